@@ -1,0 +1,26 @@
+"""Online adaptive model reduction (ADEIM with lookahead) across MPI ranks.
+
+The names in ``__all__`` are the public API. They load on first use, so that importing the package starts
+neither MPI nor a BLAS thread pool.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "errors",
+    "Problem": "problems.base",
+    "Result": "storage.result",
+    "RunError": "errors",
+    "open_result": "storage.result",
+    "simulate": "api",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

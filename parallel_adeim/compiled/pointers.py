@@ -1,0 +1,106 @@
+"""Raw pointers for kernels.
+
+Array indexing in numba wraps negative indices and counts references, which keeps loops from vectorising.
+A pointer does neither. It also does not keep its array alive: take pointers only to a kernel's arguments.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """The address of an array's first element."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def shifted(_: Any, start: Any, count: Any) -> Any:
+    """The pointer `count` elements further on."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]], inbounds=True)
+
+    return start(start, types.intp), generate
+
+
+@intrinsic(prefer_literal=True)
+def stack_doubles(_: Any, count: Any) -> Any:
+    """A constant number of doubles on the stack, which the compiler knows to overlap nothing else."""
+
+    def generate(context: Any, builder: Any, _: Any, __: Any) -> Any:
+        with builder.goto_entry_block():
+            space = builder.alloca(ir.DoubleType(), size=count.literal_value)
+        space.align = 64
+        return space
+
+    return types.CPointer(types.float64)(count), generate
+
+
+@intrinsic
+def read_tuple(_: Any, start: Any, factors: Any) -> Any:
+    """The tuple of ``start[i] * factors[i]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = [
+            builder.fmul(
+                builder.load(builder.gep(arguments[0], [context.get_constant(types.intp, i)], inbounds=True)),
+                builder.extract_value(arguments[1], i),
+            )
+            for i in range(len(factors))
+        ]
+        return context.make_tuple(builder, signature.return_type, values)
+
+    return factors(start, factors), generate
+
+
+@intrinsic
+def write_tuple(_: Any, start: Any, stride: Any, values: Any, factors: Any) -> Any:
+    """Store ``values[i] * factors[i]`` at ``start[i * stride]``."""
+    if len(values) != len(factors):
+        return None
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        for i in range(len(values)):
+            offset = builder.mul(arguments[1], context.get_constant(types.intp, i))
+            value = builder.fmul(*(builder.extract_value(argument, i) for argument in arguments[2:]))
+            builder.store(value, builder.gep(arguments[0], [offset], inbounds=True))
+        return context.get_dummy_value()
+
+    return types.none(start, types.intp, values, factors), generate
+
+
+@intrinsic
+def as_floats(_: Any, values: Any) -> Any:
+    """A number, or a tuple of numbers of any types, as a tuple of floats."""
+    is_tuple = isinstance(values, types.BaseTuple)
+    kinds = list(values) if is_tuple else [values]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        items = [builder.extract_value(arguments[0], i) for i in range(len(kinds))] if is_tuple else arguments
+        floats = [context.cast(builder, v, kind, types.float64) for v, kind in zip(items, kinds, strict=True)]
+        return context.make_tuple(builder, signature.return_type, floats)
+
+    return types.BaseTuple.from_types([types.float64] * len(kinds))(values), generate
+
+
+@intrinsic
+def call_address(_: Any, address: Any, values: Any) -> Any:
+    """Call the C function at `address`, which returns an int, with a tuple of arguments.
+
+    An address that arrives as an argument, unlike a ctypes function, leaves the caller cacheable.
+    """
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        items = [builder.extract_value(arguments[1], i) for i in range(len(values))]
+        kind = ir.FunctionType(ir.IntType(32), [item.type for item in items])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), items)
+
+    return types.int32(types.intp, values), generate

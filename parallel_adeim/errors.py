@@ -1,0 +1,23 @@
+"""Failures that have a message for the user. All ranks raise them together."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The settings, the problem or the environment rule out the run (exit status 2)."""
+
+
+class RunError(RuntimeError):
+    """The run started and cannot go on (exit status 1)."""
+
+
+class StepError(RunError):
+    """A time step failed: its state is not finite or not physical, or its solver did not converge."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that points from a misspelt word to the nearest known one, or lists them all."""
+    known = list(known)
+    close = get_close_matches(word.lower(), known, n=1)
+    return f"Did you mean {close[0]}?" if close else f"Known: {', '.join(known) or 'none'}."

@@ -1,0 +1,55 @@
+"""The largest entries of a distributed vector, found without gathering it."""
+
+import numpy as np
+
+from ..arrays import Array
+from .blocks import BLOCK
+from .rows import Rows, summed
+
+_INDEX_BITS = 33
+_DIGIT_BITS = 8
+
+
+def _keys(values: Array, ids: Array) -> Array:
+    """Distinct integers that order rows by value rounded to 20 bits, then by lowest natural index.
+
+    The rounding ties values that differ by round-off alone, so the choice does not depend on the split.
+    """
+    leading = (np.abs(values).view(np.uint64) + np.uint64(1 << 31)) >> np.uint64(32)
+    return leading << np.uint64(_INDEX_BITS) | ((1 << _INDEX_BITS) - 1 - ids).astype(np.uint64)
+
+
+def _candidates(values: Array, count: int, peaks: Array | None) -> Array:
+    """Local rows that include this rank's `count` largest."""
+    blocks = -(-values.size // BLOCK)
+    if blocks <= count:
+        return np.arange(values.size)
+    if peaks is None:
+        peaks = np.maximum.reduceat(values, np.arange(0, values.size, BLOCK))
+    floor = np.partition(peaks, blocks - count)[blocks - count] * (1 - 1e-5)
+    return np.flatnonzero(values >= floor)
+
+
+def largest_rows(values: Array, count: int, rows: Rows, peaks: Array | None = None) -> Array:
+    """This rank's share, as ascending local rows, of the `count` largest non-negative values.
+
+    Ranks agree on the cut by a radix search: eight sums of a 256-bin histogram, whatever the size.
+    `peaks`, if known, holds the largest value in each block of rows.
+    """
+    local = _candidates(values, count, peaks)
+    keys = _keys(values[local], rows.ids[local])
+    if keys.size > count:
+        best = keys >= np.partition(keys, keys.size - count)[keys.size - count]
+        local, keys = local[best], keys[best]
+    if rows.comm.size == 1:
+        return local
+    cut, wanted, undecided = 0, count, keys
+    for shift in range(64 - _DIGIT_BITS, -1, -_DIGIT_BITS):
+        digits = (undecided >> np.uint64(shift)).astype(np.uint8)
+        histogram = summed(rows.comm, np.bincount(digits, minlength=1 << _DIGIT_BITS))
+        from_top = histogram[::-1].cumsum()
+        digit = max(len(histogram) - 1 - int(from_top.searchsorted(wanted)), 0)
+        wanted -= from_top[-1 - digit] - histogram[digit]
+        cut |= digit << shift
+        undecided = undecided[digits == digit]
+    return local[keys >= np.uint64(cut)]

@@ -1,0 +1,44 @@
+"""Proper orthogonal decomposition through TSQR, which unlike the Gram matrix keeps the small modes."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..arrays import Array
+from .rows import Rows
+from .tsqr import combine, triangular_factor, tsqr
+
+#: Singular values below this share of the largest count as round-off.
+RANK_TOLERANCE = 1e-13
+
+
+def numerical_rank(singular_values: Array) -> int:
+    return int(np.count_nonzero(singular_values > RANK_TOLERANCE * singular_values[0]))
+
+
+def pod(snapshots: Array, size: int, rows: Rows) -> tuple[Array, Array]:
+    """This rank's rows of `size` leading left singular vectors, and all singular values.
+
+    Where the snapshots span fewer than `size` directions, fixed pseudo-random ones complete the basis.
+    """
+    _, values, right = np.linalg.svd(triangular_factor(snapshots, rows.comm))
+    rank = min(size, numerical_rank(values))
+    modes = combine(snapshots, right[:rank].T / values[:rank])
+    if rank < size:
+        modes = np.vstack([modes.T, *(rows.noise(seed) for seed in range(rank, size))]).T
+    return tsqr(modes, rows.comm)[0], values
+
+
+def streamed_pod(snapshots: Iterable[Array], size: int, rows: Rows, kept: int) -> Array:
+    """The POD basis of any number of snapshots, holding at most 2·`kept` of them at a time.
+
+    Whenever that many have come, they are replaced by their `kept` leading modes times the singular values.
+    """
+    buffer, count = np.zeros((2 * kept, rows.ids.size)), 0
+    for snapshot in snapshots:
+        if count == len(buffer):
+            right = np.linalg.svd(triangular_factor(buffer.T, rows.comm))[2]
+            buffer[:kept], count = right[:kept] @ buffer, kept
+        buffer[count] = snapshot
+        count += 1
+    return pod(buffer[:count].T, size, rows)[0]

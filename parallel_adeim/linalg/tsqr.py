@@ -1,0 +1,82 @@
+"""Tall-and-skinny QR: Householder reflections on each rank, then a binary tree over ranks."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array, Comm
+from ..compiled.cache import kernel
+from ..compiled.pointers import pointer, shifted
+from ..compiled.simd import WIDE, fma, load_wide, splat_wide, store
+from .blocks import BLOCK, STRIDE, block_dot, by_columns, copy_block
+from .rows import aligned_zeros
+
+
+@kernel
+def _absorb(storage: Array, stride: int, size: int, factor: Array, scratch: Array) -> None:
+    """Replace `factor` by the triangular factor of itself stacked on `size` rows, a block at a time.
+
+    `storage` is the first column; the others follow at `stride`.
+    """
+    count, block = factor.shape[0], pointer(scratch)
+    for first in range(0, size, BLOCK):
+        copy_block(shifted(pointer(storage), first), stride, count, min(BLOCK, size - first), block)
+        for j in range(count):
+            v = shifted(block, j * STRIDE)
+            below, diagonal = block_dot(v, v), factor[j, j]
+            if below < 1e-300:
+                continue
+            norm = -math.copysign(math.sqrt(diagonal * diagonal + below), diagonal)
+            head = diagonal - norm  # the reflector is (head, v)
+            weight = 1 / (norm * head)
+            factor[j, j] = norm
+            for k in range(j + 1, count):
+                column = shifted(block, k * STRIDE)
+                amount = weight * (head * factor[j, k] + block_dot(v, column))
+                factor[j, k] += amount * head
+                for i in range(0, BLOCK, WIDE):
+                    store(column, i, fma(splat_wide(amount), load_wide(v, i), load_wide(column, i)))
+
+
+def _stack(factor: Array, matrix: Array) -> None:
+    columns = by_columns(matrix)
+    if columns.size:
+        scratch = aligned_zeros(len(factor) * STRIDE)
+        _absorb(columns[0], columns.strides[0] // 8, columns.shape[1], factor, scratch)
+
+
+def triangular_factor(matrix: Array, comm: Comm) -> Array:
+    """The square R of matrix = QR, with a non-negative diagonal, the same on every rank."""
+    factor = np.zeros((matrix.shape[1], matrix.shape[1]))
+    _stack(factor, matrix)
+    distance = 1
+    while distance < comm.size:
+        if comm.rank & distance:
+            comm.Send(factor, comm.rank - distance)
+            break
+        if comm.rank + distance < comm.size:
+            other = np.empty_like(factor)
+            comm.Recv(other, comm.rank + distance)
+            _stack(factor, other)
+        distance *= 2
+    if comm.size > 1:
+        comm.Bcast(factor)
+    return factor * np.copysign(1.0, factor.diagonal())[:, None]
+
+
+def combine(matrix: Array, weights: Array) -> Array:
+    """matrix · weights, stored by columns."""
+    return (weights.T @ matrix.T).T
+
+
+def tsqr(matrix: Array, comm: Comm) -> tuple[Array, Array]:
+    """This rank's rows of Q, and R, for a matrix of full numerical rank.
+
+    Q is matrix · R⁻¹, repeated once so that it is orthonormal to round-off. For a matrix that may be
+    rank-deficient use `triangular_factor` or `pod`.
+    """
+    product = np.eye(matrix.shape[1])
+    for _ in range(2):
+        factor = triangular_factor(matrix, comm)
+        matrix, product = combine(matrix, np.linalg.inv(factor)), factor @ product
+    return matrix, product

@@ -1,0 +1,84 @@
+"""What a PDE has to say about itself."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, dataclass_transform
+
+
+@dataclass_transform()
+class Problem:
+    """A system dq/dt = f(q, x, t) on a box, with a right-hand side that reads a small stencil.
+
+    Subclass it. Annotated attributes with defaults are parameters, which users set as ``problem.NAME``.
+    `rhs`, `boundary` and `derived` are compiled by numba and see one cell at a time. In them `self` holds the
+    problem's numbers (attributes and properties), and plain functions that they call are compiled with them.
+    """
+
+    #: Names of the unknowns, in the order of ``q``.
+    variables: ClassVar[Sequence[str]]
+    #: (lower, upper) along x, y and z: one pair an axis.
+    domain: ClassVar[Sequence[tuple[float, float]]]
+    #: Default number of cells along each axis.
+    grid: ClassVar[Sequence[int]]
+    #: Default time step on the default grid, and default end of the run.
+    dt: ClassVar[float]
+    end_time: ClassVar[float]
+    #: One flag for all axes, or one an axis.
+    periodic: ClassVar[bool | Sequence[bool]] = False
+    #: How many cells away `rhs` reads: 1 or 2, corners included.
+    stencil_width: ClassVar[int] = 1
+    #: Where in its cell a value sits: 0.5 is the centre, 0 the lower edge.
+    centring: ClassVar[float] = 0.5
+    #: The implicit scheme: "tr-bdf2" or "implicit-euler".
+    scheme: ClassVar[str] = "tr-bdf2"
+    #: Names of the values that `derived` returns. In `rhs` they follow the variables.
+    derived_names: ClassVar[Sequence[str]] = ()
+    #: Variables and derived values to save; all of them by default.
+    fields: ClassVar[Sequence[str]] = ()
+    #: Variables and derived values that must stay above zero.
+    positive: ClassVar[Sequence[str]] = ()
+    #: Units by name, of fields and of "x", "y", "z" and "time".
+    units: ClassVar[Mapping[str, str]] = {}
+    #: Default probe positions; the middle of the domain if empty.
+    probes: ClassVar[Sequence[Sequence[float]]] = ()
+    #: Defaults for the ``adeim`` settings.
+    adeim: ClassVar[Mapping[str, Any]] = {}
+
+    def __init_subclass__(cls) -> None:
+        dataclass(cls)
+
+    def initial(self, x: Any) -> Any:
+        """The variables at t = 0. `x` holds one NumPy array of coordinates an axis."""
+        raise NotImplementedError
+
+    def rhs(self, q: Any, x: Any, h: Any, t: float) -> Any:
+        """dq/dt in the cell at `x`, one value a variable.
+
+        ``q[v, i, j]`` is variable `v` in the cell `i` further along x and `j` further along y, with one
+        offset an axis. `h` holds the spacings.
+        """
+        raise NotImplementedError
+
+    def boundary(self, q: Any, axis: int, side: int, x: Any, t: float) -> Any:
+        """The variables in the ghost cell at `x`, from the variables `q` of its mirror image inside.
+
+        `side` is 0 at the lower end of `axis` and 1 at the upper. In corners it is applied along x, then y,
+        then z. The default is a zero gradient.
+        """
+        return q
+
+    def derived(self, q: Any) -> Any:
+        """The values named by `derived_names`, from one cell's variables."""
+        return ()
+
+    def scales(self) -> Sequence[float] | None:
+        """A typical size of each variable. By default, its largest magnitude at the start."""
+        return None
+
+    def time_step(self, cells: Sequence[int]) -> float:
+        """The default time step on a grid. By default `dt`, shrunk or grown with the spacing."""
+        return self.dt * min(default / count for default, count in zip(self.grid, cells, strict=True))
+
+    def stable_step(self, h: Sequence[float]) -> float | None:
+        """The largest explicit step that is stable for the whole run. By default, estimated at t = 0."""
+        return None

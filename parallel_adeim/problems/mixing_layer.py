@@ -1,0 +1,146 @@
+"""Two streams of an ideal gas mix in a channel (Singh, Uy and Peherstorfer, section 4.2). SI units.
+
+    ∂q/∂t + ∇·(F − F_v) = 0,    q = (ρ, ρ v_x, ρ v_y, ρ e),    p = (γ − 1)(ρ e − ρ |v|² / 2) = ρ R T
+
+Cell-centred finite volumes with the Rusanov flux. Viscous terms at a face use the two-point normal
+derivative, the four-point tangential derivative and the mean velocity. Ghost cells hold the boundary values
+themselves: the inlet sets v and T, the outlet sets p, and the walls mirror.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from .base import Problem
+
+HEAT_CAPACITY = 1538.0
+GAS_CONSTANT = 8.314 / 0.02132
+GAMMA = HEAT_CAPACITY / (HEAT_CAPACITY - GAS_CONSTANT)
+PRANDTL = 0.713
+REST_PRESSURE, COLD_TEMPERATURE, COLD_SPEED = 1e6, 300.0, 100.0
+LENGTH, HEIGHT = 0.1, 0.04
+RHO, MX, MY, ENERGY, VX, VY, P, T, SOUND = range(9)
+
+
+def conserved(vx: Any, vy: Any, pressure: Any, temperature: Any) -> Any:
+    """q from velocity, pressure and temperature."""
+    rho = pressure / (GAS_CONSTANT * temperature)
+    return rho, rho * vx, rho * vy, pressure / (GAMMA - 1) + 0.5 * rho * (vx * vx + vy * vy)
+
+
+def face_flux(gas: Any, q: Any, i: int, j: int, di: int, dj: int, normal_h: float, along_h: float) -> Any:
+    """Twice the flux from cell (i, j) to (i + di, j + dj): mass, normal and tangential momentum, energy."""
+    k, m = i + di, j + dj
+    vn, vt, mn, mt = VX + dj, VY - dj, MX + dj, MY - dj
+    left, right = q[vn, i, j], q[vn, k, m]
+    speed = max(abs(left) + q[SOUND, i, j], abs(right) + q[SOUND, k, m])
+
+    def across(v: int) -> float:
+        return q[v, k, m] - q[v, i, j]
+
+    def along(v: int) -> float:
+        return (q[v, i + dj, j + di] - q[v, i - dj, j - di]) + (q[v, k + dj, m + di] - q[v, k - dj, m - di])
+
+    normal, tangential = gas.viscosity / normal_h, gas.viscosity / (4 * along_h)
+    stress = (gas.stretch * normal) * across(vn) + (gas.dilate * tangential) * along(vt)
+    shear = normal * across(vt) + tangential * along(vn)
+    work = stress * (left + right) + shear * (q[vt, i, j] + q[vt, k, m])
+    heat = (2 * gas.conductivity / normal_h) * across(T)
+    enthalpy = (q[ENERGY, i, j] + q[P, i, j]) * left + (q[ENERGY, k, m] + q[P, k, m]) * right
+    return (
+        q[mn, i, j] + q[mn, k, m] - speed * across(RHO),
+        q[mn, i, j] * left + q[P, i, j] + q[mn, k, m] * right + q[P, k, m] - speed * across(mn) - 2 * stress,
+        q[mt, i, j] * left + q[mt, k, m] * right - speed * across(mt) - 2 * shear,
+        enthalpy - speed * across(ENERGY) - work - heat,
+    )
+
+
+class MixingLayer(Problem):
+    """A fast, hot stream enters below a slow, cold one."""
+
+    inlet_temperature: float = 1200.0
+    inlet_speed: float = 400.0
+    viscosity: float = 7.35e-4
+    stresses: Literal["paper", "stokes"] = "paper"
+
+    variables = ("density", "momentum_x", "momentum_y", "energy")
+    derived_names = ("velocity_x", "velocity_y", "pressure", "temperature", "sound_speed")
+    fields = ("density", "velocity_x", "velocity_y", "pressure", "temperature")
+    positive = ("density", "pressure")
+    units = {
+        **{"x": "m", "y": "m", "time": "s", "density": "kg/m³", "pressure": "Pa", "temperature": "K"},
+        **{"velocity_x": "m/s", "velocity_y": "m/s", "energy": "J/m³"},
+        **{"momentum_x": "kg/(m² s)", "momentum_y": "kg/(m² s)"},
+    }
+    domain = ((0.0, LENGTH), (0.0, HEIGHT))
+    grid = (500, 500)
+    dt = 1e-8
+    end_time = 8e-5
+    probes = ((0.025, 0.02),)
+    adeim = {"basis_size": 6, "startup_steps": 100, "refresh_every": 4, "samples": 0.001}
+
+    def __post_init__(self) -> None:
+        if self.inlet_temperature <= 0:
+            raise ValueError("inlet_temperature is in kelvin and must be above 0")
+        if self.viscosity < 0 or self.inlet_speed < 0:
+            raise ValueError("viscosity and inlet_speed must not be negative")
+
+    @property
+    def conductivity(self) -> float:
+        return self.viscosity * HEAT_CAPACITY / PRANDTL
+
+    @property
+    def stretch(self) -> float:
+        """τ_xx = viscosity · (stretch ∂v_x/∂x + dilate ∂v_y/∂y)."""
+        return 4 / 3 if self.stresses == "stokes" else 1 / 3
+
+    @property
+    def dilate(self) -> float:
+        return -2 / 3 if self.stresses == "stokes" else 0.0
+
+    def initial(self, x: Any) -> Any:
+        return conserved(COLD_SPEED, 0.0, REST_PRESSURE, COLD_TEMPERATURE)
+
+    def derived(self, q: Any) -> Any:
+        volume = 1 / q[RHO]
+        vx, vy = q[MX] * volume, q[MY] * volume
+        pressure = (GAMMA - 1) * (q[ENERGY] - 0.5 * (q[MX] * vx + q[MY] * vy))
+        return vx, vy, pressure, pressure * volume / GAS_CONSTANT, math.sqrt(GAMMA * pressure * volume)
+
+    def boundary(self, q: Any, axis: int, side: int, x: Any, t: float) -> Any:
+        if axis == 1:
+            return q[RHO], q[MX], -q[MY], q[ENERGY]
+        vx, vy = q[MX] / q[RHO], q[MY] / q[RHO]
+        pressure = (GAMMA - 1) * (q[ENERGY] - 0.5 * (q[MX] * vx + q[MY] * vy))
+        if side == 1:
+            return conserved(vx, vy, REST_PRESSURE, pressure / (GAS_CONSTANT * q[RHO]))
+        if x[1] < 0.5 * HEIGHT * (1 - 1e-12):  # a cell centred on the divide is cold, whatever the round-off
+            return conserved(self.inlet_speed, 0.0, pressure, self.inlet_temperature)
+        return conserved(COLD_SPEED, 0.0, pressure, COLD_TEMPERATURE)
+
+    def rhs(self, q: Any, x: Any, h: Any, t: float) -> Any:
+        west, east = face_flux(self, q, -1, 0, 1, 0, h[0], h[1]), face_flux(self, q, 0, 0, 1, 0, h[0], h[1])
+        south, north = face_flux(self, q, 0, -1, 0, 1, h[1], h[0]), face_flux(self, q, 0, 0, 0, 1, h[1], h[0])
+        a, b = 0.5 / h[0], 0.5 / h[1]
+        return (
+            a * (west[0] - east[0]) + b * (south[0] - north[0]),
+            a * (west[1] - east[1]) + b * (south[2] - north[2]),
+            a * (west[2] - east[2]) + b * (south[1] - north[1]),
+            a * (west[3] - east[3]) + b * (south[3] - north[3]),
+        )
+
+    def scales(self) -> Sequence[float]:
+        rho = REST_PRESSURE / (GAS_CONSTANT * COLD_TEMPERATURE)
+        return rho, 400 * rho, 400 * rho, REST_PRESSURE / (GAMMA - 1)
+
+    def time_step(self, cells: Sequence[int]) -> float:
+        """The step with the paper's CFL number."""
+        return self.dt * (500 / LENGTH + 500 / HEIGHT) / (cells[0] / LENGTH + cells[1] / HEIGHT)
+
+    def stable_step(self, h: Sequence[float]) -> float:
+        """CFL number 1 for the fastest waves of the inlet streams, and the limit of their diffusion."""
+        hottest = max(self.inlet_temperature, COLD_TEMPERATURE)
+        sound = math.sqrt(GAMMA * GAS_CONSTANT * hottest)
+        diffusivity = GAMMA / PRANDTL * self.viscosity * GAS_CONSTANT * hottest / REST_PRESSURE
+        waves = (max(self.inlet_speed, COLD_SPEED) + sound) / h[0] + sound / h[1]
+        return 1 / (waves + 2 * diffusivity * (h[0] ** -2 + h[1] ** -2))

@@ -1,0 +1,82 @@
+"""Turn a problem's plain methods into numba functions, with a digest of all that they compute from."""
+
+import numbers
+from collections.abc import Iterator
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from ..compiled.cache import digest, inline
+from .base import Problem
+
+COMPILED_METHODS = ("rhs", "boundary", "derived")
+_LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
+
+
+def _code_objects(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _code_objects(constant)
+
+
+class Translation:
+    """A problem's compiled `methods`, the `numbers` that their `self` holds, and a `digest` of their code.
+
+    The numbers are passed at run time and stay out of the digest, so a sweep over a parameter compiles once.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._facts: list[object] = []
+        self._names: set[str] = set()
+        self._done: dict[FunctionType, Any] = {}
+        self.methods = {name: self._function(getattr(type(problem), name)) for name in COMPILED_METHODS}
+        values = {name: getattr(problem, name, None) for name in sorted(self._names | {"centring"})}
+        self.numbers = {
+            name: float(value)
+            for name, value in values.items()
+            if isinstance(value, numbers.Real | np.bool_) and not name.startswith("_")
+        }
+        self.digest = digest(self._facts, list(self.numbers))
+
+    def _function(self, function: FunctionType) -> Any:
+        if function in self._done:
+            return self._done[function]
+        codes = list(_code_objects(function.__code__))
+        names = sorted({name for code in codes for name in code.co_names})
+        self._names.update(names)
+        for code in codes:
+            constants = [c for c in code.co_consts if not isinstance(c, CodeType)]
+            self._facts.append((code.co_code, code.co_names, constants, function.__defaults__))
+        scope = dict(function.__globals__)
+        cells = tuple(CellType() for _ in function.__closure__ or ())
+        copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells or None)
+        self._done[function] = inline(copy)
+        scope.update({name: self._value(scope[name], names) for name in names if name in scope})
+        for cell, original in zip(cells, function.__closure__ or (), strict=True):
+            cell.cell_contents = self._value(original.cell_contents, names)
+        return self._done[function]
+
+    def _value(self, value: Any, names: list[str], parents: tuple[ModuleType, ...] = ()) -> Any:
+        """What compiled code sees in place of a global; numba freezes it, so it joins the digest."""
+        value = getattr(value, "py_func", value)
+        home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None) or ""
+        if isinstance(value, np.ndarray):
+            self._facts.append((value.shape, value.dtype.str, digest(value.tobytes())))
+        elif home.partition(".")[0] in _LIBRARIES:
+            self._facts.append((home, getattr(value, "__name__", value)))
+        elif isinstance(value, FunctionType):
+            return self._function(value)
+        elif isinstance(value, ModuleType):
+            view = ModuleType(home)
+            for name in names if value not in parents else ():
+                if name in vars(value):
+                    setattr(view, name, self._value(vars(value)[name], names, (*parents, value)))
+            return view
+        elif isinstance(value, tuple):
+            for item in value:
+                self._value(item, names)
+        else:
+            self._facts.append(repr(value))
+        return value

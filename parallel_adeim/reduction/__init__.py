@@ -1,0 +1,1 @@
+"""Reduced models: ADEIM, fixed bases and error control."""

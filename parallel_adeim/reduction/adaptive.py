@@ -1,0 +1,155 @@
+"""An ADEIM run: full-model start-up, reduced steps, and recovery when the reduced model goes bad."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import StepError
+from ..grid.model import Model
+from ..settings.schema import AdeimSettings, SolverSettings
+from ..stepping.base import Memory, Stepper, numbered
+from ..stepping.implicit import ImplicitStepper
+from ..timing import Phases
+from .adeim import Adeim
+
+
+class AdeimStepper(Stepper):
+    """The full model runs until step `_full_until`; then ADEIM takes over from its last states.
+
+    If a reduced step fails or the indicator passes the alarm, the run returns to the last refresh that was
+    good, and the full model redoes the steps since and goes on for a while. Repeated alarms double that while.
+    """
+
+    def __init__(
+        self, model: Model, dt: float, settings: AdeimSettings, solver: SolverSettings, phases: Phases | None = None
+    ) -> None:
+        super().__init__(model, dt, phases)
+        self.settings, self.startup_steps = settings, settings.startup_steps
+        self.full = ImplicitStepper(model, dt, solver.type, solver.tolerance, self.phases)
+        self.adeim = Adeim(model, dt, settings, solver.tolerance, self.phases)
+        self._good = model.vector()
+        self.rollbacks, self.worst_indicator = 0, 0.0
+
+    def start(self, state: Array, step: int = 0) -> None:
+        self.step, self._patience = step, 0
+        self._start_full(state, step, step + self.settings.startup_steps)
+
+    def _start_full(self, state: Array, step: int, until: int) -> None:
+        self.full.start(state, step)
+        self._full_until = until
+        recent = max(self.settings.window, self.settings.basis_size)
+        count = until - step if self.settings.start == "all" else min(recent, until - step)
+        self._snapshots = np.zeros((count, self.model.grid.size))
+
+    @property
+    def _is_reduced(self) -> bool:
+        return self.step > self._full_until
+
+    def advance(self, limit: int) -> None:
+        if self.step < self._full_until:
+            self._full_step()
+            self.step += 1
+            return
+        try:
+            self._reduced_step()
+        except StepError:
+            if not self.settings.recover:
+                raise
+            self._roll_back(self.step + 1)
+        else:
+            self.step += 1
+
+    def _full_step(self) -> None:
+        self.full.advance(self._full_until)
+        self.fallback_steps += self.rollbacks > 0
+        if (back := self._full_until - self.full.step) < len(self._snapshots):
+            self._snapshots[-1 - back] = self.full.state()
+
+    def _reduced_step(self) -> None:
+        adeim = self.adeim
+        if self.step == self._full_until:
+            self._good[:], self._good_step = self.full.state(), self.step
+            self.full.release()
+            adeim.start(self._snapshots.T)
+            self._snapshots = np.zeros((0, 0))
+        if adeim.step(self.step + 1):
+            self.indicator = adeim.indicator
+            if self.settings.recover and not self.indicator <= self.settings.alarm:
+                raise StepError("the error indicator passed the alarm")
+            self.worst_indicator = max(self.worst_indicator, self.indicator)
+            self._good, adeim.lifted, self._good_step = adeim.lifted, self._good, self.step + 1
+
+    def _roll_back(self, target: int) -> None:
+        """Replace the steps from the last good refresh to `target` by full-model steps."""
+        shortest = 2 * max(self.settings.window, self.settings.basis_size)
+        soon = self._good_step - self._full_until < 4 * self._patience
+        self._patience = min(2 * self._patience, 64 * shortest) if soon else shortest
+        self.rollbacks += 1
+        self._start_full(self._good, self._good_step, target + self._patience)
+        while self.full.step < target:
+            self._full_step()
+        self.step = target
+
+    def state(self) -> Array:
+        if not self._is_reduced:
+            return self.full.state()
+        return self.adeim.space.lift(self.adeim.coefficients)
+
+    def checked_state(self) -> Array:
+        try:
+            return super().checked_state()
+        except StepError:
+            if not (self.settings.recover and self._is_reduced):
+                raise
+        self._roll_back(self.step)
+        return super().checked_state()
+
+    def rows_of_state(self, rows: Array) -> Array:
+        if not self._is_reduced:
+            return self.full.state()[rows]
+        return self.adeim.space.lift(self.adeim.coefficients, rows)
+
+    def sample_rows(self) -> Array | None:
+        return self.adeim.sample_rows if self._is_reduced else None
+
+    def report(self) -> dict[str, Any]:
+        report = self.full.report() | {"rollbacks": self.rollbacks, "largest_indicator": self.worst_indicator}
+        if self.worst_indicator > self.settings.alarm:
+            report["warnings"] = [
+                f"The error indicator reached {self.worst_indicator:.2g} and recovery is off: the reduced model "
+                "lost track of the solution. Check the result with --track-error."
+            ]
+        return report
+
+    def remember(self) -> Memory:
+        if self._is_reduced:
+            memory = self.adeim.remember().with_({"good": self._good}, good_step=self._good_step)
+        else:
+            taken = self._snapshots[: max(len(self._snapshots) - (self._full_until - self.step), 0)]
+            memory = self.full.remember().with_(numbered("snapshot", taken), snapshot_count=len(self._snapshots))
+        return memory.with_(
+            step=self.step,
+            full_until=self._full_until,
+            patience=self._patience,
+            rollbacks=self.rollbacks,
+            worst_indicator=self.worst_indicator,
+            newton_steps=self.full.newton_steps,
+        )
+
+    def recall(self, memory: Memory) -> None:
+        small = memory.small
+        self.step, self._full_until, self._patience = small["step"], small["full_until"], small["patience"]
+        self.rollbacks, self.worst_indicator = small["rollbacks"], small["worst_indicator"]
+        self.full.newton_steps = small["newton_steps"]
+        if self._is_reduced:
+            self.adeim.recall(memory)
+            self._good[:], self._good_step = memory.tall["good"], small["good_step"]
+        else:
+            self.full.recall(memory)
+            self._snapshots = np.zeros((small["snapshot_count"], self.model.grid.size))
+            for number, snapshot in enumerate(memory.columns("snapshot")):
+                self._snapshots[number] = snapshot
+
+    def close(self) -> None:
+        self.full.close()

@@ -1,0 +1,134 @@
+"""ADEIM's reduced steps: the loop of Algorithm 1 in Singh, Uy and Peherstorfer."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..grid.model import Model
+from ..grid.sample_mesh import SampleMesh
+from ..linalg.largest import largest_rows
+from ..linalg.pod import pod
+from ..linalg.points import odeim, qdeim
+from ..linalg.rows import summed
+from ..settings.schema import AdeimSettings
+from ..stepping.base import Memory
+from ..timing import Phases
+from .deferred import DeferredSubspace
+from .predictors import Predictor
+from .reduced_model import ReducedModel
+from .subspace import PlainSubspace, Subspace
+
+
+def sample_count(samples: float, rows: int) -> int:
+    """m_s from a share of the rows or a count."""
+    return math.ceil(samples * rows - 1e-9) if samples <= 1 else int(samples)
+
+
+class Adeim:
+    """The adaptive reduced model. The state is ``space.lift(coefficients)``.
+
+    The update of a step is applied at the start of the next, so that between steps the basis is the one that
+    the state was solved in.
+    """
+
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings, tolerance: float, phases: Phases) -> None:
+        self.model, self.dt, self.settings = model, dt, settings
+        self._tolerance, self._phases = tolerance, phases
+        form = DeferredSubspace if settings.form == "fast" else PlainSubspace
+        self.space: Subspace = form(model.rows, settings.basis_size, settings.window)
+        self._predictor = Predictor(model, dt, settings)
+        #: The state at the latest refresh.
+        self.lifted = model.vector()
+        #: At the latest refresh, the share of the full predictor's change that the basis could not represent.
+        self.indicator = math.nan
+
+    def start(self, snapshots: Array) -> None:
+        """Begin at the last column of `snapshots`."""
+        with self._phases("first basis"):
+            basis = pod(snapshots, self.settings.basis_size, self.model.rows)[0]
+            self.coefficients = summed(self.model.comm, snapshots[:, -1] @ basis)
+            self.space.start(basis, snapshots[:, snapshots.shape[1] - self.settings.window + 1 :])
+            self._choose_points(basis, None)
+            self.sample_rows = np.zeros(0, np.int64)
+            self._build_mesh()
+        self._first = True
+
+    def step(self, k: int) -> bool:
+        """Compute step `k`. Returns whether it was a refresh."""
+        settings, space, phases, t = self.settings, self.space, self._phases, k * self.dt
+        if not self._first:
+            with phases("basis update"):
+                self.coefficients = space.adapt() @ self.coefficients
+            if settings.points_every_step:
+                self._choose_points(*self._settle())
+                self._build_mesh()
+        with phases("reduced solve"):
+            reduced = ReducedModel(space.mesh, space.basis_on_mesh(), self._solve_weights, self._tolerance)
+            previous, rate = self.coefficients, reduced.rate(self.coefficients, t - self.dt)
+            self.coefficients = reduced.step(previous, rate, t - self.dt, self.dt, self.model.problem.scheme)[0]
+        refresh, self._first = self._first or k % settings.refresh_every == 0, False
+        if refresh:
+            self._refresh(t)
+        else:
+            with phases("sampled predictor"):
+                trend = self.coefficients - previous
+                sample = self._predictor.sampled(reduced, self._sample_weights, self.coefficients, trend, t)
+                space.push_sampled(*sample)
+        return refresh
+
+    def _refresh(self, t: float) -> None:
+        """Sample all rows, then move the sampled rows to where the window's residual is largest."""
+        space, phases, rows = self.space, self._phases, self.model.rows
+        if self.settings.points_every_step:
+            with phases("rewrite"):
+                self.lifted[:] = space.lift(self.coefficients)
+        else:
+            self._choose_points(*self._settle())
+        with phases("full predictor"):
+            sample = self._predictor.full(self.lifted, t)
+        with phases("residual norms"):
+            norms, peaks = space.push_full(sample, self.coefficients, self.lifted, self.points)
+            count = sample_count(self.settings.samples, self.model.grid.global_size)
+            self.sample_rows = largest_rows(norms, count, rows, peaks)
+            inside, outside = space.split_newest()
+            change = math.hypot(outside, np.linalg.norm(inside - self.coefficients))
+            self.indicator = outside / max(change, 1e-9 * float(np.linalg.norm(inside)), 1e-300)
+        if not self.settings.points_every_step:
+            self._build_mesh()
+
+    def _settle(self) -> tuple[Array, Array | None]:
+        with self._phases("rewrite"):
+            return self.space.settle(self.coefficients, self.lifted)
+
+    def _choose_points(self, basis: Array, bounds: Array | None) -> None:
+        with self._phases("points"):
+            if self.settings.points == "odeim":
+                self.points = odeim(basis, self.settings.point_count, self.model.rows, bounds)
+            else:
+                self.points = qdeim(basis, self.model.rows, bounds)
+
+    def _new_mesh(self) -> SampleMesh:
+        """The mesh of the points and the sampled rows, and which of its rows the solve and the predictor use."""
+        points = self.model.rows.find(self.points)[1]
+        mesh = SampleMesh(self.model, np.union1d(points, self.sample_rows))
+        roles = np.full((mesh.owned.size, 2), float(self.settings.oversample))
+        roles[mesh.owned.searchsorted(points), 0] = roles[mesh.owned.searchsorted(self.sample_rows), 1] = 1.0
+        self._solve_weights, self._sample_weights = mesh.route.forward(roles).T.copy()
+        return mesh
+
+    def _build_mesh(self) -> None:
+        with self._phases("sample mesh"):
+            self.space.use_mesh(self._new_mesh())
+
+    def remember(self) -> Memory:
+        sampled = np.zeros(self.model.grid.size, np.uint8)
+        sampled[self.sample_rows] = 1
+        return self.space.remember().with_(
+            {"sampled": sampled}, coefficients=self.coefficients, points=self.points, first=self._first
+        )
+
+    def recall(self, memory: Memory) -> None:
+        self.coefficients, self.points = memory.small["coefficients"], memory.small["points"]
+        self.sample_rows, self._first = np.flatnonzero(memory.tall["sampled"]), bool(memory.small["first"])
+        self.space.recall(memory, self._new_mesh())

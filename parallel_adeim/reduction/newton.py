@@ -1,0 +1,175 @@
+"""The compiled solver of a reduced step, for dq̃/dt = g(q̃) = projector · f(Vq̃) on the sampled rows.
+
+A `system` is (V on the mesh rows, projector, mesh plan, reduction handle, mesh work vector, sampled work
+vector), with one basis vector a row. Every rank runs the same iteration on the same sums.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Pointer
+from ..compiled.allreduce import sum_over_ranks
+from ..compiled.cache import inline_sum, kernel
+from ..compiled.pointers import pointer, shifted
+from ..grid.sample_mesh import sampled_rates
+from ..stepping.base import CARRY, GAMMA, STAGE
+
+
+@inline_sum
+def _dot(a: Pointer, b: Pointer, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def _norm(x: Array) -> float:
+    return math.sqrt(_dot(pointer(x), pointer(x), x.size))
+
+
+@kernel
+def _times(matrix: Array, x: Array) -> Array:
+    out = np.empty(matrix.shape[0])
+    for i in range(out.size):
+        out[i] = _dot(shifted(pointer(matrix), i * x.size), pointer(x), x.size)
+    return out
+
+
+@kernel
+def _mix(a: float, x: Array, b: float, y: Array) -> Array:
+    out = np.empty(x.size)
+    for i in range(x.size):
+        out[i] = a * x[i] + b * y[i]
+    return out
+
+
+@kernel
+def reduced_rate(system: Any, x: Array, t: float) -> Array:
+    """g(x); NaN where the lifted state is not physical."""
+    basis, projector, plan, handle, state, rates = system
+    lifted = pointer(state)
+    for first in range(0, state.size, 1024):
+        rows = range(first, min(first + 1024, state.size))
+        for i in rows:
+            lifted[i] = 0.0
+        for k in range(x.size):
+            column, weight = shifted(pointer(basis), k * state.size), x[k]
+            for i in rows:
+                lifted[i] += weight * column[i]
+    physical = sampled_rates(plan, state, t, rates)
+    local, total = _times(projector, rates), np.empty(x.size)
+    if not physical:
+        local[0] = np.nan
+    sum_over_ranks(handle, local, total)
+    return total
+
+
+@kernel
+def _residual(system: Any, x: Array, base: Array, weight: float, t: float) -> Array:
+    return _mix(1.0, _mix(1.0, x, -1.0, base), -weight, reduced_rate(system, x, t))
+
+
+@kernel
+def _invert(matrix: Array) -> None:
+    """In place, by Gauss–Jordan elimination with row pivoting (numba's own inverse would need SciPy)."""
+    n = matrix.shape[0]
+    pivots = np.empty(n, np.int64)
+    for j in range(n):
+        pivots[j] = j
+        for i in range(j, n):
+            if abs(matrix[i, j]) > abs(matrix[pivots[j], j]):
+                pivots[j] = i
+        for k in range(n):
+            matrix[j, k], matrix[pivots[j], k] = matrix[pivots[j], k], matrix[j, k]
+        scale, matrix[j, j] = 1 / matrix[j, j], 1.0
+        for k in range(n):
+            matrix[j, k] *= scale
+        for i in range(n):
+            if i != j:
+                factor, matrix[i, j] = matrix[i, j], 0.0
+                for k in range(n):
+                    matrix[i, k] -= factor * matrix[j, k]
+    for j in range(n - 1, -1, -1):
+        for i in range(n):
+            matrix[i, j], matrix[i, pivots[j]] = matrix[i, pivots[j]], matrix[i, j]
+
+
+@kernel
+def _difference(system: Any, x: Array, base: Array, weight: float, t: float, at_x: Array, inverse: Array) -> None:
+    """Store the inverse of the residual's finite-difference Jacobian."""
+    h = 1e-8 * (_norm(x) + 1)
+    for j in range(x.size):
+        moved = _mix(1.0, x, 0.0, x)
+        moved[j] += h
+        column = _residual(system, moved, base, weight, t)
+        for i in range(x.size):
+            inverse[i, j] = (column[i] - at_x[i]) / h
+    _invert(inverse)
+
+
+@kernel
+def _broyden(inverse: Array, move: Array, change: Array) -> None:
+    """The rank-one correction after which `inverse` maps the residual's `change` to `move`."""
+    mapped = _times(inverse, change)
+    scale = _dot(pointer(move), pointer(mapped), move.size)
+    if scale > 0.1 * _norm(move) ** 2:
+        for j in range(move.size):
+            pull = 0.0
+            for i in range(move.size):
+                pull += move[i] * inverse[i, j] / scale
+            for i in range(move.size):
+                inverse[i, j] += (move[i] - mapped[i]) * pull
+
+
+@kernel
+def _stage(
+    system: Any, guess: Array, safe: Array, base: Array, weight: float, t: float, inverse: Array, tolerance: float
+) -> Array:
+    """Solve x = base + weight·g(x, t); NaN on failure. `safe` is the start if `guess` is not physical.
+
+    Broyden's method runs while it halves the residual; otherwise Newton's method with a line search.
+    """
+    x, residual = guess, _residual(system, guess, base, weight, t)
+    if not _norm(residual) < np.inf:
+        x, residual = safe, _residual(system, safe, base, weight, t)
+    exact, length = False, 1.0
+    for _ in range(100):
+        size, step = _norm(residual), _times(inverse, residual)
+        trial = _mix(1.0, x, -length, step)
+        if size <= tolerance * _norm(x):
+            return trial
+        if not size < np.inf or length < 1e-4:
+            break
+        after = _residual(system, trial, base, weight, t)
+        if _norm(after) < (1 - 1e-4 * length if exact else 0.5) * size:
+            _broyden(inverse, _mix(1.0, trial, -1.0, x), _mix(1.0, after, -1.0, residual))
+            x, residual, exact, length = trial, after, False, 1.0
+        elif exact:
+            length /= 2
+        else:
+            _difference(system, x, base, weight, t, residual, inverse)
+            exact = True
+    return _mix(np.nan, x, 0.0, x)
+
+
+@kernel
+def reduced_step(
+    system: Any, q: Array, rate: Array, t: float, dt: float, two_stages: bool, inverse: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """A step of TR-BDF2 (`two_stages`) or implicit Euler from q, where g is `rate`: the new q and its g.
+
+    `inverse` is a guess at the inverse Jacobian of a stage, and is improved in place.
+    """
+    if not two_stages:
+        new = _stage(system, _mix(1.0, q, dt, rate), q, q, dt, t + dt, inverse, tolerance)
+        return new, _mix(1 / dt, new, -1 / dt, q)
+    weight = STAGE * dt
+    guess = _mix(1.0, q, 2 * weight, _times(inverse, rate))
+    middle = _stage(system, guess, q, _mix(1.0, q, weight, rate), weight, t + GAMMA * dt, inverse, tolerance)
+    guess = _mix(1.0, _mix(1 - 1 / GAMMA**2, q, 1 / GAMMA**2, middle), dt * (1 - 1 / GAMMA), rate)
+    base = _mix(1 + CARRY, middle, -CARRY, q)
+    new = _stage(system, guess, middle, base, weight, t + dt, inverse, tolerance)
+    return new, _mix(1 / weight, new, -1 / weight, base)

@@ -1,0 +1,121 @@
+"""The basis V and the window F that it adapts to, in the plain form: two tall arrays.
+
+`deferred.py` holds a faster form with the same methods, which is tested against this one.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..arrays import Array
+from ..grid.sample_mesh import SampleMesh
+from ..linalg.rows import Rows, summed
+from ..linalg.tsqr import tsqr
+from ..linalg.update import adapted_basis
+from ..stepping.base import Memory, numbered
+
+_DRIFT = 1e-12
+
+
+class Subspace(ABC):
+    """Each step pushes one sample, which drops the window's oldest, and then calls `adapt`."""
+
+    mesh: SampleMesh
+
+    def __init__(self, rows: Rows, size: int, width: int) -> None:
+        self.rows, self.comm, self.size, self.width = rows, rows.comm, size, width
+
+    @abstractmethod
+    def start(self, basis: Array, recent: Array) -> None:
+        """Begin with an orthonormal basis, and the columns of `recent` as the window."""
+
+    @abstractmethod
+    def settle(self, coefficients: Array, out: Array) -> tuple[Array, Array | None]:
+        """Write V·coefficients into `out`. Returns V as a tall array, and bounds for `qdeim` if known.
+
+        Call it before `push_full` and before `use_mesh`, with no `push_sampled` since.
+        """
+
+    def use_mesh(self, mesh: SampleMesh) -> None:
+        self.mesh = mesh
+
+    @abstractmethod
+    def basis_on_mesh(self) -> Array:
+        """V on the mesh rows, one vector a row."""
+
+    @abstractmethod
+    def lift(self, coefficients: Array, rows: Array | None = None) -> Array:
+        """V·coefficients on all local rows, or on a few."""
+
+    @abstractmethod
+    def push_full(
+        self, sample: Array, coefficients: Array, lifted: Array, points: Array
+    ) -> tuple[Array, Array | None]:
+        """Add a sample near `lifted` = V·coefficients; `sample` is overwritten.
+
+        Returns the squared row norms of F − V (PᵀV)⁺ PᵀF, and the peaks for `largest_rows` if known.
+        """
+
+    @abstractmethod
+    def push_sampled(self, coefficients: Array, correction: Array) -> None:
+        """Add the sample V·coefficients + `correction`, which is given on the mesh's sampled rows."""
+
+    @abstractmethod
+    def split_newest(self) -> tuple[Array, float]:
+        """The newest sample's coefficients in V, and the norm of its part outside V."""
+
+    @abstractmethod
+    def adapt(self) -> Array:
+        """Apply the rank-one update. Returns V_newᵀ V_old, which carries coefficients over."""
+
+    @abstractmethod
+    def remember(self) -> Memory: ...
+
+    @abstractmethod
+    def recall(self, memory: Memory, mesh: SampleMesh) -> None: ...
+
+
+class PlainSubspace(Subspace):
+    def start(self, basis: Array, recent: Array) -> None:
+        self.basis, self.window = np.ascontiguousarray(basis), np.ascontiguousarray(recent)
+
+    def settle(self, coefficients: Array, out: Array) -> tuple[Array, None]:
+        out[:] = self.lift(coefficients)
+        return self.basis, None
+
+    def basis_on_mesh(self) -> Array:
+        return self.mesh.fetch(self.basis.T)
+
+    def lift(self, coefficients: Array, rows: Array | None = None) -> Array:
+        return (self.basis if rows is None else self.basis[rows]) @ coefficients
+
+    def _push(self, sample: Array) -> None:
+        self.window = np.ascontiguousarray(np.column_stack([self.window, sample])[:, -self.width :])
+
+    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array) -> tuple[Array, None]:
+        self._push(sample)
+        fit = np.linalg.pinv(self.rows.gather(self.basis, points)) @ self.rows.gather(self.window, points)
+        return np.square(self.window - self.basis @ fit).sum(axis=1), None
+
+    def push_sampled(self, coefficients: Array, correction: Array) -> None:
+        sample = self.lift(coefficients)
+        sample[self.mesh.owned] += self.mesh.route.back(correction)
+        self._push(sample)
+
+    def split_newest(self) -> tuple[Array, float]:
+        inside = summed(self.comm, self.window[:, -1] @ self.basis)
+        return inside, self.rows.norm(self.window[:, -1] - self.lift(inside))
+
+    def adapt(self) -> Array:
+        old, new = self.basis, adapted_basis(self.basis, self.window, self.comm)
+        if np.abs(summed(self.comm, new.T @ new) - np.eye(self.size)).max() > _DRIFT:
+            new = np.ascontiguousarray(tsqr(new, self.comm)[0])
+        self.basis = new
+        return summed(self.comm, new.T @ old)
+
+    def remember(self) -> Memory:
+        return Memory(numbered("basis", self.basis.T) | numbered("window", self.window.T))
+
+    def recall(self, memory: Memory, mesh: SampleMesh) -> None:
+        self.start(np.column_stack(memory.columns("basis")), np.column_stack(memory.columns("window")))
+        self.use_mesh(mesh)

@@ -1,0 +1,122 @@
+"""Every setting, with its type, range and help text. None means that the problem or the run decides."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, NewType
+
+Cells = NewType("Cells", tuple[int, ...])
+Points = NewType("Points", tuple[tuple[float, ...], ...])
+Paths = NewType("Paths", tuple[str, ...])
+Duration = NewType("Duration", float)
+
+
+def setting(default: Any, text: str, example: Any = None, least: float | None = None) -> Any:
+    """A field. Numbers must be at least `least`, or above zero if that is not given."""
+    return field(default=default, metadata={"help": text, "example": example, "least": least})
+
+
+@dataclass
+class RunSettings:
+    method: Literal["adeim", "full", "explicit", "static"] = setting(
+        "adeim", "Adaptive reduced model, implicit full model, explicit full model, or fixed basis."
+    )
+    preset: Literal["default", "paper"] = setting(
+        "default", "paper: Algorithm 1 as printed, with no safeguard that changes the result."
+    )
+    grid: Cells = setting(None, "Cells along each axis.", "500x500")
+    dt: float = setting(None, "Time step.", 1e-8)
+    steps: int = setting(None, "Steps to take, start-up included. Give this or end_time.", 8000)
+    end_time: float = setting(None, "Time to reach. Give this or steps.", 8e-5)
+    tolerance: float | None = setting(
+        None, "Relative error to aim for; the solver then picks its own models and steps.", 1e-2
+    )
+    max_wall_time: Duration | None = setting(
+        None, "Stop with a checkpoint before this much time has passed: seconds or [D-]HH:MM:SS.", "01:30:00"
+    )
+
+
+@dataclass
+class SolverSettings:
+    type: Literal["auto", "fixed-point", "newton", "newton-unpreconditioned"] = setting(
+        "auto", "Solver of implicit steps. auto: fixed point, and preconditioned Newton where that fails."
+    )
+    tolerance: float = setting(1e-10, "Root-mean-square residual, in scaled variables, that ends a solve.")
+
+
+@dataclass
+class AdeimSettings:
+    strategy: Literal["lookahead", "lookback"] = setting("lookahead", "How the window is filled.")
+    basis_size: int = setting(8, "n, the number of basis vectors.")
+    window: int = setting(None, "w, the number of samples that the basis is fitted to. Default: n + 1.", 7)
+    startup_steps: int = setting(50, "w_init, the full-model steps before the first basis.")
+    samples: float = setting(0.25, "m_s, the sampled rows: a share of all rows if at most 1, else a count.")
+    refresh_every: int = setting(3, "z, the steps from one run of the full predictor to the next.")
+    predictor_steps: int = setting(5, "C_tau, the forward Euler steps of the predictor in one time step.")
+    predictor: Literal["sampled", "reduced"] = setting(
+        "sampled", "reduced: the predictor keeps its state in the reduced space (the paper's Remarks 2 and 3)."
+    )
+    fill: Literal["fit", "extrapolate"] = setting(
+        "extrapolate", "How the predictor fills the rows that it does not sample."
+    )
+    start: Literal["recent", "all"] = setting(
+        "recent", "The start-up states that the first basis is made from: the last w, or all."
+    )
+    oversample: bool = setting(True, "Solve the reduced model on the sampled rows as well as the points.")
+    points: Literal["qdeim", "odeim"] = setting("qdeim", "How interpolation points are chosen.")
+    point_count: int = setting(None, "Number of ODEIM points. Default: 2 n.", 12)
+    points_every_step: bool = setting(False, "Choose points at every step, not only at a refresh.")
+    form: Literal["fast", "plain"] = setting("fast", "plain: the slow, direct form that the fast one is tested on.")
+    recover: bool = setting(True, "When the reduced model goes bad, roll back and take full-model steps.")
+    alarm: float = setting(0.5, "The error indicator above which the reduced model counts as bad.")
+
+
+PAPER_PRESET = {
+    "fill": "fit",
+    "start": "all",
+    "oversample": False,
+    "points_every_step": True,
+    "recover": False,
+}
+
+
+@dataclass
+class StaticSettings:
+    training: Paths = setting((), "Result folders whose saved states the basis is made from.", ["run1", "run2"])
+    basis_size: int = setting(20, "The number of POD modes.")
+    projection: Literal["galerkin", "deim", "odeim"] = setting(
+        "galerkin", "Project on all rows, interpolate at QDEIM points, or fit at ODEIM points."
+    )
+    point_count: int = setting(None, "Number of ODEIM points. Default: twice basis_size.", 40)
+
+
+@dataclass
+class OutputSettings:
+    directory: str = setting(None, "The result folder. Default: a new one under results/.", "results/hot")
+    save_every: int = setting(None, "Steps between saved fields. Default: a twentieth of the run.", 400)
+    probes: Points = setting(None, "Positions at which every field is recorded often.", [[0.025, 0.02]])
+    probe_every: int = setting(None, "Steps between probe records. Default: at most 20,000 records.", 1)
+    checkpoint_every: int | None = setting(None, "Steps between checkpoints.", 10000)
+    checkpoint_interval: Duration = setting(600.0, "Wall time between checkpoints: seconds or HH:MM:SS.")
+    track_error: bool = setting(False, "Advance the implicit full model alongside, and record the error.")
+
+
+@dataclass
+class Settings:
+    #: The problem's `name` and its parameters.
+    problem: dict[str, Any] = field(default_factory=dict)
+    run: RunSettings = field(default_factory=RunSettings)
+    solver: SolverSettings = field(default_factory=SolverSettings)
+    adeim: AdeimSettings = field(default_factory=AdeimSettings)
+    static: StaticSettings = field(default_factory=StaticSettings)
+    output: OutputSettings = field(default_factory=OutputSettings)
+
+    def as_dict(self) -> dict[str, dict[str, Any]]:
+        return asdict(self)
+
+
+SECTIONS: dict[str, Any] = {
+    "run": RunSettings,
+    "solver": SolverSettings,
+    "adeim": AdeimSettings,
+    "static": StaticSettings,
+    "output": OutputSettings,
+}

@@ -1,0 +1,1 @@
+"""Full models in time: implicit through SNES, and explicit."""

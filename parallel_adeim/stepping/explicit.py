@@ -1,0 +1,67 @@
+"""Heun's method: explicit, second order and strong-stability preserving."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import StepError
+from ..grid.model import Model
+from .base import Stepper
+
+
+def invalid_state(model: Model, *states: Array) -> StepError:
+    """The error that names what is wrong with the first of these states that has a fault. Collective."""
+    for state in states:
+        if fault := model.fault(state):
+            return StepError(fault)
+    return StepError("the right-hand side is not finite")
+
+
+def heun_step(model: Model, state: Array, t: float, dt: float, stage: Array, out: Array) -> float:
+    """Write the step from `state` into `out`, which may be `state`. Returns this rank's ‖Heun − Euler‖²."""
+    first = model.sweep(state, t, stage, dt, 1.0)
+    return 0 * first + model.sweep(stage, t + dt, out, dt / 2, 0.5, state, 0.5)
+
+
+def fastest_rate(model: Model, state: Array, t: float, iterations: int = 25) -> float:
+    """An estimate of the spectral radius of f's Jacobian, by power iteration on differences of f."""
+    rows, rate = model.rows, model.rhs(state, t)
+    size = 1e-7 * (rows.norm(state) + 1)
+    direction, radius = rows.noise(0), 0.0
+    direction *= size / rows.norm(direction)
+    for _ in range(iterations):
+        direction = model.rhs(state + direction, t) - rate
+        growth = rows.norm(direction) / size
+        if not 0 < growth < math.inf:
+            break
+        # Two iterations are averaged because a complex pair of eigenvalues makes the growth alternate.
+        radius, direction = math.sqrt(growth * (radius or growth)), direction / growth
+    return radius
+
+
+def stable_step(model: Model) -> float:
+    """The largest safe step of Heun's or Euler's method: the problem's own, or an estimate at t = 0."""
+    stated = model.problem.stable_step(tuple(model.geometry.spacing[: model.geometry.axes]))
+    if stated is not None:
+        return float(stated)
+    radius = fastest_rate(model, model.initial_state(), 0.0)
+    return 0.85 * 2 / radius if radius else math.inf
+
+
+class ExplicitStepper(Stepper):
+    def start(self, state: Array, step: int = 0) -> None:
+        self._state, self._stage, self._next = (self.model.vector() for _ in range(3))
+        np.copyto(self._state, state)
+        self.step = step
+
+    def advance(self, limit: int) -> None:
+        with self.phases("full model"):
+            change = heun_step(self.model, self._state, self.time, self.dt, self._stage, self._next)
+            if not math.isfinite(self.model.rows.total(change)):
+                raise invalid_state(self.model, self._state, self._stage, self._next)
+        self._state, self._next = self._next, self._state
+        self.step += 1
+
+    def state(self) -> Array:
+        return self._state

@@ -1,0 +1,165 @@
+"""The implicit full model: TR-BDF2 or implicit Euler, each stage solved by SNES."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..compiled.cache import kernel
+from ..compiled.pointers import pointer
+from ..errors import StepError
+from ..grid.model import Model
+from ..grid.petsc import PETSc
+from ..timing import Phases
+from .base import CARRY, GAMMA, STAGE, Memory, Stepper
+from .snes import FixedPointSolver, NewtonSolver, Stage, reason_name
+
+#: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
+_LAG = 20
+
+
+@kernel
+def _mix(a: Array, b: Array, c: Array, first: Any, second: Any, out_first: Array, out_second: Array) -> None:
+    """Two combinations of three vectors in one pass."""
+    x, y, z, u, v = pointer(a), pointer(b), pointer(c), pointer(out_first), pointer(out_second)
+    for i in range(a.size):
+        p, q, r = x[i], y[i], z[i]
+        u[i] = first[0] * p + first[1] * q + first[2] * r
+        v[i] = second[0] * p + second[1] * q + second[2] * r
+
+
+class ImplicitStepper(Stepper):
+    """Keeps the state q and the base b of the stage that gave it, so f(q) = (q − b) / weight comes free.
+
+    `solver` is "auto" (fixed point, and preconditioned Newton where that fails), "fixed-point", "newton" or
+    "newton-unpreconditioned". A ``-snes_type`` in PETSc's options selects the Newton object and retypes it.
+    """
+
+    def __init__(
+        self, model: Model, dt: float, solver: str = "auto", tolerance: float = 1e-10, phases: Phases | None = None
+    ) -> None:
+        super().__init__(model, dt, phases)
+        if solver in ("auto", "fixed-point") and (chosen := PETSc.Options().getString("snes_type", "")):
+            solver = "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
+        self._choice, self._tolerance = solver, tolerance
+        self._two_stages = model.problem.scheme == "tr-bdf2"
+        self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
+        self._newton: NewtonSolver | None = None
+        self.newton_steps = 0
+        self._vectors: list[Array] = []
+
+    def _weight(self, dt: float) -> float:
+        return STAGE * dt if self._two_stages else dt
+
+    def start(self, state: Array, step: int = 0) -> None:
+        self._vectors = self._vectors or [self.model.vector() for _ in range(6 if self._two_stages else 4)]
+        q, base = self._vectors[:2]
+        np.copyto(q, state)
+        self.step, self._last_weight = step, self._weight(self.dt)
+        self.model.sweep(q, self.time, base, -self._last_weight, 1.0)
+        self._newton_left = 0
+        self._anchor: tuple[Array, float, float] | None = None
+
+    def release(self) -> None:
+        """Give back the vectors' memory until the next `start`."""
+        self._vectors = []
+
+    def state(self) -> Array:
+        return self._vectors[0]
+
+    def advance(self, limit: int) -> None:
+        with self.phases("full model"):
+            self.attempt(self.time, self.dt)
+            self.accept()
+        self.step += 1
+
+    def attempt(self, t: float, dt: float) -> Array:
+        """Solve the step of length `dt` from time `t`, and return its result without moving on."""
+        self._new_weight = self._weight(dt)
+        reason = -1
+        if self._fixed_point and not self._newton_left:
+            reason = self._stages(self._fixed_point, t, dt, extrapolate=True)
+        if reason <= 0 and self._choice != "fixed-point":
+            self.model.check(self.state())
+            reason = self._newton_stages(t, dt)
+        if reason <= 0:
+            self.model.check(self.state())
+            raise StepError(f"SNES did not converge ({reason_name(reason)}); try a smaller --dt")
+        return self._vectors[2]
+
+    def accept(self) -> None:
+        """Make the last attempt's result the state."""
+        self._vectors[:4] = self._vectors[2:4] + self._vectors[:2]
+        self._last_weight = self._new_weight
+
+    def _newton_solver(self) -> NewtonSolver:
+        if self._newton is None:
+            self._newton = NewtonSolver(self.model, self._tolerance, self._choice != "newton-unpreconditioned")
+        return self._newton
+
+    def _linearise(self, state: Array, weight: float, t: float) -> None:
+        if self._newton_solver().preconditioned:
+            self._anchor = (state.copy(), weight, t)
+            self._newton_solver().linearise(*self._anchor)
+
+    def _newton_stages(self, t: float, dt: float) -> int:
+        weight = self._weight(dt)
+        fresh = not self._newton_left or (self._anchor is not None and not 0.6 < weight / self._anchor[1] < 1.7)
+        if fresh:
+            self._newton_left = _LAG
+            self._linearise(self.state(), weight, t)
+        reason = self._stages(self._newton_solver(), t, dt, extrapolate=True)
+        if reason <= 0:  # an old preconditioner, or a guess that overshot
+            if not fresh:
+                self._linearise(self.state(), weight, t)
+            reason = self._stages(self._newton_solver(), t, dt, extrapolate=False)
+        self._newton_left -= 1
+        self.newton_steps += 1
+        return reason
+
+    def _stages(self, solver: Any, t: float, dt: float, extrapolate: bool) -> int:
+        q, old_base, x, base = self._vectors[:4]
+        weight = self._weight(dt)
+        ahead = float(extrapolate)
+        ratio = weight / self._last_weight  # weight·f(q) = ratio·(q − old_base)
+        if not self._two_stages:
+            _mix(q, old_base, q, (1.0, 0.0, 0.0), (1 + ahead * ratio, -ahead * ratio, 0.0), base, x)
+            return int(solver.solve(Stage(base, weight, t + dt), x))
+        middle, middle_base = self._vectors[4:]
+        euler = 2 * ahead * ratio
+        _mix(q, old_base, q, (1 + ratio, -ratio, 0.0), (1 + euler, -euler, 0.0), middle_base, middle)
+        reason = int(solver.solve(Stage(middle_base, weight, t + GAMMA * dt), middle))
+        if reason <= 0:
+            return reason
+        # The parabola through q, with slope f(q), and through the first stage.
+        bend, slope = 1 / GAMMA**2, 2 / GAMMA * (1 - 1 / GAMMA)
+        guess = (1 - bend - slope, slope, bend) if extrapolate else (0.0, 0.0, 1.0)
+        _mix(q, middle_base, middle, (-CARRY, 0.0, 1 + CARRY), guess, base, x)
+        return int(solver.solve(Stage(base, weight, t + dt), x))
+
+    def report(self) -> dict[str, Any]:
+        return {"newton_steps": self.newton_steps}
+
+    def remember(self) -> Memory:
+        memory = super().remember().with_(
+            {"base": self._vectors[1]},
+            last_weight=self._last_weight,
+            newton_left=self._newton_left,
+            newton_steps=self.newton_steps,
+        )
+        if self._anchor is not None and self._newton_left:
+            memory = memory.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
+        return memory
+
+    def recall(self, memory: Memory) -> None:
+        super().recall(memory)
+        np.copyto(self._vectors[1], memory.tall["base"])
+        self._last_weight = float(memory.small["last_weight"])
+        self._newton_left, self.newton_steps = int(memory.small["newton_left"]), int(memory.small["newton_steps"])
+        if "anchor" in memory.tall:
+            self._linearise(memory.tall["anchor"], *map(float, memory.small["anchor_at"]))
+
+    def close(self) -> None:
+        for solver in (self._fixed_point, self._newton):
+            if solver is not None:
+                solver.close()

@@ -1,0 +1,155 @@
+"""SNES solvers of one implicit stage, x = base + weight·f(x, t)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..grid.model import Model
+from ..grid.petsc import PETSc
+
+_REASONS = PETSc.SNES.ConvergedReason
+
+
+@dataclass
+class Stage:
+    base: Array
+    weight: float
+    t: float
+
+
+def reason_name(reason: int) -> str:
+    names = [name for name, value in vars(_REASONS).items() if value == reason and name.startswith("DIVERGED")]
+    return names[0] if names else str(reason)
+
+
+class StageSolver:
+    """A SNES whose residual is that of the current stage. It stops at a root-mean-square of `tolerance`."""
+
+    def __init__(self, model: Model, tolerance: float, prefix: str | None = None) -> None:
+        self.model, self.tolerance = model, tolerance
+        self.stage: Stage
+        dmda = model.grid.dmda
+        # A DM holds one SNES's callbacks, so each solver has its own copy.
+        self.dm = dmda.clone()
+        self.residual = self.dm.createGlobalVec()
+        self.unknown = self.dm.createGlobalVec()
+        self.snes = PETSc.SNES().create(model.comm)
+        self.snes.setOptionsPrefix(prefix)
+        self.snes.setDM(self.dm)
+        self.snes.setFunction(self._evaluate, self.residual)
+        self.snes.setTolerances(atol=tolerance * math.sqrt(model.grid.global_size), rtol=0, stol=0, max_it=40)
+        self.owned = [self.snes, self.residual, self.unknown, self.dm]
+
+    def _evaluate(self, _: Any, x: Any, residual: Any) -> None:
+        stage, out = self.stage, residual.array_w
+        state = x.array_r.view()
+        if not math.isfinite(self.model.sweep(_writable(state), stage.t, out, -stage.weight, 1.0, stage.base, -1.0)):
+            out[0] = np.nan  # makes SNES shorten its step or give up, on all ranks
+
+    def solve(self, stage: Stage, x: Array) -> int:
+        """Solve in place from the guess in `x`. Returns SNES's converged reason, positive on success."""
+        self.stage = stage
+        self.unknown.placeArray(x)
+        try:
+            self.snes.solve(None, self.unknown)
+        finally:
+            self.unknown.resetArray()
+        return int(self.snes.getConvergedReason())
+
+    def close(self) -> None:
+        for item in self.owned:
+            item.destroy()
+
+
+def _writable(array: Array) -> Array:
+    """The same memory without the read-only flag, for which numba would compile a second kernel."""
+    interface = dict(array.__array_interface__, data=(array.ctypes.data, False))
+    return np.asarray(type("View", (), {"__array_interface__": interface})())
+
+
+class _FusedRichardson:
+    """A SNES type: x ← base + weight·f(x), with the residual's norm from the same pass over the grid.
+
+    It makes the iterates of PETSc's nrichardson without its separate vector operations.
+    """
+
+    def __init__(self, solver: StageSolver) -> None:
+        self.solver, self.other = solver, solver.model.vector()
+
+    def solve(self, snes: Any, _: Any, unknown: Any) -> None:
+        model, stage = self.solver.model, self.solver.stage
+        x = result = unknown.array_w
+        other, last = self.other, math.inf
+        _, target, _, most = snes.getTolerances()
+        for iteration in range(most + 1):
+            norm = math.sqrt(model.rows.total(model.sweep(x, stage.t, other, stage.weight, 0.0, stage.base)))
+            x, other = other, x
+            snes.monitor(iteration, norm)
+            if norm <= target or not norm < 0.8 * last:
+                break
+            last = norm
+        if x is not result:
+            np.copyto(result, x)
+        snes.setIterationNumber(iteration)
+        snes.setFunctionNorm(norm)
+        if norm <= target:
+            snes.setConvergedReason(_REASONS.CONVERGED_FNORM_ABS)
+        else:
+            snes.setConvergedReason(_REASONS.DIVERGED_MAX_IT if iteration == most else _REASONS.DIVERGED_DTOL)
+
+
+class FixedPointSolver(StageSolver):
+    """The fastest solver where the step is not stiff."""
+
+    def __init__(self, model: Model, tolerance: float) -> None:
+        super().__init__(model, tolerance)
+        self.snes.setType("python")
+        self.snes.setPythonContext(_FusedRichardson(self))
+        self.snes.setFromOptions()
+
+
+class NewtonSolver(StageSolver):
+    """Newton–Krylov with a line search and matrix-free products.
+
+    If `preconditioned`, the preconditioner comes from a Jacobian that is differenced by colouring, and only
+    when `linearise` is called.
+    """
+
+    def __init__(self, model: Model, tolerance: float, preconditioned: bool) -> None:
+        super().__init__(model, tolerance)
+        self.preconditioned = preconditioned
+        ksp = self.snes.getKSP()
+        ksp.setTolerances(rtol=1e-3, max_it=300)
+        if preconditioned:
+            self._matrix = self.dm.createMatrix()
+            self._differences = self._colouring_solver()
+            self.snes.setJacobian(lambda _, __, products, ___: products.assemble(), self._matrix, self._matrix)
+            self.owned += [self._matrix, *self._differences.owned]
+        self.snes.setUseMF(True)
+        self.snes.setFromOptions()
+        self.owned.insert(0, ksp)
+
+    def _colouring_solver(self) -> StageSolver:
+        helper, geometry = StageSolver(self.model, self.tolerance, "jacobian_"), self.model.geometry
+        # The DMDA colours a periodic axis only if the stencil's span divides it; else the matrix is coloured.
+        if np.any(geometry.periodic & (geometry.cells % (2 * geometry.widths + 1) > 0)):
+            PETSc.Options("jacobian_").setValue("snes_fd_color_use_mat", True)
+        PETSc.Options("jacobian_").setValue("mat_fd_type", "ds")
+        helper.snes.setJacobian(None, self._matrix, self._matrix)
+        helper.snes.setUseFD(True)
+        helper.snes.setSolution(helper.unknown)
+        helper.snes.setUp()
+        return helper
+
+    def linearise(self, x: Array, weight: float, t: float) -> None:
+        """Build the preconditioner at `x`."""
+        helper = self._differences
+        helper.stage = Stage(x, weight, t)
+        helper.unknown.array_w[:] = x
+        helper.snes.computeFunction(helper.unknown, helper.residual)
+        helper.snes.computeJacobian(helper.unknown, self._matrix, self._matrix)
+        for name in ("snes_fd_color_use_mat", "mat_fd_type"):
+            PETSc.Options("jacobian_").delValue(name)
