@@ -13,9 +13,10 @@ from ..linalg.points import odeim, qdeim
 from ..linalg.rows import summed
 from ..settings.schema import AdeimSettings
 from ..stepping.base import Memory
+from ..stepping.explicit import stable_step
 from ..timing import Phases
 from .deferred import DeferredSubspace
-from .predictors import Predictor
+from .predictors import EulerPredictor, Predictor, RelaxedPredictor, SampledState
 from .reduced_model import ReducedModel
 from .subspace import PlainSubspace, Subspace
 
@@ -37,7 +38,11 @@ class Adeim:
         self._tolerance, self._phases = tolerance, phases
         form = DeferredSubspace if settings.form == "fast" else PlainSubspace
         self.space: Subspace = form(model.rows, settings.basis_size, settings.window)
-        self._predictor = Predictor(model, dt, settings)
+        self._predictor: Predictor
+        if settings.predictor == "relaxed" and settings.strategy == "lookahead":
+            self._predictor = RelaxedPredictor(model, dt, settings.predictor_steps, stable_step(model))
+        else:
+            self._predictor = EulerPredictor(model, dt, settings)
         #: The state at the latest refresh.
         self.lifted = model.vector()
         #: At the latest refresh, the share of the full predictor's change that the basis could not represent.
@@ -47,7 +52,8 @@ class Adeim:
         """Begin at the last column of `snapshots`."""
         with self._phases("first basis"):
             basis = pod(snapshots, self.settings.basis_size, self.model.rows)[0]
-            self.coefficients = summed(self.model.comm, snapshots[:, -1] @ basis)
+            recent = snapshots[:, :-4:-1]
+            self._history = summed(self.model.comm, recent.T @ basis)[np.minimum([0, 1, 2], recent.shape[1] - 1)]
             self.space.start(basis, snapshots[:, snapshots.shape[1] - self.settings.window + 1 :])
             self._choose_points(basis, None)
             self.sample_rows = np.zeros(0, np.int64)
@@ -59,23 +65,29 @@ class Adeim:
         settings, space, phases, t = self.settings, self.space, self._phases, k * self.dt
         if not self._first:
             with phases("basis update"):
-                self.coefficients = space.adapt() @ self.coefficients
+                self._history = self._history @ space.adapt().T
             if settings.points_every_step:
                 self._choose_points(*self._settle())
                 self._build_mesh()
         with phases("reduced solve"):
             reduced = ReducedModel(space.mesh, space.basis_on_mesh(), self._solve_weights, self._tolerance)
-            previous, rate = self.coefficients, reduced.rate(self.coefficients, t - self.dt)
-            self.coefficients = reduced.step(previous, rate, t - self.dt, self.dt, self.model.problem.scheme)[0]
+            rate = reduced.rate(self.coefficients, t - self.dt)
+            new = reduced.step(self.coefficients, rate, t - self.dt, self.dt, self.model.problem.scheme)[0]
+            self._history = np.vstack([new, self._history[:2]])
         refresh, self._first = self._first or k % settings.refresh_every == 0, False
         if refresh:
             self._refresh(t)
         else:
             with phases("sampled predictor"):
-                trend = self.coefficients - previous
-                sample = self._predictor.sampled(reduced, self._sample_weights, self.coefficients, trend, t)
-                space.push_sampled(*sample)
+                fit = reduced.projector if settings.oversample else reduced.fit(self._sample_weights)
+                sample = SampledState(reduced, fit, self._sample_weights, self.coefficients)
+                self._predictor.sampled(sample, self._history, t)
+                space.push_sampled(sample.coefficients, sample.correction)
         return refresh
+
+    @property
+    def coefficients(self) -> Array:
+        return self._history[0]
 
     def _refresh(self, t: float) -> None:
         """Sample all rows, then move the sampled rows to where the window's residual is largest."""
@@ -86,7 +98,7 @@ class Adeim:
         else:
             self._choose_points(*self._settle())
         with phases("full predictor"):
-            sample = self._predictor.full(self.lifted, t)
+            sample = self._predictor.full(self.lifted, self._history, space.lift, t)
         with phases("residual norms"):
             norms, peaks = space.push_full(sample, self.coefficients, self.lifted, self.points)
             count = sample_count(self.settings.samples, self.model.grid.global_size)
@@ -125,10 +137,10 @@ class Adeim:
         sampled = np.zeros(self.model.grid.size, np.uint8)
         sampled[self.sample_rows] = 1
         return self.space.remember().with_(
-            {"sampled": sampled}, coefficients=self.coefficients, points=self.points, first=self._first
+            {"sampled": sampled}, history=self._history, points=self.points, first=self._first
         )
 
     def recall(self, memory: Memory) -> None:
-        self.coefficients, self.points = memory.small["coefficients"], memory.small["points"]
+        self._history, self.points = memory.small["history"], memory.small["points"]
         self.sample_rows, self._first = np.flatnonzero(memory.tall["sampled"]), bool(memory.small["first"])
         self.space.recall(memory, self._new_mesh())

@@ -1,6 +1,8 @@
-"""The samples that fill the window: forward Euler from the lifted state, ahead in time or back."""
+"""The samples that fill the window. Each predictor has a form on all rows and one on the sampled rows."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,52 +14,114 @@ from ..stepping.explicit import invalid_state
 from .reduced_model import ReducedModel
 
 
-class Predictor:
-    """Lookahead takes C_τ steps of δt / C_τ. Lookback takes one of −δt, which gives q − δt f(q)."""
+class SampledState:
+    """A vector V·coefficients + correction, where the correction is zero off the rows in use."""
+
+    def __init__(self, reduced: ReducedModel, fit: Array, used: Array, coefficients: Array) -> None:
+        self._reduced, self._fit, self._used = reduced, fit, used
+        self.coefficients, self.correction = coefficients, np.zeros(used.size)
+        self._corrected = False
+
+    def rates(self, t: float) -> Array:
+        """f on the sampled rows."""
+        mesh, state = self._reduced.mesh, self.coefficients @ self._reduced.basis
+        if self._corrected:
+            state += mesh.spread(mesh.route.back(self.correction))
+        return mesh.rates(state, t)
+
+    def values(self) -> Array:
+        """The vector on the sampled rows."""
+        return self.coefficients @ self._reduced.sampled_basis + self.correction
+
+    def add(self, change: Array, move: Array | None = None) -> None:
+        """Add `change` on the rows in use. The others follow V·`move`, or else a fit to those rows."""
+        correction = self.correction + change
+        if move is None:
+            move = summed(self._reduced.mesh.model.comm, self._fit @ correction)
+        self.coefficients = self.coefficients + move
+        self.correction, self._corrected = (correction - move @ self._reduced.sampled_basis) * self._used, True
+
+    def project(self) -> None:
+        self.correction, self._corrected = np.zeros(self._used.size), False
+
+
+class Predictor(ABC):
+    """`history` holds the coefficients of the last three states in the current basis, the newest first."""
+
+    def __init__(self, model: Model, dt: float) -> None:
+        self._model, self._dt = model, dt
+        self._buffers = [model.vector(), model.vector()]
+
+    @abstractmethod
+    def full(self, state: Array, history: Array, lift: Callable[[Array], Array], t: float) -> Array:
+        """The sample on all rows, in a buffer that the next call reuses."""
+
+    @abstractmethod
+    def sampled(self, sample: SampledState, history: Array, t: float) -> None:
+        """Move `sample` from the current state to the sample."""
+
+    def _check(self, change: float, state: Array) -> None:
+        if not math.isfinite(self._model.rows.total(change)):
+            raise invalid_state(self._model, state, *self._buffers)
+
+
+class EulerPredictor(Predictor):
+    """Lookahead takes C_τ forward Euler steps of δt / C_τ. Lookback takes one of −δt: q − δt f(q)."""
 
     def __init__(self, model: Model, dt: float, settings: AdeimSettings) -> None:
-        self._model, self._dt, self._settings = model, dt, settings
+        super().__init__(model, dt)
         ahead = settings.strategy == "lookahead"
         self._steps = settings.predictor_steps if ahead else 1
         self._share = 1 / self._steps if ahead else -1.0
-        self._in_basis = self._steps if ahead and settings.predictor == "reduced" else 0
-        self._buffers = model.vector(), model.vector()
+        self._in_basis = ahead and settings.predictor == "reduced"
+        self._extrapolate = settings.fill == "extrapolate"
 
-    def full(self, state: Array, t: float) -> Array:
-        """The sample on all rows, in a buffer that the next call reuses."""
-        step, check, current = self._share * self._dt, 0.0, state
+    def full(self, state: Array, history: Array, lift: Callable[[Array], Array], t: float) -> Array:
+        step, change, current = self._share * self._dt, 0.0, state
         for number in range(self._steps):
             new = self._buffers[number % 2]
-            check += self._model.sweep(current, t + number * step, new, step, 1.0)
+            change += self._model.sweep(current, t + number * step, new, step, 1.0)
             current = new
-        if not math.isfinite(self._model.rows.total(check)):
-            raise invalid_state(self._model, state, *self._buffers)
+        self._check(change, state)
         return current
 
-    def sampled(
-        self, reduced: ReducedModel, weights: Array, coefficients: Array, trend: Array, t: float
-    ) -> tuple[Array, Array]:
-        """The sample from the sampled rows with a non-zero weight, as V·coefficients plus a correction there.
+    def sampled(self, sample: SampledState, history: Array, t: float) -> None:
+        step, steps = self._share * self._dt, range(self._steps)
+        if self._in_basis:  # Remark 3: C_τ steps inside the basis, and one more that leaves it
+            for number in steps:
+                sample.add(step * sample.rates(t + number * step))
+                sample.project()
+            steps = range(self._steps, self._steps + 1)
+        move = self._share * (history[0] - history[1]) if self._extrapolate else None
+        for number in steps:
+            sample.add(step * sample.rates(t + number * step), move)
 
-        `trend` is the last step's change of the coefficients.
-        """
-        mesh, step, used = reduced.mesh, self._share * self._dt, weights > 0
-        extrapolate = self._settings.fill == "extrapolate"
-        fit = reduced.projector
-        if not self._settings.oversample and (self._in_basis or not extrapolate):
-            fit = reduced.fit(weights)
-        correction = np.zeros(weights.size)
-        for number in range(self._in_basis + 1 if self._in_basis else self._steps):
-            state = coefficients @ reduced.basis
-            if self._in_basis:
-                correction[:] = 0
-            elif number:
-                state += mesh.spread(mesh.route.back(correction))
-            correction += step * mesh.rates(state, t + number * step)
-            if extrapolate and number >= self._in_basis:
-                move = self._share * trend
-            else:
-                move = summed(self._model.comm, fit @ correction)
-            coefficients = coefficients + move
-            correction = (correction - move @ reduced.sampled_basis) * used
-        return coefficients, correction
+
+class RelaxedPredictor(Predictor):
+    """C_τ damped sweeps on the implicit Euler equation, x ← x + ω (q + δt f(x) − x), from an extrapolation.
+
+    These are forward Euler steps in a pseudo-time, and ω keeps them stable for any δt. They tend to the full
+    model's own next state, where the plain predictor tends to the exact flow. On a sharp front that
+    difference is what the basis lacks.
+    """
+
+    _EXTRAPOLATION = np.array([3.0, -3.0, 1.0])
+
+    def __init__(self, model: Model, dt: float, steps: int, stable_step: float) -> None:
+        super().__init__(model, dt)
+        self._steps, self._damping = steps, 1 / (1 + dt / stable_step)
+
+    def full(self, state: Array, history: Array, lift: Callable[[Array], Array], t: float) -> Array:
+        current, change, damping = lift(self._EXTRAPOLATION @ history), 0.0, self._damping
+        for number in range(self._steps):
+            new = self._buffers[number % 2]
+            change += self._model.sweep(current, t + self._dt, new, damping * self._dt, 1 - damping, state, damping)
+            current = new
+        self._check(change, state)
+        return current
+
+    def sampled(self, sample: SampledState, history: Array, t: float) -> None:
+        start = sample.values()
+        sample.coefficients = self._EXTRAPOLATION @ history
+        for _ in range(self._steps):
+            sample.add(self._damping * (start + self._dt * sample.rates(t + self._dt) - sample.values()))

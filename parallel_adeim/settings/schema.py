@@ -55,7 +55,7 @@ class AdeimSettings:
         "sampled", "reduced: the predictor keeps its state in the reduced space (the paper's Remarks 2 and 3)."
     )
     fill: Literal["fit", "extrapolate"] = setting(
-        "extrapolate", "How the predictor fills the rows that it does not sample."
+        "fit", "How the predictor fills the rows that it does not sample."
     )
     start: Literal["recent", "all"] = setting(
         "recent", "The start-up states that the first basis is made from: the last w, or all."
