@@ -9,28 +9,28 @@ from ..arrays import Array, Comm
 from .cache import inline
 from .pointers import call_address, pointer
 
-_FUNCTION, _COMM, _DOUBLE, _SUM, CALLS, BYTES = range(6)
+_FUNCTION, _COMM, _DOUBLE, _SUM, SUMS, BYTES = range(6)
 
 
 def reduction_handle(comm: Comm) -> Array:
-    """What `sum_over_ranks` needs of `comm`. It also counts the CALLS made and the BYTES sent through it."""
+    """What `sum_over_ranks` needs of `comm`. It also counts the SUMS made and the BYTES sent through it."""
     handle = np.zeros(6, np.int64)
     if comm.size > 1:
         # Looked up through mpi4py's own module, this is the MPI library that mpi4py is linked to.
         function = ctypes.cast(ctypes.CDLL(MPI.__file__).MPI_Allreduce, ctypes.c_void_p).value
-        handle[:CALLS] = function, *(MPI._handleof(item) for item in (comm, MPI.DOUBLE, MPI.SUM))
+        handle[:SUMS] = function, *(MPI._handleof(item) for item in (comm, MPI.DOUBLE, MPI.SUM))
     return handle
 
 
 @inline
 def sum_over_ranks(handle: Array, local: Array, out: Array) -> None:
     """Store in `out` the sum of every rank's `local`."""
+    handle[SUMS] += 1
+    handle[BYTES] += 8 * local.size
     if handle[_FUNCTION] == 0:
         for i in range(local.size):
             out[i] = local[i]
         return
-    handle[CALLS] += 1
-    handle[BYTES] += 8 * local.size
     buffers = (pointer(local), pointer(out), np.int32(local.size))
     if call_address(handle[_FUNCTION], buffers + (handle[_DOUBLE], handle[_SUM], handle[_COMM])):
         raise RuntimeError("MPI_Allreduce failed")

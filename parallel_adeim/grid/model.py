@@ -112,10 +112,10 @@ class Model:
         self.kernels.cell_values(state, self.names.index(name), self.constants, out)
         return out
 
-    def fault(self, state: Array) -> str | None:
+    def fault(self, state: Array, physical: bool = True) -> str | None:
         """What is wrong with a state, and in which cell first; None if nothing is. Collective."""
         checks = [(name, False) for name in self.problem.variables]
-        for name, positive in checks + [(name, True) for name in self.problem.positive]:
+        for name, positive in checks + [(name, True) for name in self.problem.positive if physical]:
             values = self.values(state, name)
             bad = np.flatnonzero(~(values > 0) if positive else ~np.isfinite(values))[:1]
             variables = self.grid.variables

@@ -11,6 +11,7 @@ from ..linalg.largest import largest_rows
 from ..linalg.pod import pod
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import summed
+from ..settings.resolve import sample_count
 from ..settings.schema import AdeimSettings
 from ..stepping.base import Memory
 from ..stepping.explicit import stable_step
@@ -19,11 +20,6 @@ from .deferred import DeferredSubspace
 from .predictors import EulerPredictor, Predictor, RelaxedPredictor, SampledState
 from .reduced_model import ReducedModel
 from .subspace import PlainSubspace, Subspace
-
-
-def sample_count(samples: float, rows: int) -> int:
-    """m_s from a share of the rows or a count."""
-    return math.ceil(samples * rows - 1e-9) if samples <= 1 else int(samples)
 
 
 class Adeim:

@@ -9,9 +9,9 @@ Paths = NewType("Paths", tuple[str, ...])
 Duration = NewType("Duration", float)
 
 
-def setting(default: Any, text: str, example: Any = None, least: float | None = None) -> Any:
-    """A field. Numbers must be at least `least`, or above zero if that is not given."""
-    return field(default=default, metadata={"help": text, "example": example, "least": least})
+def setting(default: Any, text: str, example: Any = None) -> Any:
+    """A field. Numbers must be above zero. `example` stands in for a default of None."""
+    return field(default=default, metadata={"help": text, "example": example})
 
 
 @dataclass
@@ -50,12 +50,15 @@ class AdeimSettings:
     startup_steps: int = setting(50, "w_init, the full-model steps before the first basis.")
     samples: float = setting(0.25, "m_s, the sampled rows: a share of all rows if at most 1, else a count.")
     refresh_every: int = setting(3, "z, the steps from one run of the full predictor to the next.")
-    predictor_steps: int = setting(5, "C_tau, the forward Euler steps of the predictor in one time step.")
-    predictor: Literal["sampled", "reduced"] = setting(
-        "sampled", "reduced: the predictor keeps its state in the reduced space (the paper's Remarks 2 and 3)."
+    predictor_steps: int = setting(5, "C_tau, the predictor's right-hand sides for one sample.")
+    predictor: Literal["euler", "reduced", "relaxed"] = setting(
+        None,
+        "euler: the paper's. reduced: its Remarks 2 and 3. relaxed: damped sweeps on the implicit Euler equation. "
+        "Default: relaxed if the problem's scheme is implicit Euler, else euler.",
+        "euler",
     )
     fill: Literal["fit", "extrapolate"] = setting(
-        "fit", "How the predictor fills the rows that it does not sample."
+        "fit", "How the Euler predictor fills the rows that it does not sample."
     )
     start: Literal["recent", "all"] = setting(
         "recent", "The start-up states that the first basis is made from: the last w, or all."
@@ -70,7 +73,7 @@ class AdeimSettings:
 
 
 PAPER_PRESET = {
-    "fill": "fit",
+    "predictor": "euler",
     "start": "all",
     "oversample": False,
     "points_every_step": True,

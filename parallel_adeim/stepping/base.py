@@ -28,6 +28,19 @@ class Memory:
     def with_(self, tall: Mapping[str, Array] | None = None, **small: Any) -> "Memory":
         return Memory({**self.tall, **(tall or {})}, self.small | small)
 
+    def inside(self, name: str) -> "Memory":
+        """This memory under a name, so that it can join others by ``|``."""
+        return Memory({f"{name}/{key}": vector for key, vector in self.tall.items()}, {name: self.small})
+
+    def part(self, name: str) -> "Memory":
+        """The inverse of `inside`."""
+        prefix = f"{name}/"
+        tall = {key.removeprefix(prefix): vector for key, vector in self.tall.items() if key.startswith(prefix)}
+        return Memory(tall, self.small[name])
+
+    def __or__(self, other: "Memory") -> "Memory":
+        return self.with_(other.tall, **other.small)
+
     def columns(self, name: str) -> list[Array]:
         """The vectors stored by `numbered`."""
         count = sum(key.rpartition("_")[0] == name for key in self.tall)

@@ -1,0 +1,112 @@
+"""Start MPI and PETSc for a command, and end all ranks with one message when any of them fails."""
+
+import os
+import re
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from .. import stop_signals
+from ..errors import InputError, RunError
+
+FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+#: The variables in which launchers state the number of processes and each one's rank.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def limit_threads() -> None:
+    """One BLAS thread a rank, unless the user has set a number. Call before NumPy is imported."""
+    if not any(os.environ.get(name) for name in _THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+def split_petsc_options(argv: list[str]) -> tuple[list[str], list[str]]:
+    """Our arguments, and PETSc's: the options with one dash, each with its value if it has one."""
+    ours: list[str] = []
+    theirs: list[str] = []
+    may_be_value = False
+    for word in argv:
+        is_option = bool(re.fullmatch(r"-[A-Za-z][\w-]+", word))
+        is_value = may_be_value and not re.match(r"-[-A-Za-z]", word) and not word.endswith(".toml")
+        (theirs if is_option or is_value else ours).append(word)
+        may_be_value = is_option
+    return ours, theirs
+
+
+def launcher_view() -> tuple[int, int]:
+    """The number of processes and this one's rank, as the launcher states them; (1, 0) without a launcher."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit():
+            return int(os.environ[size]), int(os.environ.get(rank, 0))
+    return 1, 0
+
+
+def _report(error: BaseException) -> None:
+    if isinstance(error, InputError | RunError):
+        print(f"\nError: {error}"[not sys.stderr.isatty() :], file=sys.stderr, flush=True)
+    else:
+        print("".join(traceback.format_exception(error)), end="", file=sys.stderr, flush=True)
+
+
+def _end_all_ranks(comm: Any, error: BaseException) -> int:
+    """Have the lowest failing rank report. If some ranks have not failed, they cannot be waited for: abort."""
+    status = BAD_INPUT if isinstance(error, InputError) else FAILED
+    arrived = comm.Ibarrier()
+    # The errors with a message come on all ranks, which may have files to close first.
+    deadline = time.monotonic() + (30 if isinstance(error, InputError | RunError) else 1)
+    while not (everyone := arrived.Test()) and time.monotonic() < deadline:
+        time.sleep(0.002)
+    if everyone:
+        if comm.rank == 0:
+            _report(error)
+        comm.Barrier()
+        if isinstance(error, InputError | RunError) or comm.size == 1:
+            return status
+    else:
+        notices = [comm.Isend(b"", rank) for rank in range(comm.rank + 1, comm.size)]
+        deadline = time.monotonic() + 0.5
+        while not (outranked := comm.Iprobe()) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        if outranked:
+            time.sleep(10)
+        print(f"Rank {comm.rank} of {comm.size} failed:", file=sys.stderr)
+        _report(error)
+        del notices
+    time.sleep(0.2 if comm.rank == 0 or not everyone else 10)  # lets the launcher pass the message on
+    comm.Abort(status)
+    return status
+
+
+def run_on_ranks(work: Callable[[Any], int], petsc_options: list[str]) -> int:
+    """Call `work(comm)` on all ranks, and return the exit status."""
+    stop_signals.listen()
+    import petsc4py
+    from mpi4py import MPI
+
+    size, rank = launcher_view()
+    if size > 1 and MPI.COMM_WORLD.size == 1:
+        if rank == 0:
+            library = MPI.Get_library_version().replace("\0", "").splitlines()[0].split(",")[0]
+            _report(
+                InputError(
+                    f"The launcher started {size} processes, and each believes that it is rank 0 of 1. Use the mpiexec "
+                    f"of the MPI that mpi4py was built with ({library}), or srun --mpi=pmix. Nothing was written."
+                )
+            )
+        else:
+            time.sleep(2)  # the launcher ends all processes when the first one exits
+        return BAD_INPUT
+    failures = MPI.COMM_WORLD.Dup()
+    try:
+        petsc4py.init([sys.argv[0], *petsc_options])
+        stop_signals.listen()  # PETSc has replaced the handlers
+        return work(MPI.COMM_WORLD)
+    except (Exception, SystemExit) as error:
+        return _end_all_ranks(failures, error)

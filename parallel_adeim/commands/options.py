@@ -1,0 +1,76 @@
+"""The options that describe a run, shared by the commands that take them."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..errors import InputError, suggestion
+
+#: Flag, setting, placeholder, help.
+FLAGS = (
+    ("--problem", "problem.name", "NAME", "mixing-layer (default), detonation, module:Name or file.py:Name"),
+    ("--method", "run.method", "METHOD", "adeim (default), full (implicit), explicit or static"),
+    ("--strategy", "adeim.strategy", "STRATEGY", "lookahead (default) or lookback"),
+    ("--preset", "run.preset", "paper", "Algorithm 1 as printed, with no safeguards"),
+    ("--grid", "run.grid", "CELLS", "such as 500x500 or 1024"),
+    ("--dt", "run.dt", "DT", "time step"),
+    ("--steps", "run.steps", "N", "steps to take, start-up included"),
+    ("--end-time", "run.end_time", "T", "time to reach"),
+    ("--tolerance", "run.tolerance", "TOL", "relative error to aim for; the solver picks its own settings"),
+    ("--output", "output.directory", "DIR", "result folder (default: a new one under results/)"),
+    ("--save-every", "output.save_every", "STEPS", "steps between saved fields"),
+    ("--checkpoint-every", "output.checkpoint_every", "STEPS", "steps between checkpoints"),
+    ("--max-wall-time", "run.max_wall_time", "HH:MM:SS", "stop with a checkpoint before this time is up"),
+)
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises InputError, so that under MPI one rank reports it."""
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, allow_abbrev=False, **keywords)
+
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments: --"):
+            flag = message.split()[2].partition("=")[0]
+            raise InputError(f"Unknown option {flag}. {suggestion(flag, self._option_string_actions)}")
+        raise InputError(f"{message}. See --help.")
+
+    def refuse_single_dashes(self, petsc_options: list[str]) -> None:
+        """PETSc would take ``-steps 10`` for its own and ignore it."""
+        for word in petsc_options:
+            if word != "-help" and f"-{word}" in self._option_string_actions:
+                raise InputError(f"Unknown option {word}. Did you mean -{word}?")
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", nargs="?", type=Path, metavar="CASE.toml", help="case file; options override it")
+    for flag, key, placeholder, text in FLAGS:
+        parser.add_argument(flag, dest=key, metavar=placeholder, help=text)
+    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="any setting")
+    parser.add_argument(
+        "--track-error",
+        dest="output.track_error",
+        action="store_const",
+        const=True,
+        help="advance the full model alongside, and record the error over every step",
+    )
+
+
+def overridden(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`changes` laid over `settings`. One way of stating the end replaces the other."""
+    ends = {"run.steps", "run.end_time"}
+    return {key: value for key, value in settings.items() if not (key in ends and ends & set(changes))} | changes
+
+
+def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The case file's settings under those of the command line, by ``section.key``."""
+    from ..settings.case_file import read_case
+
+    typed = {key: value for key, value in vars(arguments).items() if "." in key and value is not None}
+    for assignment in arguments.set:
+        key, equals, value = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise InputError(f"--set takes section.key=value, not {assignment!r}.")
+        typed[key] = value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "\"'" else value
+    return overridden(read_case(arguments.case) if arguments.case else {}, typed)

@@ -1,0 +1,139 @@
+"""Check everything that can be checked before the first step, and build the model and its stepper."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from numba.core.errors import NumbaError
+
+from ..arrays import Comm
+from ..collective import on_each, on_root
+from ..errors import InputError
+from ..grid.model import Model
+from ..problems.base import Problem
+from ..problems.check import check_methods
+from ..problems.loader import DEFAULT, load_problem, name_of, problem_file
+from ..reduction.adaptive import AdeimStepper
+from ..reduction.static import StaticStepper, open_training
+from ..reduction.tolerance import ToleranceStepper
+from ..settings.resolve import read_settings, set_clock, stored_settings, with_parameters
+from ..settings.schema import Settings
+from ..settings.values import convert
+from ..stepping.base import Memory, Stepper
+from ..stepping.explicit import ExplicitStepper, stable_step
+from ..stepping.implicit import ImplicitStepper
+from ..storage.checkpoint import read_checkpoint
+from ..storage.folder import FolderLock, clear_result, new_folder, refuse_result
+from ..storage.result import Result, stored_problem
+from ..timing import Phases
+from .resources import check_disk, check_memory, total_memory
+
+
+@dataclass
+class Plan:
+    """A run that is ready to go, in a folder that it has claimed."""
+
+    folder: Path
+    settings: Settings
+    model: Model
+    problem_source: bytes | None
+    checkpoint: Memory | None = None
+    notes: tuple[str, ...] = ()
+
+
+def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None) -> Model:
+    """The model, with its kernel compiled and its initial state found valid."""
+    on_each(comm, lambda: check_methods(problem, settings.run.grid))
+    check_memory(settings, problem, comm)
+    model = Model(problem, settings.run.grid, comm, scales)
+    cleanup.callback(model.close)
+    state = model.initial_state()
+    try:
+        rate = model.rhs(state, 0.0)
+    except NumbaError as error:
+        raise InputError(f"{type(problem).__name__} does not compile: {_compiler_complaint(error)}") from None
+    model.evaluations = 0
+    if fault := model.fault(state):
+        raise InputError(f"The initial state is invalid: {fault}.")
+    if fault := model.fault(rate, physical=False):
+        raise InputError(f"The right-hand side of the initial state is invalid: {fault}.")
+    return model
+
+
+def _compiler_complaint(error: Exception) -> str:
+    """The cause and the innermost place, out of numba's long report."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip() and "pipeline" not in line]
+    return " ".join([*lines[:1], *[line.rstrip(":") for line in lines if line.startswith("File ")][:1]])
+
+
+def _claim(folder: Path, comm: Comm, cleanup: ExitStack) -> None:
+    on_root(comm, lambda: cleanup.callback(FolderLock(folder).release) and None)
+
+
+def choose_problem(given: Mapping[str, Any], problem: Problem | None, comm: Comm) -> tuple[Problem, Settings]:
+    """The problem with its parameters, and the settings that do not depend on the time step."""
+    name = name_of(problem) if problem else convert("problem.name", given.get("problem.name", DEFAULT), str)
+    problem = on_each(comm, lambda: with_parameters(problem or load_problem(name), given))
+    return problem, read_settings({**given, "problem.name": name}, problem)
+
+
+def plan_new(given: Mapping[str, Any], problem: Problem | None, overwrite: bool, comm: Comm, cleanup: ExitStack) -> Plan:
+    problem, settings = choose_problem(given, problem, comm)
+    directory, name = settings.output.directory, settings.problem["name"]
+    folder = Path(directory or "results").expanduser()
+    if directory and not overwrite:
+        on_root(comm, lambda: refuse_result(folder))
+    model = build_model(settings, problem, comm, cleanup)
+    set_clock(settings, problem, stable_step(model))
+    if settings.run.method == "static":
+        for result in open_training(model, settings.static):
+            if result.folder.resolve() == folder.resolve():
+                raise InputError(f"{folder} is both training data and the output folder.")
+    on_root(comm, lambda: check_disk(settings, problem, folder, 0))
+    source = on_root(comm, lambda: path.read_bytes() if (path := problem_file(name)) else None)
+    if not directory:
+        method = "tolerance" if settings.run.tolerance else settings.run.method
+        folder = on_root(comm, lambda: new_folder(f"{name.rpartition(':')[2].lower()}-{method}"))
+    _claim(folder, comm, cleanup)
+    on_root(comm, lambda: (clear_result if overwrite else refuse_result)(folder))
+    settings.output.directory = str(folder)
+    return Plan(folder, settings, model, source)
+
+
+def plan_restart(folder: Path, given: Mapping[str, Any], problem: Problem | None, comm: Comm, cleanup: ExitStack) -> Plan:
+    on_root(comm, lambda: Result(folder))
+    _claim(folder, comm, cleanup)
+    result, source = on_root(comm, lambda: (opened := Result(folder), stored_problem(opened)))
+    stored = {f"problem.{key}": value for key, value in result.settings["problem"].items()}
+    problem = on_each(comm, lambda: with_parameters(problem or load_problem(stored["problem.name"], source), stored))
+    if list(problem.variables) != result.variables:
+        raise InputError(f"{folder} was run with the variables {result.variables}, and the problem now has others.")
+    settings = stored_settings(result.settings, given, problem)
+    model = build_model(settings, problem, comm, cleanup, result.scales.tolist())
+    checkpoint, complaints = read_checkpoint(folder, model)
+    step = checkpoint.small["stepper"]["step"] if checkpoint else 0
+    if step > settings.run.steps:
+        raise InputError(f"{folder} is already at step {step}, past the requested {settings.run.steps}.")
+    if step < settings.run.steps:
+        on_root(comm, lambda: check_disk(settings, problem, folder, step))
+    notes = tuple(f"Warning: {complaint}; using the previous checkpoint." for complaint in complaints)
+    return Plan(folder, settings, model, source, checkpoint, notes)
+
+
+def full_stepper(model: Model, settings: Settings, phases: Phases) -> Stepper:
+    return ImplicitStepper(model, settings.run.dt, settings.solver.type, settings.solver.tolerance, phases)
+
+
+def make_stepper(model: Model, settings: Settings, phases: Phases) -> Stepper:
+    run = settings.run
+    if run.tolerance is not None:
+        return ToleranceStepper(model, settings, total_memory(model.comm), phases)
+    if run.method == "adeim":
+        return AdeimStepper(model, run.dt, settings.adeim, settings.solver, phases)
+    if run.method == "static":
+        return StaticStepper(model, run.dt, settings.static, settings.solver.tolerance, phases)
+    if run.method == "explicit":
+        return ExplicitStepper(model, run.dt, phases)
+    return full_stepper(model, settings, phases)

@@ -1,0 +1,126 @@
+"""What a run records as it goes: frames, probes, the indicator and the tracked error."""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..collective import on_root
+from ..linalg.rows import summed
+from ..settings.schema import Settings
+from ..stepping.base import Memory, Stepper
+from ..storage.solution import SolutionWriter, lengths
+
+_BUFFERED_RECORDS = 4096
+
+
+class Recorder:
+    """Records wait in a bounded buffer. `shadow`, if given, is the full model that the error is tracked against."""
+
+    def __init__(self, folder: Path, settings: Settings, stepper: Stepper, shadow: Stepper | None) -> None:
+        self._folder, self._settings, self._stepper, self._shadow = folder, settings, stepper, shadow
+        self._model = model = stepper.model
+        self._writer = SolutionWriter(folder, model)
+        self._cells = np.array([model.geometry.nearest_cell(point) for point in settings.output.probes], np.int64)
+        variables = model.grid.variables
+        self._held, self._rows = model.rows.find((self._cells[:, None] * variables + np.arange(variables)).ravel())
+        self._series: defaultdict[str, list[Any]] = defaultdict(list)
+        self._probes: list[Array] = []
+        self._indicator = np.nan
+        self._errors, self._error_totals = np.zeros((2, variables)), np.zeros((2, variables))
+
+    def start(self, problem_source: bytes | None) -> None:
+        self._writer.create(self._settings, self._cells, problem_source)
+        self._track()
+        self._note()
+        self.flush(self._stepper.checked_state())
+
+    def after_step(self, before: int) -> None:
+        """Call when the stepper has moved on from step `before`."""
+        stepper, output = self._stepper, self._settings.output
+        state = stepper.checked_state() if stepper.step % output.save_every == 0 else None
+        if math.isnan(self._indicator) or stepper.indicator > self._indicator:
+            self._indicator = stepper.indicator
+        self._track()
+        if stepper.step // output.probe_every > before // output.probe_every:
+            self._note()
+        if state is not None or len(self._probes) >= _BUFFERED_RECORDS:
+            self.flush(state)
+
+    def close(self) -> None:
+        """Record the last step if it is off the schedule. A restart takes this back."""
+        step, output = self._stepper.step, self._settings.output
+        state = self._stepper.checked_state() if step % output.save_every else None
+        if self._noted != step:
+            self._note()
+        self.flush(state)
+
+    def _track(self) -> None:
+        if self._shadow is None:
+            return
+        while self._shadow.step < self._stepper.step:
+            self._shadow.advance(self._stepper.step)
+        reference = self._shadow.state().reshape(-1, self._model.grid.variables)
+        difference = self._stepper.state().reshape(reference.shape) - reference
+        squares = np.array([np.einsum("cv,cv->v", values, values) for values in (difference, reference)])
+        squares = summed(self._model.comm, squares) * self._model.scales**2
+        self._errors, self._error_totals = self._errors + squares, self._error_totals + squares
+
+    def _note(self) -> None:
+        stepper, series = self._stepper, self._series
+        self._noted = stepper.step
+        self._probes.append(stepper.rows_of_state(self._rows) if self._rows.size else np.zeros(0))
+        series["probes/step"].append(stepper.step)
+        series["probes/time"].append(stepper.time)
+        if not math.isnan(self._indicator):
+            series["indicator/step"].append(stepper.step)
+            series["indicator/value"].append(self._indicator)
+            self._indicator = np.nan
+        if self._shadow is not None:
+            for name, value in zip(("step", "difference", "reference"), (stepper.step, *self._errors), strict=True):
+                series[f"error/{name}"].append(value)
+            self._errors = np.zeros_like(self._errors)
+
+    def flush(self, state: Array | None = None) -> None:
+        """Write the buffered records, and `state` as a frame."""
+        model, stepper = self._model, self._stepper
+        series = {name: np.array(values) for name, values in self._series.items()}
+        if self._probes and self._cells.size:
+            rows = np.zeros((len(self._probes), self._held.size))
+            rows[:, self._held] = self._probes
+            rows = summed(model.comm, rows).ravel()
+            for name in model.problem.fields or model.names:
+                series[f"probes/fields/{name}"] = model.values(rows, name).reshape(-1, self._cells.size)
+        if series or state is not None:
+            with stepper.phases("output"):
+                frame = None if state is None else (stepper.step, stepper.time, state, stepper.sample_rows())
+                self._writer.write(series, frame)
+        self._series.clear()
+        self._probes.clear()
+
+    def tracked_error(self) -> Array | None:
+        """By variable, the squared norms of the error and of the full model's state, over all steps."""
+        return None if self._shadow is None else self._error_totals
+
+    def remember(self) -> Memory:
+        self.flush()
+        memory = Memory() if self._shadow is None else self._shadow.remember().inside("shadow")
+        return memory.with_(
+            lengths=on_root(self._model.comm, lambda: lengths(self._folder)),
+            noted=self._noted,
+            indicator=self._indicator,
+            errors=self._errors,
+            error_totals=self._error_totals,
+        )
+
+    def recall(self, memory: Memory) -> None:
+        """Go back to a checkpoint, dropping what was recorded after it."""
+        small = memory.small
+        self._noted, self._indicator = small["noted"], small["indicator"]
+        self._errors, self._error_totals = small["errors"], small["error_totals"]
+        if self._shadow is not None:
+            self._shadow.recall(memory.part("shadow"))
+        self._writer.rewind(self._settings, small["lengths"])

@@ -1,0 +1,98 @@
+"""Refuse a run that cannot fit, before it starts. The figures are estimates."""
+
+import math
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from ..arrays import Comm
+from ..errors import InputError
+from ..grid.petsc import PETSc
+from ..problems.base import Problem
+from ..settings.resolve import sample_count
+from ..settings.schema import Settings
+
+
+def size_text(count: float) -> str:
+    power = min(int(math.log10(max(count, 1))) // 3, 5)
+    return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
+def _rows(settings: Settings, problem: Problem) -> int:
+    return math.prod(settings.run.grid) * len(problem.variables)
+
+
+def _stored_vectors(settings: Settings) -> int:
+    """State-sized vectors in a checkpoint."""
+    adeim = settings.adeim
+    if settings.run.tolerance is not None:
+        return 3
+    adaptive = max(adeim.basis_size + adeim.window + adeim.refresh_every + 1, adeim.startup_steps * (adeim.start == "all"))
+    return {"adeim": adaptive, "static": settings.static.basis_size}.get(settings.run.method, 3)
+
+
+def checkpoint_bytes(settings: Settings, problem: Problem) -> int:
+    return 8 * _rows(settings, problem) * (_stored_vectors(settings) + 3 * settings.output.track_error)
+
+
+def memory_bytes(settings: Settings, problem: Problem) -> float:
+    """Over all ranks. A Newton preconditioner, if stiffness calls for one later, is not included."""
+    rows, adeim = _rows(settings, problem), settings.adeim
+    vectors = 12.0 + 10 * settings.output.track_error + _stored_vectors(settings)
+    if settings.run.method == "adeim" and settings.run.tolerance is None:
+        mesh_share = min(sample_count(adeim.samples, rows) / rows * 3 ** len(problem.domain), 1)
+        vectors += adeim.basis_size + mesh_share * (4 * adeim.basis_size + 2 * adeim.window)
+    elif settings.run.method == "static":
+        vectors += 6 * settings.static.basis_size + 40
+    return 8 * rows * vectors
+
+
+def node_memory() -> float:
+    """Bytes that this node, or this job's control group, allows."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with suppress(OSError, IndexError):
+        group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split("0::")[1].split()[0])
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int((folder / "memory.max").read_text()))
+    return min(limits)
+
+
+def total_memory(comm: Comm) -> float:
+    """The memory that all ranks together may use if each takes an equal share. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = node_memory() / node.size
+    node.Free()
+    return float(comm.allreduce(share, MPI.MIN) * comm.size)
+
+
+def check_memory(settings: Settings, problem: Problem, comm: Comm) -> None:
+    """Collective."""
+    needed, available = memory_bytes(settings, problem), total_memory(comm)
+    if needed > available:
+        raise InputError(
+            f"This run needs about {size_text(needed)} of memory and its nodes have {size_text(available)}. "
+            "Use more nodes or a coarser grid."
+        )
+    if _rows(settings, problem) > min(np.iinfo(PETSc.IntType).max, 2**33):
+        raise InputError("The grid has more rows than this PETSc's integers, or 2^33, can number.")
+
+
+def check_disk(settings: Settings, problem: Problem, folder: Path, first_step: int) -> None:
+    """Three checkpoints exist while the newest is being written."""
+    output, steps = settings.output, settings.run.steps - first_step
+    names = {*(problem.fields or problem.derived_names), *problem.variables}
+    frames = steps // output.save_every + 2
+    needed = 8 * frames * len(names) * math.prod(settings.run.grid)
+    needed += 8 * (steps // output.probe_every) * (len(names) * len(output.probes) + 2)
+    needed += (1 if first_step else 3) * checkpoint_bytes(settings, problem)
+    existing = next(place for place in (folder, *folder.absolute().parents) if os.path.exists(place))
+    if needed > (free := shutil.disk_usage(existing).free):
+        raise InputError(
+            f"{frames} frames and the checkpoints need about {size_text(needed)}, and {existing} has "
+            f"{size_text(free)} free. Raise --save-every or choose another --output."
+        )

@@ -1,0 +1,61 @@
+"""Decisions that depend on clocks and signals, which all ranks must take at the same step."""
+
+import signal
+from dataclasses import dataclass
+from time import monotonic
+
+import numpy as np
+from mpi4py import MPI
+
+from .. import stop_signals
+from ..arrays import Comm
+
+_POLL_SECONDS, _FLUSH_SECONDS, _LONGEST_STRIDE = 0.05, 15.0, 32
+
+
+@dataclass
+class Orders:
+    stop: str | None = None
+    checkpoint: bool = False
+    flush: bool = False
+
+
+class Watch:
+    """Polls the ranks about 20 times a second, so that short steps do not each pay for a reduction."""
+
+    def __init__(self, comm: Comm, began: float, budget: float | None, interval: float, save_seconds: float) -> None:
+        self._comm, self._began, self._budget, self._interval = comm, began, budget, interval
+        #: The time that stopping takes: an estimate, until a checkpoint has been timed.
+        self._save_seconds = save_seconds
+        self._polled = self._checkpointed = self._flushed = monotonic()
+        self._stride = self._wait = 1
+
+    def checkpointed(self, seconds: float) -> None:
+        self._save_seconds, self._checkpointed = seconds, monotonic()
+
+    def poll(self) -> Orders | None:
+        """Call after every step. Collective."""
+        self._wait -= 1
+        if self._wait:
+            return None
+        now = monotonic()
+        gap, self._polled = now - self._polled, now
+        reserve = 2 * gap + 3 * self._save_seconds
+        votes = np.array(
+            [
+                stop_signals.received(),
+                self._budget is not None and now - self._began + reserve >= 0.99 * self._budget,
+                now - self._checkpointed >= self._interval,
+                now - self._flushed >= _FLUSH_SECONDS,
+                gap > _POLL_SECONDS,
+            ],
+            np.int64,
+        )
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, votes, MPI.MAX)
+        number, late, checkpoint, flush, slow = votes.tolist()
+        self._stride = self._wait = max(self._stride // 2, 1) if slow else min(self._stride + 1, _LONGEST_STRIDE)
+        if flush:
+            self._flushed = now
+        stop = signal.Signals(number).name if number else "the wall-time limit" if late else None
+        return Orders(stop, bool(checkpoint), bool(flush))

@@ -1,0 +1,33 @@
+"""The error of one trajectory against another."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+
+
+def ratio(difference: Any, reference: Any) -> Array:
+    """difference / reference, where 0 / 0 is 0."""
+    with np.errstate(all="ignore"):
+        return np.where(np.equal(difference, 0), 0.0, np.divide(difference, reference))
+
+
+def error_measures(difference: Array, reference: Array, scales: Array, variables: Sequence[str]) -> dict[str, Any]:
+    """From each variable's squared Frobenius norms in physical units.
+
+    `e` is the paper's ratio of squared norms. In physical units the largest variable decides it, so `e_scaled`
+    is the same ratio of the scaled variables. `relative` holds the root of the ratio for each variable. A
+    ratio to a reference of zero is None.
+    """
+
+    def finite(value: Any) -> float | None:
+        return float(value) if math.isfinite(value) else None
+
+    return {
+        "e": finite(ratio(difference.sum(), reference.sum())),
+        "e_scaled": finite(ratio((difference / scales**2).sum(), (reference / scales**2).sum())),
+        "relative": dict(zip(variables, map(finite, np.sqrt(ratio(difference, reference))), strict=True)),
+    }

@@ -1,0 +1,134 @@
+"""Find mistakes in a problem by running its methods in plain Python, before anything is compiled."""
+
+import itertools
+import math
+import numbers
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, suggestion
+from .base import Problem
+from .loader import failure
+
+
+def _are_names(names: Any) -> bool:
+    return isinstance(names, tuple | list) and all(isinstance(n, str) and re.fullmatch(r"\w+", n) for n in names)
+
+
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
+
+
+def _is_box(domain: Any) -> bool:
+    try:
+        return 1 <= len(domain) <= 3 and all(_is_positive(high - low) for low, high in domain)
+    except (TypeError, ValueError):
+        return False
+
+
+def check_description(problem: Problem) -> None:
+    """Raise InputError unless the attributes have the right forms."""
+    title = type(problem).__name__
+
+    def require(holds: Any, message: str) -> None:
+        if not holds:
+            raise InputError(f"{title}: {message}")
+
+    for name in ("variables", "domain", "grid", "dt", "end_time"):
+        require(hasattr(problem, name), f"the attribute `{name}` is missing.")
+    for name in ("initial", "rhs"):
+        require(getattr(type(problem), name) is not getattr(Problem, name), f"the method `{name}` is missing.")
+    for name in ("variables", "derived_names", "fields", "positive"):
+        require(_are_names(getattr(problem, name)), f'`{name}` must be a tuple of plain words, such as ("u",).')
+    names = [*problem.variables, *problem.derived_names]
+    require(problem.variables and len(set(names)) == len(names), "it needs variables, each with its own name.")
+    require("time" not in names, "a variable cannot be called time.")
+    for name in (*problem.fields, *problem.positive):
+        require(name in names, f"{name} is no variable or derived value. {suggestion(name, names)}")
+    require(_is_box(problem.domain), "`domain` must hold one (lower, upper) for each of 1 to 3 axes, as ((0, 1),).")
+    axes = len(problem.domain)
+    require(np.shape(problem.grid) == (axes,), f"`grid` must be a tuple of {axes} counts, one an axis of `domain`.")
+    require(np.shape(problem.periodic) in ((), (axes,)), f"`periodic` must be one flag, or {axes} of them.")
+    require(problem.stencil_width in (1, 2), "`stencil_width` must be 1 or 2.")
+    require(problem.scheme in ("tr-bdf2", "implicit-euler"), '`scheme` must be "tr-bdf2" or "implicit-euler".')
+    require(_is_positive(problem.dt) and _is_positive(problem.end_time), "`dt` and `end_time` must be above 0.")
+
+
+class _WatchedStencil:
+    """Stands in for `q`: checks each index and notes how far it reaches."""
+
+    def __init__(self, problem: Problem, values: Sequence[float], wiggle: np.random.Generator) -> None:
+        self._problem, self._values, self._wiggle = problem, values, wiggle
+        self.reach = 0
+
+    def __getitem__(self, index: Any) -> float:
+        axes, width = len(self._problem.domain), self._problem.stencil_width
+        index = index if isinstance(index, tuple) else (index,)
+        read = f"rhs reads q[{', '.join(map(str, index))}]"
+        if len(index) != axes + 1 or not all(isinstance(i, numbers.Integral) for i in index):
+            raise InputError(f"{read}; it needs whole numbers, the variable and {axes} offset(s): q[0{', 0' * axes}].")
+        if not 0 <= index[0] < len(self._values):
+            raise InputError(f"{read}, but the variables and derived values are numbered 0 to {len(self._values) - 1}.")
+        self.reach = max(self.reach, *map(abs, index[1:]))
+        if self.reach > width:
+            raise InputError(f"{read}, {self.reach} cells away, but stencil_width is {width}.")
+        return np.float64(self._values[index[0]] * self._wiggle.choice([1.0, 1.01, 0.99, -1.0, 0.0]) + 0.0)
+
+
+def _call(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]:
+    """What a method returns, which must be `count` values."""
+    method: Callable[..., Any] = getattr(problem, name)
+    try:
+        with np.errstate(all="ignore"):
+            result = method(*arguments)
+    except InputError as error:
+        raise InputError(f"{type(problem).__name__}: {error}") from None
+    except Exception as error:
+        if name == "rhs" and isinstance(error, ArithmeticError | ValueError) and "math" in str(error):
+            return [0.0] * count  # a trial state outside a function's domain, where compiled code gives NaN
+        raise InputError(f"{type(problem).__name__}.{name} fails with {failure(error)}") from None
+    values = list(result) if isinstance(result, tuple) or (name == "initial" and isinstance(result, list)) else [result]
+    if result is None or len(values) != count:
+        found = 0 if result is None else len(values)
+        raise InputError(f"{type(problem).__name__}.{name} returns {found} value(s); it must return a tuple of {count}.")
+    if name != "initial" and not all(isinstance(value, numbers.Real) for value in values):
+        raise InputError(f"{type(problem).__name__}.{name} must return numbers, for one cell; it returns {result!r}.")
+    return values
+
+
+def check_methods(problem: Problem, cells: Sequence[int], trials: int = 12) -> int:
+    """Raise InputError unless the methods return the right shapes and keep to the stencil.
+
+    `rhs` is tried on disturbed initial values at random places and times, so as to take all its branches.
+    Returns how many cells away it read.
+    """
+    axes, count = len(problem.domain), len(problem.variables)
+    h = tuple((high - low) / n for (low, high), n in zip(problem.domain, cells, strict=True))
+    random = np.random.default_rng(0)
+    lines = [np.linspace(*ends, 2 * n + 1)[1::2] for ends, n in zip(problem.domain, (7, 5, 4), strict=False)]
+    x = tuple(np.meshgrid(*lines[::-1], indexing="ij")[::-1])
+    initial = _call(problem, "initial", count, x)
+    for name, values in zip(problem.variables, initial, strict=True):
+        if np.shape(values) not in ((), x[0].shape):
+            raise InputError(
+                f"{type(problem).__name__}.initial gives {name} the shape {np.shape(values)}; "
+                f"it must be a number or have the shape of x[0], here {x[0].shape}."
+            )
+    scales = problem.scales()
+    if scales is not None and (np.shape(scales) != (count,) or not all(map(_is_positive, scales))):
+        raise InputError(f"{type(problem).__name__}.scales must return {count} positive number(s).")
+    reach = 0
+    for trial in range(trials):
+        cell = random.integers(x[0].size)
+        where, t = tuple(axis.flat[cell] for axis in x), problem.end_time * trial / trials
+        q = tuple(np.float64(np.broadcast_to(values, x[0].shape).flat[cell]) for values in initial)
+        for axis, side in itertools.product(np.flatnonzero(~np.broadcast_to(problem.periodic, axes)), (0, 1)):
+            _call(problem, "boundary", count, q, int(axis), side, where, t)
+        everything = [*q, *_call(problem, "derived", len(problem.derived_names), q)]
+        stencil = _WatchedStencil(problem, [value or random.normal() for value in everything], random)
+        _call(problem, "rhs", count, stencil, where, h, t)
+        reach = max(reach, stencil.reach)
+    return reach

@@ -1,0 +1,1 @@
+"""The result folder: solution, checkpoints, summary and XDMF."""

@@ -1,0 +1,106 @@
+"""Checkpoints: a stepper's whole memory in grid order, with checksums."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..collective import on_root
+from ..errors import InputError, RunError
+from ..grid.model import Model
+from ..settings.schema import Settings
+from ..stepping.base import Memory
+from .files import aside, put_in_place, reading, transaction
+from .result import FORMAT_VERSION, check_version
+from .root_file import root_file
+from .slabs import Slabs, slab_depth
+
+NEWEST, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
+    return value.item()
+
+
+def _decode(entry: dict[str, Any]) -> Any:
+    return np.array(entry["array"], entry["dtype"]).reshape(entry["shape"]) if "array" in entry else entry
+
+
+def write_checkpoint(folder: Path, model: Model, settings: Settings, memory: Memory) -> None:
+    """Write aside, keep the newest checkpoint as the previous one, and rename. Collective."""
+    slabs, path = Slabs(model.grid, (model.grid.variables,)), folder / NEWEST
+
+    @contextmanager
+    def create() -> Iterator[Any]:
+        aside(path).unlink(missing_ok=True)
+        with transaction(aside(path), create=True) as file:
+            yield file
+        if path.exists():
+            put_in_place(path, folder / PREVIOUS)
+        put_in_place(aside(path), path)
+
+    with root_file(model.comm, create) as file:
+        if file:
+            file.attrs["format_version"] = FORMAT_VERSION
+            record = {"settings": settings.as_dict(), "scales": model.scales, "small": memory.small}
+            text = json.dumps(record | {"tall": list(memory.tall)}, default=_encode).encode()
+            file.create_dataset("record", data=np.frombuffer(text, np.uint8), fletcher32=True)
+        for name, vector in memory.tall.items():
+            chunks = (slab_depth(slabs.shape), *slabs.shape[1:])
+            dataset = file and file.create_dataset(f"tall/{name}", slabs.shape, vector.dtype, chunks=chunks, fletcher32=True)
+            slabs.write(vector, lambda layers, values, dataset=dataset: dataset.__setitem__(layers, values))  # type: ignore[misc]
+
+
+@contextmanager
+def _damage_as_error(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # HDF5 reports damage through many exception types
+        raise RunError(f"{path} is damaged ({error})") from None
+
+
+def _read(path: Path, model: Model) -> Memory:
+    slabs, comm = Slabs(model.grid, (model.grid.variables,)), model.comm
+
+    def read_record() -> dict[str, Any]:
+        with _damage_as_error(path), reading(path) as file:
+            record = dict(json.loads(file["record"][:].tobytes(), object_hook=_decode))
+            check_version(file, path)
+            for name in record["tall"]:  # a lost chunk would read as zeros, with no checksum to fail
+                dataset = file[f"tall/{name}"]
+                if dataset.shape != slabs.shape or dataset.id.get_num_chunks() * dataset.chunks[0] < len(dataset):
+                    raise ValueError(f"{name} is incomplete")
+            return record
+
+    def load(name: str, layers: slice) -> Array:
+        with _damage_as_error(path), reading(path) as file:
+            return np.asarray(file[f"tall/{name}"][layers])
+
+    record = on_root(comm, read_record)
+    return Memory({name: slabs.read(lambda layers, name=name: load(name, layers)) for name in record["tall"]}, record["small"])  # type: ignore[misc]
+
+
+def read_checkpoint(folder: Path, model: Model) -> tuple[Memory | None, list[str]]:
+    """The newest sound checkpoint, or None if the run never wrote one, and what was wrong with newer ones."""
+    damaged, complaints = [], []
+    for path in on_root(model.comm, lambda: [folder / name for name in (NEWEST, PREVIOUS) if (folder / name).exists()]):
+        try:
+            memory = _read(path, model)
+        except RunError as error:
+            damaged.append(path)
+            complaints.append(str(error))
+        else:
+            # Out of the way, or the next checkpoint would keep the damaged file in place of the sound one.
+            on_root(model.comm, lambda: [put_in_place(bad, bad.with_suffix(".damaged")) for bad in damaged])
+            return memory, complaints
+    if complaints:
+        raise InputError(f"No checkpoint can be read: {'; '.join(complaints)}. Delete them to start from step 0.")
+    return None, []

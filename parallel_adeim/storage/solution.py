@@ -1,0 +1,148 @@
+"""Write solution.h5. docs/formats.md describes the layout."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..arrays import Array
+from ..collective import on_root
+from ..errors import InputError
+from ..grid.model import Model
+from ..settings.schema import Settings
+from .files import aside, journal_of, put_in_place, reading, transaction
+from .result import FORMAT_VERSION, SOLUTION
+from .root_file import root_file
+from .slabs import Slabs, slab_depth
+from .xdmf import write_xdmf
+
+
+def _growing(file: Any, name: str, tail: tuple[int, ...] = (), dtype: Any = float, chunks: Any = None) -> Any:
+    """A dataset whose first axis is time."""
+    chunks = chunks or (max(1024 // max(int(np.prod(tail)), 1), 1), *tail)
+    return file.create_dataset(name, (0, *tail), dtype, maxshape=(None, *tail), chunks=chunks)
+
+
+def _append(dataset: Any, values: Any) -> None:
+    count = len(dataset)
+    dataset.resize(count + len(values), axis=0)
+    dataset[count:] = values
+
+
+def field_paths(model: Model) -> dict[str, str]:
+    """Where each saved quantity goes. Variables that are not fields are kept too, to give the whole state."""
+    fields = model.problem.fields or model.names
+    hidden = [name for name in model.problem.variables if name not in fields]
+    return {name: f"fields/{name}" for name in fields} | {name: f"conserved/{name}" for name in hidden}
+
+
+class SolutionWriter:
+    """All methods are collective, and each is one transaction."""
+
+    def __init__(self, folder: Path, model: Model) -> None:
+        self._folder, self._path, self._model, self._comm = folder, folder / SOLUTION, model, model.comm
+        self._paths = field_paths(model)
+        self._cells, self._rows = Slabs(model.grid), Slabs(model.grid, (model.grid.variables,))
+
+    def create(self, settings: Settings, probe_cells: Array, problem_source: bytes | None) -> None:
+        def work() -> None:
+            for stale in (aside(self._path), journal_of(self._path)):
+                stale.unlink(missing_ok=True)
+            with transaction(aside(self._path), create=True) as file:
+                self._lay_out(file, settings, probe_cells)
+                if problem_source is not None:
+                    file["problem_source"] = np.frombuffer(problem_source, np.uint8)
+            put_in_place(aside(self._path), self._path)
+
+        on_root(self._comm, work)
+
+    def _lay_out(self, file: Any, settings: Settings, probe_cells: Array) -> None:
+        model, geometry, units = self._model, self._model.geometry, self._model.problem.units
+        file.attrs.update(format_version=FORMAT_VERSION, version=__version__, settings=json.dumps(settings.as_dict()))
+        file.attrs.update(variables=json.dumps(list(model.problem.variables)), scales=model.scales)
+        file.attrs["fields"] = json.dumps(list(model.problem.fields or model.names))
+        for axis, name in enumerate("xyz"[: geometry.axes]):
+            file[name] = geometry.coordinates(axis)
+            file[name].attrs["units"] = units.get(name, "")
+        for group in ("", "probes/"):
+            _growing(file, f"{group}step", dtype=np.int64)
+            _growing(file, f"{group}time").attrs["units"] = units.get("time", "")
+        for name, path in self._paths.items():
+            chunks = (1, slab_depth(self._cells.shape), *geometry.shape[1:])
+            _growing(file, path, geometry.shape, chunks=chunks).attrs["units"] = units.get(name, "")
+            if path.startswith("fields/") and probe_cells.size:
+                _growing(file, f"probes/{path}", (probe_cells.size,))
+        where = geometry.first + geometry.index_of(probe_cells) * geometry.spacing
+        file["probes/position"] = where[:, : geometry.axes]
+        for name in ("samples/rows", "samples/count", "error/step", "indicator/step"):
+            _growing(file, name, dtype=np.int64)
+        _growing(file, "indicator/value")
+        for name in ("error/difference", "error/reference"):
+            _growing(file, name, (model.grid.variables,))
+
+    def write(self, series: Mapping[str, Array], frame: tuple[int, float, Array, Array | None] | None = None) -> None:
+        """Append rank 0's `series` by dataset name, and a `frame` of (step, time, state, sampled local rows)."""
+        with root_file(self._comm, lambda: transaction(self._path)) as file:
+            if file:
+                for name, values in series.items():
+                    _append(file[name], values)
+            if frame:
+                self._write_frame(file, *frame)
+        if frame:
+            on_root(self._comm, lambda: write_xdmf(self._folder))
+
+    def _write_frame(self, file: Any, step: int, time: float, state: Array, sampled: Array | None) -> None:
+        if file:
+            for name, value in (("step", step), ("time", time), ("samples/count", 0)):
+                _append(file[name], [value])
+            for path in self._paths.values():
+                file[path].resize(len(file["step"]), axis=0)
+        for name, path in self._paths.items():
+
+            def store(layers: slice, values: Array, path: str = path) -> None:
+                file[path][-1, layers] = values
+
+            self._cells.write(self._model.values(state, name), store)
+        if sampled is not None:
+
+            def list_rows(layers: slice, mask: Array) -> None:
+                _append(file["samples/rows"], np.flatnonzero(mask) + layers.start * mask[0].size)
+                file["samples/count"][-1] += np.count_nonzero(mask)
+
+            mask = np.zeros(state.size, bool)
+            mask[sampled] = True
+            self._rows.write(mask, list_rows)
+
+    def rewind(self, settings: Settings, counts: Mapping[str, int]) -> None:
+        """Cut each growing dataset back to its length in `counts`, and store new settings."""
+
+        def work() -> None:
+            with transaction(self._path) as file:
+                file.attrs["settings"] = json.dumps(settings.as_dict())
+                for name, count in counts.items():
+                    if len(file[name]) < count:
+                        raise InputError(f"{self._path} ends before the checkpoint: they are not of one run.")
+                    file[name].resize(count, axis=0)
+            write_xdmf(self._folder)
+
+        on_root(self._comm, work)
+
+
+def _lengths(file: Any) -> dict[str, int]:
+    lengths = {}
+
+    def note(name: str, item: Any) -> None:
+        if getattr(item, "maxshape", (0,))[0] is None:
+            lengths[name] = len(item)
+
+    file.visititems(note)
+    return lengths
+
+
+def lengths(folder: Path) -> dict[str, int]:
+    """The length of each dataset that grows with time."""
+    with reading(folder / SOLUTION) as file:
+        return _lengths(file)
