@@ -12,6 +12,7 @@ def _note(number: int, _: object) -> None:
 
 
 def listen() -> None:
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # as Python has it, before PETSc makes it an abort
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
         signal.signal(number, _note)
 

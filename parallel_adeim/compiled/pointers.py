@@ -44,21 +44,23 @@ def stack_doubles(_: Any, count: Any) -> Any:
     return types.CPointer(types.float64)(count), generate
 
 
+def _element(builder: Any, arguments: Any, i: int) -> Any:
+    start, stride = arguments[:2]
+    return builder.gep(start, [builder.mul(stride, stride.type(i))], inbounds=True)
+
+
 @intrinsic
-def read_tuple(_: Any, start: Any, factors: Any) -> Any:
-    """The tuple of ``start[i] * factors[i]``."""
+def read_tuple(_: Any, start: Any, stride: Any, factors: Any) -> Any:
+    """The tuple of ``start[i * stride] * factors[i]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
-            builder.fmul(
-                builder.load(builder.gep(arguments[0], [context.get_constant(types.intp, i)], inbounds=True)),
-                builder.extract_value(arguments[1], i),
-            )
+            builder.fmul(builder.load(_element(builder, arguments, i)), builder.extract_value(arguments[2], i))
             for i in range(len(factors))
         ]
         return context.make_tuple(builder, signature.return_type, values)
 
-    return factors(start, factors), generate
+    return factors(start, types.intp, factors), generate
 
 
 @intrinsic
@@ -69,9 +71,8 @@ def write_tuple(_: Any, start: Any, stride: Any, values: Any, factors: Any) -> A
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         for i in range(len(values)):
-            offset = builder.mul(arguments[1], context.get_constant(types.intp, i))
             value = builder.fmul(*(builder.extract_value(argument, i) for argument in arguments[2:]))
-            builder.store(value, builder.gep(arguments[0], [offset], inbounds=True))
+            builder.store(value, _element(builder, arguments, i))
         return context.get_dummy_value()
 
     return types.none(start, types.intp, values, factors), generate
@@ -89,6 +90,21 @@ def as_floats(_: Any, values: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, floats)
 
     return types.BaseTuple.from_types([types.float64] * len(kinds))(values), generate
+
+
+@intrinsic
+def plus_difference(_: Any, values: Any, factor: Any, first: Any, second: Any) -> Any:
+    """The tuple ``values + factor * (first - second)``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flags, results = ["contract", "nsz"], []
+        for i in range(len(values)):
+            value, a, b = (builder.extract_value(arguments[n], i) for n in (0, 2, 3))
+            change = builder.fmul(arguments[1], builder.fsub(a, b, flags=flags), flags=flags)
+            results.append(builder.fadd(value, change, flags=flags))
+        return context.make_tuple(builder, signature.return_type, results)
+
+    return values(values, types.float64, values, values), generate
 
 
 @intrinsic

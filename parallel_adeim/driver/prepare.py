@@ -17,7 +17,6 @@ from ..problems.check import check_methods
 from ..problems.loader import DEFAULT, load_problem, name_of, problem_file
 from ..reduction.adaptive import AdeimStepper
 from ..reduction.static import StaticStepper, open_training
-from ..reduction.tolerance import ToleranceStepper
 from ..settings.resolve import read_settings, set_clock, stored_settings, with_parameters
 from ..settings.schema import Settings
 from ..settings.values import convert
@@ -28,7 +27,8 @@ from ..storage.checkpoint import read_checkpoint
 from ..storage.folder import FolderLock, clear_result, new_folder, refuse_result
 from ..storage.result import Result, stored_problem
 from ..timing import Phases
-from .resources import check_disk, check_memory, total_memory
+from ..tolerance.stepper import ToleranceStepper
+from .resources import check_disk, check_memory
 
 
 @dataclass
@@ -129,7 +129,7 @@ def full_stepper(model: Model, settings: Settings, phases: Phases) -> Stepper:
 def make_stepper(model: Model, settings: Settings, phases: Phases) -> Stepper:
     run = settings.run
     if run.tolerance is not None:
-        return ToleranceStepper(model, settings, total_memory(model.comm), phases)
+        return ToleranceStepper(model, settings, phases)
     if run.method == "adeim":
         return AdeimStepper(model, run.dt, settings.adeim, settings.solver, phases)
     if run.method == "static":

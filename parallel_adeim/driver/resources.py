@@ -15,6 +15,7 @@ from ..grid.petsc import PETSc
 from ..problems.base import Problem
 from ..settings.resolve import sample_count
 from ..settings.schema import Settings
+from ..tolerance.stepper import SNAPSHOTS
 
 
 def size_text(count: float) -> str:
@@ -30,7 +31,7 @@ def _stored_vectors(settings: Settings) -> int:
     """State-sized vectors in a checkpoint."""
     adeim = settings.adeim
     if settings.run.tolerance is not None:
-        return 3
+        return 2 * SNAPSHOTS
     adaptive = max(adeim.basis_size + adeim.window + adeim.refresh_every + 1, adeim.startup_steps * (adeim.start == "all"))
     return {"adeim": adaptive, "static": settings.static.basis_size}.get(settings.run.method, 3)
 

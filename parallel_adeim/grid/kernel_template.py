@@ -15,20 +15,23 @@ from numba import types
 
 from ..arrays import Array, Pointer
 from ..compiled.cache import c_kernel, inline, inline_sum, kernel
-from ..compiled.pointers import as_floats, pointer, read_tuple, shifted, stack_doubles, write_tuple
+from ..compiled.pointers import as_floats, plus_difference, pointer, read_tuple, shifted, stack_doubles, write_tuple
 from ..compiled.simd import prefetch
 from ..compiled.stencil import stencil_maker
 
 spec: Any = globals()["spec"]
-rhs, boundary, derived = (spec.methods[name] for name in ("rhs", "boundary", "derived"))
+rhs, flux, boundary, derived = (spec.methods.get(name) for name in ("rhs", "flux", "boundary", "derived"))
+HAS_RHS, HAS_FLUX = rhs is not None, flux is not None
 Numbers = namedtuple("Numbers", spec.number_names)  # type: ignore[misc]
 AXES, VARIABLES, VALUES = spec.axes, spec.variables, spec.values
 CLOSED = tuple(int(not periodic) for periodic in spec.periodic)
 POSITIVE = np.array(spec.positive, np.int64)
 WX, WY, WZ = spec.widths
 LINE, PLANE, VOLUME = spec.tile_strides
-LINE_ROWS = spec.tile[0] * VARIABLES
-CHUNK = 16
+LINE_CELLS = spec.tile[0]
+LINE_ROWS = LINE_CELLS * VARIABLES
+CHUNK = 16  # cells between two bursts of prefetches
+ZEROS = (0.0,) * VARIABLES
 SPAN = 2 * spec.widths[0] + 1
 NEIGHBOURS = SPAN**AXES
 ONE_A_VARIABLE, ONE_A_VALUE, ONE_A_NUMBER = ((1.0,) * n for n in (VARIABLES, VALUES, len(Numbers._fields)))
@@ -41,15 +44,15 @@ def unpack(constants: Pointer) -> Any:
     """The problem's numbers, (first point, spacing, cells) along each axis, the scales and their inverses."""
     ones = (1.0, 1.0, 1.0)
     geometry = (
-        read_tuple(constants, ones),
-        read_tuple(shifted(constants, 3), ones),
-        read_tuple(shifted(constants, 6), ones),
+        read_tuple(constants, 1, ones),
+        read_tuple(shifted(constants, 3), 1, ones),
+        read_tuple(shifted(constants, 6), 1, ones),
     )
     return (
-        Numbers(*read_tuple(shifted(constants, 9 + 2 * VARIABLES), ONE_A_NUMBER)),
+        Numbers(*read_tuple(shifted(constants, 9 + 2 * VARIABLES), 1, ONE_A_NUMBER)),
         geometry,
-        read_tuple(shifted(constants, 9), ONE_A_VARIABLE),
-        read_tuple(shifted(constants, 9 + VARIABLES), ONE_A_VARIABLE),
+        read_tuple(shifted(constants, 9), 1, ONE_A_VARIABLE),
+        read_tuple(shifted(constants, 9 + VARIABLES), 1, ONE_A_VARIABLE),
     )
 
 
@@ -62,6 +65,49 @@ def position(geometry: Any, i: float, j: float, k: float) -> Any:
 @inline
 def with_derived(numbers: Any, q: Any) -> Any:
     return q + as_floats(derived(numbers, q))
+
+
+@inline
+def source_term(numbers: Any, geometry: Any, q: Any, i: float, j: float, k: float, t: float) -> Any:
+    if HAS_RHS:
+        return as_floats(rhs(numbers, q, position(geometry, i, j, k), geometry[1][:AXES], t))
+    return ZEROS
+
+
+@inline
+def upper_flux(numbers: Any, geometry: Any, q: Any, axis: int, i: float, j: float, k: float, t: float) -> Any:
+    """The flux through the upper face of cell (i, j, k), on which `q` is centred."""
+    if HAS_FLUX:
+        x = position(geometry, i + 0.5 * (axis == 0), j + 0.5 * (axis == 1), k + 0.5 * (axis == 2))
+        return as_floats(flux(numbers, q, axis, x, geometry[1][:AXES], t))
+    return ZEROS
+
+
+@inline
+def line_rates(
+    numbers: Any, geometry: Any, line: Pointer, cells: Any, first: Any, t: float, west: Any, south: Pointer, scales: Any, out: Pointer
+) -> Any:
+    """f, times `scales`, for a range of a line's cells.
+
+    Each face along x and y is computed once: `west` and `south` hold the fluxes into these cells, and the
+    fluxes out of them are returned and stored in their place.
+    """
+    h, j, k = geometry[1], first[1], first[2]
+    for n in range(cells[0], cells[1]):
+        i, q = first[0] + n, tile_stencil(shifted(line, n))
+        rate = source_term(numbers, geometry, q, i, j, k, t)
+        if HAS_FLUX:
+            east = upper_flux(numbers, geometry, q, 0, i, j, k, t)
+            rate, west = plus_difference(rate, 1 / h[0], west, east), east
+        if HAS_FLUX and AXES > 1:
+            north = upper_flux(numbers, geometry, q, 1, i, j, k, t)
+            rate = plus_difference(rate, 1 / h[1], read_tuple(shifted(south, n), LINE_CELLS, ONE_A_VARIABLE), north)
+            write_tuple(shifted(south, n), LINE_CELLS, north, ONE_A_VARIABLE)
+        if HAS_FLUX and AXES > 2:
+            below = upper_flux(numbers, geometry, tile_stencil(shifted(line, n - PLANE)), 2, i, j, k - 1, t)
+            rate = plus_difference(rate, 1 / h[2], below, upper_flux(numbers, geometry, q, 2, i, j, k, t))
+        write_tuple(shifted(out, n * VARIABLES), 1, rate, scales)
+    return west
 
 
 @inline
@@ -93,7 +139,7 @@ def ghost_values(numbers: Any, geometry: Any, q: Any, index: Pointer, t: float) 
 def load_line(numbers: Any, scales: Any, source: Pointer, line: Pointer, count: int) -> int:
     """Fill a line of the tile; returns how many of its values should be positive and are not."""
     for i in range(count):
-        q = read_tuple(shifted(source, i * VARIABLES), scales)
+        q = read_tuple(shifted(source, i * VARIABLES), 1, scales)
         write_tuple(shifted(line, i), VOLUME, with_derived(numbers, q), ONE_A_VALUE)
     faults = 0
     for v in POSITIVE:
@@ -134,9 +180,8 @@ def sweep(
     tile, its source (a cell of `state`, or ~cell of `halo`) and its index in the grid.
     """
     numbers, geometry, scales, inverse_scales = unpack(pointer(constants))
-    h = geometry[1][:AXES]
     q, tile = pointer(state), pointer(scratch)
-    rate = stack_doubles(LINE_ROWS)
+    rate, south = stack_doubles(LINE_ROWS), stack_doubles(LINE_ROWS)
     nx, ny, nz = box[3], box[4], box[5]
     change, faults = 0.0, 0
     for n in range(tiles.shape[0]):
@@ -147,7 +192,7 @@ def sweep(
             source = shifted(q, entry[1] * VARIABLES)
             if entry[1] < 0:
                 source = shifted(pointer(halo), ~entry[1] * VARIABLES)
-            ghost = ghost_values(numbers, geometry, read_tuple(source, scales), shifted(entry, 2), t)
+            ghost = ghost_values(numbers, geometry, read_tuple(source, 1, scales), shifted(entry, 2), t)
             write_tuple(shifted(origin, entry[0]), VOLUME, with_derived(numbers, ghost), ONE_A_VALUE)
         left, right = max(i0 - WX, 0), min(i1 + WX, nx)
         # Each line is evaluated as soon as its stencil is loaded, while that is still in the nearest cache.
@@ -164,16 +209,20 @@ def sweep(
                 first = (float(box[0] + i0), float(box[1] + j), float(box[2] + k))
                 at = ((k * ny + j) * nx + i0) * VARIABLES
                 upcoming = ((k_new * ny + j_new + 1) * nx + i0) * VARIABLES
+                west = upper_flux(numbers, geometry, tile_stencil(shifted(line, -1)), 0, first[0] - 1, first[1], first[2], t)
+                if HAS_FLUX and AXES > 1 and j == j0:
+                    for i in range(i1 - i0):
+                        below = tile_stencil(shifted(line, i - LINE))
+                        values = upper_flux(numbers, geometry, below, 1, first[0] + i, first[1] - 1, first[2], t)
+                        write_tuple(shifted(south, i), LINE_CELLS, values, ONE_A_VARIABLE)
                 for chunk in range(0, i1 - i0, CHUNK):
                     # Memory works while the arithmetic does.
                     for i in range(chunk * VARIABLES, (chunk + CHUNK) * VARIABLES, 8):
                         prefetch(q, upcoming + i)
                         prefetch(pointer(base), at + i)
                         prefetch(pointer(out), at + i)
-                    for i in range(chunk, min(chunk + CHUNK, i1 - i0)):
-                        x = position(geometry, first[0] + i, first[1], first[2])
-                        values = as_floats(rhs(numbers, tile_stencil(shifted(line, i)), x, h, t))
-                        write_tuple(shifted(rate, i * VARIABLES), 1, values, inverse_scales)
+                    cells = (chunk, min(chunk + CHUNK, i1 - i0))
+                    west = line_rates(numbers, geometry, line, cells, first, t, west, south, inverse_scales, rate)
                 lines = shifted(q, at), shifted(pointer(base), at), shifted(pointer(out), at)
                 change += combine_line(rate, lines[0], lines[1], lines[2], (i1 - i0) * VARIABLES, weights)
     return np.nan if faults else change
@@ -184,7 +233,19 @@ def cell_values(state: Array, which: int, constants: Array, out: Array) -> None:
     """Variable or derived value number `which` of every cell, in physical units."""
     numbers, _, scales, _ = unpack(pointer(constants))
     for cell in range(out.size):
-        out[cell] = with_derived(numbers, read_tuple(shifted(pointer(state), cell * VARIABLES), scales))[which]
+        out[cell] = with_derived(numbers, read_tuple(shifted(pointer(state), cell * VARIABLES), 1, scales))[which]
+
+
+@inline
+def mesh_divergence(
+    numbers: Any, geometry: Any, work: Pointer, neighbours: Pointer, axis: int, index: Any, t: float, values: Any
+) -> Any:
+    """`values` plus what flows in and out along one axis."""
+    i, j, k = index
+    behind = mesh_stencil(work, shifted(neighbours, -(1, SPAN, SPAN * SPAN)[axis]))
+    lower = upper_flux(numbers, geometry, behind, axis, i - (axis == 0), j - (axis == 1), k - (axis == 2), t)
+    upper = upper_flux(numbers, geometry, mesh_stencil(work, neighbours), axis, i, j, k, t)
+    return plus_difference(values, 1 / geometry[1][axis], lower, upper)
 
 
 def mesh_rhs(state: Pointer, out: Pointer, t: float, mesh: Pointer, constants: Pointer, work: Pointer) -> int:
@@ -199,7 +260,7 @@ def mesh_rhs(state: Pointer, out: Pointer, t: float, mesh: Pointer, constants: P
     ghost_slots = shifted(index, 3 * slots)
     table = shifted(ghost_slots, ghosts + NEIGHBOURS // 2)
     for slot in range(slots):
-        q = read_tuple(shifted(state, slot * VARIABLES), scales)
+        q = read_tuple(shifted(state, slot * VARIABLES), 1, scales)
         write_tuple(shifted(work, slot * VALUES), 1, with_derived(numbers, q), ONE_A_VALUE)
     faults = 0
     for v in POSITIVE:
@@ -207,14 +268,20 @@ def mesh_rhs(state: Pointer, out: Pointer, t: float, mesh: Pointer, constants: P
             faults += work[slot * VALUES + v] <= 0
     for ghost in range(ghosts):
         slot = ghost_slots[ghost]
-        q = read_tuple(shifted(state, slot * VARIABLES), scales)
+        q = read_tuple(shifted(state, slot * VARIABLES), 1, scales)
         q = ghost_values(numbers, geometry, q, shifted(index, 3 * slot), t)
         write_tuple(shifted(work, slot * VALUES), 1, with_derived(numbers, q), ONE_A_VALUE)
     for cell in range(cells):
         neighbours = shifted(table, cell * NEIGHBOURS)
         at = shifted(index, 3 * (neighbours[0] // VALUES))
-        x = position(geometry, float(at[0]), float(at[1]), float(at[2]))
-        values = as_floats(rhs(numbers, mesh_stencil(work, neighbours), x, geometry[1][:AXES], t))
+        i, j, k = float(at[0]), float(at[1]), float(at[2])
+        values = source_term(numbers, geometry, mesh_stencil(work, neighbours), i, j, k, t)
+        if HAS_FLUX:
+            values = mesh_divergence(numbers, geometry, work, neighbours, 0, (i, j, k), t, values)
+        if HAS_FLUX and AXES > 1:
+            values = mesh_divergence(numbers, geometry, work, neighbours, 1, (i, j, k), t, values)
+        if HAS_FLUX and AXES > 2:
+            values = mesh_divergence(numbers, geometry, work, neighbours, 2, (i, j, k), t, values)
         write_tuple(shifted(out, cell * VARIABLES), 1, values, inverse_scales)
     return faults
 

@@ -13,7 +13,7 @@ from ..problems.translate import Translation
 from .geometry import Geometry
 
 # Cells of a tile along x, y and z, by the number of axes. A tile of all values fits the second-level cache.
-_TILES = {1: (1024, 1, 1), 2: (256, 16, 1), 3: (128, 16, 8)}
+_TILES = {1: (1024, 1, 1), 2: (512, 16, 1), 3: (128, 16, 8)}
 
 
 @dataclass(frozen=True)

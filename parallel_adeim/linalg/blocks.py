@@ -1,8 +1,9 @@
 """Register-blocked products on a block of rows that fits the first-level cache.
 
-Columns are contiguous: a pointer and a stride describe a block. Small matrices are passed with their rows
-padded to a multiple of four entries.
+Columns are contiguous: a pointer and a stride describe a block. Small matrices are `padded`.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -26,12 +27,11 @@ from ..compiled.simd import (
 BLOCK = 128
 #: Column stride of scratch blocks; the extra cache line keeps columns out of each other's cache sets.
 STRIDE = BLOCK + 8
-_AHEAD = 2 * BLOCK
 
 
-def padded(matrix: Array) -> Array:
-    """A small matrix with zero columns added up to a multiple of four."""
-    out = np.zeros((matrix.shape[0], -(-matrix.shape[1] // 4) * 4))
+def padded(matrix: Array, multiple: int = 2) -> Array:
+    """A small matrix with zero columns added up to a multiple."""
+    out = np.zeros((matrix.shape[0], -(-matrix.shape[1] // multiple) * multiple))
     out[:, : matrix.shape[1]] = matrix
     return out
 
@@ -56,47 +56,32 @@ def copy_block(source: Pointer, stride: int, columns: int, count: int, scratch: 
 
 
 @inline
-def four_combinations(rows: Pointer, stride: int, columns: int, weights: Pointer, width: int) -> tuple:
-    """WIDE rows times four adjacent columns of `weights`."""
-    a = b = c = d = splat_wide(0.0)
-    for k in range(columns):
-        x, w = load_wide(rows, k * stride), shifted(weights, k * width)
-        a, b = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b)
-        c, d = fma(x, splat_wide(w[2]), c), fma(x, splat_wide(w[3]), d)
-    return a, b, c, d
-
-
-@inline
-def prefetch_rows(rows: Pointer, stride: int, columns: int) -> None:
-    for k in range(columns):
-        for i in range(0, WIDE, 8):
-            prefetch(rows, k * stride + _AHEAD + i)
-
-
-@inline
 def multiply_block(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> None:
-    """The scratch block `out` = block · weights."""
+    """The scratch block `out` = block · weights, whose width is a multiple of 6."""
     for i in range(0, BLOCK, WIDE):
-        rows = shifted(block, i)
-        prefetch_rows(rows, stride, columns)
-        for j in range(0, width, 4):
-            a, b, c, d = four_combinations(rows, stride, columns, shifted(weights, j), width)
-            store(out, j * STRIDE + i, a)
-            store(out, (j + 1) * STRIDE + i, b)
-            store(out, (j + 2) * STRIDE + i, c)
-            store(out, (j + 3) * STRIDE + i, d)
+        for j in range(0, width, 6):
+            a = b = c = d = e = f = splat_wide(0.0)
+            for k in range(columns):
+                x, w = load_wide(block, k * stride + i), shifted(weights, k * width + j)
+                a, b, c = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b), fma(x, splat_wide(w[2]), c)
+                d, e, f = fma(x, splat_wide(w[3]), d), fma(x, splat_wide(w[4]), e), fma(x, splat_wide(w[5]), f)
+            to = shifted(out, j * STRIDE + i)
+            store(to, 0, a), store(to, STRIDE, b), store(to, 2 * STRIDE, c)
+            store(to, 3 * STRIDE, d), store(to, 4 * STRIDE, e), store(to, 5 * STRIDE, f)
 
 
 @inline
 def block_row_norms(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> float:
-    """Squared row norms of block · weights; returns the largest."""
+    """Squared row norms of block · weights, whose width is even; returns the largest."""
     peak = 0.0
     for i in range(0, BLOCK, WIDE):
-        rows, norm = shifted(block, i), splat_wide(0.0)
-        prefetch_rows(rows, stride, columns)
-        for j in range(0, width, 4):
-            a, b, c, d = four_combinations(rows, stride, columns, shifted(weights, j), width)
-            norm = fma(a, a, fma(b, b, fma(c, c, fma(d, d, norm))))
+        norm = splat_wide(0.0)
+        for j in range(0, width, 2):
+            a = b = splat_wide(0.0)
+            for k in range(columns):
+                x, w = load_wide(block, k * stride + i), shifted(weights, k * width + j)
+                a, b = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b)
+            norm = fma(a, a, fma(b, b, norm))
         store(out, i, norm)
         peak = max(peak, largest(norm))
     return peak
@@ -111,16 +96,23 @@ def block_dot(a: Pointer, b: Pointer) -> float:
 
 
 @inline
-def add_dots(x: Pointer, y: Pointer, block: Pointer, stride: int, out_x: Pointer, out_y: Pointer) -> None:
-    """Add the products of two columns with four columns of a block to lane-wise sums, NARROW doubles each."""
-    a = b = c = d = e = f = g = h = splat_narrow(0.0)
-    for i in range(0, BLOCK, NARROW):
-        u, v = load_narrow(x, i), load_narrow(y, i)
-        p, q = load_narrow(block, i), load_narrow(block, stride + i)
-        r, s = load_narrow(block, 2 * stride + i), load_narrow(block, 3 * stride + i)
-        a, b, c, d = fma(u, p, a), fma(u, q, b), fma(u, r, c), fma(u, s, d)
-        e, f, g, h = fma(v, p, e), fma(v, q, f), fma(v, r, g), fma(v, s, h)
+def _add_three(sums: Pointer, a: Any, b: Any, c: Any) -> None:
     one = splat_narrow(1.0)
-    for k, (from_x, from_y) in enumerate(((a, e), (b, f), (c, g), (d, h))):
-        store(out_x, k * NARROW, fma(from_x, one, load_narrow(out_x, k * NARROW)))
-        store(out_y, k * NARROW, fma(from_y, one, load_narrow(out_y, k * NARROW)))
+    store(sums, 0, fma(a, one, load_narrow(sums, 0)))
+    store(sums, NARROW, fma(b, one, load_narrow(sums, NARROW)))
+    store(sums, 2 * NARROW, fma(c, one, load_narrow(sums, 2 * NARROW)))
+
+
+@inline
+def add_dots(left: Pointer, right: Pointer, sums: Pointer, width: int) -> None:
+    """Add the products of three scratch columns with three others to a matrix of lane-wise sums."""
+    a = b = c = d = e = f = g = h = k = splat_narrow(0.0)
+    for i in range(0, BLOCK, NARROW):
+        u, v, w = load_narrow(left, i), load_narrow(left, STRIDE + i), load_narrow(left, 2 * STRIDE + i)
+        x, y, z = load_narrow(right, i), load_narrow(right, STRIDE + i), load_narrow(right, 2 * STRIDE + i)
+        a, b, c = fma(u, x, a), fma(u, y, b), fma(u, z, c)
+        d, e, f = fma(v, x, d), fma(v, y, e), fma(v, z, f)
+        g, h, k = fma(w, x, g), fma(w, y, h), fma(w, z, k)
+    _add_three(sums, a, b, c)
+    _add_three(shifted(sums, width * NARROW), d, e, f)
+    _add_three(shifted(sums, 2 * width * NARROW), g, h, k)

@@ -1,8 +1,9 @@
 """The largest entries of a distributed vector, found without gathering it."""
 
 import numpy as np
+from mpi4py import MPI
 
-from ..arrays import Array
+from ..arrays import Array, Comm
 from .blocks import BLOCK
 from .rows import Rows, summed
 
@@ -19,15 +20,24 @@ def _keys(values: Array, ids: Array) -> Array:
     return leading << np.uint64(_INDEX_BITS) | ((1 << _INDEX_BITS) - 1 - ids).astype(np.uint64)
 
 
-def _candidates(values: Array, count: int, peaks: Array | None) -> Array:
-    """Local rows that include this rank's `count` largest."""
-    blocks = -(-values.size // BLOCK)
-    if blocks <= count:
-        return np.arange(values.size)
+def _candidates(values: Array, count: int, peaks: Array | None, comm: Comm) -> Array:
+    """Local rows that include this rank's share of the `count` largest, found by reading only the blocks with high peaks."""
     if peaks is None:
-        peaks = np.maximum.reduceat(values, np.arange(0, values.size, BLOCK))
-    floor = np.partition(peaks, blocks - count)[blocks - count] * (1 - 1e-5)
-    return np.flatnonzero(values >= floor)
+        return np.arange(values.size)
+
+    def rows_of(blocks: Array) -> Array:
+        rows = (blocks[:, None] * BLOCK + np.arange(BLOCK)).ravel()
+        return rows[rows < values.size]
+
+    # The count-th largest of any rows is a floor for the count-th largest of all.
+    probed, floor = 8 * count // BLOCK + 2, np.zeros(1)
+    if 2 * probed < peaks.size:
+        highest = values[rows_of(np.argpartition(peaks, -probed)[-probed:])]
+        floor[0] = np.partition(highest, -count)[-count] * (1 - 1e-5)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, floor, MPI.MAX)
+    rows = rows_of(np.flatnonzero(peaks >= floor))
+    return rows[values[rows] >= floor]
 
 
 def largest_rows(values: Array, count: int, rows: Rows, peaks: Array | None = None) -> Array:
@@ -36,7 +46,7 @@ def largest_rows(values: Array, count: int, rows: Rows, peaks: Array | None = No
     Ranks agree on the cut by a radix search: eight sums of a 256-bin histogram, whatever the size.
     `peaks`, if known, holds the largest value in each block of rows.
     """
-    local = _candidates(values, count, peaks)
+    local = _candidates(values, count, peaks, rows.comm)
     keys = _keys(values[local], rows.ids[local])
     if keys.size > count:
         best = keys >= np.partition(keys, keys.size - count)[keys.size - count]

@@ -10,15 +10,21 @@ from .rows import summed
 from .tsqr import triangular_factor
 
 
+def project_out(basis: Array, window: Array, comm: Comm) -> tuple[Array, Array]:
+    """C = VᵀF and R = F − VC."""
+    coefficients = summed(comm, basis.T @ window)
+    residual = window - basis @ coefficients
+    residual -= basis @ summed(comm, basis.T @ residual)  # R is tiny beside F: one projection leaves too much
+    return coefficients, residual
+
+
 def rank_one_update(basis: Array, window: Array, comm: Comm) -> tuple[Array, Array]:
     """The α (this rank's rows) and β that minimise ‖(V + αβᵀ)C − F‖ for C = VᵀF and an orthonormal V.
 
     With R = F − VC and Z an orthonormal basis of C's numerical row space, y is Z times the leading right
     singular vector of RZ; then α = Ry and β = (Cᵀ)⁺y. RZ enters only through its triangular factor.
     """
-    coefficients = summed(comm, basis.T @ window)
-    residual = window - basis @ coefficients
-    residual -= basis @ summed(comm, basis.T @ residual)  # R is tiny beside F: one projection leaves too much
+    coefficients, residual = project_out(basis, window, comm)
     left, values, row_space = np.linalg.svd(coefficients, full_matrices=False)
     rank = numerical_rank(values)
     if rank == 0:

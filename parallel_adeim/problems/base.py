@@ -10,7 +10,7 @@ class Problem:
     """A system dq/dt = f(q, x, t) on a box, with a right-hand side that reads a small stencil.
 
     Subclass it. Annotated attributes with defaults are parameters, which users set as ``problem.NAME``.
-    `rhs`, `boundary` and `derived` are compiled by numba and see one cell at a time. In them `self` holds the
+    `rhs`, `flux`, `boundary` and `derived` are compiled by numba and see one cell at a time. In them `self` holds the
     problem's numbers (attributes and properties), and plain functions that they call are compiled with them.
     """
 
@@ -59,6 +59,14 @@ class Problem:
         """
         raise NotImplementedError
 
+    def flux(self, q: Any, axis: int, x: Any, h: Any, t: float) -> Any:
+        """The flux through the face at `x` between this cell and the next along `axis`, one value a variable.
+
+        Define `rhs`, `flux` or both: dq/dt = rhs − div flux. A face is computed once for its two cells, so
+        along `axis` the offsets run from 1 − `stencil_width` to `stencil_width`.
+        """
+        raise NotImplementedError
+
     def boundary(self, q: Any, axis: int, side: int, x: Any, t: float) -> Any:
         """The variables in the ghost cell at `x`, from the variables `q` of its mirror image inside.
 
@@ -82,3 +90,8 @@ class Problem:
     def stable_step(self, h: Sequence[float]) -> float | None:
         """The largest explicit step that is stable for the whole run. By default, estimated at t = 0."""
         return None
+
+
+def defines(problem: Problem, method: str) -> bool:
+    """Whether a problem has its own version of a method."""
+    return getattr(type(problem), method) is not getattr(Problem, method)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, suggestion
-from .base import Problem
+from .base import Problem, defines
 from .loader import failure
 
 
@@ -39,8 +39,8 @@ def check_description(problem: Problem) -> None:
 
     for name in ("variables", "domain", "grid", "dt", "end_time"):
         require(hasattr(problem, name), f"the attribute `{name}` is missing.")
-    for name in ("initial", "rhs"):
-        require(getattr(type(problem), name) is not getattr(Problem, name), f"the method `{name}` is missing.")
+    require(defines(problem, "initial"), "the method `initial` is missing.")
+    require(defines(problem, "rhs") or defines(problem, "flux"), "it needs the method `rhs`, `flux` or both.")
     for name in ("variables", "derived_names", "fields", "positive"):
         require(_are_names(getattr(problem, name)), f'`{name}` must be a tuple of plain words, such as ("u",).')
     names = [*problem.variables, *problem.derived_names]
@@ -60,21 +60,23 @@ def check_description(problem: Problem) -> None:
 class _WatchedStencil:
     """Stands in for `q`: checks each index and notes how far it reaches."""
 
-    def __init__(self, problem: Problem, values: Sequence[float], wiggle: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, values: Sequence[float], wiggle: np.random.Generator, face: int | None) -> None:
         self._problem, self._values, self._wiggle = problem, values, wiggle
-        self.reach = 0
+        self._face, self.reach = face, 0
 
     def __getitem__(self, index: Any) -> float:
         axes, width = len(self._problem.domain), self._problem.stencil_width
         index = index if isinstance(index, tuple) else (index,)
-        read = f"rhs reads q[{', '.join(map(str, index))}]"
+        read = f"{'rhs' if self._face is None else 'flux'} reads q[{', '.join(map(str, index))}]"
         if len(index) != axes + 1 or not all(isinstance(i, numbers.Integral) for i in index):
             raise InputError(f"{read}; it needs whole numbers, the variable and {axes} offset(s): q[0{', 0' * axes}].")
         if not 0 <= index[0] < len(self._values):
             raise InputError(f"{read}, but the variables and derived values are numbered 0 to {len(self._values) - 1}.")
-        self.reach = max(self.reach, *map(abs, index[1:]))
+        # A face also serves the next cell, from which its stencil lies one further back.
+        behind = 0 if self._face is None else 1 - index[1 + self._face]
+        self.reach = max(self.reach, behind, *map(abs, index[1:]))
         if self.reach > width:
-            raise InputError(f"{read}, {self.reach} cells away, but stencil_width is {width}.")
+            raise InputError(f"{read}, which needs a stencil_width of {self.reach}, and it is {width}.")
         return np.float64(self._values[index[0]] * self._wiggle.choice([1.0, 1.01, 0.99, -1.0, 0.0]) + 0.0)
 
 
@@ -87,7 +89,7 @@ def _call(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]
     except InputError as error:
         raise InputError(f"{type(problem).__name__}: {error}") from None
     except Exception as error:
-        if name == "rhs" and isinstance(error, ArithmeticError | ValueError) and "math" in str(error):
+        if name in ("rhs", "flux") and isinstance(error, ArithmeticError | ValueError) and "math" in str(error):
             return [0.0] * count  # a trial state outside a function's domain, where compiled code gives NaN
         raise InputError(f"{type(problem).__name__}.{name} fails with {failure(error)}") from None
     values = list(result) if isinstance(result, tuple) or (name == "initial" and isinstance(result, list)) else [result]
@@ -102,8 +104,8 @@ def _call(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]
 def check_methods(problem: Problem, cells: Sequence[int], trials: int = 12) -> int:
     """Raise InputError unless the methods return the right shapes and keep to the stencil.
 
-    `rhs` is tried on disturbed initial values at random places and times, so as to take all its branches.
-    Returns how many cells away it read.
+    `rhs` and `flux` are tried on disturbed initial values at random places and times, so as to take all their branches.
+    Returns how many cells away they read.
     """
     axes, count = len(problem.domain), len(problem.variables)
     h = tuple((high - low) / n for (low, high), n in zip(problem.domain, cells, strict=True))
@@ -128,7 +130,12 @@ def check_methods(problem: Problem, cells: Sequence[int], trials: int = 12) -> i
         for axis, side in itertools.product(np.flatnonzero(~np.broadcast_to(problem.periodic, axes)), (0, 1)):
             _call(problem, "boundary", count, q, int(axis), side, where, t)
         everything = [*q, *_call(problem, "derived", len(problem.derived_names), q)]
-        stencil = _WatchedStencil(problem, [value or random.normal() for value in everything], random)
-        _call(problem, "rhs", count, stencil, where, h, t)
-        reach = max(reach, stencil.reach)
+        everything = [value or random.normal() for value in everything]
+        for face in [None] * defines(problem, "rhs") + list(range(axes)) * defines(problem, "flux"):
+            stencil = _WatchedStencil(problem, everything, random, face)
+            if face is None:
+                _call(problem, "rhs", count, stencil, where, h, t)
+            else:
+                _call(problem, "flux", count, stencil, face, where, h, t)
+            reach = max(reach, stencil.reach)
     return reach

@@ -28,33 +28,6 @@ def conserved(vx: Any, vy: Any, pressure: Any, temperature: Any) -> Any:
     return rho, rho * vx, rho * vy, pressure / (GAMMA - 1) + 0.5 * rho * (vx * vx + vy * vy)
 
 
-def face_flux(gas: Any, q: Any, i: int, j: int, di: int, dj: int, normal_h: float, along_h: float) -> Any:
-    """Twice the flux from cell (i, j) to (i + di, j + dj): mass, normal and tangential momentum, energy."""
-    k, m = i + di, j + dj
-    vn, vt, mn, mt = VX + dj, VY - dj, MX + dj, MY - dj
-    left, right = q[vn, i, j], q[vn, k, m]
-    speed = max(abs(left) + q[SOUND, i, j], abs(right) + q[SOUND, k, m])
-
-    def across(v: int) -> float:
-        return q[v, k, m] - q[v, i, j]
-
-    def along(v: int) -> float:
-        return (q[v, i + dj, j + di] - q[v, i - dj, j - di]) + (q[v, k + dj, m + di] - q[v, k - dj, m - di])
-
-    normal, tangential = gas.viscosity / normal_h, gas.viscosity / (4 * along_h)
-    stress = (gas.stretch * normal) * across(vn) + (gas.dilate * tangential) * along(vt)
-    shear = normal * across(vt) + tangential * along(vn)
-    work = stress * (left + right) + shear * (q[vt, i, j] + q[vt, k, m])
-    heat = (2 * gas.conductivity / normal_h) * across(T)
-    enthalpy = (q[ENERGY, i, j] + q[P, i, j]) * left + (q[ENERGY, k, m] + q[P, k, m]) * right
-    return (
-        q[mn, i, j] + q[mn, k, m] - speed * across(RHO),
-        q[mn, i, j] * left + q[P, i, j] + q[mn, k, m] * right + q[P, k, m] - speed * across(mn) - 2 * stress,
-        q[mt, i, j] * left + q[mt, k, m] * right - speed * across(mt) - 2 * shear,
-        enthalpy - speed * across(ENERGY) - work - heat,
-    )
-
-
 class MixingLayer(Problem):
     """A fast, hot stream enters below a slow, cold one."""
 
@@ -118,16 +91,31 @@ class MixingLayer(Problem):
             return conserved(self.inlet_speed, 0.0, pressure, self.inlet_temperature)
         return conserved(COLD_SPEED, 0.0, pressure, COLD_TEMPERATURE)
 
-    def rhs(self, q: Any, x: Any, h: Any, t: float) -> Any:
-        west, east = face_flux(self, q, -1, 0, 1, 0, h[0], h[1]), face_flux(self, q, 0, 0, 1, 0, h[0], h[1])
-        south, north = face_flux(self, q, 0, -1, 0, 1, h[1], h[0]), face_flux(self, q, 0, 0, 0, 1, h[1], h[0])
-        a, b = 0.5 / h[0], 0.5 / h[1]
-        return (
-            a * (west[0] - east[0]) + b * (south[0] - north[0]),
-            a * (west[1] - east[1]) + b * (south[2] - north[2]),
-            a * (west[2] - east[2]) + b * (south[1] - north[1]),
-            a * (west[3] - east[3]) + b * (south[3] - north[3]),
-        )
+    def flux(self, q: Any, axis: int, x: Any, h: Any, t: float) -> Any:
+        i, j = 1 - axis, axis  # the cell across the face; (j, i) points along the face
+        vn, vt, mn, mt = VX + axis, VY - axis, MX + axis, MY - axis
+        left, right = q[vn, 0, 0], q[vn, i, j]
+        speed = max(abs(left) + q[SOUND, 0, 0], abs(right) + q[SOUND, i, j])
+
+        def both(v: int) -> float:
+            return q[v, 0, 0] + q[v, i, j]
+
+        def across(v: int) -> float:
+            return q[v, i, j] - q[v, 0, 0]
+
+        def along(v: int) -> float:
+            return (q[v, j, i] - q[v, -j, -i]) + (q[v, 1, 1] - q[v, i - j, j - i])
+
+        normal, tangential = self.viscosity / h[axis], self.viscosity / (4 * h[1 - axis])
+        stress = (self.stretch * normal) * across(vn) + (self.dilate * tangential) * along(vt)
+        shear = normal * across(vt) + tangential * along(vn)
+        enthalpy = (q[ENERGY, 0, 0] + q[P, 0, 0]) * left + (q[ENERGY, i, j] + q[P, i, j]) * right
+        mass = 0.5 * (both(mn) - speed * across(RHO))
+        push = 0.5 * (q[mn, 0, 0] * left + q[mn, i, j] * right + both(P) - speed * across(mn)) - stress
+        drag = 0.5 * (q[mt, 0, 0] * left + q[mt, i, j] * right - speed * across(mt)) - shear
+        energy = 0.5 * (enthalpy - speed * across(ENERGY) - stress * both(vn) - shear * both(vt))
+        energy -= (self.conductivity / h[axis]) * across(T)
+        return (mass, push, drag, energy) if axis == 0 else (mass, drag, push, energy)
 
     def scales(self) -> Sequence[float]:
         rho = REST_PRESSURE / (GAS_CONSTANT * COLD_TEMPERATURE)

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..compiled.cache import digest, inline
-from .base import Problem
+from .base import Problem, defines
 
-COMPILED_METHODS = ("rhs", "boundary", "derived")
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
 
 
@@ -31,14 +30,15 @@ class Translation:
         self._facts: list[object] = []
         self._names: set[str] = set()
         self._done: dict[FunctionType, Any] = {}
-        self.methods = {name: self._function(getattr(type(problem), name)) for name in COMPILED_METHODS}
+        names = ["boundary", "derived", *(name for name in ("rhs", "flux") if defines(problem, name))]
+        self.methods = {name: self._function(getattr(type(problem), name)) for name in names}
         values = {name: getattr(problem, name, None) for name in sorted(self._names | {"centring"})}
         self.numbers = {
             name: float(value)
             for name, value in values.items()
             if isinstance(value, numbers.Real | np.bool_) and not name.startswith("_")
         }
-        self.digest = digest(self._facts, list(self.numbers))
+        self.digest = digest(self._facts, list(self.numbers), names)
 
     def _function(self, function: FunctionType) -> Any:
         if function in self._done:

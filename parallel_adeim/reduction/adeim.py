@@ -33,7 +33,8 @@ class Adeim:
         self.model, self.dt, self.settings = model, dt, settings
         self._tolerance, self._phases = tolerance, phases
         form = DeferredSubspace if settings.form == "fast" else PlainSubspace
-        self.space: Subspace = form(model.rows, settings.basis_size, settings.window)
+        outside = settings.window_rank - settings.basis_size
+        self.space: Subspace = form(model.rows, settings.basis_size, settings.window, outside)
         self._predictor: Predictor
         if settings.predictor == "relaxed" and settings.strategy == "lookahead":
             self._predictor = RelaxedPredictor(model, dt, settings.predictor_steps, stable_step(model))

@@ -37,13 +37,13 @@ def _bordered(matrix: Array, rows: int, columns: int) -> Array:
 
 
 class DeferredSubspace(Subspace):
-    def __init__(self, rows: Rows, size: int, width: int) -> None:
-        super().__init__(rows, size, width)
+    def __init__(self, rows: Rows, size: int, width: int, outside: int) -> None:
+        super().__init__(rows, size, width, outside)
         self._length = rows.ids.size
         self._blocks = -(-self._length // BLOCK)
         # Odd in cache lines, so that the columns of a block fall into different cache sets.
         self._dense = aligned_zeros(size + width, self._blocks * BLOCK + 8)
-        self._scratch = aligned_zeros((size + width + 4) * STRIDE)
+        self._scratch = aligned_zeros((size + width + 6) * STRIDE)
         self._sparse: list[Array] = []  # on the mesh's owned rows
 
     def start(self, basis: Array, recent: Array) -> None:
@@ -78,15 +78,15 @@ class DeferredSubspace(Subspace):
             self._frame[:-1, -1], self._frame[-1, -1] = frame @ inside / -height, 1 / height
 
     def settle(self, coefficients: Array, out: Array) -> tuple[Array, Array]:
-        # The oldest sample leaves the window before it is read again, so it is not kept.
         window = self._window[:, max(self._window.shape[1] - self.width + 1, 0) :]
-        axes = np.linalg.qr(np.hstack([self._basis, window]))[0]
-        axes[:, : self.size] = self._basis
+        others = np.linalg.qr(self._basis, "complete")[0][:, self.size :]
+        leading = np.linalg.svd(others.T @ window)[0][:, : self.outside]
+        axes = np.hstack([self._basis, others @ leading])
         weights, kept = self._frame @ axes, axes.shape[1]
         patched_rows, patches = np.zeros(0, np.int64), np.zeros((0, kept))
         if self._sparse:
             patched_rows, patches = self.mesh.owned, np.array(self._sparse).T @ weights[self._count :]
-        weights = padded(weights[: self._count])
+        weights = padded(weights[: self._count], 6)
         bounds, sums = np.empty(self._blocks), aligned_zeros(weights.shape[1], weights.shape[1], NARROW)
         rewrite(self._dense, weights, kept, patched_rows, patches, coefficients, out, bounds, sums, self._scratch)
         self._count, self._sparse = kept, []
@@ -130,6 +130,8 @@ class DeferredSubspace(Subspace):
         window = _bordered(self._frame @ np.column_stack([self._window, state]), 1, 0)
         window[-1, -1] = 1.0
         residual = window - basis @ (np.linalg.pinv(at_points @ basis) @ (at_points @ window))
+        if self.outside + 1 < residual.shape[1]:  # the same row norms from as few columns as its rank
+            residual = residual @ np.linalg.svd(residual)[2][: self.outside + 1].T
         peaks = np.empty(self._blocks)
         products = survey(self._dense, padded(residual), sample, lifted, peaks, self._scratch)
         self._count += 1

@@ -42,12 +42,11 @@ def rewrite(
             for k in range(kept):
                 new[k * STRIDE + patched_rows[patch] - first] += patches[patch, k]
             patch += 1
-        for k in range(0, width, 2):
-            x, y = shifted(new, k * STRIDE), shifted(new, (k + 1) * STRIDE)
-            for j in range(k - k % 4, width, 4):
+        for k in range(0, kept, 3):
+            for j in range(k, kept, 3):
                 sums = shifted(pointer(gram), (k * width + j) * NARROW)
-                add_dots(x, y, shifted(new, j * STRIDE), STRIDE, sums, shifted(sums, width * NARROW))
-            for column in range(k, min(k + 2, kept)):
+                add_dots(shifted(new, k * STRIDE), shifted(new, j * STRIDE), sums, width)
+            for column in range(k, min(k + 3, kept)):
                 for i in range(0, BLOCK, WIDE):
                     store(block, column * stride + i, load_wide(new, column * STRIDE + i))
         bounds[b] = 0.0

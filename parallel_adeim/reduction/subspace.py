@@ -10,8 +10,8 @@ import numpy as np
 from ..arrays import Array
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.rows import Rows, summed
-from ..linalg.tsqr import tsqr
-from ..linalg.update import adapted_basis
+from ..linalg.tsqr import triangular_factor, tsqr
+from ..linalg.update import adapted_basis, project_out
 from ..stepping.base import Memory, numbered
 
 _DRIFT = 1e-12
@@ -22,8 +22,10 @@ class Subspace(ABC):
 
     mesh: SampleMesh
 
-    def __init__(self, rows: Rows, size: int, width: int) -> None:
+    def __init__(self, rows: Rows, size: int, width: int, outside: int) -> None:
+        """`outside` is the number of directions outside V that the window keeps through `settle`."""
         self.rows, self.comm, self.size, self.width = rows, rows.comm, size, width
+        self.outside = min(outside, width - 1)
 
     @abstractmethod
     def start(self, basis: Array, recent: Array) -> None:
@@ -33,7 +35,8 @@ class Subspace(ABC):
     def settle(self, coefficients: Array, out: Array) -> tuple[Array, Array | None]:
         """Write V·coefficients into `out`. Returns V as a tall array, and bounds for `qdeim` if known.
 
-        Call it before `push_full` and before `use_mesh`, with no `push_sampled` since.
+        The window drops its oldest sample, and is projected on V and the `outside` leading directions of its
+        residual. Call this before `push_full` and before `use_mesh`, with no `push_sampled` since.
         """
 
     def use_mesh(self, mesh: SampleMesh) -> None:
@@ -81,6 +84,11 @@ class PlainSubspace(Subspace):
 
     def settle(self, coefficients: Array, out: Array) -> tuple[Array, None]:
         out[:] = self.lift(coefficients)
+        self.window = self.window[:, max(self.window.shape[1] - self.width + 1, 0) :]
+        if self.window.shape[1] > self.outside:
+            residual = project_out(self.basis, self.window, self.comm)[1]
+            dropped = np.linalg.svd(triangular_factor(residual, self.comm))[2][self.outside :]
+            self.window = self.window - residual @ dropped.T @ dropped
         return self.basis, None
 
     def basis_on_mesh(self) -> Array:

@@ -92,6 +92,7 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
         raise InputError(f"The grid needs at least {least} cells along each axis, the span of the stencil.")
     rows = math.prod(run.grid) * len(problem.variables)
     adeim.window = adeim.window or adeim.basis_size + 1
+    adeim.window_rank = adeim.window_rank or adeim.basis_size + (adeim.window - 1) * (run.preset == "paper")
     adeim.point_count = adeim.point_count or 2 * adeim.basis_size
     adeim.predictor = adeim.predictor or ("relaxed" if problem.scheme == "implicit-euler" else "euler")
     if given.get("adeim.samples") is None and sample_count(adeim.samples, rows) < 2 * adeim.basis_size:
@@ -124,6 +125,7 @@ def _check(settings: Settings, problem: Problem, rows: int) -> None:
         rules += [
             (n > adeim.startup_steps, f"adeim.basis_size ({n}) is above {startup}, which give its snapshots."),
             (adeim.window - 1 > adeim.startup_steps, f"adeim.window ({adeim.window}) cannot be filled by {startup}."),
+            (adeim.window_rank < n, f"adeim.window_rank ({adeim.window_rank}) is below adeim.basis_size ({n})."),
             (n > rows, f"adeim.basis_size ({n}) is above the {rows} rows of the grid."),
             (adeim.samples > 1 and adeim.samples % 1, "adeim.samples is a share up to 1 or a whole number of rows."),
             (samples < n, f"adeim.samples gives {samples} rows, fewer than adeim.basis_size ({n})."),

@@ -47,6 +47,9 @@ class AdeimSettings:
     strategy: Literal["lookahead", "lookback"] = setting("lookahead", "How the window is filled.")
     basis_size: int = setting(8, "n, the number of basis vectors.")
     window: int = setting(None, "w, the number of samples that the basis is fitted to. Default: n + 1.", 7)
+    window_rank: int = setting(
+        None, "Directions that the older samples keep at a refresh: n to n + w - 1 (all). Default: n.", 6
+    )
     startup_steps: int = setting(50, "w_init, the full-model steps before the first basis.")
     samples: float = setting(0.25, "m_s, the sampled rows: a share of all rows if at most 1, else a count.")
     refresh_every: int = setting(3, "z, the steps from one run of the full predictor to the next.")

@@ -10,12 +10,12 @@ from ..grid.model import Model
 from .base import Stepper
 
 
-def invalid_state(model: Model, *states: Array) -> StepError:
+def invalid_state(model: Model, *states: Array, otherwise: str = "the right-hand side is not finite") -> StepError:
     """The error that names what is wrong with the first of these states that has a fault. Collective."""
     for state in states:
         if fault := model.fault(state):
             return StepError(fault)
-    return StepError("the right-hand side is not finite")
+    return StepError(otherwise)
 
 
 def heun_step(model: Model, state: Array, t: float, dt: float, stage: Array, out: Array) -> float:
@@ -40,10 +40,13 @@ def fastest_rate(model: Model, state: Array, t: float, iterations: int = 25) -> 
     return radius
 
 
+def stated_step(model: Model) -> float | None:
+    return model.problem.stable_step(tuple(map(float, model.geometry.spacing[: model.geometry.axes])))
+
+
 def stable_step(model: Model) -> float:
     """The largest safe step of Heun's or Euler's method: the problem's own, or an estimate at t = 0."""
-    stated = model.problem.stable_step(tuple(model.geometry.spacing[: model.geometry.axes]))
-    if stated is not None:
+    if (stated := stated_step(model)) is not None:
         return float(stated)
     radius = fastest_rate(model, model.initial_state(), 0.0)
     return 0.85 * 2 / radius if radius else math.inf

@@ -36,13 +36,13 @@ class ImplicitStepper(Stepper):
     """
 
     def __init__(
-        self, model: Model, dt: float, solver: str = "auto", tolerance: float = 1e-10, phases: Phases | None = None
+        self, model: Model, dt: float, solver: str = "auto", tolerance: float = 1e-10, phases: Phases | None = None, scheme: str | None = None
     ) -> None:
         super().__init__(model, dt, phases)
         if solver in ("auto", "fixed-point") and (chosen := PETSc.Options().getString("snes_type", "")):
             solver = "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
         self._choice, self._tolerance = solver, tolerance
-        self._two_stages = model.problem.scheme == "tr-bdf2"
+        self._two_stages = (scheme or model.problem.scheme) == "tr-bdf2"
         self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
         self._newton: NewtonSolver | None = None
         self.newton_steps = 0
@@ -52,11 +52,16 @@ class ImplicitStepper(Stepper):
         return STAGE * dt if self._two_stages else dt
 
     def start(self, state: Array, step: int = 0) -> None:
+        self.step = step
+        self.start_at(state, self.time)
+
+    def start_at(self, state: Array, t: float) -> None:
+        """Begin at any time, for a caller that keeps the clock and uses `attempt` and `accept`."""
         self._vectors = self._vectors or [self.model.vector() for _ in range(6 if self._two_stages else 4)]
         q, base = self._vectors[:2]
         np.copyto(q, state)
-        self.step, self._last_weight = step, self._weight(self.dt)
-        self.model.sweep(q, self.time, base, -self._last_weight, 1.0)
+        self._last_weight = self._weight(self.dt)
+        self.model.sweep(q, t, base, -self._last_weight, 1.0)
         self._newton_left = 0
         self._anchor: tuple[Array, float, float] | None = None
 

@@ -1,0 +1,48 @@
+"""What a step may cost and how much error it may add.
+
+Costs are modelled, in about nanoseconds of one core, and never timed: a run must repeat bit for bit.
+"""
+
+import math
+from dataclasses import dataclass
+
+#: A call from the interpreter, and one row of a right-hand side.
+CALL, ROW = 4000.0, 2.0
+
+
+def evaluation_cost(rows: int) -> float:
+    return CALL + ROW * rows
+
+
+def implicit_step_cost(rows: int, axes: int) -> float:
+    """A stiff TR-BDF2 step by preconditioned Newton–Krylov."""
+    return 150 * CALL + (80 if axes == 1 else 500) * ROW * rows
+
+
+def factor_cost(rows: int, columns: int) -> float:
+    """The triangular factor of a snapshot matrix, and its SVD."""
+    return (0.1 * rows + 300) * columns**2
+
+
+def reduced_step_cost(mesh_rows: float, size: int) -> float:
+    return 10 * CALL + 8 * mesh_rows * (ROW + 0.3 * size)
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    """Shares the tolerance out over the run: half evenly, half evenly in log time, for early transients."""
+
+    tolerance: float
+    end_time: float
+
+    def rate(self, t: float) -> float:
+        """The relative error that a unit of time at `t` may add."""
+        early = 1e-4 * self.end_time
+        return self.tolerance / 2 * (1 / self.end_time + 1 / ((t + early) * math.log(self.end_time / early)))
+
+
+def resized(step: float, error: float, allowed: float, order: int) -> float:
+    """The step at which the error per unit of time would be a little below `allowed`."""
+    if not error < math.inf:
+        return step / 4
+    return step * min(max(0.85 * (allowed / max(error, 1e-300)) ** (1 / order), 0.2), 3.0)

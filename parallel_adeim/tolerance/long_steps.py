@@ -1,0 +1,138 @@
+"""A reduced model with a fixed basis and long implicit steps, and the trial that it must pass first."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import StepError
+from ..grid.model import Model
+from ..grid.sample_mesh import SampleMesh
+from ..linalg.rows import Rows, summed
+from ..linalg.tsqr import triangular_factor
+from ..reduction.reduced_model import ReducedModel
+from .budget import ErrorBudget, factor_cost, reduced_step_cost, resized
+
+#: Sampled cells for each basis vector.
+CELLS_A_MODE = 16
+#: Shares of the tolerance: for what the basis leaves out of its own snapshots, and for the error in the trial.
+TRUNCATION, TRIAL = 0.002, 0.1
+
+
+class LongSteps:
+    """`basis` holds orthonormal vectors, one a row.
+
+    Cells are sampled with chances that follow the basis' row norms, and weighted to make up for it, so that
+    the fit on them estimates the Galerkin projection.
+    """
+
+    def __init__(self, model: Model, basis: Array, tolerance: float) -> None:
+        self.model, self.basis = model, basis
+        size, variables = len(basis), model.grid.variables
+        leverage = np.einsum("kr,kr->r", basis, basis).reshape(-1, variables).sum(axis=1)
+        chance = np.minimum(CELLS_A_MODE / 2 * (leverage + size / model.geometry.cell_count), 1)
+        draws = Rows(model.comm, model.rows.ids[::variables]).noise(1) / 2 + 0.5
+        cells = np.flatnonzero(draws < chance)
+        self.mesh = mesh = SampleMesh(model, (cells[:, None] * variables + np.arange(variables)).ravel())
+        weights = mesh.route.forward(np.repeat(chance[cells] ** -0.5, variables))
+        self.reduced = ReducedModel(mesh, mesh.fetch(basis), weights, tolerance * 1e-5)
+        self.step_cost = reduced_step_cost(model.rows.total(mesh.size), size)
+
+    def project(self, state: Array) -> Array:
+        return summed(self.model.comm, self.basis @ state)
+
+    def path(self, start: Array, t: float, span: float, steps: int) -> list[Array]:
+        """The coefficients after each of `steps` equal steps."""
+        q, rate, h, path = start, self.reduced.rate(start, t), span / steps, []
+        for number in range(steps):
+            q, rate = self.reduced.step(q, rate, t + number * h, h, "tr-bdf2")
+            path.append(q)
+        return path
+
+    def accurate_step(self, q: Array, t: float, h: float, allowed: float) -> float:
+        """The step that keeps to an `allowed` error per unit of time, from one of length `h` and its halves."""
+        whole, halves = self.path(q, t, h, 1)[-1], self.path(q, t, h, 2)[-1]
+        return resized(h, 4 / 3 * float(np.linalg.norm(whole - halves) / np.linalg.norm(halves)) / h, allowed, 2)
+
+    def defect(self, q: Array, t: float) -> float:
+        """The full model's residual: ‖f(Vq̃) − V g(q̃)‖ / ‖q̃‖, or NaN if the lifted state is not physical."""
+        lifted, lifted_rate = np.array([q, self.reduced.rate(q, t)]) @ self.basis
+        residual = self.model.vector()
+        valid = self.model.sweep(lifted, t, residual, 1.0, 0.0, lifted_rate, -1.0)
+        return math.sqrt(self.model.rows.total(0 * valid + residual @ residual)) / float(np.linalg.norm(q))
+
+
+@dataclass
+class Trial:
+    """What a trial found. `steps` is None if it failed."""
+
+    cost: float
+    steps: LongSteps | None = None
+    step: float = 0.0
+    error: float = 0.0
+    defect: float = 0.0
+
+
+def _modes(factor: Array, tolerance: float) -> tuple[Array, Array]:
+    """The leading modes of snapshots with this triangular factor: as combinations of them, and in its frame."""
+    left, values, right = np.linalg.svd(factor, full_matrices=False)
+    left_out = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
+    size = max(int(np.count_nonzero(left_out > TRUNCATION * tolerance * left_out[0])), 1)
+    return right[:size] / values[:size, None], left[:, :size]
+
+
+def try_reduction(
+    model: Model, snapshots: Array, times: Array, held_out: int, budget: ErrorBudget, full_cost_rate: float
+) -> Trial:
+    """Train on all but the last `held_out` snapshots, and predict those. If that is accurate and at least twice
+    as cheap as the full model, return a reduced model trained on all.
+
+    `snapshots` has one state a row, in any order, and `times` their times.
+    """
+    tolerance, order = budget.tolerance, np.argsort(times)
+    trained, tested = order[:-held_out], order[-held_out - 1 :]
+    trial = Trial(factor_cost(model.grid.global_size, len(times)))
+    factor = triangular_factor(snapshots.T, model.comm)
+    norms = np.linalg.norm(factor, axis=0)
+    if not norms.min() > 0:
+        return trial
+    combinations, modes = _modes(factor[:, trained], tolerance)
+    truth = modes.T @ factor
+    outside = np.linalg.norm(factor - modes @ truth, axis=0) / norms
+    import os
+    dbg=lambda *a: os.environ.get('DBG') and print(*a,flush=True)
+    dbg('trial', times.max(), len(truth), outside[tested].max()/tolerance)
+    if outside[tested].max() > TRIAL * tolerance:
+        return trial
+
+    weights = np.zeros((len(combinations), len(times)))
+    weights[:, trained] = combinations
+    steps = LongSteps(model, weights @ snapshots, tolerance)
+    trial.cost += factor_cost(model.grid.global_size, len(times))
+    shortest = 2 * steps.step_cost / full_cost_rate
+    q, h = truth[:, tested[0]], times[tested[1]] - times[tested[0]]
+    try:
+        for _ in range(3):
+            h = steps.accurate_step(q, times[tested[0]], h, budget.rate(times[tested[0]]))
+        trial.cost += (9 + len(q) / 4) * steps.step_cost
+        dbg('  h',h,shortest)
+        if h < shortest:
+            return trial
+        for start, end in zip(tested[:-1], tested[1:], strict=True):
+            count = math.ceil((times[end] - times[start]) / h)
+            trial.cost += count * steps.step_cost
+            q = steps.path(q, times[start], times[end] - times[start], count)[-1]
+            error = math.hypot(np.linalg.norm(q - truth[:, end]) / norms[end], outside[end])
+            trial.error = max(trial.error, error)
+            if error > TRIAL * tolerance:
+                dbg('  err',error/tolerance,times[end])
+                return trial
+    except StepError:
+        return trial
+    trial.step, trial.defect = h, steps.defect(q, times[tested[-1]])
+    dbg('  pass',trial.error/tolerance,trial.defect)
+    if trial.defect < math.inf:
+        del steps
+        trial.steps = LongSteps(model, _modes(factor, tolerance)[0] @ snapshots, tolerance)
+    return trial

@@ -1,0 +1,172 @@
+"""The stepper of ``--tolerance``: it switches between the controlled full model and long reduced steps."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import StepError
+from ..grid.model import Model
+from ..settings.schema import Settings
+from ..stepping.base import Memory, Stepper, numbered
+from ..timing import Phases
+from .budget import ErrorBudget, factor_cost
+from .controlled import ControlledModel
+from .long_steps import LongSteps, try_reduction
+
+#: Snapshots kept, and how many of the newest a trial predicts. They are spaced to span the last half of the run so far.
+SNAPSHOTS, HELD_OUT = 60, 10
+SPACING = math.log(2) / SNAPSHOTS
+#: The share of the full model's work that failed trials may add.
+_TRIAL_SHARE = 0.08
+#: Reduced steps between two checks against the full residual.
+_CHUNK = 24
+
+
+@dataclass
+class Ledger:
+    #: Snapshots taken in all, and since the last trial or reduced step.
+    taken: int = 0
+    fresh: int = 0
+    trial_due: float = 0.0
+    reduced_step: float = 0.0
+    #: The error that a unit of defect caused in the trial.
+    error_per_defect: float = 0.0
+    reduced_error: float = 0.0
+    reduced_ticks: int = 0
+    reduced_steps: int = 0
+    bases: int = 0
+    basis_size: int = 0
+
+
+class ToleranceStepper(Stepper):
+    """`dt` is only the tick of the clock that output is scheduled on; the models take steps of their own.
+
+    Reduced steps are computed a chunk ahead, and handed out only once the chunk's end has passed its check.
+    """
+
+    def __init__(self, model: Model, settings: Settings, phases: Phases) -> None:
+        super().__init__(model, settings.run.dt, phases)
+        self._output, self._tolerance = settings.output, settings.run.tolerance or 0.0
+        self._budget = ErrorBudget(self._tolerance, settings.run.end_time)
+        self._full = ControlledModel(model, self.dt, self._budget)
+        self._snapshots, self._times = np.zeros((SNAPSHOTS, model.grid.size)), np.zeros(SNAPSHOTS)
+        self._ledger = Ledger(trial_due=factor_cost(model.grid.global_size, SNAPSHOTS) / _TRIAL_SHARE)
+        self._reduced: LongSteps | None = None
+        #: While reduced: a row of (step, coefficients…) for the present and for each checked step ahead.
+        self._queue = np.zeros((0, 0))
+
+    def start(self, state: Array, step: int = 0) -> None:
+        self.step = step
+        self._full.restart(state)
+
+    def advance(self, limit: int) -> None:
+        if self._reduced is not None and len(self._queue) == 1:
+            with self.phases("reduced steps"):
+                self._look_ahead(self._reduced, limit)
+        if self._reduced is None:
+            self._advance_full(limit)
+        else:
+            self._queue = self._queue[1:]
+            self._ledger.reduced_ticks += int(self._queue[0, 0]) - self.step
+            self.step = int(self._queue[0, 0])
+        self.indicator = (self._full.control.error + self._ledger.reduced_error) / self._tolerance
+
+    def _advance_full(self, limit: int) -> None:
+        full, ledger = self._full, self._ledger
+        # A span holds a whole number of steps, and enough ticks that little is lost in rounding to one.
+        ticks = min(full.step_size / self.dt, limit)
+        least = max(self._output.probe_every, min(16, self._output.save_every // 4), 1)
+        span = min(int(math.ceil(least / ticks) * ticks + 1e-9), limit - self.step)
+        with self.phases("full model"):
+            full.cover(self.time, span * self.dt)
+        self.step += span
+        self.fallback_steps += span if ledger.bases else 0
+        if self.time >= (1 + SPACING) * self._times.max() and full.control.work > ledger.trial_due / 3:
+            self._snapshots[ledger.taken % SNAPSHOTS], self._times[ledger.taken % SNAPSHOTS] = full.state, self.time
+            ledger.taken, ledger.fresh = ledger.taken + 1, ledger.fresh + 1
+            ready = ledger.taken >= 3 * HELD_OUT and ledger.fresh > HELD_OUT
+            if ready and full.control.work >= ledger.trial_due and self.time < 0.9 * self._budget.end_time:
+                with self.phases("trials"):
+                    self._try_reduction()
+
+    def _try_reduction(self) -> None:
+        full, ledger, count = self._full, self._ledger, min(self._ledger.taken, SNAPSHOTS)
+        trial = try_reduction(self.model, self._snapshots[:count], self._times[:count], HELD_OUT, self._budget, full.cost_rate)
+        ledger.trial_due, ledger.fresh = full.control.work + trial.cost / _TRIAL_SHARE, HELD_OUT - 2
+        if trial.steps is not None:
+            self._reduced, self._queue = trial.steps, np.array([[self.step, *trial.steps.project(full.state)]])
+            ledger.reduced_step, ledger.error_per_defect = trial.step, trial.error / max(trial.defect, 1e-300)
+            ledger.bases, ledger.basis_size, ledger.fresh = ledger.bases + 1, len(trial.steps.basis), 0
+
+    def _look_ahead(self, reduced: LongSteps, limit: int) -> None:
+        """Queue a chunk of checked steps, or hand the run back to the full model."""
+        ledger, q = self._ledger, self._queue[0, 1:].copy()
+        try:
+            h = reduced.accurate_step(q, self.time, ledger.reduced_step, self._budget.rate(self.time))
+            ledger.reduced_step = h = min(h, self._output.save_every * self.dt / 4)
+            ends = np.arange(1, _CHUNK + 1) * max(int(h / self.dt), 1)
+            ends = np.unique(np.minimum(ends, limit - self.step))
+            rows, path = [], [q]
+            for first, last in zip([0, *ends[:-1]], ends, strict=True):
+                span = float(last - first) * self.dt
+                path = reduced.path(path[-1], float(self.step + first) * self.dt, span, math.ceil(span / h - 1e-9))
+                rows.append([self.step + last, *path[-1]])
+            error = ledger.error_per_defect * reduced.defect(path[-1], float(self.step + ends[-1]) * self.dt)
+        except StepError:
+            error = math.inf
+        import os
+        if os.environ.get('DBG')=='2':print('chunk',self.time,h,error/self._tolerance)
+        if error <= self._tolerance / 2 and reduced.step_cost / h < self._full.cost_rate:
+            self._queue = np.vstack([self._queue, rows])
+            ledger.reduced_error, ledger.reduced_steps = max(ledger.reduced_error, error), ledger.reduced_steps + len(rows)
+        else:
+            self._full.restart(self.state())
+            self._reduced = None
+
+    def state(self) -> Array:
+        return self._full.state if self._reduced is None else self._queue[0, 1:] @ self._reduced.basis
+
+    def rows_of_state(self, rows: Array) -> Array:
+        if self._reduced is None:
+            return self._full.state[rows]
+        return self._queue[0, 1:] @ self._reduced.basis[:, rows]
+
+    def sample_rows(self) -> Array | None:
+        return None if self._reduced is None else self._reduced.mesh.owned
+
+    def report(self) -> dict[str, Any]:
+        control, ledger = self._full.control, self._ledger
+        return {
+            "tolerance": {
+                "explicit_steps": control.explicit_steps,
+                "implicit_steps": control.implicit_steps,
+                "reduced_steps": ledger.reduced_steps,
+                "reduced_share": ledger.reduced_ticks / max(self.step, 1),
+                "bases": ledger.bases,
+                "basis_size": ledger.basis_size,
+                "estimated_error": control.error + ledger.reduced_error,
+            }
+        }
+
+    def remember(self) -> Memory:
+        tall = numbered("snapshot", self._snapshots[: self._ledger.taken])
+        memory = Memory(tall, {"step": self.step, "times": self._times, "ledger": asdict(self._ledger)})
+        if self._reduced is not None:
+            basis, inverse = numbered("basis", self._reduced.basis), self._reduced.reduced.inverse
+            memory = memory.with_(basis, queue=self._queue, inverse=inverse)
+        return memory | self._full.remember().inside("full")
+
+    def recall(self, memory: Memory) -> None:
+        self.step, self._times, self._ledger = memory.small["step"], memory.small["times"], Ledger(**memory.small["ledger"])
+        self._full.recall(memory.part("full"))
+        for number, snapshot in enumerate(memory.columns("snapshot")):
+            self._snapshots[number] = snapshot
+        if "queue" in memory.small:
+            self._reduced = LongSteps(self.model, np.array(memory.columns("basis")), self._tolerance)
+            self._queue, self._reduced.reduced.inverse = memory.small["queue"], memory.small["inverse"]
+
+    def close(self) -> None:
+        self._full.close()
