@@ -20,14 +20,15 @@ def error_measures(difference: Array, reference: Array, scales: Array, variables
 
     `e` is the paper's ratio of squared norms. In physical units the largest variable decides it, so `e_scaled`
     is the same ratio of the scaled variables. `relative` holds the root of the ratio for each variable. A
-    ratio to a reference of zero is None.
+    ratio to a reference of zero is None. Entries beyond those with `scales` are derived fields, left out of `e`.
     """
+    state = np.array([difference, reference])[:, : len(scales)]
 
     def finite(value: Any) -> float | None:
         return float(value) if math.isfinite(value) else None
 
     return {
-        "e": finite(ratio(difference.sum(), reference.sum())),
-        "e_scaled": finite(ratio((difference / scales**2).sum(), (reference / scales**2).sum())),
+        "e": finite(ratio(*state.sum(axis=1))),
+        "e_scaled": finite(ratio(*(state / scales**2).sum(axis=1))),
         "relative": dict(zip(variables, map(finite, np.sqrt(ratio(difference, reference))), strict=True)),
     }

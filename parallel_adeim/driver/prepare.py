@@ -21,7 +21,8 @@ from ..settings.resolve import read_settings, set_clock, stored_settings, with_p
 from ..settings.schema import Settings
 from ..settings.values import convert
 from ..stepping.base import Memory, Stepper
-from ..stepping.explicit import ExplicitStepper, stable_step
+from ..stepping.explicit import ExplicitStepper
+from ..stepping.stability import stable_step
 from ..stepping.implicit import ImplicitStepper
 from ..storage.checkpoint import read_checkpoint
 from ..storage.folder import FolderLock, clear_result, new_folder, refuse_result
@@ -54,7 +55,6 @@ def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitS
         rate = model.rhs(state, 0.0)
     except NumbaError as error:
         raise InputError(f"{type(problem).__name__} does not compile: {_compiler_complaint(error)}") from None
-    model.evaluations = 0
     if fault := model.fault(state):
         raise InputError(f"The initial state is invalid: {fault}.")
     if fault := model.fault(rate, physical=False):
@@ -86,7 +86,8 @@ def plan_new(given: Mapping[str, Any], problem: Problem | None, overwrite: bool,
     if directory and not overwrite:
         on_root(comm, lambda: refuse_result(folder))
     model = build_model(settings, problem, comm, cleanup)
-    set_clock(settings, problem, stable_step(model))
+    set_clock(settings, problem, lambda: stable_step(model))
+    model.evaluations = 0
     if settings.run.method == "static":
         for result in open_training(model, settings.static):
             if result.folder.resolve() == folder.resolve():

@@ -76,7 +76,7 @@ class Detonation(Problem):
         return self.dt
 
     def stable_step(self, h: Sequence[float]) -> float:
-        """The limit of diffusion, advection and reaction for intensities up to 2.6."""
-        peak = 2.6
+        """The limit of diffusion, advection and reaction at the intensity that waves hold over many cells."""
+        peak = 2.9 if self.flux_form else 2.2
         reaction = math.exp((peak - IGNITION) / ACTIVATION) + self.injection
         return 1 / (2 * self.viscosity / h[0] ** 2 + peak / h[0] + reaction / 2)

@@ -126,9 +126,12 @@ class MixingLayer(Problem):
         return self.dt * (500 / LENGTH + 500 / HEIGHT) / (cells[0] / LENGTH + cells[1] / HEIGHT)
 
     def stable_step(self, h: Sequence[float]) -> float:
-        """CFL number 1 for the fastest waves of the inlet streams, and the limit of their diffusion."""
+        """The limit for the inlet streams' waves and diffusion, less a margin for the hotter gas behind shocks.
+
+        Bisection puts the true limit at 0.98 of the streams' on 100×100 cells and at 0.86 on 500×500.
+        """
         hottest = max(self.inlet_temperature, COLD_TEMPERATURE)
         sound = math.sqrt(GAMMA * GAS_CONSTANT * hottest)
         diffusivity = GAMMA / PRANDTL * self.viscosity * GAS_CONSTANT * hottest / REST_PRESSURE
         waves = (max(self.inlet_speed, COLD_SPEED) + sound) / h[0] + sound / h[1]
-        return 1 / (waves + 2 * diffusivity * (h[0] ** -2 + h[1] ** -2))
+        return 0.82 / (waves + 2 * diffusivity * (h[0] ** -2 + h[1] ** -2))

@@ -14,7 +14,7 @@ from ..linalg.rows import summed
 from ..settings.resolve import sample_count
 from ..settings.schema import AdeimSettings
 from ..stepping.base import Memory
-from ..stepping.explicit import stable_step
+from ..stepping.stability import stable_step
 from ..timing import Phases
 from .deferred import DeferredSubspace
 from .predictors import EulerPredictor, Predictor, RelaxedPredictor, SampledState

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -167,14 +167,14 @@ def set_end(settings: Settings) -> None:
     run.end_time = run.steps * run.dt
 
 
-def set_clock(settings: Settings, problem: Problem, stable_step: float) -> None:
+def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], float]) -> None:
     """Fill in the time step, the length of the run and the output intervals."""
     run, adeim, output = settings.run, settings.adeim, settings.output
     if run.steps is None:
         run.end_time = run.end_time or problem.end_time
     if run.dt is None:
-        explicit = run.method == "explicit" and stable_step < math.inf
-        run.dt = stable_step if explicit else problem.time_step(run.grid)
+        explicit = run.method == "explicit" and (limit := stable_step()) < math.inf
+        run.dt = limit if explicit else problem.time_step(run.grid)
         if run.steps is None:
             # Shrink the default step to land on the end; an explicit run also lands on the default frames.
             group = FRAMES if explicit else 1
@@ -184,11 +184,11 @@ def set_clock(settings: Settings, problem: Problem, stable_step: float) -> None:
     output.probe_every = output.probe_every or math.ceil(run.steps / PROBE_RECORDS)
 
     euler = run.method == "adeim" and adeim.strategy == "lookahead" and adeim.predictor != "relaxed"
-    if euler and run.tolerance is None and run.dt / adeim.predictor_steps > stable_step:
+    if euler and run.tolerance is None and run.dt / adeim.predictor_steps > (limit := stable_step()):
         raise InputError(
             f"The predictor's step, dt / adeim.predictor_steps = {run.dt / adeim.predictor_steps:.3g}, is unstable: "
-            f"the limit on this grid is {stable_step:.3g}. Set adeim.predictor_steps to "
-            f"{math.ceil(run.dt / stable_step)} or more, or lower --dt."
+            f"the limit on this grid is {limit:.3g}. Set adeim.predictor_steps to "
+            f"{math.ceil(run.dt / limit)} or more, or lower --dt."
         )
 
 

@@ -24,34 +24,6 @@ def heun_step(model: Model, state: Array, t: float, dt: float, stage: Array, out
     return 0 * first + model.sweep(stage, t + dt, out, dt / 2, 0.5, state, 0.5)
 
 
-def fastest_rate(model: Model, state: Array, t: float, iterations: int = 25) -> float:
-    """An estimate of the spectral radius of f's Jacobian, by power iteration on differences of f."""
-    rows, rate = model.rows, model.rhs(state, t)
-    size = 1e-7 * (rows.norm(state) + 1)
-    direction, radius = rows.noise(0), 0.0
-    direction *= size / rows.norm(direction)
-    for _ in range(iterations):
-        direction = model.rhs(state + direction, t) - rate
-        growth = rows.norm(direction) / size
-        if not 0 < growth < math.inf:
-            break
-        # Two iterations are averaged because a complex pair of eigenvalues makes the growth alternate.
-        radius, direction = math.sqrt(growth * (radius or growth)), direction / growth
-    return radius
-
-
-def stated_step(model: Model) -> float | None:
-    return model.problem.stable_step(tuple(map(float, model.geometry.spacing[: model.geometry.axes])))
-
-
-def stable_step(model: Model) -> float:
-    """The largest safe step of Heun's or Euler's method: the problem's own, or an estimate at t = 0."""
-    if (stated := stated_step(model)) is not None:
-        return float(stated)
-    radius = fastest_rate(model, model.initial_state(), 0.0)
-    return 0.85 * 2 / radius if radius else math.inf
-
-
 class ExplicitStepper(Stepper):
     def start(self, state: Array, step: int = 0) -> None:
         self._state, self._stage, self._next = (self.model.vector() for _ in range(3))

@@ -9,7 +9,8 @@ from ..arrays import Array
 from ..errors import StepError
 from ..grid.model import Model
 from ..stepping.base import Memory
-from ..stepping.explicit import fastest_rate, invalid_state, stated_step
+from ..stepping.explicit import invalid_state
+from ..stepping.stability import estimated_step, stated_step
 from ..stepping.implicit import ImplicitStepper
 from .budget import ErrorBudget, evaluation_cost, implicit_step_cost, resized
 
@@ -17,16 +18,29 @@ from .budget import ErrorBudget, evaluation_cost, implicit_step_cost, resized
 _CHECK_EVERY = 32
 
 
-def third_order_step(model: Model, state: Array, t: float, h: float, work: list[Array], out: Array) -> float:
-    """The four-stage strong-stability-preserving scheme, which at twice Heun's step costs the same.
+def fourth_order_step(model: Model, state: Array, t: float, h: float, work: list[Array], out: Array) -> float:
+    """Ketcheson's ten-stage strong-stability-preserving scheme, stable at six times Euler's step.
 
-    Returns this rank's squared change in the last stage, which is not finite after a failure.
+    Returns this rank's squared distance from the last stage, a first-order result, or NaN after a failure. `out` may be `state`.
     """
-    a, b = work
-    check = model.sweep(state, t, a, h / 2, 1.0)
-    check += model.sweep(a, t + h / 2, b, h / 2, 1.0)
-    check += model.sweep(b, t + h, a, h / 6, 1 / 3, state, 2 / 3)
-    return 0 * check + model.sweep(a, t + h / 2, out, h / 2, 1.0)
+    a, b, middle = work
+    check = model.sweep(state, t, a, h / 6, 1.0)
+    for stage in (1, 2, 3):
+        check += model.sweep(a, t + stage * h / 6, b, h / 6, 1.0)
+        a, b = b, a
+    check += model.sweep(a, t + 2 * h / 3, middle, h / 15, 0.4, state, 0.6)
+    for stage in (2, 3, 4, 5):
+        check += model.sweep(middle if stage == 2 else a, t + stage * h / 6, b, h / 6, 1.0)
+        a, b = b, a
+    middle *= -1.8
+    middle += state
+    return 0 * check + model.sweep(a, t + h, out, h / 10, 0.6, middle, -0.5)
+
+
+def _growth(z: Array) -> Array:
+    """The stability function of `fourth_order_step`."""
+    five = (1 + z / 6) ** 5
+    return 0.04 + 0.72 * five + 0.24 * five**2
 
 
 @dataclass
@@ -44,7 +58,7 @@ class Control:
     trial_due: float = 0.0
     unchecked_steps: int = _CHECK_EVERY
     check_gap: int = 1
-    last_speed: float = math.inf
+    last_bend: float = math.inf
     explicit_steps: int = 0
     implicit_steps: int = 0
 
@@ -54,17 +68,15 @@ class ControlledModel:
 
     def __init__(self, model: Model, dt: float, budget: ErrorBudget) -> None:
         self.model, self._budget = model, budget
-        self.state, self._new, self._halves, *self._work = (model.vector() for _ in range(5))
+        self.state, self._new, self._halves, *self._work = (model.vector() for _ in range(6))
         self._implicit = ImplicitStepper(model, dt, "newton", budget.tolerance * 1e-5, scheme="tr-bdf2")
         rows = model.grid.global_size
-        self._explicit_cost, self._implicit_cost = 4 * evaluation_cost(rows), implicit_step_cost(rows, model.geometry.axes)
+        self._explicit_cost, self._implicit_cost = 10 * evaluation_cost(rows), implicit_step_cost(rows, model.geometry.axes)
         self.control = Control()
-        self._look_at_stability(model.initial_state(), 0.0)
-        # The problem's own step is the first hint that the implicit scheme pays.
-        self.control.trial_due = 0.0 if dt > self._break_even() / 2 else 40 * self._implicit_cost
 
-    def restart(self, state: Array) -> None:
+    def restart(self, state: Array, t: float) -> None:
         np.copyto(self.state, state)
+        self._look_at_stability(state, t)
         self.control.implicit, self.control.unchecked_steps, self.control.check_gap = False, _CHECK_EVERY, 1
 
     @property
@@ -83,10 +95,11 @@ class ControlledModel:
 
     def _look_at_stability(self, state: Array, t: float) -> None:
         control = self.control
-        if (euler := stated_step(self.model)) is None:
-            euler = 0.85 * 2 / max(fastest_rate(self.model, state, t), 1e-300)
-        control.stable = 2 * euler
-        control.stability_due = max(1.5 * control.work, control.work + 100 * self._explicit_cost)
+        euler = stated_step(self.model)
+        control.stable = estimated_step(self.model, state, t, _growth) if euler is None else 6 * euler
+        if not control.work:  # the problem's own step is the first hint that the implicit scheme pays
+            control.trial_due = 0.0 if self._implicit.dt > self._break_even() / 2 else 40 * self._implicit_cost
+        control.stability_due = 1.5 * control.work + 100 * self._explicit_cost
 
     def _relative(self, a: Array, b: Array) -> float:
         rows = self.model.rows
@@ -116,25 +129,25 @@ class ControlledModel:
             control.accurate = max(control.accurate, 3 * h)
         stands = error / h <= 2 * allowed
         control.unchecked_steps = 0 if stands else _CHECK_EVERY
-        control.check_gap = min(2 * control.check_gap, _CHECK_EVERY) if stands else 1
+        control.check_gap = min(6 * control.check_gap, _CHECK_EVERY) if stands else 1
         if stands:
             control.error_rate = error / h
         return stands
 
     def _explicit_step(self, t: float, h: float) -> bool:
         model, control = self.model, self.control
-        speed = math.sqrt(model.rows.total(third_order_step(model, self.state, t, h, self._work, self._new))) / h
+        bend = math.sqrt(model.rows.total(fourth_order_step(model, self.state, t, h, self._work, self._new))) / h**2
         control.work += self._explicit_cost
         control.unchecked_steps += 1
-        # A sudden rise in speed is a new event or an instability; either calls for a check.
-        if control.unchecked_steps >= control.check_gap or not speed <= 1.5 * control.last_speed:
-            third_order_step(model, self.state, t, h / 2, self._work, self._halves)
-            third_order_step(model, self._halves, t + h / 2, h / 2, self._work, self._halves)
+        # A sudden rise in the path's bend is a new event or an instability; either calls for a check.
+        if control.unchecked_steps >= control.check_gap or not bend <= 1.5 * control.last_bend:
+            fourth_order_step(model, self.state, t, h / 2, self._work, self._halves)
+            fourth_order_step(model, self._halves, t + h / 2, h / 2, self._work, self._halves)
             control.work += 2 * self._explicit_cost
-            error = self._relative(self._new, self._halves) * 8 / 7 if speed < math.inf else math.inf
-            if not self._judge(t, h, error, 3):
+            error = self._relative(self._new, self._halves) * 16 / 15 if bend < math.inf else math.inf
+            if not self._judge(t, h, error, 4):
                 return False
-            control.last_speed = speed
+            control.last_bend = bend
         self.state, self._new = self._new, self.state
         control.explicit_steps += 1
         return True
@@ -155,7 +168,7 @@ class ControlledModel:
     def _try_implicit(self, t: float) -> None:
         control, h = self.control, self._break_even()
         control.trial_due = 2 * control.work + 40 * self._implicit_cost
-        if control.accurate < 2 * control.stable or 5 * h > self._budget.end_time - t:
+        if control.accurate < control.stable or 5 * h > self._budget.end_time - t:
             return
         self._implicit.start_at(self.state, t)
         error = self._doubled(t, h)

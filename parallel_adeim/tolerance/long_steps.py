@@ -17,7 +17,8 @@ from .budget import ErrorBudget, factor_cost, reduced_step_cost, resized
 #: Sampled cells for each basis vector.
 CELLS_A_MODE = 16
 #: Shares of the tolerance: for what the basis leaves out of its own snapshots, and for the error in the trial.
-TRUNCATION, TRIAL = 0.002, 0.1
+import os
+TRUNCATION, TRIAL = eval(os.environ.get("TT","0.002,0.3"))
 
 
 class LongSteps:
@@ -100,7 +101,6 @@ def try_reduction(
     combinations, modes = _modes(factor[:, trained], tolerance)
     truth = modes.T @ factor
     outside = np.linalg.norm(factor - modes @ truth, axis=0) / norms
-    import os
     dbg=lambda *a: os.environ.get('DBG') and print(*a,flush=True)
     dbg('trial', times.max(), len(truth), outside[tested].max()/tolerance)
     if outside[tested].max() > TRIAL * tolerance:

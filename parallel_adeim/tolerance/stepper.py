@@ -17,8 +17,9 @@ from .controlled import ControlledModel
 from .long_steps import LongSteps, try_reduction
 
 #: Snapshots kept, and how many of the newest a trial predicts. They are spaced to span the last half of the run so far.
-SNAPSHOTS, HELD_OUT = 60, 10
-SPACING = math.log(2) / SNAPSHOTS
+import os
+SNAPSHOTS, HELD_OUT,SP = eval(os.environ.get("SH","60,10,2"))
+SPACING = math.log(SP) / SNAPSHOTS
 #: The share of the full model's work that failed trials may add.
 _TRIAL_SHARE = 0.08
 #: Reduced steps between two checks against the full residual.
@@ -60,7 +61,7 @@ class ToleranceStepper(Stepper):
 
     def start(self, state: Array, step: int = 0) -> None:
         self.step = step
-        self._full.restart(state)
+        self._full.restart(state, self.time)
 
     def advance(self, limit: int) -> None:
         if self._reduced is not None and len(self._queue) == 1:
@@ -117,13 +118,12 @@ class ToleranceStepper(Stepper):
             error = ledger.error_per_defect * reduced.defect(path[-1], float(self.step + ends[-1]) * self.dt)
         except StepError:
             error = math.inf
-        import os
         if os.environ.get('DBG')=='2':print('chunk',self.time,h,error/self._tolerance)
         if error <= self._tolerance / 2 and reduced.step_cost / h < self._full.cost_rate:
             self._queue = np.vstack([self._queue, rows])
             ledger.reduced_error, ledger.reduced_steps = max(ledger.reduced_error, error), ledger.reduced_steps + len(rows)
         else:
-            self._full.restart(self.state())
+            self._full.restart(self.state(), self.time)
             self._reduced = None
 
     def state(self) -> Array:

@@ -1,0 +1,19 @@
+"""Print a case file with every setting in a comment."""
+
+import argparse
+
+from ..problems.check import check_description
+from ..problems.loader import DEFAULT, load_problem
+from ..settings.case_file import commented_case
+from .launch import FINISHED
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--problem", default=DEFAULT, metavar="NAME", help="show this problem's parameters and defaults")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    problem = load_problem(arguments.problem)
+    check_description(problem)
+    print(commented_case(arguments.problem, problem), end="")
+    return FINISHED

@@ -1,0 +1,47 @@
+"""Check a problem and its settings without running it, and print the settings as resolved."""
+
+import argparse
+import json
+from contextlib import ExitStack
+
+import numpy as np
+
+from ..arrays import Comm
+from ..collective import on_root
+from ..errors import InputError
+from ..problems.check import check_methods
+from ..settings.resolve import set_clock
+from .launch import FINISHED
+from .options import add_run_options, given_settings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_options(parser)
+
+
+def main(arguments: argparse.Namespace, comm: Comm) -> int:
+    from ..driver.prepare import build_model, choose_problem
+    from ..driver.resources import memory_bytes, size_text
+    from ..grid.sample_mesh import SampleMesh
+    from ..stepping.stability import stable_step
+
+    problem, settings = choose_problem(on_root(comm, lambda: given_settings(arguments)), None, comm)
+    with ExitStack() as cleanup:
+        model = build_model(settings, problem, comm, cleanup)
+        reach, limit = check_methods(problem, settings.run.grid, trials=200), stable_step(model)
+        set_clock(settings, problem, lambda: limit)
+        state = model.initial_state() * (1 + 1e-3 * model.rows.noise(0))
+        mesh = SampleMesh(model, np.flatnonzero(model.rows.noise(1) > 1 - 4000 / model.grid.global_size))
+        sampled = mesh.route.back(mesh.rates(mesh.fetch(state[None])[0], 0.0))
+        full = model.rhs(state, 0.0)[mesh.owned]
+        if not model.rows.norm(sampled - full) <= 1e-8 * model.rows.norm(full):
+            raise InputError("The right-hand side differs between sampled rows and all rows: it reads outside its stencil.")
+    if comm.rank == 0:
+        for section, values in settings.as_dict().items():
+            print(f"{section}: " + ", ".join(f"{key} = {json.dumps(value)}" for key, value in values.items()))
+        print("Shapes are right, the kernels compile, and sampled rows equal the full right-hand side.")
+        spare = ", so stencil_width could be 1" * (reach < 2 == problem.stencil_width)
+        print(f"The stencil reaches {reach} cell(s){spare}.")
+        print(f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}.")
+        print(f"Largest safe explicit step: {limit:.3g}. Memory: about {size_text(memory_bytes(settings, problem))}.")
+    return FINISHED
