@@ -1,0 +1,41 @@
+"""Models and steppers for tests that run inside an MPI process."""
+
+import numpy as np
+from mpi4py import MPI
+
+from parallel_adeim.driver.prepare import choose_problem, make_stepper
+from parallel_adeim.grid.model import Model
+from parallel_adeim.settings.resolve import set_clock
+from parallel_adeim.stepping.stability import stable_step
+from parallel_adeim.timing import Phases
+
+
+def started(given, problem=None, comm=MPI.COMM_SELF):
+    """The stepper that these settings describe, at step 0."""
+    problem, settings = choose_problem(given, problem, comm)
+    model = Model(problem, settings.run.grid, comm)
+    set_clock(settings, problem, lambda: stable_step(model))
+    stepper = make_stepper(model, settings, Phases())
+    stepper.start(model.initial_state())
+    return stepper
+
+
+def advanced(stepper, step):
+    while stepper.step < step:
+        stepper.advance(step)
+    return stepper
+
+
+def whole(model, vector):
+    """A distributed vector in natural order, on every rank."""
+    out = np.zeros(model.grid.global_size)
+    out[model.rows.ids] = vector
+    return model.comm.allreduce(out)
+
+
+def final_state(given, steps, problem=None, comm=MPI.COMM_SELF):
+    stepper = advanced(started(given, problem, comm), steps)
+    state = whole(stepper.model, stepper.state())
+    stepper.close()
+    stepper.model.close()
+    return state

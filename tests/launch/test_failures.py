@@ -1,0 +1,51 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+from helpers import SMALL, as_flags, command, run
+
+FAULTY = f"{Path(__file__).with_name('problems.py')}:FailsOnOneRank"
+QUICK = [*as_flags(SMALL), "--steps", 20]
+
+
+@pytest.mark.parametrize("rank", [0, 2, -1], ids=["first", "last", "all"])
+def test_a_failure_on_any_rank_prints_once_and_ends_the_job(tmp_path, rank):
+    output = run("--problem", FAULTY, "--set", f"problem.rank={rank}", *QUICK, ranks=3, cwd=tmp_path, status=1, timeout=90)
+    assert output.count("ZeroDivisionError: a fault") == 1
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (["--stepz", 5], "Did you mean --steps?"),
+        (["-steps", 5], "Did you mean --steps?"),
+        (["missing.toml"], "Cannot read the case file"),
+        (["--restart", "nowhere"], "holds no result"),
+    ],
+)
+def test_bad_input_prints_once_and_writes_nothing(tmp_path, arguments, message):
+    output = run(*arguments, ranks=2, cwd=tmp_path, status=2)
+    assert output.count(message) == 1 and "Traceback" not in output and not os.listdir(tmp_path)
+
+
+def test_snes_not_converging_names_the_step_and_the_reason(tmp_path):
+    output = run(*QUICK, "--method", "full", "--output", tmp_path, "-snes_max_it", 1, ranks=2, status=1)
+    assert output.count("step 1 (t = ") == 1 and "DIVERGED_MAX_IT" in output
+    assert json.loads((tmp_path / "summary.json").read_text())["status"] == "failed"
+
+
+def test_a_launcher_of_another_mpi_is_refused(tmp_path):
+    """MPICH's launcher sets these variables, which Open MPI ignores."""
+    outputs = [run(*QUICK, env={"PMI_SIZE": "2", "PMI_RANK": rank}, cwd=tmp_path, status=2) for rank in "01"]
+    assert "each believes that it is rank 0" in outputs[0] and not outputs[1] and not os.listdir(tmp_path)
+
+
+def test_a_serial_command_inside_an_allocation_runs(tmp_path):
+    assert "Finished 20 steps" in run(*QUICK, env={"SLURM_NTASKS": "64", "SLURM_PROCID": "0"}, cwd=tmp_path)
+
+
+def test_doctor_passes_and_fails(tmp_path):
+    output = command("doctor", cwd=tmp_path)
+    assert "petsc" in output and "OK: 2 rank(s)" in output and not os.listdir(tmp_path)
+    assert "FAILED" in command("doctor", "--launcher", "false", cwd=tmp_path, status=1)

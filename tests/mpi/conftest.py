@@ -1,0 +1,57 @@
+"""These tests run under ``mpiexec -n 4 python -m pytest --with-mpi``. No failure may leave a rank waiting."""
+
+import faulthandler
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from mpi4py import MPI
+
+WORLD, TIMEOUT = MPI.COMM_WORLD, 180
+STDERR = os.fdopen(os.dup(2), "w")
+passed = []
+
+
+def pytest_configure(config):
+    if WORLD.size != 4:
+        raise pytest.UsageError("the MPI tests need mpiexec -n 4")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_sessionstart(session):
+    if WORLD.rank:  # one report is enough; a failure is printed by the rank that has it
+        session.config.get_terminal_writer()._file = open(os.devnull, "w")  # noqa: SIM115
+
+
+def pytest_runtest_logstart(nodeid):
+    faulthandler.dump_traceback_later(TIMEOUT, exit=True, file=STDERR)
+
+
+def pytest_runtest_logreport(report):
+    if report.failed:
+        print(f"\nrank {WORLD.rank}: {report.nodeid} failed\n{report.longreprtext}", file=STDERR, flush=True)
+        WORLD.Abort(1)
+    if report.passed and report.when == "call":
+        passed.append(report.nodeid)
+
+
+def pytest_sessionfinish(session):
+    faulthandler.cancel_dump_traceback_later()
+    if not passed:
+        print("no MPI test ran", file=sys.stderr)
+        session.exitstatus = 1
+
+
+@pytest.fixture(params=[1, 2, 3, 4], ids=lambda size: f"{size}-ranks")
+def comm(request):
+    """The last ranks of the world, in reverse order. The others form a communicator of their own."""
+    part = WORLD.Split(WORLD.rank >= WORLD.size - request.param, -WORLD.rank)
+    yield part
+    part.Free()
+
+
+@pytest.fixture
+def folder(comm, tmp_path):
+    """A folder that the ranks of `comm` share."""
+    return Path(comm.bcast(tmp_path))

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from building import advanced, final_state, started, whole
+from helpers import EXAMPLES, SMALL, distance
+from mpi4py import MPI
+
+from parallel_adeim.grid.model import Model
+from parallel_adeim.grid.sample_mesh import SampleMesh
+from parallel_adeim.problems.loader import load_problem
+
+pytestmark = pytest.mark.mpi
+GRIDS = {"mixing-layer": (13, 9), "detonation": (23,), EXAMPLES["transport"]: (7, 6, 5), EXAMPLES["burgers"]: (9,)}
+
+
+def rough(model):
+    return model.initial_state() * (1 + 0.05 * model.rows.noise(3)) + 0.01 * model.rows.noise(4)
+
+
+@pytest.mark.parametrize("name", GRIDS)
+def test_sampled_equals_full_on_every_row(comm, name):
+    model, serial = (Model(load_problem(name), GRIDS[name], ranks) for ranks in (comm, MPI.COMM_SELF))
+    state, expected = rough(model), serial.rhs(rough(serial), 0.3)
+    close = {"rtol": 0, "atol": 1e-12 * np.abs(expected).max()}
+    np.testing.assert_allclose(whole(model, model.rhs(state, 0.3)), expected, **close)
+    ids = model.rows.ids
+    for chosen in (ids >= 0, ids % 7 == 3, ids == 5):  # the last leaves most ranks without samples
+        mesh = SampleMesh(model, np.flatnonzero(chosen))
+        rates = mesh.route.back(mesh.rates(mesh.fetch(state[None])[0], 0.3))
+        np.testing.assert_allclose(rates, expected[ids[chosen]], **close)
+    model.close()
+
+
+def test_clustered_samples_are_dealt_evenly(comm):
+    model = Model(load_problem("mixing-layer"), (40, 40), comm)
+    mesh = SampleMesh(model, np.flatnonzero(model.rows.ids < 50))
+    counts = comm.allgather(mesh.places.size)
+    assert sum(counts) == 50 and max(counts) - min(counts) <= 1
+    assert mesh.size <= 4 * 3 * 16  # the stencils of at most 14 cells in a line
+    model.close()
+
+
+def test_natural_numbering_is_the_dmdas(comm):
+    model = Model(load_problem(EXAMPLES["transport"]), (7, 6, 5), comm)
+    dmda = model.grid.dmda
+    ours, natural = dmda.createGlobalVec(), dmda.createNaturalVec()
+    ours.array[:] = model.rows.ids
+    dmda.globalToNatural(ours, natural)
+    np.testing.assert_array_equal(natural.array, np.arange(*natural.getOwnershipRange()))
+    for item in (ours, natural, dmda):
+        item.destroy()
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"run.method": "full", "run.grid": "31x22"},
+        {"run.method": "explicit", "run.grid": "31x22"},
+        {"run.method": "full", "run.grid": "31x22", "run.dt": 4e-6, "solver.tolerance": 1e-12},
+        {"run.method": "full", "problem.name": "detonation", "run.grid": 101, "solver.type": "newton", "solver.tolerance": 1e-12},
+    ],
+    ids=["implicit", "explicit", "stiff", "periodic-newton"],
+)
+def test_full_models_do_not_depend_on_the_ranks(comm, given):
+    steps = 4 if "run.dt" in given else 40
+    np.testing.assert_allclose(final_state(given, steps, comm=comm), final_state(given, steps), rtol=0, atol=1e-9)
+
+
+VARIANTS = {
+    "default": {},
+    "paper": {"run.preset": "paper"},
+    "lookback": {"adeim.strategy": "lookback"},
+    "remark-3": {"adeim.predictor": "reduced", "adeim.points": "odeim"},
+    "extrapolate": {"adeim.fill": "extrapolate", "adeim.window_rank": 6},
+    "relaxed": {"adeim.predictor": "relaxed"},
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_fast_form_equals_plain_form_over_a_refresh_cycle(comm, variant):
+    given = SMALL | {"adeim.basis_size": 4, "run.dt": 5e-7} | VARIANTS[variant]
+    fast, plain = started(given, comm=comm), started(given | {"adeim.form": "plain"})
+    for step in range(13, 22):
+        advanced(fast, step), advanced(plain, step)
+        np.testing.assert_array_equal(fast.adeim.points, plain.adeim.points)
+        samples = np.concatenate(comm.allgather(fast.model.rows.ids[fast.sample_rows()]))
+        np.testing.assert_array_equal(np.sort(samples), plain.sample_rows())
+        assert distance(whole(fast.model, fast.state()), plain.state()) < 1e-11
+    assert fast.fallback_steps == plain.fallback_steps == 0
+    fast.close()
+    fast.model.close()

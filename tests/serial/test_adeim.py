@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from building import advanced, final_state, started
+from helpers import SMALL, distance
+from scipy.optimize import fsolve
+
+from parallel_adeim import InputError, Problem, open_result, simulate
+from parallel_adeim.commands.compare import compare
+from parallel_adeim.errors import StepError
+
+
+def printed_algorithm(f, snapshots, dt, steps, n, samples, z, substeps, strategy, predictor):
+    """Algorithm 1 for implicit Euler, in dense serial NumPy. `snapshots` are the start-up states."""
+    basis = scipy.linalg.svd(snapshots, full_matrices=False)[0][:, :n]
+    window, state, startup = snapshots[:, -n:], snapshots[:, -1], snapshots.shape[1]
+    count, tau = (substeps, dt / substeps) if strategy == "lookahead" else (1, -dt)
+    rows = None
+    for k in range(startup + 1, steps + 1):
+        p = scipy.linalg.qr(basis.T, pivoting=True)[2][:n]
+
+        def residual(x, v=basis, p=p, old=basis.T @ state):
+            return x - old - dt * np.linalg.solve(v[p], f(v @ x)[p])
+
+        sample = state = basis @ fsolve(residual, basis.T @ state, xtol=1e-12)
+        refresh = k % z == 0 or k == startup + 1
+        inner = 0 if refresh or predictor == "euler" else count
+        for number in range(inner + 1 if inner else count):
+            sample = sample + tau * f(sample)
+            if not refresh:
+                filled = basis @ np.linalg.pinv(basis[rows]) @ sample[rows]
+                if number >= inner:
+                    filled[rows] = sample[rows]
+                sample = filled
+        window = np.column_stack([window, sample])[:, -n - 1 :]
+        if refresh:
+            rows = np.argsort(-np.linalg.norm(window - basis @ np.linalg.solve(basis[p], window[p]), axis=1))[:samples]
+        inverse = np.linalg.pinv(basis.T @ window)
+        left, values, right = np.linalg.svd((window - basis @ basis.T @ window) @ inverse @ basis.T @ window)
+        basis = scipy.linalg.orth(basis + values[0] * np.outer(left[:, 0], right[0] @ inverse))
+    return state
+
+
+@pytest.mark.parametrize("form", ["plain", "fast"])
+@pytest.mark.parametrize("strategy, predictor", [("lookahead", "euler"), ("lookback", "euler"), ("lookahead", "reduced")])
+def test_paper_preset_is_algorithm_1(form, strategy, predictor):
+    given = {"problem.name": "detonation", "run.grid": 48, "run.dt": 0.01, "solver.tolerance": 1e-14}
+    full = started(given | {"run.method": "full"})
+    snapshots = np.column_stack([advanced(full, step).state().copy() for step in range(1, 11)])
+    expected = printed_algorithm(lambda q: full.model.rhs(q.copy(), 0), snapshots, 0.01, 22, 3, 14, 3, 4, strategy, predictor)
+    settings = {"basis_size": 3, "startup_steps": 10, "samples": 14, "predictor_steps": 4}
+    settings |= {"form": form, "strategy": strategy, "predictor": predictor}
+    ours = final_state(given | {"run.preset": "paper"} | {f"adeim.{key}": v for key, v in settings.items()}, 22)
+    assert distance(ours, expected) < 1e-9 < 1e-5 < distance(ours, advanced(full, 22).state())
+
+
+def test_lookahead_beats_lookback_and_the_indicator_tells():
+    given, found = {"run.grid": "50x50", "adeim.recover": False}, {}
+    reference = final_state(given | {"run.method": "full"}, 500)
+    for name, settings in {"ahead": {}, "paper": {"run.preset": "paper"}, "back": {"adeim.strategy": "lookback"}}.items():
+        stepper = advanced(started(given | settings), 500)
+        found[name] = distance(stepper.state(), reference), stepper.worst_indicator
+    assert found["ahead"][0] < 1e-4 and found["paper"][0] < 3e-3 and found["back"][0] > 1e-2
+    assert found["back"][1] > 30 * found["ahead"][1]
+
+
+def test_steps_between_refreshes_leave_the_tall_arrays_alone():
+    stepper = advanced(started(SMALL), 20)
+    evaluations, dense = stepper.model.evaluations, stepper.adeim.space._dense.copy()
+    advanced(stepper, 23)
+    assert stepper.model.evaluations == evaluations and np.array_equal(stepper.adeim.space._dense, dense)
+    assert advanced(stepper, 24).model.evaluations == evaluations + 5
+
+
+class Surprise(Problem):
+    """At rest until t = 0.5, when a narrow source lights up."""
+
+    strength: float = 5.0
+    variables, domain, grid, dt, end_time = ("u",), ((0, 1),), (200,), 0.002, 1.0
+
+    def initial(self, x):
+        return 1.0
+
+    def rhs(self, q, x, h, t):
+        source = self.strength * np.exp(-(((x[0] - 0.3) / 0.03) ** 2)) if t > 0.501 else 0.0
+        return (q[0, -1] - q[0, 0]) / h[0] * 0.3 + source
+
+
+def test_a_steady_state_stays_put_without_fallback():
+    stepper = advanced(started({}, Surprise(0.0)), 150)
+    assert stepper.fallback_steps == 0 and distance(stepper.state(), np.ones(200)) < 1e-12
+
+
+def test_recovery_rolls_back_counts_its_steps_and_resumes(tmp_path):
+    errors = {}
+    for recover in (True, False):
+        settings = {"adeim.recover": recover, "output.track_error": True, "adeim.basis_size": 4}
+        summary = simulate(Surprise, settings, output=tmp_path / str(recover)).summary
+        errors[recover] = summary["error"]["relative"]["u"]
+        assert (0 < summary["fallback_steps"] < 100) == recover == (summary["rollbacks"] > 0) == (not summary["warnings"])
+    assert errors[True] < min(2e-3, errors[False] / 2)
+
+
+def test_paper_preset_diverges_where_the_default_recovers():
+    given = {"problem.name": "detonation", "problem.advection": "flux"}
+    with pytest.raises(StepError):
+        advanced(started(given | {"run.preset": "paper"}), 3000)
+    assert distance(final_state(given, 1500), final_state(given | {"run.method": "full"}, 1500)) < 0.05
+
+
+@pytest.fixture(scope="module")
+def training(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("training")
+    settings = {"run.grid": "20x12", "run.method": "full", "output.save_every": 4}
+    for temperature in (700, 950, 1200):
+        simulate("mixing-layer", settings | {"problem.inlet_temperature": temperature}, output=folder / str(temperature))
+    static = {"run.method": "static", "static.training": [folder / "700", folder / "1200"], "problem.inlet_temperature": 950}
+    return folder, settings | static
+
+
+@pytest.mark.parametrize("projection", ["galerkin", "deim", "odeim"])
+def test_static_model_predicts_an_unseen_parameter(training, tmp_path, projection):
+
+
+    folder, settings = training
+    result = simulate("mixing-layer", settings | {"static.projection": projection}, output=tmp_path)
+    assert compare(result, open_result(folder / "950"))["e_scaled"] < 1e-4
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [({"run.grid": "22x12"}, "variables and grid"), ({"static.basis_size": 500}, "saved training states")],
+)
+def test_unfit_training_data_is_refused(training, tmp_path, change, message):
+    with pytest.raises(InputError, match=message):
+        simulate("mixing-layer", training[1] | change, output=tmp_path / "none")
+    assert not (tmp_path / "none").exists()

@@ -1,0 +1,168 @@
+import errno
+import fcntl
+import json
+import os
+import shutil
+import socket
+
+import h5py
+import numpy as np
+import pytest
+from helpers import EXAMPLES, ROOT, SMALL, assert_same_result
+
+from parallel_adeim import InputError, RunError, open_result, simulate
+from parallel_adeim.settings.case_file import read_case
+from parallel_adeim.storage import files
+from parallel_adeim.storage.folder import FolderLock
+
+CASES = {
+    "default": ("mixing-layer", SMALL | {"output.track_error": True, "output.probe_every": 3}, [5, 12, 13, 16, 17, 18, 19]),
+    "paper": ("mixing-layer", SMALL | {"run.preset": "paper"}, [5, 16, 18]),
+    "plain": ("mixing-layer", SMALL | {"adeim.form": "plain"}, [18]),
+    "rollbacks": ("mixing-layer", SMALL | {"adeim.alarm": 1e-9}, [13, 20]),
+    "relaxed": ("detonation", {"run.grid": 64, "adeim.startup_steps": 12, "output.save_every": 8}, [18, 19, 20]),
+    "newton": ("mixing-layer", SMALL | {"run.method": "full", "run.dt": 6e-6}, [7, 20]),
+    "explicit": ("mixing-layer", SMALL | {"run.method": "explicit"}, [7]),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_split_run_equals_unbroken_run(tmp_path, case):
+    name, settings, stops = CASES[case]
+    unbroken = simulate(name, settings | {"run.steps": 34}, output=tmp_path / "unbroken")
+    for stop in stops:
+        simulate(name, settings | {"run.steps": stop}, output=tmp_path / str(stop))
+        split = simulate(None, {"run.steps": 34}, restart=tmp_path / str(stop))
+        assert_same_result(split, unbroken)
+        assert all(split.summary[key] == unbroken.summary[key] for key in ("fallback_steps", "full_rhs_evaluations"))
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    settings = SMALL | {"run.steps": 30, "output.checkpoint_every": 9}
+    return simulate("mixing-layer", settings, output=tmp_path_factory.mktemp("unbroken"))
+
+
+@pytest.fixture
+def copy(unbroken, tmp_path):
+    return shutil.copytree(unbroken.folder, tmp_path / "copy")
+
+
+def test_restart_of_a_finished_run_changes_nothing(unbroken, copy):
+    assert_same_result(simulate(restart=copy), unbroken)
+
+
+def test_restart_to_a_later_end_time(unbroken, copy):
+    result = simulate(None, {"run.end_time": 2 * unbroken.time[-1]}, restart=copy)
+    assert list(result.step) == [0, 8, 16, 24, 32, 40, 48, 56, 60]
+
+
+@pytest.mark.parametrize("damage", ["truncated", "flipped", "zeroed", "missing"])
+def test_previous_checkpoint_is_used_when_the_newest_is_damaged(unbroken, copy, capsys, damage):
+    path = copy / "checkpoint.h5"
+    data, middle = path.read_bytes(), path.stat().st_size // 2
+    flipped = data[:middle] + bytes([data[middle] ^ 1]) + data[middle + 1 :]
+    path.write_bytes({"truncated": data[:middle], "flipped": flipped}.get(damage, bytes(len(data))))
+    if damage == "missing":
+        path.unlink()
+    assert_same_result(simulate(restart=copy, verbose=True), unbroken)
+    assert "Continuing from step 27" in capsys.readouterr().out
+
+
+def test_with_all_checkpoints_damaged_nothing_is_touched(unbroken, copy):
+    for path in copy.glob("checkpoint*.h5"):
+        path.write_bytes(b"junk")
+    with pytest.raises(InputError, match="No checkpoint can be read"):
+        simulate(restart=copy)
+    assert_same_result(copy, unbroken)
+
+
+@pytest.mark.parametrize(
+    "change, message", [({"run.dt": 1e-9}, "cannot change run.dt"), ({"run.steps": 10}, "already at step 30")]
+)
+def test_restart_refuses_what_would_make_another_run(unbroken, copy, change, message):
+    with pytest.raises(InputError, match=message):
+        simulate(None, change, restart=copy)
+    assert_same_result(copy, unbroken)
+
+
+def test_restart_needs_only_the_folder(tmp_path):
+    source = shutil.copy(ROOT / "parallel_adeim/examples/burgers.py", tmp_path / "mine.py")
+    settings = {"run.grid": 100, "run.method": "explicit", "output.save_every": 5, "problem.viscosity": 0.02}
+    simulate(f"{source}:Burgers", settings | {"run.steps": 7}, output=tmp_path / "before")
+    source.unlink()
+    moved = simulate(None, {"run.steps": 20}, restart=(tmp_path / "before").rename(tmp_path / "after"))
+    assert_same_result(moved, simulate(EXAMPLES["burgers"], settings | {"run.steps": 20}, output=tmp_path / "whole"))
+
+
+def test_a_kill_or_a_full_disk_inside_any_write_loses_nothing(unbroken, tmp_path, monkeypatch):
+    settings, real_write, count = SMALL | {"run.steps": 30, "output.checkpoint_every": 9}, os.pwrite, [0, np.inf]
+
+    def write(descriptor, data, offset):
+        count[0] += 1
+        if count[0] < count[1]:
+            return real_write(descriptor, data, offset)
+        if count[0] == count[1]:  # this write is torn, and the disk as it is now is what a kill leaves
+            real_write(descriptor, data[: len(data) // 2], offset)
+            shutil.copytree(folder, folder.with_suffix(".killed"))
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(files.os, "pwrite", write)
+    simulate("mixing-layer", settings, output=tmp_path / "counted")
+    for moment in np.random.default_rng(0).choice(np.arange(count[0] // 6, count[0]), 14, replace=False):
+        folder, count[:] = tmp_path / str(moment), (0, moment)
+        with pytest.raises(RunError, match="No space left"):
+            simulate("mixing-layer", settings, output=folder)
+        count[1] = np.inf
+        for left in map(open_result, (folder, folder.with_suffix(".killed"))):
+            np.testing.assert_array_equal(left.field("pressure"), unbroken.field("pressure")[: len(left.time)])
+            assert_same_result(simulate(restart=left.folder), unbroken)
+
+
+def test_two_jobs_cannot_share_a_folder(unbroken, copy):
+    lock = FolderLock(copy)
+    for options in ({"restart": copy}, {"output": copy, "overwrite": True, "settings": SMALL}):
+        with pytest.raises(InputError, match="Another job"):
+            simulate(**options)
+    lock.release()
+    assert_same_result(copy, unbroken)
+
+
+def test_a_file_system_without_locks(unbroken, tmp_path, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    lock = FolderLock(tmp_path)
+    with pytest.raises(InputError, match="Another job.*delete"):
+        simulate("mixing-layer", SMALL, output=tmp_path)
+    lock.release()
+    (tmp_path / ".owner").write_text(json.dumps({"host": socket.gethostname(), "pid": 2**22 + 1}))  # no such process
+    assert_same_result(simulate("mixing-layer", SMALL | {"run.steps": 30}, output=tmp_path), unbroken)
+
+
+def test_hdf5_locks_are_not_used(unbroken, copy):
+    """HDF5's own driver would refuse a file that another reader has locked."""
+    with open(copy / "solution.h5") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert simulate(None, {"run.steps": 33}, restart=copy).step[-1] == 33
+
+
+@pytest.mark.parametrize("name", ["adeim", "tolerance"])
+def test_version_1_files_open_and_continue(tmp_path, name):
+    folder = shutil.copytree(ROOT / "tests/fixtures/version1" / name, tmp_path / "old")
+    old = open_result(folder)
+    with h5py.File(folder / "solution.h5") as file:
+        assert file.attrs["format_version"] == 1
+        np.testing.assert_array_equal(old.field("pressure"), file["fields/pressure"])
+    continued = simulate(restart=folder)
+    fresh = simulate(None, read_case(ROOT / f"tests/fixtures/version1/{name}.toml"), output=tmp_path / "new")
+    assert old.step[-1] < continued.step[-1]
+    assert_same_result(continued, fresh, 1e-4)
+
+
+def test_a_newer_format_is_refused(copy):
+    with h5py.File(copy / "solution.h5", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(InputError, match="format 99"):
+        open_result(copy)

@@ -1,0 +1,52 @@
+import subprocess
+import time
+
+import numpy as np
+from helpers import ROOT, SMALL, Job, as_flags, assert_same_result, run, wait_until
+
+from parallel_adeim import open_result
+
+BUSY = [*as_flags(SMALL), "--grid", "60x40", "--save-every", 5, "--checkpoint-every", 7]
+
+
+def test_fifty_kills_at_random_moments(tmp_path):
+    """Most of this run's time goes into writing, so most kills land inside a write."""
+    folder, random, frames = tmp_path / "killed", np.random.default_rng(0), 0
+    summary = folder / "summary.json"
+    for kill in range(50):
+        summary.unlink(missing_ok=True)
+        with Job(*(["--restart", folder] if kill else [*BUSY, "--steps", 20000, "--set", "output.probe_every=1", "--output", folder]), ranks=2) as job:
+            wait_until(lambda: summary.exists() or job.process.poll() is not None)
+            time.sleep(random.uniform(0, 0.5))
+            assert job.process.poll() is None, job.finish().output
+        left = open_result(folder)
+        assert len(left.time) >= frames - 2  # only frames after the last checkpoint may go
+        frames = len(left.time)
+    end = ["--steps", left.step[-1] + 50]
+    run("--restart", folder, *end, ranks=2)
+    run(*BUSY, *end, "--output", tmp_path / "unbroken", ranks=2)
+    assert_same_result(folder, tmp_path / "unbroken")
+
+
+def test_a_disk_that_fills_up_during_the_run(tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=40m", "none", disk], check=True)
+    try:
+        with Job(*BUSY, "--steps", 900, "--output", disk / "run", ranks=2) as job:
+            wait_until((disk / "run/checkpoint.h5").exists)
+            (disk / "other").write_bytes(bytes(25_000_000))
+            job.finish()
+        assert job.status == 1 and job.output.count("No space left on device") == 1, job.output
+        (disk / "other").unlink()
+        assert "Continuing from step" in run("--restart", disk / "run", ranks=2)
+        run(*BUSY, "--steps", 900, "--output", tmp_path / "unbroken", ranks=2)
+        assert_same_result(disk / "run", tmp_path / "unbroken")
+    finally:
+        subprocess.run(["umount", disk], check=True)
+
+
+def test_a_read_only_install_and_home(tmp_path):
+    script = 'for d in "$1" "$HOME"; do mount --bind "$d" "$d" && mount -o remount,ro,bind "$d" || exit 9; done; shift; "$@"'
+    inside = ["unshare", "--mount", "sh", "-c", script, "sh", ROOT, ROOT / "scripts/run"]
+    output = run("-n", 2, *as_flags(SMALL), "--steps", 20, prefix=inside, cwd=tmp_path, env={"TMPDIR": str(tmp_path)})
+    assert "Finished 20 steps" in output
