@@ -74,7 +74,10 @@ def fields(results: Sequence[Result], names: Sequence[str], time: float) -> Any:
     """Fields side by side on one colour scale, and each result's difference from the first."""
     first, named = results[0], titles(results)
     frames = [nearest_frame(result, time) for result in results]
-    heads = [f"{name}, t = {r.time[frame]:.4g} {plain(r.units['time'])}" for name, r, frame in zip(named, results, frames, strict=True)]
+    heads = [
+        f"{name}, t = {r.time[frame]:.4g} {plain(r.units['time'])}"
+        for name, r, frame in zip(named, results, frames, strict=True)
+    ]
     others = [i for i in range(1, len(results)) if _can_subtract(results[i], frames[i], first, frames[0])]
     flat = "y" not in first.coordinates
     if flat:
@@ -88,7 +91,12 @@ def fields(results: Sequence[Result], names: Sequence[str], time: float) -> Any:
             for i, result in enumerate(results):
                 row[0].plot(result.coordinates["x"], values[i], _STYLES[i % 4], color=f"C{i}", label=heads[i])
                 if i in others:
-                    row[1].plot(result.coordinates["x"], values[i] - values[0], color=f"C{i}", label=f"{named[i]} − {named[0]}")
+                    row[1].plot(
+                        result.coordinates["x"],
+                        values[i] - values[0],
+                        color=f"C{i}",
+                        label=f"{named[i]} − {named[0]}",
+                    )
             for axes, prefix in zip(row, ("", "difference in "), strict=False):
                 axes.set(xlabel=label(first, "x"), ylabel=prefix + label(first, name))
                 axes.legend(fontsize="small")
@@ -118,7 +126,9 @@ def probes(results: Sequence[Result], names: Sequence[str]) -> Any:
         for i, (result, title) in enumerate(shown):
             for position, values in zip(result.probe_positions, result.probe(name).T, strict=True):
                 place = ", ".join(f"{x:.4g}" for x in position)
-                axes.plot(result.probe_time, values, _STYLES[i % 4], linewidth=1.1, label=f"{title} at ({place})")
+                axes.plot(
+                    result.probe_time, values, _STYLES[i % 4], linewidth=1.1, label=f"{title} at ({place})"
+                )
         axes.set(xlabel=label(results[0], "time"), ylabel=label(results[0], name))
     grid[0, 0].legend(fontsize="small", loc="upper right")
     return figure
@@ -146,24 +156,40 @@ def error(results: Sequence[Result]) -> Any:
     for number, (result, title) in enumerate(zip(results, named, strict=True)):
         time, difference, reference = result.tracked_error()
         for v, name in enumerate(result.variables if time.size else ()):
-            errors.append((time, np.sqrt(ratio(difference, reference))[:, v], f"{title}: {name}, tracked", number, v))
+            errors.append(
+                (time, np.sqrt(ratio(difference, reference))[:, v], f"{title}: {name}, tracked", number, v)
+            )
         try:
             frames = compare(result, results[0])["frames"] if number and not time.size else []
         except InputError:  # other grids or times: there is no error to draw
             frames = []
         for v, name in enumerate(result.variables if frames else ()):
             values = np.array([frame["relative"][name] for frame in frames], float)
-            errors.append(([frame["time"] for frame in frames], values, f"{title} against {named[0]}: {name}", number, v))
+            errors.append(
+                (
+                    [frame["time"] for frame in frames],
+                    values,
+                    f"{title} against {named[0]}: {name}",
+                    number,
+                    v,
+                )
+            )
         time, values = result.indicator()
         if time.size:
             indicators.append((time, values, title, number, 0))
-    shown = [(curves, text) for curves, text in ((errors, "relative error"), (indicators, "error indicator")) if curves]
+    shown = [
+        (curves, text)
+        for curves, text in ((errors, "relative error"), (indicators, "error indicator"))
+        if curves
+    ]
     if not shown:
         return None
     figure, grid = panels(len(shown), 1, 9, 3)
     for axes, (curves, text) in zip(grid[:, 0], shown, strict=True):
         for time, values, title, number, v in curves:
-            axes.plot(time, np.where(values > 0, values, np.nan), _STYLES[v % 4], color=f"C{number}", label=title)
+            axes.plot(
+                time, np.where(values > 0, values, np.nan), _STYLES[v % 4], color=f"C{number}", label=title
+            )
         positive = any((curve[1] > 0).any() for curve in curves)
         axes.set(xlabel=label(results[0], "time"), ylabel=text, yscale="log" if positive else "linear")
         axes.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
@@ -184,10 +210,16 @@ def samples(results: Sequence[Result], name: str, time: float) -> Any:
             axes.set(xlabel=label(result, "x"), ylabel=label(result, name))
             heights = np.interp(where[:, 0], result.coordinates["x"], values)
         else:
-            figure.colorbar(_image(axes, result, values), cax=axes.inset_axes((1.03, 0, 0.03, 1)), label=label(result, name))
+            figure.colorbar(
+                _image(axes, result, values),
+                cax=axes.inset_axes((1.03, 0, 0.03, 1)),
+                label=label(result, name),
+            )
             heights = where[:, 1]
         axes.scatter(where[:, 0], heights, s=3, color="red", zorder=3, linewidths=0)
-        axes.set_title(f"{title}: {len(where)} sampled rows (red) at t = {result.time[frame]:.4g} {plain(result.units['time'])}")
+        axes.set_title(
+            f"{title}: {len(where)} sampled rows (red) at t = {result.time[frame]:.4g} {plain(result.units['time'])}"
+        )
     return figure
 
 
@@ -204,7 +236,9 @@ def animate(results: Sequence[Result], name: str, path: Path, most_frames: int =
         if values.ndim == 1:
             artists.append(axes.plot(result.coordinates["x"], values)[0].set_ydata)
             margin = 0.05 * (high - low) or 1.0
-            axes.set(xlabel=label(result, "x"), ylabel=label(result, name), ylim=(low - margin, high + margin))
+            axes.set(
+                xlabel=label(result, "x"), ylabel=label(result, name), ylim=(low - margin, high + margin)
+            )
         else:
             image = _image(axes, result, values, vmin=low, vmax=high)
             figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label(result, name))
@@ -214,7 +248,9 @@ def animate(results: Sequence[Result], name: str, path: Path, most_frames: int =
         for axes, result, title, show in zip(grid[:, 0], results, titles(results), artists, strict=True):
             own = nearest_frame(result, first.time[frame])
             show(_plane(result, name, own))
-            axes.set_title(f"{title}, t = {result.time[own]:.4g} {plain(result.units['time'])}", fontsize="medium")
+            axes.set_title(
+                f"{title}, t = {result.time[own]:.4g} {plain(result.units['time'])}", fontsize="medium"
+            )
 
     draw(0)
     figure.draw_without_rendering()

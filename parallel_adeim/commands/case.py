@@ -9,7 +9,9 @@ from .launch import FINISHED
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--problem", default=DEFAULT, metavar="NAME", help="show this problem's parameters and defaults")
+    parser.add_argument(
+        "--problem", default=DEFAULT, metavar="NAME", help="show this problem's parameters and defaults"
+    )
 
 
 def main(arguments: argparse.Namespace) -> int:

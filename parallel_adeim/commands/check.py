@@ -35,13 +35,19 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         sampled = mesh.route.back(mesh.rates(mesh.fetch(state[None])[0], 0.0))
         full = model.rhs(state, 0.0)[mesh.owned]
         if not model.rows.norm(sampled - full) <= 1e-8 * model.rows.norm(full):
-            raise InputError("The right-hand side differs between sampled rows and all rows: it reads outside its stencil.")
+            raise InputError(
+                "The right-hand side differs between sampled rows and all rows: it reads outside its stencil."
+            )
     if comm.rank == 0:
         for section, values in settings.as_dict().items():
             print(f"{section}: " + ", ".join(f"{key} = {json.dumps(value)}" for key, value in values.items()))
         print("Shapes are right, the kernels compile, and sampled rows equal the full right-hand side.")
         spare = ", so stencil_width could be 1" * (reach < 2 == problem.stencil_width)
         print(f"The stencil reaches {reach} cell(s){spare}.")
-        print(f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}.")
-        print(f"Largest safe explicit step: {limit:.3g}. Memory: about {size_text(memory_bytes(settings, problem))}.")
+        print(
+            f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}."
+        )
+        print(
+            f"Largest safe explicit step: {limit:.3g}. Memory: about {size_text(memory_bytes(settings, problem))}."
+        )
     return FINISHED

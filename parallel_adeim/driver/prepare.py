@@ -22,8 +22,8 @@ from ..settings.schema import Settings
 from ..settings.values import convert
 from ..stepping.base import Memory, Stepper
 from ..stepping.explicit import ExplicitStepper
-from ..stepping.stability import stable_step
 from ..stepping.implicit import ImplicitStepper
+from ..stepping.stability import stable_step
 from ..storage.checkpoint import read_checkpoint
 from ..storage.folder import FolderLock, clear_result, new_folder, refuse_result
 from ..storage.result import Result, stored_problem
@@ -44,7 +44,9 @@ class Plan:
     notes: tuple[str, ...] = ()
 
 
-def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None) -> Model:
+def build_model(
+    settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None
+) -> Model:
     """The model, with its kernel compiled and its initial state found valid."""
     on_each(comm, lambda: check_methods(problem, settings.run.grid))
     check_memory(settings, problem, comm)
@@ -79,7 +81,9 @@ def choose_problem(given: Mapping[str, Any], problem: Problem | None, comm: Comm
     return problem, read_settings({**given, "problem.name": name}, problem)
 
 
-def plan_new(given: Mapping[str, Any], problem: Problem | None, overwrite: bool, comm: Comm, cleanup: ExitStack) -> Plan:
+def plan_new(
+    given: Mapping[str, Any], problem: Problem | None, overwrite: bool, comm: Comm, cleanup: ExitStack
+) -> Plan:
     problem, settings = choose_problem(given, problem, comm)
     directory, name = settings.output.directory, settings.problem["name"]
     folder = Path(directory or "results").expanduser()
@@ -103,14 +107,20 @@ def plan_new(given: Mapping[str, Any], problem: Problem | None, overwrite: bool,
     return Plan(folder, settings, model, source)
 
 
-def plan_restart(folder: Path, given: Mapping[str, Any], problem: Problem | None, comm: Comm, cleanup: ExitStack) -> Plan:
+def plan_restart(
+    folder: Path, given: Mapping[str, Any], problem: Problem | None, comm: Comm, cleanup: ExitStack
+) -> Plan:
     on_root(comm, lambda: Result(folder))
     _claim(folder, comm, cleanup)
     result, source = on_root(comm, lambda: (opened := Result(folder), stored_problem(opened)))
     stored = {f"problem.{key}": value for key, value in result.settings["problem"].items()}
-    problem = on_each(comm, lambda: with_parameters(problem or load_problem(stored["problem.name"], source), stored))
+    problem = on_each(
+        comm, lambda: with_parameters(problem or load_problem(stored["problem.name"], source), stored)
+    )
     if list(problem.variables) != result.variables:
-        raise InputError(f"{folder} was run with the variables {result.variables}, and the problem now has others.")
+        raise InputError(
+            f"{folder} was run with the variables {result.variables}, and the problem now has others."
+        )
     settings = stored_settings(result.settings, given, problem)
     model = build_model(settings, problem, comm, cleanup, result.scales.tolist())
     checkpoint, complaints = read_checkpoint(folder, model)

@@ -32,7 +32,10 @@ def _stored_vectors(settings: Settings) -> int:
     adeim = settings.adeim
     if settings.run.tolerance is not None:
         return 2 * SNAPSHOTS
-    adaptive = max(adeim.basis_size + adeim.window + adeim.refresh_every + 1, adeim.startup_steps * (adeim.start == "all"))
+    adaptive = max(
+        adeim.basis_size + adeim.window + adeim.refresh_every + 1,
+        adeim.startup_steps * (adeim.start == "all"),
+    )
     return {"adeim": adaptive, "static": settings.static.basis_size}.get(settings.run.method, 3)
 
 

@@ -33,7 +33,9 @@ class Simulation:
         cleanup.callback(self._stepper.close)
         shadow = None
         if self._settings.output.track_error:
-            shadow = full_stepper(copy.copy(self._model), self._settings, Phases())  # counts its own evaluations
+            shadow = full_stepper(
+                copy.copy(self._model), self._settings, Phases()
+            )  # counts its own evaluations
             shadow.start(self._model.initial_state())
             cleanup.callback(shadow.close)
         self._recorder = Recorder(plan.folder, self._settings, self._stepper, shadow)
@@ -63,10 +65,14 @@ class Simulation:
         for warning in summary["warnings"]:
             self._progress.say(f"Warning: {warning}")
         if stop:
-            self._progress.say(f"Stopped at step {stepper.step} by {stop}. Continue with --restart {shlex.quote(str(folder))}")
+            self._progress.say(
+                f"Stopped at step {stepper.step} by {stop}. Continue with --restart {shlex.quote(str(folder))}"
+            )
         else:
             fallback = f", {stepper.fallback_steps} of them by the full model" * (stepper.fallback_steps > 0)
-            self._progress.say(f"Finished {stepper.step} steps{fallback} in {clock(summary['wall_seconds'])}: {folder}")
+            self._progress.say(
+                f"Finished {stepper.step} steps{fallback} in {clock(summary['wall_seconds'])}: {folder}"
+            )
         return summary
 
     def _begin(self) -> None:
@@ -94,13 +100,19 @@ class Simulation:
         watch = Watch(self._comm, self._began, run.max_wall_time, output.checkpoint_interval, save_seconds)
         self._progress.begin(stepper.step, run.steps)
         # Kernels compile during the first cycle after the start-up.
-        warm, latest = max(stepper.step, stepper.startup_steps) + self._settings.adeim.refresh_every + 1, (0.0, 0)
+        warm, latest = (
+            max(stepper.step, stepper.startup_steps) + self._settings.adeim.refresh_every + 1,
+            (0.0, 0),
+        )
         while (before := stepper.step) < run.steps:
             started, self._at = perf_counter(), before + 1
             stepper.advance(min(run.steps, (before // output.save_every + 1) * output.save_every))
             latest, self._at = (perf_counter() - started, stepper.step - before), stepper.step
             if before >= warm:
-                self._timed_seconds, self._timed_steps = self._timed_seconds + latest[0], self._timed_steps + latest[1]
+                self._timed_seconds, self._timed_steps = (
+                    self._timed_seconds + latest[0],
+                    self._timed_steps + latest[1],
+                )
             self._recorder.after_step(before)
             orders, every = watch.poll(), output.checkpoint_every
             if orders and orders.stop and stepper.step < run.steps:

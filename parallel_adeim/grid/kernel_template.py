@@ -15,7 +15,15 @@ from numba import types
 
 from ..arrays import Array, Pointer
 from ..compiled.cache import c_kernel, inline, inline_sum, kernel
-from ..compiled.pointers import as_floats, plus_difference, pointer, read_tuple, shifted, stack_doubles, write_tuple
+from ..compiled.pointers import (
+    as_floats,
+    plus_difference,
+    pointer,
+    read_tuple,
+    shifted,
+    stack_doubles,
+    write_tuple,
+)
 from ..compiled.simd import prefetch
 from ..compiled.stencil import stencil_maker
 
@@ -85,7 +93,16 @@ def upper_flux(numbers: Any, geometry: Any, q: Any, axis: int, i: float, j: floa
 
 @inline
 def line_rates(
-    numbers: Any, geometry: Any, line: Pointer, cells: Any, first: Any, t: float, west: Any, south: Pointer, scales: Any, out: Pointer
+    numbers: Any,
+    geometry: Any,
+    line: Pointer,
+    cells: Any,
+    first: Any,
+    t: float,
+    west: Any,
+    south: Pointer,
+    scales: Any,
+    out: Pointer,
 ) -> Any:
     """f, times `scales`, for a range of a line's cells.
 
@@ -101,7 +118,9 @@ def line_rates(
             rate, west = plus_difference(rate, 1 / h[0], west, east), east
         if HAS_FLUX and AXES > 1:
             north = upper_flux(numbers, geometry, q, 1, i, j, k, t)
-            rate = plus_difference(rate, 1 / h[1], read_tuple(shifted(south, n), LINE_CELLS, ONE_A_VARIABLE), north)
+            rate = plus_difference(
+                rate, 1 / h[1], read_tuple(shifted(south, n), LINE_CELLS, ONE_A_VARIABLE), north
+            )
             write_tuple(shifted(south, n), LINE_CELLS, north, ONE_A_VARIABLE)
         if HAS_FLUX and AXES > 2:
             below = upper_flux(numbers, geometry, tile_stencil(shifted(line, n - PLANE)), 2, i, j, k - 1, t)
@@ -209,11 +228,15 @@ def sweep(
                 first = (float(box[0] + i0), float(box[1] + j), float(box[2] + k))
                 at = ((k * ny + j) * nx + i0) * VARIABLES
                 upcoming = ((k_new * ny + j_new + 1) * nx + i0) * VARIABLES
-                west = upper_flux(numbers, geometry, tile_stencil(shifted(line, -1)), 0, first[0] - 1, first[1], first[2], t)
+                west = upper_flux(
+                    numbers, geometry, tile_stencil(shifted(line, -1)), 0, first[0] - 1, first[1], first[2], t
+                )
                 if HAS_FLUX and AXES > 1 and j == j0:
                     for i in range(i1 - i0):
                         below = tile_stencil(shifted(line, i - LINE))
-                        values = upper_flux(numbers, geometry, below, 1, first[0] + i, first[1] - 1, first[2], t)
+                        values = upper_flux(
+                            numbers, geometry, below, 1, first[0] + i, first[1] - 1, first[2], t
+                        )
                         write_tuple(shifted(south, i), LINE_CELLS, values, ONE_A_VARIABLE)
                 for chunk in range(0, i1 - i0, CHUNK):
                     # Memory works while the arithmetic does.
@@ -222,7 +245,9 @@ def sweep(
                         prefetch(pointer(base), at + i)
                         prefetch(pointer(out), at + i)
                     cells = (chunk, min(chunk + CHUNK, i1 - i0))
-                    west = line_rates(numbers, geometry, line, cells, first, t, west, south, inverse_scales, rate)
+                    west = line_rates(
+                        numbers, geometry, line, cells, first, t, west, south, inverse_scales, rate
+                    )
                 lines = shifted(q, at), shifted(pointer(base), at), shifted(pointer(out), at)
                 change += combine_line(rate, lines[0], lines[1], lines[2], (i1 - i0) * VARIABLES, weights)
     return np.nan if faults else change
@@ -233,12 +258,21 @@ def cell_values(state: Array, which: int, constants: Array, out: Array) -> None:
     """Variable or derived value number `which` of every cell, in physical units."""
     numbers, _, scales, _ = unpack(pointer(constants))
     for cell in range(out.size):
-        out[cell] = with_derived(numbers, read_tuple(shifted(pointer(state), cell * VARIABLES), 1, scales))[which]
+        out[cell] = with_derived(numbers, read_tuple(shifted(pointer(state), cell * VARIABLES), 1, scales))[
+            which
+        ]
 
 
 @inline
 def mesh_divergence(
-    numbers: Any, geometry: Any, work: Pointer, neighbours: Pointer, axis: int, index: Any, t: float, values: Any
+    numbers: Any,
+    geometry: Any,
+    work: Pointer,
+    neighbours: Pointer,
+    axis: int,
+    index: Any,
+    t: float,
+    values: Any,
 ) -> Any:
     """`values` plus what flows in and out along one axis."""
     i, j, k = index

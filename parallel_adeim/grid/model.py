@@ -88,7 +88,13 @@ class Model:
         self._plan = (box, np.array(tiles), np.ascontiguousarray(frame), self.constants, scratch)
 
     def sweep(
-        self, state: Array, t: float, out: Array, rate: float, same: float = 0.0, base: Array | None = None,
+        self,
+        state: Array,
+        t: float,
+        out: Array,
+        rate: float,
+        same: float = 0.0,
+        base: Array | None = None,
         of_base: float = 1.0,
     ) -> float:
         """out = rate·f(state, t) + same·state + of_base·base, in one pass. `out` must not be `state`.
@@ -123,7 +129,9 @@ class Model:
             if found := self.comm.allreduce(found):
                 cell, value = min(found)
                 index = tuple(map(int, self.geometry.index_of(np.array(cell))[: self.geometry.axes]))
-                return f"{name} is {'not positive' if positive else 'not finite'} ({value:.3g}) in cell {index}"
+                return (
+                    f"{name} is {'not positive' if positive else 'not finite'} ({value:.3g}) in cell {index}"
+                )
         return None
 
     def check(self, state: Array) -> None:

@@ -27,7 +27,9 @@ def sampled_rates(plan: Any, state: Array, t: float, out: Array) -> bool:
 @cache
 def _offsets(width: int, strides: tuple[int, ...]) -> Array:
     """A stencil's cells relative to its centre, x fastest."""
-    return np.array([np.dot(d[::-1], strides) for d in itertools.product(range(-width, width + 1), repeat=len(strides))])
+    return np.array(
+        [np.dot(d[::-1], strides) for d in itertools.product(range(-width, width + 1), repeat=len(strides))]
+    )
 
 
 def _even_route(model: Model, count: int) -> Route:
@@ -74,10 +76,19 @@ class SampleMesh:
         self.places = table[offsets.size // 2 :: offsets.size][which] * variables + variable
         self.size = slots.size * variables
         values = model.kernels.spec.values
-        layout = np.concatenate([(slots.size, ghosts.size, centres.size), index.ravel(), ghosts, table * values])
+        layout = np.concatenate(
+            [(slots.size, ghosts.size, centres.size), index.ravel(), ghosts, table * values]
+        )
         work, rates = np.empty(slots.size * values), np.empty(centres.size * variables)
         #: The first argument of `sampled_rates`.
-        self.plan = (model.kernels.mesh_rhs_address, layout, model.constants, work, rates, which * variables + variable)
+        self.plan = (
+            model.kernels.mesh_rhs_address,
+            layout,
+            model.constants,
+            work,
+            rates,
+            which * variables + variable,
+        )
 
         self._served = (fetcher.served[:, None] * variables + np.arange(variables)).ravel()
         self._served_from = owned.searchsorted(self._served)

@@ -56,22 +56,34 @@ def copy_block(source: Pointer, stride: int, columns: int, count: int, scratch: 
 
 
 @inline
-def multiply_block(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> None:
+def multiply_block(
+    block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer
+) -> None:
     """The scratch block `out` = block · weights, whose width is a multiple of 6."""
     for i in range(0, BLOCK, WIDE):
         for j in range(0, width, 6):
             a = b = c = d = e = f = splat_wide(0.0)
             for k in range(columns):
                 x, w = load_wide(block, k * stride + i), shifted(weights, k * width + j)
-                a, b, c = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b), fma(x, splat_wide(w[2]), c)
-                d, e, f = fma(x, splat_wide(w[3]), d), fma(x, splat_wide(w[4]), e), fma(x, splat_wide(w[5]), f)
+                a, b, c = (
+                    fma(x, splat_wide(w[0]), a),
+                    fma(x, splat_wide(w[1]), b),
+                    fma(x, splat_wide(w[2]), c),
+                )
+                d, e, f = (
+                    fma(x, splat_wide(w[3]), d),
+                    fma(x, splat_wide(w[4]), e),
+                    fma(x, splat_wide(w[5]), f),
+                )
             to = shifted(out, j * STRIDE + i)
             store(to, 0, a), store(to, STRIDE, b), store(to, 2 * STRIDE, c)
             store(to, 3 * STRIDE, d), store(to, 4 * STRIDE, e), store(to, 5 * STRIDE, f)
 
 
 @inline
-def block_row_norms(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> float:
+def block_row_norms(
+    block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer
+) -> float:
     """Squared row norms of block · weights, whose width is even; returns the largest."""
     peak = 0.0
     for i in range(0, BLOCK, WIDE):

@@ -73,7 +73,9 @@ def qdeim(basis: Array, rows: Rows, bounds: Array | None = None) -> Array:
     for n in range(count):
         score, row = 0.0, -1
         if size:
-            score, row = _best_row(columns[0], columns.strides[0] // 8, size, padded(complement), bounds, scratch)
+            score, row = _best_row(
+                columns[0], columns.strides[0] // 8, size, padded(complement), bounds, scratch
+            )
         winner = _elect(rows.comm, _candidate(basis, rows, score, row))
         if not winner[0] > 0:
             raise np.linalg.LinAlgError("QDEIM needs a finite basis of full rank")

@@ -22,7 +22,12 @@ class AdeimStepper(Stepper):
     """
 
     def __init__(
-        self, model: Model, dt: float, settings: AdeimSettings, solver: SolverSettings, phases: Phases | None = None
+        self,
+        model: Model,
+        dt: float,
+        settings: AdeimSettings,
+        solver: SolverSettings,
+        phases: Phases | None = None,
     ) -> None:
         super().__init__(model, dt, phases)
         self.settings, self.startup_steps = settings, settings.startup_steps
@@ -127,7 +132,9 @@ class AdeimStepper(Stepper):
             memory = self.adeim.remember().with_({"good": self._good}, good_step=self._good_step)
         else:
             taken = self._snapshots[: max(len(self._snapshots) - (self._full_until - self.step), 0)]
-            memory = self.full.remember().with_(numbered("snapshot", taken), snapshot_count=len(self._snapshots))
+            memory = self.full.remember().with_(
+                numbered("snapshot", taken), snapshot_count=len(self._snapshots)
+            )
         return memory.with_(
             step=self.step,
             full_until=self._full_until,

@@ -29,7 +29,9 @@ class Adeim:
     the state was solved in.
     """
 
-    def __init__(self, model: Model, dt: float, settings: AdeimSettings, tolerance: float, phases: Phases) -> None:
+    def __init__(
+        self, model: Model, dt: float, settings: AdeimSettings, tolerance: float, phases: Phases
+    ) -> None:
         self.model, self.dt, self.settings = model, dt, settings
         self._tolerance, self._phases = tolerance, phases
         form = DeferredSubspace if settings.form == "fast" else PlainSubspace
@@ -50,7 +52,9 @@ class Adeim:
         with self._phases("first basis"):
             basis = pod(snapshots, self.settings.basis_size, self.model.rows)[0]
             recent = snapshots[:, :-4:-1]
-            self._history = summed(self.model.comm, recent.T @ basis)[np.minimum([0, 1, 2], recent.shape[1] - 1)]
+            self._history = summed(self.model.comm, recent.T @ basis)[
+                np.minimum([0, 1, 2], recent.shape[1] - 1)
+            ]
             self.space.start(basis, snapshots[:, snapshots.shape[1] - self.settings.window + 1 :])
             self._choose_points(basis, None)
             self.sample_rows = np.zeros(0, np.int64)

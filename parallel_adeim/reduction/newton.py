@@ -98,7 +98,9 @@ def _invert(matrix: Array) -> None:
 
 
 @kernel
-def _difference(system: Any, x: Array, base: Array, weight: float, t: float, at_x: Array, inverse: Array) -> None:
+def _difference(
+    system: Any, x: Array, base: Array, weight: float, t: float, at_x: Array, inverse: Array
+) -> None:
     """Store the inverse of the residual's finite-difference Jacobian."""
     h = 1e-8 * (_norm(x) + 1)
     for j in range(x.size):
@@ -126,7 +128,14 @@ def _broyden(inverse: Array, move: Array, change: Array) -> None:
 
 @kernel
 def _stage(
-    system: Any, guess: Array, safe: Array, base: Array, weight: float, t: float, inverse: Array, tolerance: float
+    system: Any,
+    guess: Array,
+    safe: Array,
+    base: Array,
+    weight: float,
+    t: float,
+    inverse: Array,
+    tolerance: float,
 ) -> Array:
     """Solve x = base + weight·g(x, t); NaN on failure. `safe` is the start if `guess` is not physical.
 
@@ -157,7 +166,14 @@ def _stage(
 
 @kernel
 def reduced_step(
-    system: Any, q: Array, rate: Array, t: float, dt: float, two_stages: bool, inverse: Array, tolerance: float
+    system: Any,
+    q: Array,
+    rate: Array,
+    t: float,
+    dt: float,
+    two_stages: bool,
+    inverse: Array,
+    tolerance: float,
 ) -> tuple[Array, Array]:
     """A step of TR-BDF2 (`two_stages`) or implicit Euler from q, where g is `rate`: the new q and its g.
 

@@ -63,7 +63,9 @@ def rewrite(
 
 
 @kernel
-def survey(dictionary: Array, weights: Array, sample: Array, lifted: Array, peaks: Array, scratch: Array) -> Array:
+def survey(
+    dictionary: Array, weights: Array, sample: Array, lifted: Array, peaks: Array, scratch: Array
+) -> Array:
     """Append sample − lifted to the dictionary; returns its local products with all columns, itself last.
 
     The same pass replaces `sample` by the squared row norms of dictionary · weights, and stores each block's
@@ -74,7 +76,11 @@ def survey(dictionary: Array, weights: Array, sample: Array, lifted: Array, peak
     for b in range(peaks.size):
         first = b * BLOCK
         size = min(BLOCK, sample.size - first)
-        block, ahead, now = shifted(pointer(dictionary), first), shifted(pointer(sample), first), shifted(pointer(lifted), first)
+        block, ahead, now = (
+            shifted(pointer(dictionary), first),
+            shifted(pointer(sample), first),
+            shifted(pointer(lifted), first),
+        )
         new = shifted(block, (count - 1) * stride)
         for i in range(size):
             new[i] = ahead[i] - now[i]

@@ -39,7 +39,10 @@ class SampledState:
         if move is None:
             move = summed(self._reduced.mesh.model.comm, self._fit @ correction)
         self.coefficients = self.coefficients + move
-        self.correction, self._corrected = (correction - move @ self._reduced.sampled_basis) * self._used, True
+        self.correction, self._corrected = (
+            (correction - move @ self._reduced.sampled_basis) * self._used,
+            True,
+        )
 
     def project(self) -> None:
         self.correction, self._corrected = np.zeros(self._used.size), False
@@ -115,7 +118,9 @@ class RelaxedPredictor(Predictor):
         current, change, damping = lift(self._EXTRAPOLATION @ history), 0.0, self._damping
         for number in range(self._steps):
             new = self._buffers[number % 2]
-            change += self._model.sweep(current, t + self._dt, new, damping * self._dt, 1 - damping, state, damping)
+            change += self._model.sweep(
+                current, t + self._dt, new, damping * self._dt, 1 - damping, state, damping
+            )
             current = new
         self._check(change, state)
         return current

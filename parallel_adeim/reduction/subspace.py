@@ -100,7 +100,9 @@ class PlainSubspace(Subspace):
     def _push(self, sample: Array) -> None:
         self.window = np.ascontiguousarray(np.column_stack([self.window, sample])[:, -self.width :])
 
-    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array) -> tuple[Array, None]:
+    def push_full(
+        self, sample: Array, coefficients: Array, lifted: Array, points: Array
+    ) -> tuple[Array, None]:
         self._push(sample)
         fit = np.linalg.pinv(self.rows.gather(self.basis, points)) @ self.rows.gather(self.window, points)
         return np.square(self.window - self.basis @ fit).sum(axis=1), None

@@ -52,7 +52,9 @@ def read_case(path: Path) -> dict[str, Any]:
         with open(path, "rb") as file:
             data = file.read(SIZE_LIMIT + 1)
         if len(data) > SIZE_LIMIT:
-            raise InputError(f"{path} holds {path.stat().st_size:,} bytes; a case file may hold {SIZE_LIMIT:,}.")
+            raise InputError(
+                f"{path} holds {path.stat().st_size:,} bytes; a case file may hold {SIZE_LIMIT:,}."
+            )
         tables = _parse(_decode(data), path)
     except OSError as error:
         raise InputError(f"Cannot read the case file {path}: {error.strerror}.") from None
@@ -61,7 +63,9 @@ def read_case(path: Path) -> dict[str, Any]:
     settings = {}
     for section, table in tables.items():
         if not isinstance(table, dict):
-            raise InputError(f"{path}: {section} stands outside any [section]. {suggestion(section, all_keys())}")
+            raise InputError(
+                f"{path}: {section} stands outside any [section]. {suggestion(section, all_keys())}"
+            )
         settings |= {f"{section}.{key}": value for key, value in table.items()}
     for key, value in settings.items():
         if re.search("[\udc80-\udcff]", json.dumps(value, ensure_ascii=False, default=str)):
@@ -70,13 +74,17 @@ def read_case(path: Path) -> dict[str, Any]:
 
 
 def all_keys() -> list[str]:
-    keys = [f"{section}.{field.name}" for section, kind in SECTIONS.items() for field in dataclasses.fields(kind)]
+    keys = [
+        f"{section}.{field.name}" for section, kind in SECTIONS.items() for field in dataclasses.fields(kind)
+    ]
     return ["problem.name", *keys]
 
 
 def _line(key: str, value: Any, kind: Any) -> str:
     choices = typing.get_args(kind) if typing.get_origin(kind) is typing.Literal else ()
-    return f"# {key} = {json.dumps(value, default=str)}" + (f"    # {' | '.join(map(str, choices))}" if choices else "")
+    return f"# {key} = {json.dumps(value, default=str)}" + (
+        f"    # {' | '.join(map(str, choices))}" if choices else ""
+    )
 
 
 def commented_case(name: str, problem: Problem) -> str:

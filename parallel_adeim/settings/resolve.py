@@ -67,7 +67,11 @@ def apply(settings: Settings, given: Mapping[str, Any], problem: Problem) -> Non
         section, _, name = key.partition(".")
         if section == "problem" and name:
             continue
-        fields = {field.name: field for field in dataclasses.fields(SECTIONS[section])} if section in SECTIONS else {}
+        fields = (
+            {field.name: field for field in dataclasses.fields(SECTIONS[section])}
+            if section in SECTIONS
+            else {}
+        )
         if name not in fields:
             raise _unknown(key, all_keys() + [f"problem.{name}" for name in parameters(problem)])
         if value is not None:
@@ -87,7 +91,9 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     run.grid = run.grid or convert("grid", problem.grid, type(run).__annotations__["grid"])
     if len(run.grid) != len(problem.domain):
         example = "x".join(map(str, problem.grid))
-        raise InputError(f"The grid has {len(run.grid)} axes and the problem {len(problem.domain)}, as in {example}.")
+        raise InputError(
+            f"The grid has {len(run.grid)} axes and the problem {len(problem.domain)}, as in {example}."
+        )
     if min(run.grid) < (least := 2 * problem.stencil_width + 1):
         raise InputError(f"The grid needs at least {least} cells along each axis, the span of the stencil.")
     rows = math.prod(run.grid) * len(problem.variables)
@@ -116,18 +122,33 @@ def _check(settings: Settings, problem: Problem, rows: int) -> None:
     ]
     if run.tolerance is not None:
         rules += [
-            (not 1e-8 <= run.tolerance < 1, f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1."),
+            (
+                not 1e-8 <= run.tolerance < 1,
+                f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1.",
+            ),
             (run.method != "adeim", f"--tolerance picks the models itself; leave out --method {run.method}."),
             (run.preset == "paper", "--tolerance and --preset paper exclude each other."),
         ]
     elif run.method == "adeim":
         startup = f"adeim.startup_steps ({adeim.startup_steps})"
         rules += [
-            (n > adeim.startup_steps, f"adeim.basis_size ({n}) is above {startup}, which give its snapshots."),
-            (adeim.window - 1 > adeim.startup_steps, f"adeim.window ({adeim.window}) cannot be filled by {startup}."),
-            (adeim.window_rank < n, f"adeim.window_rank ({adeim.window_rank}) is below adeim.basis_size ({n})."),
+            (
+                n > adeim.startup_steps,
+                f"adeim.basis_size ({n}) is above {startup}, which give its snapshots.",
+            ),
+            (
+                adeim.window - 1 > adeim.startup_steps,
+                f"adeim.window ({adeim.window}) cannot be filled by {startup}.",
+            ),
+            (
+                adeim.window_rank < n,
+                f"adeim.window_rank ({adeim.window_rank}) is below adeim.basis_size ({n}).",
+            ),
             (n > rows, f"adeim.basis_size ({n}) is above the {rows} rows of the grid."),
-            (adeim.samples > 1 and adeim.samples % 1, "adeim.samples is a share up to 1 or a whole number of rows."),
+            (
+                adeim.samples > 1 and adeim.samples % 1,
+                "adeim.samples is a share up to 1 or a whole number of rows.",
+            ),
             (samples < n, f"adeim.samples gives {samples} rows, fewer than adeim.basis_size ({n})."),
             (samples > rows, f"adeim.samples ({samples}) is above the {rows} rows of the grid."),
             (
@@ -192,13 +213,21 @@ def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], fl
         )
 
 
-def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[str, Any], problem: Problem) -> Settings:
+def stored_settings(
+    stored: Mapping[str, Mapping[str, Any]], changes: Mapping[str, Any], problem: Problem
+) -> Settings:
     """The settings that a result was run with, and what a restart changes of them."""
     settings = Settings(dict(stored["problem"]))
-    apply(settings, {f"{section}.{key}": v for section in SECTIONS for key, v in stored[section].items()}, problem)
+    apply(
+        settings,
+        {f"{section}.{key}": v for section in SECTIONS for key, v in stored[section].items()},
+        problem,
+    )
     settings.run.max_wall_time = None
     if fixed := [key for key in changes if key not in CHANGEABLE]:
-        raise InputError(f"A restart keeps its settings and cannot change {fixed[0]}, only {', '.join(CHANGEABLE)}.")
+        raise InputError(
+            f"A restart keeps its settings and cannot change {fixed[0]}, only {', '.join(CHANGEABLE)}."
+        )
     if "run.steps" in changes and "run.end_time" in changes:
         raise InputError("Give steps or end_time, not both.")
     if "run.end_time" in changes:

@@ -70,7 +70,9 @@ class AdeimSettings:
     points: Literal["qdeim", "odeim"] = setting("qdeim", "How interpolation points are chosen.")
     point_count: int = setting(None, "Number of ODEIM points. Default: 2 n.", 12)
     points_every_step: bool = setting(False, "Choose points at every step, not only at a refresh.")
-    form: Literal["fast", "plain"] = setting("fast", "plain: the slow, direct form that the fast one is tested on.")
+    form: Literal["fast", "plain"] = setting(
+        "fast", "plain: the slow, direct form that the fast one is tested on."
+    )
     recover: bool = setting(True, "When the reduced model goes bad, roll back and take full-model steps.")
     alarm: float = setting(0.5, "The error indicator above which the reduced model counts as bad.")
 
@@ -86,7 +88,9 @@ PAPER_PRESET = {
 
 @dataclass
 class StaticSettings:
-    training: Paths = setting((), "Result folders whose saved states the basis is made from.", ["run1", "run2"])
+    training: Paths = setting(
+        (), "Result folders whose saved states the basis is made from.", ["run1", "run2"]
+    )
     basis_size: int = setting(20, "The number of POD modes.")
     projection: Literal["galerkin", "deim", "odeim"] = setting(
         "galerkin", "Project on all rows, interpolate at QDEIM points, or fit at ODEIM points."

@@ -12,7 +12,16 @@ from typing import Any, Literal
 from ..errors import InputError, suggestion
 from .schema import Cells, Duration, Paths, Points
 
-_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_TRUTH = {
+    "true": True,
+    "yes": True,
+    "on": True,
+    "1": True,
+    "false": False,
+    "no": False,
+    "off": False,
+    "0": False,
+}
 
 
 def _number(value: Any) -> float:
@@ -49,7 +58,9 @@ def _text(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not (text := os.fspath(value)).strip():
         raise ValueError("expected text")
     if re.search(r"[\x00-\x1f]", text):
-        raise ValueError("it holds a control character; in a case file, put text with backslashes in 'single quotes'")
+        raise ValueError(
+            "it holds a control character; in a case file, put text with backslashes in 'single quotes'"
+        )
     return str(text)
 
 

@@ -36,11 +36,19 @@ class ImplicitStepper(Stepper):
     """
 
     def __init__(
-        self, model: Model, dt: float, solver: str = "auto", tolerance: float = 1e-10, phases: Phases | None = None, scheme: str | None = None
+        self,
+        model: Model,
+        dt: float,
+        solver: str = "auto",
+        tolerance: float = 1e-10,
+        phases: Phases | None = None,
+        scheme: str | None = None,
     ) -> None:
         super().__init__(model, dt, phases)
         if solver in ("auto", "fixed-point") and (chosen := PETSc.Options().getString("snes_type", "")):
-            solver = "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
+            solver = (
+                "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
+            )
         self._choice, self._tolerance = solver, tolerance
         self._two_stages = (scheme or model.problem.scheme) == "tr-bdf2"
         self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
@@ -99,7 +107,9 @@ class ImplicitStepper(Stepper):
 
     def _newton_solver(self) -> NewtonSolver:
         if self._newton is None:
-            self._newton = NewtonSolver(self.model, self._tolerance, self._choice != "newton-unpreconditioned")
+            self._newton = NewtonSolver(
+                self.model, self._tolerance, self._choice != "newton-unpreconditioned"
+            )
         return self._newton
 
     def _linearise(self, state: Array, weight: float, t: float) -> None:
@@ -109,7 +119,9 @@ class ImplicitStepper(Stepper):
 
     def _newton_stages(self, t: float, dt: float) -> int:
         weight = self._weight(dt)
-        fresh = not self._newton_left or (self._anchor is not None and not 0.6 < weight / self._anchor[1] < 1.7)
+        fresh = not self._newton_left or (
+            self._anchor is not None and not 0.6 < weight / self._anchor[1] < 1.7
+        )
         if fresh:
             self._newton_left = _LAG
             self._linearise(self.state(), weight, t)
@@ -146,11 +158,15 @@ class ImplicitStepper(Stepper):
         return {"newton_steps": self.newton_steps}
 
     def remember(self) -> Memory:
-        memory = super().remember().with_(
-            {"base": self._vectors[1]},
-            last_weight=self._last_weight,
-            newton_left=self._newton_left,
-            newton_steps=self.newton_steps,
+        memory = (
+            super()
+            .remember()
+            .with_(
+                {"base": self._vectors[1]},
+                last_weight=self._last_weight,
+                newton_left=self._newton_left,
+                newton_steps=self.newton_steps,
+            )
         )
         if self._anchor is not None and self._newton_left:
             memory = memory.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
@@ -160,7 +176,10 @@ class ImplicitStepper(Stepper):
         super().recall(memory)
         np.copyto(self._vectors[1], memory.tall["base"])
         self._last_weight = float(memory.small["last_weight"])
-        self._newton_left, self.newton_steps = int(memory.small["newton_left"]), int(memory.small["newton_steps"])
+        self._newton_left, self.newton_steps = (
+            int(memory.small["newton_left"]),
+            int(memory.small["newton_steps"]),
+        )
         if "anchor" in memory.tall:
             self._linearise(memory.tall["anchor"], *map(float, memory.small["anchor_at"]))
 

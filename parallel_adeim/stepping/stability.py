@@ -9,12 +9,11 @@ from ..arrays import Array
 from ..grid.model import Model
 from ..linalg.rows import summed
 
-_SAFETY = 0.88
 #: Growth a step that counts as stable: no scheme of order two damps a purely oscillating mode.
 _GROWTH = 1e-3
 
 
-def outer_eigenvalues(model: Model, state: Array, t: float, count: int = 14) -> Array:
+def outer_eigenvalues(model: Model, state: Array, t: float, count: int) -> Array:
     """Arnoldi's estimates of the outermost eigenvalues of f's Jacobian, from differences of f."""
     rows, rate = model.rows, model.rhs(state, t)
     size = 1e-7 * (rows.norm(state) + 1)
@@ -32,15 +31,14 @@ def outer_eigenvalues(model: Model, state: Array, t: float, count: int = 14) -> 
     return np.linalg.eigvals(np.nan_to_num(hessenberg[: j + 1, : j + 1], posinf=0, neginf=0))
 
 
-def estimated_step(model: Model, state: Array, t: float, growth: Callable[[Array], Array]) -> float:
-    """The step, less a margin, up to which a scheme with the stability function `growth` amplifies no mode."""
-    values = outer_eigenvalues(model, state, t)
+def largest_stable(values: Array, growth: Callable[[Array], Array]) -> float:
+    """The step up to which a scheme with the stability function `growth` amplifies none of these eigenvalues."""
     values = np.minimum(values.real, 0) + 1j * values.imag  # what grows by itself is not the scheme's fault
     if not (radius := np.abs(values).max()) > 0:
         return math.inf
-    steps = np.geomspace(0.05, 20, 600) / radius
+    steps = np.geomspace(0.01, 20, 800) / radius
     unstable = (np.abs(growth(steps[:, None] * values)) > 1 + _GROWTH).any(axis=1)
-    return float(_SAFETY * steps[np.argmax(unstable)])
+    return float(steps[np.argmax(unstable)])
 
 
 def stated_step(model: Model) -> float | None:
@@ -51,4 +49,7 @@ def stable_step(model: Model) -> float:
     """The largest safe step of Heun's method: the problem's own, or an estimate at t = 0."""
     if (stated := stated_step(model)) is not None:
         return float(stated)
-    return estimated_step(model, model.initial_state(), 0.0, lambda z: 1 + z + z * z / 2)
+    # Fourteen Arnoldi steps fall short of the outermost eigenvalue by up to a tenth.
+    return 0.88 * largest_stable(
+        outer_eigenvalues(model, model.initial_state(), 0.0, 14), lambda z: 1 + z + z * z / 2
+    )

@@ -53,7 +53,9 @@ def write_checkpoint(folder: Path, model: Model, settings: Settings, memory: Mem
             file.create_dataset("record", data=np.frombuffer(text, np.uint8), fletcher32=True)
         for name, vector in memory.tall.items():
             chunks = (slab_depth(slabs.shape), *slabs.shape[1:])
-            dataset = file and file.create_dataset(f"tall/{name}", slabs.shape, vector.dtype, chunks=chunks, fletcher32=True)
+            dataset = file and file.create_dataset(
+                f"tall/{name}", slabs.shape, vector.dtype, chunks=chunks, fletcher32=True
+            )
             slabs.write(vector, lambda layers, values, dataset=dataset: dataset.__setitem__(layers, values))  # type: ignore[misc]
 
 
@@ -76,7 +78,9 @@ def _read(path: Path, model: Model) -> Memory:
             check_version(file, path)
             for name in record["tall"]:  # a lost chunk would read as zeros, with no checksum to fail
                 dataset = file[f"tall/{name}"]
-                if dataset.shape != slabs.shape or dataset.id.get_num_chunks() * dataset.chunks[0] < len(dataset):
+                if dataset.shape != slabs.shape or dataset.id.get_num_chunks() * dataset.chunks[0] < len(
+                    dataset
+                ):
                     raise ValueError(f"{name} is incomplete")
             return record
 
@@ -85,13 +89,18 @@ def _read(path: Path, model: Model) -> Memory:
             return np.asarray(file[f"tall/{name}"][layers])
 
     record = on_root(comm, read_record)
-    return Memory({name: slabs.read(lambda layers, name=name: load(name, layers)) for name in record["tall"]}, record["small"])  # type: ignore[misc]
+    return Memory(
+        {name: slabs.read(lambda layers, name=name: load(name, layers)) for name in record["tall"]},
+        record["small"],
+    )  # type: ignore[misc]
 
 
 def read_checkpoint(folder: Path, model: Model) -> tuple[Memory | None, list[str]]:
     """The newest sound checkpoint, or None if the run never wrote one, and what was wrong with newer ones."""
     damaged, complaints = [], []
-    for path in on_root(model.comm, lambda: [folder / name for name in (NEWEST, PREVIOUS) if (folder / name).exists()]):
+    for path in on_root(
+        model.comm, lambda: [folder / name for name in (NEWEST, PREVIOUS) if (folder / name).exists()]
+    ):
         try:
             memory = _read(path, model)
         except RunError as error:
@@ -102,5 +111,7 @@ def read_checkpoint(folder: Path, model: Model) -> tuple[Memory | None, list[str
             on_root(model.comm, lambda: [put_in_place(bad, bad.with_suffix(".damaged")) for bad in damaged])
             return memory, complaints
     if complaints:
-        raise InputError(f"No checkpoint can be read: {'; '.join(complaints)}. Delete them to start from step 0.")
+        raise InputError(
+            f"No checkpoint can be read: {'; '.join(complaints)}. Delete them to start from step 0."
+        )
     return None, []

@@ -14,7 +14,9 @@ def _words(values: object) -> str:
 
 
 def _item(parent: Element, dimensions: object, text: str | None = None, **attributes: str) -> Element:
-    item = SubElement(parent, "DataItem", Dimensions=_words(dimensions), NumberType="Float", Precision="8", **attributes)
+    item = SubElement(
+        parent, "DataItem", Dimensions=_words(dimensions), NumberType="Float", Precision="8", **attributes
+    )
     item.text = text
     return item
 
@@ -27,19 +29,25 @@ def write_xdmf(folder: Path) -> None:
     shape = [len(axis) for axis in axes]
     points = [1] * absent + shape
     root = Element("Xdmf", Version="2.0")
-    series = SubElement(SubElement(root, "Domain"), "Grid", Name="run", GridType="Collection", CollectionType="Temporal")
+    series = SubElement(
+        SubElement(root, "Domain"), "Grid", Name="run", GridType="Collection", CollectionType="Temporal"
+    )
     for frame, time in enumerate(result.time):
         grid = SubElement(series, "Grid", Name=f"step {result.step[frame]}", GridType="Uniform")
         SubElement(grid, "Time", Value=repr(float(time)))
         SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=_words(points))
         geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
         _item(geometry, [3], _words([0.0] * absent + [float(axis[0]) for axis in axes]), Format="XML")
-        _item(geometry, [3], _words([1.0] * absent + [float(axis[1] - axis[0]) for axis in axes]), Format="XML")
+        _item(
+            geometry, [3], _words([1.0] * absent + [float(axis[1] - axis[0]) for axis in axes]), Format="XML"
+        )
         for name in result.fields:
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
             slab = _item(attribute, points, ItemType="HyperSlab")
             selection = [frame] + [0] * len(shape) + [1] * (len(shape) + 1) + [1, *shape]
-            SubElement(slab, "DataItem", Dimensions=f"3 {len(shape) + 1}", Format="XML").text = _words(selection)
+            SubElement(slab, "DataItem", Dimensions=f"3 {len(shape) + 1}", Format="XML").text = _words(
+                selection
+            )
             _item(slab, [len(result.time), *shape], f"{SOLUTION}:/fields/{name}", Format="HDF")
     indent(root)
     write_whole(folder / XDMF, tostring(root, "utf-8", xml_declaration=True), sync=False)

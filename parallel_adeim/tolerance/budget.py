@@ -21,7 +21,7 @@ def implicit_step_cost(rows: int, axes: int) -> float:
 
 def factor_cost(rows: int, columns: int) -> float:
     """The triangular factor of a snapshot matrix, and its SVD."""
-    return (0.1 * rows + 300) * columns**2
+    return (0.15 * rows + 400) * columns**2
 
 
 def reduced_step_cost(mesh_rows: float, size: int) -> float:
@@ -42,6 +42,14 @@ class ErrorBudget:
         """The relative error that a unit of time at `t` may add."""
         early = 1e-4 * self.end_time
         return self.tolerance * (1 / self.end_time + 1 / ((t + early) * math.log(self.end_time / early)))
+
+    def lasting_share(self, damping: float) -> float:
+        """The share of a local error that is counted, if the model damps it at this rate.
+
+        An error counts for a hundred of its decay times, and a tenth of it for ever: a part of any error at a
+        front is a shift, which never decays.
+        """
+        return max(1 / (1 + max(damping, 0.0) * self.end_time / 100), 0.1)
 
 
 def resized(step: float, error: float, allowed: float, order: int) -> float:

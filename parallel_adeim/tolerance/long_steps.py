@@ -17,8 +17,9 @@ from .budget import ErrorBudget, factor_cost, reduced_step_cost, resized
 #: Sampled cells for each basis vector.
 CELLS_A_MODE = 16
 #: Shares of the tolerance: for what the basis leaves out of its own snapshots, and for the error in the trial.
-import os
-TRUNCATION, TRIAL = eval(os.environ.get("TT","0.002,0.3"))
+TRUNCATION, TRIAL = 0.005, 0.1
+#: The share of the error budget for reduced steps: the phase errors of an oscillation add up, with no cancelling.
+_STEP_SHARE = 0.2
 
 
 class LongSteps:
@@ -54,7 +55,12 @@ class LongSteps:
     def accurate_step(self, q: Array, t: float, h: float, allowed: float) -> float:
         """The step that keeps to an `allowed` error per unit of time, from one of length `h` and its halves."""
         whole, halves = self.path(q, t, h, 1)[-1], self.path(q, t, h, 2)[-1]
-        return resized(h, 4 / 3 * float(np.linalg.norm(whole - halves) / np.linalg.norm(halves)) / h, allowed, 2)
+        return resized(
+            h,
+            4 / 3 * float(np.linalg.norm(whole - halves) / np.linalg.norm(halves)) / h,
+            _STEP_SHARE * allowed,
+            2,
+        )
 
     def defect(self, q: Array, t: float) -> float:
         """The full model's residual: ‖f(Vq̃) − V g(q̃)‖ / ‖q̃‖, or NaN if the lifted state is not physical."""
@@ -73,6 +79,7 @@ class Trial:
     step: float = 0.0
     error: float = 0.0
     defect: float = 0.0
+    span: float = 0.0
 
 
 def _modes(factor: Array, tolerance: float) -> tuple[Array, Array]:
@@ -101,22 +108,19 @@ def try_reduction(
     combinations, modes = _modes(factor[:, trained], tolerance)
     truth = modes.T @ factor
     outside = np.linalg.norm(factor - modes @ truth, axis=0) / norms
-    dbg=lambda *a: os.environ.get('DBG') and print(*a,flush=True)
-    dbg('trial', times.max(), len(truth), outside[tested].max()/tolerance)
     if outside[tested].max() > TRIAL * tolerance:
         return trial
 
     weights = np.zeros((len(combinations), len(times)))
     weights[:, trained] = combinations
     steps = LongSteps(model, weights @ snapshots, tolerance)
-    trial.cost += factor_cost(model.grid.global_size, len(times))
+    trial.cost *= 3
     shortest = 2 * steps.step_cost / full_cost_rate
     q, h = truth[:, tested[0]], times[tested[1]] - times[tested[0]]
     try:
         for _ in range(3):
             h = steps.accurate_step(q, times[tested[0]], h, budget.rate(times[tested[0]]))
         trial.cost += (9 + len(q) / 4) * steps.step_cost
-        dbg('  h',h,shortest)
         if h < shortest:
             return trial
         for start, end in zip(tested[:-1], tested[1:], strict=True):
@@ -126,12 +130,11 @@ def try_reduction(
             error = math.hypot(np.linalg.norm(q - truth[:, end]) / norms[end], outside[end])
             trial.error = max(trial.error, error)
             if error > TRIAL * tolerance:
-                dbg('  err',error/tolerance,times[end])
                 return trial
     except StepError:
         return trial
     trial.step, trial.defect = h, steps.defect(q, times[tested[-1]])
-    dbg('  pass',trial.error/tolerance,trial.defect)
+    trial.span = float(times[tested[-1]] - times[tested[0]])
     if trial.defect < math.inf:
         del steps
         trial.steps = LongSteps(model, _modes(factor, tolerance)[0] @ snapshots, tolerance)

@@ -17,11 +17,10 @@ from .controlled import ControlledModel
 from .long_steps import LongSteps, try_reduction
 
 #: Snapshots kept, and how many of the newest a trial predicts. They are spaced to span the last half of the run so far.
-import os
-SNAPSHOTS, HELD_OUT,SP = eval(os.environ.get("SH","60,10,2"))
-SPACING = math.log(SP) / SNAPSHOTS
+SNAPSHOTS, HELD_OUT = 60, 10
+SPACING = math.log(2) / SNAPSHOTS
 #: The share of the full model's work that failed trials may add.
-_TRIAL_SHARE = 0.08
+_TRIAL_SHARE = 0.04
 #: Reduced steps between two checks against the full residual.
 _CHUNK = 24
 
@@ -33,8 +32,12 @@ class Ledger:
     fresh: int = 0
     trial_due: float = 0.0
     reduced_step: float = 0.0
-    #: The error that a unit of defect caused in the trial.
+    #: The present basis' error in its trial: for a unit of defect, and for a unit of time.
     error_per_defect: float = 0.0
+    error_per_time: float = 0.0
+    #: When the present basis took over, the error of the bases before it, and that of all.
+    since: float = 0.0
+    earlier_error: float = 0.0
     reduced_error: float = 0.0
     reduced_ticks: int = 0
     reduced_steps: int = 0
@@ -54,7 +57,8 @@ class ToleranceStepper(Stepper):
         self._budget = ErrorBudget(self._tolerance, settings.run.end_time)
         self._full = ControlledModel(model, self.dt, self._budget)
         self._snapshots, self._times = np.zeros((SNAPSHOTS, model.grid.size)), np.zeros(SNAPSHOTS)
-        self._ledger = Ledger(trial_due=factor_cost(model.grid.global_size, SNAPSHOTS) / _TRIAL_SHARE)
+        self._first_trial = factor_cost(model.grid.global_size, SNAPSHOTS) / _TRIAL_SHARE
+        self._ledger = Ledger(trial_due=self._first_trial)
         self._reduced: LongSteps | None = None
         #: While reduced: a row of (step, coefficients…) for the present and for each checked step ahead.
         self._queue = np.zeros((0, 0))
@@ -85,21 +89,32 @@ class ToleranceStepper(Stepper):
             full.cover(self.time, span * self.dt)
         self.step += span
         self.fallback_steps += span if ledger.bases else 0
-        if self.time >= (1 + SPACING) * self._times.max() and full.control.work > ledger.trial_due / 3:
-            self._snapshots[ledger.taken % SNAPSHOTS], self._times[ledger.taken % SNAPSHOTS] = full.state, self.time
+        if self.time >= (1 + SPACING) * self._times.max() and full.control.work > self._first_trial / 3:
+            self._snapshots[ledger.taken % SNAPSHOTS], self._times[ledger.taken % SNAPSHOTS] = (
+                full.state,
+                self.time,
+            )
             ledger.taken, ledger.fresh = ledger.taken + 1, ledger.fresh + 1
             ready = ledger.taken >= 3 * HELD_OUT and ledger.fresh > HELD_OUT
+            ready &= ledger.reduced_error < 0.7 * self._tolerance
             if ready and full.control.work >= ledger.trial_due and self.time < 0.9 * self._budget.end_time:
                 with self.phases("trials"):
                     self._try_reduction()
 
     def _try_reduction(self) -> None:
         full, ledger, count = self._full, self._ledger, min(self._ledger.taken, SNAPSHOTS)
-        trial = try_reduction(self.model, self._snapshots[:count], self._times[:count], HELD_OUT, self._budget, full.cost_rate)
+        trial = try_reduction(
+            self.model, self._snapshots[:count], self._times[:count], HELD_OUT, self._budget, full.cost_rate
+        )
         ledger.trial_due, ledger.fresh = full.control.work + trial.cost / _TRIAL_SHARE, HELD_OUT - 2
         if trial.steps is not None:
-            self._reduced, self._queue = trial.steps, np.array([[self.step, *trial.steps.project(full.state)]])
+            self._reduced, self._queue = (
+                trial.steps,
+                np.array([[self.step, *trial.steps.project(full.state)]]),
+            )
             ledger.reduced_step, ledger.error_per_defect = trial.step, trial.error / max(trial.defect, 1e-300)
+            ledger.error_per_time, ledger.since = trial.error / trial.span, self.time
+            ledger.earlier_error = ledger.reduced_error
             ledger.bases, ledger.basis_size, ledger.fresh = ledger.bases + 1, len(trial.steps.basis), 0
 
     def _look_ahead(self, reduced: LongSteps, limit: int) -> None:
@@ -113,15 +128,22 @@ class ToleranceStepper(Stepper):
             rows, path = [], [q]
             for first, last in zip([0, *ends[:-1]], ends, strict=True):
                 span = float(last - first) * self.dt
-                path = reduced.path(path[-1], float(self.step + first) * self.dt, span, math.ceil(span / h - 1e-9))
+                path = reduced.path(
+                    path[-1], float(self.step + first) * self.dt, span, math.ceil(span / h - 1e-9)
+                )
                 rows.append([self.step + last, *path[-1]])
-            error = ledger.error_per_defect * reduced.defect(path[-1], float(self.step + ends[-1]) * self.dt)
+            end = float(self.step + ends[-1]) * self.dt
+            # The trial's error is taken to grow with the time run, or with the defect if that grows faster.
+            from_defect = ledger.error_per_defect * reduced.defect(path[-1], end)
+            error = ledger.earlier_error + max(from_defect, ledger.error_per_time * (end - ledger.since))
         except StepError:
             error = math.inf
-        if os.environ.get('DBG')=='2':print('chunk',self.time,h,error/self._tolerance)
-        if error <= self._tolerance / 2 and reduced.step_cost / h < self._full.cost_rate:
+        if error <= self._tolerance and reduced.step_cost / h < self._full.cost_rate:
             self._queue = np.vstack([self._queue, rows])
-            ledger.reduced_error, ledger.reduced_steps = max(ledger.reduced_error, error), ledger.reduced_steps + len(rows)
+            ledger.reduced_error, ledger.reduced_steps = (
+                max(ledger.reduced_error, error),
+                ledger.reduced_steps + len(rows),
+            )
         else:
             self._full.restart(self.state(), self.time)
             self._reduced = None
@@ -139,16 +161,20 @@ class ToleranceStepper(Stepper):
 
     def report(self) -> dict[str, Any]:
         control, ledger = self._full.control, self._ledger
+        warning = (
+            f"The estimated error, {control.error + ledger.reduced_error:.2g}, is over three times the tolerance. "
+            "Compare with a run at a tighter tolerance."
+        )
         return {
+            "warnings": [warning] * (self.indicator > 3),
             "tolerance": {
-                "explicit_steps": control.explicit_steps,
-                "implicit_steps": control.implicit_steps,
+                **{f"{scheme}_steps": count for scheme, count in control.steps.items()},
                 "reduced_steps": ledger.reduced_steps,
                 "reduced_share": ledger.reduced_ticks / max(self.step, 1),
                 "bases": ledger.bases,
                 "basis_size": ledger.basis_size,
                 "estimated_error": control.error + ledger.reduced_error,
-            }
+            },
         }
 
     def remember(self) -> Memory:
@@ -160,7 +186,11 @@ class ToleranceStepper(Stepper):
         return memory | self._full.remember().inside("full")
 
     def recall(self, memory: Memory) -> None:
-        self.step, self._times, self._ledger = memory.small["step"], memory.small["times"], Ledger(**memory.small["ledger"])
+        self.step, self._times, self._ledger = (
+            memory.small["step"],
+            memory.small["times"],
+            Ledger(**memory.small["ledger"]),
+        )
         self._full.recall(memory.part("full"))
         for number, snapshot in enumerate(memory.columns("snapshot")):
             self._snapshots[number] = snapshot

@@ -11,7 +11,17 @@ QUICK = [*as_flags(SMALL), "--steps", 20]
 
 @pytest.mark.parametrize("rank", [0, 2, -1], ids=["first", "last", "all"])
 def test_a_failure_on_any_rank_prints_once_and_ends_the_job(tmp_path, rank):
-    output = run("--problem", FAULTY, "--set", f"problem.rank={rank}", *QUICK, ranks=3, cwd=tmp_path, status=1, timeout=90)
+    output = run(
+        "--problem",
+        FAULTY,
+        "--set",
+        f"problem.rank={rank}",
+        *QUICK,
+        ranks=3,
+        cwd=tmp_path,
+        status=1,
+        timeout=90,
+    )
     assert output.count("ZeroDivisionError: a fault") == 1
 
 

@@ -68,7 +68,11 @@ def test_streamed_pod_matches_scipy(rows):
 
 @pytest.mark.parametrize("kind", ["zero", "constant", "repeated"])
 def test_degenerate_snapshots_give_an_orthonormal_basis_that_holds_them(rows, kind):
-    matrix = {"zero": np.zeros((SIZE, 6)), "constant": np.ones((SIZE, 6)), "repeated": np.tile(orthonormal(2), 3)}[kind]
+    matrix = {
+        "zero": np.zeros((SIZE, 6)),
+        "constant": np.ones((SIZE, 6)),
+        "repeated": np.tile(orthonormal(2), 3),
+    }[kind]
     factor = triangular_factor(matrix[rows.ids], rows.comm)
     np.testing.assert_allclose(factor.T @ factor, matrix.T @ matrix, atol=1e-10)
     local = pod(matrix[rows.ids], 4, rows)[0]
@@ -108,7 +112,12 @@ def test_odeim_matches_the_serial_formula(rows):
 @pytest.mark.parametrize("kind", ["distinct", "ties", "zeros", "clustered"])
 def test_largest_rows_match_a_stable_sort(comm, count, kind):
     rows, steps = split(comm, 20000), np.random.default_rng(2).permutation(20000)
-    values = {"distinct": 1.001**steps, "ties": steps % 7 * 1.0, "zeros": 0.0 * steps, "clustered": 0.999 ** np.sort(steps)}[kind]
+    values = {
+        "distinct": 1.001**steps,
+        "ties": steps % 7 * 1.0,
+        "zeros": 0.0 * steps,
+        "clustered": 0.999 ** np.sort(steps),
+    }[kind]
     local = values[rows.ids]
     for peaks in (None, np.maximum.reduceat(local, np.arange(0, local.size, BLOCK))):
         chosen = np.concatenate(comm.allgather(rows.ids[largest_rows(local, count, rows, peaks)]))

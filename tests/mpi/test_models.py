@@ -9,7 +9,12 @@ from parallel_adeim.grid.sample_mesh import SampleMesh
 from parallel_adeim.problems.loader import load_problem
 
 pytestmark = pytest.mark.mpi
-GRIDS = {"mixing-layer": (13, 9), "detonation": (23,), EXAMPLES["transport"]: (7, 6, 5), EXAMPLES["burgers"]: (9,)}
+GRIDS = {
+    "mixing-layer": (13, 9),
+    "detonation": (23,),
+    EXAMPLES["transport"]: (7, 6, 5),
+    EXAMPLES["burgers"]: (9,),
+}
 
 
 def rough(model):
@@ -56,13 +61,21 @@ def test_natural_numbering_is_the_dmdas(comm):
         {"run.method": "full", "run.grid": "31x22"},
         {"run.method": "explicit", "run.grid": "31x22"},
         {"run.method": "full", "run.grid": "31x22", "run.dt": 4e-6, "solver.tolerance": 1e-12},
-        {"run.method": "full", "problem.name": "detonation", "run.grid": 101, "solver.type": "newton", "solver.tolerance": 1e-12},
+        {
+            "run.method": "full",
+            "problem.name": "detonation",
+            "run.grid": 101,
+            "solver.type": "newton",
+            "solver.tolerance": 1e-12,
+        },
     ],
     ids=["implicit", "explicit", "stiff", "periodic-newton"],
 )
 def test_full_models_do_not_depend_on_the_ranks(comm, given):
     steps = 4 if "run.dt" in given else 40
-    np.testing.assert_allclose(final_state(given, steps, comm=comm), final_state(given, steps), rtol=0, atol=1e-9)
+    np.testing.assert_allclose(
+        final_state(given, steps, comm=comm), final_state(given, steps), rtol=0, atol=1e-9
+    )
 
 
 VARIANTS = {

@@ -41,7 +41,9 @@ def test_restart_from_four_ranks_to_three_to_one(tmp_path):
             assert simulate(None, {"run.steps": steps}, comm=part, restart=folder).summary["ranks"] == ranks
         world.Barrier()
         part.Free()
-    unbroken = simulate("mixing-layer", settings | {"run.steps": 30}, comm=MPI.COMM_SELF, output=tmp_path / "whole")
+    unbroken = simulate(
+        "mixing-layer", settings | {"run.steps": 30}, comm=MPI.COMM_SELF, output=tmp_path / "whole"
+    )
     assert_same_result(folder, unbroken, 1e-8)
 
 
@@ -49,7 +51,11 @@ def test_restart_from_four_ranks_to_three_to_one(tmp_path):
 def test_static_model_does_not_depend_on_the_ranks(comm, folder, tmp_path, projection):
     shared = {"run.grid": "14x10", "run.steps": 12, "output.save_every": 1}
     simulate("mixing-layer", shared | {"run.method": "full"}, comm=comm, output=folder / "training")
-    static = shared | {"run.method": "static", "static.training": [folder / "training"], "static.basis_size": 5}
+    static = shared | {
+        "run.method": "static",
+        "static.training": [folder / "training"],
+        "static.basis_size": 5,
+    }
     static["static.projection"] = projection
     serial = simulate("mixing-layer", static, comm=MPI.COMM_SELF, output=tmp_path / "serial")
     assert_same_result(simulate("mixing-layer", static, comm=comm, output=folder / "static"), serial, 1e-7)
@@ -57,7 +63,12 @@ def test_static_model_does_not_depend_on_the_ranks(comm, folder, tmp_path, proje
 
 def test_all_ranks_raise_together(comm, folder):
     with pytest.raises(RunError, match=r"step 1 .*density is not positive"):
-        simulate("mixing-layer", {"run.grid": "20x20", "run.method": "explicit", "run.dt": 4e-5}, comm=comm, output=folder)
+        simulate(
+            "mixing-layer",
+            {"run.grid": "20x20", "run.method": "explicit", "run.dt": 4e-5},
+            comm=comm,
+            output=folder,
+        )
     with pytest.raises(InputError, match="already holds a result"):
         simulate("mixing-layer", SMALL, comm=comm, output=folder)
 

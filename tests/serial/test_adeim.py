@@ -34,7 +34,9 @@ def printed_algorithm(f, snapshots, dt, steps, n, samples, z, substeps, strategy
                 sample = filled
         window = np.column_stack([window, sample])[:, -n - 1 :]
         if refresh:
-            rows = np.argsort(-np.linalg.norm(window - basis @ np.linalg.solve(basis[p], window[p]), axis=1))[:samples]
+            rows = np.argsort(-np.linalg.norm(window - basis @ np.linalg.solve(basis[p], window[p]), axis=1))[
+                :samples
+            ]
         inverse = np.linalg.pinv(basis.T @ window)
         left, values, right = np.linalg.svd((window - basis @ basis.T @ window) @ inverse @ basis.T @ window)
         basis = scipy.linalg.orth(basis + values[0] * np.outer(left[:, 0], right[0] @ inverse))
@@ -42,22 +44,32 @@ def printed_algorithm(f, snapshots, dt, steps, n, samples, z, substeps, strategy
 
 
 @pytest.mark.parametrize("form", ["plain", "fast"])
-@pytest.mark.parametrize("strategy, predictor", [("lookahead", "euler"), ("lookback", "euler"), ("lookahead", "reduced")])
+@pytest.mark.parametrize(
+    "strategy, predictor", [("lookahead", "euler"), ("lookback", "euler"), ("lookahead", "reduced")]
+)
 def test_paper_preset_is_algorithm_1(form, strategy, predictor):
     given = {"problem.name": "detonation", "run.grid": 48, "run.dt": 0.01, "solver.tolerance": 1e-14}
     full = started(given | {"run.method": "full"})
     snapshots = np.column_stack([advanced(full, step).state().copy() for step in range(1, 11)])
-    expected = printed_algorithm(lambda q: full.model.rhs(q.copy(), 0), snapshots, 0.01, 22, 3, 14, 3, 4, strategy, predictor)
+    expected = printed_algorithm(
+        lambda q: full.model.rhs(q.copy(), 0), snapshots, 0.01, 22, 3, 14, 3, 4, strategy, predictor
+    )
     settings = {"basis_size": 3, "startup_steps": 10, "samples": 14, "predictor_steps": 4}
     settings |= {"form": form, "strategy": strategy, "predictor": predictor}
-    ours = final_state(given | {"run.preset": "paper"} | {f"adeim.{key}": v for key, v in settings.items()}, 22)
+    ours = final_state(
+        given | {"run.preset": "paper"} | {f"adeim.{key}": v for key, v in settings.items()}, 22
+    )
     assert distance(ours, expected) < 1e-9 < 1e-5 < distance(ours, advanced(full, 22).state())
 
 
 def test_lookahead_beats_lookback_and_the_indicator_tells():
     given, found = {"run.grid": "50x50", "adeim.recover": False}, {}
     reference = final_state(given | {"run.method": "full"}, 500)
-    for name, settings in {"ahead": {}, "paper": {"run.preset": "paper"}, "back": {"adeim.strategy": "lookback"}}.items():
+    for name, settings in {
+        "ahead": {},
+        "paper": {"run.preset": "paper"},
+        "back": {"adeim.strategy": "lookback"},
+    }.items():
         stepper = advanced(started(given | settings), 500)
         found[name] = distance(stepper.state(), reference), stepper.worst_indicator
     assert found["ahead"][0] < 1e-4 and found["paper"][0] < 3e-3 and found["back"][0] > 1e-2
@@ -97,7 +109,12 @@ def test_recovery_rolls_back_counts_its_steps_and_resumes(tmp_path):
         settings = {"adeim.recover": recover, "output.track_error": True, "adeim.basis_size": 4}
         summary = simulate(Surprise, settings, output=tmp_path / str(recover)).summary
         errors[recover] = summary["error"]["relative"]["u"]
-        assert (0 < summary["fallback_steps"] < 100) == recover == (summary["rollbacks"] > 0) == (not summary["warnings"])
+        assert (
+            (0 < summary["fallback_steps"] < 100)
+            == recover
+            == (summary["rollbacks"] > 0)
+            == (not summary["warnings"])
+        )
     assert errors[True] < min(2e-3, errors[False] / 2)
 
 
@@ -113,14 +130,21 @@ def training(tmp_path_factory):
     folder = tmp_path_factory.mktemp("training")
     settings = {"run.grid": "20x12", "run.method": "full", "output.save_every": 4}
     for temperature in (700, 950, 1200):
-        simulate("mixing-layer", settings | {"problem.inlet_temperature": temperature}, output=folder / str(temperature))
-    static = {"run.method": "static", "static.training": [folder / "700", folder / "1200"], "problem.inlet_temperature": 950}
+        simulate(
+            "mixing-layer",
+            settings | {"problem.inlet_temperature": temperature},
+            output=folder / str(temperature),
+        )
+    static = {
+        "run.method": "static",
+        "static.training": [folder / "700", folder / "1200"],
+        "problem.inlet_temperature": 950,
+    }
     return folder, settings | static
 
 
 @pytest.mark.parametrize("projection", ["galerkin", "deim", "odeim"])
 def test_static_model_predicts_an_unseen_parameter(training, tmp_path, projection):
-
 
     folder, settings = training
     result = simulate("mixing-layer", settings | {"static.projection": projection}, output=tmp_path)

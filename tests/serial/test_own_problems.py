@@ -19,12 +19,17 @@ def exact(name, result):
 
 
 @pytest.mark.parametrize(
-    "name, grids, order", [("burgers", (250, 500), 2), ("front", (250, 500), 2), ("transport", ("16x12x10", "32x24x20"), 2.5)]
+    "name, grids, order",
+    [("burgers", (250, 500), 2), ("front", (250, 500), 2), ("transport", ("16x12x10", "32x24x20"), 2.5)],
 )
 def test_examples_converge_to_their_exact_solutions(tmp_path, name, grids, order):
     errors = []
     for grid in grids:
-        result = simulate(EXAMPLES[name], {"run.grid": grid, "run.tolerance": 1e-6, "run.end_time": 0.4}, output=tmp_path / str(grid))
+        result = simulate(
+            EXAMPLES[name],
+            {"run.grid": grid, "run.tolerance": 1e-6, "run.end_time": 0.4},
+            output=tmp_path / str(grid),
+        )
         errors.append(distance(result.field(result.fields[0], -1), exact(name, result)))
     assert np.log2(errors[0] / errors[1]) > order - 0.15 and errors[1] < 0.01
 
@@ -57,7 +62,9 @@ def test_boundaries_and_corners_match_numpy_padding():
     state, h = model.initial_state(), model.geometry.spacing
     q = (state.reshape(11, 19, 133, 2) * model.scales).T  # variable, x, y, z
     for axis in range(3):
-        q = np.pad(q, [(2, 2) if a == axis + 1 else (0, 0) for a in range(4)], "wrap" if axis == 1 else "symmetric")
+        q = np.pad(
+            q, [(2, 2) if a == axis + 1 else (0, 0) for a in range(4)], "wrap" if axis == 1 else "symmetric"
+        )
         along = np.moveaxis(q, axis + 1, -1)
         x = model.geometry.first[axis] + h[axis] * (np.arange(along.shape[-1]) - 2)
         for side, ghosts in enumerate((slice(0, 2), slice(-2, None)) if axis != 1 else ()):
@@ -68,7 +75,9 @@ def test_boundaries_and_corners_match_numpy_padding():
         return np.roll(q[v], np.negative(offset), (0, 1, 2))[2:-2, 2:-2, 2:-2]
 
     y = model.geometry.coordinates(1)[:, None]
-    expected = (np.array([at(0, -2, 2, -2) + 2 * at(1, 2, -2, 1) + y, at(0, 1, 0, 2) * h[2] + t]).T / model.scales).ravel()
+    expected = (
+        np.array([at(0, -2, 2, -2) + 2 * at(1, 2, -2, 1) + y, at(0, 1, 0, 2) * h[2] + t]).T / model.scales
+    ).ravel()
     np.testing.assert_allclose(model.rhs(state, t), expected, atol=1e-12)
     mesh = SampleMesh(model, np.arange(state.size))
     np.testing.assert_allclose(mesh.rates(mesh.fetch(state[None])[0], t), expected, atol=1e-12)
@@ -115,7 +124,9 @@ def test_mistakes_are_named(tmp_path, changes, message):
     assert not (tmp_path / "none").exists()
 
 
-@pytest.mark.parametrize("settings", [{"run.method": "full"}, {"run.method": "explicit"}, {}, {"run.tolerance": 1e-2}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{"run.method": "full"}, {"run.method": "explicit"}, {}, {"run.tolerance": 1e-2}], ids=str
+)
 def test_a_solution_that_leaves_its_physical_range_fails_the_run(tmp_path, settings):
     draining = type("Draining", (Decay,), {"rhs": lambda self, q, x, h, t: -1.5, "positive": ("u",)})
     with pytest.raises(RunError, match=r"step 6\d .*u is not positive"):

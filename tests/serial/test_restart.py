@@ -16,11 +16,19 @@ from parallel_adeim.storage import files
 from parallel_adeim.storage.folder import FolderLock
 
 CASES = {
-    "default": ("mixing-layer", SMALL | {"output.track_error": True, "output.probe_every": 3}, [5, 12, 13, 16, 17, 18, 19]),
+    "default": (
+        "mixing-layer",
+        SMALL | {"output.track_error": True, "output.probe_every": 3},
+        [5, 12, 13, 16, 17, 18, 19],
+    ),
     "paper": ("mixing-layer", SMALL | {"run.preset": "paper"}, [5, 16, 18]),
     "plain": ("mixing-layer", SMALL | {"adeim.form": "plain"}, [18]),
     "rollbacks": ("mixing-layer", SMALL | {"adeim.alarm": 1e-9}, [13, 20]),
-    "relaxed": ("detonation", {"run.grid": 64, "adeim.startup_steps": 12, "output.save_every": 8}, [18, 19, 20]),
+    "relaxed": (
+        "detonation",
+        {"run.grid": 64, "adeim.startup_steps": 12, "output.save_every": 8},
+        [18, 19, 20],
+    ),
     "newton": ("mixing-layer", SMALL | {"run.method": "full", "run.dt": 6e-6}, [7, 20]),
     "explicit": ("mixing-layer", SMALL | {"run.method": "explicit"}, [7]),
 }
@@ -34,7 +42,9 @@ def test_split_run_equals_unbroken_run(tmp_path, case):
         simulate(name, settings | {"run.steps": stop}, output=tmp_path / str(stop))
         split = simulate(None, {"run.steps": 34}, restart=tmp_path / str(stop))
         assert_same_result(split, unbroken)
-        assert all(split.summary[key] == unbroken.summary[key] for key in ("fallback_steps", "full_rhs_evaluations"))
+        assert all(
+            split.summary[key] == unbroken.summary[key] for key in ("fallback_steps", "full_rhs_evaluations")
+        )
 
 
 @pytest.fixture(scope="module")
@@ -92,11 +102,17 @@ def test_restart_needs_only_the_folder(tmp_path):
     simulate(f"{source}:Burgers", settings | {"run.steps": 7}, output=tmp_path / "before")
     source.unlink()
     moved = simulate(None, {"run.steps": 20}, restart=(tmp_path / "before").rename(tmp_path / "after"))
-    assert_same_result(moved, simulate(EXAMPLES["burgers"], settings | {"run.steps": 20}, output=tmp_path / "whole"))
+    assert_same_result(
+        moved, simulate(EXAMPLES["burgers"], settings | {"run.steps": 20}, output=tmp_path / "whole")
+    )
 
 
 def test_a_kill_or_a_full_disk_inside_any_write_loses_nothing(unbroken, tmp_path, monkeypatch):
-    settings, real_write, count = SMALL | {"run.steps": 30, "output.checkpoint_every": 9}, os.pwrite, [0, np.inf]
+    settings, real_write, count = (
+        SMALL | {"run.steps": 30, "output.checkpoint_every": 9},
+        os.pwrite,
+        [0, np.inf],
+    )
 
     def write(descriptor, data, offset):
         count[0] += 1
@@ -115,7 +131,9 @@ def test_a_kill_or_a_full_disk_inside_any_write_loses_nothing(unbroken, tmp_path
             simulate("mixing-layer", settings, output=folder)
         count[1] = np.inf
         for left in map(open_result, (folder, folder.with_suffix(".killed"))):
-            np.testing.assert_array_equal(left.field("pressure"), unbroken.field("pressure")[: len(left.time)])
+            np.testing.assert_array_equal(
+                left.field("pressure"), unbroken.field("pressure")[: len(left.time)]
+            )
             assert_same_result(simulate(restart=left.folder), unbroken)
 
 
@@ -137,7 +155,9 @@ def test_a_file_system_without_locks(unbroken, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="Another job.*delete"):
         simulate("mixing-layer", SMALL, output=tmp_path)
     lock.release()
-    (tmp_path / ".owner").write_text(json.dumps({"host": socket.gethostname(), "pid": 2**22 + 1}))  # no such process
+    (tmp_path / ".owner").write_text(
+        json.dumps({"host": socket.gethostname(), "pid": 2**22 + 1})
+    )  # no such process
     assert_same_result(simulate("mixing-layer", SMALL | {"run.steps": 30}, output=tmp_path), unbroken)
 
 

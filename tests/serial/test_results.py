@@ -26,9 +26,14 @@ def runs(tmp_path_factory):
     """A full and a reduced result of each dimension, in folders whose names XML and matplotlib would misread."""
     folder, found = tmp_path_factory.mktemp("runs"), {}
     for case, (name, settings) in CASES.items():
-        settings = settings | {"run.steps": 30, "output.save_every": 1 if case == "2-d" else 8, "output.track_error": True}
+        settings = settings | {
+            "run.steps": 30,
+            "output.save_every": 1 if case == "2-d" else 8,
+            "output.track_error": True,
+        }
         found[case] = [
-            simulate(name, settings | {"run.method": method}, output=folder / case / f"{method} <a&b> $x^$") for method in ("full", "adeim")
+            simulate(name, settings | {"run.method": method}, output=folder / case / f"{method} <a&b> $x^$")
+            for method in ("full", "adeim")
         ]
     return found
 
@@ -40,14 +45,27 @@ def test_layout_of_the_result_folder(runs):
         assert set(file["fields"]) == {"density", "velocity_x", "velocity_y", "pressure", "temperature"}
         assert file["fields/pressure"].shape == (31, 19, 26) and file["time"].shape == (31,)
         np.testing.assert_allclose(file["fields/temperature"][0], 300)
-    expected = {"status", "steps", "ranks", "wall_seconds", "seconds_per_step", "full_rhs_evaluations", "fallback_steps"}
-    assert expected | {"seconds_by_phase", "versions"} <= set(result.summary) and result.units["pressure"] == "Pa"
+    expected = {
+        "status",
+        "steps",
+        "ranks",
+        "wall_seconds",
+        "seconds_per_step",
+        "full_rhs_evaluations",
+        "fallback_steps",
+    }
+    assert (
+        expected | {"seconds_by_phase", "versions"} <= set(result.summary)
+        and result.units["pressure"] == "Pa"
+    )
     assert list(runs["1-d"][1].step) == [0, 8, 16, 24, 30]
 
 
 def test_probes_equal_the_field_in_their_cell(runs):
     result = runs["2-d"][1]
-    np.testing.assert_allclose(result.probe_positions, [[result.coordinates["x"][6], result.coordinates["y"][9]]])
+    np.testing.assert_allclose(
+        result.probe_positions, [[result.coordinates["x"][6], result.coordinates["y"][9]]]
+    )
     np.testing.assert_allclose(result.probe("pressure")[:, 0], result.field("pressure")[:, 9, 6], rtol=1e-13)
 
 
@@ -61,15 +79,22 @@ def test_compare_and_tracking_match_the_formula(runs):
     ours, theirs = (np.array([result.field(name) for name in full.variables]) for result in (reduced, full))
     report = compare(reduced, full)
     for found in (report, reduced.summary["error"]):
-        assert found["e"] == pytest.approx(np.square(ours - theirs).sum() / np.square(theirs).sum(), rel=1e-6, abs=0)
+        assert found["e"] == pytest.approx(
+            np.square(ours - theirs).sum() / np.square(theirs).sum(), rel=1e-6, abs=0
+        )
         expected = np.linalg.norm(ours[2] - theirs[2]) / np.linalg.norm(theirs[2])
         assert found["relative"]["momentum_y"] == pytest.approx(expected, rel=1e-6)
     assert report["frames"][12]["e"] == 0 < report["frames"][-1]["e"]
-    assert report["probes"]["pressure"] == pytest.approx(np.abs(reduced.probe("pressure") / full.probe("pressure") - 1).max(), abs=1e-15)
+    assert report["probes"]["pressure"] == pytest.approx(
+        np.abs(reduced.probe("pressure") / full.probe("pressure") - 1).max(), abs=1e-15
+    )
 
 
 def test_compare_refuses_what_it_cannot_compare(runs, tmp_path):
-    for change, message in (({"run.grid": "20x20"}, "different grids"), ({"run.dt": 1.2345e-7}, "share no saved time")):
+    for change, message in (
+        ({"run.grid": "20x20"}, "different grids"),
+        ({"run.dt": 1.2345e-7}, "share no saved time"),
+    ):
         other = simulate("mixing-layer", SMALL | {"run.steps": 2} | change, output=tmp_path, overwrite=True)
         with pytest.raises(InputError, match=message):
             compare(other, runs["2-d"][0])
@@ -84,16 +109,25 @@ def test_vtk_reads_the_time_series_back(runs, case):
     reader.UpdateTimeStep(result.time[3])
     grid = reader.GetOutputDataObject(0)
     points = np.array([grid.GetPoint(i) for i in range(grid.GetNumberOfPoints())])
-    for axis, expected in enumerate(np.meshgrid(*list(result.coordinates.values())[::-1], indexing="ij")[::-1]):
+    for axis, expected in enumerate(
+        np.meshgrid(*list(result.coordinates.values())[::-1], indexing="ij")[::-1]
+    ):
         np.testing.assert_allclose(points[:, axis], expected.ravel(), atol=1e-12)
     for name in result.fields:
-        np.testing.assert_array_equal(vtk_to_numpy(grid.GetPointData().GetArray(name)), result.field(name, 3).ravel())
+        np.testing.assert_array_equal(
+            vtk_to_numpy(grid.GetPointData().GetArray(name)), result.field(name, 3).ravel()
+        )
 
 
 @pytest.mark.parametrize("case", ["1-d", "3-d"])
 def test_plot_draws_every_kind(runs, tmp_path, case):
     plot.add_arguments(parser := argparse.ArgumentParser())
-    assert plot.main(parser.parse_args([*(str(result.folder) for result in runs[case]), "--output", str(tmp_path)])) == 0
+    assert (
+        plot.main(
+            parser.parse_args([*(str(result.folder) for result in runs[case]), "--output", str(tmp_path)])
+        )
+        == 0
+    )
     assert {path.stem for path in tmp_path.iterdir()} == set(plot.KINDS)
     with Image.open(tmp_path / "animation.gif") as animation:
         assert animation.n_frames == 5
@@ -104,4 +138,6 @@ def test_field_panels_have_units_true_shape_and_the_difference(runs):
     axes = figures.fields([full, reduced], ["pressure"], full.time[-1]).axes[2]
     assert (axes.get_xlabel(), axes.get_ylabel(), axes.get_aspect()) == ("x [m]", "y [m]", 1)
     np.testing.assert_allclose(axes.images[0].get_extent(), [0, 0.1, 0, 0.04], atol=1e-15)
-    np.testing.assert_array_equal(axes.images[0].get_array(), reduced.field("pressure", -1) - full.field("pressure", -1))
+    np.testing.assert_array_equal(
+        axes.images[0].get_array(), reduced.field("pressure", -1) - full.field("pressure", -1)
+    )

@@ -18,12 +18,18 @@ def resolved(given):
     return choose_problem(given, None, MPI.COMM_SELF)[1]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_case_files_as_editors_save_them(tmp_path, encoding, newline):
     (path := tmp_path / "case.toml").write_bytes(CASE.replace("\n", newline).encode(encoding))
     settings = resolved(read_case(path))
-    assert (settings.problem["inlet_temperature"], settings.run.grid, settings.run.steps) == (700, (40, 30), 10**6)
+    assert (settings.problem["inlet_temperature"], settings.run.grid, settings.run.steps) == (
+        700,
+        (40, 30),
+        10**6,
+    )
 
 
 @pytest.mark.parametrize(
@@ -45,7 +51,10 @@ def test_bad_case_files_name_the_cause(tmp_path, content, message):
 @pytest.mark.parametrize(
     "key, text, value",
     [
-        *[("run.grid", text, (500, 400)) for text in ("500x400", "500X400", "500×400", "500 x 400", "[500, 400]")],
+        *[
+            ("run.grid", text, (500, 400))
+            for text in ("500x400", "500X400", "500×400", "500 x 400", "[500, 400]")
+        ],
         *[("run.steps", text, 10**6) for text in ("1e6", "1_000_000", "1000000.0")],
         *[("run.dt", text, 1e-8) for text in ("1E-8", "1d-8", "1e−8")],
         *[("run.max_wall_time", text, 5400) for text in ("01:30:00", "0-1:30:00", "90m", "5400")],
@@ -124,7 +133,9 @@ def test_printed_case_holds_every_setting_and_each_is_valid(tmp_path, name):
 def test_flags_override_the_case_file(tmp_path):
     (path := tmp_path / "case.toml").write_text(CASE)
     add_run_options(parser := Parser())
-    ours, petsc = split_petsc_options(["-snes_monitor", str(path), "-snes_atol", "-1e-3", "--end-time", "2", "-log_view"])
+    ours, petsc = split_petsc_options(
+        ["-snes_monitor", str(path), "-snes_atol", "-1e-3", "--end-time", "2", "-log_view"]
+    )
     assert petsc == ["-snes_monitor", "-snes_atol", "-1e-3", "-log_view"]
     settings = resolved(given_settings(parser.parse_args(ours)))
     assert (settings.run.steps, settings.run.end_time, settings.run.grid) == (None, 2, (40, 30))

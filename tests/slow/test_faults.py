@@ -15,7 +15,14 @@ def test_fifty_kills_at_random_moments(tmp_path):
     summary = folder / "summary.json"
     for kill in range(50):
         summary.unlink(missing_ok=True)
-        with Job(*(["--restart", folder] if kill else [*BUSY, "--steps", 20000, "--set", "output.probe_every=1", "--output", folder]), ranks=2) as job:
+        with Job(
+            *(
+                ["--restart", folder]
+                if kill
+                else [*BUSY, "--steps", 20000, "--set", "output.probe_every=1", "--output", folder]
+            ),
+            ranks=2,
+        ) as job:
             wait_until(lambda: summary.exists() or job.process.poll() is not None)
             time.sleep(random.uniform(0, 0.5))
             assert job.process.poll() is None, job.finish().output
@@ -48,5 +55,7 @@ def test_a_disk_that_fills_up_during_the_run(tmp_path):
 def test_a_read_only_install_and_home(tmp_path):
     script = 'for d in "$1" "$HOME"; do mount --bind "$d" "$d" && mount -o remount,ro,bind "$d" || exit 9; done; shift; "$@"'
     inside = ["unshare", "--mount", "sh", "-c", script, "sh", ROOT, ROOT / "scripts/run"]
-    output = run("-n", 2, *as_flags(SMALL), "--steps", 20, prefix=inside, cwd=tmp_path, env={"TMPDIR": str(tmp_path)})
+    output = run(
+        "-n", 2, *as_flags(SMALL), "--steps", 20, prefix=inside, cwd=tmp_path, env={"TMPDIR": str(tmp_path)}
+    )
     assert "Finished 20 steps" in output

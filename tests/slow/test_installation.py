@@ -29,9 +29,19 @@ def test_an_installed_package_runs_the_main_job_outside_the_checkout(tmp_path, c
         run("-m", "pip", "wheel", "--no-deps", "-w", tmp_path, clone, prefix=[python])
         package = next(tmp_path.glob("*.whl"))
     run("-m", "pip", "install", "--force-reinstall", "--no-deps", package, prefix=[python], cwd=tmp_path)
-    assert str(theirs) in run("-c", "import parallel_adeim as p; print(p.__file__)", prefix=[python], cwd=tmp_path)
-    run(*MAIN_JOB, "--output", "out", prefix=["mpiexec", "-n", 2, python, "-m", "parallel_adeim.run"], cwd=tmp_path)
-    assert "all frames" in run("compare", "out", "out", prefix=[python.with_name("parallel-adeim")], cwd=tmp_path)
+    assert str(theirs) in run(
+        "-c", "import parallel_adeim as p; print(p.__file__)", prefix=[python], cwd=tmp_path
+    )
+    run(
+        *MAIN_JOB,
+        "--output",
+        "out",
+        prefix=["mpiexec", "-n", 2, python, "-m", "parallel_adeim.run"],
+        cwd=tmp_path,
+    )
+    assert "all frames" in run(
+        "compare", "out", "out", prefix=[python.with_name("parallel-adeim")], cwd=tmp_path
+    )
     assert open_result(tmp_path / "out").field("pressure", -1).shape == (500, 500)
 
 
@@ -41,5 +51,16 @@ def test_an_interrupted_set_up_is_redone(tmp_path, clone):
         wait_until((clone / ".venv/pyvenv.cfg").exists)
         time.sleep(0.5)
     assert not list(clone.glob(".venv/.done-*"))
-    output = run("-n", 2, "--grid", "9x9", "--steps", 2, prefix=[clone / "scripts/run"], env=environment, cwd=tmp_path, timeout=600)
+    output = run(
+        "-n",
+        2,
+        "--grid",
+        "9x9",
+        "--steps",
+        2,
+        prefix=[clone / "scripts/run"],
+        env=environment,
+        cwd=tmp_path,
+        timeout=600,
+    )
     assert "Finished 2 steps" in output

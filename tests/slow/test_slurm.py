@@ -7,7 +7,7 @@ from helpers import ROOT, assert_same_result, run
 from parallel_adeim import open_result
 
 ENVIRONMENT = {"PARALLEL_ADEIM_ROOT": str(ROOT), "PARALLEL_ADEIM_VENV": sys.prefix}
-DRAIN = 'while [[ $(squeue -h) ]]; do sleep 0.5; done'
+DRAIN = "while [[ $(squeue -h) ]]; do sleep 0.5; done"
 
 
 def under_slurm(script, *arguments, cwd, **environment):
