@@ -71,7 +71,5 @@ def simulate(
         given, problem = given | {"problem.name": problem} if restart is None else given, None
     elif isinstance(problem, type):
         problem = problem()
-    folder, _ = execute(
-        given, comm, monotonic(), problem, Path(restart) if restart else None, overwrite, verbose
-    )
+    folder, _ = execute(given, comm, monotonic(), problem, Path(restart) if restart else None, overwrite, verbose)
     return on_root(comm, lambda: Result(folder))

@@ -40,9 +40,7 @@ def main() -> int:
     name, *argv = sys.argv[1:] or ["--help"]
     if name in ("-h", "--help", "--version"):
         listing = "".join(f"\n  {command:<9}{text}" for command, text in COMMANDS.items())
-        print(
-            __version__ if name == "--version" else f"usage: parallel-adeim COMMAND [--help] ...\n{listing}"
-        )
+        print(__version__ if name == "--version" else f"usage: parallel-adeim COMMAND [--help] ...\n{listing}")
         return FINISHED
     if name == "run":
         return run.main(argv)

@@ -15,9 +15,7 @@ def _attempt(work: Callable[[], T]) -> tuple[T | None, Exception | None]:
     except (InputError, RunError) as error:
         return None, error
     except OSError as error:
-        return None, RunError(
-            f"{error.strerror or error}" + (f": {error.filename}" if error.filename else "")
-        )
+        return None, RunError(f"{error.strerror or error}" + (f": {error.filename}" if error.filename else ""))
 
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:

@@ -126,9 +126,7 @@ def probes(results: Sequence[Result], names: Sequence[str]) -> Any:
         for i, (result, title) in enumerate(shown):
             for position, values in zip(result.probe_positions, result.probe(name).T, strict=True):
                 place = ", ".join(f"{x:.4g}" for x in position)
-                axes.plot(
-                    result.probe_time, values, _STYLES[i % 4], linewidth=1.1, label=f"{title} at ({place})"
-                )
+                axes.plot(result.probe_time, values, _STYLES[i % 4], linewidth=1.1, label=f"{title} at ({place})")
         axes.set(xlabel=label(results[0], "time"), ylabel=label(results[0], name))
     grid[0, 0].legend(fontsize="small", loc="upper right")
     return figure
@@ -152,13 +150,12 @@ def space_time(results: Sequence[Result], names: Sequence[str]) -> Any:
 
 def error(results: Sequence[Result]) -> Any:
     """Errors against the first result, tracked errors and indicators over time; None if there are none."""
-    errors, indicators, named = [], [], titles(results)
+    errors: list[Any] = []
+    indicators, named = [], titles(results)
     for number, (result, title) in enumerate(zip(results, named, strict=True)):
         time, difference, reference = result.tracked_error()
         for v, name in enumerate(result.variables if time.size else ()):
-            errors.append(
-                (time, np.sqrt(ratio(difference, reference))[:, v], f"{title}: {name}, tracked", number, v)
-            )
+            errors.append((time, np.sqrt(ratio(difference, reference))[:, v], f"{title}: {name}, tracked", number, v))
         try:
             frames = compare(result, results[0])["frames"] if number and not time.size else []
         except InputError:  # other grids or times: there is no error to draw
@@ -177,19 +174,13 @@ def error(results: Sequence[Result]) -> Any:
         time, values = result.indicator()
         if time.size:
             indicators.append((time, values, title, number, 0))
-    shown = [
-        (curves, text)
-        for curves, text in ((errors, "relative error"), (indicators, "error indicator"))
-        if curves
-    ]
+    shown = [(curves, text) for curves, text in ((errors, "relative error"), (indicators, "error indicator")) if curves]
     if not shown:
         return None
     figure, grid = panels(len(shown), 1, 9, 3)
     for axes, (curves, text) in zip(grid[:, 0], shown, strict=True):
         for time, values, title, number, v in curves:
-            axes.plot(
-                time, np.where(values > 0, values, np.nan), _STYLES[v % 4], color=f"C{number}", label=title
-            )
+            axes.plot(time, np.where(values > 0, values, np.nan), _STYLES[v % 4], color=f"C{number}", label=title)
         positive = any((curve[1] > 0).any() for curve in curves)
         axes.set(xlabel=label(results[0], "time"), ylabel=text, yscale="log" if positive else "linear")
         axes.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
@@ -236,9 +227,7 @@ def animate(results: Sequence[Result], name: str, path: Path, most_frames: int =
         if values.ndim == 1:
             artists.append(axes.plot(result.coordinates["x"], values)[0].set_ydata)
             margin = 0.05 * (high - low) or 1.0
-            axes.set(
-                xlabel=label(result, "x"), ylabel=label(result, name), ylim=(low - margin, high + margin)
-            )
+            axes.set(xlabel=label(result, "x"), ylabel=label(result, name), ylim=(low - margin, high + margin))
         else:
             image = _image(axes, result, values, vmin=low, vmax=high)
             figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label(result, name))
@@ -248,9 +237,7 @@ def animate(results: Sequence[Result], name: str, path: Path, most_frames: int =
         for axes, result, title, show in zip(grid[:, 0], results, titles(results), artists, strict=True):
             own = nearest_frame(result, first.time[frame])
             show(_plane(result, name, own))
-            axes.set_title(
-                f"{title}, t = {result.time[own]:.4g} {plain(result.units['time'])}", fontsize="medium"
-            )
+            axes.set_title(f"{title}, t = {result.time[own]:.4g} {plain(result.units['time'])}", fontsize="medium")
 
     draw(0)
     figure.draw_without_rendering()

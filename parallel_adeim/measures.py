@@ -15,9 +15,7 @@ def ratio(difference: Any, reference: Any) -> Array:
         return np.where(np.equal(difference, 0), 0.0, np.divide(difference, reference))
 
 
-def error_measures(
-    difference: Array, reference: Array, scales: Array, variables: Sequence[str]
-) -> dict[str, Any]:
+def error_measures(difference: Array, reference: Array, scales: Array, variables: Sequence[str]) -> dict[str, Any]:
     """From each variable's squared Frobenius norms in physical units.
 
     `e` is the paper's ratio of squared norms. In physical units the largest variable decides it, so `e_scaled`

@@ -44,10 +44,6 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         print("Shapes are right, the kernels compile, and sampled rows equal the full right-hand side.")
         spare = ", so stencil_width could be 1" * (reach < 2 == problem.stencil_width)
         print(f"The stencil reaches {reach} cell(s){spare}.")
-        print(
-            f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}."
-        )
-        print(
-            f"Largest safe explicit step: {limit:.3g}. Memory: about {size_text(memory_bytes(settings, problem))}."
-        )
+        print(f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}.")
+        print(f"Largest safe explicit step: {limit:.3g}. Memory: about {size_text(memory_bytes(settings, problem))}.")
     return FINISHED

@@ -23,9 +23,7 @@ def shared_frames(result: Result, reference: Result) -> list[tuple[int, int]]:
     if result.variables != reference.variables:
         raise InputError(f"{names} have different variables: {result.variables} and {reference.variables}.")
     grids = [run.settings["run"]["grid"] for run in (result, reference)]
-    if grids[0] != grids[1] or not all(
-        map(np.allclose, result.coordinates.values(), reference.coordinates.values())
-    ):
+    if grids[0] != grids[1] or not all(map(np.allclose, result.coordinates.values(), reference.coordinates.values())):
         raise InputError(f"{names} are on different grids or domains: {grids[0]} and {grids[1]}.")
     near = 1e-3 * min(run.settings["run"]["dt"] for run in (result, reference))
     others = reference.time.searchsorted(result.time - near)
@@ -58,9 +56,7 @@ def probe_error(result: Result, reference: Result, name: str) -> float | None:
     The reference is interpolated to the result's times. Where it passes through zero its largest magnitude
     stands in for the value.
     """
-    if not result.probe_positions.size or not np.array_equal(
-        result.probe_positions, reference.probe_positions
-    ):
+    if not result.probe_positions.size or not np.array_equal(result.probe_positions, reference.probe_positions):
         return None
     within = result.probe_time <= reference.probe_time[-1] * (1 + 1e-9)
     errors = []
@@ -73,9 +69,7 @@ def probe_error(result: Result, reference: Result, name: str) -> float | None:
 
 def compare(result: Result, reference: Result) -> dict[str, Any]:
     """The error measures over all shared frames, those of each frame under "frames", and the probes' errors."""
-    names = list(
-        dict.fromkeys(result.variables + [name for name in result.fields if name in reference.fields])
-    )
+    names = list(dict.fromkeys(result.variables + [name for name in result.fields if name in reference.fields]))
 
     def measures(squares: Array) -> dict[str, Any]:
         return error_measures(squares[:, 0], squares[:, 1], reference.scales, names)
@@ -107,11 +101,8 @@ def main(arguments: argparse.Namespace) -> int:
         print("  ".join(text.rjust(max(len(title), 10)) for text, title in zip(texts, titles, strict=True)))
 
     line(titles)
-    for row in (*report["frames"], report | {"time": "all frames"}):
-        time = row["time"] if isinstance(row["time"], str) else f"{row['time']:.5g}"
+    for time, row in [(f"{frame['time']:.5g}", frame) for frame in report["frames"]] + [("all frames", report)]:
         line([time, row["e"], row["e_scaled"], *row["relative"].values()])
     line(["probes", None, None, *map(report["probes"].get, report["relative"])])
-    print(
-        "e is a ratio of squared norms. The other columns are plain relative errors; for probes, the largest."
-    )
+    print("e is a ratio of squared norms. The other columns are plain relative errors; for probes, the largest.")
     return FINISHED

@@ -28,9 +28,7 @@ _PATIENCE = 300
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--launcher", default="mpiexec -n 2", metavar="COMMAND", help='such as "srun -n 2 --mpi=pmix"'
-    )
+    parser.add_argument("--launcher", default="mpiexec -n 2", metavar="COMMAND", help='such as "srun -n 2 --mpi=pmix"')
 
 
 def _succeeds(command: list[str], title: str) -> bool:
@@ -62,9 +60,7 @@ def main(arguments: argparse.Namespace) -> int:
         return FAILED
     print(f"{'launcher':<16}{path}\nTest run (the first one compiles the kernels):", flush=True)
     # In the working directory, since other nodes may not see this one's temporary folder.
-    with tempfile.TemporaryDirectory(
-        prefix="doctor-", dir="." if os.access(".", os.W_OK) else None
-    ) as folder:
+    with tempfile.TemporaryDirectory(prefix="doctor-", dir="." if os.access(".", os.W_OK) else None) as folder:
         run = ["-m", "parallel_adeim.run", "--grid", "40x30", "--steps", "120", "--output", folder]
         if not _succeeds([*launcher, sys.executable, *run], f"the test run under {arguments.launcher}"):
             return FAILED

@@ -27,8 +27,8 @@ FLAGS = (
 class Parser(argparse.ArgumentParser):
     """Raises InputError, so that under MPI one rank reports it."""
 
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, allow_abbrev=False, **keywords)
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(allow_abbrev=False, **keywords)
 
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized arguments: --"):
@@ -44,9 +44,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "case", nargs="?", type=Path, metavar="CASE.toml", help="case file; options override it"
-    )
+    parser.add_argument("case", nargs="?", type=Path, metavar="CASE.toml", help="case file; options override it")
     for flag, key, placeholder, text in FLAGS:
         parser.add_argument(flag, dest=key, metavar=placeholder, help=text)
     parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="any setting")
@@ -62,9 +60,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 def overridden(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """`changes` laid over `settings`. One way of stating the end replaces the other."""
     ends = {"run.steps", "run.end_time"}
-    return {
-        key: value for key, value in settings.items() if not (key in ends and ends & set(changes))
-    } | changes
+    return {key: value for key, value in settings.items() if not (key in ends and ends & set(changes))} | changes
 
 
 def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:

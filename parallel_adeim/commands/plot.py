@@ -11,14 +11,10 @@ KINDS = ("fields", "probes", "space-time", "error", "samples", "animation")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "results", nargs="+", type=Path, metavar="DIR", help="result folders, finished or running"
-    )
+    parser.add_argument("results", nargs="+", type=Path, metavar="DIR", help="result folders, finished or running")
     parser.add_argument("--kind", action="append", choices=KINDS, help="draw only this (repeatable)")
     parser.add_argument("--field", action="append", help="field to draw (repeatable; default: the last two)")
-    parser.add_argument(
-        "--time", type=float, help="time of the stills (default: the latest that all results have)"
-    )
+    parser.add_argument("--time", type=float, help="time of the stills (default: the latest that all results have)")
     parser.add_argument(
         "--output", type=Path, metavar="DIR", help="where pictures go (default: plots/ in the last DIR)"
     )

@@ -34,12 +34,8 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_options(parser)
-    parser.add_argument(
-        "--vary", required=True, metavar="SECTION.KEY=V1,V2,…", help="the setting and its values"
-    )
-    parser.add_argument(
-        "--ranks-per-item", type=int, metavar="N", help="default: as few as keep all ranks busy"
-    )
+    parser.add_argument("--vary", required=True, metavar="SECTION.KEY=V1,V2,…", help="the setting and its values")
+    parser.add_argument("--ranks-per-item", type=int, metavar="N", help="default: as few as keep all ranks busy")
     parser.add_argument(
         "--item", type=int, metavar="I", help="run only value number I, from 0: one task of a job array"
     )
@@ -84,11 +80,7 @@ def _draw(rows: list[dict[str, Any]], key: str, path: Path) -> None:
         x = [float(row[key]) if numeric else plain(row[key]) for row in rows]
         y = np.array([row.get(name) for row in rows], float)
         axes.plot(x, y, "o-" if numeric else "o")
-        text = (
-            f"late maximum of {label(result, name[4:])}"
-            if name.startswith("max_")
-            else name.replace("_", " ")
-        )
+        text = f"late maximum of {label(result, name[4:])}" if name.startswith("max_") else name.replace("_", " ")
         axes.set(xlabel=plain(key), ylabel=text, yscale="log" if name == "e" and (y > 0).all() else "linear")
     figure.savefig(path)
 
@@ -98,9 +90,7 @@ def collect(folder: Path, key: str, values: list[str]) -> list[dict[str, Any]]:
     rows = [_row(folder, key, value) for value in values]
     text = io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    csv.writer(text).writerows(
-        [map(_as_text, columns), *([_as_text(row.get(c)) for c in columns] for row in rows)]
-    )
+    csv.writer(text).writerows([map(_as_text, columns), *([_as_text(row.get(c)) for c in columns] for row in rows)])
     write_whole(folder / "sweep.csv", text.getvalue().encode())
     if finished := [row for row in rows if row["status"] == "finished"]:
         try:
@@ -132,18 +122,14 @@ def _keep_settings(folder: Path, shared: dict[str, Any]) -> None:
 def _run_item(given: dict[str, Any], item: Path, comm: Comm, began: float) -> int:
     from ..api import execute
 
-    state = on_root(
-        comm, lambda: Result(item).summary.get("status", "running") if (item / SOLUTION).exists() else None
-    )
+    state = on_root(comm, lambda: Result(item).summary.get("status", "running") if (item / SOLUTION).exists() else None)
     if state == "finished":
         outcome, status = "already finished", FINISHED
     else:
         changes = {key: value for key, value in given.items() if key in CHANGEABLE}
         try:
             settings = changes if state else given | {"output.directory": item}
-            outcome = execute(settings, comm, began, restart=item if state else None, verbose=False)[1][
-                "status"
-            ]
+            outcome = execute(settings, comm, began, restart=item if state else None, verbose=False)[1]["status"]
             status = FINISHED if outcome == "finished" else STOPPED
         except (InputError, RunError) as error:
             outcome, status = f"failed: {error}", FAILED
@@ -184,9 +170,7 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         for value in chosen[number::groups]:
             stop = STOPPED in statuses or group.allreduce(stop_signals.received())
             item = item_folder(folder, key, value)
-            statuses.append(
-                STOPPED if stop else _run_item(overridden(given, {key: value}), item, group, began)
-            )
+            statuses.append(STOPPED if stop else _run_item(overridden(given, {key: value}), item, group, began))
     statuses = comm.allreduce(statuses)
     on_root(comm, lambda: _locked(folder, lambda: collect(folder, key, values)))
     if comm.rank == 0:

@@ -55,9 +55,7 @@ def read_tuple(_: Any, start: Any, stride: Any, factors: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
-            builder.fmul(
-                builder.load(_element(builder, arguments, i)), builder.extract_value(arguments[2], i)
-            )
+            builder.fmul(builder.load(_element(builder, arguments, i)), builder.extract_value(arguments[2], i))
             for i in range(len(factors))
         ]
         return context.make_tuple(builder, signature.return_type, values)

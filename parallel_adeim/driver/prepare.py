@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from numba.core.errors import NumbaError
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
 from ..arrays import Comm
 from ..collective import on_each, on_root
@@ -44,9 +44,7 @@ class Plan:
     notes: tuple[str, ...] = ()
 
 
-def build_model(
-    settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None
-) -> Model:
+def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None) -> Model:
     """The model, with its kernel compiled and its initial state found valid."""
     on_each(comm, lambda: check_methods(problem, settings.run.grid))
     check_memory(settings, problem, comm)
@@ -55,7 +53,7 @@ def build_model(
     state = model.initial_state()
     try:
         rate = model.rhs(state, 0.0)
-    except NumbaError as error:
+    except (NumbaError, UnsupportedBytecodeError) as error:
         raise InputError(f"{type(problem).__name__} does not compile: {_compiler_complaint(error)}") from None
     if fault := model.fault(state):
         raise InputError(f"The initial state is invalid: {fault}.")
@@ -71,7 +69,10 @@ def _compiler_complaint(error: Exception) -> str:
 
 
 def _claim(folder: Path, comm: Comm, cleanup: ExitStack) -> None:
-    on_root(comm, lambda: cleanup.callback(FolderLock(folder).release) and None)
+    def claim() -> None:
+        cleanup.callback(FolderLock(folder).release)
+
+    on_root(comm, claim)
 
 
 def choose_problem(given: Mapping[str, Any], problem: Problem | None, comm: Comm) -> tuple[Problem, Settings]:
@@ -114,13 +115,9 @@ def plan_restart(
     _claim(folder, comm, cleanup)
     result, source = on_root(comm, lambda: (opened := Result(folder), stored_problem(opened)))
     stored = {f"problem.{key}": value for key, value in result.settings["problem"].items()}
-    problem = on_each(
-        comm, lambda: with_parameters(problem or load_problem(stored["problem.name"], source), stored)
-    )
+    problem = on_each(comm, lambda: with_parameters(problem or load_problem(stored["problem.name"], source), stored))
     if list(problem.variables) != result.variables:
-        raise InputError(
-            f"{folder} was run with the variables {result.variables}, and the problem now has others."
-        )
+        raise InputError(f"{folder} was run with the variables {result.variables}, and the problem now has others.")
     settings = stored_settings(result.settings, given, problem)
     model = build_model(settings, problem, comm, cleanup, result.scales.tolist())
     checkpoint, complaints = read_checkpoint(folder, model)

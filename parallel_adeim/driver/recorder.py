@@ -24,13 +24,9 @@ class Recorder:
         self._folder, self._settings, self._stepper, self._shadow = folder, settings, stepper, shadow
         self._model = model = stepper.model
         self._writer = SolutionWriter(folder, model)
-        self._cells = np.array(
-            [model.geometry.nearest_cell(point) for point in settings.output.probes], np.int64
-        )
+        self._cells = np.array([model.geometry.nearest_cell(point) for point in settings.output.probes], np.int64)
         variables = model.grid.variables
-        self._held, self._rows = model.rows.find(
-            (self._cells[:, None] * variables + np.arange(variables)).ravel()
-        )
+        self._held, self._rows = model.rows.find((self._cells[:, None] * variables + np.arange(variables)).ravel())
         self._series: defaultdict[str, list[Any]] = defaultdict(list)
         self._probes: list[Array] = []
         self._indicator = np.nan
@@ -84,9 +80,7 @@ class Recorder:
             series["indicator/value"].append(self._indicator)
             self._indicator = np.nan
         if self._shadow is not None:
-            for name, value in zip(
-                ("step", "difference", "reference"), (stepper.step, *self._errors), strict=True
-            ):
+            for name, value in zip(("step", "difference", "reference"), (stepper.step, *self._errors), strict=True):
                 series[f"error/{name}"].append(value)
             self._errors = np.zeros_like(self._errors)
 

@@ -33,9 +33,7 @@ class Simulation:
         cleanup.callback(self._stepper.close)
         shadow = None
         if self._settings.output.track_error:
-            shadow = full_stepper(
-                copy.copy(self._model), self._settings, Phases()
-            )  # counts its own evaluations
+            shadow = full_stepper(copy.copy(self._model), self._settings, Phases())  # counts its own evaluations
             shadow.start(self._model.initial_state())
             cleanup.callback(shadow.close)
         self._recorder = Recorder(plan.folder, self._settings, self._stepper, shadow)
@@ -70,9 +68,7 @@ class Simulation:
             )
         else:
             fallback = f", {stepper.fallback_steps} of them by the full model" * (stepper.fallback_steps > 0)
-            self._progress.say(
-                f"Finished {stepper.step} steps{fallback} in {clock(summary['wall_seconds'])}: {folder}"
-            )
+            self._progress.say(f"Finished {stepper.step} steps{fallback} in {clock(summary['wall_seconds'])}: {folder}")
         return summary
 
     def _begin(self) -> None:

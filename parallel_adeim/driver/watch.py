@@ -23,9 +23,7 @@ class Orders:
 class Watch:
     """Polls the ranks about 20 times a second, so that short steps do not each pay for a reduction."""
 
-    def __init__(
-        self, comm: Comm, began: float, budget: float | None, interval: float, save_seconds: float
-    ) -> None:
+    def __init__(self, comm: Comm, began: float, budget: float | None, interval: float, save_seconds: float) -> None:
         self._comm, self._began, self._budget, self._interval = comm, began, budget, interval
         #: The time that stopping takes: an estimate, until a checkpoint has been timed.
         self._save_seconds = save_seconds
@@ -56,9 +54,7 @@ class Watch:
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, votes, MPI.MAX)
         number, late, checkpoint, flush, slow = votes.tolist()
-        self._stride = self._wait = (
-            max(self._stride // 2, 1) if slow else min(self._stride + 1, _LONGEST_STRIDE)
-        )
+        self._stride = self._wait = max(self._stride // 2, 1) if slow else min(self._stride + 1, _LONGEST_STRIDE)
         if flush:
             self._flushed = now
         stop = signal.Signals(number).name if number else "the wall-time limit" if late else None

@@ -20,7 +20,6 @@ class ReactionFront(Problem):
     grid = (5000,)
     dt = 1e-3
     end_time = 2.0
-    adeim = {"predictor": "relaxed"}  # forward Euler would need hundreds of steps
 
     def exact(self, x: Any, t: float) -> Any:
         """The travelling wave on an endless line."""

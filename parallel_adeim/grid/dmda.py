@@ -61,9 +61,7 @@ class Grid:
 
     def indices(self) -> list[Array]:
         """The i, j and k of this rank's cells, shaped to broadcast to (z, y, x)."""
-        ranges = [
-            np.arange(first, first + count) for first, count in zip(self.start, self.extent, strict=True)
-        ]
+        ranges = [np.arange(first, first + count) for first, count in zip(self.start, self.extent, strict=True)]
         return list(np.ix_(*ranges[::-1]))[::-1]
 
     def locate(self, cells: Array) -> tuple[Array, Array]:

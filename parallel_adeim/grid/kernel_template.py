@@ -118,9 +118,7 @@ def line_rates(
             rate, west = plus_difference(rate, 1 / h[0], west, east), east
         if HAS_FLUX and AXES > 1:
             north = upper_flux(numbers, geometry, q, 1, i, j, k, t)
-            rate = plus_difference(
-                rate, 1 / h[1], read_tuple(shifted(south, n), LINE_CELLS, ONE_A_VARIABLE), north
-            )
+            rate = plus_difference(rate, 1 / h[1], read_tuple(shifted(south, n), LINE_CELLS, ONE_A_VARIABLE), north)
             write_tuple(shifted(south, n), LINE_CELLS, north, ONE_A_VARIABLE)
         if HAS_FLUX and AXES > 2:
             below = upper_flux(numbers, geometry, tile_stencil(shifted(line, n - PLANE)), 2, i, j, k - 1, t)
@@ -234,9 +232,7 @@ def sweep(
                 if HAS_FLUX and AXES > 1 and j == j0:
                     for i in range(i1 - i0):
                         below = tile_stencil(shifted(line, i - LINE))
-                        values = upper_flux(
-                            numbers, geometry, below, 1, first[0] + i, first[1] - 1, first[2], t
-                        )
+                        values = upper_flux(numbers, geometry, below, 1, first[0] + i, first[1] - 1, first[2], t)
                         write_tuple(shifted(south, i), LINE_CELLS, values, ONE_A_VARIABLE)
                 for chunk in range(0, i1 - i0, CHUNK):
                     # Memory works while the arithmetic does.
@@ -245,9 +241,7 @@ def sweep(
                         prefetch(pointer(base), at + i)
                         prefetch(pointer(out), at + i)
                     cells = (chunk, min(chunk + CHUNK, i1 - i0))
-                    west = line_rates(
-                        numbers, geometry, line, cells, first, t, west, south, inverse_scales, rate
-                    )
+                    west = line_rates(numbers, geometry, line, cells, first, t, west, south, inverse_scales, rate)
                 lines = shifted(q, at), shifted(pointer(base), at), shifted(pointer(out), at)
                 change += combine_line(rate, lines[0], lines[1], lines[2], (i1 - i0) * VARIABLES, weights)
     return np.nan if faults else change
@@ -258,9 +252,7 @@ def cell_values(state: Array, which: int, constants: Array, out: Array) -> None:
     """Variable or derived value number `which` of every cell, in physical units."""
     numbers, _, scales, _ = unpack(pointer(constants))
     for cell in range(out.size):
-        out[cell] = with_derived(numbers, read_tuple(shifted(pointer(state), cell * VARIABLES), 1, scales))[
-            which
-        ]
+        out[cell] = with_derived(numbers, read_tuple(shifted(pointer(state), cell * VARIABLES), 1, scales))[which]
 
 
 @inline

@@ -71,9 +71,7 @@ class Kernels:
 def _instantiate(spec: KernelSpec) -> Any:
     name = f"{__package__}.kernels_{digest(spec, spec.tile_strides)}"
     if name not in sys.modules:
-        source: Any = importlib.util.spec_from_file_location(
-            name, Path(__file__).parent / "kernel_template.py"
-        )
+        source: Any = importlib.util.spec_from_file_location(name, Path(__file__).parent / "kernel_template.py")
         module: Any = importlib.util.module_from_spec(source)
         module.spec = spec
         sys.modules[name] = module

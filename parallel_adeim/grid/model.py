@@ -129,9 +129,7 @@ class Model:
             if found := self.comm.allreduce(found):
                 cell, value = min(found)
                 index = tuple(map(int, self.geometry.index_of(np.array(cell))[: self.geometry.axes]))
-                return (
-                    f"{name} is {'not positive' if positive else 'not finite'} ({value:.3g}) in cell {index}"
-                )
+                return f"{name} is {'not positive' if positive else 'not finite'} ({value:.3g}) in cell {index}"
         return None
 
     def check(self, state: Array) -> None:

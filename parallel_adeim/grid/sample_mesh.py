@@ -76,9 +76,7 @@ class SampleMesh:
         self.places = table[offsets.size // 2 :: offsets.size][which] * variables + variable
         self.size = slots.size * variables
         values = model.kernels.spec.values
-        layout = np.concatenate(
-            [(slots.size, ghosts.size, centres.size), index.ravel(), ghosts, table * values]
-        )
+        layout = np.concatenate([(slots.size, ghosts.size, centres.size), index.ravel(), ghosts, table * values])
         work, rates = np.empty(slots.size * values), np.empty(centres.size * variables)
         #: The first argument of `sampled_rates`.
         self.plan = (

@@ -56,9 +56,7 @@ def copy_block(source: Pointer, stride: int, columns: int, count: int, scratch: 
 
 
 @inline
-def multiply_block(
-    block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer
-) -> None:
+def multiply_block(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> None:
     """The scratch block `out` = block · weights, whose width is a multiple of 6."""
     for i in range(0, BLOCK, WIDE):
         for j in range(0, width, 6):
@@ -81,9 +79,7 @@ def multiply_block(
 
 
 @inline
-def block_row_norms(
-    block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer
-) -> float:
+def block_row_norms(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> float:
     """Squared row norms of block · weights, whose width is even; returns the largest."""
     peak = 0.0
     for i in range(0, BLOCK, WIDE):

@@ -21,7 +21,7 @@ def _keys(values: Array, ids: Array) -> Array:
 
 
 def _candidates(values: Array, count: int, peaks: Array | None, comm: Comm) -> Array:
-    """Local rows that include this rank's share of the `count` largest, found by reading only the blocks with high peaks."""
+    """Local rows that include this rank's share of the `count` largest, from the blocks with high peaks."""
     if peaks is None:
         return np.arange(values.size)
 

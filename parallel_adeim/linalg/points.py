@@ -27,9 +27,9 @@ def _best_row(
     best, blocks = 0.0, bounds.size
     for turn in range(-1, blocks + 1):
         if turn == -1:  # the most promising block first, to rule out many others
-            b = np.argmax(bounds)
+            b = int(np.argmax(bounds))
         elif turn == blocks:  # the first block with a winner again, to find its row
-            b = np.argmax(bounds >= best * _TIE)
+            b = int(np.argmax(bounds >= best * _TIE))
         elif bounds[turn] >= best * _TIE:
             b = turn
         else:
@@ -40,7 +40,7 @@ def _best_row(
             block, step = spare, STRIDE
         bounds[b] = block_row_norms(block, step, count, pointer(weights), width, norms)
         best = max(best, bounds[b])
-    return best, b * BLOCK + np.argmax(scratch[:BLOCK] >= best * _TIE)
+    return best, b * BLOCK + int(np.argmax(scratch[:BLOCK] >= best * _TIE))
 
 
 def _elect(comm: Comm, candidate: Array) -> Array:
@@ -73,9 +73,7 @@ def qdeim(basis: Array, rows: Rows, bounds: Array | None = None) -> Array:
     for n in range(count):
         score, row = 0.0, -1
         if size:
-            score, row = _best_row(
-                columns[0], columns.strides[0] // 8, size, padded(complement), bounds, scratch
-            )
+            score, row = _best_row(columns[0], columns.strides[0] // 8, size, padded(complement), bounds, scratch)
         winner = _elect(rows.comm, _candidate(basis, rows, score, row))
         if not winner[0] > 0:
             raise np.linalg.LinAlgError("QDEIM needs a finite basis of full rank")

@@ -13,7 +13,7 @@ from .tsqr import triangular_factor
 def project_out(basis: Array, window: Array, comm: Comm) -> tuple[Array, Array]:
     """C = VᵀF and R = F − VC."""
     coefficients = summed(comm, basis.T @ window)
-    residual = window - basis @ coefficients
+    residual: Array = window - basis @ coefficients
     residual -= basis @ summed(comm, basis.T @ residual)  # R is tiny beside F: one projection leaves too much
     return coefficients, residual
 

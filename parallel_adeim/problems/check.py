@@ -15,9 +15,7 @@ from .loader import failure
 
 
 def _are_names(names: Any) -> bool:
-    return isinstance(names, tuple | list) and all(
-        isinstance(n, str) and re.fullmatch(r"\w+", n) for n in names
-    )
+    return isinstance(names, tuple | list) and all(isinstance(n, str) and re.fullmatch(r"\w+", n) for n in names)
 
 
 def _is_positive(value: Any) -> bool:
@@ -44,13 +42,9 @@ def check_description(problem: Problem) -> None:
     require(defines(problem, "initial"), "the method `initial` is missing.")
     require(defines(problem, "rhs") or defines(problem, "flux"), "it needs the method `rhs`, `flux` or both.")
     for name in ("variables", "derived_names", "fields", "positive"):
-        require(
-            _are_names(getattr(problem, name)), f'`{name}` must be a tuple of plain words, such as ("u",).'
-        )
+        require(_are_names(getattr(problem, name)), f'`{name}` must be a tuple of plain words, such as ("u",).')
     names = [*problem.variables, *problem.derived_names]
-    require(
-        problem.variables and len(set(names)) == len(names), "it needs variables, each with its own name."
-    )
+    require(problem.variables and len(set(names)) == len(names), "it needs variables, each with its own name.")
     require("time" not in names, "a variable cannot be called time.")
     for name in (*problem.fields, *problem.positive):
         require(name in names, f"{name} is no variable or derived value. {suggestion(name, names)}")
@@ -65,35 +59,25 @@ def check_description(problem: Problem) -> None:
     )
     require(np.shape(problem.periodic) in ((), (axes,)), f"`periodic` must be one flag, or {axes} of them.")
     require(problem.stencil_width in (1, 2), "`stencil_width` must be 1 or 2.")
-    require(
-        problem.scheme in ("tr-bdf2", "implicit-euler"), '`scheme` must be "tr-bdf2" or "implicit-euler".'
-    )
-    require(
-        _is_positive(problem.dt) and _is_positive(problem.end_time), "`dt` and `end_time` must be above 0."
-    )
+    require(problem.scheme in ("tr-bdf2", "implicit-euler"), '`scheme` must be "tr-bdf2" or "implicit-euler".')
+    require(_is_positive(problem.dt) and _is_positive(problem.end_time), "`dt` and `end_time` must be above 0.")
 
 
 class _WatchedStencil:
     """Stands in for `q`: checks each index and notes how far it reaches."""
 
-    def __init__(
-        self, problem: Problem, values: Sequence[float], wiggle: np.random.Generator, face: int | None
-    ) -> None:
+    def __init__(self, problem: Problem, values: Sequence[Any], wiggle: np.random.Generator, face: int | None) -> None:
         self._problem, self._values, self._wiggle = problem, values, wiggle
         self._face, self.reach = face, 0
 
-    def __getitem__(self, index: Any) -> float:
+    def __getitem__(self, index: Any) -> Any:
         axes, width = len(self._problem.domain), self._problem.stencil_width
         index = index if isinstance(index, tuple) else (index,)
         read = f"{'rhs' if self._face is None else 'flux'} reads q[{', '.join(map(str, index))}]"
         if len(index) != axes + 1 or not all(isinstance(i, numbers.Integral) for i in index):
-            raise InputError(
-                f"{read}; it needs whole numbers, the variable and {axes} offset(s): q[0{', 0' * axes}]."
-            )
+            raise InputError(f"{read}; it needs whole numbers, the variable and {axes} offset(s): q[0{', 0' * axes}].")
         if not 0 <= index[0] < len(self._values):
-            raise InputError(
-                f"{read}, but the variables and derived values are numbered 0 to {len(self._values) - 1}."
-            )
+            raise InputError(f"{read}, but the variables and derived values are numbered 0 to {len(self._values) - 1}.")
         # A face also serves the next cell, from which its stencil lies one further back.
         behind = 0 if self._face is None else 1 - index[1 + self._face]
         self.reach = max(self.reach, behind, *map(abs, index[1:]))
@@ -111,27 +95,17 @@ def _call(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]
     except InputError as error:
         raise InputError(f"{type(problem).__name__}: {error}") from None
     except Exception as error:
-        if (
-            name in ("rhs", "flux")
-            and isinstance(error, ArithmeticError | ValueError)
-            and "math" in str(error)
-        ):
+        if name in ("rhs", "flux") and isinstance(error, ArithmeticError | ValueError) and "math" in str(error):
             return [0.0] * count  # a trial state outside a function's domain, where compiled code gives NaN
         raise InputError(f"{type(problem).__name__}.{name} fails with {failure(error)}") from None
-    values = (
-        list(result)
-        if isinstance(result, tuple) or (name == "initial" and isinstance(result, list))
-        else [result]
-    )
+    values = list(result) if isinstance(result, tuple) or (name == "initial" and isinstance(result, list)) else [result]
     if result is None or len(values) != count:
         found = 0 if result is None else len(values)
         raise InputError(
             f"{type(problem).__name__}.{name} returns {found} value(s); it must return a tuple of {count}."
         )
     if name != "initial" and not all(isinstance(value, numbers.Real) for value in values):
-        raise InputError(
-            f"{type(problem).__name__}.{name} must return numbers, for one cell; it returns {result!r}."
-        )
+        raise InputError(f"{type(problem).__name__}.{name} must return numbers, for one cell; it returns {result!r}.")
     return values
 
 

@@ -54,9 +54,7 @@ def load_problem(name: str, source: bytes | None = None) -> Problem:
     """The named problem, with its default parameters. `source` stands in for the content of its file."""
     place, _, attribute = BUILT_IN.get(name.lower().replace("_", "-"), name).rpartition(":")
     if not place:
-        raise InputError(
-            f"Unknown problem {name}. {suggestion(name, BUILT_IN)} Yours is file.py:Name or module:Name."
-        )
+        raise InputError(f"Unknown problem {name}. {suggestion(name, BUILT_IN)} Yours is file.py:Name or module:Name.")
     try:
         path = problem_file(name)
         module = _run_file(path, source) if path else importlib.import_module(place)

@@ -132,9 +132,7 @@ class AdeimStepper(Stepper):
             memory = self.adeim.remember().with_({"good": self._good}, good_step=self._good_step)
         else:
             taken = self._snapshots[: max(len(self._snapshots) - (self._full_until - self.step), 0)]
-            memory = self.full.remember().with_(
-                numbered("snapshot", taken), snapshot_count=len(self._snapshots)
-            )
+            memory = self.full.remember().with_(numbered("snapshot", taken), snapshot_count=len(self._snapshots))
         return memory.with_(
             step=self.step,
             full_until=self._full_until,

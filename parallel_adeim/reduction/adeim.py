@@ -29,9 +29,7 @@ class Adeim:
     the state was solved in.
     """
 
-    def __init__(
-        self, model: Model, dt: float, settings: AdeimSettings, tolerance: float, phases: Phases
-    ) -> None:
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings, tolerance: float, phases: Phases) -> None:
         self.model, self.dt, self.settings = model, dt, settings
         self._tolerance, self._phases = tolerance, phases
         form = DeferredSubspace if settings.form == "fast" else PlainSubspace
@@ -52,9 +50,7 @@ class Adeim:
         with self._phases("first basis"):
             basis = pod(snapshots, self.settings.basis_size, self.model.rows)[0]
             recent = snapshots[:, :-4:-1]
-            self._history = summed(self.model.comm, recent.T @ basis)[
-                np.minimum([0, 1, 2], recent.shape[1] - 1)
-            ]
+            self._history = summed(self.model.comm, recent.T @ basis)[np.minimum([0, 1, 2], recent.shape[1] - 1)]
             self.space.start(basis, snapshots[:, snapshots.shape[1] - self.settings.window + 1 :])
             self._choose_points(basis, None)
             self.sample_rows = np.zeros(0, np.int64)
@@ -106,7 +102,7 @@ class Adeim:
             self.sample_rows = largest_rows(norms, count, rows, peaks)
             inside, outside = space.split_newest()
             change = math.hypot(outside, np.linalg.norm(inside - self.coefficients))
-            self.indicator = outside / max(change, 1e-9 * float(np.linalg.norm(inside)), 1e-300)
+            self.indicator = outside / self._predictor.reach / max(change, 1e-9 * float(np.linalg.norm(inside)), 1e-300)
         if not self.settings.points_every_step:
             self._build_mesh()
 

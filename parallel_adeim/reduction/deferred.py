@@ -88,9 +88,7 @@ class DeferredSubspace(Subspace):
             patched_rows, patches = self.mesh.owned, np.array(self._sparse).T @ weights[self._count :]
         weights = padded(weights[: self._count], 6)
         bounds, sums = np.empty(self._blocks), aligned_zeros(weights.shape[1], weights.shape[1], NARROW)
-        rewrite(
-            self._dense, weights, kept, patched_rows, patches, coefficients, out, bounds, sums, self._scratch
-        )
+        rewrite(self._dense, weights, kept, patched_rows, patches, coefficients, out, bounds, sums, self._scratch)
         self._count, self._sparse = kept, []
 
         # The columns are orthonormal up to amplified round-off, which their measured Gram matrix takes out.
@@ -122,9 +120,7 @@ class DeferredSubspace(Subspace):
                 lifted += np.where(owned[places] == rows, patch[places], 0.0)
         return lifted
 
-    def push_full(
-        self, sample: Array, coefficients: Array, lifted: Array, points: Array
-    ) -> tuple[Array, Array]:
+    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array) -> tuple[Array, Array]:
         held, places = self.rows.find(points)
         at_points = np.zeros((points.size, self._count + 1))
         at_points[held] = np.vstack([self._dense[: self._count, places], sample[places] - lifted[places]]).T
@@ -181,8 +177,7 @@ class DeferredSubspace(Subspace):
 def _orthonormal(matrix: Array) -> Array:
     """The nearest orthonormal matrix to one that nearly is, by Newton–Schulz iteration."""
     for _ in range(4):
-        defect = matrix.T @ matrix
-        defect.flat[:: len(defect) + 1] -= 1
+        defect = matrix.T @ matrix - np.eye(matrix.shape[1])
         matrix = matrix - 0.5 * (matrix @ defect)
         if np.abs(defect).max() < 1e-8:
             break

@@ -98,9 +98,7 @@ def _invert(matrix: Array) -> None:
 
 
 @kernel
-def _difference(
-    system: Any, x: Array, base: Array, weight: float, t: float, at_x: Array, inverse: Array
-) -> None:
+def _difference(system: Any, x: Array, base: Array, weight: float, t: float, at_x: Array, inverse: Array) -> None:
     """Store the inverse of the residual's finite-difference Jacobian."""
     h = 1e-8 * (_norm(x) + 1)
     for j in range(x.size):

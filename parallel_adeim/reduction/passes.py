@@ -63,9 +63,7 @@ def rewrite(
 
 
 @kernel
-def survey(
-    dictionary: Array, weights: Array, sample: Array, lifted: Array, peaks: Array, scratch: Array
-) -> Array:
+def survey(dictionary: Array, weights: Array, sample: Array, lifted: Array, peaks: Array, scratch: Array) -> Array:
     """Append sample − lifted to the dictionary; returns its local products with all columns, itself last.
 
     The same pass replaces `sample` by the squared row norms of dictionary · weights, and stores each block's

@@ -51,6 +51,9 @@ class SampledState:
 class Predictor(ABC):
     """`history` holds the coefficients of the last three states in the current basis, the newest first."""
 
+    #: The share of an error in its first guess that the predictor brings to light.
+    reach = 1.0
+
     def __init__(self, model: Model, dt: float) -> None:
         self._model, self._dt = model, dt
         self._buffers = [model.vector(), model.vector()]
@@ -113,14 +116,13 @@ class RelaxedPredictor(Predictor):
     def __init__(self, model: Model, dt: float, steps: int, stable_step: float) -> None:
         super().__init__(model, dt)
         self._steps, self._damping = steps, 1 / (1 + dt / stable_step)
+        self.reach = 1 - (1 - self._damping) ** steps
 
     def full(self, state: Array, history: Array, lift: Callable[[Array], Array], t: float) -> Array:
         current, change, damping = lift(self._EXTRAPOLATION @ history), 0.0, self._damping
         for number in range(self._steps):
             new = self._buffers[number % 2]
-            change += self._model.sweep(
-                current, t + self._dt, new, damping * self._dt, 1 - damping, state, damping
-            )
+            change += self._model.sweep(current, t + self._dt, new, damping * self._dt, 1 - damping, state, damping)
             current = new
         self._check(change, state)
         return current

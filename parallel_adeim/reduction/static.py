@@ -29,9 +29,7 @@ def open_training(model: Model, settings: StaticSettings) -> list[Result]:
         if (found := (result.variables, result.settings["run"]["grid"])) != wanted:
             raise InputError(f"{result.folder} has the variables and grid {found}; this run has {wanted}.")
     if (count := sum(len(result.time) for result in results)) < settings.basis_size:
-        raise InputError(
-            f"static.basis_size ({settings.basis_size}) is above the {count} saved training states."
-        )
+        raise InputError(f"static.basis_size ({settings.basis_size}) is above the {count} saved training states.")
     return results
 
 
@@ -48,9 +46,7 @@ def _states(model: Model, results: list[Result]) -> Iterator[Array]:
 class StaticStepper(Stepper):
     """POD-Galerkin (a fit on all rows) or POD-DEIM (on the points), with one basis for q and f."""
 
-    def __init__(
-        self, model: Model, dt: float, settings: StaticSettings, tolerance: float, phases: Phases
-    ) -> None:
+    def __init__(self, model: Model, dt: float, settings: StaticSettings, tolerance: float, phases: Phases) -> None:
         super().__init__(model, dt, phases)
         self._settings, self._tolerance = settings, tolerance
 
@@ -70,9 +66,7 @@ class StaticStepper(Stepper):
             points = qdeim(self._basis.T, rows) if deim else odeim(self._basis.T, settings.point_count, rows)
             self._owned = np.sort(rows.find(points)[1])
         mesh = SampleMesh(self.model, self._owned)
-        self._reduced = ReducedModel(
-            mesh, mesh.fetch(self._basis), np.ones(mesh.places.size), self._tolerance
-        )
+        self._reduced = ReducedModel(mesh, mesh.fetch(self._basis), np.ones(mesh.places.size), self._tolerance)
 
     def advance(self, limit: int) -> None:
         before = self.model.reduction_handle[SUMS]

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..errors import InputError, suggestion
 from ..problems.base import Problem
-from .schema import SECTIONS
+from .schema import SECTIONS, AdeimSettings
 
 SIZE_LIMIT = 1 << 20
 _MARKS = (
@@ -52,20 +52,16 @@ def read_case(path: Path) -> dict[str, Any]:
         with open(path, "rb") as file:
             data = file.read(SIZE_LIMIT + 1)
         if len(data) > SIZE_LIMIT:
-            raise InputError(
-                f"{path} holds {path.stat().st_size:,} bytes; a case file may hold {SIZE_LIMIT:,}."
-            )
+            raise InputError(f"{path} holds {path.stat().st_size:,} bytes; a case file may hold {SIZE_LIMIT:,}.")
         tables = _parse(_decode(data), path)
     except OSError as error:
         raise InputError(f"Cannot read the case file {path}: {error.strerror}.") from None
     except UnicodeError as error:
         raise InputError(f"{path} is not a text file ({error}).") from None
-    settings = {}
+    settings: dict[str, Any] = {}
     for section, table in tables.items():
         if not isinstance(table, dict):
-            raise InputError(
-                f"{path}: {section} stands outside any [section]. {suggestion(section, all_keys())}"
-            )
+            raise InputError(f"{path}: {section} stands outside any [section]. {suggestion(section, all_keys())}")
         settings |= {f"{section}.{key}": value for key, value in table.items()}
     for key, value in settings.items():
         if re.search("[\udc80-\udcff]", json.dumps(value, ensure_ascii=False, default=str)):
@@ -74,17 +70,13 @@ def read_case(path: Path) -> dict[str, Any]:
 
 
 def all_keys() -> list[str]:
-    keys = [
-        f"{section}.{field.name}" for section, kind in SECTIONS.items() for field in dataclasses.fields(kind)
-    ]
+    keys = [f"{section}.{field.name}" for section, kind in SECTIONS.items() for field in dataclasses.fields(kind)]
     return ["problem.name", *keys]
 
 
 def _line(key: str, value: Any, kind: Any) -> str:
     choices = typing.get_args(kind) if typing.get_origin(kind) is typing.Literal else ()
-    return f"# {key} = {json.dumps(value, default=str)}" + (
-        f"    # {' | '.join(map(str, choices))}" if choices else ""
-    )
+    return f"# {key} = {json.dumps(value, default=str)}" + (f"    # {' | '.join(map(str, choices))}" if choices else "")
 
 
 def commented_case(name: str, problem: Problem) -> str:
@@ -92,8 +84,12 @@ def commented_case(name: str, problem: Problem) -> str:
     lines = ["# Remove the # before a setting to change it.", "", "[problem]", f"name = {json.dumps(name)}"]
     hints = typing.get_type_hints(type(problem))
     lines += [_line(key, value, hints[key]) for key, value in dataclasses.asdict(problem).items()]  # type: ignore[call-overload]
+    size = problem.adeim.get("basis_size", AdeimSettings.basis_size)
     shown = {f"adeim.{key}": value for key, value in problem.adeim.items()} | {
         "run.grid": "x".join(map(str, problem.grid)),
+        "adeim.window": size + 1,
+        "adeim.window_rank": size,
+        "adeim.point_count": 2 * size,
         "run.dt": problem.dt,
         "run.end_time": problem.end_time,
         "run.steps": round(problem.end_time / problem.dt),

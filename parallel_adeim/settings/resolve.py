@@ -67,11 +67,7 @@ def apply(settings: Settings, given: Mapping[str, Any], problem: Problem) -> Non
         section, _, name = key.partition(".")
         if section == "problem" and name:
             continue
-        fields = (
-            {field.name: field for field in dataclasses.fields(SECTIONS[section])}
-            if section in SECTIONS
-            else {}
-        )
+        fields = {field.name: field for field in dataclasses.fields(SECTIONS[section])} if section in SECTIONS else {}
         if name not in fields:
             raise _unknown(key, all_keys() + [f"problem.{name}" for name in parameters(problem)])
         if value is not None:
@@ -91,9 +87,7 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     run.grid = run.grid or convert("grid", problem.grid, type(run).__annotations__["grid"])
     if len(run.grid) != len(problem.domain):
         example = "x".join(map(str, problem.grid))
-        raise InputError(
-            f"The grid has {len(run.grid)} axes and the problem {len(problem.domain)}, as in {example}."
-        )
+        raise InputError(f"The grid has {len(run.grid)} axes and the problem {len(problem.domain)}, as in {example}.")
     if min(run.grid) < (least := 2 * problem.stencil_width + 1):
         raise InputError(f"The grid needs at least {least} cells along each axis, the span of the stencil.")
     rows = math.prod(run.grid) * len(problem.variables)
@@ -146,7 +140,7 @@ def _check(settings: Settings, problem: Problem, rows: int) -> None:
             ),
             (n > rows, f"adeim.basis_size ({n}) is above the {rows} rows of the grid."),
             (
-                adeim.samples > 1 and adeim.samples % 1,
+                adeim.samples > 1 and adeim.samples % 1 > 0,
                 "adeim.samples is a share up to 1 or a whole number of rows.",
             ),
             (samples < n, f"adeim.samples gives {samples} rows, fewer than adeim.basis_size ({n})."),
@@ -205,7 +199,9 @@ def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], fl
     output.probe_every = output.probe_every or math.ceil(run.steps / PROBE_RECORDS)
 
     euler = run.method == "adeim" and adeim.strategy == "lookahead" and adeim.predictor != "relaxed"
-    if euler and run.tolerance is None and run.dt / adeim.predictor_steps > (limit := stable_step()):
+    limit = stable_step() if euler and run.tolerance is None else math.inf
+    adeim.predictor_steps = adeim.predictor_steps or max(math.ceil(run.dt / limit), 5)
+    if run.dt / adeim.predictor_steps > limit:
         raise InputError(
             f"The predictor's step, dt / adeim.predictor_steps = {run.dt / adeim.predictor_steps:.3g}, is unstable: "
             f"the limit on this grid is {limit:.3g}. Set adeim.predictor_steps to "
@@ -213,9 +209,7 @@ def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], fl
         )
 
 
-def stored_settings(
-    stored: Mapping[str, Mapping[str, Any]], changes: Mapping[str, Any], problem: Problem
-) -> Settings:
+def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[str, Any], problem: Problem) -> Settings:
     """The settings that a result was run with, and what a restart changes of them."""
     settings = Settings(dict(stored["problem"]))
     apply(
@@ -225,9 +219,7 @@ def stored_settings(
     )
     settings.run.max_wall_time = None
     if fixed := [key for key in changes if key not in CHANGEABLE]:
-        raise InputError(
-            f"A restart keeps its settings and cannot change {fixed[0]}, only {', '.join(CHANGEABLE)}."
-        )
+        raise InputError(f"A restart keeps its settings and cannot change {fixed[0]}, only {', '.join(CHANGEABLE)}.")
     if "run.steps" in changes and "run.end_time" in changes:
         raise InputError("Give steps or end_time, not both.")
     if "run.end_time" in changes:

@@ -53,7 +53,9 @@ class AdeimSettings:
     startup_steps: int = setting(50, "w_init, the full-model steps before the first basis.")
     samples: float = setting(0.25, "m_s, the sampled rows: a share of all rows if at most 1, else a count.")
     refresh_every: int = setting(3, "z, the steps from one run of the full predictor to the next.")
-    predictor_steps: int = setting(5, "C_tau, the predictor's right-hand sides for one sample.")
+    predictor_steps: int = setting(
+        None, "C_tau, the predictor's right-hand sides for one sample. Default: 5, or as many as are stable.", 5
+    )
     predictor: Literal["euler", "reduced", "relaxed"] = setting(
         None,
         "euler: the paper's. reduced: its Remarks 2 and 3. relaxed: damped sweeps on the implicit Euler equation. "
@@ -70,9 +72,7 @@ class AdeimSettings:
     points: Literal["qdeim", "odeim"] = setting("qdeim", "How interpolation points are chosen.")
     point_count: int = setting(None, "Number of ODEIM points. Default: 2 n.", 12)
     points_every_step: bool = setting(False, "Choose points at every step, not only at a refresh.")
-    form: Literal["fast", "plain"] = setting(
-        "fast", "plain: the slow, direct form that the fast one is tested on."
-    )
+    form: Literal["fast", "plain"] = setting("fast", "plain: the slow, direct form that the fast one is tested on.")
     recover: bool = setting(True, "When the reduced model goes bad, roll back and take full-model steps.")
     alarm: float = setting(0.5, "The error indicator above which the reduced model counts as bad.")
 
@@ -88,9 +88,7 @@ PAPER_PRESET = {
 
 @dataclass
 class StaticSettings:
-    training: Paths = setting(
-        (), "Result folders whose saved states the basis is made from.", ["run1", "run2"]
-    )
+    training: Paths = setting((), "Result folders whose saved states the basis is made from.", ["run1", "run2"])
     basis_size: int = setting(20, "The number of POD modes.")
     projection: Literal["galerkin", "deim", "odeim"] = setting(
         "galerkin", "Project on all rows, interpolate at QDEIM points, or fit at ODEIM points."

@@ -34,9 +34,10 @@ def _number(value: Any) -> float:
             value = float(text)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError("expected a number")
-    if not abs(value) < 1e300:
+    number: Any = value
+    if not abs(number) < 1e300:
         raise ValueError("expected a finite number")
-    return float(value)
+    return float(number)
 
 
 def _integer(value: Any) -> int:
@@ -58,9 +59,7 @@ def _text(value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not (text := os.fspath(value)).strip():
         raise ValueError("expected text")
     if re.search(r"[\x00-\x1f]", text):
-        raise ValueError(
-            "it holds a control character; in a case file, put text with backslashes in 'single quotes'"
-        )
+        raise ValueError("it holds a control character; in a case file, put text with backslashes in 'single quotes'")
     return str(text)
 
 

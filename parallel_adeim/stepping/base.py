@@ -35,9 +35,7 @@ class Memory:
     def part(self, name: str) -> "Memory":
         """The inverse of `inside`."""
         prefix = f"{name}/"
-        tall = {
-            key.removeprefix(prefix): vector for key, vector in self.tall.items() if key.startswith(prefix)
-        }
+        tall = {key.removeprefix(prefix): vector for key, vector in self.tall.items() if key.startswith(prefix)}
         return Memory(tall, self.small[name])
 
     def __or__(self, other: "Memory") -> "Memory":

@@ -10,9 +10,7 @@ from ..grid.model import Model
 from .base import Stepper
 
 
-def invalid_state(
-    model: Model, *states: Array, otherwise: str = "the right-hand side is not finite"
-) -> StepError:
+def invalid_state(model: Model, *states: Array, otherwise: str = "the right-hand side is not finite") -> StepError:
     """The error that names what is wrong with the first of these states that has a fault. Collective."""
     for state in states:
         if fault := model.fault(state):

@@ -12,7 +12,7 @@ from ..grid.model import Model
 from ..grid.petsc import PETSc
 from ..timing import Phases
 from .base import CARRY, GAMMA, STAGE, Memory, Stepper
-from .snes import FixedPointSolver, NewtonSolver, Stage, reason_name
+from .snes import FixedPointSolver, NewtonSolver, Stage, StageSolver, reason_name
 
 #: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
 _LAG = 20
@@ -46,9 +46,7 @@ class ImplicitStepper(Stepper):
     ) -> None:
         super().__init__(model, dt, phases)
         if solver in ("auto", "fixed-point") and (chosen := PETSc.Options().getString("snes_type", "")):
-            solver = (
-                "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
-            )
+            solver = "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
         self._choice, self._tolerance = solver, tolerance
         self._two_stages = (scheme or model.problem.scheme) == "tr-bdf2"
         self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
@@ -89,7 +87,7 @@ class ImplicitStepper(Stepper):
     def attempt(self, t: float, dt: float) -> Array:
         """Solve the step of length `dt` from time `t`, and return its result without moving on."""
         self._new_weight = self._weight(dt)
-        reason = -1
+        reason, self._fault = -1, ""
         if self._fixed_point and not self._newton_left:
             reason = self._stages(self._fixed_point, t, dt, extrapolate=True)
         if reason <= 0 and self._choice != "fixed-point":
@@ -97,7 +95,8 @@ class ImplicitStepper(Stepper):
             reason = self._newton_stages(t, dt)
         if reason <= 0:
             self.model.check(self.state())
-            raise StepError(f"SNES did not converge ({reason_name(reason)}); try a smaller --dt")
+            cause = f", and in a state that it tried {self._fault}" if self._fault else ""
+            raise StepError(f"SNES did not converge ({reason_name(reason)}){cause}; try a smaller --dt")
         return self._vectors[2]
 
     def accept(self) -> None:
@@ -107,9 +106,7 @@ class ImplicitStepper(Stepper):
 
     def _newton_solver(self) -> NewtonSolver:
         if self._newton is None:
-            self._newton = NewtonSolver(
-                self.model, self._tolerance, self._choice != "newton-unpreconditioned"
-            )
+            self._newton = NewtonSolver(self.model, self._tolerance, self._choice != "newton-unpreconditioned")
         return self._newton
 
     def _linearise(self, state: Array, weight: float, t: float) -> None:
@@ -119,9 +116,7 @@ class ImplicitStepper(Stepper):
 
     def _newton_stages(self, t: float, dt: float) -> int:
         weight = self._weight(dt)
-        fresh = not self._newton_left or (
-            self._anchor is not None and not 0.6 < weight / self._anchor[1] < 1.7
-        )
+        fresh = not self._newton_left or (self._anchor is not None and not 0.6 < weight / self._anchor[1] < 1.7)
         if fresh:
             self._newton_left = _LAG
             self._linearise(self.state(), weight, t)
@@ -134,25 +129,31 @@ class ImplicitStepper(Stepper):
         self.newton_steps += 1
         return reason
 
-    def _stages(self, solver: Any, t: float, dt: float, extrapolate: bool) -> int:
+    def _solve(self, solver: StageSolver, stage: Stage, x: Array) -> int:
+        reason = solver.solve(stage, x)
+        if reason <= 0:
+            self._fault = self._fault or self.model.fault(x) or ""
+        return reason
+
+    def _stages(self, solver: StageSolver, t: float, dt: float, extrapolate: bool) -> int:
         q, old_base, x, base = self._vectors[:4]
         weight = self._weight(dt)
         ahead = float(extrapolate)
         ratio = weight / self._last_weight  # weight·f(q) = ratio·(q − old_base)
         if not self._two_stages:
             _mix(q, old_base, q, (1.0, 0.0, 0.0), (1 + ahead * ratio, -ahead * ratio, 0.0), base, x)
-            return int(solver.solve(Stage(base, weight, t + dt), x))
+            return self._solve(solver, Stage(base, weight, t + dt), x)
         middle, middle_base = self._vectors[4:]
         euler = 2 * ahead * ratio
         _mix(q, old_base, q, (1 + ratio, -ratio, 0.0), (1 + euler, -euler, 0.0), middle_base, middle)
-        reason = int(solver.solve(Stage(middle_base, weight, t + GAMMA * dt), middle))
+        reason = self._solve(solver, Stage(middle_base, weight, t + GAMMA * dt), middle)
         if reason <= 0:
             return reason
         # The parabola through q, with slope f(q), and through the first stage.
         bend, slope = 1 / GAMMA**2, 2 / GAMMA * (1 - 1 / GAMMA)
         guess = (1 - bend - slope, slope, bend) if extrapolate else (0.0, 0.0, 1.0)
         _mix(q, middle_base, middle, (-CARRY, 0.0, 1 + CARRY), guess, base, x)
-        return int(solver.solve(Stage(base, weight, t + dt), x))
+        return self._solve(solver, Stage(base, weight, t + dt), x)
 
     def report(self) -> dict[str, Any]:
         return {"newton_steps": self.newton_steps}

@@ -21,9 +21,7 @@ class Stage:
 
 
 def reason_name(reason: int) -> str:
-    names = [
-        name for name, value in vars(_REASONS).items() if value == reason and name.startswith("DIVERGED")
-    ]
+    names = [name for name, value in vars(_REASONS).items() if value == reason and name.startswith("DIVERGED")]
     return names[0] if names else str(reason)
 
 
@@ -48,9 +46,7 @@ class StageSolver:
     def _evaluate(self, _: Any, x: Any, residual: Any) -> None:
         stage, out = self.stage, residual.array_w
         state = x.array_r.view()
-        if not math.isfinite(
-            self.model.sweep(_writable(state), stage.t, out, -stage.weight, 1.0, stage.base, -1.0)
-        ):
+        if not math.isfinite(self.model.sweep(_writable(state), stage.t, out, -stage.weight, 1.0, stage.base, -1.0)):
             out[0] = np.nan  # makes SNES shorten its step or give up, on all ranks
 
     def solve(self, stage: Stage, x: Array) -> int:
@@ -130,9 +126,7 @@ class NewtonSolver(StageSolver):
         if preconditioned:
             self._matrix = self.dm.createMatrix()
             self._differences = self._colouring_solver()
-            self.snes.setJacobian(
-                lambda _, __, products, ___: products.assemble(), self._matrix, self._matrix
-            )
+            self.snes.setJacobian(lambda _, __, products, ___: products.assemble(), self._matrix, self._matrix)
             self.owned += [self._matrix, *self._differences.owned]
         self.snes.setUseMF(True)
         self.snes.setFromOptions()

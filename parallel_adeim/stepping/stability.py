@@ -50,6 +50,4 @@ def stable_step(model: Model) -> float:
     if (stated := stated_step(model)) is not None:
         return float(stated)
     # Fourteen Arnoldi steps fall short of the outermost eigenvalue by up to a tenth.
-    return 0.88 * largest_stable(
-        outer_eigenvalues(model, model.initial_state(), 0.0, 14), lambda z: 1 + z + z * z / 2
-    )
+    return 0.88 * largest_stable(outer_eigenvalues(model, model.initial_state(), 0.0, 14), lambda z: 1 + z + z * z / 2)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -78,9 +79,7 @@ def _read(path: Path, model: Model) -> Memory:
             check_version(file, path)
             for name in record["tall"]:  # a lost chunk would read as zeros, with no checksum to fail
                 dataset = file[f"tall/{name}"]
-                if dataset.shape != slabs.shape or dataset.id.get_num_chunks() * dataset.chunks[0] < len(
-                    dataset
-                ):
+                if dataset.shape != slabs.shape or dataset.id.get_num_chunks() * dataset.chunks[0] < len(dataset):
                     raise ValueError(f"{name} is incomplete")
             return record
 
@@ -90,17 +89,16 @@ def _read(path: Path, model: Model) -> Memory:
 
     record = on_root(comm, read_record)
     return Memory(
-        {name: slabs.read(lambda layers, name=name: load(name, layers)) for name in record["tall"]},
+        {name: slabs.read(partial(load, name)) for name in record["tall"]},
         record["small"],
     )  # type: ignore[misc]
 
 
 def read_checkpoint(folder: Path, model: Model) -> tuple[Memory | None, list[str]]:
     """The newest sound checkpoint, or None if the run never wrote one, and what was wrong with newer ones."""
-    damaged, complaints = [], []
-    for path in on_root(
-        model.comm, lambda: [folder / name for name in (NEWEST, PREVIOUS) if (folder / name).exists()]
-    ):
+    damaged: list[Path] = []
+    complaints = []
+    for path in on_root(model.comm, lambda: [folder / name for name in (NEWEST, PREVIOUS) if (folder / name).exists()]):
         try:
             memory = _read(path, model)
         except RunError as error:
@@ -108,10 +106,9 @@ def read_checkpoint(folder: Path, model: Model) -> tuple[Memory | None, list[str
             complaints.append(str(error))
         else:
             # Out of the way, or the next checkpoint would keep the damaged file in place of the sound one.
-            on_root(model.comm, lambda: [put_in_place(bad, bad.with_suffix(".damaged")) for bad in damaged])
+            for bad in damaged:
+                on_root(model.comm, partial(put_in_place, bad, bad.with_suffix(".damaged")))
             return memory, complaints
     if complaints:
-        raise InputError(
-            f"No checkpoint can be read: {'; '.join(complaints)}. Delete them to start from step 0."
-        )
+        raise InputError(f"No checkpoint can be read: {'; '.join(complaints)}. Delete them to start from step 0.")
     return None, []

@@ -127,9 +127,7 @@ class JournalledFile(io.RawIOBase):
             os.ftruncate(self._descriptor, self._size)
         os.fsync(self._descriptor)
         if self._patches:
-            write_whole(
-                journal_of(self._path), b"".join(_HEADER.pack(o, len(d)) + d for o, d in self._patches)
-            )
+            write_whole(journal_of(self._path), b"".join(_HEADER.pack(o, len(d)) + d for o, d in self._patches))
         self._protected = max(self._protected, self._size)  # committed: `close` must not cut it off
         for offset, data in self._patches:
             self._write_at(offset, data)

@@ -39,11 +39,7 @@ def new_folder(label: str) -> Path:
 def _is_gone(owner: dict[str, object], me: dict[str, object]) -> bool:
     """Whether the process that left a claim is known to have ended."""
     if owner.get("host") != me["host"]:  # the same job on another node was requeued
-        return (
-            me["job"] is not None
-            and owner.get("job") == me["job"]
-            and owner.get("requeues") != me["requeues"]
-        )
+        return me["job"] is not None and owner.get("job") == me["job"] and owner.get("requeues") != me["requeues"]
     try:
         os.kill(int(str(owner["pid"])), 0)
     except OSError as error:
@@ -79,9 +75,7 @@ class FolderLock:
                 json.dump(me, file)
         except FileExistsError:
             os.close(self._descriptor)
-            raise InputError(
-                f"Another job is writing to {path.parent}. If it has ended, delete {path}."
-            ) from None
+            raise InputError(f"Another job is writing to {path.parent}. If it has ended, delete {path}.") from None
         self._claim = path
 
     def release(self) -> None:

@@ -20,9 +20,7 @@ T = TypeVar("T")
 
 def check_version(file: Any, path: Path) -> None:
     if (version := file.attrs["format_version"]) > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade it."
-        )
+        raise InputError(f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade it.")
 
 
 class Result:
@@ -73,9 +71,7 @@ class Result:
         self.time, self.step = file["time"][:], file["step"][:]
         self.coordinates = {axis: file[axis][:] for axis in "xyz" if axis in file}
         self.probe_time, self.probe_positions = file["probes/time"][:], file["probes/position"][:]
-        self._paths = {name: f"conserved/{name}" for name in self.variables} | {
-            n: f"fields/{n}" for n in self.fields
-        }
+        self._paths = {name: f"conserved/{name}" for name in self.variables} | {n: f"fields/{n}" for n in self.fields}
         labelled = self._paths | {name: name for name in (*self.coordinates, "time")}
         self.units = {name: file[path].attrs["units"] for name, path in labelled.items()}
         if any(len(file[path]) < len(self.time) for path in (*self._paths.values(), "step")):
@@ -101,9 +97,7 @@ class Result:
     def _series(self, group: str, *names: str) -> tuple[Array, ...]:
         def pick(file: Any) -> tuple[Array, ...]:
             steps = file[f"{group}/step"][:]
-            return steps * self.settings["run"]["dt"], *(
-                file[f"{group}/{name}"][: len(steps)] for name in names
-            )
+            return steps * self.settings["run"]["dt"], *(file[f"{group}/{name}"][: len(steps)] for name in names)
 
         return self._read(pick)
 
@@ -140,9 +134,7 @@ class Result:
 
 def stored_problem(result: Result) -> bytes | None:
     """The text of the user's problem file, if the run had one."""
-    return result._read(
-        lambda file: file["problem_source"][:].tobytes() if "problem_source" in file else None
-    )
+    return result._read(lambda file: file["problem_source"][:].tobytes() if "problem_source" in file else None)
 
 
 def open_result(folder: str | os.PathLike[str]) -> Result:

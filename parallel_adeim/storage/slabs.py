@@ -39,9 +39,7 @@ class Slabs:
     @staticmethod
     def _overlap(inner: slice, outer: slice) -> slice:
         """The layers of `inner` that lie in `outer`, counted from the start of `outer`."""
-        return slice(
-            *(min(max(end, outer.start), outer.stop) - outer.start for end in (inner.start, inner.stop))
-        )
+        return slice(*(min(max(end, outer.start), outer.stop) - outer.start for end in (inner.start, inner.stop)))
 
     def write(self, local: Array, store: Callable[[slice, Array], None]) -> None:
         """Call `store(layers, values)` on rank 0 for each slab."""

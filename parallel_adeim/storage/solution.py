@@ -61,9 +61,7 @@ class SolutionWriter:
 
     def _lay_out(self, file: Any, settings: Settings, probe_cells: Array) -> None:
         model, geometry, units = self._model, self._model.geometry, self._model.problem.units
-        file.attrs.update(
-            format_version=FORMAT_VERSION, version=__version__, settings=json.dumps(settings.as_dict())
-        )
+        file.attrs.update(format_version=FORMAT_VERSION, version=__version__, settings=json.dumps(settings.as_dict()))
         file.attrs.update(variables=json.dumps(list(model.problem.variables)), scales=model.scales)
         file.attrs["fields"] = json.dumps(list(model.problem.fields or model.names))
         for axis, name in enumerate("xyz"[: geometry.axes]):
@@ -85,9 +83,7 @@ class SolutionWriter:
         for name in ("error/difference", "error/reference"):
             _growing(file, name, (model.grid.variables,))
 
-    def write(
-        self, series: Mapping[str, Array], frame: tuple[int, float, Array, Array | None] | None = None
-    ) -> None:
+    def write(self, series: Mapping[str, Array], frame: tuple[int, float, Array, Array | None] | None = None) -> None:
         """Append rank 0's `series` by dataset name, and a `frame` of (step, time, state, sampled local rows)."""
         with root_file(self._comm, lambda: transaction(self._path)) as file:
             if file:

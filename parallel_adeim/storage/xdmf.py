@@ -1,6 +1,7 @@
 """solution.xdmf, which describes solution.h5 to ParaView as a time series."""
 
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from .files import write_whole
@@ -9,11 +10,11 @@ from .result import SOLUTION, Result
 XDMF = "solution.xdmf"
 
 
-def _words(values: object) -> str:
-    return " ".join(map(str, values))  # type: ignore[call-overload]
+def _words(values: Any) -> str:
+    return " ".join(map(str, values))
 
 
-def _item(parent: Element, dimensions: object, text: str | None = None, **attributes: str) -> Element:
+def _item(parent: Element, dimensions: object, text: str | None = None, **attributes: Any) -> Element:
     item = SubElement(
         parent, "DataItem", Dimensions=_words(dimensions), NumberType="Float", Precision="8", **attributes
     )
@@ -38,16 +39,12 @@ def write_xdmf(folder: Path) -> None:
         SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=_words(points))
         geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
         _item(geometry, [3], _words([0.0] * absent + [float(axis[0]) for axis in axes]), Format="XML")
-        _item(
-            geometry, [3], _words([1.0] * absent + [float(axis[1] - axis[0]) for axis in axes]), Format="XML"
-        )
+        _item(geometry, [3], _words([1.0] * absent + [float(axis[1] - axis[0]) for axis in axes]), Format="XML")
         for name in result.fields:
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
             slab = _item(attribute, points, ItemType="HyperSlab")
             selection = [frame] + [0] * len(shape) + [1] * (len(shape) + 1) + [1, *shape]
-            SubElement(slab, "DataItem", Dimensions=f"3 {len(shape) + 1}", Format="XML").text = _words(
-                selection
-            )
+            SubElement(slab, "DataItem", Dimensions=f"3 {len(shape) + 1}", Format="XML").text = _words(selection)
             _item(slab, [len(result.time), *shape], f"{SOLUTION}:/fields/{name}", Format="HDF")
     indent(root)
     write_whole(folder / XDMF, tostring(root, "utf-8", xml_declaration=True), sync=False)

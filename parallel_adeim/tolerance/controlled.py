@@ -71,9 +71,7 @@ class ControlledModel:
         self._look_at_stability(t, precise=False)
         self._switch(FOURTH)
         if not control.work and self._implicit.dt < self._break_even() / 2:
-            control.implicit_due = (
-                40 * self._implicit_cost
-            )  # else the problem's own step hints that it pays at once
+            control.implicit_due = 40 * self._implicit_cost  # else the problem's own step hints that it pays at once
 
     def _switch(self, scheme: str, accurate: float = math.inf) -> None:
         control = self.control
@@ -105,11 +103,7 @@ class ControlledModel:
 
     def _break_even(self) -> float:
         """The implicit step that costs as much for its time as the best stable explicit steps."""
-        return (
-            max(self.control.stable_stage, self.control.stable_step / 10)
-            * self._implicit_cost
-            / self._evaluation
-        )
+        return max(self.control.stable_stage, self.control.stable_step / 10) * self._implicit_cost / self._evaluation
 
     def _look_at_stability(self, t: float, precise: bool = True) -> None:
         """A problem's stated step holds for the whole run. Estimates hold for now, and so may go beyond it."""
@@ -136,9 +130,13 @@ class ControlledModel:
         if control.scheme == SECOND and self.cost_rate > 10 * self._evaluation / control.stable_step:
             control.second_due = 1.3 * control.work + 1000 * self._evaluation
             self._switch(FOURTH)
-        elif control.scheme == FOURTH and control.work >= control.second_due:
-            if control.stable_step <= min(8 * control.stable_stage, control.accurate / 2) < math.inf:
-                self._switch(SECOND, control.stable_step)
+        elif control.scheme == FOURTH and control.work >= control.second_due and self._has_room():
+            self._switch(SECOND, control.stable_step)
+
+    def _has_room(self) -> bool:
+        """Whether stability alone holds the fourth-order scheme back, and the second-order one would go further."""
+        control = self.control
+        return control.stable_step <= min(8 * control.stable_stage, control.accurate / 2) < math.inf
 
     def cover(self, t: float, span: float) -> None:
         """Advance `state` from `t` by exactly `span`."""
@@ -195,11 +193,7 @@ class ControlledModel:
                 return second_order_step(model, state, t, h, stages, self._work, out)
             return fourth_order_step(model, state, t, h, self._work, out)
 
-        bend = (
-            math.sqrt(model.rows.total(step(self.state, t, h, self._new)))
-            * (stages - 1 if stages else 6)
-            / h**2
-        )
+        bend = math.sqrt(model.rows.total(step(self.state, t, h, self._new))) * (stages - 1 if stages else 6) / h**2
         # A sudden rise is a new event or an instability; either calls for a check.
         if control.unchecked_steps >= control.check_gap or not bend <= 2 * control.bend:
             error = math.inf
@@ -267,9 +261,7 @@ class ControlledModel:
 
     def remember(self) -> Memory:
         memory = Memory({"state": self.state}, {"control": asdict(self.control)})
-        return (
-            memory | self._implicit.remember().inside("solver") if self.control.scheme == IMPLICIT else memory
-        )
+        return memory | self._implicit.remember().inside("solver") if self.control.scheme == IMPLICIT else memory
 
     def recall(self, memory: Memory) -> None:
         self.control = Control(**memory.small["control"])

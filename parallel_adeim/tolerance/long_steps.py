@@ -67,7 +67,7 @@ class LongSteps:
         lifted, lifted_rate = np.array([q, self.reduced.rate(q, t)]) @ self.basis
         residual = self.model.vector()
         valid = self.model.sweep(lifted, t, residual, 1.0, 0.0, lifted_rate, -1.0)
-        return math.sqrt(self.model.rows.total(0 * valid + residual @ residual)) / float(np.linalg.norm(q))
+        return math.sqrt(self.model.rows.total(0 * valid + float(residual @ residual))) / float(np.linalg.norm(q))
 
 
 @dataclass

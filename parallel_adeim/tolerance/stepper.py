@@ -128,9 +128,7 @@ class ToleranceStepper(Stepper):
             rows, path = [], [q]
             for first, last in zip([0, *ends[:-1]], ends, strict=True):
                 span = float(last - first) * self.dt
-                path = reduced.path(
-                    path[-1], float(self.step + first) * self.dt, span, math.ceil(span / h - 1e-9)
-                )
+                path = reduced.path(path[-1], float(self.step + first) * self.dt, span, math.ceil(span / h - 1e-9))
                 rows.append([self.step + last, *path[-1]])
             end = float(self.step + ends[-1]) * self.dt
             # The trial's error is taken to grow with the time run, or with the defect if that grows faster.

@@ -21,9 +21,7 @@ def test_script_runs_from_anywhere_into_a_new_folder_each_time(tmp_path):
         output = run("-n", 3, *QUICK, prefix=[ROOT / "scripts/run"], cwd=tmp_path)
     results = [open_result(folder) for folder in (tmp_path / "results").iterdir()]
     assert [result.summary["ranks"] for result in results] == [3, 3] and "\r" not in output
-    assert re.search(
-        r"all frames( +0.00e\+00){3}", command("compare", *(result.folder for result in results))
-    )
+    assert re.search(r"all frames( +0.00e\+00){3}", command("compare", *(result.folder for result in results)))
 
 
 def test_petsc_options_reach_petsc_and_all_objects_are_freed(tmp_path):
@@ -39,9 +37,7 @@ def test_petsc_options_reach_petsc_and_all_objects_are_freed(tmp_path):
 def test_one_blas_thread_unless_the_user_says_otherwise(given, expected):
     code = "import os, sys, parallel_adeim.run as r; assert 'numpy' not in sys.modules; r.limit_threads()"
     code += "; print(os.environ.get('OPENBLAS_NUM_THREADS'))"
-    environment = {
-        key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")
-    } | given
+    environment = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")} | given
     assert (
         subprocess.check_output([sys.executable, "-c", code], env=environment, text=True, timeout=60).strip()
         == expected
@@ -102,11 +98,7 @@ def test_sweep_as_an_array_task_and_on_split_communicators(tmp_path):
     assert "900: already finished" in output and (tmp_path / "sweep.png").exists()
     rows = table(tmp_path)
     assert [row["ranks"] for row in rows] == ["2", "1", "2"]
-    assert (
-        float(rows[0]["max_temperature"])
-        < float(rows[1]["max_temperature"])
-        < float(rows[2]["max_temperature"])
-    )
+    assert float(rows[0]["max_temperature"]) < float(rows[1]["max_temperature"]) < float(rows[2]["max_temperature"])
     assert "another run.steps" in command(*SWEEP, "--output", tmp_path, "--steps", 30, status=2)
 
 

@@ -21,9 +21,7 @@ class Growth(Problem):
 def test_a_changed_callee_is_compiled_again(tmp_path):
     (tmp_path / "mine.py").write_text(PROBLEM)
     for rate in (2.0, 3.0):
-        (tmp_path / "physics.py").write_text(
-            f"def inner():\n    return {rate}\n\ndef rate():\n    return inner()\n"
-        )
+        (tmp_path / "physics.py").write_text(f"def inner():\n    return {rate}\n\ndef rate():\n    return inner()\n")
         flags = ["--problem", "mine.py:Growth", "--method", "explicit", "--output", "out", "--overwrite"]
         run(*flags, cwd=tmp_path, env={"PYTHONDONTWRITEBYTECODE": "1"})
         assert open_result(tmp_path / "out").field("u", -1) == pytest.approx(rate)
@@ -38,8 +36,6 @@ def test_a_cold_cache_on_eight_ranks_without_a_writable_home(tmp_path):
         "NUMBA_CACHE_DIR": "",
         "NUMBA_DEBUG_CACHE": "1",
     }
-    output = run(
-        *as_flags(SMALL), "--steps", 20, ranks=8, cwd=tmp_path, env=environment | {"TMPDIR": str(tmp_path)}
-    )
+    output = run(*as_flags(SMALL), "--steps", 20, ranks=8, cwd=tmp_path, env=environment | {"TMPDIR": str(tmp_path)})
     saved = [line.split("saved to")[1] for line in output.splitlines() if "data saved to" in line]
     assert len(saved) == len(set(saved)) > 10 and all(str(tmp_path) in path for path in saved)

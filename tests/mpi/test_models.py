@@ -73,9 +73,7 @@ def test_natural_numbering_is_the_dmdas(comm):
 )
 def test_full_models_do_not_depend_on_the_ranks(comm, given):
     steps = 4 if "run.dt" in given else 40
-    np.testing.assert_allclose(
-        final_state(given, steps, comm=comm), final_state(given, steps), rtol=0, atol=1e-9
-    )
+    np.testing.assert_allclose(final_state(given, steps, comm=comm), final_state(given, steps), rtol=0, atol=1e-9)
 
 
 VARIANTS = {

@@ -41,9 +41,7 @@ def test_restart_from_four_ranks_to_three_to_one(tmp_path):
             assert simulate(None, {"run.steps": steps}, comm=part, restart=folder).summary["ranks"] == ranks
         world.Barrier()
         part.Free()
-    unbroken = simulate(
-        "mixing-layer", settings | {"run.steps": 30}, comm=MPI.COMM_SELF, output=tmp_path / "whole"
-    )
+    unbroken = simulate("mixing-layer", settings | {"run.steps": 30}, comm=MPI.COMM_SELF, output=tmp_path / "whole")
     assert_same_result(folder, unbroken, 1e-8)
 
 

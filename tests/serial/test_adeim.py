@@ -34,9 +34,7 @@ def printed_algorithm(f, snapshots, dt, steps, n, samples, z, substeps, strategy
                 sample = filled
         window = np.column_stack([window, sample])[:, -n - 1 :]
         if refresh:
-            rows = np.argsort(-np.linalg.norm(window - basis @ np.linalg.solve(basis[p], window[p]), axis=1))[
-                :samples
-            ]
+            rows = np.argsort(-np.linalg.norm(window - basis @ np.linalg.solve(basis[p], window[p]), axis=1))[:samples]
         inverse = np.linalg.pinv(basis.T @ window)
         left, values, right = np.linalg.svd((window - basis @ basis.T @ window) @ inverse @ basis.T @ window)
         basis = scipy.linalg.orth(basis + values[0] * np.outer(left[:, 0], right[0] @ inverse))
@@ -56,9 +54,7 @@ def test_paper_preset_is_algorithm_1(form, strategy, predictor):
     )
     settings = {"basis_size": 3, "startup_steps": 10, "samples": 14, "predictor_steps": 4}
     settings |= {"form": form, "strategy": strategy, "predictor": predictor}
-    ours = final_state(
-        given | {"run.preset": "paper"} | {f"adeim.{key}": v for key, v in settings.items()}, 22
-    )
+    ours = final_state(given | {"run.preset": "paper"} | {f"adeim.{key}": v for key, v in settings.items()}, 22)
     assert distance(ours, expected) < 1e-9 < 1e-5 < distance(ours, advanced(full, 22).state())
 
 
@@ -110,10 +106,7 @@ def test_recovery_rolls_back_counts_its_steps_and_resumes(tmp_path):
         summary = simulate(Surprise, settings, output=tmp_path / str(recover)).summary
         errors[recover] = summary["error"]["relative"]["u"]
         assert (
-            (0 < summary["fallback_steps"] < 100)
-            == recover
-            == (summary["rollbacks"] > 0)
-            == (not summary["warnings"])
+            (0 < summary["fallback_steps"] < 100) == recover == (summary["rollbacks"] > 0) == (not summary["warnings"])
         )
     assert errors[True] < min(2e-3, errors[False] / 2)
 

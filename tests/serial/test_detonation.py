@@ -9,9 +9,7 @@ DETONATION = {"problem.name": "detonation"}
 def test_reference_values():
     eta, burnt = final_state(DETONATION | {"run.method": "full"}, 1000).reshape(-1, 2).T
     assert eta.argmax() == 425
-    np.testing.assert_allclose(
-        [eta.max(), eta.mean(), burnt.mean()], [2.41779, 0.320489, 0.225603], rtol=5e-6
-    )
+    np.testing.assert_allclose([eta.max(), eta.mean(), burnt.mean()], [2.41779, 0.320489, 0.225603], rtol=5e-6)
 
 
 def test_flux_form_conserves_intensity_and_the_advective_form_does_not():

@@ -15,9 +15,7 @@ FULL = {"run.method": "full"}
 
 def test_reference_values():
     stepper = advanced(started(FULL | {"run.grid": "100x100"}), 1600)
-    fields = np.array(
-        [stepper.model.values(stepper.state(), name).reshape(100, 100) for name in MixingLayer.fields]
-    )
+    fields = np.array([stepper.model.values(stepper.state(), name).reshape(100, 100) for name in MixingLayer.fields])
     expected = [
         [6.80502, 285.859, 164.390, 1.58336e6, 596.662],
         [3.36398, 425.250, 16.3360, 1.51704e6, 1156.43],
@@ -29,9 +27,7 @@ def test_reference_values():
 
 
 def test_cold_case_heats_the_inlet_to_its_own_temperature():
-    stepper = advanced(
-        started({"run.method": "explicit", "run.grid": "40x20", "problem.inlet_temperature": 700}), 1500
-    )
+    stepper = advanced(started({"run.method": "explicit", "run.grid": "40x20", "problem.inlet_temperature": 700}), 1500)
     inlet = stepper.model.values(stepper.state(), "temperature").reshape(20, 40)[:, 0]
     np.testing.assert_allclose(inlet[[2, -3]], [700, 300], rtol=0.02)
 
@@ -68,15 +64,9 @@ def test_converges_to_sods_solution(axis):
     for cells in (100, 400, 1600):
         given = FULL | {"run.grid": (cells, 3)[:: 1 - 2 * axis], "run.dt": length / cells / 2000}
         stepper = advanced(started(given, ShockTube(viscosity=0, along=axis)), cells)
-        density = (
-            stepper.model.values(stepper.state(), "density")
-            .reshape(stepper.model.geometry.shape)
-            .mean(axis=axis)
-        )
+        density = stepper.model.values(stepper.state(), "density").reshape(stepper.model.geometry.shape).mean(axis=axis)
         errors.append(
-            np.abs(
-                density - sod_density((stepper.model.geometry.coordinates(axis) - length / 2) / stepper.time)
-            ).mean()
+            np.abs(density - sod_density((stepper.model.geometry.coordinates(axis) - length / 2) / stepper.time)).mean()
         )
     assert errors[2] < 0.5 * errors[1] < 0.25 * errors[0] and errors[2] < 5e-3
 
@@ -106,11 +96,7 @@ def viscous_divergence(x, y, stresses):
             smooth_flow(x, y),
             *(derivative(smooth_flow, a)(x, y) for a in (0, 1)),
         )
-        xx, yy = (
-            (ux / 3, vy / 3)
-            if stresses == "paper"
-            else (2 * ux - 2 / 3 * (ux + vy), 2 * vy - 2 / 3 * (ux + vy))
-        )
+        xx, yy = (ux / 3, vy / 3) if stresses == "paper" else (2 * ux - 2 / 3 * (ux + vy), 2 * vy - 2 / 3 * (ux + vy))
         first, second = ((xx, uy + vx), (uy + vx, yy))[axis]
         return first, second, first * u + second * v + mixing_layer.HEAT_CAPACITY / 0.713 * (tx, ty)[axis]
 
@@ -126,9 +112,7 @@ def test_viscous_operator_converges_at_second_order(stresses):
         )
         x, y = np.meshgrid(*map(viscous.geometry.coordinates, (0, 1)))
         u, v, temperature = smooth_flow(x, y)
-        state = (
-            np.stack(conserved(u, v, 5 * GAS_CONSTANT * temperature, temperature), -1) / viscous.scales
-        ).ravel()
+        state = (np.stack(conserved(u, v, 5 * GAS_CONSTANT * temperature, temperature), -1) / viscous.scales).ravel()
         found = (viscous.rhs(state, 0) - inviscid.rhs(state, 0)).reshape(*x.shape, 4) * viscous.scales
         exact = viscous_divergence(x, y, stresses)
         errors.append([distance(found[1:-1, 1:-1, v + 1], exact[v, 1:-1, 1:-1]) for v in range(3)])

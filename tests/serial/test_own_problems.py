@@ -62,9 +62,7 @@ def test_boundaries_and_corners_match_numpy_padding():
     state, h = model.initial_state(), model.geometry.spacing
     q = (state.reshape(11, 19, 133, 2) * model.scales).T  # variable, x, y, z
     for axis in range(3):
-        q = np.pad(
-            q, [(2, 2) if a == axis + 1 else (0, 0) for a in range(4)], "wrap" if axis == 1 else "symmetric"
-        )
+        q = np.pad(q, [(2, 2) if a == axis + 1 else (0, 0) for a in range(4)], "wrap" if axis == 1 else "symmetric")
         along = np.moveaxis(q, axis + 1, -1)
         x = model.geometry.first[axis] + h[axis] * (np.arange(along.shape[-1]) - 2)
         for side, ghosts in enumerate((slice(0, 2), slice(-2, None)) if axis != 1 else ()):

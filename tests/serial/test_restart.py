@@ -42,9 +42,7 @@ def test_split_run_equals_unbroken_run(tmp_path, case):
         simulate(name, settings | {"run.steps": stop}, output=tmp_path / str(stop))
         split = simulate(None, {"run.steps": 34}, restart=tmp_path / str(stop))
         assert_same_result(split, unbroken)
-        assert all(
-            split.summary[key] == unbroken.summary[key] for key in ("fallback_steps", "full_rhs_evaluations")
-        )
+        assert all(split.summary[key] == unbroken.summary[key] for key in ("fallback_steps", "full_rhs_evaluations"))
 
 
 @pytest.fixture(scope="module")
@@ -102,9 +100,7 @@ def test_restart_needs_only_the_folder(tmp_path):
     simulate(f"{source}:Burgers", settings | {"run.steps": 7}, output=tmp_path / "before")
     source.unlink()
     moved = simulate(None, {"run.steps": 20}, restart=(tmp_path / "before").rename(tmp_path / "after"))
-    assert_same_result(
-        moved, simulate(EXAMPLES["burgers"], settings | {"run.steps": 20}, output=tmp_path / "whole")
-    )
+    assert_same_result(moved, simulate(EXAMPLES["burgers"], settings | {"run.steps": 20}, output=tmp_path / "whole"))
 
 
 def test_a_kill_or_a_full_disk_inside_any_write_loses_nothing(unbroken, tmp_path, monkeypatch):
@@ -131,9 +127,7 @@ def test_a_kill_or_a_full_disk_inside_any_write_loses_nothing(unbroken, tmp_path
             simulate("mixing-layer", settings, output=folder)
         count[1] = np.inf
         for left in map(open_result, (folder, folder.with_suffix(".killed"))):
-            np.testing.assert_array_equal(
-                left.field("pressure"), unbroken.field("pressure")[: len(left.time)]
-            )
+            np.testing.assert_array_equal(left.field("pressure"), unbroken.field("pressure")[: len(left.time)])
             assert_same_result(simulate(restart=left.folder), unbroken)
 
 
@@ -155,9 +149,7 @@ def test_a_file_system_without_locks(unbroken, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="Another job.*delete"):
         simulate("mixing-layer", SMALL, output=tmp_path)
     lock.release()
-    (tmp_path / ".owner").write_text(
-        json.dumps({"host": socket.gethostname(), "pid": 2**22 + 1})
-    )  # no such process
+    (tmp_path / ".owner").write_text(json.dumps({"host": socket.gethostname(), "pid": 2**22 + 1}))  # no such process
     assert_same_result(simulate("mixing-layer", SMALL | {"run.steps": 30}, output=tmp_path), unbroken)
 
 

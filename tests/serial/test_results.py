@@ -54,18 +54,13 @@ def test_layout_of_the_result_folder(runs):
         "full_rhs_evaluations",
         "fallback_steps",
     }
-    assert (
-        expected | {"seconds_by_phase", "versions"} <= set(result.summary)
-        and result.units["pressure"] == "Pa"
-    )
+    assert expected | {"seconds_by_phase", "versions"} <= set(result.summary) and result.units["pressure"] == "Pa"
     assert list(runs["1-d"][1].step) == [0, 8, 16, 24, 30]
 
 
 def test_probes_equal_the_field_in_their_cell(runs):
     result = runs["2-d"][1]
-    np.testing.assert_allclose(
-        result.probe_positions, [[result.coordinates["x"][6], result.coordinates["y"][9]]]
-    )
+    np.testing.assert_allclose(result.probe_positions, [[result.coordinates["x"][6], result.coordinates["y"][9]]])
     np.testing.assert_allclose(result.probe("pressure")[:, 0], result.field("pressure")[:, 9, 6], rtol=1e-13)
 
 
@@ -79,9 +74,7 @@ def test_compare_and_tracking_match_the_formula(runs):
     ours, theirs = (np.array([result.field(name) for name in full.variables]) for result in (reduced, full))
     report = compare(reduced, full)
     for found in (report, reduced.summary["error"]):
-        assert found["e"] == pytest.approx(
-            np.square(ours - theirs).sum() / np.square(theirs).sum(), rel=1e-6, abs=0
-        )
+        assert found["e"] == pytest.approx(np.square(ours - theirs).sum() / np.square(theirs).sum(), rel=1e-6, abs=0)
         expected = np.linalg.norm(ours[2] - theirs[2]) / np.linalg.norm(theirs[2])
         assert found["relative"]["momentum_y"] == pytest.approx(expected, rel=1e-6)
     assert report["frames"][12]["e"] == 0 < report["frames"][-1]["e"]
@@ -109,24 +102,17 @@ def test_vtk_reads_the_time_series_back(runs, case):
     reader.UpdateTimeStep(result.time[3])
     grid = reader.GetOutputDataObject(0)
     points = np.array([grid.GetPoint(i) for i in range(grid.GetNumberOfPoints())])
-    for axis, expected in enumerate(
-        np.meshgrid(*list(result.coordinates.values())[::-1], indexing="ij")[::-1]
-    ):
+    for axis, expected in enumerate(np.meshgrid(*list(result.coordinates.values())[::-1], indexing="ij")[::-1]):
         np.testing.assert_allclose(points[:, axis], expected.ravel(), atol=1e-12)
     for name in result.fields:
-        np.testing.assert_array_equal(
-            vtk_to_numpy(grid.GetPointData().GetArray(name)), result.field(name, 3).ravel()
-        )
+        np.testing.assert_array_equal(vtk_to_numpy(grid.GetPointData().GetArray(name)), result.field(name, 3).ravel())
 
 
 @pytest.mark.parametrize("case", ["1-d", "3-d"])
 def test_plot_draws_every_kind(runs, tmp_path, case):
     plot.add_arguments(parser := argparse.ArgumentParser())
     assert (
-        plot.main(
-            parser.parse_args([*(str(result.folder) for result in runs[case]), "--output", str(tmp_path)])
-        )
-        == 0
+        plot.main(parser.parse_args([*(str(result.folder) for result in runs[case]), "--output", str(tmp_path)])) == 0
     )
     assert {path.stem for path in tmp_path.iterdir()} == set(plot.KINDS)
     with Image.open(tmp_path / "animation.gif") as animation:

@@ -18,9 +18,7 @@ def resolved(given):
     return choose_problem(given, None, MPI.COMM_SELF)[1]
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_case_files_as_editors_save_them(tmp_path, encoding, newline):
     (path := tmp_path / "case.toml").write_bytes(CASE.replace("\n", newline).encode(encoding))
@@ -51,10 +49,7 @@ def test_bad_case_files_name_the_cause(tmp_path, content, message):
 @pytest.mark.parametrize(
     "key, text, value",
     [
-        *[
-            ("run.grid", text, (500, 400))
-            for text in ("500x400", "500X400", "500×400", "500 x 400", "[500, 400]")
-        ],
+        *[("run.grid", text, (500, 400)) for text in ("500x400", "500X400", "500×400", "500 x 400", "[500, 400]")],
         *[("run.steps", text, 10**6) for text in ("1e6", "1_000_000", "1000000.0")],
         *[("run.dt", text, 1e-8) for text in ("1E-8", "1d-8", "1e−8")],
         *[("run.max_wall_time", text, 5400) for text in ("01:30:00", "0-1:30:00", "90m", "5400")],

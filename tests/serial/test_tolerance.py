@@ -44,9 +44,7 @@ def test_schemes_have_their_order_and_stability_function(order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
     linear = Model(Forced(-3.0), (3,), MPI.COMM_SELF)
     growth = (
-        schemes.fourth_order_growth(-3)
-        if order == 4
-        else schemes.second_order_growth(-3 / (schemes.MOST_STAGES - 1))
+        schemes.fourth_order_growth(-3) if order == 4 else schemes.second_order_growth(-3 / (schemes.MOST_STAGES - 1))
     )
     assert step(linear, order, linear.initial_state(), 0.0, 1.0)[0] == pytest.approx(growth)
 
@@ -64,9 +62,7 @@ def test_schemes_have_their_order_and_stability_function(order):
     ids=["mixing", "detonation", "burgers", "front", "transport"],
 )
 def test_error_against_scipy_is_within_three_tolerances(name, grid, end, tolerance):
-    stepper = started(
-        {"problem.name": name, "run.grid": grid, "run.end_time": end, "run.tolerance": tolerance}
-    )
+    stepper = started({"problem.name": name, "run.grid": grid, "run.end_time": end, "run.tolerance": tolerance})
     advanced(stepper, round(end / stepper.dt))
     model = Model(load_problem(name), grid, MPI.COMM_SELF)
     exact = solve_ivp(
@@ -139,7 +135,5 @@ def test_a_checkpoint_continues_bit_for_bit(tmp_path, monkeypatch, name, given):
 def stop_at(patch, step):
     """Deliver a stop at the first poll after a step."""
     advance, now = simulation.Recorder.after_step, [0]
-    patch.setattr(
-        simulation.Recorder, "after_step", lambda self, before: (now.append(before), advance(self, before))
-    )
+    patch.setattr(simulation.Recorder, "after_step", lambda self, before: (now.append(before), advance(self, before)))
     patch.setattr(watch.Watch, "poll", lambda self: watch.Orders("a test" if now[-1] >= step else None))

@@ -53,9 +53,9 @@ def test_a_disk_that_fills_up_during_the_run(tmp_path):
 
 
 def test_a_read_only_install_and_home(tmp_path):
-    script = 'for d in "$1" "$HOME"; do mount --bind "$d" "$d" && mount -o remount,ro,bind "$d" || exit 9; done; shift; "$@"'
-    inside = ["unshare", "--mount", "sh", "-c", script, "sh", ROOT, ROOT / "scripts/run"]
-    output = run(
-        "-n", 2, *as_flags(SMALL), "--steps", 20, prefix=inside, cwd=tmp_path, env={"TMPDIR": str(tmp_path)}
+    script = (
+        'for d in "$1" "$HOME"; do mount --bind "$d" "$d" && mount -o remount,ro,bind "$d" || exit 9; done; shift; "$@"'
     )
+    inside = ["unshare", "--mount", "sh", "-c", script, "sh", ROOT, ROOT / "scripts/run"]
+    output = run("-n", 2, *as_flags(SMALL), "--steps", 20, prefix=inside, cwd=tmp_path, env={"TMPDIR": str(tmp_path)})
     assert "Finished 20 steps" in output

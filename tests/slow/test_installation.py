@@ -29,9 +29,7 @@ def test_an_installed_package_runs_the_main_job_outside_the_checkout(tmp_path, c
         run("-m", "pip", "wheel", "--no-deps", "-w", tmp_path, clone, prefix=[python])
         package = next(tmp_path.glob("*.whl"))
     run("-m", "pip", "install", "--force-reinstall", "--no-deps", package, prefix=[python], cwd=tmp_path)
-    assert str(theirs) in run(
-        "-c", "import parallel_adeim as p; print(p.__file__)", prefix=[python], cwd=tmp_path
-    )
+    assert str(theirs) in run("-c", "import parallel_adeim as p; print(p.__file__)", prefix=[python], cwd=tmp_path)
     run(
         *MAIN_JOB,
         "--output",
@@ -39,9 +37,7 @@ def test_an_installed_package_runs_the_main_job_outside_the_checkout(tmp_path, c
         prefix=["mpiexec", "-n", 2, python, "-m", "parallel_adeim.run"],
         cwd=tmp_path,
     )
-    assert "all frames" in run(
-        "compare", "out", "out", prefix=[python.with_name("parallel-adeim")], cwd=tmp_path
-    )
+    assert "all frames" in run("compare", "out", "out", prefix=[python.with_name("parallel-adeim")], cwd=tmp_path)
     assert open_result(tmp_path / "out").field("pressure", -1).shape == (500, 500)
 
 

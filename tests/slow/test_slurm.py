@@ -32,7 +32,7 @@ def test_a_signalled_job_requeues_and_ends_equal_to_an_unbroken_run(tmp_path, la
 
 def test_sweep_array_and_scaling_study(tmp_path):
     script = """
-        sbatch --array=0-1 "$PARALLEL_ADEIM_ROOT/slurm/sweep.sbatch" sweep "$@" --vary problem.inlet_temperature=700,1200
+        sbatch --array=0-1 "$PARALLEL_ADEIM_ROOT/slurm/sweep.sbatch" sweep "$@" --vary problem.inlet_speed=300,400
         sbatch --ntasks=2 "$PARALLEL_ADEIM_ROOT/slurm/scaling.sbatch" scaling "$@"
     """
     output = under_slurm(script, "--grid", "30x20", "--steps", 120, cwd=tmp_path)
