@@ -122,11 +122,13 @@ def plan_restart(
     model = build_model(settings, problem, comm, cleanup, result.scales.tolist())
     checkpoint, complaints = read_checkpoint(folder, model)
     step = checkpoint.small["stepper"]["step"] if checkpoint else 0
-    if step > settings.run.steps:
-        raise InputError(f"{folder} is already at step {step}, past the requested {settings.run.steps}.")
+    if (reached := step if checkpoint else int(result.step.max(initial=0))) > settings.run.steps:
+        raise InputError(f"{folder} is already at step {reached}, past the requested {settings.run.steps}.")
     if step < settings.run.steps:
         on_root(comm, lambda: check_disk(settings, problem, folder, step))
     notes = tuple(f"Warning: {complaint}; using the previous checkpoint." for complaint in complaints)
+    if not checkpoint:
+        notes += ("There is no checkpoint, so the run starts again from step 0.",)
     return Plan(folder, settings, model, source, checkpoint, notes)
 
 

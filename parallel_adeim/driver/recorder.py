@@ -56,7 +56,12 @@ class Recorder:
         state = self._stepper.checked_state() if step % output.save_every else None
         if self._noted != step:
             self._note()
+        self.finish(state)
+
+    def finish(self, state: Array | None = None) -> None:
+        """Leave the files complete, after the last step or after a failure."""
         self.flush(state)
+        self._writer.describe()
 
     def _track(self) -> None:
         if self._shadow is None:

@@ -6,6 +6,8 @@ from contextlib import ExitStack, suppress
 from time import monotonic, perf_counter
 from typing import Any
 
+import numpy as np
+
 from ..collective import on_root
 from ..errors import RunError, StepError
 from ..measures import error_measures
@@ -47,7 +49,8 @@ class Simulation:
         stepper, folder = self._stepper, self._plan.folder
         try:
             self._begin()
-            stop = self._loop()
+            with np.errstate(all="ignore"):  # the steppers find and name what is not finite
+                stop = self._loop()
             self._checkpoint()
             self._recorder.close()
         except RunError as error:
@@ -55,7 +58,7 @@ class Simulation:
             if isinstance(error, StepError):
                 message = f"step {self._at} (t = {self._at * stepper.dt:.6g}): {error}"
                 with suppress(RunError):
-                    self._recorder.flush()
+                    self._recorder.finish()
             with suppress(RunError):
                 self._summarise("failed", message)
             raise RunError(message) from None

@@ -13,6 +13,9 @@ from ..stepping.implicit import ImplicitStepper
 from ..timing import Phases
 from .adeim import Adeim
 
+#: A run whose indicator stays under the alarm but averages more than this gets a warning.
+_SUSPECT_MEAN = 0.02
+
 
 class AdeimStepper(Stepper):
     """The full model runs until step `_full_until`; then ADEIM takes over from its last states.
@@ -35,6 +38,7 @@ class AdeimStepper(Stepper):
         self.adeim = Adeim(model, dt, settings, solver.tolerance, self.phases)
         self._good = model.vector()
         self.rollbacks, self.worst_indicator = 0, 0.0
+        self._indicator_sum, self._refreshes = 0.0, 0
 
     def start(self, state: Array, step: int = 0) -> None:
         self.step, self._patience = step, 0
@@ -58,9 +62,10 @@ class AdeimStepper(Stepper):
             return
         try:
             self._reduced_step()
-        except StepError:
+        except (StepError, np.linalg.LinAlgError) as error:  # all ranks factor the same small matrices
             if not self.settings.recover:
-                raise
+                linear = isinstance(error, np.linalg.LinAlgError)
+                raise StepError(f"the basis or the window is not finite ({error})" if linear else str(error)) from None
             self._roll_back(self.step + 1)
         else:
             self.step += 1
@@ -83,6 +88,7 @@ class AdeimStepper(Stepper):
             if self.settings.recover and not self.indicator <= self.settings.alarm:
                 raise StepError("the error indicator passed the alarm")
             self.worst_indicator = max(self.worst_indicator, self.indicator)
+            self._indicator_sum, self._refreshes = self._indicator_sum + self.indicator, self._refreshes + 1
             self._good, adeim.lifted, self._good_step = adeim.lifted, self._good, self.step + 1
 
     def _roll_back(self, target: int) -> None:
@@ -119,13 +125,17 @@ class AdeimStepper(Stepper):
         return self.adeim.sample_rows if self._is_reduced else None
 
     def report(self) -> dict[str, Any]:
-        report = self.full.report() | {"rollbacks": self.rollbacks, "largest_indicator": self.worst_indicator}
-        if self.worst_indicator > self.settings.alarm:
-            report["warnings"] = [
-                f"The error indicator reached {self.worst_indicator:.2g} and recovery is off: the reduced model "
-                "lost track of the solution. Check the result with --track-error."
-            ]
-        return report
+        mean = self._indicator_sum / max(self._refreshes, 1)
+        warning = (
+            f"The error indicator averaged {mean:.2g} and reached {self.worst_indicator:.2g}, so the error may be "
+            "several percent or more. Measure it with --track-error, or state a --tolerance."
+        )
+        return self.full.report() | {
+            "rollbacks": self.rollbacks,
+            "mean_indicator": mean,
+            "largest_indicator": self.worst_indicator,
+            "warnings": [warning] * (mean > _SUSPECT_MEAN or self.worst_indicator > self.settings.alarm),
+        }
 
     def remember(self) -> Memory:
         if self._is_reduced:
@@ -139,6 +149,8 @@ class AdeimStepper(Stepper):
             patience=self._patience,
             rollbacks=self.rollbacks,
             worst_indicator=self.worst_indicator,
+            indicator_sum=self._indicator_sum,
+            refreshes=self._refreshes,
             newton_steps=self.full.newton_steps,
         )
 
@@ -146,6 +158,7 @@ class AdeimStepper(Stepper):
         small = memory.small
         self.step, self._full_until, self._patience = small["step"], small["full_until"], small["patience"]
         self.rollbacks, self.worst_indicator = small["rollbacks"], small["worst_indicator"]
+        self._indicator_sum, self._refreshes = small["indicator_sum"], small["refreshes"]
         self.full.newton_steps = small["newton_steps"]
         if self._is_reduced:
             self.adeim.recall(memory)

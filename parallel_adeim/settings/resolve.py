@@ -1,5 +1,6 @@
 """From what the user gave, by ``section.key``, to complete and consistent settings."""
 
+import copy
 import dataclasses
 import math
 import typing
@@ -21,6 +22,8 @@ CHANGEABLE = (
     "run.steps",
     "run.end_time",
     "run.max_wall_time",
+    "output.save_every",
+    "output.probe_every",
     "output.checkpoint_every",
     "output.checkpoint_interval",
 )
@@ -218,8 +221,15 @@ def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[st
         problem,
     )
     settings.run.max_wall_time = None
-    if fixed := [key for key in changes if key not in CHANGEABLE]:
-        raise InputError(f"A restart keeps its settings and cannot change {fixed[0]}, only {', '.join(CHANGEABLE)}.")
+    # The command that began the run may be given again, so settings that stay as they are do no harm.
+    before, asked = settings.as_dict(), copy.deepcopy(settings)
+    apply(asked, changes, problem)
+    asked.problem |= parameters(with_parameters(problem, changes))
+    asked.problem["name"] = changes.get("problem.name", asked.problem["name"])
+    for key in changes.keys() - CHANGEABLE:
+        section, _, name = key.partition(".")
+        if asked.as_dict()[section][name] != before[section][name]:
+            raise InputError(f"A restart keeps its settings and cannot change {key}, only {', '.join(CHANGEABLE)}.")
     if "run.steps" in changes and "run.end_time" in changes:
         raise InputError("Give steps or end_time, not both.")
     if "run.end_time" in changes:

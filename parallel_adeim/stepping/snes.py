@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ class StageSolver:
 
     def _evaluate(self, _: Any, x: Any, residual: Any) -> None:
         stage, out = self.stage, residual.array_w
-        state = x.array_r.view()
+        state = x.array_r
         if not math.isfinite(self.model.sweep(_writable(state), stage.t, out, -stage.weight, 1.0, stage.base, -1.0)):
             out[0] = np.nan  # makes SNES shorten its step or give up, on all ranks
 
@@ -67,7 +68,7 @@ class StageSolver:
 def _writable(array: Array) -> Array:
     """The same memory without the read-only flag, for which numba would compile a second kernel."""
     interface = dict(array.__array_interface__, data=(array.ctypes.data, False))
-    return np.asarray(type("View", (), {"__array_interface__": interface})())
+    return np.asarray(SimpleNamespace(__array_interface__=interface))
 
 
 class _FusedRichardson:

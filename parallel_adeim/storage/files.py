@@ -10,6 +10,8 @@ from typing import Any
 
 import h5py
 
+from ..errors import RunError
+
 _HEADER = struct.Struct("<QQ")
 
 
@@ -156,7 +158,9 @@ def transaction(path: Path, create: bool = False) -> Iterator[Any]:
             raw.commit()
         except Exception as error:
             raw.discard()
-            raise (raw.error or error) from None
+            if raw.error and not isinstance(error, RunError):  # the failed write is the cause of what HDF5 raised
+                raise raw.error from None
+            raise
 
 
 @contextmanager

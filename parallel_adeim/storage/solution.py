@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class SolutionWriter:
 
     def __init__(self, folder: Path, model: Model) -> None:
         self._folder, self._path, self._model, self._comm = folder, folder / SOLUTION, model, model.comm
-        self._paths = field_paths(model)
+        self._paths, self._describe_after = field_paths(model), 0.0
         self._cells, self._rows = Slabs(model.grid), Slabs(model.grid, (model.grid.variables,))
 
     def create(self, settings: Settings, probe_cells: Array, problem_source: bytes | None) -> None:
@@ -92,7 +93,18 @@ class SolutionWriter:
             if frame:
                 self._write_frame(file, *frame)
         if frame:
-            on_root(self._comm, lambda: write_xdmf(self._folder))
+            self.describe(at_once=False)
+
+    def describe(self, at_once: bool = True) -> None:
+        """Bring solution.xdmf up to date. That takes longer with every frame, so it may wait to keep its share low."""
+
+        def work() -> None:
+            if at_once or monotonic() >= self._describe_after:
+                began = monotonic()
+                write_xdmf(self._folder)
+                self._describe_after = monotonic() + 100 * (monotonic() - began)
+
+        on_root(self._comm, work)
 
     def _write_frame(self, file: Any, step: int, time: float, state: Array, sampled: Array | None) -> None:
         if file:
@@ -126,9 +138,9 @@ class SolutionWriter:
                     if len(file[name]) < count:
                         raise InputError(f"{self._path} ends before the checkpoint: they are not of one run.")
                     file[name].resize(count, axis=0)
-            write_xdmf(self._folder)
 
         on_root(self._comm, work)
+        self.describe()
 
 
 def _lengths(file: Any) -> dict[str, int]:

@@ -68,6 +68,7 @@ def test_lookahead_beats_lookback_and_the_indicator_tells():
     }.items():
         stepper = advanced(started(given | settings), 500)
         found[name] = distance(stepper.state(), reference), stepper.worst_indicator
+        assert bool(stepper.report()["warnings"]) == (name == "back")
     assert found["ahead"][0] < 1e-4 and found["paper"][0] < 3e-3 and found["back"][0] > 1e-2
     assert found["back"][1] > 30 * found["ahead"][1]
 

@@ -94,6 +94,10 @@ def test_restart_refuses_what_would_make_another_run(unbroken, copy, change, mes
     assert_same_result(copy, unbroken)
 
 
+def test_restart_takes_the_settings_that_began_the_run(unbroken, copy):
+    assert_same_result(simulate(None, SMALL | {"problem.inlet_temperature": "1200"}, restart=copy), unbroken)
+
+
 def test_restart_needs_only_the_folder(tmp_path):
     source = shutil.copy(ROOT / "parallel_adeim/examples/burgers.py", tmp_path / "mine.py")
     settings = {"run.grid": 100, "run.method": "explicit", "output.save_every": 5, "problem.viscosity": 0.02}

@@ -1,0 +1,45 @@
+"""Measure speed and memory, as ratios within one run. pyMOR, SciPy and PyClaw are compared if installed."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from .report import SECTIONS
+
+
+def draw(found: dict[str, Any], path: Path) -> None:
+    from parallel_adeim.figures import panels
+
+    figure, grid = panels(2, 3, 3.5, 2.7)
+    for axes, (name, points) in zip(grid.flat, found.items(), strict=False):
+        for (method, point), marker in zip(points.items(), "s^ovD", strict=True):
+            axes.loglog(point["seconds"], max(point["error"], 1e-8), marker, label=method)
+        axes.set(title=name, xlabel="wall time [s]", ylabel="relative error", ylim=(3e-9, 0.5), xlim=(0.08, 120))
+        axes.grid(alpha=0.3)
+    grid[1, 2].axis("off")
+    grid[1, 2].legend(*grid[0, 0].get_legend_handles_labels(), loc="center", title="errors below 1e-8 are drawn there")
+    figure.savefig(path)
+    print(f"  picture: {path}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to which the targets do not apply")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="also write the raw figures")
+    parser.add_argument("--only", action="append", choices=SECTIONS, help="run this section (repeatable)")
+    parser.add_argument("--picture", type=Path, default=Path("results/error-time.png"), help="error against wall time")
+    arguments, found = parser.parse_args(), {}
+    if arguments.quick:
+        print("Quick sizes: the targets are set for the full ones.")
+    for name in arguments.only or SECTIONS:
+        print(name, flush=True)
+        found[name] = SECTIONS[name](arguments.quick)
+        if arguments.json:
+            arguments.json.write_text(json.dumps(found, indent=2) + "\n")
+        if name == "errors":
+            arguments.picture.parent.mkdir(parents=True, exist_ok=True)
+            draw(found[name], arguments.picture)
+
+
+main()

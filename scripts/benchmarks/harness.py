@@ -1,0 +1,84 @@
+"""Steppers to measure, and interleaved timing."""
+
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parallel_adeim.arrays import Array
+from parallel_adeim.driver.prepare import choose_problem, make_stepper
+from parallel_adeim.errors import StepError
+from parallel_adeim.grid.model import Model
+from parallel_adeim.settings.resolve import set_clock
+from parallel_adeim.stepping.explicit import ExplicitStepper
+from parallel_adeim.stepping.stability import stable_step
+from parallel_adeim.timing import Phases
+
+WORLD = MPI.COMM_WORLD
+
+
+def advance(stepper: Any, steps: int) -> None:
+    end = stepper.step + steps
+    while stepper.step < end:
+        stepper.advance(end)
+
+
+def warmed(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD) -> Any:
+    """A stepper past its start-up and its first cycles, just after a refresh."""
+    problem, settings = choose_problem(given, None, comm)
+    model = Model(problem, settings.run.grid, comm)
+    set_clock(settings, problem, lambda: stable_step(model))
+    stepper = make_stepper(model, settings, Phases())
+    stepper.start(model.initial_state() if state is None else state)
+    cycle = settings.adeim.refresh_every
+    advance(stepper, (stepper.startup_steps // cycle + 3) * cycle)
+    stepper.phases.seconds.clear()
+    return stepper
+
+
+def developed(given: dict[str, Any], time: float, comm: Any = WORLD) -> Array:
+    """The state at a time, by the explicit method."""
+    stepper = warmed(given | {"run.method": "explicit"}, comm=comm)
+    advance(stepper, round(time / stepper.dt) - stepper.step)
+    return stepper.state()
+
+
+def largest_stable_step(given: dict[str, Any], time: float) -> float:
+    """The largest step with which the explicit method reaches `time`, by bisection to 2%."""
+    model = warmed(given | {"run.method": "explicit"}).model
+    low, high = stable_step(model), 1.6 * stable_step(model)
+    for _ in range(5):
+        stepper = ExplicitStepper(model, (low + high) / 2)
+        stepper.start(model.initial_state())
+        try:
+            advance(stepper, round(time / stepper.dt))
+            low = stepper.dt
+        except StepError:
+            high = stepper.dt
+    return low
+
+
+def interleaved(tasks: dict[str, tuple[Callable[[], Any], int]], rounds: int) -> dict[str, float]:
+    """Median seconds for each of (task, the units of work in it), over rounds that run every task once."""
+    times: dict[str, list[float]] = {name: [] for name in tasks}
+    for _ in range(rounds):
+        for name, (task, units) in tasks.items():
+            WORLD.Barrier()
+            start = perf_counter()
+            task()
+            times[name].append(WORLD.allreduce(perf_counter() - start, MPI.MAX) / units)
+    return {name: float(np.median(values)) for name, values in times.items()}
+
+
+def stepping(stepper: Any, steps: int) -> tuple[Callable[[], None], int]:
+    return lambda: advance(stepper, steps), steps
+
+
+def repeated(task: Callable[[], Any], count: int) -> tuple[Callable[[], Any], int]:
+    def run() -> None:
+        for _ in range(count):
+            task()
+
+    return run, count

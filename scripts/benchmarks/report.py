@@ -1,0 +1,209 @@
+"""The sections of the benchmark. Each prints its rows and returns its raw figures."""
+
+import json
+import math
+import subprocess
+import sys
+import tempfile
+from statistics import median
+from time import perf_counter
+from typing import Any
+
+PROBLEMS = ("mixing-layer", "detonation", "burgers", "reaction-front", "transport-3d")
+#: What the projection assumes of a cluster: seconds for one hop of a collective or one message, and bytes a second.
+LATENCY, BANDWIDTH = 3e-6, 5e9
+
+
+def _python(*arguments: Any, ranks: int = 1) -> str:
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    with tempfile.TemporaryDirectory() as folder:  # PyClaw leaves a log file where it runs
+        command = [*launcher, sys.executable, *map(str, arguments)]
+        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, cwd=folder).stdout
+
+
+def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
+    output = _python("-m", "mpi4py", "-m", "benchmarks.worker", name, json.dumps(arguments), ranks=ranks)
+    return json.loads(output.splitlines()[-1])
+
+
+def row(what: str, value: float | None, most: float | None = None, least: float | None = None) -> None:
+    if value is None:
+        print(f"  {what:<68} not measured: the peer is not installed")
+        return
+    target = f"<= {most:g}" if most else f">= {least:g}" if least else ""
+    missed = (most is not None and value > most) or (least is not None and value < least)
+    print(f"  {what:<68}{value:>10.3g}  {target:<8}{'MISSED' if missed else 'met' if target else ''}", flush=True)
+
+
+def _speed_ups(found: dict[str, Any], method: str, title: str) -> None:
+    baselines = {
+        f"Newton-Krylov ({found['choice']})": found["newton-krylov"],
+        "our fastest implicit step": min(found["full"], found["newton-krylov"]),
+        "explicit at its largest stable step": found["explicit"] * found["dt"] / found["explicit_dt"],
+    }
+    for name, seconds in baselines.items():
+        row(f"{title} over {name}", seconds / found[method])
+
+
+def steps(quick: bool) -> Any:
+    found = measure("steps.mixing", 200 if quick else 500, 5 if quick else 40, True)
+    rhs = found["rhs"]
+    row("E, one right-hand side [ms]", 1e3 * rhs)
+    row("E / copy of the state", rhs / found["copy"], most=10)
+    row("PyClaw first-order Euler step / E", found["pyclaw"] / rhs if "pyclaw" in found else None, least=3)
+    row("full TR-BDF2 step / E", found["full"] / rhs, most=14)
+    row("default ADEIM step / E", found["adeim"] / rhs, most=3.5)
+    for phase, seconds in found["phases"].items():
+        row(f"    {phase}", seconds / rhs)
+    row("default ADEIM step at C_tau = 2 / E", found["adeim-2"] / rhs, most=2.5)
+    row("paper preset step / E", found["paper"] / rhs, most=12)
+    _speed_ups(found, "adeim", "speed-up")
+    _speed_ups(found, "adeim-2", "at C_tau = 2")
+    row("fallback steps", found["fallback_steps"])
+    return found
+
+
+def detonation(quick: bool) -> Any:
+    found = {2 * cells: measure("steps.detonation", cells, 3 if quick else 15) for cells in (1024, 2048)}
+    for rows, times in found.items():
+        row(f"N = {rows}: ADEIM step [ms]", 1e3 * times["adeim"])
+        _speed_ups(times, "adeim", "speed-up")
+        row("fallback steps", times["fallback_steps"])
+    return found
+
+
+def growth(quick: bool) -> Any:
+    found = measure("steps.growth", 200 if quick else 500, 5 if quick else 15)
+    cycle = {size: 3 * found[f"between-{size}"] + found[f"refresh-{size}"] for size in ("small", "large")}
+    row("step between refreshes, 10x the cells / 1x", found["between-large"] / found["between-small"], most=1.5)
+    plain = found["pass-large"] / found["pass-small"]
+    row("growth of a step / growth of a plain pass, 10x the cells", cycle["large"] / cycle["small"] / plain, most=1.3)
+    return found
+
+
+def algebra(quick: bool) -> Any:
+    found = measure("algebra.algebra", 10**5 if quick else 10**6, 3)
+    errors, pod, qdeim = found["pod_error"], found["pod"], found["qdeim"]
+    for name, seconds in pod.items():
+        row(f"POD by {name} [s], last mode's error {errors[name]:.0e}", seconds)
+    equal = [seconds for name, seconds in pod.items() if name != "ours" and errors[name] < 100 * errors["ours"]]
+    row("POD: fastest peer of equal accuracy / ours", min(equal) / pod["ours"] if equal else None, least=1.5)
+    peers = [seconds for name, seconds in qdeim.items() if name != "ours" and found["qdeim_agrees"][name]]
+    row("QDEIM: fastest peer with the same points / ours", min(peers) / qdeim["ours"] if peers else None, least=3)
+    return found
+
+
+def ranks(quick: bool) -> Any:
+    pairs = [
+        [measure("steps.mixing", 200 if quick else 500, 10, False, ranks=count) for count in (1, 2)]
+        for _ in range(1 if quick else 5)
+    ]
+    row("right-hand side: 1 rank / 2 ranks", median(one["rhs"] / two["rhs"] for one, two in pairs))
+    for name in ("full", "adeim"):
+        row(f"{name} step: 1 rank / 2 ranks", median(one[name] / two[name] for one, two in pairs), least=1.7)
+    for phase in pairs[0][0]["phases"]:
+        row(f"    {phase}", median(one["phases"][phase] / two["phases"][phase] for one, two in pairs))
+    return pairs
+
+
+def memory(quick: bool) -> Any:
+    side, steps = (200, 10**4) if quick else (500, 10**5)
+
+    def used(cells: int, steps: int, ranks: int = 1) -> float:
+        settings = {"run.grid": (cells, cells), "run.steps": steps, "output.save_every": steps // 2}
+        return float(measure("whole_runs.memory", settings, ranks=ranks) - idle[ranks])
+
+    idle = {count: measure("whole_runs.memory", None, ranks=count) for count in (1, 2)}
+    used(30, 120)  # compiles
+    found = {"1 rank": used(side, 140), "2 ranks": used(side, 140, 2), "10x": used(round(side * 10**0.5), 140)}
+    found |= {"short": used(30, steps // 10), "long": used(30, steps)}
+    for name in ("1 rank", "2 ranks"):
+        row(f"peak above an idle interpreter, {name} [state vectors]", found[name] / (32 * side**2), most=40)
+    row("10x the cells / 1x", found["10x"] / found["1 rank"], most=12)
+    row(f"peak after {steps} steps less that after {steps // 10}, 30x30 [MB]", (found["long"] - found["short"]) / 1e6)
+    return found
+
+
+def launch(quick: bool) -> Any:
+    commands = {
+        "imports": ["-c", "import numpy, numba, h5py; from mpi4py import MPI; from petsc4py import PETSc"],
+        "one step": ["-m", "parallel_adeim.run", "--steps", "1", "--grid", "200x200" if quick else "500x500"],
+    }
+    times: dict[str, list[float]] = {name: [] for name in commands}
+    for _ in range(3 if quick else 7):
+        for name, command in commands.items():
+            start = perf_counter()
+            _python(*command)
+            times[name].append(perf_counter() - start)
+    found = {name: median(values) for name, values in times.items()}
+    row("importing the dependencies [s]", found["imports"])
+    row("a whole run of one step, with its frames and checkpoint / that", found["one step"] / found["imports"])
+    return found
+
+
+def traffic(quick: bool) -> Any:
+    grids, counts, samples = ((100, 200), (2, 4), 160) if quick else ((250, 500), (2, 4, 8, 16), 1000)
+    found = {f"{side} {n}": measure("traffic.traffic", side, samples, ranks=n) for n in counts for side in grids}
+    print("  for a step on the busiest rank; imbalance is its share of the samples over the mean share")
+    print("  grid ranks" + "".join(f"{name:>17}" for name in next(iter(found.values()))))
+    for key, values in found.items():
+        print("  {:>4} {:>5}".format(*key.split()) + "".join(f"{value:>17.5g}" for value in values.values()))
+    _project(found[f"{grids[1]} {counts[-1]}"], measure("steps.mixing", grids[1], 10, False), grids[1], samples)
+    return found
+
+
+def _project(counted: dict[str, float], timed: dict[str, Any], side: int, samples: int) -> None:
+    """1024 ranks on 5000x5000 cells with 0.1% of the rows sampled.
+
+    Passes over the grid shrink with a rank's cells. All else keeps its one-rank time, although a rank has fewer
+    samples. The busiest rank's bytes follow the samples, with a front spread over 32 ranks in place of 4.
+    """
+    ranks, cells = 1024, 5000**2
+    passes = sum(timed["phases"][name] for name in ("rewrite", "full predictor", "residual norms"))
+    parts = {
+        "passes over the grid": passes * cells / ranks / side**2,
+        "small algebra and samples": sum(timed["phases"].values()) - passes,
+        "latency": LATENCY
+        * ((counted["collectives"] + counted["solver_sums"]) * math.log2(ranks) + counted["messages"]),
+        "bandwidth": counted["bytes"] * (0.004 * cells / samples) * (4 / 32) / BANDWIDTH,
+    }
+    for name, seconds in parts.items():
+        row(f"MODEL, 1024 ranks on 5000x5000: {name} [ms]", 1e3 * seconds)
+    row("MODEL: ADEIM step [ms]", 1e3 * sum(parts.values()))
+    evaluations = timed["full"] / timed["rhs"]
+    full = timed["full"] * cells / ranks / side**2 + evaluations * LATENCY * (math.log2(ranks) + 8)
+    row("MODEL: full TR-BDF2 step [ms]", 1e3 * full)
+
+
+def errors(quick: bool) -> Any:
+    found = {}
+    for name in PROBLEMS:
+        found[name] = points = measure("whole_runs.error_and_time", name, quick)
+        print(f"  {name}: " + "; ".join(f"{m} {p['seconds']:.2f} s, error {p['error']:.1e}" for m, p in points.items()))
+        fastest = min(points[method]["seconds"] for method in ("full", "explicit"))
+        for tolerance in (1e-2, 1e-3):
+            point = points[f"tolerance {tolerance:g}"]
+            row(f"    at {tolerance:g}: error in the worst frame / tolerance", point["worst_frame"] / tolerance, most=3)
+            row(f"    at {tolerance:g}: time / the faster full model's", point["seconds"] / fastest, most=1.3)
+    return found
+
+
+def long_mixing(quick: bool) -> Any:
+    found = {}
+    for side in (60,) if quick else (100, 250):
+        for temperature in (700, 1200):
+            title = f"{side}x{side}, {temperature} K"
+            found[title] = points = measure("whole_runs.long_mixing", side, temperature)
+            ours = points["tolerance"]
+            row(f"{title}: explicit [s]", points["explicit"]["seconds"])
+            row("    explicit / tolerance 1e-2", points["explicit"]["seconds"] / ours["seconds"], least=2)
+            row("    share of the time span in reduced steps", ours["tolerance"]["reduced_share"])
+            row("    error in the worst frame", ours["worst_frame"], most=3e-2)
+            row("    error at the pressure probe", ours["pressure_probe"], most=1e-2)
+    return found
+
+
+SECTIONS = {
+    section.__name__.replace("_", "-"): section
+    for section in (steps, detonation, growth, algebra, ranks, memory, launch, traffic, errors, long_mixing)
+}

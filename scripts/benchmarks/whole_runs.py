@@ -1,0 +1,99 @@
+"""Measurements of whole runs, as users make them."""
+
+import resource
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+from parallel_adeim import Result
+from parallel_adeim.api import simulate
+from parallel_adeim.commands.compare import compare
+
+from .harness import WORLD, largest_stable_step
+
+_EXAMPLES = "parallel_adeim.examples."
+#: Settings, and how many times finer than the explicit method's step the time-converged reference is.
+PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
+    "mixing-layer": ({"run.grid": "200x200"}, 8),
+    "detonation": ({"problem.name": "detonation"}, 64),
+    "burgers": ({"problem.name": _EXAMPLES + "burgers:Burgers"}, 2),
+    "reaction-front": ({"problem.name": _EXAMPLES + "reaction_front:ReactionFront"}, 1),
+    "transport-3d": ({"problem.name": _EXAMPLES + "transport_3d:Transport3D"}, 16),
+}
+EXPLICIT = {"run.method": "explicit"}
+
+
+def memory(settings: dict[str, Any] | None) -> float:
+    """Peak resident bytes over all ranks. Without settings: with the libraries and numba's compiler loaded."""
+    numba.njit(lambda: 0)()
+    if settings is not None:
+        with tempfile.TemporaryDirectory() as folder:
+            simulate(None, settings, output=WORLD.bcast(folder))
+    return float(WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024))
+
+
+def _point(result: Result, reference: Result) -> dict[str, Any]:
+    report, summary = compare(result, reference), result.summary
+    return {
+        "seconds": summary["wall_seconds"],
+        "error": report["e_scaled"] ** 0.5,
+        "worst_frame": max(frame["e_scaled"] for frame in report["frames"]) ** 0.5,
+        "pressure_probe": report["probes"].get("pressure"),
+        **{key: summary[key] for key in ("fallback_steps", "tolerance", "warnings") if key in summary},
+    }
+
+
+def _race(shared: dict[str, Any], reference: dict[str, Any], methods: dict[str, Any], rounds: int) -> dict[str, Any]:
+    """Each method's error against the reference, and its median wall time with set-up and output."""
+    points: dict[str, list[dict[str, Any]]] = {name: [] for name in methods}
+    with tempfile.TemporaryDirectory() as folder:
+        for settings in methods.values():  # loads the kernels
+            simulate(
+                None,
+                shared | settings | {"run.end_time": None, "run.steps": 8},
+                output=Path(folder, "a"),
+                overwrite=True,
+            )
+        exact = simulate(None, shared | reference, output=Path(folder, "reference"))
+        for _ in range(rounds):
+            for name, settings in methods.items():
+                if settings == reference and not points[name]:
+                    points[name].append(_point(exact, exact))
+                elif not points[name] or points[name][0]["seconds"] < 8:
+                    points[name].append(
+                        _point(simulate(None, shared | settings, output=Path(folder, "a"), overwrite=True), exact)
+                    )
+    return {
+        name: runs[0] | {"seconds": float(np.median([run["seconds"] for run in runs]))} for name, runs in points.items()
+    }
+
+
+def _explicit_step(shared: dict[str, Any]) -> tuple[float, float]:
+    """The explicit method's default step, and the end time."""
+    with tempfile.TemporaryDirectory() as folder:
+        run = simulate(None, shared | EXPLICIT | {"run.max_wall_time": 1e-3}, output=folder).settings["run"]
+    return run["dt"], run["end_time"]
+
+
+def error_and_time(name: str, quick: bool) -> dict[str, Any]:
+    shared, finer = PROBLEMS[name]
+    dt, end = _explicit_step(shared)
+    if quick:
+        shared = shared | {"run.end_time": end / 10}
+        dt = _explicit_step(shared)[0]
+    methods = {"full": {"run.method": "full"}, "explicit": EXPLICIT, "adeim": {}}
+    methods |= {f"tolerance {tolerance:g}": {"run.tolerance": tolerance} for tolerance in (1e-2, 1e-3)}
+    return _race(shared, EXPLICIT | {"run.dt": dt / finer}, methods, 1 if quick else 5)
+
+
+def long_mixing(cells: int, temperature: float) -> dict[str, Any]:
+    """To t = 0.01, against the explicit method at the largest step that survives the first transient."""
+    shared = {"run.grid": (cells, cells), "problem.inlet_temperature": temperature}
+    steps = 20 * int(0.01 / 20 / largest_stable_step(shared, 2e-4) + 1)
+    explicit = EXPLICIT | {"run.dt": 0.01 / steps}
+    return _race(
+        shared | {"run.end_time": 0.01}, explicit, {"explicit": explicit, "tolerance": {"run.tolerance": 1e-2}}, 1
+    )
