@@ -13,8 +13,7 @@ from ..arrays import Comm
 from ..errors import InputError
 from ..grid.petsc import PETSc
 from ..problems.base import Problem
-from ..settings.resolve import sample_count
-from ..settings.schema import Settings
+from ..settings.schema import Settings, sample_count
 from ..tolerance.stepper import SNAPSHOTS
 
 

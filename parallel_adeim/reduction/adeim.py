@@ -11,8 +11,7 @@ from ..linalg.largest import largest_rows
 from ..linalg.pod import pod
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import summed
-from ..settings.resolve import sample_count
-from ..settings.schema import AdeimSettings
+from ..settings.schema import AdeimSettings, sample_count
 from ..stepping.base import Memory
 from ..stepping.stability import stable_step
 from ..timing import Phases

@@ -13,7 +13,7 @@ from ..errors import InputError, suggestion
 from ..problems.base import Problem
 from ..problems.check import check_description
 from .case_file import all_keys
-from .schema import PAPER_PRESET, SECTIONS, Points, Settings
+from .schema import PAPER_PRESET, SECTIONS, Points, Settings, sample_count
 from .values import convert
 
 FRAMES, PROBE_RECORDS = 20, 20_000
@@ -27,11 +27,6 @@ CHANGEABLE = (
     "output.checkpoint_every",
     "output.checkpoint_interval",
 )
-
-
-def sample_count(samples: float, rows: int) -> int:
-    """m_s from a share of the rows or a count."""
-    return math.ceil(samples * rows - 1e-9) if samples <= 1 else int(samples)
 
 
 def _unknown(key: str, known: list[str]) -> InputError:

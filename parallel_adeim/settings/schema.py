@@ -1,5 +1,6 @@
 """Every setting, with its type, range and help text. None means that the problem or the run decides."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, NewType
 
@@ -75,6 +76,11 @@ class AdeimSettings:
     form: Literal["fast", "plain"] = setting("fast", "plain: the slow, direct form that the fast one is tested on.")
     recover: bool = setting(True, "When the reduced model goes bad, roll back and take full-model steps.")
     alarm: float = setting(0.5, "The error indicator above which the reduced model counts as bad.")
+
+
+def sample_count(samples: float, rows: int) -> int:
+    """m_s from a share of the rows or a count."""
+    return math.ceil(samples * rows - 1e-9) if samples <= 1 else int(samples)
 
 
 PAPER_PRESET = {
