@@ -109,8 +109,9 @@ def detonation_stills(lab: Lab) -> tuple[Any, Any]:
 
 
 def detonation_probes(lab: Lab) -> tuple[Any, Any]:
-    euler = {"adeim.predictor": "euler", "adeim.recover": False}
+    euler = {"adeim.predictor": "euler", "adeim.sampling": "residual", "adeim.recover": False}
     variants = {"full": FULL, "default": {}, "lookback": LOOKBACK, "printed": PRINTED, "euler": euler}
+    variants["residual"] = {"adeim.sampling": "residual"}
     variants["extrapolated"] = euler | {"adeim.fill": "extrapolate"}
     results = lab.run("detonation", lab.detonation, variants)
     shown = [results[name] for name in ("full", "default", "lookback")]

@@ -65,7 +65,9 @@ class SampleMesh:
         strides = np.array([1, padded[0], padded[0] * padded[1]])
         centres = (geometry.index_of(cell[is_new]) + geometry.widths) @ strides
         offsets = _offsets(int(geometry.widths[0]), tuple(map(int, strides[: geometry.axes])))
-        slots, table = np.unique((centres[:, None] + offsets).ravel(), return_inverse=True)
+        # Offset by offset the numbers form sorted runs, and asking for the index selects a sort that merges runs.
+        slots, _, table = np.unique((offsets[:, None] + centres).ravel(), return_index=True, return_inverse=True)
+        table = table.reshape(offsets.size, -1).T.ravel()
         index = slots[:, None] // strides % padded - geometry.widths
         self._fetcher = fetcher = CellFetcher(model.grid, geometry.source_of(index))
         if model.comm.size > 1:

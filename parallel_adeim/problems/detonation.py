@@ -41,7 +41,14 @@ class Detonation(Problem):
     end_time = 50.0
     scheme = "implicit-euler"
     probes = ((math.pi / 2,),)
-    adeim = {"basis_size": 9, "startup_steps": 500, "refresh_every": 3, "samples": 0.5, "predictor_steps": 5}
+    adeim = {
+        "basis_size": 9,
+        "startup_steps": 500,
+        "refresh_every": 3,
+        "samples": 0.5,
+        "sampling": "leverage",
+        "predictor_steps": 5,
+    }
 
     def __post_init__(self) -> None:
         if min(self.injection, self.viscosity, self.loss) < 0:

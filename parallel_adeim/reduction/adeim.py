@@ -86,7 +86,7 @@ class Adeim:
         return self._history[0]
 
     def _refresh(self, t: float) -> None:
-        """Sample all rows, then move the sampled rows to where the window's residual is largest."""
+        """Sample all rows, then move the sampled rows to where the window's residual, or the basis, is largest."""
         space, phases, rows = self.space, self._phases, self.model.rows
         if self.settings.points_every_step:
             with phases("rewrite"):
@@ -96,7 +96,8 @@ class Adeim:
         with phases("full predictor"):
             sample = self._predictor.full(self.lifted, self._history, space.lift, t)
         with phases("residual norms"):
-            norms, peaks = space.push_full(sample, self.coefficients, self.lifted, self.points)
+            points = self.points if self.settings.sampling == "residual" else None
+            norms, peaks = space.push_full(sample, self.coefficients, self.lifted, points)
             count = sample_count(self.settings.samples, self.model.grid.global_size)
             self.sample_rows = largest_rows(norms, count, rows, peaks)
             inside, outside = space.split_newest()

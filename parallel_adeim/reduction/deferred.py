@@ -120,23 +120,28 @@ class DeferredSubspace(Subspace):
                 lifted += np.where(owned[places] == rows, patch[places], 0.0)
         return lifted
 
-    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array) -> tuple[Array, Array]:
+    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array | None) -> tuple[Array, Array]:
+        state, scored = self._basis @ coefficients, _bordered(self._frame @ self._basis, 1, 0)
+        if points is not None:
+            scored = self._residual(scored, state, sample, lifted, points)
+        peaks = np.empty(self._blocks)
+        products = survey(self._dense, padded(scored), sample, lifted, peaks, self._scratch)
+        self._count += 1
+        self._append(state, summed(self.comm, products))
+        return sample, peaks
+
+    def _residual(self, basis: Array, state: Array, sample: Array, lifted: Array, points: Array) -> Array:
+        """The window's interpolation residual, as weights on the dense columns and on sample − lifted."""
         held, places = self.rows.find(points)
         at_points = np.zeros((points.size, self._count + 1))
         at_points[held] = np.vstack([self._dense[: self._count, places], sample[places] - lifted[places]]).T
         at_points = summed(self.comm, at_points)
-        state = self._basis @ coefficients
-        basis = _bordered(self._frame @ self._basis, 1, 0)
         window = _bordered(self._frame @ np.column_stack([self._window, state]), 1, 0)
         window[-1, -1] = 1.0
         residual = window - basis @ (np.linalg.pinv(at_points @ basis) @ (at_points @ window))
         if self.outside + 1 < residual.shape[1]:  # the same row norms from as few columns as its rank
             residual = residual @ np.linalg.svd(residual)[2][: self.outside + 1].T
-        peaks = np.empty(self._blocks)
-        products = survey(self._dense, padded(residual), sample, lifted, peaks, self._scratch)
-        self._count += 1
-        self._append(state, summed(self.comm, products))
-        return sample, peaks
+        return residual
 
     def _add_sparse(self, owned_values: Array) -> None:
         self._sparse.append(owned_values)

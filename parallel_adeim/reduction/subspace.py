@@ -51,10 +51,13 @@ class Subspace(ABC):
         """V·coefficients on all local rows, or on a few."""
 
     @abstractmethod
-    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array) -> tuple[Array, Array | None]:
+    def push_full(
+        self, sample: Array, coefficients: Array, lifted: Array, points: Array | None
+    ) -> tuple[Array, Array | None]:
         """Add a sample near `lifted` = V·coefficients; `sample` is overwritten.
 
-        Returns the squared row norms of F − V (PᵀV)⁺ PᵀF, and the peaks for `largest_rows` if known.
+        Returns the squared row norms of F − V (PᵀV)⁺ PᵀF, or without `points` those of V, and the peaks
+        for `largest_rows` if known.
         """
 
     @abstractmethod
@@ -98,8 +101,10 @@ class PlainSubspace(Subspace):
     def _push(self, sample: Array) -> None:
         self.window = np.ascontiguousarray(np.column_stack([self.window, sample])[:, -self.width :])
 
-    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array) -> tuple[Array, None]:
+    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array | None) -> tuple[Array, None]:
         self._push(sample)
+        if points is None:
+            return np.square(self.basis).sum(axis=1), None
         fit = np.linalg.pinv(self.rows.gather(self.basis, points)) @ self.rows.gather(self.window, points)
         return np.square(self.window - self.basis @ fit).sum(axis=1), None
 

@@ -53,6 +53,9 @@ class AdeimSettings:
     )
     startup_steps: int = setting(50, "w_init, the full-model steps before the first basis.")
     samples: float = setting(0.25, "m_s, the sampled rows: a share of all rows if at most 1, else a count.")
+    sampling: Literal["residual", "leverage"] = setting(
+        "residual", "Sample the rows where the window's residual is largest, or where the basis is."
+    )
     refresh_every: int = setting(3, "z, the steps from one run of the full predictor to the next.")
     predictor_steps: int = setting(
         None, "C_tau, the predictor's right-hand sides for one sample. Default: 5, or as many as are stable.", 5
@@ -85,6 +88,7 @@ def sample_count(samples: float, rows: int) -> int:
 
 PAPER_PRESET = {
     "predictor": "euler",
+    "sampling": "residual",
     "start": "all",
     "oversample": False,
     "points_every_step": True,

@@ -82,7 +82,7 @@ VARIANTS = {
     "lookback": {"adeim.strategy": "lookback"},
     "remark-3": {"adeim.predictor": "reduced", "adeim.points": "odeim"},
     "extrapolate": {"adeim.fill": "extrapolate", "adeim.window_rank": 6},
-    "relaxed": {"adeim.predictor": "relaxed"},
+    "relaxed": {"adeim.predictor": "relaxed", "adeim.sampling": "leverage"},
 }
 
 

@@ -12,7 +12,7 @@ DRAIN = "while [[ $(squeue -h) ]]; do sleep 0.5; done"
 
 def under_slurm(script, *arguments, cwd, **environment):
     prefix = [ROOT / "scripts/local-slurm", "bash", "-euc", f"{script}\n{DRAIN}\ncat slurm-*.out", "bash"]
-    return run(*arguments, prefix=prefix, cwd=cwd, env=ENVIRONMENT | environment, timeout=400)
+    return run(*arguments, prefix=prefix, cwd=cwd, env=ENVIRONMENT | environment, timeout=150)
 
 
 @pytest.mark.parametrize("launcher", ["srun --mpi=pmix", "mpiexec"])
