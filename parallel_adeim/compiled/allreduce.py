@@ -17,7 +17,7 @@ def reduction_handle(comm: Comm) -> Array:
     handle = np.zeros(6, np.int64)
     if comm.size > 1:
         # Looked up through mpi4py's own module, this is the MPI library that mpi4py is linked to.
-        function = ctypes.cast(ctypes.CDLL(MPI.__file__).MPI_Allreduce, ctypes.c_void_p).value
+        function = ctypes.cast(ctypes.CDLL(MPI.__file__).MPI_Allreduce, ctypes.c_void_p).value or 0
         handle[:SUMS] = function, *(MPI._handleof(item) for item in (comm, MPI.DOUBLE, MPI.SUM))
     return handle
 

@@ -96,9 +96,9 @@ class Recorder:
         if self._probes and self._cells.size:
             rows = np.zeros((len(self._probes), self._held.size))
             rows[:, self._held] = self._probes
-            rows = summed(model.comm, rows).ravel()
+            cells = summed(model.comm, rows).ravel()
             for name in model.problem.fields or model.names:
-                series[f"probes/fields/{name}"] = model.values(rows, name).reshape(-1, self._cells.size)
+                series[f"probes/fields/{name}"] = model.values(cells, name).reshape(-1, self._cells.size)
         if series or state is not None:
             with stepper.phases("output"):
                 frame = None if state is None else (stepper.step, stepper.time, state, stepper.sample_rows())

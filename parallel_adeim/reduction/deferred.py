@@ -44,6 +44,9 @@ class DeferredSubspace(Subspace):
         # Odd in cache lines, so that the columns of a block fall into different cache sets.
         self._dense = aligned_zeros(size + width, self._blocks * BLOCK + 8)
         self._scratch = aligned_zeros((size + width + 6) * STRIDE)
+        self._frame: Array
+        self._basis: Array
+        self._window: Array
         self._sparse: list[Array] = []  # on the mesh's owned rows
 
     def start(self, basis: Array, recent: Array) -> None:

@@ -125,7 +125,7 @@ class NewtonSolver(StageSolver):
         ksp = self.snes.getKSP()
         ksp.setTolerances(rtol=1e-3, max_it=300)
         if preconditioned:
-            self._matrix = self.dm.createMatrix()
+            self._matrix = self.dm.createMat()
             self._differences = self._colouring_solver()
             self.snes.setJacobian(lambda _, __, products, ___: products.assemble(), self._matrix, self._matrix)
             self.owned += [self._matrix, *self._differences.owned]
