@@ -128,7 +128,7 @@ def probes(results: Sequence[Result], names: Sequence[str]) -> Any:
                 place = ", ".join(f"{x:.4g}" for x in position)
                 axes.plot(result.probe_time, values, _STYLES[i % 4], linewidth=1.1, label=f"{title} at ({place})")
         axes.set(xlabel=label(results[0], "time"), ylabel=label(results[0], name))
-    grid[0, 0].legend(fontsize="small", loc="upper right")
+    grid[0, 0].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
@@ -207,7 +207,7 @@ def samples(results: Sequence[Result], name: str, time: float) -> Any:
                 label=label(result, name),
             )
             heights = where[:, 1]
-        axes.scatter(where[:, 0], heights, s=3, color="red", zorder=3, linewidths=0)
+        axes.scatter(where[:, 0], heights, s=5, color="red", zorder=3, linewidths=0)
         axes.set_title(
             f"{title}: {len(where)} sampled rows (red) at t = {result.time[frame]:.4g} {plain(result.units['time'])}"
         )

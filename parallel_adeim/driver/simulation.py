@@ -70,8 +70,7 @@ class Simulation:
                 f"Stopped at step {stepper.step} by {stop}. Continue with --restart {shlex.quote(str(folder))}"
             )
         else:
-            fallback = f", {stepper.fallback_steps} of them by the full model" * (stepper.fallback_steps > 0)
-            self._progress.say(f"Finished {stepper.step} steps{fallback} in {clock(summary['wall_seconds'])}: {folder}")
+            self._progress.say(f"Finished {stepper.outcome()} in {clock(summary['wall_seconds'])}: {folder}")
         return summary
 
     def _begin(self) -> None:

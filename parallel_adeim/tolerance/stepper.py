@@ -157,6 +157,10 @@ class ToleranceStepper(Stepper):
     def sample_rows(self) -> Array | None:
         return None if self._reduced is None else self._reduced.mesh.owned
 
+    def outcome(self) -> str:
+        share, error = self._ledger.reduced_ticks / self.step, self.indicator * self._tolerance
+        return f"at t = {self.time:.4g}, {share:.0%} of it reduced, with an estimated error of {error:.1e},"
+
     def report(self) -> dict[str, Any]:
         control, ledger = self._full.control, self._ledger
         warning = (
