@@ -1,5 +1,6 @@
 """An ADEIM run: full-model start-up, reduced steps, and recovery when the reduced model goes bad."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,7 @@ from ..stepping.base import Memory, Stepper, numbered
 from ..stepping.implicit import ImplicitStepper
 from ..timing import Phases
 from .adeim import Adeim
-
-#: A run whose indicator stays under the alarm but averages more than this gets a warning.
-_SUSPECT_MEAN = 0.02
+from .health import Health
 
 
 class AdeimStepper(Stepper):
@@ -37,8 +36,7 @@ class AdeimStepper(Stepper):
         self.full = ImplicitStepper(model, dt, solver.type, solver.tolerance, self.phases)
         self.adeim = Adeim(model, dt, settings, solver.tolerance, self.phases)
         self._good = model.vector()
-        self.rollbacks, self.worst_indicator = 0, 0.0
-        self._indicator_sum, self._refreshes = 0.0, 0
+        self.rollbacks, self.health = 0, Health()
 
     def start(self, state: Array, step: int = 0) -> None:
         self.step, self._patience = step, 0
@@ -69,6 +67,8 @@ class AdeimStepper(Stepper):
             self._roll_back(self.step + 1)
         else:
             self.step += 1
+        if cause := self.health.divergence():  # too long in the making for a rollback to mend
+            raise StepError(cause)
 
     def _full_step(self) -> None:
         self.full.advance(self._full_until)
@@ -87,8 +87,7 @@ class AdeimStepper(Stepper):
             self.indicator = adeim.indicator
             if self.settings.recover and not self.indicator <= self.settings.alarm:
                 raise StepError("the error indicator passed the alarm")
-            self.worst_indicator = max(self.worst_indicator, self.indicator)
-            self._indicator_sum, self._refreshes = self._indicator_sum + self.indicator, self._refreshes + 1
+            self.health.note(self.step + 1, self.indicator, adeim.log_norm, adeim.log_growth)
             self._good, adeim.lifted, self._good_step = adeim.lifted, self._good, self.step + 1
 
     def _roll_back(self, target: int) -> None:
@@ -96,7 +95,7 @@ class AdeimStepper(Stepper):
         shortest = 2 * max(self.settings.window, self.settings.basis_size)
         soon = self._good_step - self._full_until < 4 * self._patience
         self._patience = min(2 * self._patience, 64 * shortest) if soon else shortest
-        self.rollbacks += 1
+        self.rollbacks, self.health.last_step = self.rollbacks + 1, None
         self._start_full(self._good, self._good_step, target + self._patience)
         while self.full.step < target:
             self._full_step()
@@ -125,16 +124,12 @@ class AdeimStepper(Stepper):
         return self.adeim.sample_rows if self._is_reduced else None
 
     def report(self) -> dict[str, Any]:
-        mean = self._indicator_sum / max(self._refreshes, 1)
-        warning = (
-            f"The error indicator averaged {mean:.2g} and reached {self.worst_indicator:.2g}, so the error may be "
-            "several percent or more. Measure it with --track-error, or state a --tolerance."
-        )
+        health = self.health
         return self.full.report() | {
             "rollbacks": self.rollbacks,
-            "mean_indicator": mean,
-            "largest_indicator": self.worst_indicator,
-            "warnings": [warning] * (mean > _SUSPECT_MEAN or self.worst_indicator > self.settings.alarm),
+            "mean_indicator": health.mean_indicator,
+            "largest_indicator": health.largest_indicator,
+            "warnings": health.warnings(self.settings.alarm),
         }
 
     def remember(self) -> Memory:
@@ -148,17 +143,14 @@ class AdeimStepper(Stepper):
             full_until=self._full_until,
             patience=self._patience,
             rollbacks=self.rollbacks,
-            worst_indicator=self.worst_indicator,
-            indicator_sum=self._indicator_sum,
-            refreshes=self._refreshes,
+            health=asdict(self.health),
             newton_steps=self.full.newton_steps,
         )
 
     def recall(self, memory: Memory) -> None:
         small = memory.small
         self.step, self._full_until, self._patience = small["step"], small["full_until"], small["patience"]
-        self.rollbacks, self.worst_indicator = small["rollbacks"], small["worst_indicator"]
-        self._indicator_sum, self._refreshes = small["indicator_sum"], small["refreshes"]
+        self.rollbacks, self.health = small["rollbacks"], Health(**small["health"])
         self.full.newton_steps = small["newton_steps"]
         if self._is_reduced:
             self.adeim.recall(memory)

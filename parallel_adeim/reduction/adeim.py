@@ -43,6 +43,8 @@ class Adeim:
         self.lifted = model.vector()
         #: At the latest refresh, the share of the full predictor's change that the basis could not represent.
         self.indicator = math.nan
+        #: At the latest refresh, the logarithm of the state's norm, and its rise in a step by the full predictor.
+        self.log_norm = self.log_growth = 0.0
 
     def start(self, snapshots: Array) -> None:
         """Begin at the last column of `snapshots`."""
@@ -103,6 +105,9 @@ class Adeim:
             inside, outside = space.split_newest()
             change = math.hypot(outside, np.linalg.norm(inside - self.coefficients))
             self.indicator = outside / self._predictor.reach / max(change, 1e-9 * float(np.linalg.norm(inside)), 1e-300)
+            self.log_norm = math.log(math.hypot(*self.coefficients, 1e-300))
+            self.log_growth = math.log(math.hypot(*inside, outside, 1e-300)) - self.log_norm
+            self.log_growth *= 1 if self.settings.strategy == "lookahead" else -1
         if not self.settings.points_every_step:
             self._build_mesh()
 

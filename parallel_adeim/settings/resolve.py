@@ -91,6 +91,8 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     rows = math.prod(run.grid) * len(problem.variables)
     adeim.window = adeim.window or adeim.basis_size + 1
     adeim.window_rank = adeim.window_rank or adeim.basis_size + (adeim.window - 1) * (run.preset == "paper")
+    # A lookback sample lies where the basis has just been, so less of it is outside for the same error.
+    adeim.alarm = adeim.alarm or (0.5 if adeim.strategy == "lookahead" else 0.05)
     adeim.point_count = adeim.point_count or 2 * adeim.basis_size
     adeim.predictor = adeim.predictor or ("relaxed" if problem.scheme == "implicit-euler" else "euler")
     if given.get("adeim.samples") is None and sample_count(adeim.samples, rows) < 2 * adeim.basis_size:

@@ -78,7 +78,9 @@ class AdeimSettings:
     points_every_step: bool = setting(False, "Choose points at every step, not only at a refresh.")
     form: Literal["fast", "plain"] = setting("fast", "plain: the slow, direct form that the fast one is tested on.")
     recover: bool = setting(True, "When the reduced model goes bad, roll back and take full-model steps.")
-    alarm: float = setting(0.5, "The error indicator above which the reduced model counts as bad.")
+    alarm: float = setting(
+        None, "The error indicator above which the reduced model counts as bad. Default: 0.5; for lookback 0.05.", 0.5
+    )
 
 
 def sample_count(samples: float, rows: int) -> int:

@@ -67,10 +67,20 @@ def test_lookahead_beats_lookback_and_the_indicator_tells():
         "back": {"adeim.strategy": "lookback"},
     }.items():
         stepper = advanced(started(given | settings), 500)
-        found[name] = distance(stepper.state(), reference), stepper.worst_indicator
+        found[name] = distance(stepper.state(), reference), stepper.health.largest_indicator
         assert bool(stepper.report()["warnings"]) == (name == "back")
     assert found["ahead"][0] < 1e-4 and found["paper"][0] < 3e-3 and found["back"][0] > 1e-2
     assert found["back"][1] > 30 * found["ahead"][1]
+
+
+def test_a_slow_blow_up_fails_the_run_and_recovery_prevents_it():
+    given = {"run.grid": "50x50", "adeim.strategy": "lookback"}
+    with pytest.raises(StepError, match="has diverged"):
+        advanced(started(given | {"adeim.recover": False}), 3000)
+    stepper = advanced(started(given), 800)
+    assert (
+        stepper.fallback_steps > 0 and distance(stepper.state(), final_state(given | {"run.method": "full"}, 800)) < 0.1
+    )
 
 
 def test_steps_between_refreshes_leave_the_tall_arrays_alone():
