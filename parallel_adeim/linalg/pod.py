@@ -26,7 +26,7 @@ def pod(snapshots: Array, size: int, rows: Rows) -> tuple[Array, Array]:
     modes = combine(snapshots, right[:rank].T / values[:rank])
     if rank < size:
         modes = np.vstack([modes.T, *(rows.noise(seed) for seed in range(rank, size))]).T
-    return tsqr(modes, rows.comm)[0], values
+    return tsqr(modes, rows.comm, overwrite=True)[0], values
 
 
 def streamed_pod(snapshots: Iterable[Array], size: int, rows: Rows, kept: int) -> Array:

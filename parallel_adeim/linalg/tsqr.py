@@ -11,6 +11,8 @@ from ..compiled.simd import WIDE, fma, load_wide, splat_wide, store
 from .blocks import BLOCK, STRIDE, block_dot, by_columns, copy_block
 from .rows import aligned_zeros
 
+_PIECE = 4096  # rows that are multiplied at a time, in place
+
 
 @kernel
 def _absorb(storage: Array, stride: int, size: int, factor: Array, scratch: Array) -> None:
@@ -69,14 +71,16 @@ def combine(matrix: Array, weights: Array) -> Array:
     return (weights.T @ matrix.T).T
 
 
-def tsqr(matrix: Array, comm: Comm) -> tuple[Array, Array]:
+def tsqr(matrix: Array, comm: Comm, overwrite: bool = False) -> tuple[Array, Array]:
     """This rank's rows of Q, and R, for a matrix of full numerical rank.
 
     Q is matrix · R⁻¹, repeated once so that it is orthonormal to round-off. For a matrix that may be
     rank-deficient use `triangular_factor` or `pod`.
     """
-    product = np.eye(matrix.shape[1])
+    matrix, product = matrix if overwrite else np.array(matrix, float, order="F"), np.eye(matrix.shape[1])
     for _ in range(2):
         factor = triangular_factor(matrix, comm)
-        matrix, product = combine(matrix, np.linalg.inv(factor)), factor @ product
+        inverse, product = np.linalg.inv(factor), factor @ product
+        for first in range(0, len(matrix), _PIECE):
+            matrix[first : first + _PIECE] = combine(matrix[first : first + _PIECE], inverse)
     return matrix, product

@@ -50,8 +50,8 @@ class Adeim:
         """Begin at the last column of `snapshots`."""
         with self._phases("first basis"):
             basis = pod(snapshots, self.settings.basis_size, self.model.rows)[0]
-            recent = snapshots[:, :-4:-1]
-            self._history = summed(self.model.comm, recent.T @ basis)[np.minimum([0, 1, 2], recent.shape[1] - 1)]
+            recent = summed(self.model.comm, snapshots[:, -3:].T @ basis)[::-1]
+            self._history = recent[np.minimum([0, 1, 2], len(recent) - 1)]
             self.space.start(basis, snapshots[:, snapshots.shape[1] - self.settings.window + 1 :])
             self._choose_points(basis, None)
             self.sample_rows = np.zeros(0, np.int64)

@@ -42,7 +42,7 @@ class DeferredSubspace(Subspace):
         self._length = rows.ids.size
         self._blocks = -(-self._length // BLOCK)
         # Odd in cache lines, so that the columns of a block fall into different cache sets.
-        self._dense = aligned_zeros(size + width, self._blocks * BLOCK + 8)
+        self._dense = aligned_zeros(size + (width if self.outside else 1), self._blocks * BLOCK + 8)
         self._scratch = aligned_zeros((size + width + 6) * STRIDE)
         self._frame: Array
         self._basis: Array
@@ -54,7 +54,10 @@ class DeferredSubspace(Subspace):
         tall[: self.size], self._count = basis.T, self.size
         self._frame = self._basis = np.eye(self.size)
         self._window = np.zeros((self.size, 0))
-        for sample in recent.T[recent.shape[1] - self.width + 1 :]:
+        if not self.outside:
+            self._window = summed(self.comm, basis.T @ recent)
+            return
+        for sample in recent.T:
             known, new, inside = tall[: self._count], tall[self._count], np.zeros(len(self._basis))
             new[:] = sample
             for _ in range(2):
@@ -112,8 +115,9 @@ class DeferredSubspace(Subspace):
 
     def lift(self, coefficients: Array, rows: Array | None = None) -> Array:
         weights = self._frame @ (self._basis @ coefficients)
-        dense = self._dense[: self._count]
-        lifted = weights[: self._count] @ (dense[:, : self._length] if rows is None else dense[:, rows])
+        used = self._count if weights[self.size :].any() else self.size  # just after `settle`, V is the first columns
+        dense = self._dense[:used]
+        lifted = weights[:used] @ (dense[:, : self._length] if rows is None else dense[:, rows])
         if self._sparse and (owned := self.mesh.owned).size:
             patch = weights[self._count :] @ np.array(self._sparse)
             if rows is None:

@@ -29,7 +29,7 @@ class Subspace(ABC):
 
     @abstractmethod
     def start(self, basis: Array, recent: Array) -> None:
-        """Begin with an orthonormal basis, and the columns of `recent` as the window."""
+        """Begin with an orthonormal basis, and w − 1 `recent` states as the window, projected if `outside` is 0."""
 
     @abstractmethod
     def settle(self, coefficients: Array, out: Array) -> tuple[Array, Array | None]:
@@ -82,6 +82,8 @@ class Subspace(ABC):
 class PlainSubspace(Subspace):
     def start(self, basis: Array, recent: Array) -> None:
         self.basis, self.window = np.ascontiguousarray(basis), np.ascontiguousarray(recent)
+        if not self.outside:
+            self.window = self.basis @ summed(self.comm, self.basis.T @ self.window)
 
     def settle(self, coefficients: Array, out: Array) -> tuple[Array, None]:
         out[:] = self.lift(coefficients)
@@ -128,5 +130,5 @@ class PlainSubspace(Subspace):
         return Memory(numbered("basis", self.basis.T) | numbered("window", self.window.T))
 
     def recall(self, memory: Memory, mesh: SampleMesh) -> None:
-        self.start(np.column_stack(memory.columns("basis")), np.column_stack(memory.columns("window")))
+        self.basis, self.window = (np.column_stack(memory.columns(name)) for name in ("basis", "window"))
         self.use_mesh(mesh)

@@ -5,8 +5,9 @@ import math
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 from statistics import median
-from time import perf_counter
+from time import perf_counter, sleep
 from typing import Any
 
 PROBLEMS = ("mixing-layer", "detonation", "burgers", "reaction-front", "transport-3d")
@@ -124,20 +125,34 @@ def memory(quick: bool) -> Any:
     return found
 
 
+def _seconds_until(path: Path, *arguments: Any) -> float:
+    """From the launch of a Python command until it creates a file."""
+    start = perf_counter()
+    with subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL) as process:
+        while not path.exists() and process.poll() is None:
+            sleep(0.005)
+        seconds = perf_counter() - start
+    if process.returncode:
+        raise SystemExit(f"{arguments} failed")
+    return seconds
+
+
 def launch(quick: bool) -> Any:
-    commands = {
-        "imports": ["-c", "import numpy, numba, h5py; from mpi4py import MPI; from petsc4py import PETSc"],
-        "one step": ["-m", "parallel_adeim.run", "--steps", "1", "--grid", "200x200" if quick else "500x500"],
-    }
-    times: dict[str, list[float]] = {name: [] for name in commands}
+    """A run writes its summary just before the first step, with the first frame saved."""
+    imports = "import sys, numpy, numba, h5py; from mpi4py import MPI; from petsc4py import PETSc"
+    scripts = {"imports": imports, "numba ready": imports + "; numba.njit(lambda: 0)()"}
+    run = ["-m", "parallel_adeim.run", "--steps", 1, "--grid", "200x200" if quick else "500x500", "--output"]
+    times: dict[str, list[float]] = {name: [] for name in (*scripts, "first step")}
     for _ in range(3 if quick else 7):
-        for name, command in commands.items():
-            start = perf_counter()
-            _python(*command)
-            times[name].append(perf_counter() - start)
+        with tempfile.TemporaryDirectory() as folder:
+            for name, script in scripts.items():
+                mark = Path(folder, name)
+                times[name].append(_seconds_until(mark, "-c", script + "; open(sys.argv[1], 'w')", mark))
+            times["first step"].append(_seconds_until(Path(folder, "summary.json"), *run, folder))
     found = {name: median(values) for name, values in times.items()}
     row("importing the dependencies [s]", found["imports"])
-    row("a whole run of one step, with its frames and checkpoint / that", found["one step"] / found["imports"])
+    row("launch to first step / importing", found["first step"] / found["imports"])
+    row("launch to first step / importing and starting numba's runtime", found["first step"] / found["numba ready"])
     return found
 
 

@@ -18,7 +18,7 @@ _EXAMPLES = "parallel_adeim.examples."
 #: Settings, and how many times finer than the explicit method's step the time-converged reference is.
 PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
     "mixing-layer": ({"run.grid": "200x200"}, 8),
-    "detonation": ({"problem.name": "detonation"}, 64),
+    "detonation": ({"problem.name": "detonation"}, 32),
     "burgers": ({"problem.name": _EXAMPLES + "burgers:Burgers"}, 2),
     "reaction-front": ({"problem.name": _EXAMPLES + "reaction_front:ReactionFront"}, 1),
     "transport-3d": ({"problem.name": _EXAMPLES + "transport_3d:Transport3D"}, 16),
