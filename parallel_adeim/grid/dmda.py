@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from mpi4py import MPI
 
 from ..arrays import Array, Comm
 from ..errors import InputError
@@ -47,7 +48,7 @@ class Grid:
             boundary_type=[kinds.PERIODIC if wraps else kinds.NONE for wraps in geometry.periodic[:axes]],
             stencil_type=PETSc.DMDA.StencilType.BOX,
             stencil_width=int(geometry.widths[0]),
-            comm=comm,
+            comm=MPI.Intracomm(comm),  # petsc4py refuses subclasses
         )
         absent = 3 - axes
         self.start, stop = np.array([*self.dmda.getRanges()] + [(0, 1)] * absent, np.int64).T

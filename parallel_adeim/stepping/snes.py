@@ -37,7 +37,7 @@ class StageSolver:
         self.dm = dmda.clone()
         self.residual = self.dm.createGlobalVec()
         self.unknown = self.dm.createGlobalVec()
-        self.snes = PETSc.SNES().create(model.comm)
+        self.snes = PETSc.SNES().create(dmda.getComm())
         self.snes.setOptionsPrefix(prefix)
         self.snes.setDM(self.dm)
         self.snes.setFunction(self._evaluate, self.residual)
