@@ -184,13 +184,16 @@ def detonation_bifurcation(lab: Lab) -> tuple[Any, Any]:
 
 
 def mixing_fields(lab: Lab) -> tuple[Any, Any]:
-    variants = {"full": FULL, "default": {}, "printed": PRINTED, "lookback": LOOKBACK}
-    variants["printed-lookback"] = PRINTED | LOOKBACK
-    results = lab.run("mixing", lab.mixing, variants)
-    shown = [results[name] for name in ("full", "default", "lookback")]
-    return figures.fields(shown, ["pressure", "temperature"], min(result.time[-1] for result in shown)), against_full(
-        results
-    )
+    results = lab.run("mixing", lab.mixing, {"full": FULL, "default": {}, "printed": PRINTED})
+    shown = [results["full"], results["default"]]
+    return figures.fields(shown, ["pressure", "temperature"], shown[0].time[-1]), against_full(results)
+
+
+def mixing_lookback(lab: Lab) -> tuple[Any, Any]:
+    """Drawn at the last frame that the printed algorithm with lookback reaches."""
+    results = lab.run("mixing", lab.mixing, {"full": FULL, "lookback": LOOKBACK, "printed-lookback": PRINTED | LOOKBACK})
+    shown = [results["full"], results["printed-lookback"]]
+    return figures.fields(shown, ["pressure", "temperature"], shown[1].time[-1]), against_full(results)
 
 
 def mixing_probes(lab: Lab) -> tuple[Any, Any]:
