@@ -98,7 +98,7 @@ def detonation_stills(lab: Lab) -> tuple[Any, Any]:
         frame = figures.nearest_frame(full, time)
         for name in full.fields:
             axes.plot(full.coordinates["x"], full.field(name, frame), label=name)
-        axes.set(xlabel="x", title=f"t = {time}", ylim=(-0.05, 2.6))
+        axes.set(xlabel="x", title=f"t = {time}", ylim=(-0.05, 3.1))
         eta = full.field("intensity", frame)
         found[time] = {"waves": waves(eta), "lowest": eta.min(), "highest": eta.max()}
     grid[0, 0].legend()
@@ -114,7 +114,7 @@ def detonation_probes(lab: Lab) -> tuple[Any, Any]:
     variants["residual"] = {"adeim.sampling": "residual"}
     variants["extrapolated"] = euler | {"adeim.fill": "extrapolate"}
     results = lab.run("detonation", lab.detonation, variants)
-    shown = [results[name] for name in ("full", "default", "lookback")]
+    shown = [results[name] for name in ("full", "default", "printed")]
     return figures.probes(shown, shown[0].fields), against_full(results)
 
 
@@ -145,7 +145,7 @@ def detonation_sampling(lab: Lab) -> tuple[Any, Any]:
         "z": {z: {"adeim.refresh_every": z} if z != 3 else {} for z in (2, 3, 5)},
         "share of rows": {share: {"adeim.samples": share} if share != 0.5 else {} for share in (0.3, 0.5, 0.7)},
     }
-    return _error_and_time(lab, "detonation", lab.detonation, series, 2000)
+    return _error_and_time(lab, "detonation", lab.detonation, series, 1500)
 
 
 def detonation_size(lab: Lab) -> tuple[Any, Any]:
@@ -191,7 +191,9 @@ def mixing_fields(lab: Lab) -> tuple[Any, Any]:
 
 def mixing_lookback(lab: Lab) -> tuple[Any, Any]:
     """Drawn at the last frame that the printed algorithm with lookback reaches."""
-    results = lab.run("mixing", lab.mixing, {"full": FULL, "lookback": LOOKBACK, "printed-lookback": PRINTED | LOOKBACK})
+    results = lab.run(
+        "mixing", lab.mixing, {"full": FULL, "lookback": LOOKBACK, "printed-lookback": PRINTED | LOOKBACK}
+    )
     shown = [results["full"], results["printed-lookback"]]
     return figures.fields(shown, ["pressure", "temperature"], shown[1].time[-1]), against_full(results)
 
@@ -214,14 +216,14 @@ def mixing_predictor(lab: Lab) -> tuple[Any, Any]:
     series: dict[Any, Settings] = {
         steps: {"adeim.predictor_steps": steps} if steps != 5 else {} for steps in (2, 3, 4, 5)
     }
-    return _error_and_time(lab, "mixing", lab.mixing, {"C_tau": series}, 300)
+    return _error_and_time(lab, "mixing", lab.mixing, {"C_tau": series}, 200)
 
 
 STUDIES: dict[str, Callable[[Lab], tuple[Any, Any]]] = {
     study.__name__.replace("_", "-"): study
     for study in (
         *(detonation_stills, detonation_probes, detonation_size, detonation_flux, detonation_bifurcation),
-        *(mixing_fields, mixing_probes, detonation_sampling, mixing_predictor),
+        *(mixing_fields, mixing_lookback, mixing_probes, detonation_sampling, mixing_predictor),
     )
 }
 
