@@ -1,6 +1,7 @@
 """The options that describe a run, shared by the commands that take them."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -43,16 +44,28 @@ class Parser(argparse.ArgumentParser):
                 raise InputError(f"Unknown option {word}. Did you mean -{word}?")
 
 
+def _pair(key: str, value: str) -> tuple[str, str]:
+    return key, value
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected section.key=value, not {text!r}")
+    return key, value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "\"'" else value
+
+
 def add_run_options(parser: argparse.ArgumentParser) -> None:
+    """All options add (setting, value) to one list, so the last one given wins."""
     parser.add_argument("case", nargs="?", type=Path, metavar="CASE.toml", help="case file; options override it")
     for flag, key, placeholder, text in FLAGS:
-        parser.add_argument(flag, dest=key, metavar=placeholder, help=text)
-    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="any setting")
+        parser.add_argument(flag, dest="set", action="append", type=partial(_pair, key), metavar=placeholder, help=text)
+    parser.add_argument("--set", action="append", type=_assignment, metavar="SECTION.KEY=VALUE", help="any setting")
     parser.add_argument(
         "--track-error",
-        dest="output.track_error",
-        action="store_const",
-        const=True,
+        dest="set",
+        action="append_const",
+        const=("output.track_error", True),
         help="advance the full model alongside, and record the error over every step",
     )
 
@@ -67,10 +80,4 @@ def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The case file's settings under those of the command line, by ``section.key``."""
     from ..settings.case_file import read_case
 
-    typed = {key: value for key, value in vars(arguments).items() if "." in key and value is not None}
-    for assignment in arguments.set:
-        key, equals, value = (part.strip() for part in assignment.partition("="))
-        if not equals:
-            raise InputError(f"--set takes section.key=value, not {assignment!r}.")
-        typed[key] = value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "\"'" else value
-    return overridden(read_case(arguments.case) if arguments.case else {}, typed)
+    return overridden(read_case(arguments.case) if arguments.case else {}, dict(arguments.set or ()))

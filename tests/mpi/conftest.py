@@ -3,19 +3,20 @@
 import faulthandler
 import os
 import sys
+import time
 from pathlib import Path
 
 import pytest
 from mpi4py import MPI
 
 WORLD, TIMEOUT = MPI.COMM_WORLD, 180
-STDERR = os.fdopen(os.dup(2), "w")
-passed = []
+passed, stderr = [], []
 
 
 def pytest_configure(config):
     if WORLD.size != 4:
         raise pytest.UsageError("the MPI tests need mpiexec -n 4")
+    stderr.append(os.fdopen(os.dup(2), "w"))  # only now is it the real one, and not pytest's capture
 
 
 @pytest.hookimpl(trylast=True)
@@ -25,12 +26,13 @@ def pytest_sessionstart(session):
 
 
 def pytest_runtest_logstart(nodeid):
-    faulthandler.dump_traceback_later(TIMEOUT, exit=True, file=STDERR)
+    faulthandler.dump_traceback_later(TIMEOUT, exit=True, file=stderr[0])
 
 
 def pytest_runtest_logreport(report):
     if report.failed:
-        print(f"\nrank {WORLD.rank}: {report.nodeid} failed\n{report.longreprtext}", file=STDERR, flush=True)
+        print(f"\nrank {WORLD.rank}: {report.nodeid} failed\n{report.longreprtext}", file=stderr[0], flush=True)
+        time.sleep(0.3)  # lets the launcher pass the report on
         WORLD.Abort(1)
     if report.passed and report.when == "call":
         passed.append(report.nodeid)

@@ -79,7 +79,7 @@ def test_full_models_do_not_depend_on_the_ranks(comm, given):
 VARIANTS = {
     "default": {},
     "paper": {"run.preset": "paper"},
-    "lookback": {"adeim.strategy": "lookback"},
+    "lookback": {"adeim.strategy": "lookback", "adeim.recover": False},
     "remark-3": {"adeim.predictor": "reduced", "adeim.points": "odeim"},
     "extrapolate": {"adeim.fill": "extrapolate", "adeim.window_rank": 6},
     "relaxed": {"adeim.predictor": "relaxed", "adeim.sampling": "leverage"},

@@ -133,5 +133,5 @@ def test_flags_override_the_case_file(tmp_path):
         ["-snes_monitor", str(path), "-snes_atol", "-1e-3", "--end-time", "2", "-log_view"]
     )
     assert petsc == ["-snes_monitor", "-snes_atol", "-1e-3", "-log_view"]
-    settings = resolved(given_settings(parser.parse_args(ours)))
+    settings = resolved(given_settings(parser.parse_args(["--set", "run.end_time=1", *ours])))
     assert (settings.run.steps, settings.run.end_time, settings.run.grid) == (None, 2, (40, 30))
