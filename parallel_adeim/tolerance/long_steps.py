@@ -44,17 +44,16 @@ class LongSteps:
     def project(self, state: Array) -> Array:
         return summed(self.model.comm, self.basis @ state)
 
-    def path(self, start: Array, t: float, span: float, steps: int) -> list[Array]:
-        """The coefficients after each of `steps` equal steps."""
-        q, rate, h, path = start, self.reduced.rate(start, t), span / steps, []
+    def after(self, start: Array, t: float, span: float, steps: int) -> Array:
+        """The coefficients after `span`, covered in `steps` equal steps."""
+        q, rate, h = start, self.reduced.rate(start, t), span / steps
         for number in range(steps):
             q, rate = self.reduced.step(q, rate, t + number * h, h, "tr-bdf2")
-            path.append(q)
-        return path
+        return q
 
     def accurate_step(self, q: Array, t: float, h: float, allowed: float) -> float:
         """The step that keeps to an `allowed` error per unit of time, from one of length `h` and its halves."""
-        whole, halves = self.path(q, t, h, 1)[-1], self.path(q, t, h, 2)[-1]
+        whole, halves = self.after(q, t, h, 1), self.after(q, t, h, 2)
         return resized(
             h,
             4 / 3 * float(np.linalg.norm(whole - halves) / np.linalg.norm(halves)) / h,
@@ -126,7 +125,7 @@ def try_reduction(
         for start, end in zip(tested[:-1], tested[1:], strict=True):
             count = math.ceil((times[end] - times[start]) / h)
             trial.cost += count * steps.step_cost
-            q = steps.path(q, times[start], times[end] - times[start], count)[-1]
+            q = steps.after(q, times[start], times[end] - times[start], count)
             error = math.hypot(np.linalg.norm(q - truth[:, end]) / norms[end], outside[end])
             trial.error = max(trial.error, error)
             if error > TRIAL * tolerance:

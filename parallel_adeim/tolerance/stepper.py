@@ -125,14 +125,14 @@ class ToleranceStepper(Stepper):
             ledger.reduced_step = h = min(h, self._output.save_every * self.dt / 4)
             ends = np.arange(1, _CHUNK + 1) * max(int(h / self.dt), 1)
             ends = np.unique(np.minimum(ends, limit - self.step))
-            rows, path = [], [q]
+            rows = []
             for first, last in zip([0, *ends[:-1]], ends, strict=True):
                 span = float(last - first) * self.dt
-                path = reduced.path(path[-1], float(self.step + first) * self.dt, span, math.ceil(span / h - 1e-9))
-                rows.append([self.step + last, *path[-1]])
+                q = reduced.after(q, float(self.step + first) * self.dt, span, math.ceil(span / h - 1e-9))
+                rows.append([self.step + last, *q])
             end = float(self.step + ends[-1]) * self.dt
             # The trial's error is taken to grow with the time run, or with the defect if that grows faster.
-            from_defect = ledger.error_per_defect * reduced.defect(path[-1], end)
+            from_defect = ledger.error_per_defect * reduced.defect(q, end)
             error = ledger.earlier_error + max(from_defect, ledger.error_per_time * (end - ledger.since))
         except StepError:
             error = math.inf
