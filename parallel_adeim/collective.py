@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
 from .arrays import Comm
 from .errors import InputError, RunError
 
@@ -24,6 +26,26 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
     if error is not None:
         raise error
     return result  # type: ignore[no-any-return]
+
+
+def agreed(comm: Comm, work: Callable[[], T]) -> T:
+    """Rank 0's result of small algebra that every rank could do, or its RunError or LinAlgError.
+
+    Processors round differently. Copies of a matrix would drift apart, an SVD could differ in sign, and a
+    branch could go two ways. So whatever is kept or branched on comes from a reduction, or from here.
+    """
+    if comm.size == 1:
+        return work()
+    result, error = None, None
+    if comm.rank == 0:
+        try:
+            result = work()
+        except (RunError, np.linalg.LinAlgError) as failure:
+            error = failure
+    result, error = comm.bcast((result, error))
+    if error is not None:
+        raise error
+    return result  # type: ignore[return-value]
 
 
 def on_each(comm: Comm, work: Callable[[], T]) -> T:

@@ -10,7 +10,7 @@ from .arrays import Array
 from .commands.compare import compare
 from .errors import InputError
 from .measures import ratio
-from .storage.result import Result
+from .storage.result import Result, same_cells
 
 try:
     from matplotlib.animation import FuncAnimation, PillowWriter
@@ -67,7 +67,7 @@ def _field_panels(result: Result, rows: int, columns: int) -> tuple[Any, Array]:
 
 def _can_subtract(result: Result, frame: int, reference: Result, reference_frame: int) -> bool:
     same_time = np.isclose(result.time[frame], reference.time[reference_frame], rtol=1e-9, atol=0)
-    return bool(same_time) and result.settings["run"]["grid"] == reference.settings["run"]["grid"]
+    return bool(same_time) and same_cells([*result.coordinates.values()], [*reference.coordinates.values()])
 
 
 def fields(results: Sequence[Result], names: Sequence[str], time: float) -> Any:

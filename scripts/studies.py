@@ -112,6 +112,7 @@ def detonation_probes(lab: Lab) -> tuple[Any, Any]:
     euler = {"adeim.predictor": "euler", "adeim.sampling": "residual", "adeim.recover": False}
     variants = {"full": FULL, "default": {}, "lookback": LOOKBACK, "printed": PRINTED, "euler": euler}
     variants["residual"] = {"adeim.sampling": "residual"}
+    variants["unspread"] = {"adeim.spread": False}
     variants["extrapolated"] = euler | {"adeim.fill": "extrapolate"}
     results = lab.run("detonation", lab.detonation, variants)
     shown = [results[name] for name in ("full", "default", "printed")]
@@ -212,9 +213,18 @@ def mixing_probes(lab: Lab) -> tuple[Any, Any]:
     return figure, found
 
 
+def mixing_drift(lab: Lab) -> tuple[Any, Any]:
+    """The hot case to t = 0.003, against the controlled full model."""
+    shared = lab.mixing | {"run.end_time": 3e-3 if lab.paper else 4e-4}
+    results = lab.run("mixing-drift", shared, {"reference": {"run.tolerance": 1e-3}, "default": {}})
+    frames = compare(results["default"], results["reference"])["frames"]
+    found = judged(results["default"], results["reference"]) | {"by_frame": [f["e_scaled"] ** 0.5 for f in frames]}
+    return figures.error(list(results.values())), found
+
+
 def mixing_predictor(lab: Lab) -> tuple[Any, Any]:
     series: dict[Any, Settings] = {
-        steps: {"adeim.predictor_steps": steps} if steps != 5 else {} for steps in (2, 3, 4, 5)
+        steps: {"adeim.predictor": "euler", "adeim.predictor_steps": steps} for steps in (2, 3, 4, 5)
     }
     return _error_and_time(lab, "mixing", lab.mixing, {"C_tau": series}, 200)
 
@@ -223,7 +233,7 @@ STUDIES: dict[str, Callable[[Lab], tuple[Any, Any]]] = {
     study.__name__.replace("_", "-"): study
     for study in (
         *(detonation_stills, detonation_probes, detonation_size, detonation_flux, detonation_bifurcation),
-        *(mixing_fields, mixing_lookback, mixing_probes, detonation_sampling, mixing_predictor),
+        *(mixing_fields, mixing_lookback, mixing_probes, mixing_drift, detonation_sampling, mixing_predictor),
     )
 }
 

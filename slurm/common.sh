@@ -8,11 +8,23 @@ source "${PARALLEL_ADEIM_VENV:-$root/.venv}/bin/activate"
 set -u
 read -ra launcher <<<"${PARALLEL_ADEIM_LAUNCHER:-srun --mpi=pmix}"
 
+# This job as SLURM's commands name it. One task of an array has the number that stands for the whole array.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_}${SLURM_ARRAY_TASK_ID:-$SLURM_JOB_ID}
+
 # Seconds that the job may still use, less a tenth (at most 2 minutes) for launching and requeueing.
 time_budget() {
-    local end left
-    end=$(date -d "$(squeue -h -j "$SLURM_JOB_ID" -o %e | head -n 1)" +%s 2>/dev/null) || { echo 365d; return; }
-    left=$((end - $(date +%s)))
+    local answer left
+    answer=$(squeue -h -j "$job" -o %L 2>/dev/null) || answer=
+    if [[ $answer =~ ^(([0-9]+)-)?(([0-9]+):)?([0-9]+):([0-9]+)$ ]]; then
+        local days=${BASH_REMATCH[2]:-0} hours=${BASH_REMATCH[4]:-0} minutes=${BASH_REMATCH[5]} seconds=${BASH_REMATCH[6]}
+        left=$((((10#$days * 24 + 10#$hours) * 60 + 10#$minutes) * 60 + 10#$seconds))
+    elif [[ $answer != UNLIMITED && ${SLURM_JOB_END_TIME:-} =~ ^[0-9]+$ ]]; then
+        left=$((SLURM_JOB_END_TIME - $(date +%s)))
+    else
+        [[ $answer == UNLIMITED ]] || echo "squeue gave no time limit: the run stops on SLURM's signal alone." >&2
+        echo 365d
+        return
+    fi
     echo $((left > 1200 ? left - 120 : (left > 2 ? left * 9 / 10 : 1)))
 }
 
@@ -27,7 +39,7 @@ run_or_requeue() {
     while kill -0 $child 2>/dev/null; do wait $child || true; done
     wait $child || status=$?
     if ((status == 75 && !cancelled)); then
-        scontrol requeue "${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_}${SLURM_ARRAY_TASK_ID:-$SLURM_JOB_ID}"
+        scontrol requeue "$job"
     fi
     return $status
 }

@@ -3,6 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
+from parallel_adeim.driver import simulation, watch
 from parallel_adeim.driver.prepare import choose_problem, make_stepper
 from parallel_adeim.grid.model import Model
 from parallel_adeim.settings.resolve import set_clock
@@ -39,3 +40,10 @@ def final_state(given, steps, problem=None, comm=MPI.COMM_SELF):
     stepper.close()
     stepper.model.close()
     return state
+
+
+def stop_at(patch, step):
+    """Deliver a stop at the first poll after a step."""
+    record, now = simulation.Recorder.after_step, [0]
+    patch.setattr(simulation.Recorder, "after_step", lambda self, before: (now.append(before), record(self, before)))
+    patch.setattr(watch.Watch, "poll", lambda self: watch.Orders("a test" if now[-1] >= step else None))

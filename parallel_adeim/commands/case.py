@@ -2,6 +2,7 @@
 
 import argparse
 
+from ..driver.console import say
 from ..problems.check import check_description
 from ..problems.loader import DEFAULT, load_problem
 from ..settings.case_file import commented_case
@@ -17,5 +18,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     problem = load_problem(arguments.problem)
     check_description(problem)
-    print(commented_case(arguments.problem, problem), end="")
+    say(commented_case(arguments.problem, problem), end="")
     return FINISHED

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Comm
 from ..collective import on_root
+from ..driver.console import say
 from ..errors import InputError
-from ..problems.check import check_methods
 from ..settings.resolve import set_clock
 from .launch import FINISHED
 from .options import add_run_options, given_settings
@@ -28,7 +28,7 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
     problem, settings = choose_problem(on_root(comm, lambda: given_settings(arguments)), None, comm)
     with ExitStack() as cleanup:
         model = build_model(settings, problem, comm, cleanup)
-        reach, limit = check_methods(problem, settings.run.grid, trials=200), stable_step(model)
+        reach, limit = model.check_methods(trials=200), stable_step(model)
         set_clock(settings, problem, lambda: limit)
         state = model.initial_state() * (1 + 1e-3 * model.rows.noise(0))
         mesh = SampleMesh(model, np.flatnonzero(model.rows.noise(1) > 1 - 4000 / model.grid.global_size))
@@ -40,10 +40,10 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
             )
     if comm.rank == 0:
         for section, values in settings.as_dict().items():
-            print(f"{section}: " + ", ".join(f"{key} = {json.dumps(value)}" for key, value in values.items()))
-        print("Shapes are right, the kernels compile, and sampled rows equal the full right-hand side.")
+            say(f"{section}: " + ", ".join(f"{key} = {json.dumps(value)}" for key, value in values.items()))
+        say("Shapes are right, the kernels compile, and sampled rows equal the full right-hand side.")
         spare = ", so stencil_width could be 1" * (reach < 2 == problem.stencil_width)
-        print(f"The stencil reaches {reach} cell(s){spare}.")
-        print(f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}.")
-        print(f"Largest safe explicit step: {limit:.3g}. Memory: about {size_text(memory_bytes(settings, problem))}.")
+        say(f"The stencil reaches {reach} cell(s){spare}.")
+        say(f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}.")
+        say(f"Largest safe explicit step: {limit:.3g}. Memory: about {size_text(memory_bytes(settings, problem))}.")
     return FINISHED

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..driver.console import say
 from ..errors import InputError
 from ..measures import error_measures, ratio
-from ..storage.result import Result
+from ..storage.result import Result, same_cells
 from .launch import FINISHED
 
 _CHUNK_VALUES = 1 << 20
@@ -23,7 +24,7 @@ def shared_frames(result: Result, reference: Result) -> list[tuple[int, int]]:
     if result.variables != reference.variables:
         raise InputError(f"{names} have different variables: {result.variables} and {reference.variables}.")
     grids = [run.settings["run"]["grid"] for run in (result, reference)]
-    if grids[0] != grids[1] or not all(map(np.allclose, result.coordinates.values(), reference.coordinates.values())):
+    if not same_cells([*result.coordinates.values()], [*reference.coordinates.values()]):
         raise InputError(f"{names} are on different grids or domains: {grids[0]} and {grids[1]}.")
     near = 1e-3 * min(run.settings["run"]["dt"] for run in (result, reference))
     others = reference.time.searchsorted(result.time - near)
@@ -92,17 +93,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     report = compare(Result(arguments.result), Result(arguments.reference))
     if arguments.json:
-        print(json.dumps(report, indent=2))
+        say(json.dumps(report, indent=2))
         return FINISHED
     titles = ["time", "e", "e_scaled", *report["relative"]]
 
     def line(cells: list[Any]) -> None:
         texts = [cell if isinstance(cell, str) else "-" if cell is None else f"{cell:.2e}" for cell in cells]
-        print("  ".join(text.rjust(max(len(title), 10)) for text, title in zip(texts, titles, strict=True)))
+        say("  ".join(text.rjust(max(len(title), 10)) for text, title in zip(texts, titles, strict=True)))
 
     line(titles)
     for time, row in [(f"{frame['time']:.5g}", frame) for frame in report["frames"]] + [("all frames", report)]:
         line([time, row["e"], row["e_scaled"], *row["relative"].values()])
     line(["probes", None, None, *map(report["probes"].get, report["relative"])])
-    print("e is a ratio of squared norms. The other columns are plain relative errors; for probes, the largest.")
+    say("e is a ratio of squared norms. The other columns are plain relative errors; for probes, the largest.")
     return FINISHED

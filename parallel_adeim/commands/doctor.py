@@ -11,6 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from ..driver.console import say
+from ..driver.stack import import_trouble
 from .launch import FAILED, FINISHED
 
 # Run in a child: a process that has started MPI cannot launch mpiexec.
@@ -45,9 +47,9 @@ def _succeeds(command: list[str], title: str) -> bool:
         except subprocess.TimeoutExpired:
             os.killpg(child.pid, signal.SIGTERM)
             output = child.communicate()[0] + f"No answer in {_PATIENCE} s.\n"
-    print(output, end="", flush=True)
+    say(output, end="")
     if child.returncode:
-        print(f"FAILED: {title}.")
+        say(f"FAILED: {title}. {import_trouble(output) or ''}".rstrip())
     return child.returncode == 0
 
 
@@ -56,13 +58,13 @@ def main(arguments: argparse.Namespace) -> int:
     if not _succeeds([sys.executable, "-c", _REPORT], "the libraries do not load"):
         return FAILED
     if not launcher or not (path := shutil.which(launcher[0])):
-        print(f"FAILED: the launcher {arguments.launcher!r} is not on PATH.")
+        say(f"FAILED: the launcher {arguments.launcher!r} is not on PATH.")
         return FAILED
-    print(f"{'launcher':<16}{path}\nTest run (the first one compiles the kernels):", flush=True)
+    say(f"{'launcher':<16}{path}\nTest run (the first one compiles the kernels):")
     # In the working directory, since other nodes may not see this one's temporary folder.
     with tempfile.TemporaryDirectory(prefix="doctor-", dir="." if os.access(".", os.W_OK) else None) as folder:
         run = ["-m", "parallel_adeim.run", "--grid", "40x30", "--steps", "120", "--output", folder]
         if not _succeeds([*launcher, sys.executable, *run], f"the test run under {arguments.launcher}"):
             return FAILED
-        print(f"OK: {json.loads((Path(folder) / 'summary.json').read_text())['ranks']} rank(s) ran together.")
+        say(f"OK: {json.loads((Path(folder) / 'summary.json').read_text())['ranks']} rank(s) ran together.")
     return FINISHED

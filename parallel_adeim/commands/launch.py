@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import stop_signals
+from ..driver.console import say
+from ..driver.stack import import_trouble, mpi_library
 from ..errors import InputError, RunError
 
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
@@ -50,9 +52,10 @@ def launcher_view() -> tuple[int, int]:
 
 def _report(error: BaseException) -> None:
     if isinstance(error, InputError | RunError):
-        print(f"\nError: {error}"[not sys.stderr.isatty() :], file=sys.stderr, flush=True)
+        say(f"\nError: {error}"[not (sys.stderr and sys.stderr.isatty()) :], stream=sys.stderr)
     else:
-        print("".join(traceback.format_exception(error)), end="", file=sys.stderr, flush=True)
+        report = "".join(traceback.format_exception(error))
+        say(report + (f"Error: {cause}\n" if (cause := import_trouble(report)) else ""), "", sys.stderr)
 
 
 def _end_all_ranks(comm: Any, error: BaseException) -> int:
@@ -76,7 +79,7 @@ def _end_all_ranks(comm: Any, error: BaseException) -> int:
             time.sleep(0.01)
         if outranked:
             time.sleep(10)
-        print(f"Rank {comm.rank} of {comm.size} failed:", file=sys.stderr)
+        say(f"Rank {comm.rank} of {comm.size} failed:", stream=sys.stderr)
         _report(error)
         del notices
     time.sleep(0.2 if comm.rank == 0 or not everyone else 10)  # lets the launcher pass the message on
@@ -87,17 +90,21 @@ def _end_all_ranks(comm: Any, error: BaseException) -> int:
 def run_on_ranks(work: Callable[[Any], int], petsc_options: list[str]) -> int:
     """Call `work(comm)` on all ranks, and return the exit status."""
     stop_signals.listen()
-    import petsc4py
-    from mpi4py import MPI
-
     size, rank = launcher_view()
+    try:
+        import petsc4py
+        from mpi4py import MPI
+    except (ImportError, ValueError) as error:
+        if rank == 0:
+            _report(error)
+        time.sleep(2 * (rank > 0))  # the launcher ends all processes when the first one exits
+        return FAILED
     if size > 1 and MPI.COMM_WORLD.size == 1:
         if rank == 0:
-            library = MPI.Get_library_version().replace("\0", "").splitlines()[0].split(",")[0]
             _report(
                 InputError(
                     f"The launcher started {size} processes, and each believes that it is rank 0 of 1. Use the mpiexec "
-                    f"of the MPI that mpi4py was built with ({library}), or srun --mpi=pmix. Nothing was written."
+                    f"of the MPI that mpi4py was built with ({mpi_library()}), or srun --mpi=pmix. Nothing was written."
                 )
             )
         else:

@@ -68,6 +68,11 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         const=("output.track_error", True),
         help="advance the full model alongside, and record the error over every step",
     )
+    for flag, value, text in (
+        ("--estimate-error", True, "estimate the error by a more accurate run alongside (default for your problems)"),
+        ("--no-estimate-error", False, "save that run's time"),
+    ):
+        parser.add_argument(flag, dest="set", action="append_const", const=("output.estimate_error", value), help=text)
 
 
 def overridden(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

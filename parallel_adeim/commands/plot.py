@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from ..driver.console import say
 from ..errors import InputError
 from ..storage.result import Result
 from .launch import FINISHED
@@ -51,7 +52,7 @@ def main(arguments: argparse.Namespace) -> int:
         elif figure := stills[kind]():
             figure.savefig(path := folder / f"{kind}.png")
         else:
-            print(f"{kind}: these results hold nothing to draw")
+            say(f"{kind}: these results hold nothing to draw")
             continue
-        print(path)
+        say(str(path))
     return FINISHED

@@ -2,12 +2,13 @@
 
 numba's own cache notices a change to a kernel's file but not to its callees, writes beside the source, and
 lets all ranks compile at once. Here a kernel's cache entry is named after a digest of everything it can call,
-lives in the first writable cache folder, and is compiled by one process while the others sleep.
+lives in the first cache folder with room, and is compiled by one process while the others sleep.
 """
 
 import fcntl
 import hashlib
 import os
+import pickle
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from typing import Any
 
 import llvmlite.binding
 import numba
+from numba.core import caching, ccallback, serialize, sigutils
 
 # These flags allow fused multiply-adds and reciprocals, and leave NaN and infinity their meaning.
 FAST_MATH = frozenset({"contract", "arcp", "nsz"})
@@ -34,71 +36,109 @@ def _file_digest(path: str) -> str:
     return digest(Path(path).read_bytes())
 
 
-def _is_writable(folder: Path) -> bool:
+@cache
+def _leaf() -> str:
+    """The name of the folder for this CPU and these libraries."""
+    here = Path(__file__).parent
+    helpers = [_file_digest(str(path)) for path in sorted(here.glob("*.py"))]
+    return digest(sys.version, numba.__version__, CPU_FEATURES, str(here), helpers)
+
+
+def _folders() -> Iterator[Path]:
+    """The places for compiled kernels, the best first."""
+    for root in (os.environ.get("NUMBA_CACHE_DIR"), os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")):
+        if root:
+            yield Path(root).absolute() / "parallel_adeim" / _leaf()
+    # Cached kernels are code, so a folder that another user planted in a shared place is not used.
+    with suppress(OSError):
+        shared = Path(tempfile.gettempdir()) / f"parallel_adeim-{os.getuid()}"
+        shared.mkdir(exist_ok=True, mode=0o700)
+        if shared.lstat().st_uid == os.getuid():
+            yield shared / _leaf()
+
+
+def _store(folder: Path, name: str, data: bytes) -> bool:
+    """Write a file whole or not at all; returns whether there was room and permission."""
+    part = folder / f"{name}.{os.urandom(8).hex()}.part"
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.TemporaryFile(dir=folder):
-            return True
+        part.write_bytes(data)
+        part.replace(folder / name)
     except OSError:
+        with suppress(OSError):
+            part.unlink()
         return False
+    return True
 
 
 @cache
 def cache_folder() -> Path | None:
-    """The folder of compiled kernels for this CPU and these libraries; None if nothing is writable."""
-    here = Path(__file__).parent
-    helpers = [_file_digest(str(path)) for path in sorted(here.glob("*.py"))]
-    leaf = digest(sys.version, numba.__version__, CPU_FEATURES, str(here), helpers)
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for root in (os.environ.get("NUMBA_CACHE_DIR"), user_cache):
-        if root and _is_writable(folder := Path(root).absolute() / "parallel_adeim" / leaf):
-            return folder
-    # Cached kernels are code, so a folder that another user planted in a shared place is not used.
-    with suppress(OSError):
-        shared = Path(tempfile.gettempdir()) / f"parallel_adeim-{os.getuid()}"
-        if _is_writable(shared) and shared.lstat().st_uid == os.getuid() and _is_writable(shared / leaf):
-            return shared / leaf
-    return None
+    """The first folder that takes a file; None if none does."""
+    return next((folder for folder in _folders() if _store(folder, "writable", b"yes\n")), None)
+
+
+class _Entries(caching.NullCache):
+    """One file a signature. numba's own index of them would need a lock that holds across nodes."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def _file(self, signature: Any, codegen: Any) -> str:
+        return f"{self._name}_{digest(str(signature), codegen.magic_tuple())}.nbc"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        for folder in _folders():
+            with suppress(OSError, EOFError, pickle.UnpicklingError):  # absent, or cut short by a crash
+                stored = pickle.loads((folder / self._file(signature, context.codegen())).read_bytes())
+                return numba.core.compiler.CompileResult._rebuild(context, *stored)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:  # such as the address of a large array
+            return
+        name, data = self._file(signature, compiled.codegen), serialize.dumps(compiled._reduce())
+        folder = next((folder for folder in _folders() if _store(folder, name, data)), None)
+        if numba.config.DEBUG_CACHE and folder:
+            print(f"[cache] data saved to {folder / name}")
 
 
 @contextmanager
 def _one_compiler(name: str) -> Iterator[None]:
-    """Hold a lock while `name` compiles for the first time; later loads take no lock."""
+    """Hold a lock while `name` compiles for the first time; later loads take no lock.
+
+    The lock only saves time. Where it is missing or local to a node, several ranks store the same entry.
+    """
     folder = cache_folder()
     if folder is None or (done := folder / f"{name}.done").exists():
         yield
         return
     with ExitStack() as stack:
-        with suppress(OSError):  # without file locks every rank compiles, which is only slower
+        with suppress(OSError):
             fcntl.flock(stack.enter_context(open(folder / f"{name}.lock", "w")), fcntl.LOCK_EX)
         yield
         with suppress(OSError):
             done.touch()
 
 
-@contextmanager
-def _cached_as(function: Any) -> Iterator[str]:
-    """Name the function after all code that it can reach, and point numba at our folder."""
+def _named(function: Any) -> str:
+    """Name the function after all code that it can reach."""
     scope = function.__globals__
     callees = sorted(value.source_digest for value in scope.values() if hasattr(value, "source_digest"))
     function.source_digest = digest(_file_digest(function.__code__.co_filename), scope["__name__"], callees)
     function.__qualname__ = f"{function.__name__}_{function.source_digest}"
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
-    try:
-        yield function.__qualname__
-    finally:
-        numba.config.CACHE_DIR = before
+    return str(function.__qualname__)
 
 
-def _options(reorder: bool = False) -> dict[str, Any]:
-    return {"error_model": "numpy", "fastmath": set(FAST_MATH) | ({"reassoc"} if reorder else set())}
+def _options(flags: frozenset[str]) -> dict[str, Any]:
+    return {"error_model": "numpy", "fastmath": set(flags) or False}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH) -> Any:
     """Compile on first call, through the cache. Define callees above their callers."""
-    with _cached_as(function) as name:
-        dispatcher = numba.njit(cache=cache_folder() is not None, **_options())(function)
-    compile_unlocked = dispatcher.compile
+    name = _named(function)
+    dispatcher = numba.njit(**_options(flags))(function)
+    dispatcher._cache, compile_unlocked = _Entries(name), dispatcher.compile
 
     def compile_locked(signature: Any) -> Any:
         with _one_compiler(f"{name}_{digest(str(signature))}"):
@@ -108,15 +148,24 @@ def kernel(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+def exact_kernel(function: Callable[..., Any]) -> Any:
+    """Like `kernel`, in plain IEEE arithmetic: +, −, ×, ÷ and √ give the same bits on every processor."""
+    return kernel(function, frozenset())
+
+
 def c_kernel(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now, through the cache, into a C function that other kernels call by its address."""
-    with _cached_as(function) as name, _one_compiler(name):
-        return numba.cfunc(signature, cache=cache_folder() is not None, **_options())(function)
+    name = _named(function)
+    compiled = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, _options(FAST_MATH))
+    compiled._cache = _Entries(name)
+    with _one_compiler(name):
+        compiled.compile()
+    return compiled
 
 
-def inline(function: Callable[..., Any], reorder: bool = False) -> Any:
+def inline(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH) -> Any:
     """A helper that is compiled into the kernels that call it."""
-    dispatcher = numba.njit(forceinline=True, no_cpython_wrapper=True, **_options(reorder))(function)
+    dispatcher = numba.njit(forceinline=True, no_cpython_wrapper=True, **_options(flags))(function)
     if function.__module__.startswith("parallel_adeim."):
         dispatcher.source_digest = _file_digest(function.__code__.co_filename)
     return dispatcher
@@ -124,4 +173,4 @@ def inline(function: Callable[..., Any], reorder: bool = False) -> Any:
 
 def inline_sum(function: Callable[..., Any]) -> Any:
     """Like `inline`, and sums may be reordered so that they vectorise."""
-    return inline(function, reorder=True)
+    return inline(function, FAST_MATH | {"reassoc"})

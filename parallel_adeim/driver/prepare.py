@@ -13,22 +13,26 @@ from ..collective import on_each, on_root
 from ..errors import InputError
 from ..grid.model import Model
 from ..problems.base import Problem
-from ..problems.check import check_methods
-from ..problems.loader import DEFAULT, load_problem, name_of, problem_file
+from ..problems.fingerprint import fingerprint, initial_fingerprint
+from ..problems.loader import DEFAULT, load_problem, name_of
 from ..reduction.adaptive import AdeimStepper
 from ..reduction.static import StaticStepper, open_training
-from ..settings.resolve import read_settings, set_clock, stored_settings, with_parameters
+from ..settings.resolve import read_settings, set_clock, with_parameters
+from ..settings.restart import stored_settings
 from ..settings.schema import Settings
 from ..settings.values import convert
 from ..stepping.base import Memory, Stepper
-from ..stepping.explicit import ExplicitStepper
 from ..stepping.implicit import ImplicitStepper
 from ..stepping.stability import stable_step
 from ..storage.checkpoint import read_checkpoint
-from ..storage.folder import FolderLock, clear_result, new_folder, refuse_result
-from ..storage.result import Result, stored_problem
+from ..storage.claim import FolderLock
+from ..storage.folder import clear_result, new_folder, refuse_result
+from ..storage.result import Result
 from ..timing import Phases
 from ..tolerance.stepper import ToleranceStepper
+from ..tolerance.watched import WatchedStepper
+from .origin import Origin, problem_to_continue
+from .pilot import raise_unknown_scales
 from .resources import check_disk, check_memory
 
 
@@ -39,17 +43,17 @@ class Plan:
     folder: Path
     settings: Settings
     model: Model
-    problem_source: bytes | None
+    origin: Origin
     checkpoint: Memory | None = None
     notes: tuple[str, ...] = ()
 
 
 def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None) -> Model:
     """The model, with its kernel compiled and its initial state found valid."""
-    on_each(comm, lambda: check_methods(problem, settings.run.grid))
     check_memory(settings, problem, comm)
     model = Model(problem, settings.run.grid, comm, scales)
     cleanup.callback(model.close)
+    model.check_methods(trials=12)
     state = model.initial_state()
     try:
         rate = model.rhs(state, 0.0)
@@ -59,6 +63,8 @@ def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitS
         raise InputError(f"The initial state is invalid: {fault}.")
     if fault := model.fault(rate, physical=False):
         raise InputError(f"The right-hand side of the initial state is invalid: {fault}.")
+    if scales is None:
+        raise_unknown_scales(model)
     return model
 
 
@@ -68,9 +74,9 @@ def _compiler_complaint(error: Exception) -> str:
     return " ".join([*lines[:1], *[line.rstrip(":") for line in lines if line.startswith("File ")][:1]])
 
 
-def _claim(folder: Path, comm: Comm, cleanup: ExitStack) -> None:
+def _claim(folder: Path, comm: Comm, claims: ExitStack) -> None:
     def claim() -> None:
-        cleanup.callback(FolderLock(folder).release)
+        claims.callback(FolderLock(folder).release)
 
     on_root(comm, claim)
 
@@ -83,43 +89,54 @@ def choose_problem(given: Mapping[str, Any], problem: Problem | None, comm: Comm
 
 
 def plan_new(
-    given: Mapping[str, Any], problem: Problem | None, overwrite: bool, comm: Comm, cleanup: ExitStack
+    given: Mapping[str, Any],
+    problem: Problem | None,
+    overwrite: bool,
+    comm: Comm,
+    cleanup: ExitStack,
+    claims: ExitStack,
 ) -> Plan:
+    """`cleanup` gets what all ranks must free together, and `claims` what a rank can give up alone."""
     problem, settings = choose_problem(given, problem, comm)
     directory, name = settings.output.directory, settings.problem["name"]
     folder = Path(directory or "results").expanduser()
     if directory and not overwrite:
         on_root(comm, lambda: refuse_result(folder))
+    marks = on_root(comm, lambda: fingerprint(problem))
     model = build_model(settings, problem, comm, cleanup)
     set_clock(settings, problem, lambda: stable_step(model))
+    settings = comm.bcast(settings)  # the problem's own arithmetic may round differently on another rank
     model.evaluations = 0
     if settings.run.method == "static":
         for result in open_training(model, settings.static):
             if result.folder.resolve() == folder.resolve():
                 raise InputError(f"{folder} is both training data and the output folder.")
     on_root(comm, lambda: check_disk(settings, problem, folder, 0))
-    source = on_root(comm, lambda: path.read_bytes() if (path := problem_file(name)) else None)
+    origin = on_root(comm, lambda: Origin.of_name(name, given, marks | initial_fingerprint(problem, settings.run.grid)))
     if not directory:
         method = "tolerance" if settings.run.tolerance else settings.run.method
         folder = on_root(comm, lambda: new_folder(f"{name.rpartition(':')[2].lower()}-{method}"))
-    _claim(folder, comm, cleanup)
+    _claim(folder, comm, claims)
     on_root(comm, lambda: (clear_result if overwrite else refuse_result)(folder))
     settings.output.directory = str(folder)
-    return Plan(folder, settings, model, source)
+    return Plan(folder, settings, model, origin)
 
 
 def plan_restart(
-    folder: Path, given: Mapping[str, Any], problem: Problem | None, comm: Comm, cleanup: ExitStack
+    folder: Path,
+    given: Mapping[str, Any],
+    problem: Problem | str | None,
+    comm: Comm,
+    cleanup: ExitStack,
+    claims: ExitStack,
 ) -> Plan:
     on_root(comm, lambda: Result(folder))
-    _claim(folder, comm, cleanup)
-    result, source = on_root(comm, lambda: (opened := Result(folder), stored_problem(opened)))
-    stored = {f"problem.{key}": value for key, value in result.settings["problem"].items()}
-    problem = on_each(comm, lambda: with_parameters(problem or load_problem(stored["problem.name"], source), stored))
-    if list(problem.variables) != result.variables:
-        raise InputError(f"{folder} was run with the variables {result.variables}, and the problem now has others.")
+    _claim(folder, comm, claims)
+    result = on_root(comm, lambda: Result(folder))
+    problem, origin = problem_to_continue(result, problem, given, comm)
     settings = stored_settings(result.settings, given, problem)
     model = build_model(settings, problem, comm, cleanup, result.scales.tolist())
+    model.evaluations = 0
     checkpoint, complaints = read_checkpoint(folder, model)
     step = checkpoint.small["stepper"]["step"] if checkpoint else 0
     if (reached := step if checkpoint else int(result.step.max(initial=0))) > settings.run.steps:
@@ -129,7 +146,7 @@ def plan_restart(
     notes = tuple(f"Warning: {complaint}; using the previous checkpoint." for complaint in complaints)
     if not checkpoint:
         notes += ("There is no checkpoint, so the run starts again from step 0.",)
-    return Plan(folder, settings, model, source, checkpoint, notes)
+    return Plan(folder, settings, model, origin, checkpoint, notes)
 
 
 def full_stepper(model: Model, settings: Settings, phases: Phases) -> Stepper:
@@ -141,9 +158,9 @@ def make_stepper(model: Model, settings: Settings, phases: Phases) -> Stepper:
     if run.tolerance is not None:
         return ToleranceStepper(model, settings, phases)
     if run.method == "adeim":
-        return AdeimStepper(model, run.dt, settings.adeim, settings.solver, phases)
+        return AdeimStepper(model, run.dt, settings.adeim, settings.solver, phases, settings.output.estimate_error)
     if run.method == "static":
         return StaticStepper(model, run.dt, settings.static, settings.solver.tolerance, phases)
     if run.method == "explicit":
-        return ExplicitStepper(model, run.dt, phases)
+        return WatchedStepper(model, run, phases)
     return full_stepper(model, settings, phases)

@@ -1,12 +1,12 @@
 """Progress on rank 0: a bar on a terminal, plain lines in a log."""
 
+import logging
 import math
-import os
 import shutil
-import stat
-import sys
-from contextlib import suppress
+from pathlib import Path
 from time import monotonic
+
+from .console import on_terminal, say
 
 
 def clock(seconds: float) -> str:
@@ -14,26 +14,22 @@ def clock(seconds: float) -> str:
     return f"{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}"
 
 
-def _on_terminal() -> bool:
-    """Open MPI gives a rank a pseudo-terminal even when its own output is a file; other launchers give none."""
-    if not sys.stdout.isatty():
-        return False
-    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
-        return True
-    with suppress(OSError):
-        launcher_output = f"/proc/{os.getppid()}/fd/1"
-        return stat.S_ISCHR(os.stat(launcher_output).st_mode) and os.readlink(launcher_output) != os.devnull
-    return False
-
-
 class Progress:
-    def __init__(self, visible: bool) -> None:
-        self._visible, self._bar, self._drawn = visible, visible and _on_terminal(), False
+    """Only the `root` rank speaks. If it is not `verbose`, warnings go to the logger ``parallel_adeim``."""
+
+    def __init__(self, root: bool, verbose: bool, folder: Path) -> None:
+        self._root, self._visible, self._folder = root, root and verbose, folder
+        self._bar, self._drawn = self._visible and on_terminal(), False
 
     def say(self, text: str) -> None:
         if self._visible:
-            print(("\r\x1b[K" if self._drawn else "") + text, flush=True)
+            say(("\r\x1b[K" if self._drawn else "") + text)
             self._drawn = False
+
+    def warn(self, text: str) -> None:
+        if self._root and not self._visible:
+            logging.getLogger("parallel_adeim").warning("Warning for %s: %s", self._folder, text)
+        self.say(f"Warning: {text}")
 
     def begin(self, step: int, steps: int) -> None:
         self._steps, self._began = steps, monotonic()
@@ -57,5 +53,5 @@ class Progress:
             return
         filled = 16 * step // self._steps
         line = f"[{'#' * filled:<16}] {text}"[: shutil.get_terminal_size().columns - 1]
-        print(f"\r\x1b[K{line}", end="", flush=True)
+        say(f"\r\x1b[K{line}", end="")
         self._drawn = True

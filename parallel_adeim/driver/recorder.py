@@ -13,6 +13,7 @@ from ..linalg.rows import summed
 from ..settings.schema import Settings
 from ..stepping.base import Memory, Stepper
 from ..storage.solution import SolutionWriter, lengths
+from .origin import Origin
 
 _BUFFERED_RECORDS = 4096
 
@@ -32,8 +33,8 @@ class Recorder:
         self._indicator = np.nan
         self._errors, self._error_totals = np.zeros((2, variables)), np.zeros((2, variables))
 
-    def start(self, problem_source: bytes | None) -> None:
-        self._writer.create(self._settings, self._cells, problem_source)
+    def start(self, origin: Origin) -> None:
+        self._writer.create(self._settings, self._cells, origin.texts())
         self._track()
         self._note()
         self.flush(self._stepper.checked_state())

@@ -3,17 +3,17 @@
 import math
 import os
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from mpi4py import MPI
 
 from ..arrays import Comm
 from ..errors import InputError
+from ..grid.memory import total_memory
 from ..grid.petsc import PETSc
 from ..problems.base import Problem
 from ..settings.schema import Settings, sample_count
+from ..tolerance.companion import Companion
 from ..tolerance.stepper import SNAPSHOTS
 
 
@@ -39,38 +39,24 @@ def _stored_vectors(settings: Settings) -> int:
 
 
 def checkpoint_bytes(settings: Settings, problem: Problem) -> int:
-    return 8 * _rows(settings, problem) * (_stored_vectors(settings) + 3 * settings.output.track_error)
+    return (
+        8
+        * _rows(settings, problem)
+        * (_stored_vectors(settings) + 3 * (settings.output.track_error + settings.output.estimate_error))
+    )
 
 
 def memory_bytes(settings: Settings, problem: Problem) -> float:
     """Over all ranks. A Newton preconditioner, if stiffness calls for one later, is not included."""
     rows, adeim = _rows(settings, problem), settings.adeim
     vectors = 12.0 + 10 * settings.output.track_error + _stored_vectors(settings)
+    vectors += Companion.VECTORS * settings.output.estimate_error
     if settings.run.method == "adeim" and settings.run.tolerance is None:
         mesh_share = min(sample_count(adeim.samples, rows) / rows * 3 ** len(problem.domain), 1)
         vectors += adeim.basis_size + mesh_share * (4 * adeim.basis_size + 2 * adeim.window)
     elif settings.run.method == "static":
         vectors += 6 * settings.static.basis_size + 40
     return 8 * rows * vectors
-
-
-def node_memory() -> float:
-    """Bytes that this node, or this job's control group, allows."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    with suppress(OSError, IndexError):
-        group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split("0::")[1].split()[0])
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):
-                limits.append(int((folder / "memory.max").read_text()))
-    return min(limits)
-
-
-def total_memory(comm: Comm) -> float:
-    """The memory that all ranks together may use if each takes an equal share. Collective."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = node_memory() / node.size
-    node.Free()
-    return float(comm.allreduce(share, MPI.MIN) * comm.size)
 
 
 def check_memory(settings: Settings, problem: Problem, comm: Comm) -> None:

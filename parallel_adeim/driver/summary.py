@@ -2,6 +2,7 @@
 
 import json
 import platform
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,13 @@ import h5py
 import mpi4py
 import numba
 import numpy as np
-from mpi4py import MPI
 
 from .. import __version__
+from ..errors import InputError, RunError
 from ..grid.petsc import PETSc
 from ..storage.files import write_whole
 from ..storage.result import FORMAT_VERSION, SUMMARY
+from .stack import mpi_library
 
 
 def library_versions() -> dict[str, str]:
@@ -23,7 +25,7 @@ def library_versions() -> dict[str, str]:
         "python": platform.python_version(),
         "numpy": np.__version__,
         "numba": numba.__version__,
-        "mpi": MPI.Get_library_version().replace("\0", "").splitlines()[0].split(",")[0],
+        "mpi": mpi_library(),
         "mpi4py": mpi4py.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "h5py": h5py.__version__,
@@ -33,4 +35,14 @@ def library_versions() -> dict[str, str]:
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     record = {"format_version": FORMAT_VERSION, **summary, "versions": library_versions()}
-    write_whole(folder / SUMMARY, json.dumps(record, indent=2).encode() + b"\n")
+    write_whole(folder / SUMMARY, json.dumps(record, indent=2).encode() + b"\n", shared=True)
+
+
+def mark_failed(folder: Path, error: BaseException) -> None:
+    """Note a failure in the summary as it stands. Any rank may call this alone, since rank 0 may never hear of it."""
+    summary: dict[str, Any] = {"warnings": [], "estimated_error": None}
+    with suppress(OSError, ValueError):
+        summary = json.loads((folder / SUMMARY).read_text())
+    reason = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
+    with suppress(OSError, RunError):
+        write_summary(folder, summary | {"status": "failed", "reason": reason})

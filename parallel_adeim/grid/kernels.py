@@ -46,6 +46,7 @@ class Kernels:
         translation = Translation(problem)
         names = [*problem.variables, *problem.derived_names]
         self.numbers = list(translation.numbers.values())
+        self.reads_time = translation.reads_time
         self.spec = KernelSpec(
             methods=translation.methods,
             code_digest=translation.digest,

@@ -8,13 +8,16 @@ import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array, Comm
+from ..collective import on_each
 from ..compiled.allreduce import reduction_handle
-from ..errors import StepError
+from ..errors import InputError, StepError
 from ..linalg.rows import aligned_zeros
 from ..problems.base import Problem
+from ..problems.check import check_methods
 from .dmda import Grid
 from .exchange import CellFetcher
 from .geometry import Geometry
+from .initial import initial_variables
 from .kernels import Kernels
 
 
@@ -32,36 +35,49 @@ class Model:
         self.rows = self.grid.rows
         self.evaluations = 0
         self.reduction_handle = reduction_handle(comm)
-        self.scales = np.array(scales or problem.scales() or self._initial_sizes(), float)
-        self.constants = np.concatenate(
-            [geometry.first, geometry.spacing, geometry.cells, self.scales, 1 / self.scales]
-            + [np.array(self.kernels.numbers)]
-        )
+        try:
+            self._initial = initial_variables(problem, self.grid)
+        except InputError:
+            self.close()
+            raise
+        scales = problem.scales() if scales is None else scales
+        if scales is None:
+            scales = [size if 0 < size < math.inf else 1.0 for size in self.initial_sizes()]
+        self.rescale(comm.bcast(scales))
+
         self._plan_tiles()
+
+    def rescale(self, scales: Sequence[float] | Array) -> None:
+        """Use other scales for all states from now on."""
+        geometry, self.scales = self.geometry, np.array(scales, float)
+        self.constants = np.concatenate(
+            [geometry.first, geometry.spacing, geometry.cells, self.scales, 1 / self.scales, self.kernels.numbers]
+        )
 
     def vector(self) -> Array:
         return aligned_zeros(self.grid.size)
 
-    def _initial_variables(self) -> list[Array]:
-        geometry, shape = self.geometry, tuple(self.grid.extent[: self.geometry.axes][::-1])
-        x = tuple(
-            np.broadcast_to(geometry.first[axis] + index * geometry.spacing[axis], self.grid.extent[::-1])
-            for axis, index in enumerate(self.grid.indices()[: geometry.axes])
-        )
-        values = self.problem.initial(tuple(coordinate.reshape(shape) for coordinate in x))
-        return [np.broadcast_to(v, shape) for v in (values if isinstance(values, tuple | list) else [values])]
-
-    def _initial_sizes(self) -> list[float]:
-        """Each variable's largest magnitude at the start, or 1 for a variable that starts at zero."""
-        sizes = np.array([np.abs(values).max() for values in self._initial_variables()], float)
+    def initial_sizes(self) -> Array:
+        """Each variable's largest magnitude at the start. Collective."""
+        sizes = np.array([np.abs(values).max() for values in self._initial], float)
         self.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        return [size if 0 < size < math.inf else 1.0 for size in sizes]
+        return sizes
 
     def initial_state(self) -> Array:
         state = self.vector()
-        for v, values in enumerate(self._initial_variables()):
+        for v, values in enumerate(self._initial):
             state[v :: self.grid.variables] = values.ravel() / self.scales[v]
         return state
+
+    def check_methods(self, trials: int) -> int:
+        """Try the problem's methods in plain Python at random cells. Returns how many cells away they read."""
+        geometry, variables, axes = self.geometry, self.grid.variables, self.geometry.axes
+        picked = np.random.default_rng(0).integers(self.grid.cell_count, size=trials)
+        where = geometry.first + geometry.index_of(self.rows.ids[picked * variables] // variables) * geometry.spacing
+        values = np.array([initial.flat[picked] for initial in self._initial], float).T
+        cells = [(tuple(x[:axes]), tuple(q)) for x, q in zip(where, values, strict=True)]
+        reach = on_each(self.comm, lambda: check_methods(self.problem, tuple(geometry.spacing[:axes].tolist()), cells))
+        return int(self.comm.allreduce(reach, MPI.MAX))
 
     def _plan_tiles(self) -> None:
         """Cut the box into tiles, and list for each the cells outside the box that its stencils read."""
@@ -83,9 +99,9 @@ class Model:
         self._halo = CellFetcher(grid, needed)
         source[remote] = ~np.argsort(self._halo.order)[which]
         frame = np.column_stack([outside @ (1, *spec.tile_strides[:2]), source, outside + grid.start])
-        scratch = aligned_zeros(spec.values * spec.tile_strides[2])
+        self._scratch = aligned_zeros(spec.values * spec.tile_strides[2])
         box = np.concatenate([grid.start, grid.extent])
-        self._plan = (box, np.array(tiles), np.ascontiguousarray(frame), self.constants, scratch)
+        self._plan = (box, np.array(tiles), np.ascontiguousarray(frame))
 
     def sweep(
         self,
@@ -105,7 +121,11 @@ class Model:
         halo = self._halo.fetch(state) if self.comm.size > 1 else state
         if base is None:
             base, of_base = state, 0.0
-        return float(self.kernels.sweep(state, base, out, (of_base, same, rate), t, halo, *self._plan))
+        return float(
+            self.kernels.sweep(
+                state, base, out, (of_base, same, rate), t, halo, *self._plan, self.constants, self._scratch
+            )
+        )
 
     def rhs(self, state: Array, t: float) -> Array:
         out = self.vector()

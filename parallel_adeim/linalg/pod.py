@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from .rows import Rows
-from .tsqr import combine, triangular_factor, tsqr
+from .tsqr import combine, right_singular, tsqr
 
 #: Singular values below this share of the largest count as round-off.
 RANK_TOLERANCE = 1e-13
@@ -21,7 +21,7 @@ def pod(snapshots: Array, size: int, rows: Rows) -> tuple[Array, Array]:
 
     Where the snapshots span fewer than `size` directions, fixed pseudo-random ones complete the basis.
     """
-    _, values, right = np.linalg.svd(triangular_factor(snapshots, rows.comm))
+    values, right = right_singular(snapshots, rows.comm)
     rank = min(size, numerical_rank(values))
     modes = combine(snapshots, right[:rank].T / values[:rank])
     if rank < size:
@@ -37,7 +37,7 @@ def streamed_pod(snapshots: Iterable[Array], size: int, rows: Rows, kept: int) -
     buffer, count = np.zeros((2 * kept, rows.ids.size)), 0
     for snapshot in snapshots:
         if count == len(buffer):
-            right = np.linalg.svd(triangular_factor(buffer.T, rows.comm))[2]
+            right = right_singular(buffer.T, rows.comm)[1]
             buffer[:kept], count = right[:kept] @ buffer, kept
         buffer[count] = snapshot
         count += 1

@@ -24,6 +24,15 @@ def summed(comm: Comm, local: Array) -> Array:
     return local
 
 
+def scrambled(numbers: Array, seed: int) -> Array:
+    """64 bits that look random for each whole number, the same on every machine."""
+    bits = numbers.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for multiplier in (0xD6E8FEB86659FD93, 0xA24BAED4963EE407, 0x9FB21C651E98DF25):
+        bits ^= bits >> np.uint64(31)
+        bits *= np.uint64(multiplier)
+    return bits
+
+
 class Rows:
     """This rank's rows, by their ascending natural indices `ids`. A rank may hold none."""
 
@@ -57,8 +66,4 @@ class Rows:
 
     def noise(self, seed: int) -> Array:
         """A vector in [−1, 1) that looks random and depends only on the seed and the natural indices."""
-        bits = self.ids.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
-        for multiplier in (0xD6E8FEB86659FD93, 0xA24BAED4963EE407, 0x9FB21C651E98DF25):
-            bits ^= bits >> np.uint64(31)
-            bits *= np.uint64(multiplier)
-        return (bits >> np.uint64(11)) * 2.0**-52 - 1
+        return (scrambled(self.ids, seed) >> np.uint64(11)) * 2.0**-52 - 1

@@ -1,10 +1,12 @@
 """Tall-and-skinny QR: Householder reflections on each rank, then a binary tree over ranks."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array, Comm
+from ..collective import agreed
 from ..compiled.cache import kernel
 from ..compiled.pointers import pointer, shifted
 from ..compiled.simd import WIDE, fma, load_wide, splat_wide, store
@@ -47,8 +49,7 @@ def _stack(factor: Array, matrix: Array) -> None:
         _absorb(columns[0], columns.strides[0] // 8, columns.shape[1], factor, scratch)
 
 
-def triangular_factor(matrix: Array, comm: Comm) -> Array:
-    """The square R of matrix = QR, with a non-negative diagonal, the same on every rank."""
+def _factor_on_root(matrix: Array, comm: Comm) -> Array:
     factor = np.zeros((matrix.shape[1], matrix.shape[1]))
     _stack(factor, matrix)
     distance = 1
@@ -61,9 +62,22 @@ def triangular_factor(matrix: Array, comm: Comm) -> Array:
             comm.Recv(other, comm.rank + distance)
             _stack(factor, other)
         distance *= 2
+    return factor * np.copysign(1.0, factor.diagonal())[:, None]
+
+
+def triangular_factor(matrix: Array, comm: Comm) -> Array:
+    """The square R of matrix = QR, with a non-negative diagonal, the same on every rank."""
+    factor = _factor_on_root(matrix, comm)
     if comm.size > 1:
         comm.Bcast(factor)
-    return factor * np.copysign(1.0, factor.diagonal())[:, None]
+    return factor
+
+
+def right_singular(matrix: Array, comm: Comm) -> tuple[Array, Array]:
+    """The singular values of a tall matrix and its right singular vectors, one a row, the same on every rank."""
+    factor = _factor_on_root(matrix, comm)
+    values, right = agreed(comm, lambda: np.linalg.svd(factor)[1:])
+    return values, right
 
 
 def combine(matrix: Array, weights: Array) -> Array:
@@ -80,7 +94,7 @@ def tsqr(matrix: Array, comm: Comm, overwrite: bool = False) -> tuple[Array, Arr
     matrix, product = matrix if overwrite else np.array(matrix, float, order="F"), np.eye(matrix.shape[1])
     for _ in range(2):
         factor = triangular_factor(matrix, comm)
-        inverse, product = np.linalg.inv(factor), factor @ product
+        inverse, product = agreed(comm, partial(np.linalg.inv, factor)), factor @ product
         for first in range(0, len(matrix), _PIECE):
             matrix[first : first + _PIECE] = combine(matrix[first : first + _PIECE], inverse)
     return matrix, product

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from ..arrays import Array, Comm
+from ..collective import agreed
 from .pod import numerical_rank
 from .rows import summed
-from .tsqr import triangular_factor
+from .tsqr import right_singular
 
 
 def project_out(basis: Array, window: Array, comm: Comm) -> tuple[Array, Array]:
@@ -25,12 +26,12 @@ def rank_one_update(basis: Array, window: Array, comm: Comm) -> tuple[Array, Arr
     singular vector of RZ; then α = Ry and β = (Cᵀ)⁺y. RZ enters only through its triangular factor.
     """
     coefficients, residual = project_out(basis, window, comm)
-    left, values, row_space = np.linalg.svd(coefficients, full_matrices=False)
+    left, values, row_space = agreed(comm, lambda: np.linalg.svd(coefficients, full_matrices=False))
     rank = numerical_rank(values)
     if rank == 0:
         return np.zeros(len(basis)), np.zeros(basis.shape[1])
     residual = residual @ row_space[:rank].T
-    leading = np.linalg.svd(triangular_factor(residual, comm))[2][0]
+    leading = right_singular(residual, comm)[1][0]
     return residual @ leading, left[:, :rank] @ (leading / values[:rank])
 
 

@@ -1,8 +1,9 @@
 """What a PDE has to say about itself."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar, dataclass_transform
+
+from .parameters import make_dataclass
 
 
 @dataclass_transform()
@@ -10,6 +11,7 @@ class Problem:
     """A system dq/dt = f(q, x, t) on a box, with a right-hand side that reads a small stencil.
 
     Subclass it. Annotated attributes with defaults are parameters, which users set as ``problem.NAME``.
+    A subclass may give a parameter a new default without annotating it again.
     `rhs`, `flux`, `boundary` and `derived` are compiled by numba and see one cell at a time. In them `self` holds the
     problem's numbers (attributes and properties), and plain functions that they call are compiled with them.
     """
@@ -45,10 +47,10 @@ class Problem:
     adeim: ClassVar[Mapping[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
-        dataclass(cls)
+        make_dataclass(cls)
 
     def initial(self, x: Any) -> Any:
-        """The variables at t = 0. `x` holds one NumPy array of coordinates an axis."""
+        """The variables at t = 0. `x` holds one NumPy array of coordinates an axis, shaped (nz, ny, nx)."""
         raise NotImplementedError
 
     def rhs(self, q: Any, x: Any, h: Any, t: float) -> Any:
@@ -80,7 +82,7 @@ class Problem:
         return ()
 
     def scales(self) -> Sequence[float] | None:
-        """A typical size of each variable. By default, its largest magnitude at the start."""
+        """A typical size of each variable. By default its largest magnitude at the start, if that is not 0."""
         return None
 
     def time_step(self, cells: Sequence[int]) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError, suggestion
 from .base import Problem, defines
 from .loader import failure
@@ -41,6 +42,10 @@ def check_description(problem: Problem) -> None:
         require(hasattr(problem, name), f"the attribute `{name}` is missing.")
     require(defines(problem, "initial"), "the method `initial` is missing.")
     require(defines(problem, "rhs") or defines(problem, "flux"), "it needs the method `rhs`, `flux` or both.")
+    for name in ("rhs", "flux", "boundary", "derived"):
+        require(
+            name not in vars(problem), f"`{name}` is compiled from the class, so set it there and not on an instance."
+        )
     for name in ("variables", "derived_names", "fields", "positive"):
         require(_are_names(getattr(problem, name)), f'`{name}` must be a tuple of plain words, such as ("u",).')
     names = [*problem.variables, *problem.derived_names]
@@ -61,6 +66,11 @@ def check_description(problem: Problem) -> None:
     require(problem.stencil_width in (1, 2), "`stencil_width` must be 1 or 2.")
     require(problem.scheme in ("tr-bdf2", "implicit-euler"), '`scheme` must be "tr-bdf2" or "implicit-euler".')
     require(_is_positive(problem.dt) and _is_positive(problem.end_time), "`dt` and `end_time` must be above 0.")
+    scales, count = problem.scales(), len(problem.variables)
+    require(
+        scales is None or (np.shape(scales) == (count,) and all(map(_is_positive, scales))),
+        f"`scales` must return {count} positive number(s).",
+    )
 
 
 class _WatchedStencil:
@@ -98,6 +108,8 @@ def _call(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]
         if name in ("rhs", "flux") and isinstance(error, ArithmeticError | ValueError) and "math" in str(error):
             return [0.0] * count  # a trial state outside a function's domain, where compiled code gives NaN
         raise InputError(f"{type(problem).__name__}.{name} fails with {failure(error)}") from None
+    if name == "initial" and isinstance(result, np.ndarray) and result.ndim > len(problem.domain):
+        result = list(result)  # the variables, stacked
     values = list(result) if isinstance(result, tuple) or (name == "initial" and isinstance(result, list)) else [result]
     if result is None or len(values) != count:
         found = 0 if result is None else len(values)
@@ -109,32 +121,31 @@ def _call(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]
     return values
 
 
-def check_methods(problem: Problem, cells: Sequence[int], trials: int = 12) -> int:
+def initial_values(problem: Problem, lines: Sequence[Array], any_shape: bool = False) -> list[Array]:
+    """The variables at t = 0 on the cells with these coordinates along each axis, shaped (nz, ny, nx)."""
+    x = tuple(np.meshgrid(*lines[::-1], indexing="ij")[::-1])
+    values = _call(problem, "initial", len(problem.variables), x)
+    if any_shape:
+        return values
+    for name, value in zip(problem.variables, values, strict=True):
+        if np.shape(value) not in ((), x[0].shape):
+            raise InputError(
+                f"{type(problem).__name__}.initial gives {name} the shape {np.shape(value)}; it must be a number or "
+                f"have the shape of x[0], which is {x[0].shape} on this grid, with x last."
+            )
+    return [np.broadcast_to(value, x[0].shape) for value in values]
+
+
+def check_methods(problem: Problem, h: tuple[float, ...], cells: Sequence[tuple[Any, Any]]) -> int:
     """Raise InputError unless the methods return the right shapes and keep to the stencil.
 
-    `rhs` and `flux` are tried on disturbed initial values at random places and times, so as to take all their branches.
-    Returns how many cells away they read.
+    `cells` holds positions and their initial values. `rhs` and `flux` are tried on each, disturbed and at another
+    time, so as to take all their branches. Returns how many cells away they read.
     """
     axes, count = len(problem.domain), len(problem.variables)
-    h = tuple((high - low) / n for (low, high), n in zip(problem.domain, cells, strict=True))
-    random = np.random.default_rng(0)
-    lines = [np.linspace(*ends, 2 * n + 1)[1::2] for ends, n in zip(problem.domain, (7, 5, 4), strict=False)]
-    x = tuple(np.meshgrid(*lines[::-1], indexing="ij")[::-1])
-    initial = _call(problem, "initial", count, x)
-    for name, values in zip(problem.variables, initial, strict=True):
-        if np.shape(values) not in ((), x[0].shape):
-            raise InputError(
-                f"{type(problem).__name__}.initial gives {name} the shape {np.shape(values)}; "
-                f"it must be a number or have the shape of x[0], here {x[0].shape}."
-            )
-    scales = problem.scales()
-    if scales is not None and (np.shape(scales) != (count,) or not all(map(_is_positive, scales))):
-        raise InputError(f"{type(problem).__name__}.scales must return {count} positive number(s).")
-    reach = 0
-    for trial in range(trials):
-        cell = random.integers(x[0].size)
-        where, t = tuple(axis.flat[cell] for axis in x), problem.end_time * trial / trials
-        q = tuple(np.float64(np.broadcast_to(values, x[0].shape).flat[cell]) for values in initial)
+    random, reach = np.random.default_rng(0), 0
+    for trial, (where, q) in enumerate(cells):
+        t = problem.end_time * trial / len(cells)
         for axis, side in itertools.product(np.flatnonzero(~np.broadcast_to(problem.periodic, axes)), (0, 1)):
             _call(problem, "boundary", count, q, int(axis), side, where, t)
         everything = [*q, *_call(problem, "derived", len(problem.derived_names), q)]

@@ -39,13 +39,18 @@ def name_of(problem: Problem) -> str:
     return next((short for short, long in BUILT_IN.items() if long == name), name)
 
 
+def is_built_in(problem: Problem) -> bool:
+    return name_of(problem) in BUILT_IN
+
+
 def _run_file(path: Path, source: bytes | None) -> Any:
     if source is None and not path.is_file():
         raise InputError(f"The problem file {path} does not exist.")
     module = type(sys)(f"problem_file_{len(sys.modules)}")
-    module.__file__ = str(path)
+    module.__file__ = str(path.absolute())
     sys.modules[module.__name__] = module
-    sys.path.append(str(path.parent.absolute()))  # for helpers beside the file
+    if (beside := str(path.parent.absolute())) not in sys.path:  # for its helpers
+        sys.path.append(beside)
     exec(compile(source or path.read_bytes(), path, "exec"), vars(module))
     return module
 

@@ -50,7 +50,7 @@ class MixingLayer(Problem):
     dt = 1e-8
     end_time = 8e-5
     probes = ((0.025, 0.02),)
-    adeim = {"basis_size": 6, "startup_steps": 100, "refresh_every": 4, "samples": 0.001, "predictor_steps": 5}
+    adeim = {"basis_size": 6, "startup_steps": 100, "refresh_every": 4, "samples": 0.001}
 
     def __post_init__(self) -> None:
         if self.inlet_temperature <= 0:

@@ -1,5 +1,7 @@
 """Turn a problem's plain methods into numba functions, with a digest of all that they compute from."""
 
+import dis
+import inspect
 import numbers
 from collections.abc import Iterator
 from types import CellType, CodeType, FunctionType, ModuleType
@@ -13,11 +15,21 @@ from .base import Problem, defines
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
 
 
-def _code_objects(code: CodeType) -> Iterator[CodeType]:
+def code_objects(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _code_objects(constant)
+            yield from code_objects(constant)
+
+
+def _reads_time(method: FunctionType) -> bool:
+    """Whether `rhs`, `flux` or `boundary` may use its last argument, t."""
+    code = method.__code__
+    if code.co_flags & inspect.CO_VARARGS or method.__defaults__:
+        return True
+    time = code.co_varnames[code.co_argcount - 1]
+    local = [i.argval for i in dis.get_instructions(code) if i.opcode in dis.haslocal or i.opcode in dis.hasfree]
+    return any(time in (names if isinstance(names, tuple) else (names,)) for names in local)
 
 
 class Translation:
@@ -32,6 +44,7 @@ class Translation:
         self._done: dict[FunctionType, Any] = {}
         names = ["boundary", "derived", *(name for name in ("rhs", "flux") if defines(problem, name))]
         self.methods = {name: self._function(getattr(type(problem), name)) for name in names}
+        self.reads_time = any(_reads_time(self.methods[name].py_func) for name in names if name != "derived")
         values = {name: getattr(problem, name, None) for name in sorted(self._names | {"centring"})}
         self.numbers = {
             name: float(value)
@@ -39,17 +52,20 @@ class Translation:
             if isinstance(value, numbers.Real | np.bool_) and not name.startswith("_")
         }
         self.digest = digest(self._facts, list(self.numbers), names)
+        for number, compiled in enumerate(self._done.values()):  # or two problems' symbols could meet in one process
+            compiled.py_func.__qualname__ = f"function{number}_{self.digest}"
 
     def _function(self, function: FunctionType) -> Any:
         if function in self._done:
             return self._done[function]
-        codes = list(_code_objects(function.__code__))
+        codes = list(code_objects(function.__code__))
         names = sorted({name for code in codes for name in code.co_names})
         self._names.update(names)
         for code in codes:
             constants = [c for c in code.co_consts if not isinstance(c, CodeType)]
             self._facts.append((code.co_code, code.co_names, constants, function.__defaults__))
-        scope = dict(function.__globals__)
+        # A cached kernel imports its functions' module by name, and the user's may have another name by then.
+        scope = function.__globals__ | {"__name__": "parallel_adeim"}
         cells = tuple(CellType() for _ in function.__closure__ or ())
         copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells or None)
         self._done[function] = inline(copy)

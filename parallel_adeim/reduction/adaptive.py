@@ -15,6 +15,15 @@ from ..timing import Phases
 from .adeim import Adeim
 from .health import Health
 
+NEVER = 2**62
+#: A predictor with more evaluations than this costs hundreds of implicit steps.
+_MOST_EVALUATIONS = 2000
+
+
+def is_hopeless(settings: AdeimSettings) -> bool:
+    """Whether the problem is so stiff that the full model is left to take all steps."""
+    return settings.predictor_steps > _MOST_EVALUATIONS and settings.recover and settings.start == "recent"
+
 
 class AdeimStepper(Stepper):
     """The full model runs until step `_full_until`; then ADEIM takes over from its last states.
@@ -30,17 +39,20 @@ class AdeimStepper(Stepper):
         settings: AdeimSettings,
         solver: SolverSettings,
         phases: Phases | None = None,
+        estimated: bool = False,
     ) -> None:
+        """If the run's error is `estimated`, the indicator's guess at it brings no warning."""
         super().__init__(model, dt, phases)
         self.settings, self.startup_steps = settings, settings.startup_steps
         self.full = ImplicitStepper(model, dt, solver.type, solver.tolerance, self.phases)
         self.adeim = Adeim(model, dt, settings, solver.tolerance, self.phases)
+        self._estimated = estimated
         self._good = model.vector()
         self.rollbacks, self.health = 0, Health()
 
     def start(self, state: Array, step: int = 0) -> None:
         self.step, self._patience = step, 0
-        self._start_full(state, step, step + self.settings.startup_steps)
+        self._start_full(state, step, NEVER if is_hopeless(self.settings) else step + self.settings.startup_steps)
 
     def _start_full(self, state: Array, step: int, until: int) -> None:
         self.full.start(state, step)
@@ -72,7 +84,7 @@ class AdeimStepper(Stepper):
 
     def _full_step(self) -> None:
         self.full.advance(self._full_until)
-        self.fallback_steps += self.rollbacks > 0
+        self.fallback_steps += self.rollbacks > 0 or self.startup_steps < self.full.step < self._full_until
         if (back := self._full_until - self.full.step) < len(self._snapshots):
             self._snapshots[-1 - back] = self.full.state()
 
@@ -129,7 +141,7 @@ class AdeimStepper(Stepper):
             "rollbacks": self.rollbacks,
             "mean_indicator": health.mean_indicator,
             "largest_indicator": health.largest_indicator,
-            "warnings": health.warnings(self.settings.alarm),
+            "warnings": [] if self._estimated else health.warnings(self.settings.alarm),
         }
 
     def remember(self) -> Memory:

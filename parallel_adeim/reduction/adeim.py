@@ -5,20 +5,24 @@ import math
 import numpy as np
 
 from ..arrays import Array
+from ..collective import agreed
 from ..grid.model import Model
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.largest import largest_rows
 from ..linalg.pod import pod
 from ..linalg.points import odeim, qdeim
-from ..linalg.rows import summed
+from ..linalg.rows import scrambled, summed
 from ..settings.schema import AdeimSettings, sample_count
 from ..stepping.base import Memory
 from ..stepping.stability import stable_step
 from ..timing import Phases
 from .deferred import DeferredSubspace
-from .predictors import EulerPredictor, Predictor, RelaxedPredictor, SampledState
+from .predictors import EulerPredictor, Predictor, RelaxedPredictor, SampledState, SecondOrderPredictor
 from .reduced_model import ReducedModel
 from .subspace import PlainSubspace, Subspace
+
+#: Cells spread over the grid for each basis vector. Their share of the fit's error falls like the root of this.
+SPREAD_CELLS_A_MODE = 8
 
 
 class Adeim:
@@ -37,6 +41,8 @@ class Adeim:
         self._predictor: Predictor
         if settings.predictor == "relaxed" and settings.strategy == "lookahead":
             self._predictor = RelaxedPredictor(model, dt, settings.predictor_steps, stable_step(model))
+        elif settings.predictor == "second-order" and settings.strategy == "lookahead":
+            self._predictor = SecondOrderPredictor(model, dt, settings)
         else:
             self._predictor = EulerPredictor(model, dt, settings)
         #: The state at the latest refresh.
@@ -54,7 +60,7 @@ class Adeim:
             self._history = recent[np.minimum([0, 1, 2], len(recent) - 1)]
             self.space.start(basis, snapshots[:, snapshots.shape[1] - self.settings.window + 1 :])
             self._choose_points(basis, None)
-            self.sample_rows = np.zeros(0, np.int64)
+            self.sample_rows, self._draw = np.zeros(0, np.int64), 0
             self._build_mesh()
         self._first = True
 
@@ -63,7 +69,7 @@ class Adeim:
         settings, space, phases, t = self.settings, self.space, self._phases, k * self.dt
         if not self._first:
             with phases("basis update"):
-                self._history = self._history @ space.adapt().T
+                self._history = space.adapt(self._history)
             if settings.points_every_step:
                 self._choose_points(*self._settle())
                 self._build_mesh()
@@ -74,6 +80,7 @@ class Adeim:
             self._history = np.vstack([new, self._history[:2]])
         refresh, self._first = self._first or k % settings.refresh_every == 0, False
         if refresh:
+            self._draw = k
             self._refresh(t)
         else:
             with phases("sampled predictor"):
@@ -98,18 +105,22 @@ class Adeim:
         with phases("full predictor"):
             sample = self._predictor.full(self.lifted, self._history, space.lift, t)
         with phases("residual norms"):
-            points = self.points if self.settings.sampling == "residual" else None
-            norms, peaks = space.push_full(sample, self.coefficients, self.lifted, points)
+            by_residual = self.settings.sampling == "residual"
+            norms, peaks = space.push_full(sample, self.coefficients, self.lifted, self.points, by_residual)
             count = sample_count(self.settings.samples, self.model.grid.global_size)
             self.sample_rows = largest_rows(norms, count, rows, peaks)
-            inside, outside = space.split_newest()
-            change = math.hypot(outside, np.linalg.norm(inside - self.coefficients))
-            self.indicator = outside / self._predictor.reach / max(change, 1e-9 * float(np.linalg.norm(inside)), 1e-300)
-            self.log_norm = math.log(math.hypot(*self.coefficients, 1e-300))
-            self.log_growth = math.log(math.hypot(*inside, outside, 1e-300)) - self.log_norm
-            self.log_growth *= 1 if self.settings.strategy == "lookahead" else -1
+            newest = space.split_newest()
+            self.indicator, self.log_norm, self.log_growth = agreed(rows.comm, lambda: self._measures(*newest))
         if not self.settings.points_every_step:
             self._build_mesh()
+
+    def _measures(self, inside: Array, outside: float) -> tuple[float, float, float]:
+        """`indicator`, `log_norm` and `log_growth`, from the newest sample's parts inside and outside the basis."""
+        change = math.hypot(outside, np.linalg.norm(inside - self.coefficients))
+        indicator = outside / self._predictor.reach / max(change, 1e-9 * float(np.linalg.norm(inside)), 1e-300)
+        log_norm = math.log(math.hypot(*self.coefficients, 1e-300))
+        log_growth = math.log(math.hypot(*inside, outside, 1e-300)) - log_norm
+        return indicator, log_norm, log_growth if self.settings.strategy == "lookahead" else -log_growth
 
     def _settle(self) -> tuple[Array, Array | None]:
         with self._phases("rewrite"):
@@ -122,11 +133,30 @@ class Adeim:
             else:
                 self.points = qdeim(basis, self.model.rows, bounds)
 
+    def _spread_rows(self) -> tuple[Array, float]:
+        """The local rows of one random cell in each of a few equal parts of the grid, and their weight in a fit.
+
+        The sampled rows are those that the basis serves worst. A fit on them alone takes what the basis lacks
+        there for a change of the smooth modes everywhere, and the state drifts. With these cells standing for
+        all other rows, the fit is an unbiased estimate of the Galerkin projection.
+        """
+        if not (self.settings.spread and self.settings.oversample):
+            return np.zeros(0, np.int64), 0.0
+        cells, variables = self.model.geometry.cell_count, self.model.grid.variables
+        count = min(SPREAD_CELLS_A_MODE * self.settings.basis_size, cells)
+        edges = np.arange(count + 1) * cells // count
+        drawn = edges[:-1] + (
+            (scrambled(edges[:-1], self._draw) >> np.uint64(11)) % np.diff(edges).astype(np.uint64)
+        ).astype(np.int64)
+        rows = self.model.rows.find((drawn[:, None] * variables + np.arange(variables)).ravel())[1]
+        return rows, math.sqrt(cells / count)
+
     def _new_mesh(self) -> SampleMesh:
-        """The mesh of the points and the sampled rows, and which of its rows the solve and the predictor use."""
-        points = self.model.rows.find(self.points)[1]
-        mesh = SampleMesh(self.model, np.union1d(points, self.sample_rows))
-        roles = np.full((mesh.owned.size, 2), float(self.settings.oversample))
+        """The mesh of the points, the sampled and the spread rows; their weights in the solve, and in the predictor."""
+        points, (spread, weight) = self.model.rows.find(self.points)[1], self._spread_rows()
+        mesh = SampleMesh(self.model, np.unique(np.concatenate([points, self.sample_rows, spread])))
+        roles, both = np.tile([weight, 1.0], (mesh.owned.size, 1)), float(self.settings.oversample)
+        roles[mesh.owned.searchsorted(np.concatenate([points, self.sample_rows]))] = both
         roles[mesh.owned.searchsorted(points), 0] = roles[mesh.owned.searchsorted(self.sample_rows), 1] = 1.0
         self._solve_weights, self._sample_weights = mesh.route.forward(roles).T.copy()
         return mesh
@@ -139,10 +169,11 @@ class Adeim:
         sampled = np.zeros(self.model.grid.size, np.uint8)
         sampled[self.sample_rows] = 1
         return self.space.remember().with_(
-            {"sampled": sampled}, history=self._history, points=self.points, first=self._first
+            {"sampled": sampled}, history=self._history, points=self.points, first=self._first, draw=self._draw
         )
 
     def recall(self, memory: Memory) -> None:
         self._history, self.points = memory.small["history"], memory.small["points"]
         self.sample_rows, self._first = np.flatnonzero(memory.tall["sampled"]), bool(memory.small["first"])
+        self._draw = memory.small.get("draw", 0)
         self.space.recall(memory, self._new_mesh())

@@ -5,8 +5,8 @@ a few *dense* columns, orthonormal but for the newest, and one *sparse* column, 
 each step since the last refresh. A new column extends T by one Gram–Schmidt step, which takes one reduction
 over the sampled rows. The rank-one update then runs on the coordinates alone. `settle` multiplies it all out.
 
-Only differences from the span of V join the dictionary, never the nearly parallel samples themselves, so
-the products lose no more than round-off relative to the state.
+Gram–Schmidt on products loses as many digits as a column shares with the earlier ones. So a sample joins the
+dictionary only after its fit in V, and a sparse one after its part along the other sparse ones, has been taken out.
 """
 
 import math
@@ -15,12 +15,14 @@ import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array
+from ..collective import agreed
 from ..compiled.simd import NARROW
 from ..errors import StepError
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.blocks import BLOCK, STRIDE, padded
 from ..linalg.rows import Rows, aligned_zeros, summed
 from ..linalg.update import adapted_basis
+from ..measures import ratio
 from ..stepping.base import Memory, numbered
 from .passes import rewrite, survey
 from .subspace import Subspace
@@ -52,7 +54,7 @@ class DeferredSubspace(Subspace):
     def start(self, basis: Array, recent: Array) -> None:
         tall = self._dense[:, : self._length]
         tall[: self.size], self._count = basis.T, self.size
-        self._frame = self._basis = np.eye(self.size)
+        self._frame, self._basis, self._sparse = np.eye(self.size), np.eye(self.size), []
         self._window = np.zeros((self.size, 0))
         if not self.outside:
             self._window = summed(self.comm, basis.T @ recent)
@@ -69,26 +71,35 @@ class DeferredSubspace(Subspace):
 
     def _append(self, known_part: Array, products: Array) -> None:
         """Push the sample (coordinates `known_part`) + (a new column with these `products` with all columns)."""
-        square = products[-1]
-        if not math.isfinite(square):
+        if not math.isfinite(products[-1]):
             raise StepError("the predictor's state is not finite or not physical")
-        inside = products[:-1] @ self._frame
+        self._frame, self._window = agreed(self.comm, lambda: self._extended(known_part, products))
+        self._basis = _bordered(self._basis, len(self._window) - len(self._basis), 0)
+
+    def _extended(self, known_part: Array, products: Array) -> tuple[Array, Array]:
+        """The frame and the window with that sample."""
+        square, inside = products[-1], products[:-1] @ self._frame
         novelty = square - inside @ inside
         grows = int(novelty > _NOVELTY * square and novelty > 1e-200)
-        frame, self._frame = self._frame, _bordered(self._frame, 1, grows)
-        self._basis = _bordered(self._basis, grows, 0)
-        self._window = _bordered(self._window, grows, 1)[:, -self.width :]
-        self._window[: inside.size, -1] = known_part + inside
+        frame, window = _bordered(self._frame, 1, grows), _bordered(self._window, grows, 1)[:, -self.width :].copy()
+        window[: inside.size, -1] = known_part + inside
         if grows:
-            self._window[-1, -1] = height = math.sqrt(novelty)
-            self._frame[:-1, -1], self._frame[-1, -1] = frame @ inside / -height, 1 / height
+            window[-1, -1] = height = math.sqrt(novelty)
+            frame[:-1, -1], frame[-1, -1] = self._frame @ inside / -height, 1 / height
+        return frame, window
+
+    def _kept(self) -> tuple[Array, Array]:
+        """The directions that outlast `settle`, as weights on the dictionary, and the window's coordinates in them."""
+        window = self._window[:, max(self._window.shape[1] - self.width + 1, 0) :]
+        axes = self._basis
+        if self.outside:
+            others = np.linalg.qr(axes, "complete")[0][:, self.size :]
+            axes = np.hstack([axes, others @ np.linalg.svd(others.T @ window)[0][:, : self.outside]])
+        return self._frame @ axes, axes.T @ window
 
     def settle(self, coefficients: Array, out: Array) -> tuple[Array, Array]:
-        window = self._window[:, max(self._window.shape[1] - self.width + 1, 0) :]
-        others = np.linalg.qr(self._basis, "complete")[0][:, self.size :]
-        leading = np.linalg.svd(others.T @ window)[0][:, : self.outside]
-        axes = np.hstack([self._basis, others @ leading])
-        weights, kept = self._frame @ axes, axes.shape[1]
+        weights, window = agreed(self.comm, self._kept)
+        kept = weights.shape[1]
         patched_rows, patches = np.zeros(0, np.int64), np.zeros((0, kept))
         if self._sparse:
             patched_rows, patches = self.mesh.owned, np.array(self._sparse).T @ weights[self._count :]
@@ -98,12 +109,8 @@ class DeferredSubspace(Subspace):
         self._count, self._sparse = kept, []
 
         # The columns are orthonormal up to amplified round-off, which their measured Gram matrix takes out.
-        try:
-            factor = np.linalg.cholesky(summed(self.comm, sums.sum(axis=2))[:kept, :kept].T).T
-        except np.linalg.LinAlgError:
-            raise StepError("the basis has lost its rank") from None
-        self._frame = np.linalg.inv(factor)
-        self._basis, self._window = factor[:, : self.size], factor @ (axes.T @ window)
+        gram = summed(self.comm, sums.sum(axis=2))[:kept, :kept]
+        self._frame, self._basis, self._window = agreed(self.comm, lambda: _reframed(gram, self.size, window))
         return self._dense[: self.size, : self._length].T, bounds
 
     def use_mesh(self, mesh: SampleMesh) -> None:
@@ -127,46 +134,61 @@ class DeferredSubspace(Subspace):
                 lifted += np.where(owned[places] == rows, patch[places], 0.0)
         return lifted
 
-    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array | None) -> tuple[Array, Array]:
-        state, scored = self._basis @ coefficients, _bordered(self._frame @ self._basis, 1, 0)
-        if points is not None:
-            scored = self._residual(scored, state, sample, lifted, points)
-        peaks = np.empty(self._blocks)
-        products = survey(self._dense, padded(scored), sample, lifted, peaks, self._scratch)
-        self._count += 1
-        self._append(state, summed(self.comm, products))
-        return sample, peaks
-
-    def _residual(self, basis: Array, state: Array, sample: Array, lifted: Array, points: Array) -> Array:
-        """The window's interpolation residual, as weights on the dense columns and on sample − lifted."""
+    def push_full(
+        self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
+    ) -> tuple[Array, Array]:
         held, places = self.rows.find(points)
         at_points = np.zeros((points.size, self._count + 1))
         at_points[held] = np.vstack([self._dense[: self._count, places], sample[places] - lifted[places]]).T
         at_points = summed(self.comm, at_points)
-        window = _bordered(self._frame @ np.column_stack([self._window, state]), 1, 0)
-        window[-1, -1] = 1.0
-        residual = window - basis @ (np.linalg.pinv(at_points @ basis) @ (at_points @ window))
+        fit, scored = agreed(self.comm, lambda: self._interpolated(at_points, coefficients, by_residual))
+        peaks = np.empty(self._blocks)
+        products = survey(self._dense, padded(scored), sample, lifted, fit, peaks, self._scratch)
+        self._count += 1
+        self._append(self._basis @ (coefficients + fit), summed(self.comm, products))
+        return sample, peaks
+
+    def _interpolated(self, at_points: Array, coefficients: Array, by_residual: bool) -> tuple[Array, Array]:
+        """The fit in V of sample − lifted, and as weights on the dictionary the matrix whose row norms are wanted.
+
+        `at_points` holds the dense columns and sample − lifted. Just after `settle`, V is the first columns.
+        """
+        basis, inverse = np.eye(self._count + 1, self.size), np.linalg.pinv(at_points[:, : self.size])
+        fit = inverse @ at_points[:, -1]
+        if not by_residual:
+            return fit, basis
+        older = self._frame @ self._window
+        residual = _bordered(older - basis[:-1] @ (inverse @ (at_points[:, :-1] @ older)), 1, 1)
+        residual[-1, -1] = 1.0
         if self.outside + 1 < residual.shape[1]:  # the same row norms from as few columns as its rank
             residual = residual @ np.linalg.svd(residual)[2][: self.outside + 1].T
-        return residual
+        return fit, residual
 
     def _add_sparse(self, owned_values: Array) -> None:
         self._sparse.append(owned_values)
         self._on_mesh = np.vstack([self._on_mesh, self.mesh.spread(owned_values)])
 
     def push_sampled(self, coefficients: Array, correction: Array) -> None:
+        known, sampled = self._basis @ coefficients, self._on_mesh.take(self.mesh.places, axis=1)
+        if self._sparse:  # these are orthogonal to each other
+            earlier = sampled[self._count :]
+            overlaps = summed(self.comm, np.vstack([sampled @ correction, *(earlier @ sampled.T)]))
+            shares = ratio(overlaps[0, self._count :], overlaps[1:, self._count :].diagonal())
+            correction, known = correction - shares @ earlier, known + shares @ overlaps[1:] @ self._frame
         self._add_sparse(self.mesh.route.back(correction))
-        products = self._on_mesh.take(self.mesh.places, axis=1) @ correction
-        self._append(self._basis @ coefficients, summed(self.comm, products))
+        self._append(known, summed(self.comm, np.append(sampled @ correction, correction @ correction)))
 
     def split_newest(self) -> tuple[Array, float]:
         inside = np.linalg.solve(self._basis.T @ self._basis, self._window[:, -1] @ self._basis)
         return inside, float(np.linalg.norm(self._window[:, -1] - self._basis @ inside))
 
-    def adapt(self) -> Array:
-        old = self._basis
-        self._basis = _orthonormal(adapted_basis(_orthonormal(old), self._window, MPI.COMM_SELF))
-        return self._basis.T @ old
+    def adapt(self, states: Array) -> Array:
+        def update() -> tuple[Array, Array]:
+            new = _orthonormal(adapted_basis(_orthonormal(self._basis), self._window, MPI.COMM_SELF))
+            return new, states @ (self._basis.T @ new)
+
+        self._basis, states = agreed(self.comm, update)
+        return states
 
     def remember(self) -> Memory:
         tall = numbered("dense", self._dense[: self._count, : self._length])
@@ -184,6 +206,15 @@ class DeferredSubspace(Subspace):
         self.use_mesh(mesh)
         for column in memory.columns("sparse"):
             self._add_sparse(column[mesh.owned])
+
+
+def _reframed(gram: Array, size: int, window: Array) -> tuple[Array, Array, Array]:
+    """The frame of columns with this upper triangle of a Gram matrix, and in it the first `size` and the window."""
+    try:
+        factor = np.linalg.cholesky(gram.T).T
+    except np.linalg.LinAlgError:
+        raise StepError("the basis has lost its rank") from None
+    return np.linalg.inv(factor), factor[:, :size].copy(), factor @ window
 
 
 def _orthonormal(matrix: Array) -> Array:

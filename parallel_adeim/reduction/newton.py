@@ -1,7 +1,8 @@
 """The compiled solver of a reduced step, for dq̃/dt = g(q̃) = projector · f(Vq̃) on the sampled rows.
 
 A `system` is (V on the mesh rows, projector, mesh plan, reduction handle, mesh work vector, sampled work
-vector), with one basis vector a row. Every rank runs the same iteration on the same sums.
+vector), with one basis vector a row. Every rank runs the same iteration on the same sums, in arithmetic that is
+the same on every processor, so all take the same branches. Only a rank's own part of g is reordered for speed.
 """
 
 import math
@@ -11,34 +12,43 @@ import numpy as np
 
 from ..arrays import Array, Pointer
 from ..compiled.allreduce import sum_over_ranks
-from ..compiled.cache import inline_sum, kernel
+from ..compiled.cache import exact_kernel, inline_sum, kernel
 from ..compiled.pointers import pointer, shifted
 from ..grid.sample_mesh import sampled_rates
 from ..stepping.base import CARRY, GAMMA, STAGE
 
 
 @inline_sum
-def _dot(a: Pointer, b: Pointer, count: int) -> float:
+def _fast_dot(a: Pointer, b: Pointer, count: int) -> float:
     total = 0.0
     for i in range(count):
         total += a[i] * b[i]
     return total
 
 
-@kernel
+@exact_kernel
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@exact_kernel
 def _norm(x: Array) -> float:
-    return math.sqrt(_dot(pointer(x), pointer(x), x.size))
+    return math.sqrt(_dot(x, x))
 
 
-@kernel
+@exact_kernel
 def _times(matrix: Array, x: Array) -> Array:
-    out = np.empty(matrix.shape[0])
+    out = np.zeros(matrix.shape[0])
     for i in range(out.size):
-        out[i] = _dot(shifted(pointer(matrix), i * x.size), pointer(x), x.size)
+        for j in range(x.size):
+            out[i] += matrix[i, j] * x[j]
     return out
 
 
-@kernel
+@exact_kernel
 def _mix(a: float, x: Array, b: float, y: Array) -> Array:
     out = np.empty(x.size)
     for i in range(x.size):
@@ -60,19 +70,21 @@ def reduced_rate(system: Any, x: Array, t: float) -> Array:
             for i in rows:
                 lifted[i] += weight * column[i]
     physical = sampled_rates(plan, state, t, rates)
-    local, total = _times(projector, rates), np.empty(x.size)
+    local, total = np.empty(x.size), np.empty(x.size)
+    for k in range(x.size):
+        local[k] = _fast_dot(shifted(pointer(projector), k * rates.size), pointer(rates), rates.size)
     if not physical:
         local[0] = np.nan
     sum_over_ranks(handle, local, total)
     return total
 
 
-@kernel
+@exact_kernel
 def _residual(system: Any, x: Array, base: Array, weight: float, t: float) -> Array:
     return _mix(1.0, _mix(1.0, x, -1.0, base), -weight, reduced_rate(system, x, t))
 
 
-@kernel
+@exact_kernel
 def _invert(matrix: Array) -> None:
     """In place, by Gauss–Jordan elimination with row pivoting (numba's own inverse would need SciPy)."""
     n = matrix.shape[0]
@@ -97,10 +109,10 @@ def _invert(matrix: Array) -> None:
             matrix[i, j], matrix[i, pivots[j]] = matrix[i, pivots[j]], matrix[i, j]
 
 
-@kernel
+@exact_kernel
 def _difference(system: Any, x: Array, base: Array, weight: float, t: float, at_x: Array, inverse: Array) -> None:
     """Store the inverse of the residual's finite-difference Jacobian."""
-    h = 1e-8 * (_norm(x) + 1)
+    h = 1e-8 * (_norm(x) + _norm(at_x))
     for j in range(x.size):
         moved = _mix(1.0, x, 0.0, x)
         moved[j] += h
@@ -110,12 +122,12 @@ def _difference(system: Any, x: Array, base: Array, weight: float, t: float, at_
     _invert(inverse)
 
 
-@kernel
+@exact_kernel
 def _broyden(inverse: Array, move: Array, change: Array) -> None:
     """The rank-one correction after which `inverse` maps the residual's `change` to `move`."""
     mapped = _times(inverse, change)
-    scale = _dot(pointer(move), pointer(mapped), move.size)
-    if scale > 0.1 * _norm(move) ** 2:
+    scale = _dot(move, mapped)
+    if scale > 0.1 * _dot(move, move):
         for j in range(move.size):
             pull = 0.0
             for i in range(move.size):
@@ -124,7 +136,7 @@ def _broyden(inverse: Array, move: Array, change: Array) -> None:
                 inverse[i, j] += (move[i] - mapped[i]) * pull
 
 
-@kernel
+@exact_kernel
 def _stage(
     system: Any,
     guess: Array,
@@ -162,7 +174,7 @@ def _stage(
     return _mix(np.nan, x, 0.0, x)
 
 
-@kernel
+@exact_kernel
 def reduced_step(
     system: Any,
     q: Array,

@@ -63,8 +63,10 @@ def rewrite(
 
 
 @kernel
-def survey(dictionary: Array, weights: Array, sample: Array, lifted: Array, peaks: Array, scratch: Array) -> Array:
-    """Append sample − lifted to the dictionary; returns its local products with all columns, itself last.
+def survey(
+    dictionary: Array, weights: Array, sample: Array, lifted: Array, fit: Array, peaks: Array, scratch: Array
+) -> Array:
+    """Append sample − lifted − V·fit to the dictionary; returns its local products with all columns, itself last.
 
     The same pass replaces `sample` by the squared row norms of dictionary · weights, and stores each block's
     largest in `peaks`.
@@ -82,6 +84,11 @@ def survey(dictionary: Array, weights: Array, sample: Array, lifted: Array, peak
         new = shifted(block, (count - 1) * stride)
         for i in range(size):
             new[i] = ahead[i] - now[i]
+        for i in range(0, BLOCK, WIDE):
+            rest = load_wide(new, i)
+            for k in range(fit.size):
+                rest = fma(load_wide(block, k * stride + i), splat_wide(-fit[k]), rest)
+            store(new, i, rest)
         peaks[b] = block_row_norms(block, stride, count, pointer(weights), width, norms)
         for k in range(count):
             products[k] += block_dot(shifted(block, k * stride), new)

@@ -11,6 +11,7 @@ from ..grid.model import Model
 from ..linalg.rows import summed
 from ..settings.schema import AdeimSettings
 from ..stepping.explicit import invalid_state
+from ..stepping.schemes import second_order_step
 from .reduced_model import ReducedModel
 
 
@@ -43,6 +44,11 @@ class SampledState:
             (correction - move @ self._reduced.sampled_basis) * self._used,
             True,
         )
+
+    def pull_back(self, start: Array, share: float) -> None:
+        """Move `share` of the way to V·`start`."""
+        self.coefficients = self.coefficients + share * (start - self.coefficients)
+        self.correction = (1 - share) * self.correction
 
     def project(self) -> None:
         self.correction, self._corrected = np.zeros(self._used.size), False
@@ -101,6 +107,30 @@ class EulerPredictor(Predictor):
         move = self._share * (history[0] - history[1]) if self._extrapolate else None
         for number in steps:
             sample.add(step * sample.rates(t + number * step), move)
+
+
+class SecondOrderPredictor(Predictor):
+    """C_τ forward Euler steps of δt / (C_τ − 1), averaged with the start. For C_τ = 2 this is Heun's method.
+
+    Off the sampled rows the state follows the predictor, and so inherits its bias. Forward Euler's is of first
+    order and feeds every oscillation, which adds up over a long run.
+    """
+
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings) -> None:
+        super().__init__(model, dt)
+        self._stages, self._extrapolate = settings.predictor_steps, settings.fill == "extrapolate"
+
+    def full(self, state: Array, history: Array, lift: Callable[[Array], Array], t: float) -> Array:
+        out = self._buffers[(self._stages - 1) % 2]  # the one that does not hold the last stage
+        self._check(second_order_step(self._model, state, t, self._dt, self._stages, self._buffers, out), state)
+        return out
+
+    def sampled(self, sample: SampledState, history: Array, t: float) -> None:
+        start, share = sample.coefficients, 1 / (self._stages - 1)
+        move = share * (history[0] - history[1]) if self._extrapolate else None
+        for number in range(self._stages):
+            sample.add(share * self._dt * sample.rates(t + number * share * self._dt), move)
+        sample.pull_back(start, 1 / self._stages)
 
 
 class RelaxedPredictor(Predictor):

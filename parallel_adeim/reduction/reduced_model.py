@@ -6,16 +6,15 @@ from ..arrays import Array, Comm
 from ..errors import StepError
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.pod import numerical_rank
-from ..linalg.tsqr import triangular_factor
+from ..linalg.tsqr import right_singular
 from .newton import reduced_rate, reduced_step
 
 
 def pseudo_inverse(columns: Array, comm: Comm) -> Array:
     """This rank's columns of A⁺, from its columns of Aᵀ."""
-    factor = triangular_factor(columns.T, comm)
-    if not np.isfinite(factor).all():
+    values, right = right_singular(columns.T, comm)
+    if not np.isfinite(values).all():
         raise StepError("the basis is not finite")
-    _, values, right = np.linalg.svd(factor)
     rank = numerical_rank(values)
     whitening = right[:rank] / values[:rank, None]
     return whitening.T @ (whitening @ columns)  # in two products, or the condition number would be squared
@@ -30,7 +29,7 @@ class ReducedModel:
     def __init__(self, mesh: SampleMesh, basis: Array, weights: Array, tolerance: float) -> None:
         self.mesh, self.basis, self._tolerance = mesh, basis, tolerance
         self.sampled_basis = basis.take(mesh.places, axis=1)
-        self.projector = self.fit(weights)
+        self.projector = np.ascontiguousarray(self.fit(weights))
         work = np.empty(mesh.size), np.empty(mesh.places.size)
         self._system = (basis, self.projector, mesh.plan, mesh.model.reduction_handle, *work)
         #: The solver's running guess at a stage's inverse Jacobian.

@@ -15,7 +15,7 @@ from ..linalg.points import odeim, qdeim
 from ..linalg.rows import summed
 from ..settings.schema import StaticSettings
 from ..stepping.base import Memory, Stepper, numbered
-from ..storage.result import Result
+from ..storage.result import Result, same_cells
 from ..storage.slabs import Slabs
 from ..timing import Phases
 from .reduced_model import ReducedModel
@@ -28,6 +28,10 @@ def open_training(model: Model, settings: StaticSettings) -> list[Result]:
     for result in results:
         if (found := (result.variables, result.settings["run"]["grid"])) != wanted:
             raise InputError(f"{result.folder} has the variables and grid {found}; this run has {wanted}.")
+        if not same_cells(
+            [*result.coordinates.values()], [*map(model.geometry.coordinates, range(model.geometry.axes))]
+        ):
+            raise InputError(f"{result.folder} is on another domain than this run.")
     if (count := sum(len(result.time) for result in results)) < settings.basis_size:
         raise InputError(f"static.basis_size ({settings.basis_size}) is above the {count} saved training states.")
     return results

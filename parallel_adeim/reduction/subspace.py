@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.rows import Rows, summed
-from ..linalg.tsqr import triangular_factor, tsqr
+from ..linalg.tsqr import right_singular, tsqr
 from ..linalg.update import adapted_basis, project_out
 from ..stepping.base import Memory, numbered
 
@@ -52,11 +52,11 @@ class Subspace(ABC):
 
     @abstractmethod
     def push_full(
-        self, sample: Array, coefficients: Array, lifted: Array, points: Array | None
+        self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
     ) -> tuple[Array, Array | None]:
         """Add a sample near `lifted` = V·coefficients; `sample` is overwritten.
 
-        Returns the squared row norms of F − V (PᵀV)⁺ PᵀF, or without `points` those of V, and the peaks
+        Returns the squared row norms of F − V (PᵀV)⁺ PᵀF, or if not `by_residual` those of V, and the peaks
         for `largest_rows` if known.
         """
 
@@ -69,8 +69,8 @@ class Subspace(ABC):
         """The newest sample's coefficients in V, and the norm of its part outside V."""
 
     @abstractmethod
-    def adapt(self) -> Array:
-        """Apply the rank-one update. Returns V_newᵀ V_old, which carries coefficients over."""
+    def adapt(self, states: Array) -> Array:
+        """Apply the rank-one update. Returns the coefficients `states`, one a row, carried over by V_newᵀ V_old."""
 
     @abstractmethod
     def remember(self) -> Memory: ...
@@ -90,7 +90,7 @@ class PlainSubspace(Subspace):
         self.window = self.window[:, max(self.window.shape[1] - self.width + 1, 0) :]
         if self.window.shape[1] > self.outside:
             residual = project_out(self.basis, self.window, self.comm)[1]
-            dropped = np.linalg.svd(triangular_factor(residual, self.comm))[2][self.outside :]
+            dropped = right_singular(residual, self.comm)[1][self.outside :]
             self.window = self.window - residual @ dropped.T @ dropped
         return self.basis, None
 
@@ -103,9 +103,11 @@ class PlainSubspace(Subspace):
     def _push(self, sample: Array) -> None:
         self.window = np.ascontiguousarray(np.column_stack([self.window, sample])[:, -self.width :])
 
-    def push_full(self, sample: Array, coefficients: Array, lifted: Array, points: Array | None) -> tuple[Array, None]:
+    def push_full(
+        self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
+    ) -> tuple[Array, None]:
         self._push(sample)
-        if points is None:
+        if not by_residual:
             return np.square(self.basis).sum(axis=1), None
         fit = np.linalg.pinv(self.rows.gather(self.basis, points)) @ self.rows.gather(self.window, points)
         return np.square(self.window - self.basis @ fit).sum(axis=1), None
@@ -119,12 +121,12 @@ class PlainSubspace(Subspace):
         inside = summed(self.comm, self.window[:, -1] @ self.basis)
         return inside, self.rows.norm(self.window[:, -1] - self.lift(inside))
 
-    def adapt(self) -> Array:
+    def adapt(self, states: Array) -> Array:
         old, new = self.basis, adapted_basis(self.basis, self.window, self.comm)
         if np.abs(summed(self.comm, new.T @ new) - np.eye(self.size)).max() > _DRIFT:
             new = np.ascontiguousarray(tsqr(new, self.comm)[0])
         self.basis = new
-        return summed(self.comm, new.T @ old)
+        return summed(self.comm, states @ (old.T @ new))
 
     def remember(self) -> Memory:
         return Memory(numbered("basis", self.basis.T) | numbered("window", self.window.T))

@@ -1,32 +1,23 @@
 """From what the user gave, by ``section.key``, to complete and consistent settings."""
 
-import copy
 import dataclasses
 import math
 import typing
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError, suggestion
 from ..problems.base import Problem
 from ..problems.check import check_description
+from ..problems.loader import is_built_in
+from ..problems.parameters import rebuilt, settable, storable
 from .case_file import all_keys
 from .schema import PAPER_PRESET, SECTIONS, Points, Settings, sample_count
 from .values import convert
 
 FRAMES, PROBE_RECORDS = 20, 20_000
-#: What a restart may change. Anything else would make it another run.
-CHANGEABLE = (
-    "run.steps",
-    "run.end_time",
-    "run.max_wall_time",
-    "output.save_every",
-    "output.probe_every",
-    "output.checkpoint_every",
-    "output.checkpoint_interval",
-)
+#: C_τ in the paper. On its problems, a step that needs more is taken for a mistake.
+PAPERS_EVALUATIONS = 5
 
 
 def _unknown(key: str, known: list[str]) -> InputError:
@@ -37,26 +28,24 @@ def _unknown(key: str, known: list[str]) -> InputError:
 def with_parameters(problem: Problem, given: Mapping[str, Any]) -> Problem:
     """The problem with the ``problem.*`` settings applied."""
     hints = typing.get_type_hints(type(problem))
-    known = {f"problem.{field.name}": field.name for field in dataclasses.fields(problem)}  # type: ignore[arg-type]
+    known = {f"problem.{name}": name for name in settable(problem)}
     changes = {}
     for key, value in given.items():
         if key in known:
             changes[known[key]] = convert(key, value, hints[known[key]])
         elif key.startswith("problem.") and key != "problem.name":
             raise _unknown(key, [*known, *all_keys()])
+    return checked_copy(problem, changes)
+
+
+def checked_copy(problem: Problem, changes: Mapping[str, Any]) -> Problem:
+    """A copy of the problem with other values, and with a sound description."""
     try:
-        problem = dataclasses.replace(problem, **changes)  # type: ignore[type-var]
+        problem = rebuilt(problem, changes)
     except ValueError as error:
         raise InputError(f"problem: {error}") from None
     check_description(problem)
     return problem
-
-
-def parameters(problem: Problem) -> dict[str, Any]:
-    """The parameters that can be set, and so can be stored."""
-    values = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}  # type: ignore[arg-type]
-    values = {key: value.item() if isinstance(value, np.generic) else value for key, value in values.items()}
-    return {key: value for key, value in values.items() if isinstance(value, int | float | str)}
 
 
 def apply(settings: Settings, given: Mapping[str, Any], problem: Problem) -> None:
@@ -67,14 +56,14 @@ def apply(settings: Settings, given: Mapping[str, Any], problem: Problem) -> Non
             continue
         fields = {field.name: field for field in dataclasses.fields(SECTIONS[section])} if section in SECTIONS else {}
         if name not in fields:
-            raise _unknown(key, all_keys() + [f"problem.{name}" for name in parameters(problem)])
+            raise _unknown(key, all_keys() + [f"problem.{name}" for name in settable(problem)])
         if value is not None:
             setattr(getattr(settings, section), name, convert(key, value, fields[name].type, positive=True))
 
 
 def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     """Settings with all defaults that do not depend on the time step."""
-    settings = Settings({"name": given["problem.name"], **parameters(problem)})
+    settings = Settings({"name": given["problem.name"]} | storable(problem))
     apply(settings, {f"adeim.{key}": value for key, value in problem.adeim.items()}, problem)
     apply(settings, {key: value for key, value in given.items() if key == "run.preset"}, problem)
     if settings.run.preset == "paper":
@@ -94,10 +83,15 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     # A lookback sample lies where the basis has just been, so less of it is outside for the same error.
     adeim.alarm = adeim.alarm or (0.5 if adeim.strategy == "lookahead" else 0.05)
     adeim.point_count = adeim.point_count or 2 * adeim.basis_size
-    adeim.predictor = adeim.predictor or ("relaxed" if problem.scheme == "implicit-euler" else "euler")
+    if adeim.predictor is None and problem.scheme == "implicit-euler":
+        adeim.predictor = "relaxed"
     if given.get("adeim.samples") is None and sample_count(adeim.samples, rows) < 2 * adeim.basis_size:
         adeim.samples = min(2 * adeim.basis_size, rows)
     static.point_count = static.point_count or 2 * static.basis_size
+    if run.subdivide is None:
+        run.subdivide = run.dt is None
+    if output.estimate_error is None:
+        output.estimate_error = not is_built_in(problem)
     if output.probes is None:
         middle = [sum(ends) / 2 for ends in problem.domain]
         output.probes = convert("probes", problem.probes or [middle], Points)
@@ -184,53 +178,34 @@ def set_end(settings: Settings) -> None:
 
 def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], float]) -> None:
     """Fill in the time step, the length of the run and the output intervals."""
-    run, adeim, output = settings.run, settings.adeim, settings.output
+    run, output = settings.run, settings.output
     if run.steps is None:
         run.end_time = run.end_time or problem.end_time
     if run.dt is None:
         explicit = run.method == "explicit" and (limit := stable_step()) < math.inf
         run.dt = limit if explicit else problem.time_step(run.grid)
         if run.steps is None:
-            # Shrink the default step to land on the end; an explicit run also lands on the default frames.
-            group = FRAMES if explicit else 1
+            # Shrink the default step to land on the end, and on default frames that all methods share.
+            group = FRAMES if explicit or output.save_every is None else 1
             run.dt = run.end_time / (group * _steps_to(run.end_time / group, run.dt))
     set_end(settings)
     output.save_every = output.save_every or math.ceil(run.steps / FRAMES)
     output.probe_every = output.probe_every or math.ceil(run.steps / PROBE_RECORDS)
+    _set_predictor(settings, stable_step, PAPERS_EVALUATIONS if is_built_in(problem) else math.inf)
 
-    euler = run.method == "adeim" and adeim.strategy == "lookahead" and adeim.predictor != "relaxed"
-    limit = stable_step() if euler and run.tolerance is None else math.inf
-    adeim.predictor_steps = adeim.predictor_steps or max(math.ceil(run.dt / limit), 5)
-    if run.dt / adeim.predictor_steps > limit:
+
+def _set_predictor(settings: Settings, stable_step: Callable[[], float], most: float) -> None:
+    """Choose the predictor and by default up to `most` evaluations, so that its Euler steps are stable."""
+    run, adeim = settings.run, settings.adeim
+    in_use = run.method == "adeim" and run.tolerance is None and adeim.strategy == "lookahead"
+    limit = stable_step() if in_use and adeim.predictor != "relaxed" else math.inf
+    fewest = max(math.ceil(run.dt / limit), 1)
+    wanted = fewest + 1 if adeim.predictor in (None, "second-order") else max(fewest, PAPERS_EVALUATIONS)
+    adeim.predictor_steps = adeim.predictor_steps or int(min(wanted, most))
+    adeim.predictor = adeim.predictor or ("second-order" if adeim.predictor_steps > fewest else "euler")
+    fewest += adeim.predictor == "second-order"  # its last evaluation makes no headway
+    if adeim.predictor_steps < fewest:
         raise InputError(
-            f"The predictor's step, dt / adeim.predictor_steps = {run.dt / adeim.predictor_steps:.3g}, is unstable: "
-            f"the limit on this grid is {limit:.3g}. Set adeim.predictor_steps to "
-            f"{math.ceil(run.dt / limit)} or more, or lower --dt."
+            f"The predictor is unstable with {adeim.predictor_steps} evaluation(s) for dt = {run.dt:.3g}: the explicit "
+            f"limit on this grid is {limit:.3g}. Set adeim.predictor_steps to {fewest} or more, or lower --dt."
         )
-
-
-def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[str, Any], problem: Problem) -> Settings:
-    """The settings that a result was run with, and what a restart changes of them."""
-    settings = Settings(dict(stored["problem"]))
-    apply(
-        settings,
-        {f"{section}.{key}": v for section in SECTIONS for key, v in stored[section].items()},
-        problem,
-    )
-    settings.run.max_wall_time = None
-    # The command that began the run may be given again, so settings that stay as they are do no harm.
-    before, asked = settings.as_dict(), copy.deepcopy(settings)
-    apply(asked, changes, problem)
-    asked.problem |= parameters(with_parameters(problem, changes))
-    asked.problem["name"] = changes.get("problem.name", asked.problem["name"])
-    for key in changes.keys() - CHANGEABLE:
-        section, _, name = key.partition(".")
-        if asked.as_dict()[section][name] != before[section][name]:
-            raise InputError(f"A restart keeps its settings and cannot change {key}, only {', '.join(CHANGEABLE)}.")
-    if "run.steps" in changes and "run.end_time" in changes:
-        raise InputError("Give steps or end_time, not both.")
-    if "run.end_time" in changes:
-        settings.run.steps = 0
-    apply(settings, changes, problem)
-    set_end(settings)
-    return settings

@@ -25,6 +25,11 @@ class RunSettings:
     )
     grid: Cells = setting(None, "Cells along each axis.", "500x500")
     dt: float = setting(None, "Time step.", 1e-8)
+    subdivide: bool = setting(
+        None,
+        "Let the explicit method split dt where stability or accuracy needs it. Default: unless dt is given.",
+        True,
+    )
     steps: int = setting(None, "Steps to take, start-up included. Give this or end_time.", 8000)
     end_time: float = setting(None, "Time to reach. Give this or steps.", 8e-5)
     tolerance: float | None = setting(
@@ -58,21 +63,26 @@ class AdeimSettings:
     )
     refresh_every: int = setting(3, "z, the steps from one run of the full predictor to the next.")
     predictor_steps: int = setting(
-        None, "C_tau, the predictor's right-hand sides for one sample. Default: 5, or as many as are stable.", 5
-    )
-    predictor: Literal["euler", "reduced", "relaxed"] = setting(
         None,
-        "euler: the paper's. reduced: its Remarks 2 and 3. relaxed: damped sweeps on the implicit Euler equation. "
-        "Default: relaxed if the problem's scheme is implicit Euler, else euler.",
-        "euler",
+        "C_tau, the predictor's right-hand sides for one sample. Default: 2 for the second-order predictor and 5 "
+        "for the others, or as many as are stable.",
+        5,
+    )
+    predictor: Literal["second-order", "euler", "reduced", "relaxed"] = setting(
+        None,
+        "second-order: Heun's method, or its relative with more stages. euler: the paper's. reduced: its Remarks 2 "
+        "and 3. relaxed: damped sweeps on the implicit Euler equation. Default: relaxed if the problem's scheme is "
+        "implicit Euler, else second-order.",
+        "second-order",
     )
     fill: Literal["fit", "extrapolate"] = setting(
-        "fit", "How the Euler predictor fills the rows that it does not sample."
+        "fit", "How the explicit predictors fill the rows that they do not sample."
     )
     start: Literal["recent", "all"] = setting(
         "recent", "The start-up states that the first basis is made from: the last w, or all."
     )
     oversample: bool = setting(True, "Solve the reduced model on the sampled rows as well as the points.")
+    spread: bool = setting(True, "With oversample: also fit on a few cells spread evenly, which stand for all others.")
     points: Literal["qdeim", "odeim"] = setting("qdeim", "How interpolation points are chosen.")
     point_count: int = setting(None, "Number of ODEIM points. Default: 2 n.", 12)
     points_every_step: bool = setting(False, "Choose points at every step, not only at a refresh.")
@@ -93,6 +103,7 @@ PAPER_PRESET = {
     "sampling": "residual",
     "start": "all",
     "oversample": False,
+    "spread": False,
     "points_every_step": True,
     "recover": False,
 }
@@ -116,6 +127,9 @@ class OutputSettings:
     probe_every: int = setting(None, "Steps between probe records. Default: at most 20,000 records.", 1)
     checkpoint_every: int | None = setting(None, "Steps between checkpoints.", 10000)
     checkpoint_interval: Duration = setting(600.0, "Wall time between checkpoints: seconds or HH:MM:SS.")
+    estimate_error: bool = setting(
+        None, "Estimate the error by a more accurate run alongside. Default: on for your own problems.", False
+    )
     track_error: bool = setting(False, "Advance the implicit full model alongside, and record the error.")
 
 

@@ -119,6 +119,19 @@ _READERS: dict[Any, Any] = {
 }
 
 
+def _sequence(key: str, value: Any, kind: Any) -> Any:
+    """A tuple or list, from one or from text such as ``1,3``, ``(1, 3)`` or ``[1, 3]``."""
+    items = _items(value.replace("(", "[").replace(")", "]") if isinstance(value, str) else value, ",")
+    container, kinds = typing.get_origin(kind) or kind, typing.get_args(kind)
+    if not kinds:
+        kinds = tuple(tuple if isinstance(item, list | tuple) else float for item in items)
+    elif container is list or kinds[-1] is ...:
+        kinds = kinds[:1] * len(items)
+    if len(items) != len(kinds):
+        raise ValueError(f"expected {len(kinds)} values")
+    return container(convert(key, item, item_kind) for item, item_kind in zip(items, kinds, strict=True))
+
+
 def convert(key: str, value: Any, kind: Any, positive: bool = False) -> Any:
     """`value` as the type `kind`; the error names `key`."""
     if typing.get_origin(kind) in (typing.Union, types.UnionType):
@@ -126,11 +139,15 @@ def convert(key: str, value: Any, kind: Any, positive: bool = False) -> Any:
     try:
         if typing.get_origin(kind) is Literal:
             return _choice(value, typing.get_args(kind))
+        if (typing.get_origin(kind) or kind) in (tuple, list):
+            return _sequence(key, value, kind)
         if kind not in _READERS:
-            raise ValueError("only numbers, truth values and text can be set from outside")
+            raise ValueError("only numbers, truth values, text and tuples of them can be set from outside")
         result = _READERS[kind](value)
         if positive and kind in (int, float, Duration) and result <= 0:
             raise ValueError("must be above 0")
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(f"{key} = {value!r}: {error}") from None
     return result

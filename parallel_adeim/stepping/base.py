@@ -96,6 +96,10 @@ class Stepper(ABC):
         """The local rows that a reduced method samples now."""
         return None
 
+    def pace(self) -> tuple[float, int]:
+        """The length and the order of the present steps."""
+        return self.dt, 2
+
     def outcome(self) -> str:
         """The run so far, in a few words for the closing line."""
         return f"{self.step} steps" + f", with {self.fallback_steps} fallback steps," * (self.fallback_steps > 0)

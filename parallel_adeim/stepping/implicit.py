@@ -16,6 +16,8 @@ from .snes import FixedPointSolver, NewtonSolver, Stage, StageSolver, reason_nam
 
 #: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
 _LAG = 20
+#: A TR-BDF2 step errs by this times dt times the second divided difference of f over the unit step.
+_ERROR_CONSTANT = 0.081
 
 
 @kernel
@@ -87,7 +89,7 @@ class ImplicitStepper(Stepper):
     def attempt(self, t: float, dt: float) -> Array:
         """Solve the step of length `dt` from time `t`, and return its result without moving on."""
         self._new_weight = self._weight(dt)
-        reason, self._fault = -1, ""
+        reason, self._fault, self._size = -1, "", self.model.rows.norm(self.state())
         if self._fixed_point and not self._newton_left:
             reason = self._stages(self._fixed_point, t, dt, extrapolate=True)
         if reason <= 0 and self._choice != "fixed-point":
@@ -103,6 +105,15 @@ class ImplicitStepper(Stepper):
         """Make the last attempt's result the state."""
         self._vectors[:4] = self._vectors[2:4] + self._vectors[:2]
         self._last_weight = self._new_weight
+
+    def embedded_error(self, dt: float) -> float:
+        """TR-BDF2's own estimate of the last attempt's relative error, from the second difference of f."""
+        q, old_base, x, base, middle, middle_base = self._vectors
+        bend = (q - old_base) * (self._new_weight / self._last_weight / GAMMA)
+        bend += (x - base) / (1 - GAMMA) - (middle - middle_base) / (GAMMA * (1 - GAMMA))
+        return (
+            _ERROR_CONSTANT * dt / self._new_weight * self.model.rows.norm(bend) / max(self.model.rows.norm(x), 1e-300)
+        )
 
     def _newton_solver(self) -> NewtonSolver:
         if self._newton is None:
@@ -130,7 +141,7 @@ class ImplicitStepper(Stepper):
         return reason
 
     def _solve(self, solver: StageSolver, stage: Stage, x: Array) -> int:
-        reason = solver.solve(stage, x)
+        reason = solver.solve(stage, x, self._size)
         if reason <= 0:
             self._fault = self._fault or self.model.fault(x) or ""
         return reason

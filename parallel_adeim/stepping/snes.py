@@ -9,9 +9,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..grid.model import Model
-from ..grid.petsc import PETSc
+from ..grid.petsc import PETSc, default_options
+from .colouring import fill_stage_jacobian
 
 _REASONS = PETSc.SNES.ConvergedReason
+#: A scaled state within this factor of 1 counts as being of size 1.
+_SIZE_RANGE = 100.0
 
 
 @dataclass
@@ -27,7 +30,10 @@ def reason_name(reason: int) -> str:
 
 
 class StageSolver:
-    """A SNES whose residual is that of the current stage. It stops at a root-mean-square of `tolerance`."""
+    """A SNES whose residual is that of the current stage. It stops at a root-mean-square of `tolerance`.
+
+    That suits a state of about its scales. One that is far smaller or larger moves the target with it.
+    """
 
     def __init__(self, model: Model, tolerance: float, prefix: str | None = None) -> None:
         self.model, self.tolerance = model, tolerance
@@ -42,6 +48,7 @@ class StageSolver:
         self.snes.setDM(self.dm)
         self.snes.setFunction(self._evaluate, self.residual)
         self.snes.setTolerances(atol=tolerance * math.sqrt(model.grid.global_size), rtol=0, stol=0, max_it=40)
+        self._tolerances: tuple[float, float] | None = None
         self.owned = [self.snes, self.residual, self.unknown, self.dm]
 
     def _evaluate(self, _: Any, x: Any, residual: Any) -> None:
@@ -50,9 +57,18 @@ class StageSolver:
         if not math.isfinite(self.model.sweep(_writable(state), stage.t, out, -stage.weight, 1.0, stage.base, -1.0)):
             out[0] = np.nan  # makes SNES shorten its step or give up, on all ranks
 
-    def solve(self, stage: Stage, x: Array) -> int:
-        """Solve in place from the guess in `x`. Returns SNES's converged reason, positive on success."""
+    def _aim(self, size: float) -> None:
+        rtol, atol = self._tolerances = self._tolerances or self.snes.getTolerances()[:2]  # with the user's options
+        size /= math.sqrt(self.model.grid.global_size)
+        if size < 1 / _SIZE_RANGE:  # from a zero state, only the first residual tells the size
+            rtol = max(rtol, _SIZE_RANGE * self.tolerance)
+        atol *= min(max(1.0, size / _SIZE_RANGE), size * _SIZE_RANGE)
+        self.snes.setTolerances(rtol=rtol, atol=max(atol, 1e-150))  # SNES wants a residual below it, also one of 0
+
+    def solve(self, stage: Stage, x: Array, size: float) -> int:
+        """Solve in place from the guess in `x`, for a state of norm `size`. Returns SNES's reason, above 0 if done."""
         self.stage = stage
+        self._aim(size)
         self.unknown.placeArray(x)
         try:
             self.snes.solve(None, self.unknown)
@@ -84,11 +100,13 @@ class _FusedRichardson:
         model, stage = self.solver.model, self.solver.stage
         x = result = unknown.array_w
         other, last = self.other, math.inf
-        _, target, _, most = snes.getTolerances()
+        share, target, _, most = snes.getTolerances()
         for iteration in range(most + 1):
             norm = math.sqrt(model.rows.total(model.sweep(x, stage.t, other, stage.weight, 0.0, stage.base)))
             x, other = other, x
             snes.monitor(iteration, norm)
+            if iteration == 0 and norm < math.inf:
+                target = max(target, share * norm)
             if norm <= target or not norm < 0.8 * last:
                 break
             last = norm
@@ -126,19 +144,20 @@ class NewtonSolver(StageSolver):
         ksp.setTolerances(rtol=1e-3, max_it=300)
         if preconditioned:
             self._matrix = self.dm.createMat()
-            self._differences = self._colouring_solver()
+            # The DMDA colours a periodic axis only if the stencil's span divides it.
+            geometry = model.geometry
+            uneven = np.any(geometry.periodic & (geometry.cells % (2 * geometry.widths + 1) > 0))
+            self._differences = None if uneven else self._colouring_solver()
             self.snes.setJacobian(lambda _, __, products, ___: products.assemble(), self._matrix, self._matrix)
-            self.owned += [self._matrix, *self._differences.owned]
+            self.owned += [self._matrix, *(self._differences.owned if self._differences else ())]
         self.snes.setUseMF(True)
-        self.snes.setFromOptions()
+        # Before 3.24, PETSc's line search cuts every move to a length of 1e8, whatever the size of the state.
+        with default_options({"snes_linesearch_maxstep": 1e300} if PETSc.Sys.getVersion() < (3, 24) else {}):
+            self.snes.setFromOptions()
         self.owned.insert(0, ksp)
 
     def _colouring_solver(self) -> StageSolver:
-        helper, geometry = StageSolver(self.model, self.tolerance, "jacobian_"), self.model.geometry
-        # The DMDA colours a periodic axis only if the stencil's span divides it; else the matrix is coloured.
-        if np.any(geometry.periodic & (geometry.cells % (2 * geometry.widths + 1) > 0)):
-            PETSc.Options("jacobian_").setValue("snes_fd_color_use_mat", True)
-        PETSc.Options("jacobian_").setValue("mat_fd_type", "ds")
+        helper = StageSolver(self.model, self.tolerance, "jacobian_")
         helper.snes.setJacobian(None, self._matrix, self._matrix)
         helper.snes.setUseFD(True)
         helper.snes.setSolution(helper.unknown)
@@ -147,10 +166,11 @@ class NewtonSolver(StageSolver):
 
     def linearise(self, x: Array, weight: float, t: float) -> None:
         """Build the preconditioner at `x`."""
-        helper = self._differences
+        if (helper := self._differences) is None:
+            fill_stage_jacobian(self._matrix, self.model, x, weight, t)
+            return
         helper.stage = Stage(x, weight, t)
         helper.unknown.array_w[:] = x
         helper.snes.computeFunction(helper.unknown, helper.residual)
-        helper.snes.computeJacobian(helper.unknown, self._matrix, self._matrix)
-        for name in ("snes_fd_color_use_mat", "mat_fd_type"):
-            PETSc.Options("jacobian_").delValue(name)
+        with default_options({"jacobian_mat_fd_type": "ds"}):
+            helper.snes.computeJacobian(helper.unknown, self._matrix, self._matrix)

@@ -11,8 +11,11 @@ from typing import Any
 import h5py
 
 from ..errors import RunError
+from .claim import confirm_claim
 
 _HEADER = struct.Struct("<QQ")
+#: HDF5 reads and writes its metadata in pieces below this size.
+_METADATA = 1 << 16
 
 
 def aside(path: Path) -> Path:
@@ -31,18 +34,20 @@ def put_in_place(written: Path, path: Path) -> None:
             os.close(folder)
 
 
-def write_whole(path: Path, data: bytes, sync: bool = True) -> None:
-    """Replace the file's content all at once or not at all."""
+def write_whole(path: Path, data: bytes, sync: bool = True, shared: bool = False) -> None:
+    """Replace the file's content all at once or not at all. If `shared`, other processes may do so meanwhile."""
+    confirm_claim(path.parent)
+    part = aside(path.with_name(f"{path.name}.{os.urandom(4).hex()}")) if shared else aside(path)
     try:
-        with open(aside(path), "wb") as file:
+        with open(part, "wb") as file:
             file.write(data)
             file.flush()
             if sync:
                 os.fsync(file.fileno())
     except OSError as error:
-        aside(path).unlink(missing_ok=True)
+        part.unlink(missing_ok=True)
         raise OSError(error.errno, error.strerror, str(path)) from None
-    (put_in_place if sync else os.replace)(aside(path), path)
+    (put_in_place if sync else os.replace)(part, path)
 
 
 def journal_of(path: Path) -> Path:
@@ -110,7 +115,7 @@ class JournalledFile(io.RawIOBase):
                 self._write_at(start + held, view[held:])
             except OSError as error:
                 self.error = OSError(error.errno, error.strerror, str(self._path))
-        if self.error and len(view) < 1 << 16:  # metadata, which HDF5 may read back before it closes
+        if self.error and len(view) < _METADATA:  # which HDF5 may read back before it closes
             held = len(view)
         if held:
             self._patches.append((start, bytes(view[:held])))
@@ -125,6 +130,7 @@ class JournalledFile(io.RawIOBase):
     def commit(self) -> None:
         if self.error:
             raise self.error
+        confirm_claim(self._path.parent)
         if self._size > os.fstat(self._descriptor).st_size:
             os.ftruncate(self._descriptor, self._size)
         os.fsync(self._descriptor)
@@ -151,20 +157,51 @@ class JournalledFile(io.RawIOBase):
 @contextmanager
 def transaction(path: Path, create: bool = False) -> Iterator[Any]:
     """Change an HDF5 file all at once or not at all."""
+    confirm_claim(path.parent)
     with JournalledFile(path, writable=True) as raw:
         try:
             with h5py.File(raw, "w" if create else "r+") as file:
                 yield file
             raw.commit()
         except Exception as error:
+            confirm_claim(path.parent)
             raw.discard()
             if raw.error and not isinstance(error, RunError):  # the failed write is the cause of what HDF5 raised
                 raise raw.error from None
             raise
 
 
+class Overtaken(OSError):
+    """A commit changed the file during a read, whose result may be wrong."""
+
+
+class _WitnessedFile(JournalledFile):
+    """Notes what it reads of the metadata. If the file's latest commit still holds all that, the read was right."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, writable=False)
+        self._seen: set[tuple[int, int, int]] = set()
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer)
+        if count < _METADATA:
+            self._seen.add((start, count, hash(bytes(memoryview(buffer).cast("B")))))
+        return count
+
+    def confirm(self) -> None:
+        with JournalledFile(self._path, writable=False) as latest:
+            for start, count, content in self._seen:
+                latest.seek(start)
+                if hash(latest.read(count)) != content:
+                    raise Overtaken(f"{self._path} keeps changing")
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[Any]:
-    """An HDF5 file as of its last commit."""
-    with JournalledFile(path, writable=False) as raw, h5py.File(raw, "r") as file:
-        yield file
+    """An HDF5 file as of its last commit. Raises Overtaken on leaving, if another commit came in between."""
+    with _WitnessedFile(path) as raw:
+        try:
+            with h5py.File(raw, "r") as file:
+                yield file
+        finally:  # a half-changed file may also have caused any error
+            raw.confirm()

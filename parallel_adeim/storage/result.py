@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,11 +11,13 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, suggestion
-from .files import reading
+from .files import Overtaken, reading
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SOLUTION, SUMMARY = "solution.h5", "summary.json"
 T = TypeVar("T")
+#: Seconds for which a read is repeated while a running job keeps overtaking it.
+_PATIENCE = 60.0
 
 
 def check_version(file: Any, path: Path) -> None:
@@ -24,7 +26,10 @@ def check_version(file: Any, path: Path) -> None:
 
 
 class Result:
-    """A result as it stood when it was opened. Arrays are read on request, in physical units."""
+    """A result as it stood when it was opened. Arrays are read on request, in physical units.
+
+    A read raises InputError if what it asks for has since been replaced, by an overwrite or a restart.
+    """
 
     #: The result folder.
     folder: Path
@@ -50,19 +55,34 @@ class Result:
         self.folder = Path(folder).parent if Path(folder).name == SOLUTION else Path(folder)
         if not (self.folder / SOLUTION).is_file():
             raise InputError(f"{self.folder} holds no result: it has no {SOLUTION}.")
-        self._read(self._describe)
+        self._run: str | None = None
+        self._run = self._read(self._describe)
 
-    def _read(self, pick: Callable[[Any], T]) -> T:
-        for pause in (0.05, 0.3, 0.0):  # a running job may be committing just now
+    def _read(self, pick: Callable[[Any], T], split: Callable[[], T] | None = None) -> T:
+        """What `pick` takes from the file. If a running job overtakes it, `split` reads the same in shorter parts."""
+        deadline, pauses = time.monotonic() + _PATIENCE, [0.3, 0.05]
+        while True:
             try:
                 with reading(self.folder / SOLUTION) as file:
+                    if self._run not in (None, file.attrs.get("run", "")):
+                        raise InputError(f"{self.folder} was overwritten after this result was opened. Open it again.")
                     return pick(file)
             except (OSError, KeyError, RuntimeError) as error:
-                failure = error
-                time.sleep(pause)
-        raise InputError(f"Cannot read {self.folder / SOLUTION}: {failure}")
+                overtaken = isinstance(error, Overtaken) and time.monotonic() < deadline
+                if overtaken and split:
+                    return split()
+                if not (overtaken or pauses):
+                    raise InputError(f"Cannot read {self.folder / SOLUTION}: {error}") from None
+                time.sleep(0.001 if overtaken else pauses.pop())
 
-    def _describe(self, file: Any) -> None:
+    def _require_steps(self, found: Array, expected: Array) -> None:
+        if not np.array_equal(found, expected):
+            raise InputError(
+                f"A restart of {self.folder} has replaced these records since it was opened. Open it again."
+            )
+
+    def _describe(self, file: Any) -> str:
+        """Returns the name that tells this run from any other; format version 1 has none."""
         check_version(file, self.folder / SOLUTION)
         self.settings, self.fields, self.variables = (
             json.loads(file.attrs[k]) for k in ("settings", "fields", "variables")
@@ -76,6 +96,8 @@ class Result:
         self.units = {name: file[path].attrs["units"] for name, path in labelled.items()}
         if any(len(file[path]) < len(self.time) for path in (*self._paths.values(), "step")):
             raise OSError("its datasets differ in length")
+        self._probe_step = file["probes/step"][:]
+        return str(file.attrs.get("run", ""))
 
     def _path(self, name: str) -> str:
         if name not in self._paths:
@@ -86,13 +108,31 @@ class Result:
         """A field, shaped (frames, nz, ny, nx) as far as the grid has axes. Further indices read only a part."""
         path, frames = self._path(name), range(len(self.time))[frame]
         index = frames if isinstance(frames, int) else slice(frames.start, frames.stop, frames.step)
-        return self._read(lambda file: file[path][(index, *where)])
+
+        def pick(file: Any) -> Array:
+            self._require_steps(self._steps(file)[index], self.step[index])
+            return file[path][(index, *where)]
+
+        if isinstance(frames, int) or len(frames) < 2:
+            return self._read(pick)
+        halves = [slice(p.start, p.stop, p.step) for p in (frames[: len(frames) // 2], frames[len(frames) // 2 :])]
+        return self._read(pick, lambda: np.concatenate([self.field(name, half, *where) for half in halves]))
+
+    def _steps(self, file: Any) -> Array:
+        """The present step of each frame that there was at the opening; −1 where a restart has dropped it."""
+        steps = file["step"][: len(self.step)]
+        return np.append(steps, np.full(len(self.step) - len(steps), -1))
 
     def probe(self, name: str) -> Array:
         """A field at the probes, shaped (records, probes)."""
         if name not in self.fields or not self.probe_positions.size:
             raise InputError(f"{self.folder} has no probe of {name}. {suggestion(name, self.fields)}")
-        return self._read(lambda file: file[f"probes/fields/{name}"][: len(self.probe_time)])
+
+        def pick(file: Any) -> Array:
+            self._require_steps(file["probes/step"][: len(self._probe_step)], self._probe_step)
+            return file[f"probes/fields/{name}"][: len(self._probe_step)]
+
+        return self._read(pick)
 
     def _series(self, group: str, *names: str) -> tuple[Array, ...]:
         def pick(file: Any) -> tuple[Array, ...]:
@@ -118,6 +158,7 @@ class Result:
         def pick(file: Any) -> Array:
             ends = np.concatenate([[0], file["samples/count"][:].cumsum()])
             number = range(len(self.time))[frame]
+            self._require_steps(self._steps(file)[number], self.step[number])
             return file["samples/rows"][ends[number] : ends[number + 1]]
 
         cells, variable = np.divmod(self._read(pick), len(self.variables))
@@ -129,12 +170,22 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The content of summary.json; empty if there is none yet."""
         path = self.folder / SUMMARY
-        return dict(json.loads(path.read_text())) if path.exists() else {}
+        summary = dict(json.loads(path.read_text())) if path.exists() else {}
+        self._read(lambda _: None)  # it must still be this run's
+        return summary
 
 
-def stored_problem(result: Result) -> bytes | None:
-    """The text of the user's problem file, if the run had one."""
-    return result._read(lambda file: file["problem_source"][:].tobytes() if "problem_source" in file else None)
+def stored_bytes(result: Result, name: str) -> bytes | None:
+    """A dataset of bytes, such as the text of the user's problem file, if the result has it."""
+    return result._read(lambda file: file[name][:].tobytes() if name in file else None)
+
+
+def same_cells(ours: Sequence[Array], theirs: Sequence[Array]) -> bool:
+    """Whether two grids' coordinates along each axis agree, to a small share of a cell in whatever units."""
+    return len(ours) == len(theirs) and all(
+        a.shape == b.shape and np.allclose(a, b, rtol=1e-14, atol=1e-6 * (b[1] - b[0]))
+        for a, b in zip(ours, theirs, strict=True)
+    )
 
 
 def open_result(folder: str | os.PathLike[str]) -> Result:

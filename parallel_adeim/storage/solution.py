@@ -1,6 +1,7 @@
 """Write solution.h5. docs/formats.md describes the layout."""
 
 import json
+import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from time import monotonic
@@ -18,7 +19,7 @@ from .files import aside, journal_of, put_in_place, reading, transaction
 from .result import FORMAT_VERSION, SOLUTION
 from .root_file import root_file
 from .slabs import Slabs, slab_depth
-from .xdmf import write_xdmf
+from .xdmf import ascii_path, write_xdmf
 
 
 def _growing(file: Any, name: str, tail: tuple[int, ...] = (), dtype: Any = float, chunks: Any = None) -> Any:
@@ -48,21 +49,29 @@ class SolutionWriter:
         self._paths, self._describe_after = field_paths(model), 0.0
         self._cells, self._rows = Slabs(model.grid), Slabs(model.grid, (model.grid.variables,))
 
-    def create(self, settings: Settings, probe_cells: Array, problem_source: bytes | None) -> None:
+    def create(self, settings: Settings, probe_cells: Array, texts: Mapping[str, bytes]) -> None:
         def work() -> None:
             for stale in (aside(self._path), journal_of(self._path)):
                 stale.unlink(missing_ok=True)
             with transaction(aside(self._path), create=True) as file:
-                self._lay_out(file, settings, probe_cells)
-                if problem_source is not None:
-                    file["problem_source"] = np.frombuffer(problem_source, np.uint8)
+                self._lay_out(file, probe_cells)
+                self._stamp(file, settings)
+                for name, text in texts.items():
+                    file[name] = np.frombuffer(text, np.uint8)
             put_in_place(aside(self._path), self._path)
 
         on_root(self._comm, work)
 
-    def _lay_out(self, file: Any, settings: Settings, probe_cells: Array) -> None:
-        model, geometry, units = self._model, self._model.geometry, self._model.problem.units
+    def _stamp(self, file: Any, settings: Settings) -> None:
+        """What a restart may change, also in a file of an earlier format."""
         file.attrs.update(format_version=FORMAT_VERSION, version=__version__, settings=json.dumps(settings.as_dict()))
+        for name in file["fields"]:
+            if ascii_path(name) not in file:
+                file[ascii_path(name)] = file["fields"][name]
+
+    def _lay_out(self, file: Any, probe_cells: Array) -> None:
+        model, geometry, units = self._model, self._model.geometry, self._model.problem.units
+        file.attrs["run"] = uuid.uuid4().hex
         file.attrs.update(variables=json.dumps(list(model.problem.variables)), scales=model.scales)
         file.attrs["fields"] = json.dumps(list(model.problem.fields or model.names))
         for axis, name in enumerate("xyz"[: geometry.axes]):
@@ -133,7 +142,7 @@ class SolutionWriter:
 
         def work() -> None:
             with transaction(self._path) as file:
-                file.attrs["settings"] = json.dumps(settings.as_dict())
+                self._stamp(file, settings)
                 for name, count in counts.items():
                     if len(file[name]) < count:
                         raise InputError(f"{self._path} ends before the checkpoint: they are not of one run.")

@@ -10,6 +10,11 @@ from .result import SOLUTION, Result
 XDMF = "solution.xdmf"
 
 
+def ascii_path(name: str) -> str:
+    """Where the XDMF file finds a field. VTK's reader takes no other characters, so such a field has a second link."""
+    return f"fields/{name}" if name.isascii() else f"xdmf/{name.encode().hex()}"
+
+
 def _words(values: Any) -> str:
     return " ".join(map(str, values))
 
@@ -45,6 +50,6 @@ def write_xdmf(folder: Path) -> None:
             slab = _item(attribute, points, ItemType="HyperSlab")
             selection = [frame] + [0] * len(shape) + [1] * (len(shape) + 1) + [1, *shape]
             SubElement(slab, "DataItem", Dimensions=f"3 {len(shape) + 1}", Format="XML").text = _words(selection)
-            _item(slab, [len(result.time), *shape], f"{SOLUTION}:/fields/{name}", Format="HDF")
+            _item(slab, [len(result.time), *shape], f"{SOLUTION}:/{ascii_path(name)}", Format="HDF")
     indent(root)
     write_whole(folder / XDMF, tostring(root, "utf-8", xml_declaration=True), sync=False)

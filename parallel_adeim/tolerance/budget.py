@@ -6,6 +6,9 @@ Costs are modelled, in about nanoseconds of one core, and never timed: a run mus
 import math
 from dataclasses import dataclass
 
+#: The error that a run with no stated tolerance is held to.
+DEFAULT_TOLERANCE = 1e-2
+
 #: A call from the interpreter, and one row of a right-hand side.
 CALL, ROW = 4000.0, 2.0
 
@@ -41,7 +44,13 @@ class ErrorBudget:
     def rate(self, t: float) -> float:
         """The relative error that a unit of time at `t` may add."""
         early = 1e-4 * self.end_time
-        return self.tolerance * (1 / self.end_time + 1 / ((t + early) * math.log(self.end_time / early)))
+        return self.tolerance * (1 / self.end_time + 1 / ((t + early) * 9.21))  # ln 10⁴
+
+    def allowed(self, t: float, h: float) -> float:
+        """`rate` for a step of length `h`. The error of a step over a jump shrinks no faster than the step, so
+        however short a step is, it may add a millionth of the tolerance.
+        """
+        return max(self.rate(t), 1e-6 * self.tolerance / h)
 
     def lasting_share(self, damping: float) -> float:
         """The share of a local error that is counted, if the model damps it at this rate.
@@ -53,7 +62,10 @@ class ErrorBudget:
 
 
 def resized(step: float, error: float, allowed: float, order: int) -> float:
-    """The step at which the error per unit of time would be a little below `allowed`."""
+    """The step at which the error per unit of time, of `order` 1, 2 or 4, would be a little below `allowed`."""
     if not error < math.inf:
         return step / 4
-    return step * min(max(0.85 * (allowed / max(error, 1e-300)) ** (1 / order), 0.2), 3.0)
+    factor = allowed / max(error, 1e-300)
+    for _ in range(order // 2):  # unlike a power, a root has the same bits on every rank
+        factor = math.sqrt(factor)
+    return step * min(max(0.85 * factor, 0.2), 3.0)

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..collective import agreed
 from ..errors import StepError
 from ..grid.model import Model
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.rows import Rows, summed
 from ..linalg.tsqr import triangular_factor
+from ..measures import ratio
 from ..reduction.reduced_model import ReducedModel
 from .budget import ErrorBudget, factor_cost, reduced_step_cost, resized
 
@@ -54,19 +56,15 @@ class LongSteps:
     def accurate_step(self, q: Array, t: float, h: float, allowed: float) -> float:
         """The step that keeps to an `allowed` error per unit of time, from one of length `h` and its halves."""
         whole, halves = self.after(q, t, h, 1), self.after(q, t, h, 2)
-        return resized(
-            h,
-            4 / 3 * float(np.linalg.norm(whole - halves) / np.linalg.norm(halves)) / h,
-            _STEP_SHARE * allowed,
-            2,
-        )
+        error = agreed(self.model.comm, lambda: float(ratio(np.linalg.norm(whole - halves), np.linalg.norm(halves))))
+        return resized(h, 4 / 3 * error / h, _STEP_SHARE * allowed, 2)
 
     def defect(self, q: Array, t: float) -> float:
         """The full model's residual: ‖f(Vq̃) − V g(q̃)‖ / ‖q̃‖, or NaN if the lifted state is not physical."""
         lifted, lifted_rate = np.array([q, self.reduced.rate(q, t)]) @ self.basis
         residual = self.model.vector()
         valid = self.model.sweep(lifted, t, residual, 1.0, 0.0, lifted_rate, -1.0)
-        return math.sqrt(self.model.rows.total(0 * valid + float(residual @ residual))) / float(np.linalg.norm(q))
+        return float(ratio(math.sqrt(self.model.rows.total(0 * valid + float(residual @ residual))), math.hypot(*q)))
 
 
 @dataclass
@@ -101,12 +99,16 @@ def try_reduction(
     trained, tested = order[:-held_out], order[-held_out - 1 :]
     trial = Trial(factor_cost(model.grid.global_size, len(times)))
     factor = triangular_factor(snapshots.T, model.comm)
-    norms = np.linalg.norm(factor, axis=0)
+    norms = agreed(model.comm, lambda: np.linalg.norm(factor, axis=0))
     if not norms.min() > 0:
         return trial
-    combinations, modes = _modes(factor[:, trained], tolerance)
-    truth = modes.T @ factor
-    outside = np.linalg.norm(factor - modes @ truth, axis=0) / norms
+
+    def train() -> tuple[Array, Array, Array]:
+        combinations, modes = _modes(factor[:, trained], tolerance)
+        truth = modes.T @ factor
+        return combinations, truth, np.linalg.norm(factor - modes @ truth, axis=0) / norms
+
+    combinations, truth, outside = agreed(model.comm, train)
     if outside[tested].max() > TRIAL * tolerance:
         return trial
 
@@ -126,7 +128,7 @@ def try_reduction(
             count = math.ceil((times[end] - times[start]) / h)
             trial.cost += count * steps.step_cost
             q = steps.after(q, times[start], times[end] - times[start], count)
-            error = math.hypot(np.linalg.norm(q - truth[:, end]) / norms[end], outside[end])
+            error = math.hypot(math.hypot(*(q - truth[:, end])) / norms[end], outside[end])
             trial.error = max(trial.error, error)
             if error > TRIAL * tolerance:
                 return trial
@@ -136,5 +138,5 @@ def try_reduction(
     trial.span = float(times[tested[-1]] - times[tested[0]])
     if trial.defect < math.inf:
         del steps
-        trial.steps = LongSteps(model, _modes(factor, tolerance)[0] @ snapshots, tolerance)
+        trial.steps = LongSteps(model, agreed(model.comm, lambda: _modes(factor, tolerance)[0]) @ snapshots, tolerance)
     return trial

@@ -13,7 +13,8 @@ from ..settings.schema import Settings
 from ..stepping.base import Memory, Stepper, numbered
 from ..timing import Phases
 from .budget import ErrorBudget, factor_cost
-from .controlled import ControlledModel
+from .controlled import FOURTH, ControlledModel
+from .forcing import MOST_TICKS
 from .long_steps import LongSteps, try_reduction
 
 #: Snapshots kept, and how many of the newest a trial predicts. They are spaced to span the last half of the run so far.
@@ -55,7 +56,7 @@ class ToleranceStepper(Stepper):
         super().__init__(model, settings.run.dt, phases)
         self._output, self._tolerance = settings.output, settings.run.tolerance or 0.0
         self._budget = ErrorBudget(self._tolerance, settings.run.end_time)
-        self._full = ControlledModel(model, self.dt, self._budget)
+        self._full = ControlledModel(model, self.dt, self._budget, 1e-5 * self._tolerance)
         self._snapshots, self._times = np.zeros((SNAPSHOTS, model.grid.size)), np.zeros(SNAPSHOTS)
         self._first_trial = factor_cost(model.grid.global_size, SNAPSHOTS) / _TRIAL_SHARE
         self._ledger = Ledger(trial_due=self._first_trial)
@@ -119,20 +120,26 @@ class ToleranceStepper(Stepper):
 
     def _look_ahead(self, reduced: LongSteps, limit: int) -> None:
         """Queue a chunk of checked steps, or hand the run back to the full model."""
-        ledger, q = self._ledger, self._queue[0, 1:].copy()
+        ledger, forcing, q = self._ledger, self._full.forcing, self._queue[0, 1:].copy()
         try:
             h = reduced.accurate_step(q, self.time, ledger.reduced_step, self._budget.rate(self.time))
-            ledger.reduced_step = h = min(h, self._output.save_every * self.dt / 4)
+            most_ticks = min(self._output.save_every / 4, MOST_TICKS if forcing else math.inf)
+            ledger.reduced_step = h = min(h, most_ticks * self.dt)
             ends = np.arange(1, _CHUNK + 1) * max(int(h / self.dt), 1)
             ends = np.unique(np.minimum(ends, limit - self.step))
-            rows = []
+            rows, defect = [], 0.0
             for first, last in zip([0, *ends[:-1]], ends, strict=True):
-                span = float(last - first) * self.dt
-                q = reduced.after(q, float(self.step + first) * self.dt, span, math.ceil(span / h - 1e-9))
+                t, span = float(self.step + first) * self.dt, float(last - first) * self.dt
+                if forcing:
+                    stretches = forcing.stretches(q @ reduced.basis, t, span, self._budget.rate(t))
+                    if len(stretches) > 1 or stretches[0].rough:
+                        raise StepError("a source changes within the step")
+                q, end = reduced.after(q, t, span, math.ceil(span / h - 1e-9)), t + span
                 rows.append([self.step + last, *q])
-            end = float(self.step + ends[-1]) * self.dt
+                if forcing or last == ends[-1]:  # a source may come and go between the sampled rows
+                    defect = float(np.maximum(defect, reduced.defect(q, end)))
             # The trial's error is taken to grow with the time run, or with the defect if that grows faster.
-            from_defect = ledger.error_per_defect * reduced.defect(q, end)
+            from_defect = ledger.error_per_defect * defect
             error = ledger.earlier_error + max(from_defect, ledger.error_per_time * (end - ledger.since))
         except StepError:
             error = math.inf
@@ -157,24 +164,30 @@ class ToleranceStepper(Stepper):
     def sample_rows(self) -> Array | None:
         return None if self._reduced is None else self._reduced.mesh.owned
 
+    def pace(self) -> tuple[float, int]:
+        if self._reduced is not None:
+            return self._ledger.reduced_step, 2
+        control = self._full.control
+        return control.last_step or self.dt, 4 if control.scheme == FOURTH else 2
+
     def outcome(self) -> str:
-        share, error = self._ledger.reduced_ticks / self.step, self.indicator * self._tolerance
-        return f"at t = {self.time:.4g}, {share:.0%} of it reduced, with an estimated error of {error:.1e},"
+        return f"at t = {self.time:.4g}, {self._ledger.reduced_ticks / self.step:.0%} of it reduced,"
 
     def report(self) -> dict[str, Any]:
         control, ledger = self._full.control, self._ledger
         warning = (
-            f"The estimated error, {control.error + ledger.reduced_error:.2g}, is over three times the tolerance. "
-            "Compare with a run at a tighter tolerance."
+            f"The steps' own errors add up to {control.error + ledger.reduced_error:.2g}, over three times the "
+            "tolerance. Measure the error with --estimate-error."
         )
         return {
-            "warnings": [warning] * (self.indicator > 3),
+            "warnings": [warning] * (self.indicator > 3 and not self._output.estimate_error),
             "tolerance": {
                 **{f"{scheme}_steps": count for scheme, count in control.steps.items()},
                 "reduced_steps": ledger.reduced_steps,
                 "reduced_share": ledger.reduced_ticks / max(self.step, 1),
                 "bases": ledger.bases,
                 "basis_size": ledger.basis_size,
+                "local_errors": control.error + ledger.reduced_error,
                 "estimated_error": control.error + ledger.reduced_error,
             },
         }

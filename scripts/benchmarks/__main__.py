@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from .report import SECTIONS
+from .report import SECTIONS, judge_estimates
 
 
 def draw(found: dict[str, Any], path: Path) -> None:
@@ -29,7 +29,13 @@ def main() -> None:
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the raw figures")
     parser.add_argument("--only", action="append", choices=SECTIONS, help="run this section (repeatable)")
     parser.add_argument("--picture", type=Path, default=Path("results/error-time.png"), help="error against wall time")
+    parser.add_argument("--problem", action="append", metavar="NAME", help="only judge this problem's error estimates")
     arguments, found = parser.parse_args(), {}
+    if arguments.problem:
+        for name in arguments.problem:
+            file, _, attribute = name.rpartition(":")
+            judge_estimates(f"{Path(file).absolute()}:{attribute}" if file.endswith(".py") else name, {})
+        return
     if arguments.quick:
         print("Quick sizes: the targets are set for the full ones.")
     for name in arguments.only or SECTIONS:

@@ -27,7 +27,7 @@ def advance(stepper: Any, steps: int) -> None:
 
 def warmed(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD) -> Any:
     """A stepper past its start-up and its first cycles, just after a refresh."""
-    problem, settings = choose_problem(given, None, comm)
+    problem, settings = choose_problem({"run.subdivide": False} | given, None, comm)
     model = Model(problem, settings.run.grid, comm)
     set_clock(settings, problem, lambda: stable_step(model))
     stepper = make_stepper(model, settings, Phases())

@@ -53,13 +53,13 @@ def steps(quick: bool) -> Any:
     row("E / copy of the state", rhs / found["copy"], most=10)
     row("PyClaw first-order Euler step / E", found["pyclaw"] / rhs if "pyclaw" in found else None, least=3)
     row("full TR-BDF2 step / E", found["full"] / rhs, most=14)
-    row("default ADEIM step / E", found["adeim"] / rhs, most=3.5)
+    row("default ADEIM step / E", found["adeim"] / rhs, most=2.5)
     for phase, seconds in found["phases"].items():
         row(f"    {phase}", seconds / rhs)
-    row("default ADEIM step at C_tau = 2 / E", found["adeim-2"] / rhs, most=2.5)
+    row("the same with five Euler steps as its predictor / E", found["adeim-5"] / rhs, most=3.5)
     row("paper preset step / E", found["paper"] / rhs, most=12)
     _speed_ups(found, "adeim", "speed-up")
-    _speed_ups(found, "adeim-2", "at C_tau = 2")
+    _speed_ups(found, "adeim-5", "at C_tau = 5")
     row("fallback steps", found["fallback_steps"])
     return found
 
@@ -218,7 +218,34 @@ def long_mixing(quick: bool) -> Any:
     return found
 
 
+def judge_estimates(name: str, settings: dict[str, Any]) -> Any:
+    """A run must be within its limit or warn, and state its error within a factor of 10 where that is above 1e-4."""
+    found = measure("estimates.stated_and_true", name, settings)
+    print(f"  {name.rpartition(':')[2]:<18}{'true':>9}{'stated':>9}  warns  run [s]  estimate / run")
+    for method, run in found.items():
+        if "failure" in run:
+            print(f"    {method:<16}FAILED: {run['failure']}", flush=True)
+            continue
+        true, stated, warns = run["true"], math.nan if run["stated"] is None else run["stated"], bool(run["warnings"])
+        met = (true <= run["limit"] or warns) and (max(true, stated) <= 1e-4 or true / 10 <= stated <= 10 * true)
+        print(
+            f"    {method:<16}{true:>9.1e}{stated:>9.1e}  {'yes' if warns else 'no':<5}{run['seconds']:>9.2f}"
+            f"{run['estimate_seconds'] / run['seconds']:>16.2f}  {'met' if met else 'MISSED'}",
+            flush=True,
+        )
+    return found
+
+
+def estimates(quick: bool) -> Any:
+    """On the built-in problems, and on the tests' problems of other kinds."""
+    others = Path(__file__).parents[2] / "tests" / "unseen_problems.py"
+    problems = {f"{others}:{name}": {} for name in ("Solitons", "Ignition", "Blast", "Doping")}
+    if not quick:
+        problems |= {"mixing-layer": {"run.grid": "200x200"}, "detonation": {}}
+    return {name.rpartition(":")[2]: judge_estimates(name, settings) for name, settings in problems.items()}
+
+
 SECTIONS = {
     section.__name__.replace("_", "-"): section
-    for section in (steps, detonation, growth, algebra, ranks, memory, launch, traffic, errors, long_mixing)
+    for section in (steps, detonation, growth, algebra, ranks, memory, launch, traffic, errors, long_mixing, estimates)
 }

@@ -23,7 +23,7 @@ PROBLEMS: dict[str, tuple[dict[str, Any], int]] = {
     "reaction-front": ({"problem.name": _EXAMPLES + "reaction_front:ReactionFront"}, 1),
     "transport-3d": ({"problem.name": _EXAMPLES + "transport_3d:Transport3D"}, 16),
 }
-EXPLICIT = {"run.method": "explicit"}
+EXPLICIT = {"run.method": "explicit", "run.subdivide": False}
 
 
 def memory(settings: dict[str, Any] | None) -> float:
@@ -79,7 +79,7 @@ def _explicit_step(shared: dict[str, Any]) -> tuple[float, float]:
 
 
 def error_and_time(name: str, quick: bool) -> dict[str, Any]:
-    shared, finer = PROBLEMS[name]
+    shared, finer = PROBLEMS[name][0] | {"output.estimate_error": False}, PROBLEMS[name][1]
     dt, end = _explicit_step(shared)
     if quick:
         shared = shared | {"run.end_time": end / 10}

@@ -6,6 +6,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 from helpers import ROOT, SMALL, Job, as_flags, assert_same_result, command, run, wait_until
@@ -118,6 +119,25 @@ def test_sweep_goes_on_after_a_failed_item_and_keeps_text_as_text(tmp_path):
     command("sweep", *QUICK, "--vary", "static.training==1+2/../x", "--output", tmp_path / "b")
     assert table(tmp_path / "b")[0]["static.training"] == "'=1+2/../x"
     assert sorted(os.listdir(tmp_path)) == ["a", "b"]
+
+
+def test_sweep_combines_its_lists_times_each_item_alone_and_refuses_a_changed_problem(tmp_path):
+    source = (ROOT / "parallel_adeim/examples/burgers.py").read_text()
+    (tmp_path / "mine.py").write_text(source)
+    sweep = ["sweep", "--problem", "mine.py:Burgers", "--method", "explicit", "--steps", 5, "--output", "out"]
+    sweep += ["--vary", "problem.viscosity=0.01,0.02", "--vary", "run.grid=20,30", "--vary", "problem.viscosity=0.03"]
+    began = time.monotonic()
+    command(*sweep, cwd=tmp_path)
+    elapsed, rows = time.monotonic() - began, table(tmp_path / "out")
+    expected = [(viscosity, grid) for viscosity in ("0.01", "0.02", "0.03") for grid in ("20", "30")]
+    assert [(row["problem.viscosity"], row["run.grid"]) for row in rows] == expected
+    last = open_result(tmp_path / "out/problem.viscosity=0.03@run.grid=30")
+    assert (last.settings["problem"]["viscosity"], last.settings["run"]["grid"]) == (0.03, [30])
+    assert float(rows[-1]["estimated_error"]) == last.summary["estimated_error"]
+    seconds = [float(row["wall_seconds"]) for row in rows]
+    assert sum(seconds) < elapsed and seconds != sorted(seconds)  # the first one loads the kernels
+    (tmp_path / "mine.py").write_text(source.replace("x - 0.25", "x - 0.35"))
+    assert "The problem has changed" in command(*sweep, cwd=tmp_path, status=2)
 
 
 def test_case_and_check(tmp_path):

@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,40 @@ def test_a_failure_on_any_rank_prints_once_and_ends_the_job(tmp_path, rank):
         timeout=90,
     )
     assert output.count("ZeroDivisionError: a fault") == 1
+
+
+def test_an_exception_on_one_rank_reaches_the_summary(tmp_path):
+    script = """
+import sys
+from mpi4py import MPI
+from parallel_adeim import run
+from parallel_adeim.driver.recorder import Recorder
+if MPI.COMM_WORLD.rank:
+    Recorder.after_step = lambda self, before: 1 / 0
+sys.exit(run.main())
+"""
+    run(*QUICK, "--output", tmp_path, prefix=["mpiexec", "-n", 2, sys.executable, "-c", script], status=1, timeout=90)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["status"] == "failed" and "ZeroDivisionError" in summary["reason"]
+
+
+@pytest.mark.parametrize("launcher", [[], ["mpiexec", "-n", 2]], ids=["serial", "mpiexec"])
+def test_a_closed_output_does_not_end_the_run(tmp_path, launcher):
+    """Each item prints a line, and Open MPI gives up after ten that it cannot pass on."""
+    speeds = ",".join(map(str, range(300, 314)))
+    for number, arguments in enumerate((["run"], ["sweep", "--vary", f"problem.inlet_speed={speeds}"])):
+        piped = [
+            "bash",
+            "-c",
+            'set -o pipefail; "$@" | true',
+            "bash",
+            *launcher,
+            sys.executable,
+            "-m",
+            "parallel_adeim",
+        ]
+        assert not run(*arguments, *QUICK, "--output", tmp_path / str(number), prefix=piped)
+    assert [json.loads(path.read_text())["status"] for path in tmp_path.rglob("summary.json")] == ["finished"] * 15
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,8 @@
+import re
+import shutil
+
 import pytest
-from helpers import SMALL, as_flags, run
+from helpers import ROOT, SMALL, as_flags, run
 
 from parallel_adeim import open_result
 
@@ -25,6 +28,19 @@ def test_a_changed_callee_is_compiled_again(tmp_path):
         flags = ["--problem", "mine.py:Growth", "--method", "explicit", "--output", "out", "--overwrite"]
         run(*flags, cwd=tmp_path, env={"PYTHONDONTWRITEBYTECODE": "1"})
         assert open_result(tmp_path / "out").field("u", -1) == pytest.approx(rate)
+
+
+def test_the_tutorial_in_its_order_from_a_cold_cache(tmp_path):
+    page, cold = (ROOT / "docs/own-equations.md").read_text(), {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    cold |= {"XDG_CACHE_HOME": cold["NUMBA_CACHE_DIR"], "TMPDIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
+    (tmp_path / "heat.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    (tmp_path / "scripts").symlink_to(ROOT / "scripts")
+    check, first_run = re.findall(r"(?m)^    ((?:parallel-adeim|scripts/run) .*heat\.py.*)$", page)
+    assert "data saved" in run(check, prefix=["bash", "-c"], cwd=tmp_path, env=cold)
+    assert "with an estimated error" in run(first_run, prefix=["bash", "-c"], cwd=tmp_path, env=cold)
+    shutil.copy(tmp_path / "heat.py", tmp_path / "renamed.py")
+    output = run(first_run.replace("heat.py", "renamed.py"), prefix=["bash", "-c"], cwd=tmp_path, env=cold)
+    assert "Finished" in output and "data saved" not in output
 
 
 def test_a_cold_cache_on_eight_ranks_without_a_writable_home(tmp_path):

@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 from building import advanced, final_state, started
 from helpers import SMALL, distance
+from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 from parallel_adeim import InputError, Problem, open_result, simulate
@@ -74,7 +75,7 @@ def test_lookahead_beats_lookback_and_the_indicator_tells():
 
 
 def test_a_slow_blow_up_fails_the_run_and_recovery_prevents_it():
-    given = {"run.grid": "50x50", "adeim.strategy": "lookback"}
+    given = {"run.grid": "50x50", "adeim.strategy": "lookback", "adeim.spread": False}
     with pytest.raises(StepError, match="has diverged"):
         advanced(started(given | {"adeim.recover": False}), 3000)
     stepper = advanced(started(given), 800)
@@ -88,7 +89,7 @@ def test_steps_between_refreshes_leave_the_tall_arrays_alone():
     evaluations, dense = stepper.model.evaluations, stepper.adeim.space._dense.copy()
     advanced(stepper, 23)
     assert stepper.model.evaluations == evaluations and np.array_equal(stepper.adeim.space._dense, dense)
-    assert advanced(stepper, 24).model.evaluations == evaluations + 5
+    assert advanced(stepper, 24).model.evaluations == evaluations + 2
 
 
 class Surprise(Problem):
@@ -114,6 +115,7 @@ def test_recovery_rolls_back_counts_its_steps_and_resumes(tmp_path):
     errors = {}
     for recover in (True, False):
         settings = {"adeim.recover": recover, "output.track_error": True, "adeim.basis_size": 4}
+        settings |= {"adeim.spread": False, "output.estimate_error": False}
         summary = simulate(Surprise, settings, output=tmp_path / str(recover)).summary
         errors[recover] = summary["error"]["relative"]["u"]
         assert (
@@ -127,6 +129,30 @@ def test_paper_preset_diverges_where_the_default_recovers():
     with pytest.raises(StepError):
         advanced(started(given | {"run.preset": "paper"}), 3000)
     assert distance(final_state(given, 1500), final_state(given | {"run.method": "full"}, 1500)) < 0.05
+
+
+def test_spread_cells_keep_the_state_from_drifting():
+    given = {"run.grid": "100x100"}
+    reference = final_state(given | {"run.method": "full"}, 2500)
+    errors = [distance(final_state(given | change, 2500), reference) for change in ({}, {"adeim.spread": False})]
+    assert errors[0] < min(1.5e-5, errors[1] / 3)
+
+
+def test_second_order_predictor_errs_at_third_order_in_a_step():
+    errors = []
+    for dt in (4e-7, 2e-7):
+        stepper = started({"run.grid": "20x12", "run.dt": dt, "adeim.predictor_steps": 3})
+        model, state = stepper.model, stepper.model.initial_state()
+        exact = solve_ivp(lambda t, q: model.rhs(q.copy(), t), (0, dt), state, rtol=1e-12, atol=1e-14)  # noqa: B023
+        errors.append(distance(stepper.adeim._predictor.full(state, None, None, 0.0), exact.y[:, -1]))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.2)
+
+
+def test_the_basis_stays_orthonormal():
+    stepper = started({"run.grid": "24x20"})
+    for step in range(2990, 3000):
+        basis = np.array([advanced(stepper, step).adeim.space.lift(unit) for unit in np.eye(6)])
+        np.testing.assert_allclose(basis @ basis.T, np.eye(6), rtol=0, atol=1e-12)
 
 
 @pytest.fixture(scope="module")
@@ -151,8 +177,10 @@ def training(tmp_path_factory):
 def test_static_model_predicts_an_unseen_parameter(training, tmp_path, projection):
 
     folder, settings = training
-    result = simulate("mixing-layer", settings | {"static.projection": projection}, output=tmp_path)
-    assert compare(result, open_result(folder / "950"))["e_scaled"] < 1e-4
+    settings = settings | {"static.projection": projection, "output.estimate_error": True}
+    report = compare(result := simulate("mixing-layer", settings, output=tmp_path), open_result(folder / "950"))
+    assert report["e_scaled"] < 1e-4
+    assert result.summary["estimated_error"] == pytest.approx(report["frames"][-1]["e_scaled"] ** 0.5, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -108,7 +108,7 @@ class Decay(Problem):
         ({"rhs": lambda self, q, x, h, t: self.typo}, r"AttributeError.*typo.*line \d+"),
         ({"rhs": lambda self, q, x, h, t: float(len(re.findall("a", "b")))}, "does not compile"),
         ({"boundary": lambda self, q, axis, side, x, t: None}, "boundary returns 0"),
-        ({"initial": lambda self, x: np.zeros(30)}, r"shape \(30,\)"),
+        ({"initial": lambda self, x: np.zeros(31)}, r"shape \(31,\)"),
         ({"initial": lambda self, x: x[0] * np.nan}, "initial state is invalid: u is not finite"),
         ({"variables": "u"}, "tuple of plain words"),
         ({"variables": ("a/b",)}, "tuple of plain words"),

@@ -13,7 +13,7 @@ from helpers import EXAMPLES, ROOT, SMALL, assert_same_result
 from parallel_adeim import InputError, RunError, open_result, simulate
 from parallel_adeim.settings.case_file import read_case
 from parallel_adeim.storage import files
-from parallel_adeim.storage.folder import FolderLock
+from parallel_adeim.storage.claim import FolderLock
 
 CASES = {
     "default": (
@@ -54,6 +54,13 @@ def unbroken(tmp_path_factory):
 @pytest.fixture
 def copy(unbroken, tmp_path):
     return shutil.copytree(unbroken.folder, tmp_path / "copy")
+
+
+def test_restart_without_a_checkpoint_is_the_same_run(unbroken, copy):
+    for path in copy.glob("checkpoint*.h5"):
+        path.unlink()
+    assert_same_result(again := simulate(restart=copy), unbroken)
+    assert again.summary["full_rhs_evaluations"] == unbroken.summary["full_rhs_evaluations"]
 
 
 def test_restart_of_a_finished_run_changes_nothing(unbroken, copy):
@@ -164,15 +171,21 @@ def test_hdf5_locks_are_not_used(unbroken, copy):
         assert simulate(None, {"run.steps": 33}, restart=copy).step[-1] == 33
 
 
-@pytest.mark.parametrize("name", ["adeim", "tolerance"])
-def test_version_1_files_open_and_continue(tmp_path, name):
-    folder = shutil.copytree(ROOT / "tests/fixtures/version1" / name, tmp_path / "old")
+@pytest.mark.parametrize(
+    "version, name", [(1, "adeim"), (1, "tolerance"), (2, "adeim"), (2, "tolerance"), (2, "explicit")]
+)
+def test_files_of_each_format_open_and_continue(tmp_path, version, name):
+    fixtures = ROOT / f"tests/fixtures/version{version}"
+    folder = shutil.copytree(fixtures / name, tmp_path / "old")
     old = open_result(folder)
     with h5py.File(folder / "solution.h5") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == version
         np.testing.assert_array_equal(old.field("pressure"), file["fields/pressure"])
     continued = simulate(restart=folder)
-    fresh = simulate(None, read_case(ROOT / f"tests/fixtures/version1/{name}.toml"), output=tmp_path / "new")
+    defaults_then = {"adeim.predictor": "euler", "adeim.spread": False} if version == 1 else {}
+    fresh = simulate(None, read_case(fixtures / f"{name}.toml") | defaults_then, output=tmp_path / "new")
+    expected = None if version == 1 else pytest.approx(fresh.summary["estimated_error"], rel=0.01)
+    assert continued.summary["estimated_error"] == expected
     assert old.step[-1] < continued.step[-1]
     assert_same_result(continued, fresh, 1e-4)
 

@@ -13,6 +13,7 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from parallel_adeim import InputError, figures, simulate
 from parallel_adeim.commands import plot
 from parallel_adeim.commands.compare import compare
+from parallel_adeim.problems.detonation import Detonation
 
 CASES = {
     "1-d": ("detonation", {"run.grid": 40, "adeim.startup_steps": 12}),
@@ -106,6 +107,16 @@ def test_vtk_reads_the_time_series_back(runs, case):
         np.testing.assert_allclose(points[:, axis], expected.ravel(), atol=1e-12)
     for name in result.fields:
         np.testing.assert_array_equal(vtk_to_numpy(grid.GetPointData().GetArray(name)), result.field(name, 3).ravel())
+
+
+def test_vtk_reads_a_greek_name(tmp_path):
+    greek = type("Greek", (Detonation,), {"variables": ("θ", "λ")})
+    result, reader = simulate(greek, {"run.grid": 9, "run.steps": 2}, output=tmp_path), vtkXdmfReader()
+    assert simulate(greek, {"run.steps": 4}, restart=tmp_path).field("θ").shape == (5, 9)
+    reader.SetFileName(str(tmp_path / "solution.xdmf"))
+    reader.Update()
+    values = vtk_to_numpy(reader.GetOutputDataObject(0).GetPointData().GetArray("θ"))
+    np.testing.assert_array_equal(values, result.field("θ", 0))
 
 
 @pytest.mark.parametrize("case", ["1-d", "3-d"])

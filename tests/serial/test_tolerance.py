@@ -1,16 +1,15 @@
 import numpy as np
 import pytest
-from building import advanced, started
+from building import advanced, started, stop_at
 from helpers import EXAMPLES, assert_same_result, distance
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 from parallel_adeim import Problem, simulate
 from parallel_adeim.commands.compare import compare
-from parallel_adeim.driver import simulation, watch
 from parallel_adeim.grid.model import Model
 from parallel_adeim.problems.loader import load_problem
-from parallel_adeim.tolerance import schemes
+from parallel_adeim.stepping import schemes
 
 
 class Forced(Problem):
@@ -130,10 +129,3 @@ def test_a_checkpoint_continues_bit_for_bit(tmp_path, monkeypatch, name, given):
         stop_at(patch, 0.83 * unbroken.step[-1])
         assert simulate(name, given, output=tmp_path / "split").summary["status"] == "stopped"
     assert_same_result(simulate(restart=tmp_path / "split"), unbroken)
-
-
-def stop_at(patch, step):
-    """Deliver a stop at the first poll after a step."""
-    advance, now = simulation.Recorder.after_step, [0]
-    patch.setattr(simulation.Recorder, "after_step", lambda self, before: (now.append(before), advance(self, before)))
-    patch.setattr(watch.Watch, "poll", lambda self: watch.Orders("a test" if now[-1] >= step else None))

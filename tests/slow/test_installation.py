@@ -1,3 +1,4 @@
+import re
 import site
 import subprocess
 import sys
@@ -39,6 +40,13 @@ def test_an_installed_package_runs_the_main_job_outside_the_checkout(tmp_path, c
     )
     assert "all frames" in run("compare", "out", "out", prefix=[python.with_name("parallel-adeim")], cwd=tmp_path)
     assert open_result(tmp_path / "out").field("pressure", -1).shape == (500, 500)
+
+
+def test_the_documented_pip_steps_beside_debians_petsc4py(clone):
+    steps = re.search(r"(?m)^    export PETSC_DIR=.*\n(    .*\n)+", (ROOT / "docs/usage.md").read_text())[0]
+    plain_shell = ["env", "-u", "PETSC_DIR", "-u", "PYTHONPATH", "PATH=/usr/bin:/bin", "bash", "-ec"]
+    output = run(f"{steps}\npython -c 'import matplotlib.figure'", prefix=plain_shell, cwd=clone, timeout=900)
+    assert "OK: 2 rank(s)" in output
 
 
 def test_an_interrupted_set_up_is_redone(tmp_path, clone):

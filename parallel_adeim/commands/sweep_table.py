@@ -1,0 +1,88 @@
+"""A sweep's folders, table and plot."""
+
+import csv
+import io
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..driver.console import say
+from ..errors import InputError
+from ..storage.files import write_whole
+from ..storage.result import SOLUTION, Result
+
+#: The value of each varied setting, as typed.
+Item = dict[str, str]
+
+_SUMMARY_COLUMNS = ("status", "steps", "ranks", "wall_seconds", "seconds_per_step", "fallback_steps")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+def item_folder(folder: Path, item: Item) -> Path:
+    """A name that no other item shares, and that stays inside the folder."""
+    parts = (re.sub(r"[^\w.=+-]", lambda match: f"%{ord(match[0]):02X}", "=".join(pair)) for pair in item.items())
+    return folder / "@".join(parts)
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet would run text that starts like a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if risky else cell
+
+
+def _row(folder: Path, item: Item) -> dict[str, Any]:
+    row: dict[str, Any] = {**item, "status": "pending"}
+    if (path := item_folder(folder, item) / SOLUTION).exists():
+        result = Result(path)
+        summary = result.summary
+        row |= {name: summary[name] for name in _SUMMARY_COLUMNS if name in summary}
+        row |= {"e": summary["error"]["e"]} if "error" in summary else {}
+        if row["status"] == "finished":
+            late = np.flatnonzero(result.time >= 0.9 * result.time[-1] * (1 - 1e-9))
+            for name in result.fields:
+                row[f"max_{name}"] = float(np.mean([result.field(name, int(frame)).max() for frame in late]))
+            row |= {"estimated_error": summary.get("estimated_error"), "warnings": " ".join(summary["warnings"])}
+    return row
+
+
+def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
+    """Over the first setting, with a line for each combination of the others."""
+    from ..figures import label, panels, plain
+
+    key = keys[0]
+    lines: dict[str, list[dict[str, Any]]] = {}
+    columns = [name for name in rows[0] if name.startswith("max_") or name in ("e", "wall_seconds")]
+    numeric = all(_NUMBER.fullmatch(row[key]) for row in rows)
+    for row in sorted(rows, key=lambda row: float(row[key])) if numeric else rows:
+        lines.setdefault(", ".join(f"{other} = {row[other]}" for other in keys[1:]), []).append(row)
+    result, across = Result(item_folder(path.parent, {name: rows[0][name] for name in keys})), min(len(columns), 3)
+    figure, grid = panels(-(-len(columns) // across), across, 4)
+    for axes in grid.flat[len(columns) :]:
+        axes.remove()
+    for axes, name in zip(grid.flat, columns, strict=False):
+        for title, line in lines.items():
+            x = [float(row[key]) if numeric else plain(row[key]) for row in line]
+            axes.plot(x, np.array([row.get(name) for row in line], float), "o-" if numeric else "o", label=plain(title))
+        text = f"late maximum of {label(result, name[4:])}" if name.startswith("max_") else name.replace("_", " ")
+        logarithmic = name == "e" and all(row.get(name) for row in rows)
+        axes.set(xlabel=plain(key), ylabel=text, yscale="log" if logarithmic else "linear")
+    if keys[1:]:
+        grid[0, 0].legend(fontsize="x-small")
+    figure.savefig(path)
+
+
+def collect(folder: Path, items: list[Item]) -> None:
+    """Write sweep.csv and sweep.png from the items as they stand."""
+    rows = [_row(folder, item) for item in items]
+    text = io.StringIO()
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    csv.writer(text).writerows([map(_as_text, columns), *([_as_text(row.get(c)) for c in columns] for row in rows)])
+    write_whole(folder / "sweep.csv", text.getvalue().encode())
+    if finished := [row for row in rows if row["status"] == "finished"]:
+        try:
+            _draw(finished, list(items[0]), folder / "sweep.png")
+        except InputError as error:
+            say(f"No sweep.png. {error}", stream=sys.stderr)

@@ -1,0 +1,58 @@
+"""A stage's Jacobian by coloured differences, for periodic grids of any size. Each rank colours its own cells.
+
+PETSc's colouring of such a matrix would gather its whole pattern on every rank.
+"""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..arrays import Array
+from ..grid.geometry import Geometry
+from ..grid.model import Model
+from ..grid.petsc import PETSc
+
+
+def axis_colours(cells: int, span: int) -> Array:
+    """Count through each of as many runs of at least `span` cells as fit, so that no stencil has a colour twice."""
+    runs = cells // span
+    starts = np.arange(runs) * cells // runs
+    return np.arange(cells) - starts[starts.searchsorted(np.arange(cells), "right") - 1]
+
+
+def _partners(geometry: Geometry, axis: int, index: Array) -> list[Array]:
+    """For each colour along an axis, its cell in the stencil of each `index`, or −1 where there is none."""
+    cells, width = int(geometry.cells[axis]), int(geometry.widths[axis])
+    colours = axis_colours(cells, 2 * width + 1)
+    partners = np.full((colours.max() + 1, index.size), -1)
+    for offset in range(-width, width + 1):
+        other = (index.ravel() + offset) % cells if geometry.periodic[axis] else index.ravel() + offset
+        inside = np.flatnonzero((other >= 0) & (other < cells))
+        partners[colours[other[inside]], inside] = other[inside]
+    return [row.reshape(index.shape) for row in partners]
+
+
+def fill_stage_jacobian(matrix: Any, model: Model, state: Array, weight: float, t: float) -> None:
+    """Set the DMDA's `matrix` to I − weight·∂f/∂q. Collective."""
+    grid, variables, indices = model.grid, model.grid.variables, model.grid.indices()
+    first_rows = np.asarray(matrix.getOwnershipRanges())
+    sizes = np.abs(state).reshape(-1, variables).max(axis=0)
+    model.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    nudges = 1e-8 * np.maximum(sizes, 1e-3 * (sizes.max() or 1.0))
+    rate, change, blocks = model.rhs(state, t), model.vector(), np.empty((grid.cell_count, variables, variables))
+    for partners in itertools.product(*(_partners(model.geometry, axis, indices[axis]) for axis in range(3))):
+        partner = np.stack(np.broadcast_arrays(*partners), axis=-1).reshape(-1, 3)
+        found, cell = (partner >= 0).all(axis=1), partner @ model.geometry.strides
+        coloured = np.flatnonzero(found & (cell * variables == model.rows.ids[::variables]))
+        for v, nudge in enumerate(nudges):
+            moved = state.copy()
+            moved[coloured * variables + v] += nudge
+            model.sweep(moved, t, change, -weight / nudge, 0.0, rate, weight / nudge)
+            blocks[:, :, v] = change.reshape(-1, variables)
+        blocks[coloured] += np.eye(variables)
+        owner, place = grid.locate(cell[found])
+        starts, columns = np.append(0, found.cumsum()), first_rows[owner] // variables + place
+        matrix.setValuesBlockedCSR(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), blocks[found])
+    matrix.assemble()

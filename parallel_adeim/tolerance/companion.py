@@ -1,0 +1,152 @@
+"""A run's estimated error: its distance from a more accurate full model that is advanced alongside.
+
+Both start from the same state, so the distance holds whatever has added up and whatever the flow has amplified.
+The flow amplifies the companion's errors just as much. So those are kept below a share of the distance so far.
+"""
+
+import copy
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import StepError
+from ..linalg.rows import summed
+from ..measures import ratio
+from ..settings.schema import Settings
+from ..stepping.base import Memory, Stepper
+from .budget import DEFAULT_TOLERANCE, ErrorBudget, evaluation_cost, implicit_step_cost
+from .controlled import ControlledModel, Wish
+
+#: The companion's share of the error that the run is held to, and of the run's error so far.
+_SHARE = 0.2
+#: No run is held to less, so the companion need not be.
+_FINEST = 1e-8
+#: The companion's steps between two comparisons, which is also how long a signal may have to wait.
+_STEPS_BETWEEN = 32
+#: It gives up at the cost of so many implicit steps for each step of the run, and so many to begin with.
+_PATIENCE, _GRACE = 30, 3000
+#: A variable that stays below this share of its scale is round-off, and its error is measured against that scale.
+_ROUND_OFF = 1e-12
+#: Scaled variables that differ by this factor are badly scaled.
+_UNEVEN = 300
+
+
+@dataclass
+class Record:
+    #: The step of the last comparison, and of the next.
+    step: int = 0
+    due: int = 1
+    #: The relative error at the last comparison.
+    error: float = 0.0
+    #: The modelled cost that the run's steps so far entitle the companion to.
+    credit: float = 0.0
+    #: Why the companion was lost, if it was.
+    failure: str | None = None
+
+
+class Companion:
+    """It only reads the run's state, so the run is the same with and without it. All methods are collective."""
+
+    #: State-sized vectors that it holds.
+    VECTORS = 16
+
+    def __init__(self, stepper: Stepper, settings: Settings) -> None:
+        run, model = settings.run, copy.copy(stepper.model)  # a copy counts its own evaluations
+        tolerance = run.tolerance or DEFAULT_TOLERANCE
+        self._stepper, self._run, self._model = stepper, run, model
+        self._limit = 3 * run.tolerance if run.tolerance else DEFAULT_TOLERANCE
+        tick = model.comm.bcast(run.dt if run.tolerance else min(run.dt, model.problem.time_step(run.grid)))
+        budget = ErrorBudget(_SHARE * tolerance, run.end_time)
+        self._full = ControlledModel(model, tick, budget, min(1e-5 * tolerance, 1e-10))
+        rows = model.grid.global_size
+        self._step_cost = max(implicit_step_cost(rows, model.geometry.axes), 10 * evaluation_cost(rows))
+        self._record = Record(credit=_GRACE * self._step_cost)
+        #: By variable, the largest squared norms of the error in a saved frame, and of the state at any time.
+        self._peaks = np.zeros((2, model.grid.variables))
+
+    def start(self, state: Array) -> None:
+        self._full.restart(state, 0.0)
+        self._full.control.second_due = math.inf  # the many-stage scheme is the least accurate, and the run may use it
+
+    def follow(self, saved: bool) -> None:
+        """Call after each step; `saved` says whether its state is a frame."""
+        stepper, record = self._stepper, self._record
+        if record.failure or not (saved or stepper.step >= record.due):
+            return
+        with stepper.phases("error estimate"):
+            try:
+                self._catch_up()
+            except StepError as error:
+                record.failure = f"before t = {stepper.time:.4g}, {error}"
+                return
+            self._compare(saved)
+        ahead = min(_STEPS_BETWEEN * self._full.step_size / stepper.dt, stepper.step / 2)
+        record.step, record.due = stepper.step, stepper.step + max(int(ahead), 1)
+
+    def _catch_up(self) -> None:
+        stepper, record = self._stepper, self._record
+        (h, order), span = stepper.pace(), (stepper.step - record.step) * stepper.dt
+        # Half the run's step is fine enough. The explicit scheme's stages are a sixth of its step.
+        rate = max(_SHARE * record.error / stepper.time, _FINEST / self._run.end_time)
+        self._full.wish = Wish(rate, h / 2 if order == 4 else 3 * h, h / 2)
+        self._full.most_work = record.credit = record.credit + _PATIENCE * self._step_cost * span / h
+        if span:
+            self._full.cover(record.step * stepper.dt, span)
+
+    def _compare(self, saved: bool) -> None:
+        reference = self._full.state.reshape(-1, self._model.grid.variables)
+        difference = self._stepper.state().reshape(reference.shape) - reference
+        squares = summed(self._model.comm, np.array([np.einsum("cv,cv->v", v, v) for v in (difference, reference)]))
+        wrong, right = map(math.fsum, squares)
+        self._record.error = math.sqrt(wrong / right) if right else float(wrong > 0)
+        self._peaks = np.maximum(self._peaks, squares * [[saved], [1]])
+
+    @property
+    def error(self) -> float | None:
+        """The relative error of the scaled state at the last comparison."""
+        return None if self._record.failure or not math.isfinite(self._record.error) else self._record.error
+
+    def _warning(self) -> str | None:
+        if (error := self.error) is None:
+            cause = self._record.failure or "its state is not finite"
+            return f"The error is unknown and may be large. The accurate run alongside stopped: {cause}."
+        above = "over three times the tolerance" if self._run.tolerance else f"above {self._limit:.0%}"
+        if error > self._limit:
+            return f"The estimated error, {error:.2g}, is {above}. {self._remedy()}"
+        wrong, right = np.sqrt(self._peaks / self._model.geometry.cell_count)
+        typical = min(right.max(), 1.0)
+        errors = ratio(wrong, np.where(right > _ROUND_OFF * typical, right, typical))
+        if errors.max() <= self._limit:
+            return None
+        return (
+            f"In a saved frame the estimated error of {self._model.problem.variables[int(errors.argmax())]} is "
+            f"{errors.max():.2g} of its largest norm, which is {above}. {self._remedy()}"
+        )
+
+    def _remedy(self) -> str:
+        sizes = np.sqrt(self._peaks[1] / self._model.geometry.cell_count)
+        present = sizes > _ROUND_OFF * min(sizes.max(), 1.0)
+        if present.any() and sizes.max() > _UNEVEN * sizes[present].min():
+            scales = ", ".join(f"{size:.0e}" for size in np.where(present, sizes, 1) * self._model.scales)
+            return f"Some variables hardly count beside the others: have the problem's `scales` return ({scales})."
+        if self._run.tolerance:
+            return "Lower --tolerance. If the error does not fall with it, the flow is chaotic."
+        return f"Lower --dt from {self._run.dt:g}, or state a --tolerance."
+
+    def report(self) -> dict[str, Any]:
+        """Entries for summary.json."""
+        warning = self._warning()
+        return {"estimated_error": self.error, "warnings": [warning] if warning else []}
+
+    def remember(self) -> Memory:
+        return self._full.remember().with_(record=asdict(self._record), peaks=self._peaks)
+
+    def recall(self, memory: Memory) -> None:
+        self._full.recall(memory)
+        self._record, self._peaks = Record(**memory.small["record"]), memory.small["peaks"]
+
+    def close(self) -> None:
+        self._full.close()

@@ -1,0 +1,146 @@
+"""``--method explicit``: Heun's method, with its stability and accuracy watched during the run."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ..arrays import Array
+from ..errors import StepError
+from ..grid.model import Model
+from ..settings.schema import RunSettings
+from ..stepping.base import Memory
+from ..stepping.explicit import ExplicitStepper, heun_step, invalid_state
+from ..stepping.stability import SAFE_SHARE, heun_limit, stated_step
+from ..timing import Phases
+from .budget import DEFAULT_TOLERANCE, ErrorBudget, resized
+from .local_error import local_error
+
+#: The most steps between two checks of the local error, which cost three each.
+_CHECK_EVERY = 128
+#: The most steps between two looks at the spectrum, which cost eight each. A growing mode also calls for one.
+_LOOK_EVERY = 512
+#: How many times finer than stable a step may get: for accuracy, which at a jump has no end, and after a failure.
+_FINEST, _LAST_RESORT = 64, 256
+
+
+@dataclass
+class Findings:
+    #: The parts of a step that stability needs, and that accuracy does.
+    stable_parts: int = 1
+    accurate_parts: int = 1
+    #: The steps at which the spectrum and the local error are next looked at.
+    look_at: int = 0
+    check_at: int = 0
+    check_gap: int = 1
+    #: At the last check, about ‖d²q/dt²‖ and the relative error of a step; and the sum of those errors.
+    bend: float = 0.0
+    step_error: float = 0.0
+    error: float = 0.0
+    heun_steps: int = 0
+    #: The lowest stability limit that was found below a step that has to be kept, and when.
+    broken_limit: float = math.inf
+    broken_at: float = 0.0
+
+
+class WatchedStepper(ExplicitStepper):
+    """With ``run.subdivide`` a step is split into equal parts where it must be. Else it is kept, with a warning."""
+
+    def __init__(self, model: Model, run: RunSettings, phases: Phases) -> None:
+        super().__init__(model, run.dt, phases)
+        self._subdivide, self._budget = run.subdivide, ErrorBudget(DEFAULT_TOLERANCE / 3, run.end_time)
+        self._vouched = run.dt <= (stated_step(model) or 0.0)
+        self._found = Findings()
+
+    @property
+    def _parts(self) -> int:
+        return max(self._found.stable_parts, self._found.accurate_parts)
+
+    def pace(self) -> tuple[float, int]:
+        return self.dt / self._parts, 2
+
+    def advance(self, limit: int) -> None:
+        found = self._found
+        with self.phases("full model"):
+            if self.step >= found.look_at and not self._vouched:
+                self._look()
+            while not (parts := self._attempt()):
+                pass
+        found.heun_steps, found.error = found.heun_steps + parts, found.error + found.step_error
+        self._state, self._next = self._next, self._state
+        self.step += 1
+
+    def _look(self) -> None:
+        found, limit = self._found, heun_limit(self.model, self._state, self.time)
+        found.look_at = self.step + min(max(self.step, 8), max(_LOOK_EVERY // self._parts, 1))
+        if not self._subdivide:
+            if limit < min(self.dt, found.broken_limit):
+                found.broken_limit, found.broken_at = limit, self.time
+        else:  # halfway between safe and sure to fail, or a default step would be split by the estimate's noise
+            found.stable_parts = max(math.ceil(self.dt / (limit * (1 + SAFE_SHARE) / 2)), 1)
+
+    def _take(self, parts: int, out: Array) -> float:
+        """The step in parts. Returns about ‖d²q/dt²‖ at its end, which is not finite after a failure."""
+        h, current, change = self.dt / parts, self._state, 0.0
+        for part in range(parts):
+            change = 0 * change + heun_step(self.model, current, self.time + part * h, h, self._stage, out)
+            current = out
+        return math.sqrt(self.model.rows.total(change)) / (h * h)
+
+    def _attempt(self) -> int:
+        """Try the step into `_next`. Returns its parts if it stands, and else 0."""
+        found, parts = self._found, self._parts
+        bend = self._take(parts, self._next)
+        if self.step < found.check_at and bend <= 2 * found.bend:
+            return parts
+        if not bend < math.inf:
+            return self._failed(parts)
+        halves, work = self.model.vector(), [self._stage, self.model.vector(), self.model.vector()]
+        self._take(2 * parts, halves)
+        error, size = local_error(self.model, self._next, halves, self.time + self.dt, 2, self._budget, work)
+        error, allowed = error / max(size, 1e-300), self.dt * self._budget.allowed(self.time + self.dt, self.dt)
+        needed = min(math.ceil(1 / resized(1 / parts, error, allowed, 2)), _FINEST * found.stable_parts)
+        if not error <= 2 * allowed:
+            if self.step < found.check_at:  # out of nowhere
+                self._look()
+            if self._subdivide and needed > parts:
+                found.accurate_parts, found.check_at, found.check_gap = needed, self.step, 1
+                return 0
+        relaxes = needed < found.accurate_parts
+        found.accurate_parts, found.bend = min(found.accurate_parts, needed), bend
+        found.step_error = error if error < math.inf else 0.0
+        found.check_gap = 1 if relaxes else min(4 * found.check_gap, max(_CHECK_EVERY // parts, 16))
+        found.check_at = self.step + found.check_gap
+        return parts
+
+    def _failed(self, parts: int) -> int:
+        found = self._found
+        if self._subdivide and parts < _LAST_RESORT * found.stable_parts and not self.model.fault(self._state):
+            found.accurate_parts, found.check_at = 2 * parts, self.step
+            return 0
+        error = invalid_state(self.model, self._state, self._stage, self._next)
+        raise StepError(f"{error}. {self._complaint() or self._remedy()}" if not self._subdivide else str(error))
+
+    def _remedy(self) -> str:
+        return f"The given --dt {self.dt:g} was kept: lower it, or leave it out to have the step adjusted."
+
+    def _complaint(self) -> str | None:
+        found = self._found
+        if found.broken_limit < math.inf:
+            return f"The stability limit was {found.broken_limit:.3g} at t = {found.broken_at:.3g}. {self._remedy()}"
+        if not self._subdivide and found.error > 3 * DEFAULT_TOLERANCE:
+            return f"The steps' own errors add up to {found.error:.2g}. {self._remedy()}"
+        return None
+
+    def outcome(self) -> str:
+        return super().outcome() + f", split into {self._found.heun_steps}," * (self._found.heun_steps > self.step)
+
+    def report(self) -> dict[str, Any]:
+        complaint = self._complaint()
+        return {"heun_steps": self._found.heun_steps, "warnings": [complaint] if complaint else []}
+
+    def remember(self) -> Memory:
+        return super().remember().with_(findings=asdict(self._found))
+
+    def recall(self, memory: Memory) -> None:
+        super().recall(memory)
+        self._found = Findings(**memory.small.get("findings", {"heun_steps": self.step}))

@@ -1,0 +1,43 @@
+"""The stated error beside the true one, and what stating it costs."""
+
+import logging
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from parallel_adeim import RunError, simulate
+from parallel_adeim.commands.compare import compare
+
+METHODS = {
+    "adeim": {},
+    "full": {"run.method": "full"},
+    "explicit": {"run.method": "explicit"},
+    "tolerance 1e-2": {"run.tolerance": 1e-2},
+    "tolerance 1e-3": {"run.tolerance": 1e-3},
+}
+
+
+def stated_and_true(name: str, shared: dict[str, Any]) -> dict[str, Any]:
+    """Each method at its defaults, against a run at tolerance 1e-8."""
+    logging.disable()
+    shared, found = shared | {"output.estimate_error": True}, {}
+    with tempfile.TemporaryDirectory() as folder:
+        exact = {"run.tolerance": 1e-8, "output.estimate_error": False}
+        reference = simulate(name, shared | exact, output=Path(folder, "reference"))
+        for method, settings in METHODS.items():
+            try:
+                result = simulate(name, shared | settings, output=Path(folder, method))
+            except RunError as error:
+                found[method] = {"failure": str(error)}
+                continue
+            summary = result.summary
+            seconds = summary["seconds_by_phase"]["error estimate"]
+            found[method] = {
+                "true": compare(result, reference)["frames"][-1]["e_scaled"] ** 0.5,
+                "stated": summary["estimated_error"],
+                "warnings": summary["warnings"],
+                "limit": 3 * settings["run.tolerance"] if "run.tolerance" in settings else 0.01,
+                "seconds": summary["wall_seconds"] - seconds,
+                "estimate_seconds": seconds,
+            }
+    return found

@@ -1,0 +1,62 @@
+"""Mixed processors, SLURM's answers, and environments that pip has broken."""
+
+import os
+import platform
+import sys
+import time
+
+import pytest
+from helpers import ROOT, command, distance, run
+
+from parallel_adeim import open_result
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 kernels of OpenBLAS")
+def test_ranks_with_different_blas_kernels(tmp_path):
+    job = [sys.executable, "-m", "parallel_adeim.run", "--grid", "32x32", "--steps", 400, "--output"]
+    first, second = (["-n", 1, "env", f"OPENBLAS_CORETYPE={core}", *job, "mixed"] for core in ("Haswell", "Nehalem"))
+    run(*first, ":", *second, prefix=["mpiexec"], cwd=tmp_path)
+    run("full", "--method", "full", prefix=job, cwd=tmp_path)
+    mixed, full = (open_result(tmp_path / name) for name in ("mixed", "full"))
+    assert mixed.summary["fallback_steps"] == 0 and distance(mixed.field("density"), full.field("density")) < 1e-4
+
+
+def test_a_periodic_jacobian_is_coloured_without_gathering_its_pattern(tmp_path):
+    flags = ["--problem", "detonation", "--grid", 101, "--steps", 2, "--method", "full", "--set", "solver.type=newton"]
+    output = run(*flags, "-log_view", ranks=2, cwd=tmp_path)
+    assert "PCSetUp" in output and "MatColoringApply" not in output and "MatGetSeqNZ" not in output
+
+
+ARRAY = {"SLURM_ARRAY_JOB_ID": "70", "SLURM_ARRAY_TASK_ID": "3"}
+
+
+@pytest.mark.parametrize(
+    "squeue, environment, budget",
+    [
+        ("echo 1-02:00:09", {}, 93609 - 120),
+        ("echo 08:20", {}, 450),
+        ("echo UNLIMITED", {}, "365d"),
+        ("exit 1", {}, "365d"),
+        ("true", {}, "365d"),
+        ("exit 1", {"SLURM_JOB_END_TIME": 5000}, 4880),
+        ("[[ $3 == 70_3 ]] || echo 0:05; echo 1:00:00", ARRAY, 3480),
+    ],
+)
+def test_the_time_budget_whatever_squeue_says(tmp_path, squeue, environment, budget):
+    (tmp_path / "squeue").write_text(f"#!/usr/bin/env bash\n{squeue}\n")
+    (tmp_path / "squeue").chmod(0o755)
+    environment = {key: str(v + int(time.time()) if key.endswith("TIME") else v) for key, v in environment.items()}
+    environment |= {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "70", "PARALLEL_ADEIM_VENV": sys.prefix}
+    found = run('source "$0"; time_budget', ROOT / "slurm/common.sh", prefix=["bash", "-c"], env=environment).split()[
+        -1
+    ]
+    assert found == budget if budget == "365d" else budget - 10 < int(found) <= budget
+
+
+def test_a_numpy_that_is_too_new_for_petsc4py_is_named(tmp_path):
+    (tmp_path / "petsc4py.py").write_text(
+        'raise ValueError("numpy.dtype size changed, may indicate binary incompatibility")'
+    )
+    for arguments in (["doctor"], ["run"]):
+        output = command(*arguments, env={"PYTHONPATH": str(tmp_path)}, cwd=tmp_path, status=1)
+        assert "was built for NumPy 1" in output and '"numpy<2"' in output
