@@ -140,7 +140,12 @@ class ImplicitStepper(Stepper):
         self.newton_steps += 1
         return reason
 
-    def _solve(self, solver: StageSolver, stage: Stage, x: Array) -> int:
+    def _solve(self, solver: StageSolver, stage: Stage, x: Array, safe: Array) -> int:
+        """Solve from the guess in `x`. Once the step has proved stiff, no guess may differ in sign from `safe`:
+        Newton's method would follow it to a root that is not physical, such as a negative concentration.
+        """
+        if solver is self._newton and self._choice == "auto":
+            np.copyto(x, safe, where=x * safe < 0)
         reason = solver.solve(stage, x, self._size)
         if reason <= 0:
             self._fault = self._fault or self.model.fault(x) or ""
@@ -153,18 +158,18 @@ class ImplicitStepper(Stepper):
         ratio = weight / self._last_weight  # weight·f(q) = ratio·(q − old_base)
         if not self._two_stages:
             _mix(q, old_base, q, (1.0, 0.0, 0.0), (1 + ahead * ratio, -ahead * ratio, 0.0), base, x)
-            return self._solve(solver, Stage(base, weight, t + dt), x)
+            return self._solve(solver, Stage(base, weight, t + dt), x, q)
         middle, middle_base = self._vectors[4:]
         euler = 2 * ahead * ratio
         _mix(q, old_base, q, (1 + ratio, -ratio, 0.0), (1 + euler, -euler, 0.0), middle_base, middle)
-        reason = self._solve(solver, Stage(middle_base, weight, t + GAMMA * dt), middle)
+        reason = self._solve(solver, Stage(middle_base, weight, t + GAMMA * dt), middle, q)
         if reason <= 0:
             return reason
         # The parabola through q, with slope f(q), and through the first stage.
         bend, slope = 1 / GAMMA**2, 2 / GAMMA * (1 - 1 / GAMMA)
         guess = (1 - bend - slope, slope, bend) if extrapolate else (0.0, 0.0, 1.0)
         _mix(q, middle_base, middle, (-CARRY, 0.0, 1 + CARRY), guess, base, x)
-        return self._solve(solver, Stage(base, weight, t + dt), x)
+        return self._solve(solver, Stage(base, weight, t + dt), x, middle)
 
     def report(self) -> dict[str, Any]:
         return {"newton_steps": self.newton_steps}

@@ -110,7 +110,7 @@ class Result:
         index = frames if isinstance(frames, int) else slice(frames.start, frames.stop, frames.step)
 
         def pick(file: Any) -> Array:
-            self._require_steps(self._steps(file)[index], self.step[index])
+            self._require_frames(file, index)
             return file[path][(index, *where)]
 
         if isinstance(frames, int) or len(frames) < 2:
@@ -118,10 +118,9 @@ class Result:
         halves = [slice(p.start, p.stop, p.step) for p in (frames[: len(frames) // 2], frames[len(frames) // 2 :])]
         return self._read(pick, lambda: np.concatenate([self.field(name, half, *where) for half in halves]))
 
-    def _steps(self, file: Any) -> Array:
-        """The present step of each frame that there was at the opening; −1 where a restart has dropped it."""
-        steps = file["step"][: len(self.step)]
-        return np.append(steps, np.full(len(self.step) - len(steps), -1))
+    def _require_frames(self, file: Any, index: int | slice) -> None:
+        index = slice(index, index + 1) if isinstance(index, int) else index
+        self._require_steps(file["step"][index], self.step[index])
 
     def probe(self, name: str) -> Array:
         """A field at the probes, shaped (records, probes)."""
@@ -158,7 +157,7 @@ class Result:
         def pick(file: Any) -> Array:
             ends = np.concatenate([[0], file["samples/count"][:].cumsum()])
             number = range(len(self.time))[frame]
-            self._require_steps(self._steps(file)[number], self.step[number])
+            self._require_frames(file, number)
             return file["samples/rows"][ends[number] : ends[number + 1]]
 
         cells, variable = np.divmod(self._read(pick), len(self.variables))

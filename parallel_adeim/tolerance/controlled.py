@@ -218,12 +218,13 @@ class ControlledModel:
 
     def _error(self, halves: Array, t: float, h: float, order: int) -> float:
         """The relative error of the whole step from `t`, which is in `_new`."""
-        error, size = local_error(self.model, self._new, halves, t + h, order, self._budget, self._work)
+        least = max(self.control.least_size, self._added_soon(self._stretch.largest_rate))
+        error, size = local_error(self.model, self._new, halves, t + h, order, self._budget, self._work, least)
         if self.forcing is not None and self._stretch.rough:
             error += self.forcing.hidden_error(self.state, t, h)
         if size > self.control.least_size:
             self.control.least_size = 0.0
-        return error / max(size, self.control.least_size, self._added_soon(self._stretch.largest_rate), 1e-300)
+        return error / max(size, least, 1e-300)
 
     def _accurate(self, scheme: str, h: float, rate: float, allowed: float) -> tuple[float, bool]:
         """The step to follow one of length `h` with this error `rate`, and whether that one was good enough."""
@@ -242,6 +243,8 @@ class ControlledModel:
         allowed = budget.allowed(t + gap * h / 2, h)  # midway to the next check
         control.work += 2 * self._step_cost(h)
         control.accurate, stands = self._accurate(control.scheme, h, error / h, allowed)
+        if not error < math.inf:  # the problem may have become stiff
+            control.stability_due = min(control.stability_due, control.work + 100 * self._evaluation)
         if h <= _SHORTEST * budget.end_time:  # over a jump, and no step could do better
             stands = error < (math.inf if self._stretch.rough else max(budget.tolerance, 1e-6))
         if control.accurate > 2 * h and before < math.inf:  # a step cut short by a frame says little

@@ -1,21 +1,40 @@
 """The error of one step, from the same step taken in two parts."""
 
+import math
+
 import numpy as np
 
 from ..arrays import Array
 from ..grid.model import Model
+from ..linalg.rows import summed
 from .budget import ErrorBudget
 
 #: The first part's share. In exact halves, a step over a jump often errs just as the whole one does.
 NEAR_HALF = 0.4596
+#: A step loses a variable if it errs by the first share of that variable plus the second of the whole state.
+_LOST, _TRACE = 0.5, 1e-9
 
 
 def local_error(
-    model: Model, whole: Array, halves: Array, t: float, order: int, budget: ErrorBudget, work: list[Array]
+    model: Model,
+    whole: Array,
+    halves: Array,
+    t: float,
+    order: int,
+    budget: ErrorBudget,
+    work: list[Array],
+    least_size: float = 0.0,
 ) -> tuple[float, float]:
-    """The norm of the error of `whole`, discounted by how fast the model damps it, and the norm of `halves`."""
+    """The norm of the error of `whole`, discounted by how fast the model damps it, and the norm of `halves`.
+
+    The error is infinite if the step loses a variable, however small: a trace species that turns negative can blow up.
+    """
     difference, rate, change = work
-    size, state_size = model.rows.norm(np.subtract(whole, halves, out=difference)), model.rows.norm(halves)
+    columns = (v.reshape(-1, model.grid.variables) for v in (np.subtract(whole, halves, out=difference), halves))
+    wrong, right = summed(model.comm, np.array([np.einsum("cv,cv->v", values, values) for values in columns]))
+    size, state_size = math.sqrt(sum(wrong.tolist())), math.sqrt(sum(right.tolist()))
+    if len(right) > 1 and (np.sqrt(wrong) > _LOST * np.sqrt(right) + _TRACE * max(state_size, least_size)).any():
+        return math.inf, state_size
     if not size > 1e-13 * state_size:
         return size, state_size
     model.sweep(halves, t, rate, 1.0)

@@ -95,6 +95,29 @@ def test_the_stated_error_is_the_true_one_and_a_large_one_brings_a_warning(tmp_p
         assert true < 3e-3 and not summary["warnings"]
 
 
+class Robertson(Problem):
+    """Robertson's kinetics. The middle species stays near 3e-5, and blows up if a step makes it negative."""
+
+    variables, domain, grid, dt, end_time = ("a", "b", "c"), ((0.0, 1.0),), (12,), 0.2, 40.0
+
+    def initial(self, x):
+        return 1.0, 0.0, 0.0
+
+    def rhs(self, q, x, h, t):
+        first, second = 0.04 * q[0, 0] - 1e4 * q[1, 0] * q[2, 0], 3e7 * q[1, 0] ** 2
+        return -first, first - second, second
+
+
+@pytest.mark.parametrize("method", ["adeim", "full", "loose", "tight"])
+def test_a_stiff_trace_species_derails_neither_the_run_nor_its_estimate(tmp_path, method):
+    result = simulate(Robertson, METHODS[method], output=tmp_path)
+    exact = solve_ivp(
+        lambda t, y: Robertson().rhs(y[:, None], 0, 0, t), (0, 40), [1, 0, 0], "Radau", rtol=1e-9, atol=1e-13
+    )
+    true = distance([result.field(name, -1) for name in "abc"], np.tile(exact.y[:, -1:], 12))
+    assert true < 3e-3 and true / 3 - 1e-5 < result.summary["estimated_error"] < 3 * true + 1e-5
+
+
 def test_a_variable_that_grows_from_zero_gets_a_scale_and_a_tiny_one_is_not_lost_unseen(tmp_path):
     result = simulate(Doping, output=tmp_path)
     assert 1e22 < result.scales[0] < 1e24 and result.scales[2] == 1
@@ -162,8 +185,8 @@ def test_the_default_explicit_step_follows_a_falling_stability_limit(tmp_path):
 
 
 def test_the_default_explicit_step_is_split_for_accuracy(tmp_path):
-    result = simulate(Polynomial(a=6.0), {"run.method": "explicit"}, output=tmp_path)
-    assert distance(result.field("u", -1), np.exp(6) * result.field("u", 0)) < 0.01
+    result = simulate(Polynomial(a=-6.0), {"run.method": "explicit"}, output=tmp_path)
+    assert distance(result.field("u", -1), np.exp(-6) * result.field("u", 0)) < 0.01
 
 
 def test_a_given_explicit_step_is_kept_and_named(tmp_path):

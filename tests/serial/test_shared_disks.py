@@ -94,8 +94,8 @@ def test_tasks_of_an_array_take_turns_without_file_locks(tmp_path, elsewhere):
 
 
 def test_a_read_that_any_commit_overtakes_is_right(tmp_path, monkeypatch):
-    """The frames that are added split the nodes of HDF5's chunk index."""
-    settings = {"run.grid": "5x5", "run.method": "explicit", "run.steps": 110, "output.save_every": 1}
+    """The 122nd frame splits a node of HDF5's chunk index, which moves the entries of earlier frames."""
+    settings = {"run.grid": "5x5", "run.method": "explicit", "run.steps": 120, "output.save_every": 1}
     expected = simulate(None, settings, output=tmp_path / "run").field("pressure")
     read, countdown = files.JournalledFile.readinto, [0]
 
@@ -103,8 +103,8 @@ def test_a_read_that_any_commit_overtakes_is_right(tmp_path, monkeypatch):
         countdown[0] -= 1
         if countdown[0] == 0:
             with files.transaction(tmp_path / "copy/solution.h5") as file:
-                file["fields/pressure"].resize(260, axis=0)
-                file["fields/pressure"][111:] = 1.0
+                file["fields/pressure"].resize(122, axis=0)
+                file["fields/pressure"][121] = 1.0
         return read(self, buffer)
 
     monkeypatch.setattr(files.JournalledFile, "readinto", overtaken)
