@@ -89,9 +89,8 @@ def _run_item(given: dict[str, Any], item: Path, comm: Comm, job_began: float) -
         try:
             settings = changes if state else given | {"output.directory": item}
             restart = item if state else None
-            outcome = execute(settings, comm, monotonic(), restart=restart, verbose=False, job_began=job_began)[1][
-                "status"
-            ]
+            _, summary = execute(settings, comm, monotonic(), restart=restart, verbose=False, job_began=job_began)
+            outcome = summary["status"]
             status = FINISHED if outcome == "finished" else STOPPED
         except (InputError, RunError) as error:
             outcome, status = f"failed: {error}", FAILED
@@ -116,9 +115,8 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         choose_problem(overridden(given, item), None, comm)
     free = (*items[0], "run.max_wall_time", "output.checkpoint_every", "output.checkpoint_interval")
     shared = {name: str(value) for name, value in given.items() if name not in free}
-    on_root(
-        comm, lambda: _in_turn(folder, lambda: _keep_settings(folder, shared | {"varied setting": ", ".join(items[0])}))
-    )
+    shared["varied setting"] = ", ".join(items[0])
+    on_root(comm, lambda: _in_turn(folder, lambda: _keep_settings(folder, shared)))
     # A task of an array checks its own item, and one other to stand for the rest.
     started = on_root(comm, lambda: [item for item in items if (item_folder(folder, item) / SOLUTION).exists()])
     for item in [item for item in started if item in chosen or item is started[0]]:
@@ -131,9 +129,8 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         cleanup.callback(group.Free)
         for item in chosen[number::groups]:
             stop = STOPPED in statuses or group.allreduce(stop_signals.received())
-            statuses.append(
-                STOPPED if stop else _run_item(overridden(given, item), item_folder(folder, item), group, began)
-            )
+            settings, place = overridden(given, item), item_folder(folder, item)
+            statuses.append(STOPPED if stop else _run_item(settings, place, group, began))
     statuses = comm.allreduce(statuses)
     on_root(comm, lambda: _in_turn(folder, lambda: collect(folder, items)))
     if comm.rank == 0:

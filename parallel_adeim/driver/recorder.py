@@ -69,10 +69,8 @@ class Recorder:
             return
         while self._shadow.step < self._stepper.step:
             self._shadow.advance(self._stepper.step)
-        reference = self._shadow.state().reshape(-1, self._model.grid.variables)
-        difference = self._stepper.state().reshape(reference.shape) - reference
-        squares = np.array([np.einsum("cv,cv->v", values, values) for values in (difference, reference)])
-        squares = summed(self._model.comm, squares) * self._model.scales**2
+        reference = self._shadow.state()
+        squares = self._model.squares(self._stepper.state() - reference, reference) * self._model.scales**2
         self._errors, self._error_totals = self._errors + squares, self._error_totals + squares
 
     def _note(self) -> None:

@@ -11,7 +11,7 @@ from ..arrays import Array, Comm
 from ..collective import on_each
 from ..compiled.allreduce import reduction_handle
 from ..errors import InputError, StepError
-from ..linalg.rows import aligned_zeros
+from ..linalg.rows import aligned_zeros, summed
 from ..problems.base import Problem
 from ..problems.check import check_methods
 from .dmda import Grid
@@ -137,6 +137,11 @@ class Model:
         out = np.empty(state.size // self.grid.variables)
         self.kernels.cell_values(state, self.names.index(name), self.constants, out)
         return out
+
+    def squares(self, *states: Array) -> Array:
+        """The squared norm of each variable, one row a state. Collective."""
+        cells = (state.reshape(-1, self.grid.variables) for state in states)
+        return summed(self.comm, np.array([np.einsum("cv,cv->v", values, values) for values in cells]))
 
     def fault(self, state: Array, physical: bool = True) -> str | None:
         """What is wrong with a state, and in which cell first; None if nothing is. Collective."""

@@ -145,9 +145,7 @@ class Adeim:
         cells, variables = self.model.geometry.cell_count, self.model.grid.variables
         count = min(SPREAD_CELLS_A_MODE * self.settings.basis_size, cells)
         edges = np.arange(count + 1) * cells // count
-        drawn = edges[:-1] + (
-            (scrambled(edges[:-1], self._draw) >> np.uint64(11)) % np.diff(edges).astype(np.uint64)
-        ).astype(np.int64)
+        drawn = edges[:-1] + (scrambled(edges[:-1], self._draw) >> np.uint64(11)).astype(np.int64) % np.diff(edges)
         rows = self.model.rows.find((drawn[:, None] * variables + np.arange(variables)).ravel())[1]
         return rows, math.sqrt(cells / count)
 

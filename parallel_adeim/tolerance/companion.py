@@ -13,7 +13,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import StepError
-from ..linalg.rows import summed
 from ..measures import ratio
 from ..settings.schema import Settings
 from ..stepping.base import Memory, Stepper
@@ -97,9 +96,7 @@ class Companion:
             self._full.cover(record.step * stepper.dt, span)
 
     def _compare(self, saved: bool) -> None:
-        reference = self._full.state.reshape(-1, self._model.grid.variables)
-        difference = self._stepper.state().reshape(reference.shape) - reference
-        squares = summed(self._model.comm, np.array([np.einsum("cv,cv->v", v, v) for v in (difference, reference)]))
+        squares = self._model.squares(self._stepper.state() - self._full.state, self._full.state)
         wrong, right = map(math.fsum, squares)
         self._record.error = math.sqrt(wrong / right) if right else float(wrong > 0)
         self._peaks = np.maximum(self._peaks, squares * [[saved], [1]])

@@ -326,9 +326,8 @@ class ControlledModel:
         else:
             # The scheme's own estimate overstates stiff errors, so it only calls for a check, when it rises.
             estimate, stands = implicit.embedded_error(h), True
-            sudden = estimate > 2 * control.bend * h * h * h and estimate > 0.1 * h * min(
-                self._budget.rate(t), self.wish.rate
-            )
+            notable = 0.1 * h * min(self._budget.rate(t), self.wish.rate)
+            sudden = estimate > max(2 * control.bend * h * h * h, notable)
             if control.unchecked_steps >= control.check_gap or sudden:
                 stands = self._judge(t, h, self._halved(t, h))
                 control.bend = estimate / (h * h * h) if stands else control.bend

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..grid.model import Model
-from ..linalg.rows import summed
 from .budget import ErrorBudget
 
 #: The first part's share. In exact halves, a step over a jump often errs just as the whole one does.
@@ -30,8 +29,7 @@ def local_error(
     The error is infinite if the step loses a variable, however small: a trace species that turns negative can blow up.
     """
     difference, rate, change = work
-    columns = (v.reshape(-1, model.grid.variables) for v in (np.subtract(whole, halves, out=difference), halves))
-    wrong, right = summed(model.comm, np.array([np.einsum("cv,cv->v", values, values) for values in columns]))
+    wrong, right = model.squares(np.subtract(whole, halves, out=difference), halves)
     size, state_size = math.sqrt(sum(wrong.tolist())), math.sqrt(sum(right.tolist()))
     if len(right) > 1 and (np.sqrt(wrong) > _LOST * np.sqrt(right) + _TRACE * max(state_size, least_size)).any():
         return math.inf, state_size
