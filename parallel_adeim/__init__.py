@@ -10,10 +10,10 @@ from typing import Any
 __version__ = "0.2.0"
 
 _HOMES = {
-    "InputError": "errors",
+    "InputError": "common.errors",
     "Problem": "problems.base",
     "Result": "storage.result",
-    "RunError": "errors",
+    "RunError": "common.errors",
     "open_result": "storage.result",
     "simulate": "api",
 }

@@ -7,7 +7,7 @@ from typing import Any
 
 from .commands.launch import FINISHED, STOPPED, limit_threads, run_on_ranks, split_petsc_options
 from .commands.options import Parser, add_run_options, given_settings
-from .errors import InputError
+from .common.errors import InputError
 
 
 def _parser() -> Parser:
@@ -39,8 +39,8 @@ def main(argv: list[str] | None = None) -> int:
         if arguments.restart and arguments.overwrite:
             raise InputError("--restart and --overwrite exclude each other.")
 
-        from .api import execute
-        from .collective import on_root
+        from .common.collective import on_root
+        from .driver.execute import execute
 
         given = on_root(comm, lambda: given_settings(arguments))
         _, summary = execute(given, comm, began, restart=arguments.restart, overwrite=arguments.overwrite)

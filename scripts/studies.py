@@ -17,8 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from parallel_adeim import Result, figures, open_result
-from parallel_adeim.commands.compare import compare
+from parallel_adeim import Result, open_result
+from parallel_adeim.analysis import figures
+from parallel_adeim.analysis.comparison import compare
 
 Settings = dict[str, Any]
 FULL, PRINTED = {"run.method": "full"}, {"run.preset": "paper"}

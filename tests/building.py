@@ -3,12 +3,12 @@
 import numpy as np
 from mpi4py import MPI
 
+from parallel_adeim.cases.resolve import set_clock
+from parallel_adeim.common.timing import Phases
 from parallel_adeim.driver import simulation, watch
 from parallel_adeim.driver.prepare import choose_problem, make_stepper
 from parallel_adeim.grid.model import Model
-from parallel_adeim.settings.resolve import set_clock
 from parallel_adeim.stepping.stability import stable_step
-from parallel_adeim.timing import Phases
 
 
 def started(given, problem=None, comm=MPI.COMM_SELF):

@@ -6,11 +6,11 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ..arrays import Comm
-from ..collective import on_root
+from ..cases.resolve import set_clock
+from ..common.arrays import Comm
+from ..common.collective import on_root
+from ..common.errors import InputError
 from ..driver.console import say
-from ..errors import InputError
-from ..settings.resolve import set_clock
 from .launch import FINISHED
 from .options import add_run_options, given_settings
 

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
+from ..common.errors import InputError
 from ..driver.console import say
-from ..errors import InputError
 from ..storage.result import Result
 from .launch import FINISHED
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from .. import figures
+    from ..analysis import figures
 
     results = [Result(folder) for folder in arguments.results]
     names = arguments.field or results[0].fields[-2:]

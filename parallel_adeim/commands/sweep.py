@@ -14,18 +14,18 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from .. import stop_signals
-from ..api import execute
-from ..arrays import Comm
-from ..collective import on_root
+from ..cases.restart import CHANGEABLE
+from ..common.arrays import Comm
+from ..common.collective import on_root
+from ..common.errors import InputError, RunError
+from ..driver import stop_signals
 from ..driver.console import say
+from ..driver.execute import execute
 from ..driver.origin import refuse_if_changed
 from ..driver.prepare import choose_problem
-from ..errors import InputError, RunError
-from ..settings.restart import CHANGEABLE
 from ..storage.claim import wait_for
-from ..storage.files import write_whole
 from ..storage.result import SOLUTION, Result
+from ..storage.safe_writes import write_whole
 from .launch import FAILED, FINISHED, STOPPED
 from .options import add_run_options, given_settings, overridden
 from .sweep_table import Item, collect, item_folder

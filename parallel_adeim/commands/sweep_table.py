@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..common.errors import InputError
 from ..driver.console import say
-from ..errors import InputError
-from ..storage.files import write_whole
 from ..storage.result import SOLUTION, Result
+from ..storage.safe_writes import write_whole
 
 #: The value of each varied setting, as typed.
 Item = dict[str, str]
@@ -50,7 +50,7 @@ def _row(folder: Path, item: Item) -> dict[str, Any]:
 
 def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
     """Over the first setting, with a line for each combination of the others."""
-    from ..figures import label, panels, plain
+    from ..analysis.figures import label, panels, plain
 
     key = keys[0]
     lines: dict[str, list[dict[str, Any]]] = {}

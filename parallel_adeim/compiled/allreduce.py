@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Comm
+from ..common.arrays import Array, Comm
 from .cache import inline
 from .pointers import call_address, pointer
 

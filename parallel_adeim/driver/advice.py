@@ -7,9 +7,9 @@ from time import perf_counter
 import numpy as np
 from mpi4py import MPI
 
-from ..reduction.adaptive import is_hopeless
+from ..protocol.stepper import Stepper
+from ..reduction.recovery import is_hopeless
 from ..settings.schema import AdeimSettings
-from ..stepping.base import Stepper
 from ..stepping.stability import stable_step
 
 #: Refresh cycles that are timed, and the lead that counts as more than noise.

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..arrays import Comm
-from ..collective import on_each, on_root
-from ..errors import InputError
+from ..cases.restart import with_stored_parameters
+from ..common.arrays import Comm
+from ..common.collective import on_each, on_root
+from ..common.errors import InputError
 from ..problems.base import Problem
 from ..problems.fingerprint import Fingerprint, changed, fingerprint, initial_fingerprint
 from ..problems.loader import load_problem, problem_file
 from ..problems.parameters import same, storable
-from ..settings.restart import with_stored_parameters
 from ..storage.result import Result, stored_bytes
 
 

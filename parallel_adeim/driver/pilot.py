@@ -7,9 +7,9 @@ only ever raised: what stays small on a coarse grid may be round-off, or an inst
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array
-from ..collective import on_root
-from ..errors import InputError, StepError
+from ..common.arrays import Array
+from ..common.collective import on_root
+from ..common.errors import InputError, StepError
 from ..grid.model import Model
 from ..tolerance.budget import ErrorBudget
 from ..tolerance.controlled import ControlledModel

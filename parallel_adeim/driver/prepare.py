@@ -8,27 +8,28 @@ from typing import Any
 
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
-from ..arrays import Comm
-from ..collective import on_each, on_root
-from ..errors import InputError
+from ..cases.resolve import read_settings, set_clock, with_parameters
+from ..cases.restart import stored_settings
+from ..common.arrays import Comm
+from ..common.collective import on_each, on_root
+from ..common.errors import InputError
+from ..common.timing import Phases
 from ..grid.model import Model
 from ..problems.base import Problem
 from ..problems.fingerprint import fingerprint, initial_fingerprint
 from ..problems.loader import DEFAULT, load_problem, name_of
-from ..reduction.adaptive import AdeimStepper
+from ..protocol.checkpoint import Checkpoint
+from ..protocol.stepper import Stepper
+from ..reduction.recovery import AdeimStepper
 from ..reduction.static import StaticStepper, open_training
-from ..settings.resolve import read_settings, set_clock, with_parameters
-from ..settings.restart import stored_settings
 from ..settings.schema import Settings
 from ..settings.values import convert
-from ..stepping.base import Memory, Stepper
 from ..stepping.implicit import ImplicitStepper
 from ..stepping.stability import stable_step
 from ..storage.checkpoint import read_checkpoint
 from ..storage.claim import FolderLock
 from ..storage.folder import clear_result, new_folder, refuse_result
 from ..storage.result import Result
-from ..timing import Phases
 from ..tolerance.stepper import ToleranceStepper
 from ..tolerance.watched import WatchedStepper
 from .origin import Origin, problem_to_continue
@@ -44,7 +45,7 @@ class Plan:
     settings: Settings
     model: Model
     origin: Origin
-    checkpoint: Memory | None = None
+    checkpoint: Checkpoint | None = None
     notes: tuple[str, ...] = ()
 
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..collective import on_root
+from ..common.arrays import Array
+from ..common.collective import on_root
 from ..linalg.rows import summed
+from ..protocol.checkpoint import Checkpoint
+from ..protocol.stepper import Stepper
 from ..settings.schema import Settings
-from ..stepping.base import Memory, Stepper
 from ..storage.solution import SolutionWriter, lengths
 from .origin import Origin
 
@@ -109,10 +110,10 @@ class Recorder:
         """By variable, the squared norms of the error and of the full model's state, over all steps."""
         return None if self._shadow is None else self._error_totals
 
-    def remember(self) -> Memory:
+    def checkpoint(self) -> Checkpoint:
         self.flush()
-        memory = Memory() if self._shadow is None else self._shadow.remember().inside("shadow")
-        return memory.with_(
+        saved = Checkpoint() if self._shadow is None else self._shadow.checkpoint().inside("shadow")
+        return saved.with_(
             lengths=on_root(self._model.comm, lambda: lengths(self._folder)),
             noted=self._noted,
             indicator=self._indicator,
@@ -120,11 +121,11 @@ class Recorder:
             error_totals=self._error_totals,
         )
 
-    def recall(self, memory: Memory) -> None:
+    def restore(self, saved: Checkpoint) -> None:
         """Go back to a checkpoint, dropping what was recorded after it."""
-        small = memory.small
+        small = saved.small
         self._noted, self._indicator = small["noted"], small["indicator"]
         self._errors, self._error_totals = small["errors"], small["error_totals"]
         if self._shadow is not None:
-            self._shadow.recall(memory.part("shadow"))
+            self._shadow.restore(saved.part("shadow"))
         self._writer.rewind(self._settings, small["lengths"])

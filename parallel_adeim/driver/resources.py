@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Comm
-from ..errors import InputError
+from ..common.arrays import Comm
+from ..common.errors import InputError
+from ..common.petsc import PETSc
 from ..grid.memory import total_memory
-from ..grid.petsc import PETSc
 from ..problems.base import Problem
 from ..settings.schema import Settings, sample_count
 from ..tolerance.companion import Companion

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..collective import on_root
-from ..errors import RunError, StepError
-from ..measures import error_measures
-from ..stepping.base import Memory
+from ..analysis.measures import error_measures
+from ..common.collective import on_root
+from ..common.errors import RunError, StepError
+from ..common.timing import Phases
+from ..protocol.checkpoint import Checkpoint
 from ..storage.checkpoint import write_checkpoint
-from ..timing import Phases
 from ..tolerance.companion import Companion
 from .advice import CostAdvice
 from .prepare import Plan, full_stepper, make_stepper
@@ -107,7 +107,7 @@ class Simulation:
             if self._companion:
                 self._companion.start(self._model.initial_state())
         else:
-            self._recall(plan.checkpoint)
+            self._restore(plan.checkpoint)
             plan.checkpoint = None
             self._progress.say(f"Continuing from step {stepper.step}.")
         self._summarise("running")
@@ -167,10 +167,10 @@ class Simulation:
         stepper = self._stepper
         if self._checkpoint_step == stepper.step:
             return
-        memory = self._recorder.remember().inside("recorder") | stepper.remember().inside("stepper")
+        saved = self._recorder.checkpoint().inside("recorder") | stepper.checkpoint().inside("stepper")
         if self._companion:
-            memory |= self._companion.remember().inside("companion")
-        memory = memory.with_(
+            saved |= self._companion.checkpoint().inside("companion")
+        saved = saved.with_(
             advice=self._advice,
             seconds=self._seconds(),
             timed=[self._timed_seconds, self._timed_steps],
@@ -180,15 +180,15 @@ class Simulation:
             indicator=stepper.indicator,
         )
         with self._phases("checkpoints"):
-            write_checkpoint(self._plan.folder, self._model, self._settings, memory)
+            write_checkpoint(self._plan.folder, self._model, self._settings, saved)
         self._checkpoint_step = stepper.step
 
-    def _recall(self, memory: Memory) -> None:
-        stepper, small = self._stepper, memory.small
-        stepper.recall(memory.part("stepper"))
-        self._recorder.recall(memory.part("recorder"))
+    def _restore(self, saved: Checkpoint) -> None:
+        stepper, small = self._stepper, saved.small
+        stepper.restore(saved.part("stepper"))
+        self._recorder.restore(saved.part("recorder"))
         if self._companion:
-            self._companion.recall(memory.part("companion"))
+            self._companion.restore(saved.part("companion"))
         self._advice = small.get("advice")
         self._earlier_seconds, (self._timed_seconds, self._timed_steps) = small["seconds"], small["timed"]
         self._phases.seconds.update(small["phases"])

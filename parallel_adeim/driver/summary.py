@@ -12,10 +12,10 @@ import numba
 import numpy as np
 
 from .. import __version__
-from ..errors import InputError, RunError
-from ..grid.petsc import PETSc
-from ..storage.files import write_whole
+from ..common.errors import InputError, RunError
+from ..common.petsc import PETSc
 from ..storage.result import FORMAT_VERSION, SUMMARY
+from ..storage.safe_writes import write_whole
 from .stack import mpi_library
 
 

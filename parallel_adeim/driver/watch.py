@@ -7,8 +7,8 @@ from time import monotonic
 import numpy as np
 from mpi4py import MPI
 
-from .. import stop_signals
-from ..arrays import Comm
+from ..common.arrays import Comm
+from . import stop_signals
 
 _POLL_SECONDS, _FLUSH_SECONDS, _LONGEST_STRIDE = 0.05, 15.0, 32
 

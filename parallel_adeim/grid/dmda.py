@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Comm
-from ..errors import InputError
+from ..common.arrays import Array, Comm
+from ..common.errors import InputError
+from ..common.petsc import PETSc
 from ..linalg.rows import Rows
 from .geometry import Geometry
-from .petsc import PETSc
 
 
 def _factorisations(ranks: int, axes: int) -> Iterator[tuple[int, ...]]:

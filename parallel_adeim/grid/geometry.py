@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..problems.base import Problem
 
 

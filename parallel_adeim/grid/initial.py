@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..collective import on_each, on_root
-from ..errors import InputError
+from ..common.arrays import Array
+from ..common.collective import on_each, on_root
+from ..common.errors import InputError
 from ..problems.base import Problem
 from ..problems.check import initial_values
 from .dmda import Grid

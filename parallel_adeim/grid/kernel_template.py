@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from ..arrays import Array, Pointer
+from ..common.arrays import Array, Pointer
 from ..compiled.cache import c_kernel, inline, inline_sum, kernel
 from ..compiled.pointers import (
     as_floats,

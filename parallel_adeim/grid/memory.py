@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..arrays import Comm
+from ..common.arrays import Comm
 
 
 def node_memory(root: Path = Path("/")) -> float:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Comm
-from ..collective import on_each
+from ..common.arrays import Array, Comm
+from ..common.collective import on_each
+from ..common.errors import InputError, StepError
 from ..compiled.allreduce import reduction_handle
-from ..errors import InputError, StepError
 from ..linalg.rows import aligned_zeros, summed
 from ..problems.base import Problem
 from ..problems.check import check_methods

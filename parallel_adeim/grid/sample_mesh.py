@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.cache import kernel
 from ..compiled.pointers import call_address, pointer
 from .exchange import CellFetcher, Route

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Pointer
+from ..common.arrays import Array, Pointer
 from ..compiled.cache import inline
 from ..compiled.pointers import shifted
 from ..compiled.simd import (

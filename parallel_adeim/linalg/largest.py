@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Comm
+from ..common.arrays import Array, Comm
 from .blocks import BLOCK
 from .rows import Rows, summed
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from .rows import Rows
 from .tsqr import combine, right_singular, tsqr
 

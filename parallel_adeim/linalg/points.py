@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, Comm
+from ..common.arrays import Array, Comm
 from ..compiled.cache import kernel
 from ..compiled.pointers import pointer, shifted
 from .blocks import BLOCK, STRIDE, block_row_norms, by_columns, copy_block, padded

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array, Comm
+from ..common.arrays import Array, Comm
 
 
 def aligned_zeros(*shape: int) -> Array:

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, Comm
-from ..collective import agreed
+from ..common.arrays import Array, Comm
+from ..common.collective import agreed
 from ..compiled.cache import kernel
 from ..compiled.pointers import pointer, shifted
 from ..compiled.simd import WIDE, fma, load_wide, splat_wide, store

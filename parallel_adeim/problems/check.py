@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, suggestion
+from ..common.arrays import Array
+from ..common.errors import InputError, suggestion
 from .base import Problem, defines
 from .loader import failure
 

@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
-from ..collective import agreed
+from ..common.arrays import Array
+from ..common.collective import agreed
+from ..common.timing import Phases
 from ..grid.model import Model
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.largest import largest_rows
 from ..linalg.pod import pod
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import scrambled, summed
+from ..protocol.checkpoint import Checkpoint
 from ..settings.schema import AdeimSettings, sample_count
-from ..stepping.base import Memory
 from ..stepping.stability import stable_step
-from ..timing import Phases
 from .deferred import DeferredSubspace
 from .predictors import EulerPredictor, Predictor, RelaxedPredictor, SampledState, SecondOrderPredictor
 from .reduced_model import ReducedModel
@@ -163,15 +163,15 @@ class Adeim:
         with self._phases("sample mesh"):
             self.space.use_mesh(self._new_mesh())
 
-    def remember(self) -> Memory:
+    def checkpoint(self) -> Checkpoint:
         sampled = np.zeros(self.model.grid.size, np.uint8)
         sampled[self.sample_rows] = 1
-        return self.space.remember().with_(
+        return self.space.checkpoint().with_(
             {"sampled": sampled}, history=self._history, points=self.points, first=self._first, draw=self._draw
         )
 
-    def recall(self, memory: Memory) -> None:
-        self._history, self.points = memory.small["history"], memory.small["points"]
-        self.sample_rows, self._first = np.flatnonzero(memory.tall["sampled"]), bool(memory.small["first"])
-        self._draw = memory.small.get("draw", 0)
-        self.space.recall(memory, self._new_mesh())
+    def restore(self, saved: Checkpoint) -> None:
+        self._history, self.points = saved.small["history"], saved.small["points"]
+        self.sample_rows, self._first = np.flatnonzero(saved.tall["sampled"]), bool(saved.small["first"])
+        self._draw = saved.small.get("draw", 0)
+        self.space.restore(saved, self._new_mesh())

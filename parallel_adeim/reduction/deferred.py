@@ -14,17 +14,16 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array
-from ..collective import agreed
+from ..common.arrays import Array, ratio
+from ..common.collective import agreed
+from ..common.errors import StepError
 from ..compiled.simd import NARROW
-from ..errors import StepError
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.blocks import BLOCK, STRIDE, padded
 from ..linalg.rows import Rows, aligned_zeros, summed
 from ..linalg.update import adapted_basis
-from ..measures import ratio
-from ..stepping.base import Memory, numbered
-from .passes import rewrite, survey
+from ..protocol.checkpoint import Checkpoint, numbered
+from .refresh_kernels import rewrite, survey
 from .subspace import Subspace
 
 #: A column whose new part has less than this share of its squared norm adds no direction to the frame.
@@ -190,21 +189,21 @@ class DeferredSubspace(Subspace):
         self._basis, states = agreed(self.comm, update)
         return states
 
-    def remember(self) -> Memory:
+    def checkpoint(self) -> Checkpoint:
         tall = numbered("dense", self._dense[: self._count, : self._length])
         for number, values in enumerate(self._sparse):
             tall[f"sparse_{number}"] = column = np.zeros(self._length)
             column[self.mesh.owned] = values
-        return Memory(tall, {"frame": self._frame, "basis": self._basis, "window": self._window})
+        return Checkpoint(tall, {"frame": self._frame, "basis": self._basis, "window": self._window})
 
-    def recall(self, memory: Memory, mesh: SampleMesh) -> None:
-        columns = memory.columns("dense")
+    def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None:
+        columns = saved.columns("dense")
         for number, column in enumerate(columns):
             self._dense[number, : self._length] = column
         self._count, self._sparse = len(columns), []
-        self._frame, self._basis, self._window = (memory.small[name] for name in ("frame", "basis", "window"))
+        self._frame, self._basis, self._window = (saved.small[name] for name in ("frame", "basis", "window"))
         self.use_mesh(mesh)
-        for column in memory.columns("sparse"):
+        for column in saved.columns("sparse"):
             self._add_sparse(column[mesh.owned])
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..grid.model import Model
 from ..linalg.rows import summed
 from ..settings.schema import AdeimSettings

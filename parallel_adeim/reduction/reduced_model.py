@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..arrays import Array, Comm
-from ..errors import StepError
+from ..common.arrays import Array, Comm
+from ..common.errors import StepError
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.pod import numerical_rank
 from ..linalg.tsqr import right_singular
-from .newton import reduced_rate, reduced_step
+from .reduced_solver import reduced_rate, reduced_step
 
 
 def pseudo_inverse(columns: Array, comm: Comm) -> Array:

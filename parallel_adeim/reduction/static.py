@@ -4,20 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Array
-from ..collective import on_root
+from ..common.arrays import Array
+from ..common.collective import on_root
+from ..common.errors import InputError
+from ..common.timing import Phases
 from ..compiled.allreduce import SUMS
-from ..errors import InputError
 from ..grid.model import Model
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.pod import streamed_pod
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import summed
+from ..protocol.checkpoint import Checkpoint, numbered
+from ..protocol.stepper import Stepper
 from ..settings.schema import StaticSettings
-from ..stepping.base import Memory, Stepper, numbered
 from ..storage.result import Result, same_cells
 from ..storage.slabs import Slabs
-from ..timing import Phases
 from .reduced_model import ReducedModel
 
 
@@ -91,12 +92,12 @@ class StaticStepper(Stepper):
     def sample_rows(self) -> Array | None:
         return None if self._settings.projection == "galerkin" else self._owned
 
-    def remember(self) -> Memory:
+    def checkpoint(self) -> Checkpoint:
         small = {"coefficients": self._coefficients, "rate": self._rate, "inverse": self._reduced.inverse}
-        return Memory(numbered("basis", self._basis), small | {"step": self.step})
+        return Checkpoint(numbered("basis", self._basis), small | {"step": self.step})
 
-    def recall(self, memory: Memory) -> None:
-        self._use(np.array(memory.columns("basis")))
+    def restore(self, saved: Checkpoint) -> None:
+        self._use(np.array(saved.columns("basis")))
         self.step, self._coefficients, self._rate, self._reduced.inverse = (
-            memory.small[name] for name in ("step", "coefficients", "rate", "inverse")
+            saved.small[name] for name in ("step", "coefficients", "rate", "inverse")
         )

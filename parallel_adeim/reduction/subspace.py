@@ -7,12 +7,12 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.rows import Rows, summed
 from ..linalg.tsqr import right_singular, tsqr
 from ..linalg.update import adapted_basis, project_out
-from ..stepping.base import Memory, numbered
+from ..protocol.checkpoint import Checkpoint, numbered
 
 _DRIFT = 1e-12
 
@@ -73,10 +73,10 @@ class Subspace(ABC):
         """Apply the rank-one update. Returns the coefficients `states`, one a row, carried over by V_newᵀ V_old."""
 
     @abstractmethod
-    def remember(self) -> Memory: ...
+    def checkpoint(self) -> Checkpoint: ...
 
     @abstractmethod
-    def recall(self, memory: Memory, mesh: SampleMesh) -> None: ...
+    def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None: ...
 
 
 class PlainSubspace(Subspace):
@@ -128,9 +128,9 @@ class PlainSubspace(Subspace):
         self.basis = new
         return summed(self.comm, states @ (old.T @ new))
 
-    def remember(self) -> Memory:
-        return Memory(numbered("basis", self.basis.T) | numbered("window", self.window.T))
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(numbered("basis", self.basis.T) | numbered("window", self.window.T))
 
-    def recall(self, memory: Memory, mesh: SampleMesh) -> None:
-        self.basis, self.window = (np.column_stack(memory.columns(name)) for name in ("basis", "window"))
+    def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None:
+        self.basis, self.window = (np.column_stack(saved.columns(name)) for name in ("basis", "window"))
         self.use_mesh(mesh)

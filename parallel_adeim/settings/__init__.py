@@ -1,1 +1,1 @@
-"""Settings: their types, how they are read from case files and flags, and how defaults are filled in."""
+"""Every setting, its type and its defaults. Nothing here knows a problem."""

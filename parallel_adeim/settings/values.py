@@ -9,7 +9,7 @@ import typing
 from contextlib import suppress
 from typing import Any, Literal
 
-from ..errors import InputError, suggestion
+from ..common.errors import InputError, suggestion
 from .schema import Cells, Duration, Paths, Points
 
 _TRUTH = {

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.petsc import PETSc
 from ..grid.geometry import Geometry
 from ..grid.model import Model
-from ..grid.petsc import PETSc
 
 
 def axis_colours(cells: int, span: int) -> Array:

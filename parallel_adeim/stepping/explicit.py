@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import StepError
+from ..common.arrays import Array
+from ..common.errors import StepError
 from ..grid.model import Model
-from .base import Stepper
+from ..protocol.stepper import Stepper
 
 
 def invalid_state(model: Model, *states: Array, otherwise: str = "the right-hand side is not finite") -> StepError:

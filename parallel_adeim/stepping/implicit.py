@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.errors import StepError
+from ..common.petsc import PETSc
+from ..common.timing import Phases
 from ..compiled.cache import kernel
 from ..compiled.pointers import pointer
-from ..errors import StepError
 from ..grid.model import Model
-from ..grid.petsc import PETSc
-from ..timing import Phases
-from .base import CARRY, GAMMA, STAGE, Memory, Stepper
+from ..protocol.checkpoint import Checkpoint
+from ..protocol.stepper import Stepper
+from .schemes import CARRY, GAMMA, STAGE
 from .snes import FixedPointSolver, NewtonSolver, Stage, StageSolver, reason_name
 
 #: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
@@ -174,10 +176,10 @@ class ImplicitStepper(Stepper):
     def report(self) -> dict[str, Any]:
         return {"newton_steps": self.newton_steps}
 
-    def remember(self) -> Memory:
-        memory = (
+    def checkpoint(self) -> Checkpoint:
+        saved = (
             super()
-            .remember()
+            .checkpoint()
             .with_(
                 {"base": self._vectors[1]},
                 last_weight=self._last_weight,
@@ -186,19 +188,19 @@ class ImplicitStepper(Stepper):
             )
         )
         if self._anchor is not None and self._newton_left:
-            memory = memory.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
-        return memory
+            saved = saved.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
+        return saved
 
-    def recall(self, memory: Memory) -> None:
-        super().recall(memory)
-        np.copyto(self._vectors[1], memory.tall["base"])
-        self._last_weight = float(memory.small["last_weight"])
+    def restore(self, saved: Checkpoint) -> None:
+        super().restore(saved)
+        np.copyto(self._vectors[1], saved.tall["base"])
+        self._last_weight = float(saved.small["last_weight"])
         self._newton_left, self.newton_steps = (
-            int(memory.small["newton_left"]),
-            int(memory.small["newton_steps"]),
+            int(saved.small["newton_left"]),
+            int(saved.small["newton_steps"]),
         )
-        if "anchor" in memory.tall:
-            self._linearise(memory.tall["anchor"], *map(float, memory.small["anchor_at"]))
+        if "anchor" in saved.tall:
+            self._linearise(saved.tall["anchor"], *map(float, saved.small["anchor_at"]))
 
     def close(self) -> None:
         for solver in (self._fixed_point, self._newton):

@@ -7,10 +7,15 @@ Each writes its step into `out`, which may be `state`. It returns this rank's sq
 stage, a first-order result at the same time, or NaN after a failure.
 """
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..grid.model import Model
 
 MOST_STAGES = 40
+#: The implicit schemes' constants. A TR-BDF2 stage solves x = b + STAGE·dt·f(x); the second stage has
+#: b = (1 + CARRY)·x₁ − CARRY·q.
+GAMMA = 2 - 2**0.5
+STAGE = GAMMA / 2
+CARRY = (1 - GAMMA) ** 2 / (GAMMA * (2 - GAMMA))
 
 
 def second_order_step(

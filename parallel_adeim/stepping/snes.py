@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.petsc import PETSc, default_options
 from ..grid.model import Model
-from ..grid.petsc import PETSc, default_options
 from .colouring import fill_stage_jacobian
 
 _REASONS = PETSc.SNES.ConvergedReason

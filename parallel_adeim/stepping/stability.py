@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
-from ..collective import agreed
+from ..common.arrays import Array
+from ..common.collective import agreed
 from ..grid.model import Model
 from ..linalg.rows import summed
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..collective import on_root
-from ..errors import InputError, RunError
+from ..common.arrays import Array
+from ..common.collective import on_root
+from ..common.errors import InputError, RunError
 from ..grid.model import Model
+from ..protocol.checkpoint import Checkpoint
 from ..settings.schema import Settings
-from ..stepping.base import Memory
-from .files import aside, put_in_place, reading, transaction
 from .result import FORMAT_VERSION, check_version
 from .root_file import root_file
+from .safe_writes import aside, put_in_place, reading, transaction
 from .slabs import Slabs, slab_depth
 
 NEWEST, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
@@ -33,7 +33,7 @@ def _decode(entry: dict[str, Any]) -> Any:
     return np.array(entry["array"], entry["dtype"]).reshape(entry["shape"]) if "array" in entry else entry
 
 
-def write_checkpoint(folder: Path, model: Model, settings: Settings, memory: Memory) -> None:
+def write_checkpoint(folder: Path, model: Model, settings: Settings, saved: Checkpoint) -> None:
     """Write aside, keep the newest checkpoint as the previous one, and rename. Collective."""
     slabs, path = Slabs(model.grid, (model.grid.variables,)), folder / NEWEST
 
@@ -49,10 +49,10 @@ def write_checkpoint(folder: Path, model: Model, settings: Settings, memory: Mem
     with root_file(model.comm, create) as file:
         if file:
             file.attrs["format_version"] = FORMAT_VERSION
-            record = {"settings": settings.as_dict(), "scales": model.scales, "small": memory.small}
-            text = json.dumps(record | {"tall": list(memory.tall)}, default=_encode).encode()
+            record = {"settings": settings.as_dict(), "scales": model.scales, "small": saved.small}
+            text = json.dumps(record | {"tall": list(saved.tall)}, default=_encode).encode()
             file.create_dataset("record", data=np.frombuffer(text, np.uint8), fletcher32=True)
-        for name, vector in memory.tall.items():
+        for name, vector in saved.tall.items():
             chunks = (slab_depth(slabs.shape), *slabs.shape[1:])
             dataset = file and file.create_dataset(
                 f"tall/{name}", slabs.shape, vector.dtype, chunks=chunks, fletcher32=True
@@ -70,7 +70,7 @@ def _damage_as_error(path: Path) -> Iterator[None]:
         raise RunError(f"{path} is damaged ({error})") from None
 
 
-def _read(path: Path, model: Model) -> Memory:
+def _read(path: Path, model: Model) -> Checkpoint:
     slabs, comm = Slabs(model.grid, (model.grid.variables,)), model.comm
 
     def read_record() -> dict[str, Any]:
@@ -88,19 +88,19 @@ def _read(path: Path, model: Model) -> Memory:
             return np.asarray(file[f"tall/{name}"][layers])
 
     record = on_root(comm, read_record)
-    return Memory(
+    return Checkpoint(
         {name: slabs.read(partial(load, name)) for name in record["tall"]},
         record["small"],
     )  # type: ignore[misc]
 
 
-def read_checkpoint(folder: Path, model: Model) -> tuple[Memory | None, list[str]]:
+def read_checkpoint(folder: Path, model: Model) -> tuple[Checkpoint | None, list[str]]:
     """The newest sound checkpoint, or None if the run never wrote one, and what was wrong with newer ones."""
     damaged: list[Path] = []
     complaints = []
     for path in on_root(model.comm, lambda: [folder / name for name in (NEWEST, PREVIOUS) if (folder / name).exists()]):
         try:
-            memory = _read(path, model)
+            saved = _read(path, model)
         except RunError as error:
             damaged.append(path)
             complaints.append(str(error))
@@ -108,7 +108,7 @@ def read_checkpoint(folder: Path, model: Model) -> tuple[Memory | None, list[str
             # Out of the way, or the next checkpoint would keep the damaged file in place of the sound one.
             for bad in damaged:
                 on_root(model.comm, partial(put_in_place, bad, bad.with_suffix(".damaged")))
-            return memory, complaints
+            return saved, complaints
     if complaints:
         raise InputError(f"No checkpoint can be read: {'; '.join(complaints)}. Delete them to start from step 0.")
     return None, []

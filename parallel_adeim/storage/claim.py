@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, RunError
+from ..common.errors import InputError, RunError
 
 #: Seconds between an owner's signs of life, and without one after which it counts as dead.
 BEAT, LEASE = 1.0, 60.0

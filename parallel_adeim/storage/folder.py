@@ -7,11 +7,11 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from ..errors import InputError
+from ..common.errors import InputError
 from .checkpoint import NEWEST, PREVIOUS
 from .claim import unwritable
-from .files import journal_of
 from .result import SOLUTION, SUMMARY
+from .safe_writes import journal_of
 from .xdmf import XDMF
 
 _RESULT_FILES = (NEWEST, PREVIOUS, SUMMARY, XDMF, journal_of(Path(SOLUTION)).name, SOLUTION)

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, suggestion
-from .files import Overtaken, reading
+from ..common.arrays import Array
+from ..common.errors import InputError, suggestion
+from .safe_writes import Overtaken, reading
 
 FORMAT_VERSION = 2
 SOLUTION, SUMMARY = "solution.h5", "summary.json"

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
-from ..arrays import Comm
-from ..collective import on_root
+from ..common.arrays import Comm
+from ..common.collective import on_root
 
 
 @contextmanager

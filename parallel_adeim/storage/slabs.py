@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..arrays import Array
-from ..collective import on_root
+from ..common.arrays import Array
+from ..common.collective import on_root
 from ..grid.dmda import Grid
 
 SLAB_VALUES = 1 << 19

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..arrays import Array
-from ..collective import on_root
-from ..errors import InputError
+from ..common.arrays import Array
+from ..common.collective import on_root
+from ..common.errors import InputError
 from ..grid.model import Model
 from ..settings.schema import Settings
-from .files import aside, journal_of, put_in_place, reading, transaction
 from .result import FORMAT_VERSION, SOLUTION
 from .root_file import root_file
+from .safe_writes import aside, journal_of, put_in_place, reading, transaction
 from .slabs import Slabs, slab_depth
 from .xdmf import ascii_path, write_xdmf
 

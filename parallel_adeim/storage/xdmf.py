@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from .files import write_whole
 from .result import SOLUTION, Result
+from .safe_writes import write_whole
 
 XDMF = "solution.xdmf"
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import StepError
-from ..measures import ratio
+from ..common.arrays import Array, ratio
+from ..common.errors import StepError
+from ..protocol.checkpoint import Checkpoint
+from ..protocol.stepper import Stepper
 from ..settings.schema import Settings
-from ..stepping.base import Memory, Stepper
 from .budget import DEFAULT_TOLERANCE, ErrorBudget, evaluation_cost, implicit_step_cost
 from .controlled import ControlledModel, Wish
 
@@ -138,12 +138,12 @@ class Companion:
         warning = self._warning()
         return {"estimated_error": self.error, "warnings": [warning] if warning else []}
 
-    def remember(self) -> Memory:
-        return self._full.remember().with_(record=asdict(self._record), peaks=self._peaks)
+    def checkpoint(self) -> Checkpoint:
+        return self._full.checkpoint().with_(record=asdict(self._record), peaks=self._peaks)
 
-    def recall(self, memory: Memory) -> None:
-        self._full.recall(memory)
-        self._record, self._peaks = Record(**memory.small["record"]), memory.small["peaks"]
+    def restore(self, saved: Checkpoint) -> None:
+        self._full.restore(saved)
+        self._record, self._peaks = Record(**saved.small["record"]), saved.small["peaks"]
 
     def close(self) -> None:
         self._full.close()

@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import StepError
+from ..common.arrays import Array
+from ..common.errors import StepError
 from ..grid.model import Model
-from ..stepping.base import Memory
+from ..protocol.checkpoint import Checkpoint
 from ..stepping.explicit import invalid_state
 from ..stepping.implicit import ImplicitStepper
 from ..stepping.schemes import (
@@ -339,15 +339,15 @@ class ControlledModel:
             implicit.start_at(self.state, t)
         return stands
 
-    def remember(self) -> Memory:
-        memory = Memory({"state": self.state}, {"control": asdict(self.control)})
-        return memory | self._implicit.remember().inside("solver") if self.control.scheme == IMPLICIT else memory
+    def checkpoint(self) -> Checkpoint:
+        saved = Checkpoint({"state": self.state}, {"control": asdict(self.control)})
+        return saved | self._implicit.checkpoint().inside("solver") if self.control.scheme == IMPLICIT else saved
 
-    def recall(self, memory: Memory) -> None:
-        self.control = Control(**memory.small["control"])
-        np.copyto(self.state, memory.tall["state"])
+    def restore(self, saved: Checkpoint) -> None:
+        self.control = Control(**saved.small["control"])
+        np.copyto(self.state, saved.tall["state"])
         if self.control.scheme == IMPLICIT:
-            self._implicit.recall(memory.part("solver"))
+            self._implicit.restore(saved.part("solver"))
 
     def close(self) -> None:
         self._implicit.close()

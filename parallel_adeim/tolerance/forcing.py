@@ -10,8 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Array
-from ..collective import agreed
+from ..common.arrays import Array
+from ..common.collective import agreed
 from ..grid.model import Model
 from ..linalg.rows import summed
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..grid.model import Model
 from .budget import ErrorBudget
 

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..collective import agreed
-from ..errors import StepError
+from ..common.arrays import Array, ratio
+from ..common.collective import agreed
+from ..common.errors import StepError
 from ..grid.model import Model
 from ..grid.sample_mesh import SampleMesh
 from ..linalg.rows import Rows, summed
 from ..linalg.tsqr import triangular_factor
-from ..measures import ratio
 from ..reduction.reduced_model import ReducedModel
 from .budget import ErrorBudget, factor_cost, reduced_step_cost, resized
 

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import StepError
+from ..common.arrays import Array
+from ..common.errors import StepError
+from ..common.timing import Phases
 from ..grid.model import Model
+from ..protocol.checkpoint import Checkpoint, numbered
+from ..protocol.stepper import Stepper
 from ..settings.schema import Settings
-from ..stepping.base import Memory, Stepper, numbered
-from ..timing import Phases
 from .budget import ErrorBudget, factor_cost
 from .controlled import FOURTH, ControlledModel
 from .forcing import MOST_TICKS
@@ -192,26 +193,26 @@ class ToleranceStepper(Stepper):
             },
         }
 
-    def remember(self) -> Memory:
+    def checkpoint(self) -> Checkpoint:
         tall = numbered("snapshot", self._snapshots[: self._ledger.taken])
-        memory = Memory(tall, {"step": self.step, "times": self._times, "ledger": asdict(self._ledger)})
+        saved = Checkpoint(tall, {"step": self.step, "times": self._times, "ledger": asdict(self._ledger)})
         if self._reduced is not None:
             basis, inverse = numbered("basis", self._reduced.basis), self._reduced.reduced.inverse
-            memory = memory.with_(basis, queue=self._queue, inverse=inverse)
-        return memory | self._full.remember().inside("full")
+            saved = saved.with_(basis, queue=self._queue, inverse=inverse)
+        return saved | self._full.checkpoint().inside("full")
 
-    def recall(self, memory: Memory) -> None:
+    def restore(self, saved: Checkpoint) -> None:
         self.step, self._times, self._ledger = (
-            memory.small["step"],
-            memory.small["times"],
-            Ledger(**memory.small["ledger"]),
+            saved.small["step"],
+            saved.small["times"],
+            Ledger(**saved.small["ledger"]),
         )
-        self._full.recall(memory.part("full"))
-        for number, snapshot in enumerate(memory.columns("snapshot")):
+        self._full.restore(saved.part("full"))
+        for number, snapshot in enumerate(saved.columns("snapshot")):
             self._snapshots[number] = snapshot
-        if "queue" in memory.small:
-            self._reduced = LongSteps(self.model, np.array(memory.columns("basis")), self._tolerance)
-            self._queue, self._reduced.reduced.inverse = memory.small["queue"], memory.small["inverse"]
+        if "queue" in saved.small:
+            self._reduced = LongSteps(self.model, np.array(saved.columns("basis")), self._tolerance)
+            self._queue, self._reduced.reduced.inverse = saved.small["queue"], saved.small["inverse"]
 
     def close(self) -> None:
         self._full.close()

@@ -4,14 +4,14 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ..arrays import Array
-from ..errors import StepError
+from ..common.arrays import Array
+from ..common.errors import StepError
+from ..common.timing import Phases
 from ..grid.model import Model
+from ..protocol.checkpoint import Checkpoint
 from ..settings.schema import RunSettings
-from ..stepping.base import Memory
 from ..stepping.explicit import ExplicitStepper, heun_step, invalid_state
 from ..stepping.stability import SAFE_SHARE, heun_limit, stated_step
-from ..timing import Phases
 from .budget import DEFAULT_TOLERANCE, ErrorBudget, resized
 from .local_error import local_error
 
@@ -138,9 +138,9 @@ class WatchedStepper(ExplicitStepper):
         complaint = self._complaint()
         return {"heun_steps": self._found.heun_steps, "warnings": [complaint] if complaint else []}
 
-    def remember(self) -> Memory:
-        return super().remember().with_(findings=asdict(self._found))
+    def checkpoint(self) -> Checkpoint:
+        return super().checkpoint().with_(findings=asdict(self._found))
 
-    def recall(self, memory: Memory) -> None:
-        super().recall(memory)
-        self._found = Findings(**memory.small.get("findings", {"heun_steps": self.step}))
+    def restore(self, saved: Checkpoint) -> None:
+        super().restore(saved)
+        self._found = Findings(**saved.small.get("findings", {"heun_steps": self.step}))

@@ -9,7 +9,7 @@ from .report import SECTIONS, judge_estimates
 
 
 def draw(found: dict[str, Any], path: Path) -> None:
-    from parallel_adeim.figures import panels
+    from parallel_adeim.analysis.figures import panels
 
     figure, grid = panels(2, 3, 3.5, 2.7)
     for axes, (name, points) in zip(grid.flat, found.items(), strict=False):

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parallel_adeim.arrays import Array
+from parallel_adeim.cases.resolve import set_clock
+from parallel_adeim.common.arrays import Array
+from parallel_adeim.common.errors import StepError
+from parallel_adeim.common.timing import Phases
 from parallel_adeim.driver.prepare import choose_problem, make_stepper
-from parallel_adeim.errors import StepError
 from parallel_adeim.grid.model import Model
-from parallel_adeim.settings.resolve import set_clock
 from parallel_adeim.stepping.explicit import ExplicitStepper
 from parallel_adeim.stepping.stability import stable_step
-from parallel_adeim.timing import Phases
 
 WORLD = MPI.COMM_WORLD
 

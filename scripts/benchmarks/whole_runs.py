@@ -9,8 +9,8 @@ import numba
 import numpy as np
 
 from parallel_adeim import Result
+from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.api import simulate
-from parallel_adeim.commands.compare import compare
 
 from .harness import WORLD, largest_stable_step
 

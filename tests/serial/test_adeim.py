@@ -7,8 +7,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 from parallel_adeim import InputError, Problem, open_result, simulate
-from parallel_adeim.commands.compare import compare
-from parallel_adeim.errors import StepError
+from parallel_adeim.analysis.comparison import compare
+from parallel_adeim.common.errors import StepError
 
 
 def printed_algorithm(f, snapshots, dt, steps, n, samples, z, substeps, strategy, predictor):

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parallel_adeim import simulate
-from parallel_adeim.errors import StepError
+from parallel_adeim.common.errors import StepError
 from parallel_adeim.reduction.adeim import Adeim
 
 STEPS = 70

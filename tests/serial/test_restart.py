@@ -11,8 +11,8 @@ import pytest
 from helpers import EXAMPLES, ROOT, SMALL, assert_same_result
 
 from parallel_adeim import InputError, RunError, open_result, simulate
-from parallel_adeim.settings.case_file import read_case
-from parallel_adeim.storage import files
+from parallel_adeim.cases.case_file import read_case
+from parallel_adeim.storage import safe_writes
 from parallel_adeim.storage.claim import FolderLock
 
 CASES = {
@@ -130,7 +130,7 @@ def test_a_kill_or_a_full_disk_inside_any_write_loses_nothing(unbroken, tmp_path
             shutil.copytree(folder, folder.with_suffix(".killed"))
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(files.os, "pwrite", write)
+    monkeypatch.setattr(safe_writes.os, "pwrite", write)
     simulate("mixing-layer", settings, output=tmp_path / "counted")
     for moment in np.random.default_rng(0).choice(np.arange(count[0] // 6, count[0]), 14, replace=False):
         folder, count[:] = tmp_path / str(moment), (0, moment)

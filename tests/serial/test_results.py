@@ -10,9 +10,10 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
-from parallel_adeim import InputError, figures, simulate
+from parallel_adeim import InputError, simulate
+from parallel_adeim.analysis import figures
+from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.commands import plot
-from parallel_adeim.commands.compare import compare
 from parallel_adeim.problems.detonation import Detonation
 
 CASES = {

@@ -16,7 +16,7 @@ from parallel_adeim import InputError, RunError, open_result, simulate
 from parallel_adeim.compiled import cache
 from parallel_adeim.driver.recorder import Recorder
 from parallel_adeim.grid.memory import node_memory
-from parallel_adeim.storage import claim, files
+from parallel_adeim.storage import claim, safe_writes
 
 SHORT = SMALL | {"run.steps": 3}
 
@@ -97,17 +97,17 @@ def test_a_read_that_any_commit_overtakes_is_right(tmp_path, monkeypatch):
     """The 122nd frame splits a node of HDF5's chunk index, which moves the entries of earlier frames."""
     settings = {"run.grid": "5x5", "run.method": "explicit", "run.steps": 120, "output.save_every": 1}
     expected = simulate(None, settings, output=tmp_path / "run").field("pressure")
-    read, countdown = files.JournalledFile.readinto, [0]
+    read, countdown = safe_writes.JournalledFile.readinto, [0]
 
     def overtaken(self, buffer):
         countdown[0] -= 1
         if countdown[0] == 0:
-            with files.transaction(tmp_path / "copy/solution.h5") as file:
+            with safe_writes.transaction(tmp_path / "copy/solution.h5") as file:
                 file["fields/pressure"].resize(122, axis=0)
                 file["fields/pressure"][121] = 1.0
         return read(self, buffer)
 
-    monkeypatch.setattr(files.JournalledFile, "readinto", overtaken)
+    monkeypatch.setattr(safe_writes.JournalledFile, "readinto", overtaken)
     for moment in range(1, 40):
         result = open_result(shutil.copytree(tmp_path / "run", tmp_path / "copy", dirs_exist_ok=True))
         countdown[0] = moment

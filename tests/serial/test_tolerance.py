@@ -6,7 +6,7 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 from parallel_adeim import Problem, simulate
-from parallel_adeim.commands.compare import compare
+from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.grid.model import Model
 from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.stepping import schemes

@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT
 
 from parallel_adeim import InputError, Problem, open_result, simulate
-from parallel_adeim.commands.compare import compare
+from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.driver.recorder import Recorder
 
 FULL = {"run.method": "full", "output.estimate_error": False}

@@ -5,7 +5,7 @@ The dictionary has one column a row of the array. Its length is padded with zero
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
 from ..compiled.cache import kernel
 from ..compiled.pointers import pointer, shifted
 from ..compiled.simd import NARROW, WIDE, fma, largest, load_wide, splat_wide, store

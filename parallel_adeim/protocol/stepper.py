@@ -1,54 +1,14 @@
 """What the driver asks of every method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..common.arrays import Array
+from ..common.timing import Phases
 from ..grid.model import Model
-from ..timing import Phases
-
-#: The implicit schemes' constants. A TR-BDF2 stage solves x = b + STAGE·dt·f(x); the second stage has
-#: b = (1 + CARRY)·x₁ − CARRY·q.
-GAMMA = 2 - 2**0.5
-STAGE = GAMMA / 2
-CARRY = (1 - GAMMA) ** 2 / (GAMMA * (2 - GAMMA))
-
-
-@dataclass
-class Memory:
-    """All that a stepper needs to go on: `tall` vectors split like the state, and `small` values on all ranks."""
-
-    tall: Mapping[str, Array] = field(default_factory=dict)
-    small: dict[str, Any] = field(default_factory=dict)
-
-    def with_(self, tall: Mapping[str, Array] | None = None, **small: Any) -> "Memory":
-        return Memory({**self.tall, **(tall or {})}, self.small | small)
-
-    def inside(self, name: str) -> "Memory":
-        """This memory under a name, so that it can join others by ``|``."""
-        return Memory({f"{name}/{key}": vector for key, vector in self.tall.items()}, {name: self.small})
-
-    def part(self, name: str) -> "Memory":
-        """The inverse of `inside`."""
-        prefix = f"{name}/"
-        tall = {key.removeprefix(prefix): vector for key, vector in self.tall.items() if key.startswith(prefix)}
-        return Memory(tall, self.small[name])
-
-    def __or__(self, other: "Memory") -> "Memory":
-        return self.with_(other.tall, **other.small)
-
-    def columns(self, name: str) -> list[Array]:
-        """The vectors stored by `numbered`."""
-        count = sum(key.rpartition("_")[0] == name for key in self.tall)
-        return [self.tall[f"{name}_{i}"] for i in range(count)]
-
-
-def numbered(name: str, vectors: Any) -> dict[str, Array]:
-    return {f"{name}_{i}": vector for i, vector in enumerate(vectors)}
+from .checkpoint import Checkpoint
 
 
 class Stepper(ABC):
@@ -108,12 +68,12 @@ class Stepper(ABC):
         """Entries for summary.json; those under "warnings" are also printed."""
         return {}
 
-    def remember(self) -> Memory:
-        return Memory({"state": self.state()}, {"step": self.step})
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint({"state": self.state()}, {"step": self.step})
 
-    def recall(self, memory: Memory) -> None:
-        """Go on exactly where `remember` was called, on any number of ranks."""
-        self.start(memory.tall["state"], int(memory.small["step"]))
+    def restore(self, saved: Checkpoint) -> None:
+        """Go on exactly where `checkpoint` was called, on any number of ranks."""
+        self.start(saved.tall["state"], int(saved.small["step"]))
 
     def close(self) -> None:  # noqa: B027
         """Free PETSc objects."""

@@ -4,11 +4,11 @@ import copy
 from collections.abc import Container, Mapping
 from typing import Any
 
-from ..errors import InputError
+from ..common.errors import InputError
 from ..problems.base import Problem
 from ..problems.parameters import chosen, plain, same, settable, storable
+from ..settings.schema import SECTIONS, Settings
 from .resolve import apply, checked_copy, set_end, with_parameters
-from .schema import SECTIONS, Settings
 
 #: What a restart may change. Anything else would make it another run.
 CHANGEABLE = (

@@ -6,14 +6,14 @@ import typing
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..errors import InputError, suggestion
+from ..common.errors import InputError, suggestion
 from ..problems.base import Problem
 from ..problems.check import check_description
 from ..problems.loader import is_built_in
 from ..problems.parameters import rebuilt, settable, storable
+from ..settings.schema import PAPER_PRESET, SECTIONS, Points, Settings, sample_count
+from ..settings.values import convert
 from .case_file import all_keys
-from .schema import PAPER_PRESET, SECTIONS, Points, Settings, sample_count
-from .values import convert
 
 FRAMES, PROBE_RECORDS = 20, 20_000
 #: C_τ in the paper. On its problems, a step that needs more is taken for a mistake.

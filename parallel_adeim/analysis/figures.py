@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-from .commands.compare import compare
-from .errors import InputError
-from .measures import ratio
-from .storage.result import Result, same_cells
+from ..common.arrays import Array, ratio
+from ..common.errors import InputError
+from ..storage.result import Result, same_cells
+from .comparison import compare
 
 try:
     from matplotlib.animation import FuncAnimation, PillowWriter

@@ -10,9 +10,9 @@ import typing
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, suggestion
+from ..common.errors import InputError, suggestion
 from ..problems.base import Problem
-from .schema import SECTIONS, AdeimSettings
+from ..settings.schema import SECTIONS, AdeimSettings
 
 SIZE_LIMIT = 1 << 20
 _MARKS = (

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Pointer
+from ..common.arrays import Array, Pointer
 from ..compiled.allreduce import sum_over_ranks
 from ..compiled.cache import exact_kernel, inline_sum, kernel
 from ..compiled.pointers import pointer, shifted
 from ..grid.sample_mesh import sampled_rates
-from ..stepping.base import CARRY, GAMMA, STAGE
+from ..stepping.schemes import CARRY, GAMMA, STAGE
 
 
 @inline_sum

@@ -6,13 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-
-
-def ratio(difference: Any, reference: Any) -> Array:
-    """difference / reference, where 0 / 0 is 0."""
-    with np.errstate(all="ignore"):
-        return np.where(np.equal(difference, 0), 0.0, np.divide(difference, reference))
+from ..common.arrays import Array, ratio
 
 
 def error_measures(difference: Array, reference: Array, scales: Array, variables: Sequence[str]) -> dict[str, Any]:

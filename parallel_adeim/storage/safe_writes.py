@@ -10,7 +10,7 @@ from typing import Any
 
 import h5py
 
-from ..errors import RunError
+from ..common.errors import RunError
 from .claim import confirm_claim
 
 _HEADER = struct.Struct("<QQ")

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import StepError
+from ..common.arrays import Array
+from ..common.errors import StepError
+from ..common.timing import Phases
 from ..grid.model import Model
+from ..protocol.checkpoint import Checkpoint, numbered
+from ..protocol.stepper import Stepper
 from ..settings.schema import AdeimSettings, SolverSettings
-from ..stepping.base import Memory, Stepper, numbered
 from ..stepping.implicit import ImplicitStepper
-from ..timing import Phases
 from .adeim import Adeim
 from .health import Health
 
@@ -144,13 +145,13 @@ class AdeimStepper(Stepper):
             "warnings": [] if self._estimated else health.warnings(self.settings.alarm),
         }
 
-    def remember(self) -> Memory:
+    def checkpoint(self) -> Checkpoint:
         if self._is_reduced:
-            memory = self.adeim.remember().with_({"good": self._good}, good_step=self._good_step)
+            saved = self.adeim.checkpoint().with_({"good": self._good}, good_step=self._good_step)
         else:
             taken = self._snapshots[: max(len(self._snapshots) - (self._full_until - self.step), 0)]
-            memory = self.full.remember().with_(numbered("snapshot", taken), snapshot_count=len(self._snapshots))
-        return memory.with_(
+            saved = self.full.checkpoint().with_(numbered("snapshot", taken), snapshot_count=len(self._snapshots))
+        return saved.with_(
             step=self.step,
             full_until=self._full_until,
             patience=self._patience,
@@ -159,18 +160,18 @@ class AdeimStepper(Stepper):
             newton_steps=self.full.newton_steps,
         )
 
-    def recall(self, memory: Memory) -> None:
-        small = memory.small
+    def restore(self, saved: Checkpoint) -> None:
+        small = saved.small
         self.step, self._full_until, self._patience = small["step"], small["full_until"], small["patience"]
         self.rollbacks, self.health = small["rollbacks"], Health(**small["health"])
         self.full.newton_steps = small["newton_steps"]
         if self._is_reduced:
-            self.adeim.recall(memory)
-            self._good[:], self._good_step = memory.tall["good"], small["good_step"]
+            self.adeim.restore(saved)
+            self._good[:], self._good_step = saved.tall["good"], small["good_step"]
         else:
-            self.full.recall(memory)
+            self.full.restore(saved)
             self._snapshots = np.zeros((small["snapshot_count"], self.model.grid.size))
-            for number, snapshot in enumerate(memory.columns("snapshot")):
+            for number, snapshot in enumerate(saved.columns("snapshot")):
                 self._snapshots[number] = snapshot
 
     def close(self) -> None:

@@ -1,0 +1,1 @@
+"""Errors between results, and figures of them."""

@@ -1,0 +1,15 @@
+"""Type aliases and array arithmetic used across the package."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+Comm: TypeAlias = Any  # an mpi4py intracommunicator
+Pointer: TypeAlias = Any  # a C pointer inside a compiled kernel
+
+
+def ratio(difference: Any, reference: Any) -> Array:
+    """difference / reference, where 0 / 0 is 0."""
+    with np.errstate(all="ignore"):
+        return np.where(np.equal(difference, 0), 0.0, np.divide(difference, reference))

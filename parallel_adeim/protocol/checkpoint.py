@@ -1,0 +1,40 @@
+"""What a method needs to go on from where it stands."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..common.arrays import Array
+
+
+@dataclass
+class Checkpoint:
+    """All that a stepper needs to go on: `tall` vectors split like the state, and `small` values on all ranks."""
+
+    tall: Mapping[str, Array] = field(default_factory=dict)
+    small: dict[str, Any] = field(default_factory=dict)
+
+    def with_(self, tall: Mapping[str, Array] | None = None, **small: Any) -> "Checkpoint":
+        return Checkpoint({**self.tall, **(tall or {})}, self.small | small)
+
+    def inside(self, name: str) -> "Checkpoint":
+        """This checkpoint under a name, so that it can join others by ``|``."""
+        return Checkpoint({f"{name}/{key}": vector for key, vector in self.tall.items()}, {name: self.small})
+
+    def part(self, name: str) -> "Checkpoint":
+        """The inverse of `inside`."""
+        prefix = f"{name}/"
+        tall = {key.removeprefix(prefix): vector for key, vector in self.tall.items() if key.startswith(prefix)}
+        return Checkpoint(tall, self.small[name])
+
+    def __or__(self, other: "Checkpoint") -> "Checkpoint":
+        return self.with_(other.tall, **other.small)
+
+    def columns(self, name: str) -> list[Array]:
+        """The vectors stored by `numbered`."""
+        count = sum(key.rpartition("_")[0] == name for key in self.tall)
+        return [self.tall[f"{name}_{i}"] for i in range(count)]
+
+
+def numbered(name: str, vectors: Any) -> dict[str, Array]:
+    return {f"{name}_{i}": vector for i, vector in enumerate(vectors)}
