@@ -7,15 +7,14 @@ from parallel_adeim.cases.resolve import set_clock
 from parallel_adeim.common.timing import Phases
 from parallel_adeim.driver import simulation, watch
 from parallel_adeim.driver.prepare import choose_problem, make_stepper
-from parallel_adeim.grid.model import Model
-from parallel_adeim.stepping.stability import stable_step
+from parallel_adeim.grid.model import GridModel
 
 
 def started(given, problem=None, comm=MPI.COMM_SELF):
     """The stepper that these settings describe, at step 0."""
     problem, settings = choose_problem(given, problem, comm)
-    model = Model(problem, settings.run.grid, comm)
-    set_clock(settings, problem, lambda: stable_step(model))
+    model = GridModel(problem, settings.run.grid, comm)
+    set_clock(settings, problem, model.stable_step)
     stepper = make_stepper(model, settings, Phases())
     stepper.start(model.initial_state())
     return stepper
@@ -29,7 +28,7 @@ def advanced(stepper, step):
 
 def whole(model, vector):
     """A distributed vector in natural order, on every rank."""
-    out = np.zeros(model.grid.global_size)
+    out = np.zeros(model.rows.count)
     out[model.rows.ids] = vector
     return model.comm.allreduce(out)
 

@@ -12,8 +12,10 @@ from typing import Any
 
 from ..common.errors import InputError, suggestion
 from ..problems.base import Problem
-from ..settings.schema import SECTIONS, AdeimSettings
+from ..settings.complete import ROWS_A_MODE
+from ..settings.schema import SECTIONS, AdeimSettings, all_keys
 
+#: A larger file is a result or a mesh, given by mistake.
 SIZE_LIMIT = 1 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -71,11 +73,6 @@ def read_case(path: Path) -> dict[str, Any]:
     return settings
 
 
-def all_keys() -> list[str]:
-    keys = [f"{section}.{field.name}" for section, kind in SECTIONS.items() for field in dataclasses.fields(kind)]
-    return ["problem.name", *keys]
-
-
 def _line(key: str, value: Any, kind: Any) -> str:
     choices = typing.get_args(kind) if typing.get_origin(kind) is typing.Literal else ()
     return f"# {key} = {json.dumps(value, default=str)}" + (f"    # {' | '.join(map(str, choices))}" if choices else "")
@@ -91,7 +88,7 @@ def commented_case(name: str, problem: Problem) -> str:
         "run.grid": "x".join(map(str, problem.grid)),
         "adeim.window": size + 1,
         "adeim.window_rank": size,
-        "adeim.point_count": 2 * size,
+        "adeim.point_count": ROWS_A_MODE * size,
         "run.dt": problem.dt,
         "run.end_time": problem.end_time,
         "run.steps": round(problem.end_time / problem.dt),

@@ -1,28 +1,35 @@
 """From what the user gave, by ``section.key``, to complete and consistent settings."""
 
-import dataclasses
 import math
 import typing
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..common.errors import InputError, suggestion
+from ..common.errors import InputError
 from ..problems.base import Problem
 from ..problems.check import check_description
 from ..problems.loader import is_built_in
 from ..problems.parameters import rebuilt, settable, storable
-from ..settings.schema import PAPER_PRESET, SECTIONS, Points, Settings, sample_count
+from ..settings.complete import (
+    PAPERS_EVALUATIONS,
+    ROWS_A_MODE,
+    adeim_rules,
+    apply_over_preset,
+    choose_predictor,
+    complete_adeim,
+    refuse_broken,
+    unknown_setting,
+)
+from ..settings.complete import apply as apply_known
+from ..settings.schema import Points, Settings, all_keys
 from ..settings.values import convert
-from .case_file import all_keys
 
+#: By default: frames enough for a film strip, and probe records enough for any plot.
 FRAMES, PROBE_RECORDS = 20, 20_000
-#: C_τ in the paper. On its problems, a step that needs more is taken for a mistake.
-PAPERS_EVALUATIONS = 5
-
-
-def _unknown(key: str, known: list[str]) -> InputError:
-    same_name = [other for other in known if other.partition(".")[2] == key.rpartition(".")[2]]
-    return InputError(f"Unknown setting {key}. {suggestion(same_name[0] if same_name else key, known)}")
+#: Below this the steps' round-off adds up to more than the tolerance.
+_FINEST = 1e-8
+#: Keeps round-off from adding a step.
+_SLACK = 1e-12
 
 
 def with_parameters(problem: Problem, given: Mapping[str, Any]) -> Problem:
@@ -34,7 +41,7 @@ def with_parameters(problem: Problem, given: Mapping[str, Any]) -> Problem:
         if key in known:
             changes[known[key]] = convert(key, value, hints[known[key]])
         elif key.startswith("problem.") and key != "problem.name":
-            raise _unknown(key, [*known, *all_keys()])
+            raise unknown_setting(key, [*known, *all_keys()])
     return checked_copy(problem, changes)
 
 
@@ -48,29 +55,26 @@ def checked_copy(problem: Problem, changes: Mapping[str, Any]) -> Problem:
     return problem
 
 
+def _known(problem: Problem) -> list[str]:
+    return all_keys() + [f"problem.{name}" for name in settable(problem)]
+
+
+def _without_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in given.items() if not key.startswith("problem.")}
+
+
 def apply(settings: Settings, given: Mapping[str, Any], problem: Problem) -> None:
-    """Check each given value and store it."""
-    for key, value in given.items():
-        section, _, name = key.partition(".")
-        if section == "problem" and name:
-            continue
-        fields = {field.name: field for field in dataclasses.fields(SECTIONS[section])} if section in SECTIONS else {}
-        if name not in fields:
-            raise _unknown(key, all_keys() + [f"problem.{name}" for name in settable(problem)])
-        if value is not None:
-            setattr(getattr(settings, section), name, convert(key, value, fields[name].type, positive=True))
+    """Check and store each given value but the problem's parameters."""
+    apply_known(settings, _without_parameters(given), _known(problem))
 
 
 def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     """Settings with all defaults that do not depend on the time step."""
     settings = Settings({"name": given["problem.name"]} | storable(problem))
     apply(settings, {f"adeim.{key}": value for key, value in problem.adeim.items()}, problem)
-    apply(settings, {key: value for key, value in given.items() if key == "run.preset"}, problem)
-    if settings.run.preset == "paper":
-        settings.adeim = dataclasses.replace(settings.adeim, **PAPER_PRESET)  # type: ignore[arg-type]
-    apply(settings, given, problem)
+    apply_over_preset(settings, _without_parameters(given), _known(problem))
 
-    run, adeim, static, output = settings.run, settings.adeim, settings.static, settings.output
+    run, static, output = settings.run, settings.static, settings.output
     run.grid = run.grid or convert("grid", problem.grid, type(run).__annotations__["grid"])
     if len(run.grid) != len(problem.domain):
         example = "x".join(map(str, problem.grid))
@@ -78,16 +82,8 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     if min(run.grid) < (least := 2 * problem.stencil_width + 1):
         raise InputError(f"The grid needs at least {least} cells along each axis, the span of the stencil.")
     rows = math.prod(run.grid) * len(problem.variables)
-    adeim.window = adeim.window or adeim.basis_size + 1
-    adeim.window_rank = adeim.window_rank or adeim.basis_size + (adeim.window - 1) * (run.preset == "paper")
-    # A lookback sample lies where the basis has just been, so less of it is outside for the same error.
-    adeim.alarm = adeim.alarm or (0.5 if adeim.strategy == "lookahead" else 0.05)
-    adeim.point_count = adeim.point_count or 2 * adeim.basis_size
-    if adeim.predictor is None and problem.scheme == "implicit-euler":
-        adeim.predictor = "relaxed"
-    if given.get("adeim.samples") is None and sample_count(adeim.samples, rows) < 2 * adeim.basis_size:
-        adeim.samples = min(2 * adeim.basis_size, rows)
-    static.point_count = static.point_count or 2 * static.basis_size
+    complete_adeim(settings, given, problem.scheme, rows)
+    static.point_count = static.point_count or ROWS_A_MODE * static.basis_size
     if run.subdivide is None:
         run.subdivide = run.dt is None
     if output.estimate_error is None:
@@ -102,48 +98,19 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
 
 
 def _check(settings: Settings, problem: Problem, rows: int) -> None:
-    run, adeim, static = settings.run, settings.adeim, settings.static
-    n, samples = adeim.basis_size, sample_count(adeim.samples, rows)
-    rules = [
-        (run.steps is not None and run.end_time is not None, "Give steps or end_time, not both."),
-        (settings.solver.tolerance < 1e-15, "solver.tolerance is below the round-off of double precision."),
-    ]
+    run, static = settings.run, settings.static
+    rules = [(run.steps is not None and run.end_time is not None, "Give steps or end_time, not both.")]
     if run.tolerance is not None:
         rules += [
             (
-                not 1e-8 <= run.tolerance < 1,
+                not _FINEST <= run.tolerance < 1,
                 f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1.",
             ),
             (run.method != "adeim", f"--tolerance picks the models itself; leave out --method {run.method}."),
             (run.preset == "paper", "--tolerance and --preset paper exclude each other."),
         ]
     elif run.method == "adeim":
-        startup = f"adeim.startup_steps ({adeim.startup_steps})"
-        rules += [
-            (
-                n > adeim.startup_steps,
-                f"adeim.basis_size ({n}) is above {startup}, which give its snapshots.",
-            ),
-            (
-                adeim.window - 1 > adeim.startup_steps,
-                f"adeim.window ({adeim.window}) cannot be filled by {startup}.",
-            ),
-            (
-                adeim.window_rank < n,
-                f"adeim.window_rank ({adeim.window_rank}) is below adeim.basis_size ({n}).",
-            ),
-            (n > rows, f"adeim.basis_size ({n}) is above the {rows} rows of the grid."),
-            (
-                adeim.samples > 1 and adeim.samples % 1 > 0,
-                "adeim.samples is a share up to 1 or a whole number of rows.",
-            ),
-            (samples < n, f"adeim.samples gives {samples} rows, fewer than adeim.basis_size ({n})."),
-            (samples > rows, f"adeim.samples ({samples}) is above the {rows} rows of the grid."),
-            (
-                adeim.points == "odeim" and not n <= adeim.point_count <= rows,
-                f"adeim.point_count ({adeim.point_count}) must lie between adeim.basis_size and the {rows} rows.",
-            ),
-        ]
+        rules += adeim_rules(settings.adeim, rows)
     elif run.method == "static":
         rules += [
             (not static.training, "--method static needs earlier results: --set static.training=DIR1,DIR2."),
@@ -157,16 +124,14 @@ def _check(settings: Settings, problem: Problem, rows: int) -> None:
         inside = all(low <= x <= high for x, (low, high) in zip(point, problem.domain, strict=False))
         outside = not inside or len(point) != len(problem.domain)
         rules.append((outside, f"The probe {list(point)} lies outside the domain {list(problem.domain)}."))
-    for broken, message in rules:
-        if broken:
-            raise InputError(message)
+    refuse_broken(rules)
 
 
 def _steps_to(end_time: float, dt: float) -> int:
     steps = end_time / dt
     if steps > 2**53:
         raise InputError(f"Reaching t = {end_time:g} with dt = {dt:g} would take {steps:.2g} steps.")
-    return max(math.ceil(steps * (1 - 1e-12)), 1)
+    return max(math.ceil(steps * (1 - _SLACK)), 1)
 
 
 def set_end(settings: Settings) -> None:
@@ -191,21 +156,8 @@ def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], fl
     set_end(settings)
     output.save_every = output.save_every or math.ceil(run.steps / FRAMES)
     output.probe_every = output.probe_every or math.ceil(run.steps / PROBE_RECORDS)
-    _set_predictor(settings, stable_step, PAPERS_EVALUATIONS if is_built_in(problem) else math.inf)
-
-
-def _set_predictor(settings: Settings, stable_step: Callable[[], float], most: float) -> None:
-    """Choose the predictor and by default up to `most` evaluations, so that its Euler steps are stable."""
-    run, adeim = settings.run, settings.adeim
-    in_use = run.method == "adeim" and run.tolerance is None and adeim.strategy == "lookahead"
-    limit = stable_step() if in_use and adeim.predictor != "relaxed" else math.inf
-    fewest = max(math.ceil(run.dt / limit), 1)
-    wanted = fewest + 1 if adeim.predictor in (None, "second-order") else max(fewest, PAPERS_EVALUATIONS)
-    adeim.predictor_steps = adeim.predictor_steps or int(min(wanted, most))
-    adeim.predictor = adeim.predictor or ("second-order" if adeim.predictor_steps > fewest else "euler")
-    fewest += adeim.predictor == "second-order"  # its last evaluation makes no headway
-    if adeim.predictor_steps < fewest:
-        raise InputError(
-            f"The predictor is unstable with {adeim.predictor_steps} evaluation(s) for dt = {run.dt:.3g}: the explicit "
-            f"limit on this grid is {limit:.3g}. Set adeim.predictor_steps to {fewest} or more, or lower --dt."
-        )
+    in_use, most = (
+        run.method == "adeim" and run.tolerance is None,
+        PAPERS_EVALUATIONS if is_built_in(problem) else math.inf,
+    )
+    choose_predictor(settings.adeim, run.dt, stable_step if in_use else lambda: math.inf, most)

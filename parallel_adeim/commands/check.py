@@ -14,6 +14,11 @@ from ..driver.console import say
 from .launch import FINISHED
 from .options import add_run_options, given_settings
 
+#: The cells at which the problem's methods run in plain Python, and the rows that are compared: a second's work.
+_TRIALS, _CHECKED_ROWS = 200, 2000
+#: Noise that makes all neighbours differ and leaves the state physical, and the round-off that differences of it have.
+_ROUGHNESS, _ROUND_OFF = 1e-3, 1e-8
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_options(parser)
@@ -22,19 +27,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
     from ..driver.prepare import build_model, choose_problem
     from ..driver.resources import memory_bytes, size_text
-    from ..grid.sample_mesh import SampleMesh
-    from ..stepping.stability import stable_step
 
     problem, settings = choose_problem(on_root(comm, lambda: given_settings(arguments)), None, comm)
     with ExitStack() as cleanup:
         model = build_model(settings, problem, comm, cleanup)
-        reach, limit = model.check_methods(trials=200), stable_step(model)
+        reach, limit = model.check_methods(trials=_TRIALS), model.stable_step()
         set_clock(settings, problem, lambda: limit)
-        state = model.initial_state() * (1 + 1e-3 * model.rows.noise(0))
-        mesh = SampleMesh(model, np.flatnonzero(model.rows.noise(1) > 1 - 4000 / model.grid.global_size))
-        sampled = mesh.route.back(mesh.rates(mesh.fetch(state[None])[0], 0.0))
-        full = model.rhs(state, 0.0)[mesh.owned]
-        if not model.rows.norm(sampled - full) <= 1e-8 * model.rows.norm(full):
+        state = model.initial_state() * (1 + _ROUGHNESS * model.rows.noise(0))
+        chosen = np.flatnonzero(model.rows.noise(1) > 1 - 2 * _CHECKED_ROWS / model.rows.count)
+        sampled, full = model.restricted_rhs(state, 0.0, chosen), model.rhs(state, 0.0)[chosen]
+        if not model.rows.norm(sampled - full) <= _ROUND_OFF * model.rows.norm(full):
             raise InputError(
                 "The right-hand side differs between sampled rows and all rows: it reads outside its stencil."
             )

@@ -8,6 +8,9 @@ Array: TypeAlias = np.ndarray[Any, Any]
 Comm: TypeAlias = Any  # an mpi4py intracommunicator
 Pointer: TypeAlias = Any  # a C pointer inside a compiled kernel
 
+#: Stands in for a norm of zero under a division or a logarithm.
+TINY = 1e-300
+
 
 def ratio(difference: Any, reference: Any) -> Array:
     """difference / reference, where 0 / 0 is 0."""

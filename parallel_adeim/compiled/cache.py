@@ -125,7 +125,11 @@ def _named(function: Any) -> str:
     """Name the function after all code that it can reach."""
     scope = function.__globals__
     callees = sorted(value.source_digest for value in scope.values() if hasattr(value, "source_digest"))
-    function.source_digest = digest(_file_digest(function.__code__.co_filename), scope["__name__"], callees)
+    # Constants and field names may be imported from files that hold no kernel.
+    constants = {name: value for name, value in scope.items() if name.isupper() and isinstance(value, int | float)}
+    fields = [value._fields for value in scope.values() if isinstance(value, type) and hasattr(value, "_fields")]
+    source = _file_digest(function.__code__.co_filename)
+    function.source_digest = digest(source, scope["__name__"], callees, constants, fields)
     function.__qualname__ = f"{function.__name__}_{function.source_digest}"
     return str(function.__qualname__)
 

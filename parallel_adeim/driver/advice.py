@@ -10,7 +10,6 @@ from mpi4py import MPI
 from ..protocol.stepper import Stepper
 from ..reduction.recovery import is_hopeless
 from ..settings.schema import AdeimSettings
-from ..stepping.stability import stable_step
 
 #: Refresh cycles that are timed, and the lead that counts as more than noise.
 _CYCLES, _LEAD = 5, 1.2
@@ -54,7 +53,7 @@ class CostAdvice:
             started = perf_counter()
             model.sweep(state, self._stepper.time, out, 1.0)
             times.append(perf_counter() - started)
-        return 2 * min(times) * max(self._stepper.dt / stable_step(model), 0.1)
+        return 2 * min(times) * max(self._stepper.dt / model.stable_step(), 0.1)
 
     def _advice(self) -> str | None:
         reduced = median(np.reshape(self._reduced, (_CYCLES, -1)).mean(axis=1))

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from ..common.arrays import Array
 from ..common.collective import on_root
 from ..common.errors import InputError, StepError
-from ..grid.model import Model
+from ..grid.model import GridModel
 from ..tolerance.budget import ErrorBudget
 from ..tolerance.controlled import ControlledModel
 
@@ -22,12 +22,12 @@ _LOOKS, _TICKS, _MOST_WORK = 50, 2000, 3e8
 _LARGE = 1e3
 
 
-def _sizes(model: Model) -> Array:
+def _sizes(model: GridModel) -> Array:
     """Each variable's largest magnitude, in its present scale; zeros if the coarse grid is of no use."""
-    problem, sizes = model.problem, np.zeros(model.grid.variables)
+    problem, sizes = model.problem, np.zeros(model.rows.variables)
     cells = np.minimum(model.geometry.cells[: model.geometry.axes], _CELLS[model.geometry.axes]).tolist()
     try:
-        coarse = Model(problem, cells, MPI.COMM_SELF, model.scales.tolist())
+        coarse = GridModel(problem, cells, MPI.COMM_SELF, model.scales.tolist())
     except InputError:  # its initial state fits one grid alone
         return sizes
     pilot = ControlledModel(coarse, problem.end_time / _TICKS, ErrorBudget(0.1, problem.end_time), 1e-6)
@@ -47,7 +47,7 @@ def _sizes(model: Model) -> Array:
     return sizes
 
 
-def raise_unknown_scales(model: Model) -> None:
+def raise_unknown_scales(model: GridModel) -> None:
     """Collective. A restart takes its scales from its folder, and must not call this."""
     if model.problem.scales() is None and (unknown := model.initial_sizes() == 0).any():
         sizes = on_root(model.comm, lambda: np.array([float(f"{size:.0e}") for size in _sizes(model)]))

@@ -14,22 +14,22 @@ from ..common.arrays import Comm
 from ..common.collective import on_each, on_root
 from ..common.errors import InputError
 from ..common.timing import Phases
-from ..grid.model import Model
+from ..grid.model import GridModel
 from ..problems.base import Problem
 from ..problems.fingerprint import fingerprint, initial_fingerprint
 from ..problems.loader import DEFAULT, load_problem, name_of
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.stepper import Stepper
 from ..reduction.recovery import AdeimStepper
-from ..reduction.static import StaticStepper, open_training
+from ..reduction.static import StaticStepper
 from ..settings.schema import Settings
 from ..settings.values import convert
-from ..stepping.implicit import ImplicitStepper
-from ..stepping.stability import stable_step
 from ..storage.checkpoint import read_checkpoint
 from ..storage.claim import FolderLock
 from ..storage.folder import clear_result, new_folder, refuse_result
 from ..storage.result import Result
+from ..storage.training import open_training, training_states
+from ..tolerance.companion import Companion
 from ..tolerance.stepper import ToleranceStepper
 from ..tolerance.watched import WatchedStepper
 from .origin import Origin, problem_to_continue
@@ -43,16 +43,16 @@ class Plan:
 
     folder: Path
     settings: Settings
-    model: Model
+    model: GridModel
     origin: Origin
     checkpoint: Checkpoint | None = None
     notes: tuple[str, ...] = ()
 
 
-def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None) -> Model:
+def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None) -> GridModel:
     """The model, with its kernel compiled and its initial state found valid."""
     check_memory(settings, problem, comm)
-    model = Model(problem, settings.run.grid, comm, scales)
+    model = GridModel(problem, settings.run.grid, comm, scales)
     cleanup.callback(model.close)
     model.check_methods(trials=12)
     state = model.initial_state()
@@ -105,7 +105,7 @@ def plan_new(
         on_root(comm, lambda: refuse_result(folder))
     marks = on_root(comm, lambda: fingerprint(problem))
     model = build_model(settings, problem, comm, cleanup)
-    set_clock(settings, problem, lambda: stable_step(model))
+    set_clock(settings, problem, model.stable_step)
     settings = comm.bcast(settings)  # the problem's own arithmetic may round differently on another rank
     model.evaluations = 0
     if settings.run.method == "static":
@@ -150,18 +150,25 @@ def plan_restart(
     return Plan(folder, settings, model, origin, checkpoint, notes)
 
 
-def full_stepper(model: Model, settings: Settings, phases: Phases) -> Stepper:
-    return ImplicitStepper(model, settings.run.dt, settings.solver.type, settings.solver.tolerance, phases)
-
-
-def make_stepper(model: Model, settings: Settings, phases: Phases) -> Stepper:
+def make_stepper(model: GridModel, settings: Settings, phases: Phases) -> Stepper:
     run = settings.run
     if run.tolerance is not None:
         return ToleranceStepper(model, settings, phases)
     if run.method == "adeim":
         return AdeimStepper(model, run.dt, settings.adeim, settings.solver, phases, settings.output.estimate_error)
     if run.method == "static":
-        return StaticStepper(model, run.dt, settings.static, settings.solver.tolerance, phases)
+        training = training_states(model, settings.static)
+        return StaticStepper(model, run.dt, settings.static, training, settings.solver.tolerance, phases)
     if run.method == "explicit":
         return WatchedStepper(model, run, phases)
-    return full_stepper(model, settings, phases)
+    return model.full_stepper(run.dt, settings.solver, phases)
+
+
+def make_companion(model: GridModel, stepper: Stepper, settings: Settings) -> Companion:
+    run = settings.run
+    if run.tolerance:
+        tick, remedy = run.dt, "Lower --tolerance. If the error does not fall with it, the flow is chaotic."
+    else:
+        tick = model.comm.bcast(min(run.dt, model.problem.time_step(run.grid)))
+        remedy = f"Lower --dt from {run.dt:g}, or state a --tolerance."
+    return Companion(model, stepper, run.tolerance, run.end_time, tick, remedy)

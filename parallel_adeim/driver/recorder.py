@@ -9,6 +9,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.collective import on_root
+from ..grid.model import GridModel
 from ..linalg.rows import summed
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.stepper import Stepper
@@ -22,12 +23,14 @@ _BUFFERED_RECORDS = 4096
 class Recorder:
     """Records wait in a bounded buffer. `shadow`, if given, is the full model that the error is tracked against."""
 
-    def __init__(self, folder: Path, settings: Settings, stepper: Stepper, shadow: Stepper | None) -> None:
+    def __init__(
+        self, folder: Path, model: GridModel, settings: Settings, stepper: Stepper, shadow: Stepper | None
+    ) -> None:
         self._folder, self._settings, self._stepper, self._shadow = folder, settings, stepper, shadow
-        self._model = model = stepper.model
+        self._model = model
         self._writer = SolutionWriter(folder, model)
         self._cells = np.array([model.geometry.nearest_cell(point) for point in settings.output.probes], np.int64)
-        variables = model.grid.variables
+        variables = model.rows.variables
         self._held, self._rows = model.rows.find((self._cells[:, None] * variables + np.arange(variables)).ravel())
         self._series: defaultdict[str, list[Any]] = defaultdict(list)
         self._probes: list[Array] = []
@@ -71,7 +74,7 @@ class Recorder:
         while self._shadow.step < self._stepper.step:
             self._shadow.advance(self._stepper.step)
         reference = self._shadow.state()
-        squares = self._model.squares(self._stepper.state() - reference, reference) * self._model.scales**2
+        squares = self._model.rows.squares(self._stepper.state() - reference, reference) * self._model.scales**2
         self._errors, self._error_totals = self._errors + squares, self._error_totals + squares
 
     def _note(self) -> None:

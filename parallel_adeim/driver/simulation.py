@@ -14,9 +14,8 @@ from ..common.errors import RunError, StepError
 from ..common.timing import Phases
 from ..protocol.checkpoint import Checkpoint
 from ..storage.checkpoint import write_checkpoint
-from ..tolerance.companion import Companion
 from .advice import CostAdvice
-from .prepare import Plan, full_stepper, make_stepper
+from .prepare import Plan, make_companion, make_stepper
 from .progress import Progress, clock
 from .recorder import Recorder
 from .resources import checkpoint_bytes
@@ -38,15 +37,18 @@ class Simulation:
         self._progress, self._phases = Progress(self._comm.rank == 0, verbose, plan.folder), Phases()
         self._stepper = make_stepper(self._model, self._settings, self._phases)
         cleanup.callback(self._stepper.close)
-        self._companion = Companion(self._stepper, self._settings) if self._settings.output.estimate_error else None
+        self._companion = (
+            make_companion(self._model, self._stepper, self._settings) if self._settings.output.estimate_error else None
+        )
         if self._companion:
             cleanup.callback(self._companion.close)
         shadow = None
         if self._settings.output.track_error:
-            shadow = full_stepper(copy.copy(self._model), self._settings, Phases())  # counts its own evaluations
+            # A copy counts its own evaluations.
+            shadow = copy.copy(self._model).full_stepper(self._settings.run.dt, self._settings.solver, Phases())
             shadow.start(self._model.initial_state())
             cleanup.callback(shadow.close)
-        self._recorder = Recorder(plan.folder, self._settings, self._stepper, shadow)
+        self._recorder = Recorder(plan.folder, self._model, self._settings, self._stepper, shadow)
         self._earlier_seconds, self._timed_seconds, self._timed_steps = 0.0, 0.0, 0
         self._checkpoint_step = -1
         self._advice: str | None = None

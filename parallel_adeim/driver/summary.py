@@ -14,7 +14,8 @@ import numpy as np
 from .. import __version__
 from ..common.errors import InputError, RunError
 from ..common.petsc import PETSc
-from ..storage.result import FORMAT_VERSION, SUMMARY
+from ..protocol.checkpoint import FORMAT_VERSION
+from ..storage.result import SUMMARY
 from ..storage.safe_writes import write_whole
 from .stack import mpi_library
 

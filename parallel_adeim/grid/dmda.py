@@ -9,6 +9,7 @@ from mpi4py import MPI
 from ..common.arrays import Array, Comm
 from ..common.errors import InputError
 from ..common.petsc import PETSc
+from ..common.routes import Fetcher
 from ..linalg.rows import Rows
 from .geometry import Geometry
 
@@ -55,10 +56,8 @@ class Grid:
         self.extent = stop - self.start
         self._edges = [np.cumsum([0, *sizes]) for sizes in [*self.dmda.getOwnershipRanges()] + [[1]] * absent]
         self.cell_count = math.prod(map(int, self.extent))
-        self.size = self.cell_count * variables
-        self.global_size = geometry.cell_count * variables
         cells = sum(index * stride for index, stride in zip(self.indices(), geometry.strides, strict=True))
-        self.rows = Rows(comm, (np.ravel(cells)[:, None] * variables + np.arange(variables)).ravel())
+        self.rows = Rows(comm, (np.ravel(cells)[:, None] * variables + np.arange(variables)).ravel(), variables)
 
     def indices(self) -> list[Array]:
         """The i, j and k of this rank's cells, shaped to broadcast to (z, y, x)."""
@@ -77,6 +76,10 @@ class Grid:
             owner = owner * (len(edges) - 1) + part
             place = place * (edges[part + 1] - edges[part]) + index[:, axis] - edges[part]
         return owner, place
+
+    def fetcher(self, cells: Array) -> Fetcher:
+        """What brings these naturally numbered cells to this rank. Collective."""
+        return Fetcher(self.comm, *self.locate(cells), self.variables)
 
     def close(self) -> None:
         self.dmda.destroy()

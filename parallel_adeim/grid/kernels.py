@@ -7,6 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..common.arrays import Array
 from ..compiled.cache import digest
 from ..problems.base import Problem
 from ..problems.translate import Translation
@@ -14,6 +17,8 @@ from .geometry import Geometry
 
 # Cells of a tile along x, y and z, by the number of axes. A tile of all values fits the second-level cache.
 _TILES = {1: (1024, 1, 1), 2: (512, 16, 1), 3: (128, 16, 8)}
+#: Doubles between a tile's lines, for their ghosts: one cache line. Three more keep its values in other cache sets.
+LINE_MARGIN, _VALUE_GAP = 8, 24
 
 
 @dataclass(frozen=True)
@@ -34,18 +39,18 @@ class KernelSpec:
     @property
     def tile_strides(self) -> tuple[int, int, int]:
         """Doubles from one line, plane and value of a tile to the next. Lines start on cache lines."""
-        line = self.tile[0] + 8
+        line = self.tile[0] + LINE_MARGIN
         plane = line * (self.tile[1] + 2 * self.widths[1])
-        return line, plane, plane * (self.tile[2] + 2 * self.widths[2]) + 24
+        return line, plane, plane * (self.tile[2] + 2 * self.widths[2]) + _VALUE_GAP
 
 
 class Kernels:
-    """A problem's compiled kernels, and the `numbers` to pass to them."""
+    """A problem's compiled kernels."""
 
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         translation = Translation(problem)
         names = [*problem.variables, *problem.derived_names]
-        self.numbers = list(translation.numbers.values())
+        self._numbers = list(translation.numbers.values())
         self.reads_time = translation.reads_time
         self.spec = KernelSpec(
             methods=translation.methods,
@@ -61,6 +66,10 @@ class Kernels:
         )
         self._module = _instantiate(self.spec)
         self.sweep, self.cell_values = self._module.sweep, self._module.cell_values
+
+    def constants(self, geometry: Geometry, scales: Array) -> Array:
+        """All that may differ between two models with the same kernels, as `unpack` in the template reads it."""
+        return np.concatenate([geometry.first, geometry.spacing, geometry.cells, scales, 1 / scales, self._numbers])
 
     @cached_property
     def mesh_rhs_address(self) -> int:

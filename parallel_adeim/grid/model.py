@@ -1,40 +1,48 @@
 """The semi-discrete full model dq/dt = f(q, t) on a split grid, in scaled variables."""
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from ..common.arrays import Array, Comm
-from ..common.collective import on_each
-from ..common.errors import InputError, StepError
-from ..compiled.allreduce import reduction_handle
-from ..linalg.rows import aligned_zeros, summed
+from ..common.collective import agreed, on_each
+from ..common.errors import InputError
+from ..common.timing import Phases
+from ..compiled.row_function import RowFunction
 from ..problems.base import Problem
 from ..problems.check import check_methods
+from ..protocol.full_model import FullModel
+from ..protocol.sample_mesh import SampledRhs, SampleMesh
+from ..settings.schema import SolverSettings
+from ..stepping.implicit import ImplicitStepper
+from ..stepping.stability import safe_step
+from .colouring import fill_stage_jacobian
 from .dmda import Grid
-from .exchange import CellFetcher
 from .geometry import Geometry
 from .initial import initial_variables
 from .kernels import Kernels
+from .sample_mesh import GridMesh
+from .tiling import plan_tiles
 
 
-class Model:
-    """A problem on a grid. A state is this rank's rows, each variable divided by its entry in `scales`."""
+class GridModel(FullModel):
+    """A problem on a grid."""
 
     def __init__(
         self, problem: Problem, cells: Sequence[int], comm: Comm, scales: Sequence[float] | None = None
     ) -> None:
-        self.problem, self.comm = problem, comm
+        self.problem = problem
         self.geometry = geometry = Geometry(problem, cells)
         self.names = [*problem.variables, *problem.derived_names]
         self.kernels = Kernels(problem, geometry)
         self.grid = Grid(geometry, len(problem.variables), comm)
-        self.rows = self.grid.rows
-        self.evaluations = 0
-        self.reduction_handle = reduction_handle(comm)
+        super().__init__(self.grid.rows, problem.scheme)
+        self.variable_names, self.time_scale = problem.variables, problem.end_time
+        self.reads_time, self.axes = self.kernels.reads_time, geometry.axes
         try:
             self._initial = initial_variables(problem, self.grid)
         except InputError:
@@ -44,18 +52,12 @@ class Model:
         if scales is None:
             scales = [size if 0 < size < math.inf else 1.0 for size in self.initial_sizes()]
         self.rescale(comm.bcast(scales))
-
-        self._plan_tiles()
+        self._tiling, self._halo = plan_tiles(self.grid, self.kernels.spec)
 
     def rescale(self, scales: Sequence[float] | Array) -> None:
         """Use other scales for all states from now on."""
-        geometry, self.scales = self.geometry, np.array(scales, float)
-        self.constants = np.concatenate(
-            [geometry.first, geometry.spacing, geometry.cells, self.scales, 1 / self.scales, self.kernels.numbers]
-        )
-
-    def vector(self) -> Array:
-        return aligned_zeros(self.grid.size)
+        self.scales = np.array(scales, float)
+        self._constants = self.kernels.constants(self.geometry, self.scales)
 
     def initial_sizes(self) -> Array:
         """Each variable's largest magnitude at the start. Collective."""
@@ -79,30 +81,6 @@ class Model:
         reach = on_each(self.comm, lambda: check_methods(self.problem, tuple(geometry.spacing[:axes].tolist()), cells))
         return int(self.comm.allreduce(reach, MPI.MAX))
 
-    def _plan_tiles(self) -> None:
-        """Cut the box into tiles, and list for each the cells outside the box that its stencils read."""
-        grid, spec, widths = self.grid, self.kernels.spec, self.geometry.widths
-        corners = itertools.product(*(range(0, grid.extent[axis], spec.tile[axis]) for axis in (2, 1, 0)))
-        tiles, frames, count = [], [], 0
-        for corner in corners:
-            first = np.array(corner[::-1])
-            last = np.minimum(first + spec.tile, grid.extent)
-            ranges = [np.arange(a, b) for a, b in zip(first - widths, last + widths, strict=True)]
-            x, y, z = ((r < 0) | (r >= size) for r, size in zip(ranges, grid.extent, strict=True))
-            frames.append(np.argwhere(z[:, None, None] | y[:, None] | x)[:, ::-1] + first - widths)
-            tiles.append([*first, *last, count, count := count + len(frames[-1])])
-        outside = np.concatenate(frames)
-        cells = self.geometry.source_of(outside + grid.start)
-        owner, source = grid.locate(cells)
-        remote = owner != self.comm.rank
-        needed, which = np.unique(cells[remote], return_inverse=True)
-        self._halo = CellFetcher(grid, needed)
-        source[remote] = ~np.argsort(self._halo.order)[which]
-        frame = np.column_stack([outside @ (1, *spec.tile_strides[:2]), source, outside + grid.start])
-        self._scratch = aligned_zeros(spec.values * spec.tile_strides[2])
-        box = np.concatenate([grid.start, grid.extent])
-        self._plan = (box, np.array(tiles), np.ascontiguousarray(frame))
-
     def sweep(
         self,
         state: Array,
@@ -113,38 +91,49 @@ class Model:
         base: Array | None = None,
         of_base: float = 1.0,
     ) -> float:
-        """out = rate·f(state, t) + same·state + of_base·base, in one pass. `out` must not be `state`.
-
-        Returns this rank's part of ‖out − state‖², which is not finite if the state is invalid.
-        """
         self.evaluations += 1
         halo = self._halo.fetch(state) if self.comm.size > 1 else state
         if base is None:
             base, of_base = state, 0.0
-        return float(
-            self.kernels.sweep(
-                state, base, out, (of_base, same, rate), t, halo, *self._plan, self.constants, self._scratch
-            )
-        )
+        weights = (of_base, same, rate)
+        return float(self.kernels.sweep(state, base, out, weights, t, halo, self._tiling, self._constants))
 
-    def rhs(self, state: Array, t: float) -> Array:
-        out = self.vector()
-        self.sweep(state, float(t), out, 1.0)
-        return out
+    def sample_mesh(self, chosen: Array) -> GridMesh:
+        return GridMesh(self.grid, chosen, self.kernels.spec.values)
+
+    def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
+        assert isinstance(mesh, GridMesh)
+        work = np.empty(mesh.work_size)
+        return SampledRhs(mesh, RowFunction(self.kernels.mesh_rhs_address, mesh.layout, self._constants, work))
+
+    def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> ImplicitStepper:
+        return ImplicitStepper(self, dt, solver.type, solver.tolerance, phases)
+
+    def stated_step(self) -> float | None:
+        stated = self.problem.stable_step(tuple(map(float, self.geometry.spacing[: self.axes])))
+        return agreed(self.comm, lambda: None if stated is None else float(stated))
+
+    def stable_step(self) -> float:
+        """The problem's own, or an estimate at t = 0."""
+        return self.stated_step() or safe_step(self, self.initial_state())
+
+    def new_dm(self) -> Any:
+        return self.grid.dmda.clone()
+
+    def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
+        """The DMDA colours a periodic axis only if the stencil's span divides it."""
+        geometry = self.geometry
+        uneven = np.any(geometry.periodic & (geometry.cells % (2 * geometry.widths + 1) > 0))
+        return partial(fill_stage_jacobian, self, self.grid) if uneven else None
 
     def values(self, state: Array, name: str) -> Array:
         """A variable or derived value in physical units, for each cell of `state`."""
         out = np.empty(state.size // self.grid.variables)
-        self.kernels.cell_values(state, self.names.index(name), self.constants, out)
+        self.kernels.cell_values(state, self.names.index(name), self._constants, out)
         return out
 
-    def squares(self, *states: Array) -> Array:
-        """The squared norm of each variable, one row a state. Collective."""
-        cells = (state.reshape(-1, self.grid.variables) for state in states)
-        return summed(self.comm, np.array([np.einsum("cv,cv->v", values, values) for values in cells]))
-
     def fault(self, state: Array, physical: bool = True) -> str | None:
-        """What is wrong with a state, and in which cell first; None if nothing is. Collective."""
+        """Values must be finite, and if `physical` those that the problem names must be positive."""
         checks = [(name, False) for name in self.problem.variables]
         for name, positive in checks + [(name, True) for name in self.problem.positive if physical]:
             values = self.values(state, name)
@@ -156,10 +145,6 @@ class Model:
                 index = tuple(map(int, self.geometry.index_of(np.array(cell))[: self.geometry.axes]))
                 return f"{name} is {'not positive' if positive else 'not finite'} ({value:.3g}) in cell {index}"
         return None
-
-    def check(self, state: Array) -> None:
-        if fault := self.fault(state):
-            raise StepError(fault)
 
     def close(self) -> None:
         self.grid.close()

@@ -24,7 +24,10 @@ from ..compiled.simd import (
     total,
 )
 
+#: Rows of a block. Twenty columns of them fit the first-level cache.
 BLOCK = 128
+#: The columns that `multiply_block` forms together, as many as there are registers for.
+COLUMNS_AT_ONCE = 6
 #: Column stride of scratch blocks; the extra cache line keeps columns out of each other's cache sets.
 STRIDE = BLOCK + 8
 
@@ -57,9 +60,9 @@ def copy_block(source: Pointer, stride: int, columns: int, count: int, scratch: 
 
 @inline
 def multiply_block(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> None:
-    """The scratch block `out` = block · weights, whose width is a multiple of 6."""
+    """The scratch block `out` = block · weights, whose width is a multiple of COLUMNS_AT_ONCE."""
     for i in range(0, BLOCK, WIDE):
-        for j in range(0, width, 6):
+        for j in range(0, width, COLUMNS_AT_ONCE):
             a = b = c = d = e = f = splat_wide(0.0)
             for k in range(columns):
                 x, w = load_wide(block, k * stride + i), shifted(weights, k * width + j)

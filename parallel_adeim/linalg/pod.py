@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from .rows import Rows
-from .tsqr import combine, right_singular, tsqr
+from .tsqr import combine, orthonormalise, right_singular
 
 #: Singular values below this share of the largest count as round-off.
 RANK_TOLERANCE = 1e-13
@@ -26,7 +26,7 @@ def pod(snapshots: Array, size: int, rows: Rows) -> tuple[Array, Array]:
     modes = combine(snapshots, right[:rank].T / values[:rank])
     if rank < size:
         modes = np.vstack([modes.T, *(rows.noise(seed) for seed in range(rank, size))]).T
-    return tsqr(modes, rows.comm, overwrite=True)[0], values
+    return orthonormalise(modes, rows.comm), values
 
 
 def streamed_pod(snapshots: Iterable[Array], size: int, rows: Rows, kept: int) -> Array:
@@ -34,7 +34,7 @@ def streamed_pod(snapshots: Iterable[Array], size: int, rows: Rows, kept: int) -
 
     Whenever that many have come, they are replaced by their `kept` leading modes times the singular values.
     """
-    buffer, count = np.zeros((2 * kept, rows.ids.size)), 0
+    buffer, count = np.zeros((2 * kept, rows.size)), 0
     for snapshot in snapshots:
         if count == len(buffer):
             right = right_singular(buffer.T, rows.comm)[1]

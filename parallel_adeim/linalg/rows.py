@@ -1,11 +1,13 @@
 """Which rows of a tall matrix a rank holds."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 
 from ..common.arrays import Array, Comm
+from ..compiled.allreduce import reduction_handle
 
 
 def aligned_zeros(*shape: int) -> Array:
@@ -25,20 +27,37 @@ def summed(comm: Comm, local: Array) -> Array:
 
 
 def scrambled(numbers: Array, seed: int) -> Array:
-    """64 bits that look random for each whole number, the same on every machine."""
+    """A whole number below 2⁵³ that looks random for each of these, the same on every machine."""
     bits = numbers.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
     for multiplier in (0xD6E8FEB86659FD93, 0xA24BAED4963EE407, 0x9FB21C651E98DF25):
         bits ^= bits >> np.uint64(31)
         bits *= np.uint64(multiplier)
-    return bits
+    return (bits >> np.uint64(11)).astype(np.int64)
 
 
 class Rows:
-    """This rank's rows, by their ascending natural indices `ids`. A rank may hold none."""
+    """This rank's rows, by their ascending natural indices `ids`. A rank may hold none.
 
-    def __init__(self, comm: Comm, ids: Array) -> None:
-        self.comm, self.ids = comm, np.asarray(ids, np.int64)
+    Rows come in *cells* of `variables` adjacent ones, and no cell is split between ranks.
+    """
+
+    def __init__(self, comm: Comm, ids: Array, variables: int = 1) -> None:
+        """Collective."""
+        self.comm, self.ids, self.variables = comm, np.asarray(ids, np.int64), variables
+        #: The rows on this rank, and on all ranks.
+        self.size, self.count = self.ids.size, int(comm.allreduce(self.ids.size))
+        self.cell_count = self.count // variables
         self._scalar = np.zeros(1)
+
+    @classmethod
+    def consecutive(cls, comm: Comm, size: int, variables: int = 1) -> "Rows":
+        """`size` rows on this rank, numbered through the ranks in order. Collective."""
+        return cls(comm, comm.scan(size) - size + np.arange(size), variables)
+
+    @cached_property
+    def reduction_handle(self) -> Array:
+        """The communicator for kernels."""
+        return reduction_handle(self.comm)
 
     def total(self, local: float) -> float:
         """The sum of a number over ranks."""
@@ -49,6 +68,11 @@ class Rows:
 
     def norm(self, vector: Array) -> float:
         return math.sqrt(self.total(float(vector @ vector)))
+
+    def squares(self, *vectors: Array) -> Array:
+        """The squared norm of each variable, one row a vector."""
+        cells = (vector.reshape(-1, self.variables) for vector in vectors)
+        return summed(self.comm, np.array([np.einsum("cv,cv->v", values, values) for values in cells]))
 
     def find(self, ids: Array) -> tuple[Array, Array]:
         """Which of some natural indices are held here (a mask), and as which local rows."""
@@ -66,4 +90,4 @@ class Rows:
 
     def noise(self, seed: int) -> Array:
         """A vector in [−1, 1) that looks random and depends only on the seed and the natural indices."""
-        return (scrambled(self.ids, seed) >> np.uint64(11)) * 2.0**-52 - 1
+        return scrambled(self.ids, seed) * 2.0**-52 - 1

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..common.arrays import Array, Comm
+from ..common.arrays import TINY, Array, Comm
 from ..common.collective import agreed
 from ..compiled.cache import kernel
 from ..compiled.pointers import pointer, shifted
@@ -28,7 +28,7 @@ def _absorb(storage: Array, stride: int, size: int, factor: Array, scratch: Arra
         for j in range(count):
             v = shifted(block, j * STRIDE)
             below, diagonal = block_dot(v, v), factor[j, j]
-            if below < 1e-300:
+            if below < TINY:
                 continue
             norm = -math.copysign(math.sqrt(diagonal * diagonal + below), diagonal)
             head = diagonal - norm  # the reflector is (head, v)
@@ -85,16 +85,39 @@ def combine(matrix: Array, weights: Array) -> Array:
     return (weights.T @ matrix.T).T
 
 
-def tsqr(matrix: Array, comm: Comm, overwrite: bool = False) -> tuple[Array, Array]:
-    """This rank's rows of Q, and R, for a matrix of full numerical rank.
+def orthonormalise(matrix: Array, comm: Comm) -> Array:
+    """Replace a matrix of full numerical rank by its Q, with no second copy, and return it.
 
-    Q is matrix · R⁻¹, repeated once so that it is orthonormal to round-off. For a matrix that may be
-    rank-deficient use `triangular_factor` or `pod`.
+    Q is matrix · R⁻¹, repeated once so that it is orthonormal to round-off.
     """
-    matrix, product = matrix if overwrite else np.array(matrix, float, order="F"), np.eye(matrix.shape[1])
     for _ in range(2):
-        factor = triangular_factor(matrix, comm)
-        inverse, product = agreed(comm, partial(np.linalg.inv, factor)), factor @ product
+        inverse = agreed(comm, partial(np.linalg.inv, triangular_factor(matrix, comm)))
         for first in range(0, len(matrix), _PIECE):
             matrix[first : first + _PIECE] = combine(matrix[first : first + _PIECE], inverse)
-    return matrix, product
+    return matrix
+
+
+def tsqr(matrix: Array, comm: Comm) -> tuple[Array, Array]:
+    """This rank's rows of Q, and R with a non-negative diagonal, for a matrix of any rank that is not wide.
+
+    LAPACK factors each rank's rows and each pair of triangles on the way up the tree. On the way down, each rank
+    gets the product of the small Qs above it.
+    """
+    local, factor = np.linalg.qr(matrix)
+    distance, merges = 1, []
+    while distance < comm.size and not comm.rank & distance:
+        if comm.rank + distance < comm.size:
+            own = len(factor)
+            mixing, factor = np.linalg.qr(np.vstack([factor, comm.recv(source=comm.rank + distance)]))
+            merges.append((comm.rank + distance, mixing[:own], mixing[own:]))
+        distance *= 2
+    if comm.rank:
+        comm.send(factor, comm.rank - distance)
+        above = comm.recv(source=comm.rank - distance)
+    else:
+        above = np.diag(np.copysign(1.0, factor.diagonal()))
+        factor = above @ factor
+    for other, ours, theirs in reversed(merges):
+        comm.send(theirs @ above, other)
+        above = ours @ above
+    return local @ above, comm.bcast(factor)

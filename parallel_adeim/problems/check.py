@@ -11,6 +11,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.errors import InputError, suggestion
+from ..settings.schema import SCHEMES
 from .base import Problem, defines
 from .loader import failure
 
@@ -64,7 +65,7 @@ def check_description(problem: Problem) -> None:
     )
     require(np.shape(problem.periodic) in ((), (axes,)), f"`periodic` must be one flag, or {axes} of them.")
     require(problem.stencil_width in (1, 2), "`stencil_width` must be 1 or 2.")
-    require(problem.scheme in ("tr-bdf2", "implicit-euler"), '`scheme` must be "tr-bdf2" or "implicit-euler".')
+    require(problem.scheme in SCHEMES, f"`scheme` must be {' or '.join(SCHEMES)}.")
     require(_is_positive(problem.dt) and _is_positive(problem.end_time), "`dt` and `end_time` must be above 0.")
     scales, count = problem.scales(), len(problem.variables)
     require(

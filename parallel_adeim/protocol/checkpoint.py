@@ -1,10 +1,16 @@
 """What a method needs to go on from where it stands."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..common.arrays import Array
+
+#: Of results and checkpoints. docs/formats.md has the versions.
+FORMAT_VERSION = 2
 
 
 @dataclass
@@ -38,3 +44,22 @@ class Checkpoint:
 
 def numbered(name: str, vectors: Any) -> dict[str, Array]:
     return {f"{name}_{i}": vector for i, vector in enumerate(vectors)}
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
+    return value.item()
+
+
+def _decode(entry: dict[str, Any]) -> Any:
+    return np.array(entry["array"], entry["dtype"]).reshape(entry["shape"]) if "array" in entry else entry
+
+
+def to_bytes(record: Mapping[str, Any]) -> Array:
+    """Small values and arrays as JSON, in an array of bytes."""
+    return np.frombuffer(json.dumps(record, default=_encode).encode(), np.uint8)
+
+
+def from_bytes(data: Array) -> dict[str, Any]:
+    return dict(json.loads(data.tobytes(), object_hook=_decode))

@@ -1,4 +1,4 @@
-"""What the driver asks of every method."""
+"""What a time loop asks of every method."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.timing import Phases
-from ..grid.model import Model
 from .checkpoint import Checkpoint
+from .model import Model
 
 
 class Stepper(ABC):
@@ -23,6 +23,8 @@ class Stepper(ABC):
         self.step = 0
         #: Full-model steps that a reduced method took after its start-up.
         self.fallback_steps = 0
+        #: Steps that needed Newton's method.
+        self.newton_steps = 0
         #: The latest error indicator of a reduced method.
         self.indicator = np.nan
 
@@ -74,6 +76,9 @@ class Stepper(ABC):
     def restore(self, saved: Checkpoint) -> None:
         """Go on exactly where `checkpoint` was called, on any number of ranks."""
         self.start(saved.tall["state"], int(saved.small["step"]))
+
+    def release(self) -> None:  # noqa: B027
+        """Give back the vectors' memory until the next `start`."""
 
     def close(self) -> None:  # noqa: B027
         """Free PETSc objects."""

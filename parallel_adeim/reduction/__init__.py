@@ -1,1 +1,1 @@
-"""Reduced models: ADEIM, fixed bases and error control."""
+"""Reduced models: ADEIM and fixed bases. They know the equations only through `protocol/model.py`."""

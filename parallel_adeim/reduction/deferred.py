@@ -18,16 +18,20 @@ from ..common.arrays import Array, ratio
 from ..common.collective import agreed
 from ..common.errors import StepError
 from ..compiled.simd import NARROW
-from ..grid.sample_mesh import SampleMesh
-from ..linalg.blocks import BLOCK, STRIDE, padded
+from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, padded
 from ..linalg.rows import Rows, aligned_zeros, summed
 from ..linalg.update import adapted_basis
 from ..protocol.checkpoint import Checkpoint, numbered
+from ..protocol.sample_mesh import SampleMesh
 from .refresh_kernels import rewrite, survey
 from .subspace import Subspace
 
 #: A column whose new part has less than this share of its squared norm adds no direction to the frame.
 _NOVELTY = 1e-12
+#: Nor does one below this, whose inverse would overflow in a product.
+_LEAST_NOVELTY = 1e-200
+#: Newton–Schulz squares the defect, so one below this leaves round-off, and four rounds get there from a tenth.
+_LAST_DEFECT, _MOST_ROUNDS = 1e-8, 4
 
 
 def _bordered(matrix: Array, rows: int, columns: int) -> Array:
@@ -40,11 +44,11 @@ def _bordered(matrix: Array, rows: int, columns: int) -> Array:
 class DeferredSubspace(Subspace):
     def __init__(self, rows: Rows, size: int, width: int, outside: int) -> None:
         super().__init__(rows, size, width, outside)
-        self._length = rows.ids.size
+        self._length = rows.size
         self._blocks = -(-self._length // BLOCK)
         # Odd in cache lines, so that the columns of a block fall into different cache sets.
-        self._dense = aligned_zeros(size + (width if self.outside else 1), self._blocks * BLOCK + 8)
-        self._scratch = aligned_zeros((size + width + 6) * STRIDE)
+        self._dense = aligned_zeros(size + (width if self.outside else 1), self._blocks * BLOCK + STRIDE - BLOCK)
+        self._scratch = aligned_zeros((size + width + COLUMNS_AT_ONCE) * STRIDE)
         self._frame: Array
         self._basis: Array
         self._window: Array
@@ -79,7 +83,7 @@ class DeferredSubspace(Subspace):
         """The frame and the window with that sample."""
         square, inside = products[-1], products[:-1] @ self._frame
         novelty = square - inside @ inside
-        grows = int(novelty > _NOVELTY * square and novelty > 1e-200)
+        grows = int(novelty > _NOVELTY * square and novelty > _LEAST_NOVELTY)
         frame, window = _bordered(self._frame, 1, grows), _bordered(self._window, grows, 1)[:, -self.width :].copy()
         window[: inside.size, -1] = known_part + inside
         if grows:
@@ -102,7 +106,7 @@ class DeferredSubspace(Subspace):
         patched_rows, patches = np.zeros(0, np.int64), np.zeros((0, kept))
         if self._sparse:
             patched_rows, patches = self.mesh.owned, np.array(self._sparse).T @ weights[self._count :]
-        weights = padded(weights[: self._count], 6)
+        weights = padded(weights[: self._count], COLUMNS_AT_ONCE)
         bounds, sums = np.empty(self._blocks), aligned_zeros(weights.shape[1], weights.shape[1], NARROW)
         rewrite(self._dense, weights, kept, patched_rows, patches, coefficients, out, bounds, sums, self._scratch)
         self._count, self._sparse = kept, []
@@ -218,9 +222,9 @@ def _reframed(gram: Array, size: int, window: Array) -> tuple[Array, Array, Arra
 
 def _orthonormal(matrix: Array) -> Array:
     """The nearest orthonormal matrix to one that nearly is, by Newton–Schulz iteration."""
-    for _ in range(4):
+    for _ in range(_MOST_ROUNDS):
         defect = matrix.T @ matrix - np.eye(matrix.shape[1])
         matrix = matrix - 0.5 * (matrix @ defect)
-        if np.abs(defect).max() < 1e-8:
+        if np.abs(defect).max() < _LAST_DEFECT:
             break
     return matrix

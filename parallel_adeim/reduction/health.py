@@ -2,11 +2,35 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import TINY, Array
 
 #: A run whose indicator averages more than this is suspect.
 _SUSPECT_MEAN = 0.02
 #: A suspect run has diverged once its norm is this many times what the full model's right-hand side explains.
 _RUNAWAY = 2.0
+#: A change below this share of the state is the solvers' own noise, and says nothing about the basis.
+_STILL = 1e-9
+
+
+class Reading(NamedTuple):
+    #: The share of the full predictor's change that the basis could not represent.
+    indicator: float
+    #: The logarithm of the state's norm, and its rise in a step by the full predictor.
+    log_norm: float
+    log_growth: float
+
+
+def read_refresh(inside: Array, outside: float, state: Array, reach: float, ahead: bool) -> Reading:
+    """From the newest sample's coefficients and its norm outside the basis, and the state's coefficients."""
+    change = math.hypot(outside, np.linalg.norm(inside - state))
+    indicator = outside / reach / max(change, _STILL * float(np.linalg.norm(inside)), TINY)
+    log_norm = math.log(math.hypot(*state, TINY))
+    log_growth = math.log(math.hypot(*inside, outside, TINY)) - log_norm
+    return Reading(indicator, log_norm, log_growth if ahead else -log_growth)
 
 
 @dataclass
@@ -19,7 +43,8 @@ class Health:
     last_step: int | None = None
     last_log_norm: float = 0.0
 
-    def note(self, step: int, indicator: float, log_norm: float, log_growth: float) -> None:
+    def note(self, step: int, reading: Reading) -> None:
+        indicator, log_norm, log_growth = reading
         self.refreshes, self.indicator_sum = self.refreshes + 1, self.indicator_sum + indicator
         self.largest_indicator = max(self.largest_indicator, indicator)
         if self.last_step is not None:

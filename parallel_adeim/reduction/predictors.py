@@ -7,12 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from ..common.arrays import Array
-from ..grid.model import Model
 from ..linalg.rows import summed
+from ..protocol.model import Model, invalid_state
 from ..settings.schema import AdeimSettings
-from ..stepping.explicit import invalid_state
-from ..stepping.schemes import second_order_step
+from ..stepping.schemes import SecondOrderSsp
 from .reduced_model import ReducedModel
+
+#: The states that a predictor may look back on: enough for a parabola.
+HISTORY = 3
 
 
 class SampledState:
@@ -25,10 +27,10 @@ class SampledState:
 
     def rates(self, t: float) -> Array:
         """f on the sampled rows."""
-        mesh, state = self._reduced.mesh, self.coefficients @ self._reduced.basis
+        mesh, state = self._reduced.rhs.mesh, self.coefficients @ self._reduced.basis
         if self._corrected:
             state += mesh.spread(mesh.route.back(self.correction))
-        return mesh.rates(state, t)
+        return self._reduced.rhs(state, t)
 
     def values(self) -> Array:
         """The vector on the sampled rows."""
@@ -38,7 +40,7 @@ class SampledState:
         """Add `change` on the rows in use. The others follow V·`move`, or else a fit to those rows."""
         correction = self.correction + change
         if move is None:
-            move = summed(self._reduced.mesh.model.comm, self._fit @ correction)
+            move = summed(self._reduced.rhs.mesh.comm, self._fit @ correction)
         self.coefficients = self.coefficients + move
         self.correction, self._corrected = (
             (correction - move @ self._reduced.sampled_basis) * self._used,
@@ -122,7 +124,7 @@ class SecondOrderPredictor(Predictor):
 
     def full(self, state: Array, history: Array, lift: Callable[[Array], Array], t: float) -> Array:
         out = self._buffers[(self._stages - 1) % 2]  # the one that does not hold the last stage
-        self._check(second_order_step(self._model, state, t, self._dt, self._stages, self._buffers, out), state)
+        self._check(SecondOrderSsp(self._stages).step(self._model, state, t, self._dt, self._buffers, out), state)
         return out
 
     def sampled(self, sample: SampledState, history: Array, t: float) -> None:
@@ -143,10 +145,10 @@ class RelaxedPredictor(Predictor):
 
     _EXTRAPOLATION = np.array([3.0, -3.0, 1.0])
 
-    def __init__(self, model: Model, dt: float, steps: int, stable_step: float) -> None:
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings) -> None:
         super().__init__(model, dt)
-        self._steps, self._damping = steps, 1 / (1 + dt / stable_step)
-        self.reach = 1 - (1 - self._damping) ** steps
+        self._steps, self._damping = settings.predictor_steps, 1 / (1 + dt / model.stable_step())
+        self.reach = 1 - (1 - self._damping) ** self._steps
 
     def full(self, state: Array, history: Array, lift: Callable[[Array], Array], t: float) -> Array:
         current, change, damping = lift(self._EXTRAPOLATION @ history), 0.0, self._damping
@@ -162,3 +164,11 @@ class RelaxedPredictor(Predictor):
         sample.coefficients = self._EXTRAPOLATION @ history
         for _ in range(self._steps):
             sample.add(self._damping * (start + self._dt * sample.rates(t + self._dt) - sample.values()))
+
+
+def make_predictor(model: Model, dt: float, settings: AdeimSettings) -> Predictor:
+    if settings.strategy == "lookahead" and settings.predictor == "second-order":
+        return SecondOrderPredictor(model, dt, settings)
+    if settings.strategy == "lookahead" and settings.predictor == "relaxed":
+        return RelaxedPredictor(model, dt, settings)
+    return EulerPredictor(model, dt, settings)

@@ -8,17 +8,22 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.errors import StepError
 from ..common.timing import Phases
-from ..grid.model import Model
 from ..protocol.checkpoint import Checkpoint, numbered
+from ..protocol.model import Model
 from ..protocol.stepper import Stepper
 from ..settings.schema import AdeimSettings, SolverSettings
-from ..stepping.implicit import ImplicitStepper
-from .adeim import Adeim
+from .adeim import Adeim, PrintedAdeim
 from .health import Health
 
+#: A step that no run reaches.
 NEVER = 2**62
 #: A predictor with more evaluations than this costs hundreds of implicit steps.
 _MOST_EVALUATIONS = 2000
+#: After an alarm the full model fills the window this many times, so that the new basis has forgotten the event.
+_WINDOWS = 2
+#: That stretch doubles if the next alarm comes within the first multiple of it, up to the second multiple. So a
+#: phase that cannot be reduced wastes few attempts, and its end is still noticed.
+_SOON, _LONGEST = 4, 64
 
 
 def is_hopeless(settings: AdeimSettings) -> bool:
@@ -45,8 +50,9 @@ class AdeimStepper(Stepper):
         """If the run's error is `estimated`, the indicator's guess at it brings no warning."""
         super().__init__(model, dt, phases)
         self.settings, self.startup_steps = settings, settings.startup_steps
-        self.full = ImplicitStepper(model, dt, solver.type, solver.tolerance, self.phases)
-        self.adeim = Adeim(model, dt, settings, solver.tolerance, self.phases)
+        self.full = model.full_stepper(dt, solver, self.phases)
+        form = PrintedAdeim if settings.points_every_step else Adeim
+        self.adeim = form(model, dt, settings, solver.tolerance, self.phases)
         self._estimated = estimated
         self._good = model.vector()
         self.rollbacks, self.health = 0, Health()
@@ -60,7 +66,12 @@ class AdeimStepper(Stepper):
         self._full_until = until
         recent = max(self.settings.window, self.settings.basis_size)
         count = until - step if self.settings.start == "all" else min(recent, until - step)
-        self._snapshots = np.zeros((count, self.model.grid.size))
+        self._snapshots = np.zeros((count, self.model.rows.size))
+
+    @property
+    def touched_all_rows(self) -> bool:
+        """Whether the latest step was a full step or a refresh."""
+        return not self._is_reduced or self._good_step == self.step
 
     @property
     def _is_reduced(self) -> bool:
@@ -96,18 +107,18 @@ class AdeimStepper(Stepper):
             self.full.release()
             adeim.start(self._snapshots.T)
             self._snapshots = np.zeros((0, 0))
-        if adeim.step(self.step + 1):
-            self.indicator = adeim.indicator
+        if reading := adeim.step(self.step + 1):
+            self.indicator = reading.indicator
             if self.settings.recover and not self.indicator <= self.settings.alarm:
                 raise StepError("the error indicator passed the alarm")
-            self.health.note(self.step + 1, self.indicator, adeim.log_norm, adeim.log_growth)
+            self.health.note(self.step + 1, reading)
             self._good, adeim.lifted, self._good_step = adeim.lifted, self._good, self.step + 1
 
     def _roll_back(self, target: int) -> None:
         """Replace the steps from the last good refresh to `target` by full-model steps."""
-        shortest = 2 * max(self.settings.window, self.settings.basis_size)
-        soon = self._good_step - self._full_until < 4 * self._patience
-        self._patience = min(2 * self._patience, 64 * shortest) if soon else shortest
+        shortest = _WINDOWS * max(self.settings.window, self.settings.basis_size)
+        soon = self._good_step - self._full_until < _SOON * self._patience
+        self._patience = min(2 * self._patience, _LONGEST * shortest) if soon else shortest
         self.rollbacks, self.health.last_step = self.rollbacks + 1, None
         self._start_full(self._good, self._good_step, target + self._patience)
         while self.full.step < target:
@@ -134,7 +145,7 @@ class AdeimStepper(Stepper):
         return self.adeim.space.lift(self.adeim.coefficients, rows)
 
     def sample_rows(self) -> Array | None:
-        return self.adeim.sample_rows if self._is_reduced else None
+        return self.adeim.sampler.sample_rows if self._is_reduced else None
 
     def report(self) -> dict[str, Any]:
         health = self.health
@@ -170,7 +181,7 @@ class AdeimStepper(Stepper):
             self._good[:], self._good_step = saved.tall["good"], small["good_step"]
         else:
             self.full.restore(saved)
-            self._snapshots = np.zeros((small["snapshot_count"], self.model.grid.size))
+            self._snapshots = np.zeros((small["snapshot_count"], self.model.rows.size))
             for number, snapshot in enumerate(saved.columns("snapshot")):
                 self._snapshots[number] = snapshot
 

@@ -1,12 +1,11 @@
 """The compiled solver of a reduced step, for dq̃/dt = g(q̃) = projector · f(Vq̃) on the sampled rows.
 
-A `system` is (V on the mesh rows, projector, mesh plan, reduction handle, mesh work vector, sampled work
-vector), with one basis vector a row. Every rank runs the same iteration on the same sums, in arithmetic that is
-the same on every processor, so all take the same branches. Only a rank's own part of g is reordered for speed.
+Every rank runs the same iteration on the same sums, in arithmetic that is the same on every processor, so all take
+the same branches. Only a rank's own part of g is reordered for speed.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +13,38 @@ from ..common.arrays import Array, Pointer
 from ..compiled.allreduce import sum_over_ranks
 from ..compiled.cache import exact_kernel, inline_sum, kernel
 from ..compiled.pointers import pointer, shifted
-from ..grid.sample_mesh import sampled_rates
+from ..compiled.row_function import RowFunction, evaluate
 from ..stepping.schemes import CARRY, GAMMA, STAGE
+
+#: Mesh rows that are lifted at a time, so that they stay in the first-level cache.
+_PIECE = 1024
+#: A forward difference is best at the root of the round-off.
+_NUDGE = 1e-8
+#: Broyden's correction divides by an overlap. Below this share of the move's square it would do more harm than good.
+_LEAST_OVERLAP = 0.1
+#: A Broyden step must shrink the residual to this, or a new Jacobian is the better buy.
+_BROYDEN_GAIN = 0.5
+#: Armijo's usual constant, and the share of a Newton step at which the line search gives up.
+_ARMIJO, _SHORTEST = 1e-4, 1e-4
+#: Trials in a stage. Halving the residual that often would reach any tolerance.
+_MOST_TRIALS = 100
+
+
+class Projection(NamedTuple):
+    """All that g needs. It is flat, since numba takes a nested tuple far more slowly."""
+
+    #: On the mesh rows, one vector a row.
+    basis: Array
+    projector: Array
+    #: The fields of f's RowFunction.
+    address: int
+    integers: Array
+    numbers: Array
+    work: Array
+    reduction_handle: Array
+    #: Room for a state on the mesh rows, and for f on the sampled rows.
+    state: Array
+    rates: Array
 
 
 @inline_sum
@@ -57,31 +86,31 @@ def _mix(a: float, x: Array, b: float, y: Array) -> Array:
 
 
 @kernel
-def reduced_rate(system: Any, x: Array, t: float) -> Array:
+def reduced_rate(g: Projection, x: Array, t: float) -> Array:
     """g(x); NaN where the lifted state is not physical."""
-    basis, projector, plan, handle, state, rates = system
+    basis, projector, state, rates = g.basis, g.projector, g.state, g.rates
     lifted = pointer(state)
-    for first in range(0, state.size, 1024):
-        rows = range(first, min(first + 1024, state.size))
+    for first in range(0, state.size, _PIECE):
+        rows = range(first, min(first + _PIECE, state.size))
         for i in rows:
             lifted[i] = 0.0
         for k in range(x.size):
             column, weight = shifted(pointer(basis), k * state.size), x[k]
             for i in rows:
                 lifted[i] += weight * column[i]
-    physical = sampled_rates(plan, state, t, rates)
+    physical = evaluate(RowFunction(g.address, g.integers, g.numbers, g.work), state, t, rates)
     local, total = np.empty(x.size), np.empty(x.size)
     for k in range(x.size):
         local[k] = _fast_dot(shifted(pointer(projector), k * rates.size), pointer(rates), rates.size)
     if not physical:
         local[0] = np.nan
-    sum_over_ranks(handle, local, total)
+    sum_over_ranks(g.reduction_handle, local, total)
     return total
 
 
 @exact_kernel
-def _residual(system: Any, x: Array, base: Array, weight: float, t: float) -> Array:
-    return _mix(1.0, _mix(1.0, x, -1.0, base), -weight, reduced_rate(system, x, t))
+def _residual(g: Projection, x: Array, base: Array, weight: float, t: float) -> Array:
+    return _mix(1.0, _mix(1.0, x, -1.0, base), -weight, reduced_rate(g, x, t))
 
 
 @exact_kernel
@@ -110,13 +139,13 @@ def _invert(matrix: Array) -> None:
 
 
 @exact_kernel
-def _difference(system: Any, x: Array, base: Array, weight: float, t: float, at_x: Array, inverse: Array) -> None:
+def _difference(g: Projection, x: Array, base: Array, weight: float, t: float, at_x: Array, inverse: Array) -> None:
     """Store the inverse of the residual's finite-difference Jacobian."""
-    h = 1e-8 * (_norm(x) + _norm(at_x))
+    h = _NUDGE * (_norm(x) + _norm(at_x))
     for j in range(x.size):
         moved = _mix(1.0, x, 0.0, x)
         moved[j] += h
-        column = _residual(system, moved, base, weight, t)
+        column = _residual(g, moved, base, weight, t)
         for i in range(x.size):
             inverse[i, j] = (column[i] - at_x[i]) / h
     _invert(inverse)
@@ -127,7 +156,7 @@ def _broyden(inverse: Array, move: Array, change: Array) -> None:
     """The rank-one correction after which `inverse` maps the residual's `change` to `move`."""
     mapped = _times(inverse, change)
     scale = _dot(move, mapped)
-    if scale > 0.1 * _dot(move, move):
+    if scale > _LEAST_OVERLAP * _dot(move, move):
         for j in range(move.size):
             pull = 0.0
             for i in range(move.size):
@@ -138,7 +167,7 @@ def _broyden(inverse: Array, move: Array, change: Array) -> None:
 
 @exact_kernel
 def _stage(
-    system: Any,
+    g: Projection,
     guess: Array,
     safe: Array,
     base: Array,
@@ -151,51 +180,50 @@ def _stage(
 
     Broyden's method runs while it halves the residual; otherwise Newton's method with a line search.
     """
-    x, residual = guess, _residual(system, guess, base, weight, t)
+    x, residual = guess, _residual(g, guess, base, weight, t)
     if not _norm(residual) < np.inf:
-        x, residual = safe, _residual(system, safe, base, weight, t)
+        x, residual = safe, _residual(g, safe, base, weight, t)
     exact, length = False, 1.0
-    for _ in range(100):
+    for _ in range(_MOST_TRIALS):
         size, step = _norm(residual), _times(inverse, residual)
         trial = _mix(1.0, x, -length, step)
         if size <= tolerance * _norm(x):
             return trial
-        if not size < np.inf or length < 1e-4:
+        if not size < np.inf or length < _SHORTEST:
             break
-        after = _residual(system, trial, base, weight, t)
-        if _norm(after) < (1 - 1e-4 * length if exact else 0.5) * size:
+        after = _residual(g, trial, base, weight, t)
+        if _norm(after) < (1 - _ARMIJO * length if exact else _BROYDEN_GAIN) * size:
             _broyden(inverse, _mix(1.0, trial, -1.0, x), _mix(1.0, after, -1.0, residual))
             x, residual, exact, length = trial, after, False, 1.0
         elif exact:
             length /= 2
         else:
-            _difference(system, x, base, weight, t, residual, inverse)
+            _difference(g, x, base, weight, t, residual, inverse)
             exact = True
     return _mix(np.nan, x, 0.0, x)
 
 
 @exact_kernel
-def reduced_step(
-    system: Any,
-    q: Array,
-    rate: Array,
-    t: float,
-    dt: float,
-    two_stages: bool,
-    inverse: Array,
-    tolerance: float,
+def _implicit_euler_step(
+    g: Projection, q: Array, rate: Array, t: float, dt: float, inverse: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """A step of TR-BDF2 (`two_stages`) or implicit Euler from q, where g is `rate`: the new q and its g.
+    new = _stage(g, _mix(1.0, q, dt, rate), q, q, dt, t + dt, inverse, tolerance)
+    return new, _mix(1 / dt, new, -1 / dt, q)
 
-    `inverse` is a guess at the inverse Jacobian of a stage, and is improved in place.
-    """
-    if not two_stages:
-        new = _stage(system, _mix(1.0, q, dt, rate), q, q, dt, t + dt, inverse, tolerance)
-        return new, _mix(1 / dt, new, -1 / dt, q)
+
+@exact_kernel
+def _tr_bdf2_step(
+    g: Projection, q: Array, rate: Array, t: float, dt: float, inverse: Array, tolerance: float
+) -> tuple[Array, Array]:
     weight = STAGE * dt
     guess = _mix(1.0, q, 2 * weight, _times(inverse, rate))
-    middle = _stage(system, guess, q, _mix(1.0, q, weight, rate), weight, t + GAMMA * dt, inverse, tolerance)
+    middle = _stage(g, guess, q, _mix(1.0, q, weight, rate), weight, t + GAMMA * dt, inverse, tolerance)
     guess = _mix(1.0, _mix(1 - 1 / GAMMA**2, q, 1 / GAMMA**2, middle), dt * (1 - 1 / GAMMA), rate)
     base = _mix(1 + CARRY, middle, -CARRY, q)
-    new = _stage(system, guess, middle, base, weight, t + dt, inverse, tolerance)
+    new = _stage(g, guess, middle, base, weight, t + dt, inverse, tolerance)
     return new, _mix(1 / weight, new, -1 / weight, base)
+
+
+#: By scheme, a step from q, where g is `rate`, that returns the new q and its g. `inverse` is a guess at the inverse
+#: Jacobian of a stage, and is improved in place.
+STEPS = {"implicit-euler": _implicit_euler_step, "tr-bdf2": _tr_bdf2_step}

@@ -8,12 +8,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..common.arrays import Array
-from ..grid.sample_mesh import SampleMesh
 from ..linalg.rows import Rows, summed
-from ..linalg.tsqr import right_singular, tsqr
+from ..linalg.tsqr import orthonormalise, right_singular
 from ..linalg.update import adapted_basis, project_out
 from ..protocol.checkpoint import Checkpoint, numbered
+from ..protocol.sample_mesh import SampleMesh
 
+#: The loss of orthogonality at which the basis is orthonormalised again: a little above what round-off leaves.
 _DRIFT = 1e-12
 
 
@@ -124,7 +125,7 @@ class PlainSubspace(Subspace):
     def adapt(self, states: Array) -> Array:
         old, new = self.basis, adapted_basis(self.basis, self.window, self.comm)
         if np.abs(summed(self.comm, new.T @ new) - np.eye(self.size)).max() > _DRIFT:
-            new = np.ascontiguousarray(tsqr(new, self.comm)[0])
+            new = np.ascontiguousarray(orthonormalise(new, self.comm))
         self.basis = new
         return summed(self.comm, states @ (old.T @ new))
 

@@ -1,13 +1,15 @@
 """Every setting, with its type, range and help text. None means that the problem or the run decides."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal, NewType
 
 Cells = NewType("Cells", tuple[int, ...])
 Points = NewType("Points", tuple[tuple[float, ...], ...])
 Paths = NewType("Paths", tuple[str, ...])
 Duration = NewType("Duration", float)
+#: The implicit schemes that a problem or a system may name.
+SCHEMES = ("tr-bdf2", "implicit-euler")
 
 
 def setting(default: Any, text: str, example: Any = None) -> Any:
@@ -154,3 +156,8 @@ SECTIONS: dict[str, Any] = {
     "static": StaticSettings,
     "output": OutputSettings,
 }
+
+
+def all_keys() -> list[str]:
+    keys = [f"{section}.{each.name}" for section, kind in SECTIONS.items() for each in fields(kind)]
+    return ["problem.name", *keys]

@@ -4,32 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import TINY, Array
 from ..common.errors import StepError
 from ..common.petsc import PETSc
 from ..common.timing import Phases
-from ..compiled.cache import kernel
-from ..compiled.pointers import pointer
-from ..grid.model import Model
 from ..protocol.checkpoint import Checkpoint
+from ..protocol.full_model import FullModel
 from ..protocol.stepper import Stepper
-from .schemes import CARRY, GAMMA, STAGE
+from .schemes import IMPLICIT_SCHEMES, TR_BDF2
 from .snes import FixedPointSolver, NewtonSolver, Stage, StageSolver, reason_name
 
 #: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
 _LAG = 20
-#: A TR-BDF2 step errs by this times dt times the second divided difference of f over the unit step.
-_ERROR_CONSTANT = 0.081
-
-
-@kernel
-def _mix(a: Array, b: Array, c: Array, first: Any, second: Any, out_first: Array, out_second: Array) -> None:
-    """Two combinations of three vectors in one pass."""
-    x, y, z, u, v = pointer(a), pointer(b), pointer(c), pointer(out_first), pointer(out_second)
-    for i in range(a.size):
-        p, q, r = x[i], y[i], z[i]
-        u[i] = first[0] * p + first[1] * q + first[2] * r
-        v[i] = second[0] * p + second[1] * q + second[2] * r
+#: A preconditioner serves steps from the first to the second multiple of its own, for a few more Krylov iterations.
+_SHORTER, _LONGER = 0.6, 1.7
 
 
 class ImplicitStepper(Stepper):
@@ -39,9 +27,11 @@ class ImplicitStepper(Stepper):
     "newton-unpreconditioned". A ``-snes_type`` in PETSc's options selects the Newton object and retypes it.
     """
 
+    model: FullModel
+
     def __init__(
         self,
-        model: Model,
+        model: FullModel,
         dt: float,
         solver: str = "auto",
         tolerance: float = 1e-10,
@@ -49,17 +39,18 @@ class ImplicitStepper(Stepper):
         scheme: str | None = None,
     ) -> None:
         super().__init__(model, dt, phases)
-        if solver in ("auto", "fixed-point") and (chosen := PETSc.Options().getString("snes_type", "")):
+        if solver in ("auto", "fixed-point") and (
+            chosen := PETSc.Options().getString(f"{model.options_prefix}snes_type", "")
+        ):
             solver = "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
         self._choice, self._tolerance = solver, tolerance
-        self._two_stages = (scheme or model.problem.scheme) == "tr-bdf2"
+        self._scheme = IMPLICIT_SCHEMES[scheme or model.scheme]
         self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
         self._newton: NewtonSolver | None = None
-        self.newton_steps = 0
         self._vectors: list[Array] = []
 
     def _weight(self, dt: float) -> float:
-        return STAGE * dt if self._two_stages else dt
+        return self._scheme.weight * dt
 
     def start(self, state: Array, step: int = 0) -> None:
         self.step = step
@@ -67,7 +58,7 @@ class ImplicitStepper(Stepper):
 
     def start_at(self, state: Array, t: float) -> None:
         """Begin at any time, for a caller that keeps the clock and uses `attempt` and `accept`."""
-        self._vectors = self._vectors or [self.model.vector() for _ in range(6 if self._two_stages else 4)]
+        self._vectors = self._vectors or [self.model.vector() for _ in range(2 + 2 * self._scheme.stages)]
         q, base = self._vectors[:2]
         np.copyto(q, state)
         self._last_weight = self._weight(self.dt)
@@ -76,7 +67,6 @@ class ImplicitStepper(Stepper):
         self._anchor: tuple[Array, float, float] | None = None
 
     def release(self) -> None:
-        """Give back the vectors' memory until the next `start`."""
         self._vectors = []
 
     def state(self) -> Array:
@@ -100,7 +90,7 @@ class ImplicitStepper(Stepper):
         if reason <= 0:
             self.model.check(self.state())
             cause = f", and in a state that it tried {self._fault}" if self._fault else ""
-            raise StepError(f"SNES did not converge ({reason_name(reason)}){cause}; try a smaller --dt")
+            raise StepError(f"SNES did not converge ({reason_name(reason)}){cause}; try a smaller dt")
         return self._vectors[2]
 
     def accept(self) -> None:
@@ -110,12 +100,11 @@ class ImplicitStepper(Stepper):
 
     def embedded_error(self, dt: float) -> float:
         """TR-BDF2's own estimate of the last attempt's relative error, from the second difference of f."""
-        q, old_base, x, base, middle, middle_base = self._vectors
-        bend = (q - old_base) * (self._new_weight / self._last_weight / GAMMA)
-        bend += (x - base) / (1 - GAMMA) - (middle - middle_base) / (GAMMA * (1 - GAMMA))
-        return (
-            _ERROR_CONSTANT * dt / self._new_weight * self.model.rows.norm(bend) / max(self.model.rows.norm(x), 1e-300)
+        bend, norm = (
+            TR_BDF2.second_difference(self._vectors, self._new_weight / self._last_weight),
+            self.model.rows.norm,
         )
+        return TR_BDF2.error_constant * dt / self._new_weight * norm(bend) / max(norm(self._vectors[2]), TINY)
 
     def _newton_solver(self) -> NewtonSolver:
         if self._newton is None:
@@ -129,7 +118,9 @@ class ImplicitStepper(Stepper):
 
     def _newton_stages(self, t: float, dt: float) -> int:
         weight = self._weight(dt)
-        fresh = not self._newton_left or (self._anchor is not None and not 0.6 < weight / self._anchor[1] < 1.7)
+        fresh = not self._newton_left or (
+            self._anchor is not None and not _SHORTER < weight / self._anchor[1] < _LONGER
+        )
         if fresh:
             self._newton_left = _LAG
             self._linearise(self.state(), weight, t)
@@ -154,24 +145,12 @@ class ImplicitStepper(Stepper):
         return reason
 
     def _stages(self, solver: StageSolver, t: float, dt: float, extrapolate: bool) -> int:
-        q, old_base, x, base = self._vectors[:4]
         weight = self._weight(dt)
-        ahead = float(extrapolate)
-        ratio = weight / self._last_weight  # weight·f(q) = ratio·(q − old_base)
-        if not self._two_stages:
-            _mix(q, old_base, q, (1.0, 0.0, 0.0), (1 + ahead * ratio, -ahead * ratio, 0.0), base, x)
-            return self._solve(solver, Stage(base, weight, t + dt), x, q)
-        middle, middle_base = self._vectors[4:]
-        euler = 2 * ahead * ratio
-        _mix(q, old_base, q, (1 + ratio, -ratio, 0.0), (1 + euler, -euler, 0.0), middle_base, middle)
-        reason = self._solve(solver, Stage(middle_base, weight, t + GAMMA * dt), middle, q)
-        if reason <= 0:
-            return reason
-        # The parabola through q, with slope f(q), and through the first stage.
-        bend, slope = 1 / GAMMA**2, 2 / GAMMA * (1 - 1 / GAMMA)
-        guess = (1 - bend - slope, slope, bend) if extrapolate else (0.0, 0.0, 1.0)
-        _mix(q, middle_base, middle, (-CARRY, 0.0, 1 + CARRY), guess, base, x)
-        return self._solve(solver, Stage(base, weight, t + dt), x, middle)
+
+        def solve(base: Array, t: float, x: Array, safe: Array) -> int:
+            return self._solve(solver, Stage(base, weight, t), x, safe)
+
+        return self._scheme.step(solve, self._vectors, t, dt, weight / self._last_weight, extrapolate)
 
     def report(self) -> dict[str, Any]:
         return {"newton_steps": self.newton_steps}

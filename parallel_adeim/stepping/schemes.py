@@ -1,56 +1,134 @@
-"""Explicit strong-stability-preserving Runge–Kutta schemes that go further for an evaluation than Heun's.
+"""The time schemes, side by side.
 
-For each evaluation of f, Heun's method advances by half of forward Euler's stable step, the fourth-order scheme
-by 0.6 of it, and the second-order scheme of s stages by (s − 1)/s.
+An explicit scheme's `step` writes into `out`, which may be `state`. It returns this rank's squared distance from the
+last stage, a first-order result at the same time, or NaN after a failure. For each evaluation of f, Heun's method
+advances by half of forward Euler's stable step, the fourth-order scheme by 0.6 of it, and the second-order scheme of
+s stages by (s − 1)/s.
 
-Each writes its step into `out`, which may be `state`. It returns this rank's squared distance from the last
-stage, a first-order result at the same time, or NaN after a failure.
+An implicit scheme's stages all solve x = base + weight·dt·f(x, t). `reduction/reduced_solver.py` has the same
+stages, compiled, for a reduced model's coefficients.
 """
 
-from ..common.arrays import Array
-from ..grid.model import Model
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-MOST_STAGES = 40
-#: The implicit schemes' constants. A TR-BDF2 stage solves x = b + STAGE·dt·f(x); the second stage has
-#: b = (1 + CARRY)·x₁ − CARRY·q.
+from ..common.arrays import Array
+from ..compiled.cache import kernel
+from ..compiled.pointers import pointer
+from ..protocol.model import Model
+
+
+@dataclass(frozen=True)
+class SecondOrderSsp:
+    """s Euler steps of h / (s − 1), averaged with the start. It needs two `work` vectors, or for s = 2 one."""
+
+    stages: int
+    order = 2
+
+    @property
+    def euler_steps(self) -> int:
+        """How many times a stage fits into the step."""
+        return self.stages - 1
+
+    def step(self, model: Model, state: Array, t: float, h: float, work: Sequence[Array], out: Array) -> float:
+        stages, euler, current, check = self.stages, h / self.euler_steps, state, 0.0
+        for stage in range(stages - 1):
+            check += model.sweep(current, t + stage * euler, work[stage % 2], euler, 1.0)
+            current = work[stage % 2]
+        return 0 * check + model.sweep(current, t + h, out, h / stages, 1 - 1 / stages, state, 1 / stages)
+
+    def growth(self, z: Array) -> Array:
+        """The stability function, where z is an eigenvalue times one stage's step."""
+        return (1 + (self.stages - 1) * (1 + z) ** self.stages) / self.stages
+
+
+class FourthOrderSsp:
+    """Ketcheson's scheme of ten stages. It needs three `work` vectors."""
+
+    stages, order, euler_steps = 10, 4, 6
+
+    def step(self, model: Model, state: Array, t: float, h: float, work: Sequence[Array], out: Array) -> float:
+        a, b, middle = work
+        check = model.sweep(state, t, a, h / 6, 1.0)
+        for stage in (1, 2, 3):
+            check += model.sweep(a, t + stage * h / 6, b, h / 6, 1.0)
+            a, b = b, a
+        check += model.sweep(a, t + 2 * h / 3, middle, h / 15, 0.4, state, 0.6)
+        for stage in (2, 3, 4, 5):
+            check += model.sweep(middle if stage == 2 else a, t + stage * h / 6, b, h / 6, 1.0)
+            a, b = b, a
+        middle *= -1.8
+        middle += state
+        return 0 * check + model.sweep(a, t + h, out, h / 10, 0.6, middle, -0.5)
+
+    def growth(self, z: Array) -> Array:
+        """The stability function, where z is an eigenvalue times the whole step."""
+        five = (1 + z / 6) ** 5
+        return 0.04 + 0.72 * five + 0.24 * five**2
+
+
+HEUN, FOURTH_ORDER = SecondOrderSsp(2), FourthOrderSsp()
+
+#: Solves (base, t, x, safe) in place from the guess in x, with `safe` a valid state near by. Above 0 means done.
+Solve = Callable[[Array, float, Array, Array], int]
+
+
+@kernel
+def _mix(a: Array, b: Array, c: Array, first: Any, second: Any, out_first: Array, out_second: Array) -> None:
+    """Two combinations of three vectors in one pass."""
+    x, y, z, u, v = pointer(a), pointer(b), pointer(c), pointer(out_first), pointer(out_second)
+    for i in range(a.size):
+        p, q, r = x[i], y[i], z[i]
+        u[i] = first[0] * p + first[1] * q + first[2] * r
+        v[i] = second[0] * p + second[1] * q + second[2] * r
+
+
+class ImplicitEuler:
+    stages, weight = 1, 1.0
+
+    def step(self, solve: Solve, vectors: Sequence[Array], t: float, dt: float, ratio: float, extrapolate: bool) -> int:
+        """`vectors` holds (x, base) of the last step, of this one, and of its inner stages. For the state q,
+        weight·dt·f(q) = ratio·(q − its base). Returns what the last `solve` did.
+        """
+        q, old_base, x, base = vectors
+        ahead = extrapolate * ratio
+        _mix(q, old_base, q, (1.0, 0.0, 0.0), (1 + ahead, -ahead, 0.0), base, x)
+        return solve(base, t + dt, x, q)
+
+
+#: TR-BDF2's first stage ends at GAMMA·dt. Both have the weight STAGE, and the second the base (1 + CARRY)·x₁ − CARRY·q.
 GAMMA = 2 - 2**0.5
 STAGE = GAMMA / 2
 CARRY = (1 - GAMMA) ** 2 / (GAMMA * (2 - GAMMA))
 
 
-def second_order_step(
-    model: Model, state: Array, t: float, h: float, stages: int, work: list[Array], out: Array
-) -> float:
-    """s Euler steps of h / (s − 1), averaged with the start."""
-    euler, current, check = h / (stages - 1), state, 0.0
-    for stage in range(stages - 1):
-        check += model.sweep(current, t + stage * euler, work[stage % 2], euler, 1.0)
-        current = work[stage % 2]
-    return 0 * check + model.sweep(current, t + h, out, h / stages, 1 - 1 / stages, state, 1 / stages)
+class TrBdf2:
+    """The trapezoidal rule, then the backward formula of second order."""
+
+    stages, weight = 2, STAGE
+    #: A step errs by this times dt times the second divided difference of f over the unit step.
+    error_constant = 0.081
+
+    def step(self, solve: Solve, vectors: Sequence[Array], t: float, dt: float, ratio: float, extrapolate: bool) -> int:
+        q, old_base, x, base, middle, middle_base = vectors
+        euler = 2 * extrapolate * ratio
+        _mix(q, old_base, q, (1 + ratio, -ratio, 0.0), (1 + euler, -euler, 0.0), middle_base, middle)
+        if (reason := solve(middle_base, t + GAMMA * dt, middle, q)) <= 0:
+            return reason
+        # The parabola through q, with slope f(q), and through the first stage.
+        bend, slope = 1 / GAMMA**2, 2 / GAMMA * (1 - 1 / GAMMA)
+        guess = (1 - bend - slope, slope, bend) if extrapolate else (0.0, 0.0, 1.0)
+        _mix(q, middle_base, middle, (-CARRY, 0.0, 1 + CARRY), guess, base, x)
+        return solve(base, t + dt, x, middle)
+
+    def second_difference(self, vectors: Sequence[Array], ratio: float) -> Array:
+        """Of weight·dt·f, over the step just taken."""
+        q, old_base, x, base, middle, middle_base = vectors
+        bend: Array = (q - old_base) * (ratio / GAMMA)
+        bend += (x - base) / (1 - GAMMA) - (middle - middle_base) / (GAMMA * (1 - GAMMA))
+        return bend
 
 
-def fourth_order_step(model: Model, state: Array, t: float, h: float, work: list[Array], out: Array) -> float:
-    """Ketcheson's scheme of ten stages."""
-    a, b, middle = work
-    check = model.sweep(state, t, a, h / 6, 1.0)
-    for stage in (1, 2, 3):
-        check += model.sweep(a, t + stage * h / 6, b, h / 6, 1.0)
-        a, b = b, a
-    check += model.sweep(a, t + 2 * h / 3, middle, h / 15, 0.4, state, 0.6)
-    for stage in (2, 3, 4, 5):
-        check += model.sweep(middle if stage == 2 else a, t + stage * h / 6, b, h / 6, 1.0)
-        a, b = b, a
-    middle *= -1.8
-    middle += state
-    return 0 * check + model.sweep(a, t + h, out, h / 10, 0.6, middle, -0.5)
-
-
-def second_order_growth(z: Array) -> Array:
-    """The stability function with the most stages, where z is an eigenvalue times one stage's step."""
-    return (1 + (MOST_STAGES - 1) * (1 + z) ** MOST_STAGES) / MOST_STAGES
-
-
-def fourth_order_growth(z: Array) -> Array:
-    """The stability function, where z is an eigenvalue times the whole step."""
-    five = (1 + z / 6) ** 5
-    return 0.04 + 0.72 * five + 0.24 * five**2
+TR_BDF2 = TrBdf2()
+IMPLICIT_SCHEMES: dict[str, ImplicitEuler | TrBdf2] = {"tr-bdf2": TR_BDF2, "implicit-euler": ImplicitEuler()}

@@ -9,12 +9,19 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.petsc import PETSc, default_options
-from ..grid.model import Model
-from .colouring import fill_stage_jacobian
+from ..protocol.full_model import FullModel
 
 _REASONS = PETSc.SNES.ConvergedReason
 #: A scaled state within this factor of 1 counts as being of size 1.
 _SIZE_RANGE = 100.0
+#: A stage that needs more iterations, of SNES or of one linear solve, is better tried in another way.
+_MOST_ITERATIONS, _MOST_LINEAR_ITERATIONS = 40, 300
+#: A fixed-point iteration that leaves more of the residual loses to Newton's method.
+_SLOWEST_CONTRACTION = 0.8
+#: Of a Newton step's linear solve. Three such steps reach the default tolerance, and tighter ones are no fewer.
+_LINEAR_TOLERANCE = 1e-3
+#: SNES wants a residual below its target, also one of 0. The square of this is still a number.
+_LEAST_TARGET = 1e-150
 
 
 @dataclass
@@ -35,19 +42,18 @@ class StageSolver:
     That suits a state of about its scales. One that is far smaller or larger moves the target with it.
     """
 
-    def __init__(self, model: Model, tolerance: float, prefix: str | None = None) -> None:
+    def __init__(self, model: FullModel, tolerance: float, prefix: str = "") -> None:
         self.model, self.tolerance = model, tolerance
         self.stage: Stage
-        dmda = model.grid.dmda
         # A DM holds one SNES's callbacks, so each solver has its own copy.
-        self.dm = dmda.clone()
+        self.dm = model.new_dm()
         self.residual = self.dm.createGlobalVec()
         self.unknown = self.dm.createGlobalVec()
-        self.snes = PETSc.SNES().create(dmda.getComm())
-        self.snes.setOptionsPrefix(prefix)
+        self.snes = PETSc.SNES().create(self.dm.getComm())
+        self.snes.setOptionsPrefix(model.options_prefix + prefix or None)
         self.snes.setDM(self.dm)
         self.snes.setFunction(self._evaluate, self.residual)
-        self.snes.setTolerances(atol=tolerance * math.sqrt(model.grid.global_size), rtol=0, stol=0, max_it=40)
+        self.snes.setTolerances(atol=tolerance * math.sqrt(model.rows.count), rtol=0, stol=0, max_it=_MOST_ITERATIONS)
         self._tolerances: tuple[float, float] | None = None
         self.owned = [self.snes, self.residual, self.unknown, self.dm]
 
@@ -59,11 +65,11 @@ class StageSolver:
 
     def _aim(self, size: float) -> None:
         rtol, atol = self._tolerances = self._tolerances or self.snes.getTolerances()[:2]  # with the user's options
-        size /= math.sqrt(self.model.grid.global_size)
+        size /= math.sqrt(self.model.rows.count)
         if size < 1 / _SIZE_RANGE:  # from a zero state, only the first residual tells the size
             rtol = max(rtol, _SIZE_RANGE * self.tolerance)
         atol *= min(max(1.0, size / _SIZE_RANGE), size * _SIZE_RANGE)
-        self.snes.setTolerances(rtol=rtol, atol=max(atol, 1e-150))  # SNES wants a residual below it, also one of 0
+        self.snes.setTolerances(rtol=rtol, atol=max(atol, _LEAST_TARGET))
 
     def solve(self, stage: Stage, x: Array, size: float) -> int:
         """Solve in place from the guess in `x`, for a state of norm `size`. Returns SNES's reason, above 0 if done."""
@@ -107,7 +113,7 @@ class _FusedRichardson:
             snes.monitor(iteration, norm)
             if iteration == 0 and norm < math.inf:
                 target = max(target, share * norm)
-            if norm <= target or not norm < 0.8 * last:
+            if norm <= target or not norm < _SLOWEST_CONTRACTION * last:
                 break
             last = norm
         if x is not result:
@@ -123,7 +129,7 @@ class _FusedRichardson:
 class FixedPointSolver(StageSolver):
     """The fastest solver where the step is not stiff."""
 
-    def __init__(self, model: Model, tolerance: float) -> None:
+    def __init__(self, model: FullModel, tolerance: float) -> None:
         super().__init__(model, tolerance)
         self.snes.setType("python")
         self.snes.setPythonContext(_FusedRichardson(self))
@@ -137,22 +143,22 @@ class NewtonSolver(StageSolver):
     when `linearise` is called.
     """
 
-    def __init__(self, model: Model, tolerance: float, preconditioned: bool) -> None:
+    def __init__(self, model: FullModel, tolerance: float, preconditioned: bool) -> None:
         super().__init__(model, tolerance)
         self.preconditioned = preconditioned
         ksp = self.snes.getKSP()
-        ksp.setTolerances(rtol=1e-3, max_it=300)
+        ksp.setTolerances(rtol=_LINEAR_TOLERANCE, max_it=_MOST_LINEAR_ITERATIONS)
         if preconditioned:
             self._matrix = self.dm.createMat()
-            # The DMDA colours a periodic axis only if the stencil's span divides it.
-            geometry = model.geometry
-            uneven = np.any(geometry.periodic & (geometry.cells % (2 * geometry.widths + 1) > 0))
-            self._differences = None if uneven else self._colouring_solver()
+            self._fill = model.own_jacobian()
+            self._differences = None if self._fill else self._colouring_solver()
             self.snes.setJacobian(lambda _, __, products, ___: products.assemble(), self._matrix, self._matrix)
             self.owned += [self._matrix, *(self._differences.owned if self._differences else ())]
         self.snes.setUseMF(True)
         # Before 3.24, PETSc's line search cuts every move to a length of 1e8, whatever the size of the state.
-        with default_options({"snes_linesearch_maxstep": 1e300} if PETSc.Sys.getVersion() < (3, 24) else {}):
+        with default_options(
+            {f"{model.options_prefix}snes_linesearch_maxstep": 1e300} if PETSc.Sys.getVersion() < (3, 24) else {}
+        ):
             self.snes.setFromOptions()
         self.owned.insert(0, ksp)
 
@@ -166,11 +172,13 @@ class NewtonSolver(StageSolver):
 
     def linearise(self, x: Array, weight: float, t: float) -> None:
         """Build the preconditioner at `x`."""
+        if self._fill:
+            self._fill(self._matrix, x, weight, t)
         if (helper := self._differences) is None:
-            fill_stage_jacobian(self._matrix, self.model, x, weight, t)
             return
         helper.stage = Stage(x, weight, t)
         helper.unknown.array_w[:] = x
         helper.snes.computeFunction(helper.unknown, helper.residual)
-        with default_options({"jacobian_mat_fd_type": "ds"}):
+        # Where the DM has no colouring, PETSc's default one would gather the whole pattern on every rank.
+        with default_options({f"{helper.snes.getOptionsPrefix()}mat_fd_type": "ds", "mat_coloring_type": "greedy"}):
             helper.snes.computeJacobian(helper.unknown, self._matrix, self._matrix)

@@ -1,6 +1,5 @@
-"""Checkpoints: a stepper's whole memory in grid order, with checksums."""
+"""Checkpoints as files: in grid order, with checksums."""
 
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,10 +11,10 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.collective import on_root
 from ..common.errors import InputError, RunError
-from ..grid.model import Model
-from ..protocol.checkpoint import Checkpoint
+from ..grid.model import GridModel
+from ..protocol.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, to_bytes
 from ..settings.schema import Settings
-from .result import FORMAT_VERSION, check_version
+from .result import check_version
 from .root_file import root_file
 from .safe_writes import aside, put_in_place, reading, transaction
 from .slabs import Slabs, slab_depth
@@ -23,19 +22,9 @@ from .slabs import Slabs, slab_depth
 NEWEST, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 
 
-def _encode(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
-    return value.item()
-
-
-def _decode(entry: dict[str, Any]) -> Any:
-    return np.array(entry["array"], entry["dtype"]).reshape(entry["shape"]) if "array" in entry else entry
-
-
-def write_checkpoint(folder: Path, model: Model, settings: Settings, saved: Checkpoint) -> None:
+def write_checkpoint(folder: Path, model: GridModel, settings: Settings, saved: Checkpoint) -> None:
     """Write aside, keep the newest checkpoint as the previous one, and rename. Collective."""
-    slabs, path = Slabs(model.grid, (model.grid.variables,)), folder / NEWEST
+    slabs, path = Slabs(model.grid, (model.rows.variables,)), folder / NEWEST
 
     @contextmanager
     def create() -> Iterator[Any]:
@@ -50,8 +39,7 @@ def write_checkpoint(folder: Path, model: Model, settings: Settings, saved: Chec
         if file:
             file.attrs["format_version"] = FORMAT_VERSION
             record = {"settings": settings.as_dict(), "scales": model.scales, "small": saved.small}
-            text = json.dumps(record | {"tall": list(saved.tall)}, default=_encode).encode()
-            file.create_dataset("record", data=np.frombuffer(text, np.uint8), fletcher32=True)
+            file.create_dataset("record", data=to_bytes(record | {"tall": list(saved.tall)}), fletcher32=True)
         for name, vector in saved.tall.items():
             chunks = (slab_depth(slabs.shape), *slabs.shape[1:])
             dataset = file and file.create_dataset(
@@ -70,12 +58,12 @@ def _damage_as_error(path: Path) -> Iterator[None]:
         raise RunError(f"{path} is damaged ({error})") from None
 
 
-def _read(path: Path, model: Model) -> Checkpoint:
-    slabs, comm = Slabs(model.grid, (model.grid.variables,)), model.comm
+def _read(path: Path, model: GridModel) -> Checkpoint:
+    slabs, comm = Slabs(model.grid, (model.rows.variables,)), model.comm
 
     def read_record() -> dict[str, Any]:
         with _damage_as_error(path), reading(path) as file:
-            record = dict(json.loads(file["record"][:].tobytes(), object_hook=_decode))
+            record = from_bytes(file["record"][:])
             check_version(file, path)
             for name in record["tall"]:  # a lost chunk would read as zeros, with no checksum to fail
                 dataset = file[f"tall/{name}"]
@@ -94,7 +82,7 @@ def _read(path: Path, model: Model) -> Checkpoint:
     )  # type: ignore[misc]
 
 
-def read_checkpoint(folder: Path, model: Model) -> tuple[Checkpoint | None, list[str]]:
+def read_checkpoint(folder: Path, model: GridModel) -> tuple[Checkpoint | None, list[str]]:
     """The newest sound checkpoint, or None if the run never wrote one, and what was wrong with newer ones."""
     damaged: list[Path] = []
     complaints = []

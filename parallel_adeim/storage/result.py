@@ -11,9 +11,9 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.errors import InputError, suggestion
+from ..protocol.checkpoint import FORMAT_VERSION
 from .safe_writes import Overtaken, reading
 
-FORMAT_VERSION = 2
 SOLUTION, SUMMARY = "solution.h5", "summary.json"
 T = TypeVar("T")
 #: Seconds for which a read is repeated while a running job keeps overtaking it.

@@ -13,9 +13,10 @@ from .. import __version__
 from ..common.arrays import Array
 from ..common.collective import on_root
 from ..common.errors import InputError
-from ..grid.model import Model
+from ..grid.model import GridModel
+from ..protocol.checkpoint import FORMAT_VERSION
 from ..settings.schema import Settings
-from .result import FORMAT_VERSION, SOLUTION
+from .result import SOLUTION
 from .root_file import root_file
 from .safe_writes import aside, journal_of, put_in_place, reading, transaction
 from .slabs import Slabs, slab_depth
@@ -34,7 +35,7 @@ def _append(dataset: Any, values: Any) -> None:
     dataset[count:] = values
 
 
-def field_paths(model: Model) -> dict[str, str]:
+def field_paths(model: GridModel) -> dict[str, str]:
     """Where each saved quantity goes. Variables that are not fields are kept too, to give the whole state."""
     fields = model.problem.fields or model.names
     hidden = [name for name in model.problem.variables if name not in fields]
@@ -44,10 +45,10 @@ def field_paths(model: Model) -> dict[str, str]:
 class SolutionWriter:
     """All methods are collective, and each is one transaction."""
 
-    def __init__(self, folder: Path, model: Model) -> None:
+    def __init__(self, folder: Path, model: GridModel) -> None:
         self._folder, self._path, self._model, self._comm = folder, folder / SOLUTION, model, model.comm
         self._paths, self._describe_after = field_paths(model), 0.0
-        self._cells, self._rows = Slabs(model.grid), Slabs(model.grid, (model.grid.variables,))
+        self._cells, self._rows = Slabs(model.grid), Slabs(model.grid, (model.rows.variables,))
 
     def create(self, settings: Settings, probe_cells: Array, texts: Mapping[str, bytes]) -> None:
         def work() -> None:
@@ -91,7 +92,7 @@ class SolutionWriter:
             _growing(file, name, dtype=np.int64)
         _growing(file, "indicator/value")
         for name in ("error/difference", "error/reference"):
-            _growing(file, name, (model.grid.variables,))
+            _growing(file, name, (model.rows.variables,))
 
     def write(self, series: Mapping[str, Array], frame: tuple[int, float, Array, Array | None] | None = None) -> None:
         """Append rank 0's `series` by dataset name, and a `frame` of (step, time, state, sampled local rows)."""

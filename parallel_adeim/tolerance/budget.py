@@ -1,37 +1,29 @@
-"""What a step may cost and how much error it may add.
-
-Costs are modelled, in about nanoseconds of one core, and never timed: a run must repeat bit for bit.
-"""
+"""How much error a step may add."""
 
 import math
 from dataclasses import dataclass
 
+from ..common.arrays import TINY
+
 #: The error that a run with no stated tolerance is held to.
 DEFAULT_TOLERANCE = 1e-2
-
-#: A call from the interpreter, and one row of a right-hand side.
-CALL, ROW = 4000.0, 2.0
-
-
-def evaluation_cost(rows: int) -> float:
-    return CALL + ROW * rows
-
-
-def implicit_step_cost(rows: int, axes: int) -> float:
-    """A stiff TR-BDF2 step by preconditioned Newton–Krylov."""
-    return 150 * CALL + (80 if axes == 1 else 500) * ROW * rows
-
-
-def factor_cost(rows: int, columns: int) -> float:
-    """The triangular factor of a snapshot matrix, and its SVD."""
-    return (0.15 * rows + 400) * columns**2
+#: Error control aims at a tolerance and is no bound. A run warns once it is off by this many times as much.
+WARNING_FACTOR = 3
+#: The share of the tolerance at which a solve ends, so that ten thousand of them do not use it up.
+SOLVER_SHARE = 1e-5
+#: The share of the run from which on time is counted in decades, and −ln of it. Faster transients share one allowance.
+_EARLY, _LOG_SPAN = 1e-4, 9.21
+#: The error of a step over a jump shrinks no faster than the step. So any step may add this share of the tolerance.
+_ANY_STEP = 1e-6
+#: An error counts for so many of its decay times, and a share of it for ever: a part of any error at a front is a
+#: shift, which never decays.
+_DECAY_TIMES, _FOR_EVER = 100, 0.1
+#: The usual guards of a step controller: aim a little low, so that few steps are redone, and trust one estimate for
+#: only so much of a change. After a failure there is no estimate, and the step is cut by the last.
+_AIM, _MOST_SHRINK, _MOST_GROWTH, _CUT = 0.85, 0.2, 3.0, 4
 
 
-def reduced_step_cost(mesh_rows: float, size: int) -> float:
-    return 10 * CALL + 7 * mesh_rows * (ROW + 0.16 * size)
-
-
-@dataclass(frozen=True)
+@dataclass
 class ErrorBudget:
     """Shares the tolerance out over the run: once evenly, and once evenly in log time for early transients.
 
@@ -43,29 +35,23 @@ class ErrorBudget:
 
     def rate(self, t: float) -> float:
         """The relative error that a unit of time at `t` may add."""
-        early = 1e-4 * self.end_time
-        return self.tolerance * (1 / self.end_time + 1 / ((t + early) * 9.21))  # ln 10⁴
+        early = _EARLY * self.end_time
+        return self.tolerance * (1 / self.end_time + 1 / ((t + early) * _LOG_SPAN))
 
     def allowed(self, t: float, h: float) -> float:
-        """`rate` for a step of length `h`. The error of a step over a jump shrinks no faster than the step, so
-        however short a step is, it may add a millionth of the tolerance.
-        """
-        return max(self.rate(t), 1e-6 * self.tolerance / h)
+        """`rate` for a step of length `h`."""
+        return max(self.rate(t), _ANY_STEP * self.tolerance / h)
 
     def lasting_share(self, damping: float) -> float:
-        """The share of a local error that is counted, if the model damps it at this rate.
-
-        An error counts for a hundred of its decay times, and a tenth of it for ever: a part of any error at a
-        front is a shift, which never decays.
-        """
-        return max(1 / (1 + max(damping, 0.0) * self.end_time / 100), 0.1)
+        """The share of a local error that is counted, if the model damps it at this rate."""
+        return max(1 / (1 + max(damping, 0.0) * self.end_time / _DECAY_TIMES), _FOR_EVER)
 
 
 def resized(step: float, error: float, allowed: float, order: int) -> float:
     """The step at which the error per unit of time, of `order` 1, 2 or 4, would be a little below `allowed`."""
     if not error < math.inf:
-        return step / 4
-    factor = allowed / max(error, 1e-300)
+        return step / _CUT
+    factor = allowed / max(error, TINY)
     for _ in range(order // 2):  # unlike a power, a root has the same bits on every rank
         factor = math.sqrt(factor)
-    return step * min(max(0.85 * factor, 0.2), 3.0)
+    return step * min(max(_AIM * factor, _MOST_SHRINK), _MOST_GROWTH)

@@ -14,10 +14,14 @@ import numpy as np
 from ..common.arrays import Array, ratio
 from ..common.errors import StepError
 from ..protocol.checkpoint import Checkpoint
+from ..protocol.full_model import FullModel
 from ..protocol.stepper import Stepper
-from ..settings.schema import Settings
-from .budget import DEFAULT_TOLERANCE, ErrorBudget, evaluation_cost, implicit_step_cost
-from .controlled import ControlledModel, Wish
+from ..settings.schema import SolverSettings
+from ..stepping.schemes import FOURTH_ORDER
+from .budget import DEFAULT_TOLERANCE, SOLVER_SHARE, WARNING_FACTOR, ErrorBudget
+from .controlled import ControlledModel
+from .controller import Wish
+from .costs import evaluation_cost, implicit_step_cost
 
 #: The companion's share of the error that the run is held to, and of the run's error so far.
 _SHARE = 0.2
@@ -31,6 +35,8 @@ _PATIENCE, _GRACE = 30, 3000
 _ROUND_OFF = 1e-12
 #: Scaled variables that differ by this factor are badly scaled.
 _UNEVEN = 300
+#: Steps of this share of the run's err by a quarter as much or less, which is fine enough.
+_FINER = 0.5
 
 
 @dataclass
@@ -52,19 +58,20 @@ class Companion:
     #: State-sized vectors that it holds.
     VECTORS = 16
 
-    def __init__(self, stepper: Stepper, settings: Settings) -> None:
-        run, model = settings.run, copy.copy(stepper.model)  # a copy counts its own evaluations
-        tolerance = run.tolerance or DEFAULT_TOLERANCE
-        self._stepper, self._run, self._model = stepper, run, model
-        self._limit = 3 * run.tolerance if run.tolerance else DEFAULT_TOLERANCE
-        tick = model.comm.bcast(run.dt if run.tolerance else min(run.dt, model.problem.time_step(run.grid)))
-        budget = ErrorBudget(_SHARE * tolerance, run.end_time)
-        self._full = ControlledModel(model, tick, budget, min(1e-5 * tolerance, 1e-10))
-        rows = model.grid.global_size
-        self._step_cost = max(implicit_step_cost(rows, model.geometry.axes), 10 * evaluation_cost(rows))
+    def __init__(
+        self, model: FullModel, stepper: Stepper, tolerance: float | None, end_time: float, tick: float, remedy: str
+    ) -> None:
+        """A source that lasts longer than `tick` is found. `remedy` ends a warning that has no known cause."""
+        model, aim = copy.copy(model), tolerance or DEFAULT_TOLERANCE  # a copy counts its own evaluations
+        self._stepper, self._model, self._tolerance, self._usual_remedy = stepper, model, tolerance, remedy
+        self._limit = WARNING_FACTOR * tolerance if tolerance else DEFAULT_TOLERANCE
+        self.budget = ErrorBudget(_SHARE * aim, end_time)
+        self._full = ControlledModel(model, tick, self.budget, min(SOLVER_SHARE * aim, SolverSettings.tolerance))
+        rows = model.rows.count
+        self._step_cost = max(implicit_step_cost(rows, model.axes), FOURTH_ORDER.stages * evaluation_cost(rows))
         self._record = Record(credit=_GRACE * self._step_cost)
         #: By variable, the largest squared norms of the error in a saved frame, and of the state at any time.
-        self._peaks = np.zeros((2, model.grid.variables))
+        self._peaks = np.zeros((2, model.rows.variables))
 
     def start(self, state: Array) -> None:
         self._full.restart(state, 0.0)
@@ -82,21 +89,23 @@ class Companion:
                 record.failure = f"before t = {stepper.time:.4g}, {error}"
                 return
             self._compare(saved)
-        ahead = min(_STEPS_BETWEEN * self._full.step_size / stepper.dt, stepper.step / 2)
+        ahead = min(_STEPS_BETWEEN * self._full.control.step_size / stepper.dt, stepper.step / 2)
         record.step, record.due = stepper.step, stepper.step + max(int(ahead), 1)
 
     def _catch_up(self) -> None:
         stepper, record = self._stepper, self._record
         (h, order), span = stepper.pace(), (stepper.step - record.step) * stepper.dt
-        # Half the run's step is fine enough. The explicit scheme's stages are a sixth of its step.
-        rate = max(_SHARE * record.error / stepper.time, _FINEST / self._run.end_time)
-        self._full.wish = Wish(rate, h / 2 if order == 4 else 3 * h, h / 2)
+        rate = max(_SHARE * record.error / stepper.time, _FINEST / self.budget.end_time)
+        stages = (
+            1 if order == FOURTH_ORDER.order else FOURTH_ORDER.euler_steps
+        )  # against a lower order, a stage is a step
+        self._full.controller.wish = Wish(rate, _FINER * stages * h, _FINER * h)
         self._full.most_work = record.credit = record.credit + _PATIENCE * self._step_cost * span / h
         if span:
             self._full.cover(record.step * stepper.dt, span)
 
     def _compare(self, saved: bool) -> None:
-        squares = self._model.squares(self._stepper.state() - self._full.state, self._full.state)
+        squares = self._model.rows.squares(self._stepper.state() - self._full.state, self._full.state)
         wrong, right = map(math.fsum, squares)
         self._record.error = math.sqrt(wrong / right) if right else float(wrong > 0)
         self._peaks = np.maximum(self._peaks, squares * [[saved], [1]])
@@ -106,36 +115,34 @@ class Companion:
         """The relative error of the scaled state at the last comparison."""
         return None if self._record.failure or not math.isfinite(self._record.error) else self._record.error
 
-    def _warning(self) -> str | None:
+    def warning(self) -> str | None:
         if (error := self.error) is None:
             cause = self._record.failure or "its state is not finite"
             return f"The error is unknown and may be large. The accurate run alongside stopped: {cause}."
-        above = "over three times the tolerance" if self._run.tolerance else f"above {self._limit:.0%}"
+        above = "over three times the tolerance" if self._tolerance else f"above {self._limit:.0%}"
         if error > self._limit:
             return f"The estimated error, {error:.2g}, is {above}. {self._remedy()}"
-        wrong, right = np.sqrt(self._peaks / self._model.geometry.cell_count)
+        wrong, right = np.sqrt(self._peaks / self._model.rows.cell_count)
         typical = min(right.max(), 1.0)
         errors = ratio(wrong, np.where(right > _ROUND_OFF * typical, right, typical))
         if errors.max() <= self._limit:
             return None
         return (
-            f"In a saved frame the estimated error of {self._model.problem.variables[int(errors.argmax())]} is "
+            f"In a saved frame the estimated error of {self._model.variable_names[int(errors.argmax())]} is "
             f"{errors.max():.2g} of its largest norm, which is {above}. {self._remedy()}"
         )
 
     def _remedy(self) -> str:
-        sizes = np.sqrt(self._peaks[1] / self._model.geometry.cell_count)
+        sizes = np.sqrt(self._peaks[1] / self._model.rows.cell_count)
         present = sizes > _ROUND_OFF * min(sizes.max(), 1.0)
         if present.any() and sizes.max() > _UNEVEN * sizes[present].min():
             scales = ", ".join(f"{size:.0e}" for size in np.where(present, sizes, 1) * self._model.scales)
-            return f"Some variables hardly count beside the others: have the problem's `scales` return ({scales})."
-        if self._run.tolerance:
-            return "Lower --tolerance. If the error does not fall with it, the flow is chaotic."
-        return f"Lower --dt from {self._run.dt:g}, or state a --tolerance."
+            return f"Some variables hardly count beside the others: set `scales` to ({scales})."
+        return self._usual_remedy
 
     def report(self) -> dict[str, Any]:
         """Entries for summary.json."""
-        warning = self._warning()
+        warning = self.warning()
         return {"estimated_error": self.error, "warnings": [warning] if warning else []}
 
     def checkpoint(self) -> Checkpoint:

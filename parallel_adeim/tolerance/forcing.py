@@ -12,8 +12,9 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.collective import agreed
-from ..grid.model import Model
 from ..linalg.rows import summed
+from ..protocol.model import Model
+from .scheduler import parts
 
 #: One above the order of the best scheme, so that calm is never the stricter demand on a smooth source.
 _DEGREE = 5
@@ -23,6 +24,10 @@ _FEWEST, MOST_TICKS = 8, 1024
 _COARSE = 256
 #: A signal is known to this share of its size.
 _ROUND_OFF = 1e-12
+#: The share of the error budget for what a calm stretch hides. The rest is for the steps' own errors.
+_HIDDEN_SHARE = 0.1
+#: A polynomial follows a jump to within about a third of its height.
+_JUMP_OVER_MISFIT = 3
 
 
 @dataclass
@@ -33,7 +38,7 @@ class Stretch:
     largest_rate: float = 0.0
 
 
-@lru_cache(64)
+@lru_cache
 def _polynomials(points: int) -> Array:
     return np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, points), _DEGREE))[0]
 
@@ -78,9 +83,9 @@ class Forcing:
         """Divide a span of up to MOST_TICKS. A calm stretch hides no rate of change above `allowed`, relative to
         the state's norm or to `least_size`.
         """
-        intervals = max(math.ceil(span / self.tick - 1e-9), _FEWEST)
+        intervals = max(parts(span, self.tick), _FEWEST)
         signal = self._signal(state, t, span, intervals)
-        hidden = 0.1 * allowed * max(self._model.rows.norm(state), least_size)
+        hidden = _HIDDEN_SHARE * allowed * max(self._model.rows.norm(state), least_size)
 
         def divide() -> list[Stretch]:
             largest = float(np.linalg.norm(signal, axis=1).max())
@@ -91,4 +96,4 @@ class Forcing:
     def hidden_error(self, state: Array, t: float, h: float) -> float:
         """About what a step loses to a jump or kink inside it. Its halves may lose the same, and so not show it."""
         signal = self._signal(state, t, h, _FEWEST)
-        return 3 * h * agreed(self._model.comm, lambda: _misfit(signal))
+        return _JUMP_OVER_MISFIT * h * agreed(self._model.comm, lambda: _misfit(signal))

@@ -5,13 +5,15 @@ import math
 import numpy as np
 
 from ..common.arrays import Array
-from ..grid.model import Model
+from ..protocol.model import Model
 from .budget import ErrorBudget
 
 #: The first part's share. In exact halves, a step over a jump often errs just as the whole one does.
 NEAR_HALF = 0.4596
 #: A step loses a variable if it errs by the first share of that variable plus the second of the whole state.
 _LOST, _TRACE = 0.5, 1e-9
+#: A difference below this share of the state has no direction whose damping could be measured.
+_ROUND_OFF = 1e-13
 
 
 def local_error(
@@ -29,11 +31,11 @@ def local_error(
     The error is infinite if the step loses a variable, however small: a trace species that turns negative can blow up.
     """
     difference, rate, change = work
-    wrong, right = model.squares(np.subtract(whole, halves, out=difference), halves)
+    wrong, right = model.rows.squares(np.subtract(whole, halves, out=difference), halves)
     size, state_size = math.sqrt(sum(wrong.tolist())), math.sqrt(sum(right.tolist()))
     if len(right) > 1 and (np.sqrt(wrong) > _LOST * np.sqrt(right) + _TRACE * max(state_size, least_size)).any():
         return math.inf, state_size
-    if not size > 1e-13 * state_size:
+    if not size > _ROUND_OFF * state_size:
         return size, state_size
     model.sweep(halves, t, rate, 1.0)
     model.sweep(whole, t, change, 1.0, 0.0, rate, -1.0)

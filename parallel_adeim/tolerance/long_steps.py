@@ -8,12 +8,12 @@ import numpy as np
 from ..common.arrays import Array, ratio
 from ..common.collective import agreed
 from ..common.errors import StepError
-from ..grid.model import Model
-from ..grid.sample_mesh import SampleMesh
 from ..linalg.rows import Rows, summed
 from ..linalg.tsqr import triangular_factor
+from ..protocol.model import Model
 from ..reduction.reduced_model import ReducedModel
-from .budget import ErrorBudget, factor_cost, reduced_step_cost, resized
+from .budget import SOLVER_SHARE, ErrorBudget, resized
+from .costs import factor_cost, reduced_step_cost
 
 #: Sampled cells for each basis vector.
 CELLS_A_MODE = 16
@@ -21,6 +21,12 @@ CELLS_A_MODE = 16
 TRUNCATION, TRIAL = 0.005, 0.1
 #: The share of the error budget for reduced steps: the phase errors of an oscillation add up, with no cancelling.
 _STEP_SHARE = 0.2
+#: Reduced steps must be this many times cheaper than the full model's, to make up for their checks and a new trial.
+_GAIN = 2
+#: Rounds of the search for the first step. Each may change it severalfold.
+_ROUNDS = 3
+#: In factors: building a basis and its mesh. In steps: a round of that search, and for each mode the first Jacobian.
+_BUILD_COST, _ROUND_COST, _MODE_COST = 3, 3, 0.25
 
 
 class LongSteps:
@@ -32,14 +38,16 @@ class LongSteps:
 
     def __init__(self, model: Model, basis: Array, tolerance: float) -> None:
         self.model, self.basis = model, basis
-        size, variables = len(basis), model.grid.variables
+        size, variables = len(basis), model.rows.variables
         leverage = np.einsum("kr,kr->r", basis, basis).reshape(-1, variables).sum(axis=1)
-        chance = np.minimum(CELLS_A_MODE / 2 * (leverage + size / model.geometry.cell_count), 1)
+        chance = np.minimum(CELLS_A_MODE / 2 * (leverage + size / model.rows.cell_count), 1)
         draws = Rows(model.comm, model.rows.ids[::variables]).noise(1) / 2 + 0.5
         cells = np.flatnonzero(draws < chance)
-        self.mesh = mesh = SampleMesh(model, (cells[:, None] * variables + np.arange(variables)).ravel())
+        self.mesh = mesh = model.sample_mesh((cells[:, None] * variables + np.arange(variables)).ravel())
         weights = mesh.route.forward(np.repeat(chance[cells] ** -0.5, variables))
-        self.reduced = ReducedModel(mesh, mesh.fetch(basis), weights, tolerance * 1e-5)
+        self.reduced = ReducedModel(
+            model, model.sampled_rhs(mesh), mesh.fetch(basis), weights, tolerance * SOLVER_SHARE
+        )
         self.step_cost = reduced_step_cost(model.rows.total(mesh.size), size)
 
     def project(self, state: Array) -> Array:
@@ -96,7 +104,7 @@ def try_reduction(
     """
     tolerance, order = budget.tolerance, np.argsort(times)
     trained, tested = order[:-held_out], order[-held_out - 1 :]
-    trial = Trial(factor_cost(model.grid.global_size, len(times)))
+    trial = Trial(factor_cost(model.rows.count, len(times)))
     factor = triangular_factor(snapshots.T, model.comm)
     norms = agreed(model.comm, lambda: np.linalg.norm(factor, axis=0))
     if not norms.min() > 0:
@@ -114,13 +122,13 @@ def try_reduction(
     weights = np.zeros((len(combinations), len(times)))
     weights[:, trained] = combinations
     steps = LongSteps(model, weights @ snapshots, tolerance)
-    trial.cost *= 3
-    shortest = 2 * steps.step_cost / full_cost_rate
+    trial.cost *= _BUILD_COST
+    shortest = _GAIN * steps.step_cost / full_cost_rate
     q, h = truth[:, tested[0]], times[tested[1]] - times[tested[0]]
     try:
-        for _ in range(3):
+        for _ in range(_ROUNDS):
             h = steps.accurate_step(q, times[tested[0]], h, budget.rate(times[tested[0]]))
-        trial.cost += (9 + len(q) / 4) * steps.step_cost
+        trial.cost += (_ROUNDS * _ROUND_COST + len(q) * _MODE_COST) * steps.step_cost
         if h < shortest:
             return trial
         for start, end in zip(tested[:-1], tested[1:], strict=True):

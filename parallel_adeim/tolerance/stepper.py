@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import TINY, Array
 from ..common.errors import StepError
 from ..common.timing import Phases
-from ..grid.model import Model
 from ..protocol.checkpoint import Checkpoint, numbered
+from ..protocol.full_model import FullModel
 from ..protocol.stepper import Stepper
 from ..settings.schema import Settings
-from .budget import ErrorBudget, factor_cost
-from .controlled import FOURTH, ControlledModel
+from .budget import SOLVER_SHARE, WARNING_FACTOR, ErrorBudget
+from .controlled import ControlledModel
+from .controller import FOURTH
+from .costs import factor_cost
 from .forcing import MOST_TICKS
 from .long_steps import LongSteps, try_reduction
+from .scheduler import parts
 
 #: Snapshots kept, and how many of the newest a trial predicts. They are spaced to span the last half of the run so far.
 SNAPSHOTS, HELD_OUT = 60, 10
@@ -25,6 +28,17 @@ SPACING = math.log(2) / SNAPSHOTS
 _TRIAL_SHARE = 0.04
 #: Reduced steps between two checks against the full residual.
 _CHUNK = 24
+#: Snapshots before the first trial, so that it trains on twice as many as it predicts. To have them in time, they
+#: are kept from the second share of that trial's work on.
+_FEWEST_SNAPSHOTS, _SNAPSHOTS_FROM = 3 * HELD_OUT, 1 / 3
+#: New snapshots between two trials, or the second would repeat the first.
+_BETWEEN_TRIALS = 3
+#: Past these shares of the tolerance and of the run, a new basis has too little left to pay for its trial.
+_ERROR_SPENT, _TIME_SPENT = 0.7, 0.9
+#: Ticks in a span that make the loss from rounding to whole ticks small, and the fewest spans from frame to frame.
+_TICKS_A_SPAN, _SPANS_A_FRAME = 16, 4
+#: Keeps round-off from taking a tick off a span.
+_SLACK = 1e-9
 
 
 @dataclass
@@ -53,13 +67,13 @@ class ToleranceStepper(Stepper):
     Reduced steps are computed a chunk ahead, and handed out only once the chunk's end has passed its check.
     """
 
-    def __init__(self, model: Model, settings: Settings, phases: Phases) -> None:
+    def __init__(self, model: FullModel, settings: Settings, phases: Phases) -> None:
         super().__init__(model, settings.run.dt, phases)
         self._output, self._tolerance = settings.output, settings.run.tolerance or 0.0
         self._budget = ErrorBudget(self._tolerance, settings.run.end_time)
-        self._full = ControlledModel(model, self.dt, self._budget, 1e-5 * self._tolerance)
-        self._snapshots, self._times = np.zeros((SNAPSHOTS, model.grid.size)), np.zeros(SNAPSHOTS)
-        self._first_trial = factor_cost(model.grid.global_size, SNAPSHOTS) / _TRIAL_SHARE
+        self._full = ControlledModel(model, self.dt, self._budget, SOLVER_SHARE * self._tolerance)
+        self._snapshots, self._times = np.zeros((SNAPSHOTS, model.rows.size)), np.zeros(SNAPSHOTS)
+        self._first_trial = factor_cost(model.rows.count, SNAPSHOTS) / _TRIAL_SHARE
         self._ledger = Ledger(trial_due=self._first_trial)
         self._reduced: LongSteps | None = None
         #: While reduced: a row of (step, coefficients…) for the present and for each checked step ahead.
@@ -84,37 +98,37 @@ class ToleranceStepper(Stepper):
     def _advance_full(self, limit: int) -> None:
         full, ledger = self._full, self._ledger
         # A span holds a whole number of steps, and enough ticks that little is lost in rounding to one.
-        ticks = min(full.step_size / self.dt, limit)
-        least = max(self._output.probe_every, min(16, self._output.save_every // 4), 1)
-        span = min(int(math.ceil(least / ticks) * ticks + 1e-9), limit - self.step)
+        ticks = min(full.control.step_size / self.dt, limit)
+        least = max(self._output.probe_every, min(_TICKS_A_SPAN, self._output.save_every // _SPANS_A_FRAME), 1)
+        span = min(int(math.ceil(least / ticks) * ticks + _SLACK), limit - self.step)
         with self.phases("full model"):
             full.cover(self.time, span * self.dt)
         self.step += span
         self.fallback_steps += span if ledger.bases else 0
-        if self.time >= (1 + SPACING) * self._times.max() and full.control.work > self._first_trial / 3:
+        if self.time >= (1 + SPACING) * self._times.max() and full.control.work > _SNAPSHOTS_FROM * self._first_trial:
             self._snapshots[ledger.taken % SNAPSHOTS], self._times[ledger.taken % SNAPSHOTS] = (
                 full.state,
                 self.time,
             )
             ledger.taken, ledger.fresh = ledger.taken + 1, ledger.fresh + 1
-            ready = ledger.taken >= 3 * HELD_OUT and ledger.fresh > HELD_OUT
-            ready &= ledger.reduced_error < 0.7 * self._tolerance
-            if ready and full.control.work >= ledger.trial_due and self.time < 0.9 * self._budget.end_time:
+            ready = ledger.taken >= _FEWEST_SNAPSHOTS and ledger.fresh > HELD_OUT
+            ready &= ledger.reduced_error < _ERROR_SPENT * self._tolerance
+            if ready and full.control.work >= ledger.trial_due and self.time < _TIME_SPENT * self._budget.end_time:
                 with self.phases("trials"):
                     self._try_reduction()
 
     def _try_reduction(self) -> None:
         full, ledger, count = self._full, self._ledger, min(self._ledger.taken, SNAPSHOTS)
         trial = try_reduction(
-            self.model, self._snapshots[:count], self._times[:count], HELD_OUT, self._budget, full.cost_rate
+            self.model, self._snapshots[:count], self._times[:count], HELD_OUT, self._budget, full.scheduler.cost_rate
         )
-        ledger.trial_due, ledger.fresh = full.control.work + trial.cost / _TRIAL_SHARE, HELD_OUT - 2
+        ledger.trial_due, ledger.fresh = full.control.work + trial.cost / _TRIAL_SHARE, HELD_OUT + 1 - _BETWEEN_TRIALS
         if trial.steps is not None:
             self._reduced, self._queue = (
                 trial.steps,
                 np.array([[self.step, *trial.steps.project(full.state)]]),
             )
-            ledger.reduced_step, ledger.error_per_defect = trial.step, trial.error / max(trial.defect, 1e-300)
+            ledger.reduced_step, ledger.error_per_defect = trial.step, trial.error / max(trial.defect, TINY)
             ledger.error_per_time, ledger.since = trial.error / trial.span, self.time
             ledger.earlier_error = ledger.reduced_error
             ledger.bases, ledger.basis_size, ledger.fresh = ledger.bases + 1, len(trial.steps.basis), 0
@@ -124,7 +138,7 @@ class ToleranceStepper(Stepper):
         ledger, forcing, q = self._ledger, self._full.forcing, self._queue[0, 1:].copy()
         try:
             h = reduced.accurate_step(q, self.time, ledger.reduced_step, self._budget.rate(self.time))
-            most_ticks = min(self._output.save_every / 4, MOST_TICKS if forcing else math.inf)
+            most_ticks = min(self._output.save_every / _SPANS_A_FRAME, MOST_TICKS if forcing else math.inf)
             ledger.reduced_step = h = min(h, most_ticks * self.dt)
             ends = np.arange(1, _CHUNK + 1) * max(int(h / self.dt), 1)
             ends = np.unique(np.minimum(ends, limit - self.step))
@@ -135,7 +149,7 @@ class ToleranceStepper(Stepper):
                     stretches = forcing.stretches(q @ reduced.basis, t, span, self._budget.rate(t))
                     if len(stretches) > 1 or stretches[0].rough:
                         raise StepError("a source changes within the step")
-                q, end = reduced.after(q, t, span, math.ceil(span / h - 1e-9)), t + span
+                q, end = reduced.after(q, t, span, parts(span, h)), t + span
                 rows.append([self.step + last, *q])
                 if forcing or last == ends[-1]:  # a source may come and go between the sampled rows
                     defect = float(np.maximum(defect, reduced.defect(q, end)))
@@ -144,7 +158,7 @@ class ToleranceStepper(Stepper):
             error = ledger.earlier_error + max(from_defect, ledger.error_per_time * (end - ledger.since))
         except StepError:
             error = math.inf
-        if error <= self._tolerance and reduced.step_cost / h < self._full.cost_rate:
+        if error <= self._tolerance and reduced.step_cost / h < self._full.scheduler.cost_rate:
             self._queue = np.vstack([self._queue, rows])
             ledger.reduced_error, ledger.reduced_steps = (
                 max(ledger.reduced_error, error),
@@ -181,7 +195,7 @@ class ToleranceStepper(Stepper):
             "tolerance. Measure the error with --estimate-error."
         )
         return {
-            "warnings": [warning] * (self.indicator > 3 and not self._output.estimate_error),
+            "warnings": [warning] * (self.indicator > WARNING_FACTOR and not self._output.estimate_error),
             "tolerance": {
                 **{f"{scheme}_steps": count for scheme, count in control.steps.items()},
                 "reduced_steps": ledger.reduced_steps,

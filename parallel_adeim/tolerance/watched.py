@@ -4,21 +4,27 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ..common.arrays import Array
+from ..common.arrays import TINY, Array
 from ..common.errors import StepError
 from ..common.timing import Phases
-from ..grid.model import Model
 from ..protocol.checkpoint import Checkpoint
+from ..protocol.full_model import FullModel
+from ..protocol.model import invalid_state
 from ..settings.schema import RunSettings
-from ..stepping.explicit import ExplicitStepper, heun_step, invalid_state
-from ..stepping.stability import SAFE_SHARE, heun_limit, stated_step
-from .budget import DEFAULT_TOLERANCE, ErrorBudget, resized
+from ..stepping.explicit import ExplicitStepper
+from ..stepping.schemes import HEUN
+from ..stepping.stability import SAFE_SHARE, heun_limit
+from .budget import DEFAULT_TOLERANCE, WARNING_FACTOR, ErrorBudget, resized
+from .controller import GAP_GROWTH, LENIENCY, SUDDEN
 from .local_error import local_error
 
-#: The most steps between two checks of the local error, which cost three each.
-_CHECK_EVERY = 128
+#: The most steps between two checks of the local error, which cost three each. For split steps it is fewer,
+#: down to the second.
+_CHECK_EVERY, _CHECK_EVERY_SPLIT = 128, 16
 #: The most steps between two looks at the spectrum, which cost eight each. A growing mode also calls for one.
 _LOOK_EVERY = 512
+#: The first gap between looks. Gaps then double, since a flow changes most at its start.
+_FIRST_LOOK = 8
 #: How many times finer than stable a step may get: for accuracy, which at a jump has no end, and after a failure.
 _FINEST, _LAST_RESORT = 64, 256
 
@@ -45,10 +51,12 @@ class Findings:
 class WatchedStepper(ExplicitStepper):
     """With ``run.subdivide`` a step is split into equal parts where it must be. Else it is kept, with a warning."""
 
-    def __init__(self, model: Model, run: RunSettings, phases: Phases) -> None:
+    model: FullModel
+
+    def __init__(self, model: FullModel, run: RunSettings, phases: Phases) -> None:
         super().__init__(model, run.dt, phases)
-        self._subdivide, self._budget = run.subdivide, ErrorBudget(DEFAULT_TOLERANCE / 3, run.end_time)
-        self._vouched = run.dt <= (stated_step(model) or 0.0)
+        self._subdivide, self._budget = run.subdivide, ErrorBudget(DEFAULT_TOLERANCE / WARNING_FACTOR, run.end_time)
+        self._vouched = run.dt <= (model.stated_step() or 0.0)
         self._found = Findings()
 
     @property
@@ -71,7 +79,7 @@ class WatchedStepper(ExplicitStepper):
 
     def _look(self) -> None:
         found, limit = self._found, heun_limit(self.model, self._state, self.time)
-        found.look_at = self.step + min(max(self.step, 8), max(_LOOK_EVERY // self._parts, 1))
+        found.look_at = self.step + min(max(self.step, _FIRST_LOOK), max(_LOOK_EVERY // self._parts, 1))
         if not self._subdivide:
             if limit < min(self.dt, found.broken_limit):
                 found.broken_limit, found.broken_at = limit, self.time
@@ -82,7 +90,7 @@ class WatchedStepper(ExplicitStepper):
         """The step in parts. Returns about ‖d²q/dt²‖ at its end, which is not finite after a failure."""
         h, current, change = self.dt / parts, self._state, 0.0
         for part in range(parts):
-            change = 0 * change + heun_step(self.model, current, self.time + part * h, h, self._stage, out)
+            change = 0 * change + HEUN.step(self.model, current, self.time + part * h, h, [self._stage], out)
             current = out
         return math.sqrt(self.model.rows.total(change)) / (h * h)
 
@@ -90,16 +98,16 @@ class WatchedStepper(ExplicitStepper):
         """Try the step into `_next`. Returns its parts if it stands, and else 0."""
         found, parts = self._found, self._parts
         bend = self._take(parts, self._next)
-        if self.step < found.check_at and bend <= 2 * found.bend:
+        if self.step < found.check_at and bend <= SUDDEN * found.bend:
             return parts
         if not bend < math.inf:
             return self._failed(parts)
         halves, work = self.model.vector(), [self._stage, self.model.vector(), self.model.vector()]
         self._take(2 * parts, halves)
         error, size = local_error(self.model, self._next, halves, self.time + self.dt, 2, self._budget, work)
-        error, allowed = error / max(size, 1e-300), self.dt * self._budget.allowed(self.time + self.dt, self.dt)
+        error, allowed = error / max(size, TINY), self.dt * self._budget.allowed(self.time + self.dt, self.dt)
         needed = min(math.ceil(1 / resized(1 / parts, error, allowed, 2)), _FINEST * found.stable_parts)
-        if not error <= 2 * allowed:
+        if not error <= LENIENCY * allowed:
             if self.step < found.check_at:  # out of nowhere
                 self._look()
             if self._subdivide and needed > parts:
@@ -108,7 +116,9 @@ class WatchedStepper(ExplicitStepper):
         relaxes = needed < found.accurate_parts
         found.accurate_parts, found.bend = min(found.accurate_parts, needed), bend
         found.step_error = error if error < math.inf else 0.0
-        found.check_gap = 1 if relaxes else min(4 * found.check_gap, max(_CHECK_EVERY // parts, 16))
+        found.check_gap = (
+            1 if relaxes else min(GAP_GROWTH * found.check_gap, max(_CHECK_EVERY // parts, _CHECK_EVERY_SPLIT))
+        )
         found.check_at = self.step + found.check_gap
         return parts
 
@@ -127,7 +137,7 @@ class WatchedStepper(ExplicitStepper):
         found = self._found
         if found.broken_limit < math.inf:
             return f"The stability limit was {found.broken_limit:.3g} at t = {found.broken_at:.3g}. {self._remedy()}"
-        if not self._subdivide and found.error > 3 * DEFAULT_TOLERANCE:
+        if not self._subdivide and found.error > WARNING_FACTOR * DEFAULT_TOLERANCE:
             return f"The steps' own errors add up to {found.error:.2g}. {self._remedy()}"
         return None
 

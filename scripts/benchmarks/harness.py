@@ -12,9 +12,8 @@ from parallel_adeim.common.arrays import Array
 from parallel_adeim.common.errors import StepError
 from parallel_adeim.common.timing import Phases
 from parallel_adeim.driver.prepare import choose_problem, make_stepper
-from parallel_adeim.grid.model import Model
+from parallel_adeim.grid.model import GridModel
 from parallel_adeim.stepping.explicit import ExplicitStepper
-from parallel_adeim.stepping.stability import stable_step
 
 WORLD = MPI.COMM_WORLD
 
@@ -28,8 +27,8 @@ def advance(stepper: Any, steps: int) -> None:
 def warmed(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD) -> Any:
     """A stepper past its start-up and its first cycles, just after a refresh."""
     problem, settings = choose_problem({"run.subdivide": False} | given, None, comm)
-    model = Model(problem, settings.run.grid, comm)
-    set_clock(settings, problem, lambda: stable_step(model))
+    model = GridModel(problem, settings.run.grid, comm)
+    set_clock(settings, problem, model.stable_step)
     stepper = make_stepper(model, settings, Phases())
     stepper.start(model.initial_state() if state is None else state)
     cycle = settings.adeim.refresh_every
@@ -48,7 +47,7 @@ def developed(given: dict[str, Any], time: float, comm: Any = WORLD) -> Array:
 def largest_stable_step(given: dict[str, Any], time: float) -> float:
     """The largest step with which the explicit method reaches `time`, by bisection to 2%."""
     model = warmed(given | {"run.method": "explicit"}).model
-    low, high = stable_step(model), 1.6 * stable_step(model)
+    low, high = model.stable_step(), 1.6 * model.stable_step()
     for _ in range(5):
         stepper = ExplicitStepper(model, (low + high) / 2)
         stepper.start(model.initial_state())

@@ -88,7 +88,7 @@ def growth(cells: int, rounds: int) -> dict[str, float]:
     tasks = {}
     for name, side in (("small", cells), ("large", round(cells * 10**0.5))):
         stepper = warmed({"run.grid": (side, side), "adeim.samples": cells**2 // 250, "adeim.startup_steps": 20})
-        tall = np.ones((8, stepper.model.grid.size))  # as many columns as a refresh passes over
+        tall = np.ones((8, stepper.model.rows.size))  # as many columns as a refresh passes over
         tasks[f"between-{name}"] = stepping(stepper, 3)
         tasks[f"refresh-{name}"] = (lambda stepper=stepper: advance(stepper, 1), 1)
         tasks[f"pass-{name}"] = (lambda tall=tall: np.multiply(tall, 1.0, out=tall), 1)

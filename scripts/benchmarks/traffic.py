@@ -37,7 +37,7 @@ def traffic(cells: int, samples: int) -> dict[str, float]:
     given = {"run.grid": (cells, cells), "adeim.samples": samples, "adeim.startup_steps": 12}
     stepper = warmed(given, developed(given, 1e-5, comm), comm)
     counts.clear()
-    handle = stepper.model.reduction_handle
+    handle = stepper.model.rows.reduction_handle
     before = handle.copy()
     advance(stepper, steps)
     counts["solver_sums"] = int(handle[SUMS] - before[SUMS])

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from parallel_adeim import InputError
 from parallel_adeim.grid import initial
-from parallel_adeim.grid.model import Model
+from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.problems.mixing_layer import MixingLayer
 from parallel_adeim.stepping.snes import NewtonSolver
@@ -45,7 +45,7 @@ def with_density(density, shapes):
 @pytest.mark.parametrize("kind", DENSITIES)
 def test_the_initial_state_is_that_of_one_call_on_the_whole_grid(comm, kind):
     np.random.seed(3)
-    model = Model(with_density(DENSITIES[kind], shapes := []), CELLS, comm)
+    model = GridModel(with_density(DENSITIES[kind], shapes := []), CELLS, comm)
     np.random.seed(3)
     expected = DENSITIES[kind](np.meshgrid(*map(model.geometry.coordinates, (0, 1))))
     np.testing.assert_allclose(whole(model, model.initial_state())[::4] * model.scales[0], expected.ravel(), rtol=1e-14)
@@ -55,9 +55,9 @@ def test_the_initial_state_is_that_of_one_call_on_the_whole_grid(comm, kind):
 
 def test_an_initial_state_that_needs_the_whole_grid_is_refused_beyond_memory(monkeypatch):
     monkeypatch.setattr(initial, "node_memory", lambda: 1000)
-    Model(with_density(DENSITIES["pointwise"], []), CELLS, MPI.COMM_WORLD).close()
+    GridModel(with_density(DENSITIES["pointwise"], []), CELLS, MPI.COMM_WORLD).close()
     with pytest.raises(InputError, match="initial is not pointwise"):
-        Model(with_density(DENSITIES["mean"], []), CELLS, MPI.COMM_WORLD)
+        GridModel(with_density(DENSITIES["mean"], []), CELLS, MPI.COMM_WORLD)
 
 
 class Ring(MixingLayer):
@@ -70,7 +70,7 @@ class Ring(MixingLayer):
     ids=["1-d", "2-d", "3-d"],
 )
 def test_the_coloured_jacobian_of_an_uneven_periodic_grid(comm, problem, cells):
-    model, weight = Model(problem, cells, comm), 10 * problem.time_step(cells)
+    model, weight = GridModel(problem, cells, comm), 10 * problem.time_step(cells)
     state, direction = model.initial_state() + 0.1 + 0.02 * model.rows.noise(1), model.rows.noise(2)
     solver = NewtonSolver(model, 1e-10, preconditioned=True)
     solver.linearise(state, weight, 0.0)

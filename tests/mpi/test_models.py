@@ -4,9 +4,9 @@ from building import advanced, final_state, started, whole
 from helpers import EXAMPLES, SMALL, distance
 from mpi4py import MPI
 
-from parallel_adeim.grid.model import Model
-from parallel_adeim.grid.sample_mesh import SampleMesh
+from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems.loader import load_problem
+from parallel_adeim.problems.mixing_layer import MixingLayer
 
 pytestmark = pytest.mark.mpi
 GRIDS = {
@@ -23,21 +23,32 @@ def rough(model):
 
 @pytest.mark.parametrize("name", GRIDS)
 def test_sampled_equals_full_on_every_row(comm, name):
-    model, serial = (Model(load_problem(name), GRIDS[name], ranks) for ranks in (comm, MPI.COMM_SELF))
+    model, serial = (GridModel(load_problem(name), GRIDS[name], ranks) for ranks in (comm, MPI.COMM_SELF))
     state, expected = rough(model), serial.rhs(rough(serial), 0.3)
     close = {"rtol": 0, "atol": 1e-12 * np.abs(expected).max()}
     np.testing.assert_allclose(whole(model, model.rhs(state, 0.3)), expected, **close)
     ids = model.rows.ids
     for chosen in (ids >= 0, ids % 7 == 3, ids == 5):  # the last leaves most ranks without samples
-        mesh = SampleMesh(model, np.flatnonzero(chosen))
-        rates = mesh.route.back(mesh.rates(mesh.fetch(state[None])[0], 0.3))
+        rates = model.restricted_rhs(state, 0.3, np.flatnonzero(chosen))
         np.testing.assert_allclose(rates, expected[ids[chosen]], **close)
     model.close()
 
 
+def test_one_sample_mesh_serves_many_parameter_sets(comm):
+    models = [GridModel(MixingLayer(inlet_temperature=value), (9, 7), comm) for value in (700, 1200)]
+    state, chosen = rough(models[0]), np.flatnonzero(models[0].rows.ids % 5 == 3)
+    mesh = models[0].sample_mesh(chosen)
+    fetched, expected = mesh.fetch(state[None])[0], [model.rhs(state, 0.0) for model in models]
+    assert models[0].rows.norm(expected[0] - expected[1]) > 0.01 * models[0].rows.norm(expected[0])
+    for model, full in zip(models, expected, strict=True):
+        rates = mesh.route.back(model.sampled_rhs(mesh)(fetched, 0.0))
+        np.testing.assert_allclose(rates, full[chosen], rtol=0, atol=1e-12 * model.rows.norm(full))
+        model.close()
+
+
 def test_clustered_samples_are_dealt_evenly(comm):
-    model = Model(load_problem("mixing-layer"), (40, 40), comm)
-    mesh = SampleMesh(model, np.flatnonzero(model.rows.ids < 50))
+    model = GridModel(load_problem("mixing-layer"), (40, 40), comm)
+    mesh = model.sample_mesh(np.flatnonzero(model.rows.ids < 50))
     counts = comm.allgather(mesh.places.size)
     assert sum(counts) == 50 and max(counts) - min(counts) <= 1
     assert mesh.size <= 4 * 3 * 16  # the stencils of at most 14 cells in a line
@@ -45,7 +56,7 @@ def test_clustered_samples_are_dealt_evenly(comm):
 
 
 def test_natural_numbering_is_the_dmdas(comm):
-    model = Model(load_problem(EXAMPLES["transport"]), (7, 6, 5), comm)
+    model = GridModel(load_problem(EXAMPLES["transport"]), (7, 6, 5), comm)
     dmda = model.grid.dmda
     ours, natural = dmda.createGlobalVec(), dmda.createNaturalVec()
     ours.array[:] = model.rows.ids
@@ -92,7 +103,7 @@ def test_fast_form_equals_plain_form_over_a_refresh_cycle(comm, variant):
     fast, plain = started(given, comm=comm), started(given | {"adeim.form": "plain"})
     for step in range(13, 22):
         advanced(fast, step), advanced(plain, step)
-        np.testing.assert_array_equal(fast.adeim.points, plain.adeim.points)
+        np.testing.assert_array_equal(fast.adeim.sampler.points, plain.adeim.sampler.points)
         samples = np.concatenate(comm.allgather(fast.model.rows.ids[fast.sample_rows()]))
         np.testing.assert_array_equal(np.sort(samples), plain.sample_rows())
         assert distance(whole(fast.model, fast.state()), plain.state()) < 1e-11

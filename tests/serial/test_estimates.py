@@ -12,8 +12,8 @@ from unseen_problems import Doping, Ignition
 
 from parallel_adeim import Problem, RunError, simulate
 from parallel_adeim.driver import advice, simulation
-from parallel_adeim.grid.model import Model
-from parallel_adeim.grid.sample_mesh import SampleMesh
+from parallel_adeim.grid.model import GridModel
+from parallel_adeim.protocol.sample_mesh import SampledRhs
 
 METHODS = {
     "adeim": {},
@@ -62,7 +62,7 @@ class StrongShock(Problem):
 @functools.cache
 def by_scipy(problem, scales):
     """The last state, scaled, with a column a variable."""
-    model, end = Model(problem(), problem.grid, MPI.COMM_SELF, scales), problem.end_time
+    model, end = GridModel(problem(), problem.grid, MPI.COMM_SELF, scales), problem.end_time
     exact = solve_ivp(
         lambda t, q: model.rhs(q.copy(), t),
         (0, end),
@@ -123,7 +123,7 @@ def test_a_variable_that_grows_from_zero_gets_a_scale_and_a_tiny_one_is_not_lost
     assert 1e22 < result.scales[0] < 1e24 and result.scales[2] == 1
     exact = by_scipy(Doping, tuple(result.scales))[:, 1] * result.scales[1]
     assert distance(result.field("temperature", -1) - 300, exact - 300) < 1e-3
-    assert "error of strain" in result.summary["warnings"][0] and "`scales` return" in result.summary["warnings"][0]
+    assert "error of strain" in result.summary["warnings"][0] and "set `scales` to" in result.summary["warnings"][0]
 
 
 @pytest.mark.parametrize("method", ["adeim", "explicit", "loose"])
@@ -206,8 +206,8 @@ def test_adeim_says_when_a_full_model_is_cheaper(tmp_path, capsys, monkeypatch):
     def counted(method):
         return lambda *values, **named: (calls.append(1), method(*values, **named))[1]
 
-    monkeypatch.setattr(Model, "sweep", counted(Model.sweep))
-    monkeypatch.setattr(SampleMesh, "rates", counted(SampleMesh.rates))
+    monkeypatch.setattr(GridModel, "sweep", counted(GridModel.sweep))
+    monkeypatch.setattr(SampledRhs, "__call__", counted(SampledRhs.__call__))
     for module in (advice, simulation):
         monkeypatch.setattr(module, "perf_counter", lambda: len(calls))
     summary = simulate(Polynomial(d=10.0, a=1.0), output=tmp_path, verbose=True).summary

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from scipy.optimize import brentq
 
 from parallel_adeim.common.errors import StepError
-from parallel_adeim.grid.model import Model
+from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems import mixing_layer
 from parallel_adeim.problems.mixing_layer import GAMMA, GAS_CONSTANT, HEIGHT, LENGTH, MixingLayer, conserved
 
@@ -108,7 +108,7 @@ def test_viscous_operator_converges_at_second_order(stresses):
     errors = []
     for cells in ((24, 18), (48, 36), (96, 72)):
         viscous, inviscid = (
-            Model(MixingLayer(viscosity=eta, stresses=stresses), cells, MPI.COMM_SELF) for eta in (1.0, 0.0)
+            GridModel(MixingLayer(viscosity=eta, stresses=stresses), cells, MPI.COMM_SELF) for eta in (1.0, 0.0)
         )
         x, y = np.meshgrid(*map(viscous.geometry.coordinates, (0, 1)))
         u, v, temperature = smooth_flow(x, y)
@@ -125,7 +125,7 @@ def test_a_grid_of_several_tiles_equals_one_shifted_by_a_cell():
     for cut in (0, 1):
         h = LENGTH / 1100, HEIGHT / 40
         box = type("Box", (MixingLayer,), {"domain": ((cut * h[0], LENGTH), (cut * h[1], HEIGHT))})
-        model = Model(box(), (1100 - cut, 40 - cut), MPI.COMM_SELF)
+        model = GridModel(box(), (1100 - cut, 40 - cut), MPI.COMM_SELF)
         u, v, temperature = smooth_flow(*np.meshgrid(*map(model.geometry.coordinates, (0, 1))))
         state = (np.stack(conserved(u, v, 1e6, temperature), -1) / model.scales).ravel()
         rates.append(model.rhs(state, 0).reshape(40 - cut, 1100 - cut, 4)[2 - cut :, 2 - cut :])

@@ -7,10 +7,8 @@ from mpi4py import MPI
 
 from parallel_adeim import InputError, Problem, RunError, simulate
 from parallel_adeim.examples.burgers import front
-from parallel_adeim.grid.model import Model
-from parallel_adeim.grid.sample_mesh import SampleMesh
+from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems.loader import load_problem
-from parallel_adeim.stepping.stability import stable_step
 
 
 def exact(name, result):
@@ -58,7 +56,7 @@ class Corners(Problem):
 
 
 def test_boundaries_and_corners_match_numpy_padding():
-    model, t = Model(Corners(), Corners.grid, MPI.COMM_SELF), 0.25
+    model, t = GridModel(Corners(), Corners.grid, MPI.COMM_SELF), 0.25
     state, h = model.initial_state(), model.geometry.spacing
     q = (state.reshape(11, 19, 133, 2) * model.scales).T  # variable, x, y, z
     for axis in range(3):
@@ -77,13 +75,12 @@ def test_boundaries_and_corners_match_numpy_padding():
         np.array([at(0, -2, 2, -2) + 2 * at(1, 2, -2, 1) + y, at(0, 1, 0, 2) * h[2] + t]).T / model.scales
     ).ravel()
     np.testing.assert_allclose(model.rhs(state, t), expected, atol=1e-12)
-    mesh = SampleMesh(model, np.arange(state.size))
-    np.testing.assert_allclose(mesh.rates(mesh.fetch(state[None])[0], t), expected, atol=1e-12)
+    np.testing.assert_allclose(model.restricted_rhs(state, t, np.arange(state.size)), expected, atol=1e-12)
 
 
 def test_estimated_stable_step_is_near_the_diffusion_limit():
-    model = Model(load_problem(EXAMPLES["front"]), (2000,), MPI.COMM_SELF)
-    assert 0.8 < stable_step(model) / (2000.0**-2 / (2 * 0.005)) < 1
+    model = GridModel(load_problem(EXAMPLES["front"]), (2000,), MPI.COMM_SELF)
+    assert 0.8 < model.stable_step() / (2000.0**-2 / (2 * 0.005)) < 1
 
 
 class Decay(Problem):

@@ -44,11 +44,11 @@ def fail_at(patch, steps):
     step, failed = Adeim.step, []
 
     def failing(self, k):
-        refresh = step(self, k)
+        reading = step(self, k)
         if k in steps:
             failed.append(k)
             raise StepError("forced")
-        return refresh
+        return reading
 
     patch.setattr(Adeim, "step", failing)
     return failed

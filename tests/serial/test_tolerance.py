@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 from parallel_adeim import Problem, simulate
 from parallel_adeim.analysis.comparison import compare
-from parallel_adeim.grid.model import Model
+from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.stepping import schemes
 
@@ -23,29 +23,25 @@ class Forced(Problem):
         return self.rate * q[0, 0] if self.rate else np.cos(t) * q[0, 0] ** 2
 
 
-def step(model, order, state, t, h):
+def step(model, scheme, state, t, h):
     work, out = [model.vector() for _ in range(3)], model.vector()
-    if order == 2:
-        schemes.second_order_step(model, state, t, h, schemes.MOST_STAGES, work, out)
-    else:
-        schemes.fourth_order_step(model, state, t, h, work, out)
+    scheme.step(model, state, t, h, work, out)
     return out
 
 
-@pytest.mark.parametrize("order", [2, 4])
-def test_schemes_have_their_order_and_stability_function(order):
-    model, errors = Model(Forced(), (3,), MPI.COMM_SELF), []
+@pytest.mark.parametrize(
+    "scheme, order, units", [(schemes.HEUN, 2, 1), (schemes.SecondOrderSsp(40), 2, 39), (schemes.FOURTH_ORDER, 4, 1)]
+)
+def test_schemes_have_their_order_and_stability_function(scheme, order, units):
+    model, errors = GridModel(Forced(), (3,), MPI.COMM_SELF), []
     for count in (8, 16):
         state = model.initial_state()
         for number in range(count):
-            state = step(model, order, state, 0.5 * number / count, 0.5 / count)
+            state = step(model, scheme, state, 0.5 * number / count, 0.5 / count)
         errors.append(abs(state[0] - 1 / (1 - np.sin(0.5))))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
-    linear = Model(Forced(-3.0), (3,), MPI.COMM_SELF)
-    growth = (
-        schemes.fourth_order_growth(-3) if order == 4 else schemes.second_order_growth(-3 / (schemes.MOST_STAGES - 1))
-    )
-    assert step(linear, order, linear.initial_state(), 0.0, 1.0)[0] == pytest.approx(growth)
+    linear = GridModel(Forced(-3.0), (3,), MPI.COMM_SELF)
+    assert step(linear, scheme, linear.initial_state(), 0.0, 1.0)[0] == pytest.approx(scheme.growth(-3 / units))
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-3])
@@ -63,7 +59,7 @@ def test_schemes_have_their_order_and_stability_function(order):
 def test_error_against_scipy_is_within_three_tolerances(name, grid, end, tolerance):
     stepper = started({"problem.name": name, "run.grid": grid, "run.end_time": end, "run.tolerance": tolerance})
     advanced(stepper, round(end / stepper.dt))
-    model = Model(load_problem(name), grid, MPI.COMM_SELF)
+    model = GridModel(load_problem(name), grid, MPI.COMM_SELF)
     exact = solve_ivp(
         lambda t, q: model.rhs(q.copy(), t),
         (0, end),

@@ -3,8 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm
-from .dmda import Grid
+from .arrays import Array, Comm
 
 
 def _spans(counts: Array) -> list[tuple[int, slice]]:
@@ -23,6 +22,18 @@ class Route:
             if comm.size > 1:
                 comm.Alltoall(sent, received)
         self._near, self._far = (_spans(sent), int(sent.sum())), (_spans(received), int(received.sum()))
+
+    @classmethod
+    def evenly(cls, comm: Comm, count: int) -> "Route":
+        """Deals this rank's `count` items and those of all others, kept in order, evenly among the ranks."""
+        counts = np.array([count])
+        if comm.size > 1:
+            counts = np.empty(comm.size, np.int64)
+            comm.Allgather(np.array([count]), counts)
+        held = np.concatenate([[0], counts.cumsum()])
+        dealt = held[-1] * np.arange(comm.size + 1) // comm.size
+        mine = slice(comm.rank, comm.rank + 2)
+        return cls(comm, np.diff(dealt.clip(*held[mine])), np.diff(held.clip(*dealt[mine])))
 
     def forward(self, items: Array) -> Array:
         return self._move(items, self._near[0], *self._far)
@@ -43,20 +54,20 @@ class Route:
         return arrived
 
 
-class CellFetcher:
-    """Brings the rows of chosen cells from the ranks that own them.
+class Fetcher:
+    """Brings chosen cells of distributed vectors from the ranks that own them. A cell is `variables` adjacent rows.
 
-    Cells arrive sorted by owner: arrival number `n` is ``cells[order[n]]``.
+    Cells arrive sorted by owner: arrival number `n` is the chosen cell ``order[n]``.
     """
 
-    def __init__(self, grid: Grid, cells: Array) -> None:
-        owner, place = grid.locate(cells)
+    def __init__(self, comm: Comm, owner: Array, place: Array, variables: int = 1) -> None:
+        """For each chosen cell: the rank that has it, and its place there. Collective."""
         self.order = np.argsort(owner, kind="stable")
-        self.route = Route(grid.comm, np.bincount(owner, minlength=grid.comm.size))
+        self.route = Route(comm, np.bincount(owner, minlength=comm.size))
         #: The local cells that ranks ask for, with repeats.
         self.served = self.route.forward(place[self.order])
-        self._variables = grid.variables
+        self.variables = variables
 
     def fetch(self, vector: Array) -> Array:
         """The cells' rows of a distributed vector."""
-        return self.route.back(vector.reshape(-1, self._variables).take(self.served, axis=0)).ravel()
+        return self.route.back(vector.reshape(-1, self.variables).take(self.served, axis=0)).ravel()

@@ -11,8 +11,13 @@ from mpi4py import MPI
 
 from ..common.arrays import Array
 from ..common.petsc import PETSc
-from ..grid.geometry import Geometry
-from ..grid.model import Model
+from ..protocol.model import Model
+from .dmda import Grid
+from .geometry import Geometry
+
+#: A forward difference is best at the root of the round-off. A variable near zero is nudged as if it had the second
+#: share of the largest one, or the difference would drown in that one's round-off.
+_NUDGE, _LEAST_SIZE = 1e-8, 1e-3
 
 
 def axis_colours(cells: int, span: int) -> Array:
@@ -34,17 +39,17 @@ def _partners(geometry: Geometry, axis: int, index: Array) -> list[Array]:
     return [row.reshape(index.shape) for row in partners]
 
 
-def fill_stage_jacobian(matrix: Any, model: Model, state: Array, weight: float, t: float) -> None:
+def fill_stage_jacobian(model: Model, grid: Grid, matrix: Any, state: Array, weight: float, t: float) -> None:
     """Set the DMDA's `matrix` to I − weight·∂f/∂q. Collective."""
-    grid, variables, indices = model.grid, model.grid.variables, model.grid.indices()
+    variables, indices = grid.variables, grid.indices()
     first_rows = np.asarray(matrix.getOwnershipRanges())
     sizes = np.abs(state).reshape(-1, variables).max(axis=0)
     model.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-    nudges = 1e-8 * np.maximum(sizes, 1e-3 * (sizes.max() or 1.0))
+    nudges = _NUDGE * np.maximum(sizes, _LEAST_SIZE * (sizes.max() or 1.0))
     rate, change, blocks = model.rhs(state, t), model.vector(), np.empty((grid.cell_count, variables, variables))
-    for partners in itertools.product(*(_partners(model.geometry, axis, indices[axis]) for axis in range(3))):
+    for partners in itertools.product(*(_partners(grid.geometry, axis, indices[axis]) for axis in range(3))):
         partner = np.stack(np.broadcast_arrays(*partners), axis=-1).reshape(-1, 3)
-        found, cell = (partner >= 0).all(axis=1), partner @ model.geometry.strides
+        found, cell = (partner >= 0).all(axis=1), partner @ grid.geometry.strides
         coloured = np.flatnonzero(found & (cell * variables == model.rows.ids[::variables]))
         for v, nudge in enumerate(nudges):
             moved = state.copy()

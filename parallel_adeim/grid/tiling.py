@@ -1,0 +1,80 @@
+"""A rank's box, cut into tiles that fit the cache, with the cells outside the box that each tile reads."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.routes import Fetcher
+from ..linalg.rows import aligned_zeros
+from .dmda import Grid
+from .kernels import KernelSpec
+
+
+class Box(NamedTuple):
+    """Its first cell in the grid, and its cells along each axis."""
+
+    i: int
+    j: int
+    k: int
+    nx: int
+    ny: int
+    nz: int
+
+
+class Tile(NamedTuple):
+    """Its first cell in the box and the one past its last; likewise its ghosts."""
+
+    i0: int
+    j0: int
+    k0: int
+    i1: int
+    j1: int
+    k1: int
+    ghost0: int
+    ghost1: int
+
+
+class Ghost(NamedTuple):
+    """A cell outside the box: its place in the tile, its source (a cell of the state, or ~cell of the halo), and
+    its index in the grid.
+    """
+
+    place: int
+    source: int
+    i: int
+    j: int
+    k: int
+
+
+class Tiling(NamedTuple):
+    """The fields of a Box, a row for each Tile and for each Ghost, and room for a tile's values."""
+
+    box: Array
+    tiles: Array
+    ghosts: Array
+    scratch: Array
+
+
+def plan_tiles(grid: Grid, spec: KernelSpec) -> tuple[Tiling, Fetcher]:
+    """The tiling, and what fetches its halo. Collective."""
+    widths = grid.geometry.widths
+    tiles, frames, count = [], [], 0
+    for corner in itertools.product(*(range(0, grid.extent[axis], spec.tile[axis]) for axis in (2, 1, 0))):
+        first = np.array(corner[::-1])
+        last = np.minimum(first + spec.tile, grid.extent)
+        ranges = [np.arange(a, b) for a, b in zip(first - widths, last + widths, strict=True)]
+        x, y, z = ((r < 0) | (r >= size) for r, size in zip(ranges, grid.extent, strict=True))
+        frames.append(np.argwhere(z[:, None, None] | y[:, None] | x)[:, ::-1] + first - widths)
+        tiles.append([*first, *last, count, count := count + len(frames[-1])])
+    outside = np.concatenate(frames)
+    cells = grid.geometry.source_of(outside + grid.start)
+    owner, source = grid.locate(cells)
+    remote = owner != grid.comm.rank
+    needed, which = np.unique(cells[remote], return_inverse=True)
+    halo = grid.fetcher(needed)
+    source[remote] = ~np.argsort(halo.order)[which]
+    ghosts = np.column_stack([outside @ (1, *spec.tile_strides[:2]), source, outside + grid.start])
+    box, scratch = np.concatenate([grid.start, grid.extent]), aligned_zeros(spec.values * spec.tile_strides[2])
+    return Tiling(box, np.array(tiles), np.ascontiguousarray(ghosts), scratch), halo

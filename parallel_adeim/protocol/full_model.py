@@ -1,0 +1,34 @@
+"""What our own full-model solvers ask beyond `Model`: SNES, error control and the error estimate."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ..common.arrays import Array
+from .model import Model
+
+
+class FullModel(Model):
+    #: The names of a cell's variables, and what each is divided by in a state.
+    variable_names: Sequence[str]
+    scales: Array
+    #: Whether f may depend on t by itself.
+    reads_time: bool
+    #: The axes of space. Linear solves are far cheaper with one.
+    axes: int
+    #: About the length of a run.
+    time_scale: float
+    #: The prefix of the PETSc options that reach our solvers.
+    options_prefix = ""
+
+    @abstractmethod
+    def new_dm(self) -> Any:
+        """A PETSc DM that makes vectors of these rows, and matrices with f's couplings. The caller destroys it."""
+
+    def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
+        """Where PETSc is not to do so: what sets (matrix, state, weight, t) to I − weight·∂f/∂q."""
+        return None
+
+    def stated_step(self) -> float | None:
+        """An explicit step that is known to be stable for the whole run."""
+        return None

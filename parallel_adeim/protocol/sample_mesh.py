@@ -1,0 +1,53 @@
+"""A few chosen rows, the rows that f reads for them, and f on those."""
+
+import numpy as np
+
+from ..common.arrays import Array, Comm
+from ..common.routes import Fetcher, Route
+from ..compiled.row_function import RowFunction, evaluate
+
+
+class SampleMesh:
+    """Three lists of rows: `owned`, the chosen ones among this rank's rows; the *sampled* rows, for which this rank
+    evaluates f; and the *mesh* rows, which f reads for those.
+
+    `route` carries values from the owned to the sampled rows and back. `fetcher` brings the mesh rows, and `places`
+    says where each sampled row is among them.
+    """
+
+    def __init__(self, comm: Comm, owned: Array, route: Route, fetcher: Fetcher, places: Array) -> None:
+        self.comm, self.owned, self.route, self.places, self._fetcher = comm, owned, route, places, fetcher
+        self.size = fetcher.order.size * fetcher.variables
+        self._served = (fetcher.served[:, None] * fetcher.variables + np.arange(fetcher.variables)).ravel()
+        self._served_from = owned.searchsorted(self._served)
+        self._served_from[np.append(owned, -1)[self._served_from] != self._served] = owned.size
+
+    def _send(self, served: Array) -> Array:
+        """Mesh rows from the rows that this rank serves; both lie along the last axis."""
+        if self.comm.size == 1:
+            return served
+        count = len(served)
+        cells = self._fetcher.route.back(served.reshape(count, -1, self._fetcher.variables).swapaxes(0, 1))
+        return np.ascontiguousarray(cells.swapaxes(0, 1)).reshape(count, self.size)
+
+    def fetch(self, vectors: Array) -> Array:
+        """The mesh rows of distributed vectors, one vector a row of `vectors` and of the result. Collective."""
+        return self._send(vectors.take(self._served, axis=1))
+
+    def spread(self, owned_values: Array) -> Array:
+        """The mesh rows of the vector that has these values on the `owned` rows and is zero elsewhere. Collective."""
+        return self._send(np.append(owned_values, 0.0).take(self._served_from)[None])[0]
+
+
+class SampledRhs:
+    """f on a mesh's sampled rows, for one set of parameters. `owner` is whatever keeps `function` valid."""
+
+    def __init__(self, mesh: SampleMesh, function: RowFunction, owner: object = None) -> None:
+        self.mesh, self.function, self._owner = mesh, function, owner
+
+    def __call__(self, state: Array, t: float) -> Array:
+        """From the state on the mesh rows; NaN if that is invalid. It sends no message."""
+        out = np.empty(self.mesh.places.size)
+        if not evaluate(self.function, state, t, out):
+            out[:] = np.nan
+        return out

@@ -1,0 +1,85 @@
+"""The rows on which ADEIM evaluates f between refreshes: the points, the sample rows, and a few spread cells."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.timing import Phases, timed
+from ..linalg.largest import largest_rows
+from ..linalg.points import odeim, qdeim
+from ..linalg.rows import scrambled
+from ..protocol.checkpoint import Checkpoint
+from ..protocol.model import Model
+from ..protocol.sample_mesh import SampledRhs
+from ..settings.schema import AdeimSettings, sample_count
+
+#: Cells spread over the grid for each basis vector. Their share of the fit's error falls like the root of this.
+SPREAD_CELLS_A_MODE = 8
+
+
+class Weights(NamedTuple):
+    """Of a mesh's sampled rows: in the reduced solve's fit, and in the predictor's."""
+
+    solve: Array
+    predictor: Array
+
+
+class Sampler:
+    """`points` holds natural indices and is the same on all ranks. `sample_rows` holds ascending local rows."""
+
+    def __init__(self, model: Model, settings: AdeimSettings, phases: Phases) -> None:
+        self._model, self._rows, self._settings, self.phases = model, model.rows, settings, phases
+
+    def start(self, basis: Array) -> None:
+        self.choose_points(basis, None)
+        self.sample_rows, self._draw = np.zeros(0, np.int64), 0
+
+    @timed("points")
+    def choose_points(self, basis: Array, bounds: Array | None) -> None:
+        if self._settings.points == "odeim":
+            self.points = odeim(basis, self._settings.point_count, self._rows, bounds)
+        else:
+            self.points = qdeim(basis, self._rows, bounds)
+
+    def choose_rows(self, scores: Array, peaks: Array | None, draw: int) -> None:
+        """Take the rows with the largest scores. `draw` seeds the spread cells."""
+        count = sample_count(self._settings.samples, self._rows.count)
+        self.sample_rows, self._draw = largest_rows(scores, count, self._rows, peaks), draw
+
+    def _spread_rows(self) -> tuple[Array, float]:
+        """The local rows of one random cell in each of a few equal parts of all cells, and their weight in a fit.
+
+        The sample rows are those that the basis serves worst. A fit on them alone takes what the basis lacks
+        there for a change of the smooth modes everywhere, and the state drifts. With these cells standing for
+        all other rows, the fit is an unbiased estimate of the Galerkin projection.
+        """
+        if not (self._settings.spread and self._settings.oversample):
+            return np.zeros(0, np.int64), 0.0
+        cells, variables = self._rows.cell_count, self._rows.variables
+        count = min(SPREAD_CELLS_A_MODE * self._settings.basis_size, cells)
+        edges = np.arange(count + 1) * cells // count
+        drawn = edges[:-1] + scrambled(edges[:-1], self._draw) % np.diff(edges)
+        rows = self._rows.find((drawn[:, None] * variables + np.arange(variables)).ravel())[1]
+        return rows, math.sqrt(cells / count)
+
+    def build_mesh(self) -> tuple[SampledRhs, Weights]:
+        """f on all three kinds of rows. Without `oversample` the solve fits on the points alone, and the predictor on
+        the sample rows alone.
+        """
+        points, (spread, weight) = self._rows.find(self.points)[1], self._spread_rows()
+        mesh = self._model.sample_mesh(np.unique(np.concatenate([points, self.sample_rows, spread])))
+        roles, both = np.tile([weight, 1.0], (mesh.owned.size, 1)), float(self._settings.oversample)
+        roles[mesh.owned.searchsorted(np.concatenate([points, self.sample_rows]))] = both
+        roles[mesh.owned.searchsorted(points), 0] = roles[mesh.owned.searchsorted(self.sample_rows), 1] = 1.0
+        return self._model.sampled_rhs(mesh), Weights(*mesh.route.forward(roles).T.copy())
+
+    def checkpoint(self) -> Checkpoint:
+        sampled = np.zeros(self._rows.size, np.uint8)
+        sampled[self.sample_rows] = 1
+        return Checkpoint({"sampled": sampled}, {"points": self.points, "draw": self._draw})
+
+    def restore(self, saved: Checkpoint) -> None:
+        self.points, self.sample_rows = saved.small["points"], np.flatnonzero(saved.tall["sampled"])
+        self._draw = saved.small.get("draw", 0)

@@ -1,0 +1,36 @@
+"""Earlier results as the training data of a static basis."""
+
+from collections.abc import Iterator
+
+from ..common.arrays import Array
+from ..common.collective import on_root
+from ..common.errors import InputError
+from ..grid.model import GridModel
+from ..settings.schema import StaticSettings
+from .result import Result, same_cells
+from .slabs import Slabs
+
+
+def open_training(model: GridModel, settings: StaticSettings) -> list[Result]:
+    """The training results, checked against the model. Collective."""
+    results = on_root(model.comm, lambda: [Result(folder) for folder in settings.training])
+    wanted = list(model.problem.variables), list(model.geometry.shape[::-1])
+    for result in results:
+        if (found := (result.variables, result.settings["run"]["grid"])) != wanted:
+            raise InputError(f"{result.folder} has the variables and grid {found}; this run has {wanted}.")
+        if not same_cells([*result.coordinates.values()], [*map(model.geometry.coordinates, range(model.axes))]):
+            raise InputError(f"{result.folder} is on another domain than this run.")
+    if (count := sum(len(result.time) for result in results)) < settings.basis_size:
+        raise InputError(f"static.basis_size ({settings.basis_size}) is above the {count} saved training states.")
+    return results
+
+
+def training_states(model: GridModel, settings: StaticSettings) -> Iterator[Array]:
+    """Every saved state, each valid until the next. Collective."""
+    slabs, state = Slabs(model.grid), model.vector()
+    for result in open_training(model, settings):
+        for frame in range(len(result.time)):
+            for v, name in enumerate(result.variables):
+                values = slabs.read(lambda layers: result.field(name, frame, layers))  # noqa: B023
+                state[v :: len(result.variables)] = values / model.scales[v]
+            yield state

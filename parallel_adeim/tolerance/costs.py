@@ -1,0 +1,32 @@
+"""What steps cost, in about nanoseconds of one core. Costs are modelled and never timed: a run must repeat bit for bit.
+
+The figures are rough fits to timings of the shipped problems. An error of a factor of two moves a choice only where
+the two options cost about the same.
+"""
+
+#: A call from the interpreter, and one row of a right-hand side.
+CALL, ROW = 4000.0, 2.0
+#: A Newton–Krylov step: its calls, and its evaluations' worth of arithmetic with one axis and with more.
+_NEWTON_CALLS, _NEWTON_ON_A_LINE, _NEWTON_IN_SPACE = 150, 80, 500
+#: For each pair of columns: a row of a triangular factor, and the factor's SVD.
+_FACTOR_ROW, _SVD = 0.15, 400
+#: A reduced step: its calls, its evaluations, and the lifting of one row from one mode.
+_REDUCED_CALLS, _REDUCED_EVALUATIONS, _LIFT = 10, 7, 0.16
+
+
+def evaluation_cost(rows: int) -> float:
+    return CALL + ROW * rows
+
+
+def implicit_step_cost(rows: int, axes: int) -> float:
+    """A stiff TR-BDF2 step by preconditioned Newton–Krylov."""
+    return _NEWTON_CALLS * CALL + (_NEWTON_ON_A_LINE if axes == 1 else _NEWTON_IN_SPACE) * ROW * rows
+
+
+def factor_cost(rows: int, columns: int) -> float:
+    """The triangular factor of a snapshot matrix, and its SVD."""
+    return (_FACTOR_ROW * rows + _SVD) * columns**2
+
+
+def reduced_step_cost(mesh_rows: float, size: int) -> float:
+    return _REDUCED_CALLS * CALL + _REDUCED_EVALUATIONS * mesh_rows * (ROW + _LIFT * size)

@@ -1,0 +1,130 @@
+"""Which scheme is the cheapest now, and when to look again. Looks come at growing multiples of the work so far."""
+
+import math
+from collections.abc import Callable
+
+from ..common.arrays import Array
+from ..protocol.full_model import FullModel
+from ..stepping.schemes import FOURTH_ORDER, FourthOrderSsp, SecondOrderSsp
+from ..stepping.stability import PRECISE, ROUGH, SAFE_SHARE, stable_limits
+from .budget import ErrorBudget
+from .controller import FOURTH, IMPLICIT, MOST_STAGES, SECOND, Control
+from .costs import evaluation_cost, implicit_step_cost
+
+#: A look is due at a multiple of the work so far, plus so many evaluations or implicit steps. Looks then stay below
+#: a tenth of the work, even on a short run. In order: the spectrum, the second-order scheme, the implicit one.
+_STABILITY_AGAIN, _SECOND_AGAIN, _IMPLICIT_AGAIN = (1.25, 3000), (1.3, 1000), (2, 40)
+#: Evaluations after a failed step until the spectrum is looked at, since the problem may have become stiff.
+_AFTER_FAILURE = 100
+#: A change of scheme needs this margin in the step, or the choice would flip back and forth.
+_MARGIN = 2
+#: The implicit scheme takes over at this multiple of its break-even step, if so many of them are left in the run.
+_IMPLICIT_GAIN, _STEPS_LEFT = 1.2, 5
+#: Where a fourth-order step holds more stable stages, the spectrum is nearly imaginary and many stages do not pay.
+_STAGES_IN_FOURTH = 8
+#: Limits that prove too high shrink by the first, down to the second. A step below the third share is not at fault.
+_BACK_OFF, _LEAST_SAFETY, _NEAR_LIMIT = 0.96, 0.7, 0.8
+#: Keeps round-off from adding a part to a span that holds a whole number of them.
+_SLACK = 1e-9
+
+
+def parts(span: float, longest: float) -> int:
+    """The fewest equal parts of a span that are no longer than `longest`."""
+    return max(math.ceil(span / longest - _SLACK), 1)
+
+
+class Scheduler:
+    def __init__(self, model: FullModel, control: Control, budget: ErrorBudget) -> None:
+        self._model, self._control, self._budget = model, control, budget
+        self._evaluation = evaluation_cost(model.rows.count)
+        self._implicit_step = implicit_step_cost(model.rows.count, model.axes)
+
+    def explicit_scheme(self, h: float) -> SecondOrderSsp | FourthOrderSsp:
+        if self._control.scheme == FOURTH:
+            return FOURTH_ORDER
+        return SecondOrderSsp(parts(h, self._control.stable_stage) + 1)
+
+    def step_cost(self, h: float) -> float:
+        if self._control.scheme == IMPLICIT:
+            return self._implicit_step
+        return self._evaluation * self.explicit_scheme(h).stages
+
+    @property
+    def cost_rate(self) -> float:
+        """Modelled cost of a unit of time."""
+        h = min(self._control.step_size, self._budget.end_time)
+        return self.step_cost(h) / h
+
+    def _break_even(self) -> float:
+        """The implicit step that costs as much for its time as the best stable explicit steps."""
+        stage = max(self._control.stable_stage, self._control.stable_step / FOURTH_ORDER.stages)
+        return stage * self._implicit_step / self._evaluation
+
+    def _due(self, again: tuple[float, int], unit: float) -> float:
+        return again[0] * self._control.work + again[1] * unit
+
+    def restart(self, state: Array, t: float, tick: float) -> None:
+        """A problem's stated step holds for the whole run. Later estimates hold for now, and so may go beyond it."""
+        control = self._control
+        if (stated := self._model.stated_step()) is None:
+            self._estimate_limits(state, t, ROUGH, SAFE_SHARE)
+        else:
+            self._set_limits(stated, FOURTH_ORDER.euler_steps * stated)
+        control.switch(FOURTH)
+        if not control.work and tick < self._break_even() / _MARGIN:  # else its own step hints that implicit pays
+            control.implicit_due = self._due(_IMPLICIT_AGAIN, self._implicit_step)
+
+    def _estimate_limits(self, state: Array, t: float, count: int, safety: float) -> None:
+        growths = SecondOrderSsp(MOST_STAGES).growth, FOURTH_ORDER.growth
+        stage, step = stable_limits(self._model, state, t, count, *growths)
+        self._set_limits(safety * stage, safety * step)
+
+    def _set_limits(self, stage: float, step: float) -> None:
+        control = self._control
+        control.stable_stage, control.stable_step = stage, step
+        control.stability_due = self._due(_STABILITY_AGAIN, self._evaluation)
+
+    def choose(self, state: Array, t: float, implicit_trial: Callable[[float, float], float]) -> None:
+        """Set the scheme of the next step. The trial returns the accurate implicit step, from one at (t, h)."""
+        control = self._control
+        if control.scheme == IMPLICIT:
+            if control.accurate < self._break_even() / _MARGIN:
+                control.switch(FOURTH)
+            return
+        if control.work >= control.stability_due:
+            self._estimate_limits(state, t, PRECISE, control.safety)
+        if control.work >= control.implicit_due:
+            self._consider_implicit(t, implicit_trial)
+        if control.scheme == SECOND and self.cost_rate > FOURTH_ORDER.stages * self._evaluation / control.stable_step:
+            control.second_due = self._due(_SECOND_AGAIN, self._evaluation)
+            control.switch(FOURTH)
+        elif control.scheme == FOURTH and control.work >= control.second_due and self._has_room():
+            control.switch(SECOND, control.stable_step)
+
+    def _consider_implicit(self, t: float, trial: Callable[[float, float], float]) -> None:
+        control, h = self._control, self._break_even()
+        control.implicit_due = self._due(_IMPLICIT_AGAIN, self._implicit_step)
+        if control.accurate <= control.step_size or _STEPS_LEFT * h > self._budget.end_time - t:
+            return  # explicit steps are held back by accuracy, or the run is nearly over
+        if (step := trial(t, h)) > _IMPLICIT_GAIN * h:
+            control.switch(IMPLICIT, step)
+
+    def _has_room(self) -> bool:
+        """Whether stability alone holds the fourth-order scheme back, and the second-order one would go further."""
+        control = self._control
+        return (
+            control.stable_step <= min(_STAGES_IN_FOURTH * control.stable_stage, control.accurate / _MARGIN) < math.inf
+        )
+
+    def note_failure(self) -> None:
+        control = self._control
+        control.stability_due = min(control.stability_due, control.work + _AFTER_FAILURE * self._evaluation)
+
+    def back_off(self, h: float) -> bool:
+        """After an error that came out of nowhere, lower the stability limits if the step was near them."""
+        control = self._control
+        if control.safety < _LEAST_SAFETY or (control.scheme == FOURTH and h < _NEAR_LIMIT * control.stable_step):
+            return False
+        control.safety *= _BACK_OFF
+        control.stable_stage, control.stable_step = _BACK_OFF * control.stable_stage, _BACK_OFF * control.stable_step
+        return True
