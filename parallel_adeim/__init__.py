@@ -10,12 +10,15 @@ from typing import Any
 __version__ = "0.2.0"
 
 _HOMES = {
+    "AdaptiveModel": "library.adaptive_model",
     "InputError": "common.errors",
     "Problem": "problems.base",
     "Result": "storage.result",
     "RunError": "common.errors",
+    "System": "library.system",
     "open_result": "storage.result",
     "simulate": "api",
+    **dict.fromkeys(("odeim", "pod", "qdeim", "tsqr", "update_basis"), "library.algebra"),
 }
 __all__ = sorted(_HOMES)
 

@@ -1,34 +1,31 @@
-"""Tell the user early when ADEIM costs more than a full model would. Its timings decide nothing else."""
+"""Tell the user early when ADEIM costs more than a full model would."""
 
 import copy
-from statistics import fmean, median
 from time import perf_counter
 
-import numpy as np
 from mpi4py import MPI
 
 from ..protocol.stepper import Stepper
 from ..reduction.recovery import is_hopeless
+from ..reduction.step_times import LEAD, StepTimes, Times
 from ..settings.schema import AdeimSettings
+from ..stepping.schemes import HEUN
 
-#: Refresh cycles that are timed, and the lead that counts as more than noise.
-_CYCLES, _LEAD = 5, 1.2
+#: Evaluations that are timed; the fastest counts.
+_TRIALS = 3
+#: An explicit step is credited with at most so many of the run's, since accuracy holds it back as well.
+_LONGEST_EXPLICIT = 10
 
 
 class CostAdvice:
-    """The start-up times the implicit full model, and the cycles after step `warm` time ADEIM."""
-
-    def __init__(self, stepper: Stepper, settings: AdeimSettings, warm: int) -> None:
-        self._stepper, self._settings, self._warm = stepper, settings, warm
-        self._cycle = settings.refresh_every
-        self._full: list[float] = []
-        self._reduced: list[float] = []
+    def __init__(self, stepper: Stepper, settings: AdeimSettings) -> None:
+        self._stepper, self._settings = stepper, settings
+        self._times = StepTimes(stepper, settings.refresh_every)
 
     def at_start(self) -> str | None:
         """The advice that needs no timing."""
         if not is_hopeless(self._settings):
             return None
-        self._cycle = 0
         return (
             f"ADEIM costs more here than a full model: its predictor would need {self._settings.predictor_steps} "
             "evaluations a step. The implicit full model takes all steps, as with --method full. "
@@ -37,31 +34,24 @@ class CostAdvice:
 
     def after_step(self, seconds: float) -> str | None:
         """Returns the advice, once, if there is any. Collective."""
-        step, startup, count = self._stepper.step, self._stepper.startup_steps, _CYCLES * self._cycle
-        if startup // 2 < step <= startup:
-            self._full.append(seconds)
-        elif self._full and self._warm < step <= self._warm + count:
-            self._reduced.append(seconds)
-            if len(self._reduced) == count:
-                return self._advice()
-        return None
+        times = self._times.after_step(seconds)
+        return self._advice(times) if times and not is_hopeless(self._settings) else None
 
     def _explicit_seconds(self) -> float:
         model, state = copy.copy(self._stepper.model), self._stepper.state()  # a copy counts its own evaluations
         out, times = model.vector(), []
-        for _ in range(3):
+        for _ in range(_TRIALS):
             started = perf_counter()
             model.sweep(state, self._stepper.time, out, 1.0)
             times.append(perf_counter() - started)
-        return 2 * min(times) * max(self._stepper.dt / model.stable_step(), 0.1)
+        steps = max(self._stepper.dt / model.stable_step(), 1 / _LONGEST_EXPLICIT)
+        return float(model.comm.allreduce(HEUN.stages * min(times) * steps, MPI.MAX))
 
-    def _advice(self) -> str | None:
-        reduced = median(np.reshape(self._reduced, (_CYCLES, -1)).mean(axis=1))
-        seconds = np.array([reduced, fmean(self._full), self._explicit_seconds()])
-        self._stepper.model.comm.Allreduce(MPI.IN_PLACE, seconds, MPI.MAX)
-        gains = sorted(zip(seconds[0] / seconds[1:], ("full", "explicit"), strict=True), reverse=True)
+    def _advice(self, times: Times) -> str | None:
+        seconds = {"full": times.full, "explicit": self._explicit_seconds()}
+        gains = sorted(((times.reduced / each, name) for name, each in seconds.items()), reverse=True)
         better = [
-            f"--method {name} is about {gain:.{int(gain < 10)}f} times as fast" for gain, name in gains if gain > _LEAD
+            f"--method {name} is about {gain:.{int(gain < 10)}f} times as fast" for gain, name in gains if gain > LEAD
         ]
         if not better:
             return None

@@ -126,7 +126,7 @@ class Simulation:
             (0.0, 0),
         )
         reduces = run.method == "adeim" and run.tolerance is None
-        advice = CostAdvice(stepper, self._settings.adeim, warm) if reduces else None
+        advice = CostAdvice(stepper, self._settings.adeim) if reduces else None
         self._advise(advice.at_start() if advice else None)
         while (before := stepper.step) < run.steps:
             started, self._at = perf_counter(), before + 1

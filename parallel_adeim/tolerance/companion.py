@@ -77,10 +77,14 @@ class Companion:
         self._full.restart(state, 0.0)
         self._full.control.second_due = math.inf  # the many-stage scheme is the least accurate, and the run may use it
 
+    @property
+    def is_due(self) -> bool:
+        return self._stepper.step >= self._record.due
+
     def follow(self, saved: bool) -> None:
         """Call after each step; `saved` says whether its state is a frame."""
         stepper, record = self._stepper, self._record
-        if record.failure or not (saved or stepper.step >= record.due):
+        if record.failure or not (saved or self.is_due):
             return
         with stepper.phases("error estimate"):
             try:
@@ -96,9 +100,8 @@ class Companion:
         stepper, record = self._stepper, self._record
         (h, order), span = stepper.pace(), (stepper.step - record.step) * stepper.dt
         rate = max(_SHARE * record.error / stepper.time, _FINEST / self.budget.end_time)
-        stages = (
-            1 if order == FOURTH_ORDER.order else FOURTH_ORDER.euler_steps
-        )  # against a lower order, a stage is a step
+        # Against a lower order, a stage is a step.
+        stages = 1 if order == FOURTH_ORDER.order else FOURTH_ORDER.euler_steps
         self._full.controller.wish = Wish(rate, _FINER * stages * h, _FINER * h)
         self._full.most_work = record.credit = record.credit + _PATIENCE * self._step_cost * span / h
         if span:

@@ -1,0 +1,1 @@
+"""Reduction inside other people's solvers: the algebra, `System` and `AdaptiveModel`."""

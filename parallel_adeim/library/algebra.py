@@ -1,0 +1,142 @@
+"""The distributed algebra on plain NumPy arrays. It needs no PETSc.
+
+Each rank passes its own rows as a (rows, columns) array, which may have none. Row numbers run through the ranks in
+order. `comm` is by default the world. All functions are collective, leave their arguments as they are, and raise
+InputError on all ranks together.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from ..common.arrays import Array, Comm, ratio
+from ..common.collective import agreed, on_each
+from ..common.errors import InputError
+from ..linalg import pod as modes
+from ..linalg import points
+from ..linalg import tsqr as factors
+from ..linalg.rows import Rows, summed
+from ..linalg.update import adapted_basis
+from .inputs import private, real_array, same_on_all_ranks, whole_number
+
+#: Entries up to this power of two, and down to its inverse, can be squared twice with room to spare.
+_SAFE_EXPONENT = 100
+#: A basis counts as orthonormal if it is so in single precision.
+_ORTHONORMAL = 1e-5
+_DEPENDENT = "basis has dependent columns, so no rows determine a vector in it. pod gives an independent basis."
+
+
+class _Tall(NamedTuple):
+    """A checked argument: 2^`exponent` times `matrix`."""
+
+    matrix: Array
+    exponent: int
+    rows: Rows
+
+
+def _tall(name: str, value: Any, comm: Comm, may_be_wide: bool = False) -> _Tall:
+    def read() -> tuple[Array, float]:
+        matrix = real_array(name, value)
+        if matrix.ndim != 2 or not matrix.shape[1]:
+            raise InputError(f"{name} must have the shape (rows, columns), not {matrix.shape} as on rank {comm.rank}.")
+        if not math.isfinite(peak := max(matrix.max(initial=0), -matrix.min(initial=0))):
+            row, column = np.argwhere(~np.isfinite(matrix))[0]
+            raise InputError(f"{name}[{row}, {column}] on rank {comm.rank} is {matrix[row, column]}.")
+        return matrix, float(peak)
+
+    matrix, peak = on_each(comm, read)
+    same_on_all_ranks(f"The number of columns of {name}", matrix.shape[1], comm)
+    rows = Rows.consecutive(comm, len(matrix))
+    if rows.count < matrix.shape[1] and not may_be_wide:
+        raise InputError(f"{name} has {matrix.shape[1]} columns and only {rows.count} rows in all. Is it transposed?")
+    if abs(exponent := math.frexp(comm.allreduce(peak, MPI.MAX))[1]) < _SAFE_EXPONENT:
+        return _Tall(matrix, 0, rows)
+    return _Tall(np.ldexp(matrix, -exponent), exponent, rows)
+
+
+def _count(name: str, value: Any, comm: Comm) -> int:
+    count = on_each(comm, lambda: whole_number(name, value))
+    same_on_all_ranks(name, count, comm)
+    return count
+
+
+def tsqr(matrix: Array, comm: Comm = None) -> tuple[Array, Array]:
+    """Factor matrix = QR. Returns this rank's rows of the orthonormal Q, and the square R.
+
+    R is upper triangular with a non-negative diagonal, and the same on every rank. The columns may be dependent.
+    """
+    with private(comm) as comm:
+        tall = _tall("matrix", matrix, comm)
+        orthonormal, triangle = factors.tsqr(tall.matrix, comm)
+    return orthonormal, np.ldexp(triangle, tall.exponent)
+
+
+def pod(snapshots: Array, size: int, comm: Comm = None) -> tuple[Array, Array]:
+    """This rank's rows of the `size` leading left singular vectors, and all singular values. A column is a snapshot.
+
+    The basis is always orthonormal: where singular values are round-off, fixed pseudo-random vectors complete it.
+    """
+    with private(comm) as comm:
+        tall, size = _tall("snapshots", snapshots, comm, may_be_wide=True), _count("size", size, comm)
+        if size > (most := min(shape := (tall.rows.count, tall.matrix.shape[1]))):
+            raise InputError(f"size is {size}, but snapshots has {shape[0]} rows in all and {shape[1]} columns.")
+        basis, values = modes.pod(tall.matrix, size, tall.rows)
+    return basis, np.ldexp(values[:most], tall.exponent)
+
+
+def _points(basis: _Tall, count: int) -> Array:
+    matrix, rows = basis.matrix, basis.rows
+    try:
+        found = points.qdeim(matrix, rows) if count == matrix.shape[1] else points.odeim(matrix, count, rows)
+    except np.linalg.LinAlgError:
+        raise InputError(_DEPENDENT) from None
+    picked = rows.gather(matrix, found[: matrix.shape[1]])
+    values = agreed(rows.comm, lambda: np.linalg.svd(ratio(picked, np.abs(picked).max(axis=0)), compute_uv=False))
+    if modes.numerical_rank(values) < values.size:
+        raise InputError(_DEPENDENT)
+    return found
+
+
+def qdeim(basis: Array, comm: Comm = None) -> Array:
+    """One row number for each column, the same on every rank: the pivots of a column-pivoted QR of basisᵀ.
+
+    This is QDEIM of Drmač and Gugercin. Ties go to the lowest row.
+    """
+    with private(comm) as comm:
+        tall = _tall("basis", basis, comm)
+        return _points(tall, tall.matrix.shape[1])
+
+
+def odeim(basis: Array, count: int, comm: Comm = None) -> Array:
+    """`count` row numbers for a least-squares fit, the same on every rank: those of `qdeim`, and then those that
+    most raise a bound on the smallest singular value of basis[rows].
+
+    This is GappyPOD+E of Peherstorfer, Drmač and Gugercin.
+    """
+    with private(comm) as comm:
+        tall, count = _tall("basis", basis, comm), _count("count", count, comm)
+        if not (columns := tall.matrix.shape[1]) <= count <= tall.rows.count:
+            raise InputError(
+                f"count ({count}) must lie between the {columns} columns of basis and its {tall.rows.count} rows."
+            )
+        return _points(tall, count)
+
+
+def update_basis(basis: Array, window: Array, comm: Comm = None) -> Array:
+    """This rank's rows of the orthonormal basis after ADEIM's update. A column of `window` is a sample.
+
+    For the orthonormal basis V and the window F, it spans the V + αβᵀ that minimises ‖(V + αβᵀ)VᵀF − F‖.
+    """
+    with private(comm) as comm:
+        old, samples = _tall("basis", basis, comm), _tall("window", window, comm, may_be_wide=True)
+        if odd := comm.allreduce(
+            [(comm.rank, old.rows.size, samples.rows.size)] * (old.rows.size != samples.rows.size)
+        ):
+            raise InputError("On rank {}, basis has {} rows and window {}.".format(*odd[0]))
+        gram = summed(comm, old.matrix.T @ old.matrix)
+        if old.exponent or np.abs(gram - np.eye(len(gram))).max() > _ORTHONORMAL:
+            raise InputError("basis must have orthonormal columns. tsqr(basis)[0] has, and spans the same space.")
+        orthonormal = factors.orthonormalise(old.matrix.copy(), comm)
+        return factors.orthonormalise(adapted_basis(orthonormal, samples.matrix, comm), comm)

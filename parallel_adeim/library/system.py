@@ -1,0 +1,141 @@
+"""A user's dq/dt = f(q, t), given as ordinary Python functions."""
+
+import atexit
+import sys
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+from mpi4py import MPI
+
+from ..common.arrays import Array, Comm
+from ..common.collective import on_each
+from ..common.errors import InputError
+from ..common.petsc import PETSc
+from ..settings.schema import SCHEMES
+from ..settings.values import convert
+from .inputs import communicator, private, real_array, same_on_all_ranks, whole_number
+from .pattern import Pattern
+from .system_check import SystemCheck
+from .system_model import Equations, Restrict, Rhs, Step, SystemModel, returned_rows
+
+
+class System:
+    """dq/dt = f(q, t), split by rows. Row numbers run through the ranks in order. Making one is collective.
+
+    `state` holds this rank's rows at `time`. ``rhs(q, t)`` returns f on them; all ranks call it together.
+
+    `pattern` has an entry (i, j) wherever row i of f reads row j of q. It is a PETSc Mat split like the state, or a
+    SciPy sparse matrix with this rank's rows or with all.
+
+    ``restrict(rows, columns)`` gets the ascending numbers of a few of this rank's rows, and of all rows that the
+    pattern lists for them. It returns a function ``(values, t)`` that gives f on `rows` from q on `columns`. Neither
+    may communicate.
+
+    ``step(q, t, dt)`` returns the state at t + dt by your own solver; all ranks call it together, and after a
+    rollback with an earlier t. Without it SNES takes full steps. `scheme` is that of reduced steps, and of SNES.
+
+    With several `variables`, each node's are adjacent rows. Rows count in proportion to q / `scales`, which has a
+    value for each variable or for each local row; by default it is about each variable's largest initial magnitude.
+
+    `comm` is by default that of a PETSc pattern, or else the world.
+    """
+
+    def __init__(
+        self,
+        state: Any,
+        rhs: Rhs,
+        pattern: Any,
+        restrict: Restrict,
+        *,
+        step: Step | None = None,
+        scheme: str = "tr-bdf2",
+        time: float = 0.0,
+        variables: int = 1,
+        scales: Any = None,
+        comm: Comm = None,
+    ) -> None:
+        if comm is None and isinstance(pattern, PETSc.Mat) and pattern.handle:
+            comm = pattern.getComm()
+        self._comm = comm = communicator(comm)
+        if comm.size > 1:
+            _end_all_ranks_with_one()
+
+        def read() -> tuple[Array, tuple[str, float, int, bool, bool]]:
+            for name, function in {"rhs": rhs, "restrict": restrict, "step": rhs if step is None else step}.items():
+                if not callable(function):
+                    raise InputError(f"{name} must be a function, not {type(function).__name__}.")
+            rows, count = _local_state(state), whole_number("variables", variables)
+            if rows.size % count:
+                raise InputError(f"The {rows.size} rows on rank {comm.rank} are not whole nodes of {count} variables.")
+            kind = convert("scheme", scheme, Literal[SCHEMES])
+            return rows, (kind, convert("time", time, float), count, step is None, scales is None)
+
+        rows, shared = on_each(comm, read)
+        same_on_all_ranks("(scheme, time, variables, step is None, scales is None)", shared, comm)
+        scheme, time, variables = shared[:3]
+        couplings = Pattern(pattern, rows.size, comm)
+        if not couplings.count:
+            raise InputError("state has no rows on any rank.")
+        scales = _default_scales(rows, variables, comm) if scales is None else scales
+        scales = on_each(comm, lambda: _row_scales(scales, rows.size, variables))
+        self._equations = Equations(rows, rhs, couplings, restrict, step, scheme, time, variables, scales)
+        rate = rhs(rows.copy(), time)
+        on_each(comm, lambda: _finite("rhs at the initial state", returned_rows("rhs", rate, rows.size)))
+
+    def check(self, state: Any = None, time: float | None = None) -> None:
+        """Raise InputError if the pattern lacks an entry, or if `restrict` disagrees with `rhs`. Collective.
+
+        It looks near one state and time, by default the initial ones, and calls `rhs` about 20 times for each entry
+        of the pattern's widest row. A coupling that is absent there, as in upwinding, needs a check at another.
+        """
+        equations = self._equations
+
+        def read() -> tuple[Array, float]:
+            rows = equations.state if state is None else _local_state(state)
+            if rows.size != equations.state.size:
+                raise InputError(f"state has {rows.size} rows on this rank, and the system {equations.state.size}.")
+            return rows / equations.scales, 0.0 if time is None else convert("time", time, float) - equations.time
+
+        with private(self._comm) as comm, np.errstate(all="ignore"):
+            SystemCheck(SystemModel(equations, comm), *on_each(comm, read)).run()
+
+
+def _finite(name: str, values: Array) -> Array:
+    if (bad := np.flatnonzero(~np.isfinite(values))).size:
+        raise InputError(f"{name} is {values[bad[0]]} in local row {bad[0]}.")
+    return values
+
+
+def _local_state(state: Any) -> Array:
+    if (rows := real_array("state", state.array_r if isinstance(state, PETSc.Vec) else state)).ndim != 1:
+        raise InputError(f"state must have one axis, not the shape {rows.shape}. Flatten it with ravel().")
+    return _finite("state", rows).copy()
+
+
+def _default_scales(state: Array, variables: int, comm: Comm) -> Array:
+    """The nearest powers of two, so that scaling loses no bit. A variable that starts at zero gets 1."""
+    sizes = np.abs(state).reshape(-1, variables).max(axis=0, initial=0)
+    comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    return np.where(sizes > 0, np.ldexp(0.5, np.frexp(sizes * 2**0.5)[1]), 1.0)
+
+
+def _row_scales(scales: Any, size: int, variables: int) -> Array:
+    values = real_array("scales", scales)
+    if values.shape not in ((), (variables,), (size,)):
+        raise InputError(f"scales has the shape {values.shape}, for {variables} variable(s) and {size} local rows.")
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise InputError("scales must be finite and above 0.")
+    return values.copy() if values.shape == (size,) else np.tile(np.broadcast_to(values, variables), size // variables)
+
+
+@cache
+def _end_all_ranks_with_one() -> None:
+    """If Python ends by an exception, abort the job. The other ranks would wait for this one for ever."""
+
+    def abort_after_exception() -> None:
+        if hasattr(sys, "last_value") and not (hasattr(sys, "ps1") or MPI.Is_finalized()):
+            sys.stdout.flush()
+            MPI.COMM_WORLD.Abort(1)
+
+    atexit.register(abort_after_exception)

@@ -1,0 +1,179 @@
+"""A user's own functions behind the model protocol."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..common.arrays import Array, Comm
+from ..common.collective import on_each
+from ..common.errors import InputError, RunError, StepError
+from ..common.petsc import PETSc
+from ..common.timing import Phases, timed
+from ..compiled.row_function import PythonRowFunction
+from ..linalg.rows import Rows
+from ..protocol.full_model import FullModel
+from ..protocol.sample_mesh import SampledRhs, SampleMesh
+from ..protocol.stepper import Stepper
+from ..settings.schema import SolverSettings
+from ..stepping.implicit import ImplicitStepper
+from ..stepping.stability import safe_step
+from .inputs import real_array
+from .pattern import Pattern, PatternMesh
+
+Rhs = Callable[[Array, float], Any]
+Restrict = Callable[[Array, Array], Rhs]
+Step = Callable[[Array, float, float], Any]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The checked arguments of a System. `scales` has one entry for each local row."""
+
+    state: Array
+    rhs: Rhs
+    pattern: Pattern
+    restrict: Restrict
+    step: Step | None
+    scheme: str
+    time: float
+    variables: int
+    scales: Array
+
+
+def returned_rows(name: str, value: Any, size: int) -> Array:
+    """What a user's function returned, which must have one value for each of `size` rows."""
+    if value is None:
+        raise InputError(f"{name} returned None. It must return an array.")
+    if (values := real_array(f"The result of {name}", value)).shape != (size,):
+        raise InputError(f"{name} returned the shape {values.shape}, where {(size,)} is needed.")
+    return values
+
+
+class SystemModel(FullModel):
+    """Its time starts at 0, and its states are scaled. The user's functions see their own time and units."""
+
+    options_prefix, reads_time, axes = "adeim_", True, 2
+
+    def __init__(self, equations: Equations, comm: Comm, time_scale: float = 1.0, limit: float | None = None) -> None:
+        """`limit` is the `stable_step`, if that is known. Collective."""
+        super().__init__(Rows.consecutive(comm, equations.state.size, equations.variables), equations.scheme)
+        self.equations, self.time_scale, self._limit = equations, time_scale, limit
+        self.variable_names = [f"variable {number}" for number in range(equations.variables)]
+        self.scales = equations.scales.reshape(-1, equations.variables).max(axis=0, initial=0)
+        comm.Allreduce(MPI.IN_PLACE, self.scales, MPI.MAX)
+        self._failure: BaseException | None = None
+
+    def initial_state(self) -> Array:
+        return self.equations.state / self.equations.scales
+
+    def sweep(
+        self,
+        state: Array,
+        t: float,
+        out: Array,
+        rate: float,
+        same: float = 0.0,
+        base: Array | None = None,
+        of_base: float = 1.0,
+    ) -> float:
+        self.evaluations += 1
+        equations = self.equations
+        work = state * equations.scales
+        new = returned_rows("rhs", equations.rhs(work, equations.time + t), state.size) / equations.scales
+        new *= rate
+        work = np.empty(state.size)  # the user may have kept the other
+        if same:
+            new += np.multiply(state, same, out=work)
+        if base is not None:
+            new += np.multiply(base, of_base, out=work)
+        out[:] = new
+        new -= state
+        return float(new @ new)
+
+    def sample_mesh(self, chosen: Array) -> PatternMesh:
+        return PatternMesh(self.equations.pattern, chosen, self.comm)
+
+    def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
+        """An exception cannot pass through a kernel, nor leave one rank alone. So it makes every state invalid from
+        then on, which fails the step on all ranks, and waits for `raise_failure`.
+        """
+        assert isinstance(mesh, PatternMesh)
+        equations, rows, columns = self.equations, mesh.rows, mesh.columns
+        scales, function = mesh.fetch(equations.scales[np.newaxis])[0], None
+        row_scales = scales[mesh.places]
+
+        def work(state: Array, t: float, out: Array) -> bool:
+            nonlocal function
+            if self._failure is not None:
+                return False
+            try:
+                if function is None and not callable(function := equations.restrict(rows.copy(), columns.copy())):
+                    raise InputError(f"restrict returned {type(function).__name__}. It must return f(values, t).")
+                rates = function(state * scales, equations.time + t)
+                np.divide(returned_rows("restrict's function", rates, out.size), row_scales, out=out)
+            except BaseException as error:
+                self._failure = error
+            return self._failure is None
+
+        callback = PythonRowFunction(work, mesh.size, mesh.places.size)
+        return SampledRhs(mesh, callback.function, callback)
+
+    def raise_failure(self, kind: type[Exception] = RunError) -> None:
+        """If the function for chosen rows has raised on any rank, raise `kind` on all. Collective."""
+        failure, self._failure = self._failure, None
+        if failure is not None and not isinstance(failure, Exception):
+            raise failure
+        found = [] if failure is None else [f"on rank {self.comm.rank}: {type(failure).__name__}: {failure}"]
+        if found := self.comm.allreduce(found):
+            raise kind(f"The function for chosen rows failed {found[0]}") from failure
+
+    def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> Stepper:
+        if self.equations.step is not None:
+            return OwnStepper(self, self.equations.step, dt, phases)
+        return ImplicitStepper(self, dt, solver.type, solver.tolerance, phases)
+
+    def stable_step(self) -> float:
+        """An estimate at the start."""
+        self._limit = self._limit or safe_step(self, self.initial_state())
+        return self._limit
+
+    def fault(self, state: Array) -> str | None:
+        bad = np.flatnonzero(~np.isfinite(state))[:1]
+        found = self.comm.allreduce([f"row {self.rows.ids[row]} is not finite ({state[row]})" for row in bad])
+        return str(found[0]) if found else None
+
+    def new_dm(self) -> Any:
+        comm = MPI.Intracomm(self.comm)  # petsc4py refuses subclasses
+        dm, vector = PETSc.DMShell().create(comm), PETSc.Vec().createMPI((self.rows.size, self.rows.count), comm=comm)
+        dm.setGlobalVector(vector)
+        dm.setCreateMatrix(lambda _: self.equations.pattern.symmetric_matrix(self.comm))
+        vector.destroy()
+        return dm
+
+
+class OwnStepper(Stepper):
+    """Full steps by the user's own solver."""
+
+    model: SystemModel
+
+    def __init__(self, model: SystemModel, step: Step, dt: float, phases: Phases) -> None:
+        super().__init__(model, dt, phases)
+        self._take = step
+
+    def start(self, state: Array, step: int = 0) -> None:
+        self._state, self.step = state.copy(), step
+
+    @timed("full model")
+    def advance(self, limit: int) -> None:
+        equations = self.model.equations
+        new = self._take(self._state * equations.scales, equations.time + self.time, self.dt)
+        new = on_each(self.model.comm, lambda: returned_rows("step", new, self._state.size)) / equations.scales
+        if fault := self.model.fault(new):
+            raise StepError(f"after the system's own step, {fault}")
+        self._state, self.step = new, self.step + 1
+
+    def state(self) -> Array:
+        return self._state
