@@ -1,1 +1,1 @@
-"""Problems written as a user would write them. Run one with ``--problem parallel_adeim.examples.burgers:Burgers``."""
+"""Problems and programs written as a user would write them. docs/own-equations.md and docs/library.md list them."""

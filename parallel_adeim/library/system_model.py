@@ -81,14 +81,13 @@ class SystemModel(FullModel):
     ) -> float:
         self.evaluations += 1
         equations = self.equations
-        work = state * equations.scales
-        new = returned_rows("rhs", equations.rhs(work, equations.time + t), state.size) / equations.scales
+        rates = returned_rows("rhs", equations.rhs(state * equations.scales, equations.time + t), state.size)
+        new: Array = rates / equations.scales
         new *= rate
-        work = np.empty(state.size)  # the user may have kept the other
         if same:
-            new += np.multiply(state, same, out=work)
+            new += same * state
         if base is not None:
-            new += np.multiply(base, of_base, out=work)
+            new += of_base * base
         out[:] = new
         new -= state
         return float(new @ new)
@@ -102,7 +101,8 @@ class SystemModel(FullModel):
         """
         assert isinstance(mesh, PatternMesh)
         equations, rows, columns = self.equations, mesh.rows, mesh.columns
-        scales, function = mesh.fetch(equations.scales[np.newaxis])[0], None
+        scales = mesh.fetch(equations.scales[np.newaxis])[0]
+        function: Any = None
         row_scales = scales[mesh.places]
 
         def work(state: Array, t: float, out: Array) -> bool:

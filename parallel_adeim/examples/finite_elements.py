@@ -1,0 +1,113 @@
+"""Finite elements by scikit-fem, on an unstructured triangle mesh with a hole, stepped by ADEIM and SNES.
+
+    pip install scikit-fem
+    mpiexec -n 3 python -m parallel_adeim.examples.finite_elements [--nodes 40000] [--steps 1000]
+
+A reacting cloud is blown around a cylinder: u_t = D Δu − v·∇u + k u (1 − u)(u − a), with no diffusion through the
+boundary. The elements are linear and the mass is lumped, so that a row of f reads only a node's neighbours.
+"""
+
+import argparse
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.integrate import solve_ivp
+from scipy.sparse import diags
+from scipy.spatial import Delaunay
+from skfem import Basis, BilinearForm, ElementTriP1, LinearForm, MeshTri
+from skfem.helpers import dot, grad
+
+from parallel_adeim import AdaptiveModel, System
+
+DIFFUSIVITY, RATE, THRESHOLD, RADIUS, END_TIME = 2e-3, 20.0, 0.25, 0.15, 0.8
+SETTINGS = {"adeim.samples": 0.03, "adeim.refresh_every": 5}
+
+
+def mesh_with_hole(nodes: int) -> MeshTri:
+    """Jittered points in [−1, 1] × [−½, ½] and on a circle, sorted along x so that ranks get strips."""
+    across = round((nodes / 2) ** 0.5)
+    h = 1 / across
+    points = np.mgrid[-1 : 1 : (2 * across + 1) * 1j, -0.5 : 0.5 : (across + 1) * 1j].reshape(2, -1).T
+    inside = np.abs(points) < np.array([1, 0.5]) - h / 2
+    points += inside * np.random.default_rng(0).uniform(-h / 4, h / 4, points.shape)
+    angles = np.linspace(0, 2 * np.pi, round(2 * np.pi * RADIUS / h), endpoint=False)
+    circle = RADIUS * np.column_stack([np.cos(angles), np.sin(angles)])
+    points = np.vstack([points[np.hypot(*points.T) > RADIUS + h / 2], circle])
+    points = points[np.argsort(points[:, 0], kind="stable")]
+    triangles = Delaunay(points).simplices
+    triangles = triangles[np.hypot(*points[triangles].mean(axis=1).T) > RADIUS]
+    return MeshTri(points.T.copy(), triangles.T.copy())
+
+
+def transport(u: Any, v: Any, w: Any) -> Any:
+    flow = 1 - RADIUS**2 / (w.x[0] + 1j * w.x[1]) ** 2  # potential flow: v_x − i v_y
+    return -DIFFUSIVITY * dot(grad(u), grad(v)) - (flow.real * grad(u)[0] - flow.imag * grad(u)[1]) * v
+
+
+def reaction(u: Any) -> Any:
+    return RATE * u * (1 - u) * (u - THRESHOLD)
+
+
+def assemble(nodes: int) -> tuple[Any, Any]:
+    """The linear part of f, and the initial state. scikit-fem is serial, so every rank has all of both."""
+    basis = Basis(mesh_with_hole(nodes), ElementTriP1())
+    lumped_mass = LinearForm(lambda v, _: v).assemble(basis)
+    x, y = basis.doflocs
+    linear = (diags(1 / lumped_mass) @ BilinearForm(transport).assemble(basis)).tocsr()
+    return linear, 0.5 - 0.5 * np.tanh((np.hypot(x + 0.5, y - 0.05) - 0.15) / 0.03)
+
+
+def own_solver(linear: Any, initial: Any, method: str) -> Any:
+    """The program as it was before reduction, on one rank."""
+
+    def jacobian(t: float, u: Any) -> Any:
+        return linear + diags(RATE * (2 * (1 + THRESHOLD) * u - 3 * u * u - THRESHOLD))
+
+    options = {"t_eval": [END_TIME], "rtol": 1e-4} | ({"jac": jacobian} if method in ("BDF", "Radau") else {})
+    return solve_ivp(lambda t, u: linear @ u + reaction(u), (0, END_TIME), initial, method, **options).y[:, -1]
+
+
+def as_system(linear: Any, initial: Any, comm: Any) -> System:
+    """All that reduction adds to it."""
+    starts = np.arange(comm.size + 1) * initial.size // comm.size
+    mine = slice(*starts[comm.rank : comm.rank + 2])
+    my_rows, whole = linear[mine], np.empty(initial.size)
+
+    def rhs(q: Any, t: float) -> Any:
+        comm.Allgatherv(q, [whole, np.diff(starts)])  # a larger program would fetch its neighbours alone
+        return my_rows @ whole + reaction(q)
+
+    def restrict(rows: Any, columns: Any) -> Any:
+        part, centres = linear[rows][:, columns], columns.searchsorted(rows)
+        return lambda values, t: part @ values + reaction(values[centres])
+
+    return System(initial[mine], rhs, my_rows, restrict, comm=comm)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nodes", type=int, default=40_000)
+    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--method", default="BDF", help="of SciPy's solve_ivp, the own solver")
+    parser.add_argument("--estimate", action=argparse.BooleanOptionalAction, default=True)
+    arguments, comm = parser.parse_args(), MPI.COMM_WORLD
+    linear, initial = assemble(arguments.nodes)
+
+    began, settings = perf_counter(), SETTINGS | {"output.estimate_error": arguments.estimate}
+    with AdaptiveModel(as_system(linear, initial, comm), END_TIME / arguments.steps, settings) as model:
+        for _ in range(arguments.steps):
+            model.step()
+    seconds, parts = perf_counter() - began, comm.gather(model.state())
+
+    if comm.rank == 0:
+        began, own = perf_counter(), own_solver(linear, initial, arguments.method)
+        own_seconds = perf_counter() - began
+        difference = np.linalg.norm(np.concatenate(parts) - own) / np.linalg.norm(own)
+        print(f"own solver: {own_seconds:.2f} s\nADEIM: {seconds:.2f} s\ndifference: {difference:.2e}")
+        print(f"estimated error: {model.estimated_error()}\nfallback steps: {model.fallback_steps}")
+
+
+if __name__ == "__main__":
+    main()
