@@ -10,9 +10,12 @@ from mpi4py import MPI
 
 from .common.arrays import Comm
 from .common.collective import on_root
+from .common.petsc import start_petsc
 from .driver.execute import execute
 from .problems.base import Problem
 from .storage.result import Result
+
+start_petsc()  # on import, which all ranks do: `simulate` may be called on some alone
 
 
 def simulate(

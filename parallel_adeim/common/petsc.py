@@ -1,12 +1,32 @@
 """Start PETSc. Import `PETSc` from here, so that MPI starts through mpi4py first."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
 
-from mpi4py import MPI  # noqa: F401
-from petsc4py import PETSc
+import petsc4py
+from mpi4py import MPI
 
-__all__ = ["PETSc", "default_options"]
+from .arrays import Comm
+
+
+class _OnFirstUse:
+    """The module petsc4py.PETSc. Importing it starts PETSc, and a program's later petsc4py.init would do nothing."""
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, value := getattr(import_module("petsc4py.PETSc"), name))
+        return value
+
+
+PETSc: Any = _OnFirstUse()
+
+
+def start_petsc(comm: Comm = MPI.COMM_WORLD) -> None:
+    """Unless it runs already. Starting is collective, and ranks outside `comm` may never come here."""
+    if "petsc4py.PETSc" not in sys.modules:
+        petsc4py.init(comm=None if comm.size == MPI.COMM_WORLD.size else comm.Dup())
 
 
 @contextmanager

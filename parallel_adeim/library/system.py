@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ..common.arrays import Array, Comm
 from ..common.collective import on_each
 from ..common.errors import InputError
-from ..common.petsc import PETSc
+from ..common.petsc import PETSc, start_petsc
 from ..settings.schema import SCHEMES
 from ..settings.values import convert
 from .inputs import communicator, private, real_array, same_on_all_ranks, whole_number
@@ -55,9 +55,10 @@ class System:
         scales: Any = None,
         comm: Comm = None,
     ) -> None:
-        if comm is None and isinstance(pattern, PETSc.Mat) and pattern.handle:
+        if comm is None and hasattr(pattern, "getComm") and pattern.handle:
             comm = pattern.getComm()
         self._comm = comm = communicator(comm)
+        start_petsc(comm)
         if comm.size > 1:
             _end_all_ranks_with_one()
 

@@ -11,7 +11,6 @@ from ..common.arrays import Array
 from ..common.petsc import PETSc, default_options
 from ..protocol.full_model import FullModel
 
-_REASONS = PETSc.SNES.ConvergedReason
 #: A scaled state within this factor of 1 counts as being of size 1.
 _SIZE_RANGE = 100.0
 #: A stage that needs more iterations, of SNES or of one linear solve, is better tried in another way.
@@ -32,7 +31,8 @@ class Stage:
 
 
 def reason_name(reason: int) -> str:
-    names = [name for name, value in vars(_REASONS).items() if value == reason and name.startswith("DIVERGED")]
+    known = vars(PETSc.SNES.ConvergedReason)
+    names = [name for name, value in known.items() if value == reason and name.startswith("DIVERGED")]
     return names[0] if names else str(reason)
 
 
@@ -120,10 +120,11 @@ class _FusedRichardson:
             np.copyto(result, x)
         snes.setIterationNumber(iteration)
         snes.setFunctionNorm(norm)
+        reasons = PETSc.SNES.ConvergedReason
         if norm <= target:
-            snes.setConvergedReason(_REASONS.CONVERGED_FNORM_ABS)
+            snes.setConvergedReason(reasons.CONVERGED_FNORM_ABS)
         else:
-            snes.setConvergedReason(_REASONS.DIVERGED_MAX_IT if iteration == most else _REASONS.DIVERGED_DTOL)
+            snes.setConvergedReason(reasons.DIVERGED_MAX_IT if iteration == most else reasons.DIVERGED_DTOL)
 
 
 class FixedPointSolver(StageSolver):

@@ -1,0 +1,62 @@
+"""Programs that use the library, each in processes of its own."""
+
+import re
+import sys
+
+import pytest
+from helpers import ROOT, Job, run
+
+EXAMPLES = {"petsc_ts": ["-cells", 72, "-steps", 300], "finite_elements": ["--nodes", 5000, "--steps", 400]}
+
+
+def python(code, *arguments, ranks=0):
+    launcher = ["mpiexec", "-n", ranks] if ranks else []
+    with Job(prefix=[*launcher, sys.executable, "-c", code, *arguments], cwd=ROOT / "tests") as job:
+        return job.finish()
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_examples_follow_their_own_solvers(name, ranks):
+    output = run(*EXAMPLES[name], module=f"parallel_adeim.examples.{name}", ranks=ranks)
+    figures = {key: float(value) for key, value in re.findall(r"^([a-z ]+): ([\d.e-]+)", output, re.MULTILINE)}
+    assert figures["difference"] < 1e-2 and figures["fallback steps"] == 0
+    assert 1 / 3 < figures["estimated error"] / figures["difference"] < 3
+
+
+def test_the_tutorial():
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/library.md").read_text(), re.DOTALL)[1]
+    job = python(code)
+    assert job.status == 0 and 0 < float(job.output.split()[-1]) < 1e-2, job.output
+
+
+def test_the_algebra_needs_no_petsc():
+    job = python(
+        "import sys; sys.modules['petsc4py'] = None; import numpy as np; import parallel_adeim as p\n"
+        "v = p.pod(p.tsqr(np.eye(9, 4))[0], 2)[0]; print(len(p.qdeim(v)), len(p.odeim(p.update_basis(v, v), 3)))"
+    )
+    assert job.output.split() == ["2", "3"]
+
+
+def test_importing_leaves_the_start_of_petsc_to_the_program():
+    job = python(
+        "from parallel_adeim import AdaptiveModel, System; import petsc4py, sys; petsc4py.init(sys.argv)\n"
+        "from petsc4py import PETSc; print(PETSc.Options().getInt('mine'))",
+        *("-mine", 7),
+    )
+    assert job.output.split() == ["7"]
+
+
+def test_a_system_on_some_ranks_alone():
+    code = "from systems import *\nif MPI.COMM_WORLD.rank: print(reduced(Ring(), 3).steps)"
+    job = python(code, ranks=2)
+    assert (job.status, job.output.split()) == (0, ["3"])
+
+
+def test_an_exception_on_one_rank_ends_all():
+    job = python(
+        "from systems import *\nring = Ring(MPI.COMM_WORLD)\n"
+        "reduced(ring, 30, rhs=lambda q, t: 1 / 0 if ring.comm.rank and t > 0.01 else ring.rhs(q, t))",
+        ranks=2,
+    )
+    assert job.status != 0 and "ZeroDivisionError" in job.output

@@ -1,0 +1,75 @@
+"""System and AdaptiveModel on uneven splits, and on ranks without rows."""
+
+import numpy as np
+import pytest
+from helpers import distance
+from mpi4py import MPI
+from petsc4py import PETSc
+from systems import DT, SETTINGS, Ring, reduced, stepped
+
+from parallel_adeim import AdaptiveModel, InputError, RunError
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.mark.parametrize("starved", [False, True])
+@pytest.mark.parametrize("own_step", [False, True])
+def test_any_split_gives_the_serial_result(comm, starved, own_step):
+    results = []
+    for ring in (Ring(comm, starved=starved), Ring()):
+        model = reduced(ring, 45, pattern=ring.pattern[ring.mine], step=ring.heun if own_step else None)
+        results.append((ring.whole(model.state()), model.estimated_error()))
+    assert distance(results[0][0], results[1][0]) < 1e-8 and distance(results[0][0], ring.exact(45 * DT)) < 1e-3
+    assert results[0][1] == pytest.approx(results[1][1], rel=0.01) and model.fallback_steps == 0
+
+
+@pytest.mark.parametrize("starved", [False, True])
+def test_newton_colours_a_one_sided_petsc_pattern(comm, starved):
+    ring = Ring(comm, nodes=60, diffusion=3e4, starved=starved)
+    pattern = ring.pattern.tolil()
+    pattern[np.arange(50), np.arange(50) + 37] = 1
+    rows = pattern.tocsr()[ring.mine]
+    csr, sizes = (rows.indptr, rows.indices, 0 * rows.data), [(ring.mine.size, ring.count)] * 2
+    matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=MPI.Intracomm(comm))
+    model = reduced(ring, 12, {"output.estimate_error": False}, pattern=matrix, comm=None)
+    matrix.destroy()
+    assert distance(ring.whole(model.state()), ring.exact(12 * DT)) < 1e-3
+    assert len(ring.calls) < 12 * 150  # without a preconditioner it takes thousands
+
+
+def test_the_check_names_a_missing_entry_between_ranks(comm):
+    ring = Ring(comm, nodes=40, starved=True)
+    ring.system().check()
+    pattern = ring.pattern.tolil()
+    pattern[78, 0] = 0
+    with pytest.raises(InputError, match=r"lacks the entry \(78, 0\)"):
+        AdaptiveModel(ring.system(pattern=pattern), DT)
+
+
+def test_one_ranks_failure_is_raised_on_all(comm):
+    ring, last = Ring(comm), comm.rank == comm.size - 1
+    with pytest.raises(InputError, match="rhs returned the shape"):
+        ring.system(rhs=lambda q, t: q[int(last) :])
+
+    def restrict(rows, columns):
+        return lambda values, t: 1 / 0 if last and t > 20 * DT else ring.restrict(rows, columns)(values, t)
+
+    with pytest.raises(RunError, match=f"rank {comm.size - 1}: ZeroDivisionError"):
+        reduced(ring, 30, restrict=restrict)
+
+
+def test_a_checkpoint_moves_to_another_split(comm):
+    ring, alone = Ring(comm, starved=True), Ring()
+    with AdaptiveModel(ring.system(), DT, SETTINGS, check=False) as model:
+        saved = stepped(model, 20).checkpoint()
+        end = stepped(model, 10).state()
+        model.restore(saved)
+        np.testing.assert_array_equal(stepped(model, 10).state(), end)
+        if comm.size > 1:
+            later = model.checkpoint()
+            with pytest.raises(InputError, match="different checkpoints"):
+                model.restore(later if comm.rank else saved)
+    joined = {name: array if name == "record" else ring.whole(array) for name, array in saved.items()}
+    with AdaptiveModel(alone.system(), DT, check=False) as model:
+        model.restore(joined)
+        assert distance(stepped(model, 10).state(), ring.whole(end)) < 1e-9
