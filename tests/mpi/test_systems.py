@@ -15,12 +15,14 @@ pytestmark = pytest.mark.mpi
 @pytest.mark.parametrize("starved", [False, True])
 @pytest.mark.parametrize("own_step", [False, True])
 def test_any_split_gives_the_serial_result(comm, starved, own_step):
-    results = []
+    results, few = [], {"adeim.basis_size": 3}  # further modes of so smooth a start are round-off
     for ring in (Ring(comm, starved=starved), Ring()):
-        model = reduced(ring, 45, pattern=ring.pattern[ring.mine], step=ring.heun if own_step else None)
+        model = reduced(ring, 45, few, pattern=ring.pattern[ring.mine], step=ring.heun if own_step else None)
         results.append((ring.whole(model.state()), model.estimated_error()))
-    assert distance(results[0][0], results[1][0]) < 1e-8 and distance(results[0][0], ring.exact(45 * DT)) < 1e-3
-    assert results[0][1] == pytest.approx(results[1][1], rel=0.01) and model.fallback_steps == 0
+    (split, estimate), (serial, _) = results
+    error = distance(split, ring.exact(45 * DT))
+    assert distance(split, serial) < 1e-9 and error < 1e-3
+    assert estimate == pytest.approx(error, rel=0.5) and model.fallback_steps == 0
 
 
 @pytest.mark.parametrize("starved", [False, True])
