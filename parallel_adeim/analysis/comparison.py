@@ -12,6 +12,8 @@ from .measures import error_measures
 
 #: Values read at a time, which bounds the memory of a comparison.
 _CHUNK_VALUES = 1 << 20
+#: Times are the same within this share of a step, which is far above a long run's round-off.
+_SAME_TIME = 1e-3
 
 
 def shared_frames(result: Result, reference: Result) -> list[tuple[int, int]]:
@@ -22,7 +24,7 @@ def shared_frames(result: Result, reference: Result) -> list[tuple[int, int]]:
     grids = [run.settings["run"]["grid"] for run in (result, reference)]
     if not same_cells([*result.coordinates.values()], [*reference.coordinates.values()]):
         raise InputError(f"{names} are on different grids or domains: {grids[0]} and {grids[1]}.")
-    near = 1e-3 * min(run.settings["run"]["dt"] for run in (result, reference))
+    near = _SAME_TIME * min(run.settings["run"]["dt"] for run in (result, reference))
     others = reference.time.searchsorted(result.time - near)
     pairs = [
         (a, int(b))

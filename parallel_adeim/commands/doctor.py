@@ -26,6 +26,7 @@ print(f"{'parallel HDF5':<16}{'yes' if h5py.get_config().mpi else 'no'} (not nee
 print(f"{'PETSc types':<16}{numpy.dtype(PETSc.ScalarType)}, {numpy.dtype(PETSc.IntType)}")
 print(f"{'kernel cache':<16}{cache_folder() or 'none is writable: every run compiles; set NUMBA_CACHE_DIR'}")
 """
+#: Seconds for a trial, which may have to compile the kernels.
 _PATIENCE = 300
 
 

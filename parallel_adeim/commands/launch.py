@@ -21,6 +21,13 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+#: Seconds to wait for the other ranks after a failure. The errors with a message come on all, which may have files
+#: to close first; any other may be this rank's alone.
+_WAIT_FOR_SHARED, _WAIT_FOR_OTHER = 30, 1
+#: Seconds: between looks, for the notice of a lower failing rank, and for the launcher to pass a message on.
+_LOOK, _NOTICE, _FORWARDING = 0.002, 0.5, 0.2
+#: Seconds that a rank waits to be ended by the one that reports: with MPI running, and without.
+_UNTIL_ABORTED, _UNTIL_ENDED = 10, 2
 
 
 def limit_threads() -> None:
@@ -62,10 +69,9 @@ def _end_all_ranks(comm: Any, error: BaseException) -> int:
     """Have the lowest failing rank report. If some ranks have not failed, they cannot be waited for: abort."""
     status = BAD_INPUT if isinstance(error, InputError) else FAILED
     arrived = comm.Ibarrier()
-    # The errors with a message come on all ranks, which may have files to close first.
-    deadline = time.monotonic() + (30 if isinstance(error, InputError | RunError) else 1)
+    deadline = time.monotonic() + (_WAIT_FOR_SHARED if isinstance(error, InputError | RunError) else _WAIT_FOR_OTHER)
     while not (everyone := arrived.Test()) and time.monotonic() < deadline:
-        time.sleep(0.002)
+        time.sleep(_LOOK)
     if everyone:
         if comm.rank == 0:
             _report(error)
@@ -74,15 +80,15 @@ def _end_all_ranks(comm: Any, error: BaseException) -> int:
             return status
     else:
         notices = [comm.Isend(b"", rank) for rank in range(comm.rank + 1, comm.size)]
-        deadline = time.monotonic() + 0.5
+        deadline = time.monotonic() + _NOTICE
         while not (outranked := comm.Iprobe()) and time.monotonic() < deadline:
-            time.sleep(0.01)
+            time.sleep(_LOOK)
         if outranked:
-            time.sleep(10)
+            time.sleep(_UNTIL_ABORTED)
         say(f"Rank {comm.rank} of {comm.size} failed:", stream=sys.stderr)
         _report(error)
         del notices
-    time.sleep(0.2 if comm.rank == 0 or not everyone else 10)  # lets the launcher pass the message on
+    time.sleep(_FORWARDING if comm.rank == 0 or not everyone else _UNTIL_ABORTED)
     comm.Abort(status)
     return status
 
@@ -97,7 +103,7 @@ def run_on_ranks(work: Callable[[Any], int], petsc_options: list[str]) -> int:
     except (ImportError, ValueError) as error:
         if rank == 0:
             _report(error)
-        time.sleep(2 * (rank > 0))  # the launcher ends all processes when the first one exits
+        time.sleep(_UNTIL_ENDED * (rank > 0))  # the launcher ends all processes when the first one exits
         return FAILED
     if size > 1 and MPI.COMM_WORLD.size == 1:
         if rank == 0:
@@ -108,7 +114,7 @@ def run_on_ranks(work: Callable[[Any], int], petsc_options: list[str]) -> int:
                 )
             )
         else:
-            time.sleep(2)  # the launcher ends all processes when the first one exits
+            time.sleep(_UNTIL_ENDED)  # the launcher ends all processes when the first one exits
         return BAD_INPUT
     failures = MPI.COMM_WORLD.Dup()
     try:

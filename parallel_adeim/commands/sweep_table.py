@@ -18,6 +18,8 @@ from ..storage.safe_writes import write_whole
 Item = dict[str, str]
 
 _SUMMARY_COLUMNS = ("status", "steps", "ranks", "wall_seconds", "seconds_per_step", "fallback_steps")
+#: The share of a run from which on it counts as settled, less round-off.
+_LATE = 0.9 * (1 - 1e-9)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -41,7 +43,7 @@ def _row(folder: Path, item: Item) -> dict[str, Any]:
         row |= {name: summary[name] for name in _SUMMARY_COLUMNS if name in summary}
         row |= {"e": summary["error"]["e"]} if "error" in summary else {}
         if row["status"] == "finished":
-            late = np.flatnonzero(result.time >= 0.9 * result.time[-1] * (1 - 1e-9))
+            late = np.flatnonzero(result.time >= _LATE * result.time[-1])
             for name in result.fields:
                 row[f"max_{name}"] = float(np.mean([result.field(name, int(frame)).max() for frame in late]))
             row |= {"estimated_error": summary.get("estimated_error"), "warnings": " ".join(summary["warnings"])}

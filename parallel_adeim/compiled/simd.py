@@ -12,6 +12,7 @@ from numba.extending import intrinsic, models, register_model
 
 from .cache import CPU_FEATURES
 
+#: Doubles in one register, and in as many as hide the latency of a multiply-add.
 NARROW, WIDE = (8, 32) if "+avx512f" in CPU_FEATURES else (4, 8)
 _INT = ir.IntType(32)
 

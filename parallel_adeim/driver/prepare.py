@@ -36,6 +36,9 @@ from .origin import Origin, problem_to_continue
 from .pilot import raise_unknown_scales
 from .resources import check_disk, check_memory
 
+#: Cells at which a run tries the problem's methods in plain Python: enough for the usual slips, in milliseconds.
+_TRIALS = 12
+
 
 @dataclass
 class Plan:
@@ -54,7 +57,7 @@ def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitS
     check_memory(settings, problem, comm)
     model = GridModel(problem, settings.run.grid, comm, scales)
     cleanup.callback(model.close)
-    model.check_methods(trials=12)
+    model.check_methods(_TRIALS)
     state = model.initial_state()
     try:
         rate = model.rhs(state, 0.0)

@@ -8,6 +8,13 @@ from time import monotonic
 
 from .console import on_terminal, say
 
+#: A bar's characters, and the seconds between its updates, which is as fast as one can read.
+_BAR_WIDTH, _BAR_WAIT = 16, 0.2
+#: A log gets a line after a share of the time so far, between these seconds, so that a long job's log stays short.
+_LOG_SHARE, _LOG_SOONEST, _LOG_LATEST = 0.2, 2, 600
+#: The newest pace's weight in the time left. A bar's many short intervals need more smoothing than a log's.
+_BAR_WEIGHT, _LOG_WEIGHT = 0.15, 0.6
+
 
 def clock(seconds: float) -> str:
     whole = round(seconds)
@@ -38,11 +45,10 @@ class Progress:
 
     def show(self, step: int, time: float, indicator: float) -> None:
         now, (then, earlier) = monotonic(), self._shown
-        # A log gets a line every 2 s at first, and every 10 minutes in a long job.
-        wait = 0.2 if self._bar else min(max((now - self._began) / 5, 2), 600)
+        wait = _BAR_WAIT if self._bar else min(max((now - self._began) * _LOG_SHARE, _LOG_SOONEST), _LOG_LATEST)
         if not self._visible or now - then < wait or step == earlier:
             return
-        pace, weight = (now - then) / (step - earlier), 0.15 if self._bar else 0.6
+        pace, weight = (now - then) / (step - earlier), _BAR_WEIGHT if self._bar else _LOG_WEIGHT
         self._pace = pace if math.isnan(self._pace) else weight * pace + (1 - weight) * self._pace
         self._shown = (now, step)
         text = f"step {step}/{self._steps}  t = {time:.4g}  {clock(self._pace * (self._steps - step))} left"
@@ -51,7 +57,7 @@ class Progress:
         if not self._bar:
             self.say(text)
             return
-        filled = 16 * step // self._steps
-        line = f"[{'#' * filled:<16}] {text}"[: shutil.get_terminal_size().columns - 1]
+        filled = _BAR_WIDTH * step // self._steps
+        line = f"[{'#' * filled:<{_BAR_WIDTH}}] {text}"[: shutil.get_terminal_size().columns - 1]
         say(f"\r\x1b[K{line}", end="")
         self._drawn = True

@@ -17,6 +17,7 @@ from ..settings.schema import Settings
 from ..storage.solution import SolutionWriter, lengths
 from .origin import Origin
 
+#: Probe records that are written together: a commit costs as much as many short steps.
 _BUFFERED_RECORDS = 4096
 
 

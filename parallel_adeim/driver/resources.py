@@ -11,10 +11,18 @@ from ..common.arrays import Comm
 from ..common.errors import InputError
 from ..common.petsc import PETSc
 from ..grid.memory import total_memory
+from ..linalg.largest import INDEX_BITS
 from ..problems.base import Problem
 from ..settings.schema import Settings, sample_count
 from ..tolerance.companion import Companion
 from ..tolerance.stepper import SNAPSHOTS
+
+#: State-sized vectors: of any run's solver and output, of the tracked full model, and of a full model's checkpoint.
+_ANY_RUN, _TRACKED, _FULL_CHECKPOINT = 12.0, 10, 3
+#: Copies that ADEIM holds on its sample mesh, of the basis and of the window.
+_BASES_ON_MESH, _WINDOWS_ON_MESH = 4, 2
+#: A static model's copies of its basis while it is trained and projected, and its other vectors.
+_STATIC_BASES, _STATIC_VECTORS = 6, 40
 
 
 def size_text(count: float) -> str:
@@ -35,27 +43,30 @@ def _stored_vectors(settings: Settings) -> int:
         adeim.basis_size + adeim.window + adeim.refresh_every + 1,
         adeim.startup_steps * (adeim.start == "all"),
     )
-    return {"adeim": adaptive, "static": settings.static.basis_size}.get(settings.run.method, 3)
+    return {"adeim": adaptive, "static": settings.static.basis_size}.get(settings.run.method, _FULL_CHECKPOINT)
 
 
 def checkpoint_bytes(settings: Settings, problem: Problem) -> int:
     return (
         8
         * _rows(settings, problem)
-        * (_stored_vectors(settings) + 3 * (settings.output.track_error + settings.output.estimate_error))
+        * (
+            _stored_vectors(settings)
+            + _FULL_CHECKPOINT * (settings.output.track_error + settings.output.estimate_error)
+        )
     )
 
 
 def memory_bytes(settings: Settings, problem: Problem) -> float:
     """Over all ranks. A Newton preconditioner, if stiffness calls for one later, is not included."""
     rows, adeim = _rows(settings, problem), settings.adeim
-    vectors = 12.0 + 10 * settings.output.track_error + _stored_vectors(settings)
+    vectors = _ANY_RUN + _TRACKED * settings.output.track_error + _stored_vectors(settings)
     vectors += Companion.VECTORS * settings.output.estimate_error
     if settings.run.method == "adeim" and settings.run.tolerance is None:
         mesh_share = min(sample_count(adeim.samples, rows) / rows * 3 ** len(problem.domain), 1)
-        vectors += adeim.basis_size + mesh_share * (4 * adeim.basis_size + 2 * adeim.window)
+        vectors += adeim.basis_size + mesh_share * (_BASES_ON_MESH * adeim.basis_size + _WINDOWS_ON_MESH * adeim.window)
     elif settings.run.method == "static":
-        vectors += 6 * settings.static.basis_size + 40
+        vectors += _STATIC_BASES * settings.static.basis_size + _STATIC_VECTORS
     return 8 * rows * vectors
 
 
@@ -67,7 +78,7 @@ def check_memory(settings: Settings, problem: Problem, comm: Comm) -> None:
             f"This run needs about {size_text(needed)} of memory and its nodes have {size_text(available)}. "
             "Use more nodes or a coarser grid."
         )
-    if _rows(settings, problem) > min(np.iinfo(PETSc.IntType).max, 2**33):
+    if _rows(settings, problem) > min(np.iinfo(PETSc.IntType).max, 2**INDEX_BITS):
         raise InputError("The grid has more rows than this PETSc's integers, or 2^33, can number.")
 
 

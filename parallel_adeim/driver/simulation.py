@@ -22,6 +22,7 @@ from .resources import checkpoint_bytes
 from .summary import write_summary
 from .watch import Watch
 
+#: Bytes a second of a busy shared disk, until a checkpoint has been timed.
 _ASSUMED_WRITE_RATE = 1e8
 
 

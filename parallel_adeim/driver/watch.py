@@ -10,7 +10,14 @@ from mpi4py import MPI
 from ..common.arrays import Comm
 from . import stop_signals
 
-_POLL_SECONDS, _FLUSH_SECONDS, _LONGEST_STRIDE = 0.05, 15.0, 32
+#: Seconds between polls, which is too short to notice, and the most steps, since steps may suddenly slow down.
+_POLL_SECONDS, _LONGEST_STRIDE = 0.05, 32
+#: Seconds between writes of the probes, so that a running job can be watched without a commit for every step.
+_FLUSH_SECONDS = 15.0
+#: A stop leaves time for so many gaps between polls and checkpoints, as either may be slower than the last one.
+_SPARE_GAPS, _SPARE_SAVES = 2, 3
+#: The share of the time limit that is used. The rest is for starting and ending the interpreter.
+_USABLE = 0.99
 
 
 @dataclass
@@ -40,11 +47,11 @@ class Watch:
             return None
         now = monotonic()
         gap, self._polled = now - self._polled, now
-        reserve = 2 * gap + 3 * self._save_seconds
+        reserve = _SPARE_GAPS * gap + _SPARE_SAVES * self._save_seconds
         votes = np.array(
             [
                 stop_signals.received(),
-                self._budget is not None and now - self._began + reserve >= 0.99 * self._budget,
+                self._budget is not None and now - self._began + reserve >= _USABLE * self._budget,
                 now - self._checkpointed >= self._interval,
                 now - self._flushed >= _FLUSH_SECONDS,
                 gap > _POLL_SECONDS,

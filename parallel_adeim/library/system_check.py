@@ -26,9 +26,8 @@ class SystemCheck:
         """It works at a random state near this one, since couplings such as u·v vanish in a plain one."""
         self._model, self._t, rows = model, t, model.rows
         # Towards zero, and from zero upwards, so that values stay positive and fractions below 1.
-        self._nudge = (
-            _NUDGE * (1.5 + rows.noise(1) / 2) * np.where(np.abs(state) < _NUDGE, np.copysign(1, state), -state)
-        )
+        direction = np.where(np.abs(state) < _NUDGE, np.copysign(1, state), -state)
+        self._nudge = _NUDGE * (2 + rows.noise(1)) * direction
         self._state = state + self._nudge
         self._rate = model.rhs(self._state, t)
         terms = self._largest(self._rate - model.rhs(state, t)) / _NUDGE

@@ -7,8 +7,14 @@ from ..common.arrays import Array, Comm
 from .blocks import BLOCK
 from .rows import Rows, summed
 
-_INDEX_BITS = 33
+#: Of a key's 64 bits, those for the row. The others hold a value's exponent and 20 bits of its digits.
+INDEX_BITS = 33
+#: The bits that one sum settles: a histogram of 256 bins is still a short message.
 _DIGIT_BITS = 8
+#: The floor is taken from this many times the wanted rows, since the highest blocks also hold low ones.
+_PROBED = 8
+#: The floor is lowered by more than the keys' rounding, so that no tie is cut off.
+_BELOW_TIES = 1 - 1e-5
 
 
 def _keys(values: Array, ids: Array) -> Array:
@@ -17,7 +23,7 @@ def _keys(values: Array, ids: Array) -> Array:
     The rounding ties values that differ by round-off alone, so the choice does not depend on the split.
     """
     leading = (np.abs(values).view(np.uint64) + np.uint64(1 << 31)) >> np.uint64(32)
-    return leading << np.uint64(_INDEX_BITS) | ((1 << _INDEX_BITS) - 1 - ids).astype(np.uint64)
+    return leading << np.uint64(INDEX_BITS) | ((1 << INDEX_BITS) - 1 - ids).astype(np.uint64)
 
 
 def _candidates(values: Array, count: int, peaks: Array | None, comm: Comm) -> Array:
@@ -30,10 +36,10 @@ def _candidates(values: Array, count: int, peaks: Array | None, comm: Comm) -> A
         return rows[rows < values.size]
 
     # The count-th largest of any rows is a floor for the count-th largest of all.
-    probed, floor = 8 * count // BLOCK + 2, np.zeros(1)
+    probed, floor = _PROBED * count // BLOCK + 2, np.zeros(1)
     if 2 * probed < peaks.size:
         highest = values[rows_of(np.argpartition(peaks, -probed)[-probed:])]
-        floor[0] = np.partition(highest, -count)[-count] * (1 - 1e-5)
+        floor[0] = np.partition(highest, -count)[-count] * _BELOW_TIES
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, floor, MPI.MAX)
     rows = rows_of(np.flatnonzero(peaks >= floor))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..common.arrays import Array, Comm
+from ..common.arrays import TINY, Array, Comm
 from ..compiled.cache import kernel
 from ..compiled.pointers import pointer, shifted
 from .blocks import BLOCK, STRIDE, block_row_norms, by_columns, copy_block, padded
@@ -99,7 +99,7 @@ def odeim(basis: Array, count: int, rows: Rows, bounds: Array | None = None) -> 
             gap = values[-2] ** 2 - values[-1] ** 2
             total, pull = gap + norms, 4 * gap * (basis @ right[-1]) ** 2
             # total − √(total² − pull), written without the cancellation
-            scores = pull / np.maximum(total + np.sqrt(np.maximum(total**2 - pull, 0)), 1e-300)
+            scores = pull / np.maximum(total + np.sqrt(np.maximum(total**2 - pull, 0)), TINY)
         scores[rows.find(np.array(points))[1]] = -1
         best = scores.max(initial=-1)
         row = int(np.argmax(scores >= best * _TIE)) if best >= 0 else -1

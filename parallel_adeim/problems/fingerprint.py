@@ -27,6 +27,7 @@ from .translate import code_objects
 #: By the path that leads to it, each item as text, or as text and three sums of its numbers.
 Fingerprint = dict[str, Any]
 
+#: Sums of numbers may differ by this share between machines.
 _ROUND_OFF = 1e-12
 #: Bytecode differs between releases of Python, so it is compared only within one.
 _PYTHON = f"code {sys.version_info.major}.{sys.version_info.minor} "

@@ -68,5 +68,5 @@ class Health:
             return []
         return [
             f"The error indicator averaged {self.mean_indicator:.2g} and reached {self.largest_indicator:.2g}, so the "
-            "error may be several percent or more. Measure it with --estimate-error, or state a --tolerance."
+            "error may be several percent or more. Measure it with --estimate-error (output.estimate_error)."
         ]

@@ -11,6 +11,7 @@ from ..common.timing import Phases
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
 from ..protocol.stepper import Stepper
+from ..settings.schema import SolverSettings
 from .schemes import IMPLICIT_SCHEMES, TR_BDF2
 from .snes import FixedPointSolver, NewtonSolver, Stage, StageSolver, reason_name
 
@@ -34,7 +35,7 @@ class ImplicitStepper(Stepper):
         model: FullModel,
         dt: float,
         solver: str = "auto",
-        tolerance: float = 1e-10,
+        tolerance: float = SolverSettings.tolerance,
         phases: Phases | None = None,
         scheme: str | None = None,
     ) -> None:

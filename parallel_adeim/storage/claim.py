@@ -19,6 +19,8 @@ from ..common.errors import InputError, RunError
 
 #: Seconds between an owner's signs of life, and without one after which it counts as dead.
 BEAT, LEASE = 1.0, 60.0
+#: Looks at an owner in a beat, so that none is missed, and the leases to wait for one that may be compiling.
+_LOOKS, _LEASES = 10, 10
 OWNER = ".owner"
 
 _held: dict[Path, "FolderLock"] = {}
@@ -64,7 +66,7 @@ def _is_gone(path: Path, seen: bytes, me: dict[str, Any]) -> bool:
         return False
     deadline = time.monotonic() + LEASE
     while time.monotonic() < deadline and (now := _read(path)) == seen:
-        time.sleep(BEAT / 10)
+        time.sleep(BEAT / _LOOKS)
     return now in (seen, None)
 
 
@@ -166,11 +168,11 @@ def confirm_claim(folder: Path) -> None:
 
 def wait_for(folder: Path) -> FolderLock:
     """Hold a folder that other jobs hold only briefly."""
-    deadline = time.monotonic() + 10 * LEASE
+    deadline = time.monotonic() + _LEASES * LEASE
     while True:
         try:
             return FolderLock(folder)
         except FolderBusy:
             if time.monotonic() > deadline:
                 raise
-            time.sleep(BEAT / 5)
+            time.sleep(BEAT / _LOOKS)

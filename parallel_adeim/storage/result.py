@@ -18,6 +18,10 @@ SOLUTION, SUMMARY = "solution.h5", "summary.json"
 T = TypeVar("T")
 #: Seconds for which a read is repeated while a running job keeps overtaking it.
 _PATIENCE = 60.0
+#: Seconds before a read is repeated: after it was overtaken, and after other failures, which a commit may explain.
+_AFTER_OVERTAKEN, _AFTER_FAILURES = 0.001, (0.05, 0.3)
+#: Coordinates are the same within this share of a cell, or within their own round-off.
+_SAME_PLACE, _ROUND_OFF = 1e-6, 1e-14
 
 
 def check_version(file: Any, path: Path) -> None:
@@ -60,7 +64,7 @@ class Result:
 
     def _read(self, pick: Callable[[Any], T], split: Callable[[], T] | None = None) -> T:
         """What `pick` takes from the file. If a running job overtakes it, `split` reads the same in shorter parts."""
-        deadline, pauses = time.monotonic() + _PATIENCE, [0.3, 0.05]
+        deadline, pauses = time.monotonic() + _PATIENCE, list(_AFTER_FAILURES)
         while True:
             try:
                 with reading(self.folder / SOLUTION) as file:
@@ -73,7 +77,7 @@ class Result:
                     return split()
                 if not (overtaken or pauses):
                     raise InputError(f"Cannot read {self.folder / SOLUTION}: {error}") from None
-                time.sleep(0.001 if overtaken else pauses.pop())
+                time.sleep(_AFTER_OVERTAKEN if overtaken else pauses.pop(0))
 
     def _require_steps(self, found: Array, expected: Array) -> None:
         if not np.array_equal(found, expected):
@@ -182,7 +186,7 @@ def stored_bytes(result: Result, name: str) -> bytes | None:
 def same_cells(ours: Sequence[Array], theirs: Sequence[Array]) -> bool:
     """Whether two grids' coordinates along each axis agree, to a small share of a cell in whatever units."""
     return len(ours) == len(theirs) and all(
-        a.shape == b.shape and np.allclose(a, b, rtol=1e-14, atol=1e-6 * (b[1] - b[0]))
+        a.shape == b.shape and np.allclose(a, b, rtol=_ROUND_OFF, atol=_SAME_PLACE * (b[1] - b[0]))
         for a, b in zip(ours, theirs, strict=True)
     )
 

@@ -22,10 +22,15 @@ from .safe_writes import aside, journal_of, put_in_place, reading, transaction
 from .slabs import Slabs, slab_depth
 from .xdmf import ascii_path, write_xdmf
 
+#: Values in a chunk of a series. A commit journals the open chunk, so it is small.
+_CHUNK_VALUES = 1024
+#: solution.xdmf waits this many times as long as it took to write, which keeps it to 1% of a run.
+_XDMF_WAIT = 100
+
 
 def _growing(file: Any, name: str, tail: tuple[int, ...] = (), dtype: Any = float, chunks: Any = None) -> Any:
     """A dataset whose first axis is time."""
-    chunks = chunks or (max(1024 // max(int(np.prod(tail)), 1), 1), *tail)
+    chunks = chunks or (max(_CHUNK_VALUES // max(int(np.prod(tail)), 1), 1), *tail)
     return file.create_dataset(name, (0, *tail), dtype, maxshape=(None, *tail), chunks=chunks)
 
 
@@ -112,7 +117,7 @@ class SolutionWriter:
             if at_once or monotonic() >= self._describe_after:
                 began = monotonic()
                 write_xdmf(self._folder)
-                self._describe_after = monotonic() + 100 * (monotonic() - began)
+                self._describe_after = monotonic() + _XDMF_WAIT * (monotonic() - began)
 
         on_root(self._comm, work)
 

@@ -64,7 +64,8 @@ class LongSteps:
         """The step that keeps to an `allowed` error per unit of time, from one of length `h` and its halves."""
         whole, halves = self.after(q, t, h, 1), self.after(q, t, h, 2)
         error = agreed(self.model.comm, lambda: float(ratio(np.linalg.norm(whole - halves), np.linalg.norm(halves))))
-        return resized(h, 4 / 3 * error / h, _STEP_SHARE * allowed, 2)
+        error *= 4 / 3  # the halves of a second-order step keep a quarter of its error
+        return resized(h, error / h, _STEP_SHARE * allowed, 2)
 
     def defect(self, q: Array, t: float) -> float:
         """The full model's residual: ‖f(Vq̃) − V g(q̃)‖ / ‖q̃‖, or NaN if the lifted state is not physical."""
