@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import subprocess
 import sys
 import tempfile
@@ -245,7 +246,41 @@ def estimates(quick: bool) -> Any:
     return {name.rpartition(":")[2]: judge_estimates(name, settings) for name, settings in problems.items()}
 
 
+def libraries(quick: bool) -> Any:
+    found = measure("libraries.libraries", 200 if quick else 500, 9, ranks=2)
+    for name, ratio in found.items():
+        row(f"{name} / ours, on 2 ranks", ratio)
+    return found
+
+
+def examples(quick: bool) -> Any:
+    """Each example beside its own solver: the implicit one that it ships with, and an explicit one."""
+    ts = ["petsc_ts", *["-cells", 72, "-steps", 300] * quick]
+    elements = ["finite_elements", *["--nodes", 5000, "--steps", 400] * quick]
+    runs = {
+        "TS Crank-Nicolson, with the estimate": ts,
+        "TS Crank-Nicolson": [*ts, "-estimate", 0],
+        "TS Heun": [*ts, "-estimate", 0, "-ts_type", "rk", "-ts_rk_type", "2a", "-ts_adapt_type", "none"],
+        "SciPy BDF, with the estimate": elements,
+        "SciPy BDF": [*elements, "--no-estimate"],
+        "SciPy RK23": [*elements, "--no-estimate", "--method", "RK23"],
+    }
+    _python("-m", "parallel_adeim.examples.petsc_ts", "-cells", 32, "-steps", 100)  # compiles
+    found = {}
+    for title, (name, *options) in runs.items():
+        outputs = [_python("-m", f"parallel_adeim.examples.{name}", *options) for _ in range(1 if quick else 3)]
+        lines = [dict(re.findall(r"^([\w ]+): ([\d.e+-]+)", output, re.MULTILINE)) for output in outputs]
+        found[title] = figures = {key: median(float(each[key]) for each in lines) for key in lines[0]}
+        print(f"  {title}: " + ", ".join(f"{key} {value:.3g}" for key, value in figures.items()))
+        row("    own solver / ADEIM", figures["own solver"] / figures["ADEIM"])
+        row("    difference from the own solver", figures["difference"], most=1e-2)
+    return found
+
+
 SECTIONS = {
     section.__name__.replace("_", "-"): section
-    for section in (steps, detonation, growth, algebra, ranks, memory, launch, traffic, errors, long_mixing, estimates)
+    for section in (
+        *(steps, detonation, growth, algebra, ranks, memory, launch, traffic),
+        *(errors, long_mixing, estimates, libraries, examples),
+    )
 }
