@@ -27,7 +27,7 @@ _KEYS = [key for key in all_keys() if key.startswith(("adeim.", "solver.", "run.
 #: The error estimate shares out its accuracy over a run whose end it is not told. It expects so many steps at first,
 #: and later two to four times as many as there have been.
 _FIRST_HORIZON = 256
-_REMEDY = "Lower dt, or raise adeim.samples or adeim.basis_size."
+_REMEDY = "Lower dt, raise adeim.samples or adeim.basis_size, or give `scales` if rows differ in their units."
 
 
 def _read_settings(given: Any, equations: Equations) -> Settings:
@@ -84,7 +84,7 @@ class AdaptiveModel:
         if is_hopeless(chosen.adeim):
             self._log(
                 f"ADEIM's predictor would need {chosen.adeim.predictor_steps} evaluations for a step of this stiff "
-                "system, so the full model takes all steps."
+                "system, so the full model takes all steps. Rows in different units without `scales` also look stiff."
             )
 
     def _build(self, settings: Settings) -> None:
