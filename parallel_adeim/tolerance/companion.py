@@ -92,6 +92,9 @@ class Companion:
             except StepError as error:
                 record.failure = f"before t = {stepper.time:.4g}, {error}"
                 return
+            except BaseException as error:  # it stands at an unknown time, should the caller go on
+                record.failure = f"before t = {stepper.time:.4g}, {type(error).__name__} was raised"
+                raise
             self._compare(saved)
         ahead = min(_STEPS_BETWEEN * self._full.control.step_size / stepper.dt, stepper.step / 2)
         record.step, record.due = stepper.step, stepper.step + max(int(ahead), 1)

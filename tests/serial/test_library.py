@@ -63,13 +63,27 @@ def test_a_wrong_answer_warns_unasked(caplog):
     assert "estimated error" in model.warnings[0] and caplog.text.count("estimated error") == 1
 
 
+def test_an_exception_in_the_estimate_loses_only_the_estimate():
+    ring, broken = Ring(), []
+    with AdaptiveModel(
+        ring.system(rhs=lambda q, t: broken.pop()() if broken else ring.rhs(q, t)), DT, SETTINGS
+    ) as model:
+        stepped(model, 20)
+        broken.append(lambda: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            model.estimated_error()
+        stepped(model, 10)
+    assert model.estimated_error() is None and "ZeroDivisionError" in model.warnings[0]
+    np.testing.assert_array_equal(model.state(), reduced(ring, 30).state())
+
+
 def test_a_sudden_source_is_met_by_the_own_step():
     ring, starts = Ring(), []
     rates = ring.rates
     ring.rates = lambda rows, read, t: rates(rows, read, t) + 300 * (t > 30.2 * DT) * (rows == 300)
     model = reduced(ring, 80, step=lambda q, t, dt: (starts.append(t), ring.heun(q, t, dt))[1])
     assert len(starts) == 12 + model.fallback_steps > 12
-    assert distance(model.state(), ring.exact(80 * DT)) < 1e-2 or model.warnings
+    assert distance(model.state(), ring.exact(80 * DT)) < 1e-2
 
 
 def test_a_hopelessly_stiff_system_says_so(caplog):
