@@ -268,9 +268,9 @@ def examples(quick: bool) -> Any:
     _python("-m", "parallel_adeim.examples.petsc_ts", "-cells", 32, "-steps", 100)  # compiles
     found = {}
     for title, (name, *options) in runs.items():
-        outputs = [_python("-m", f"parallel_adeim.examples.{name}", *options) for _ in range(1 if quick else 3)]
-        lines = [dict(re.findall(r"^([\w ]+): ([\d.e+-]+)", output, re.MULTILINE)) for output in outputs]
-        found[title] = figures = {key: median(float(each[key]) for each in lines) for key in lines[0]}
+        output = _python("-m", f"parallel_adeim.examples.{name}", *options)
+        lines = re.findall(r"^([\w ]+): ([\d.e+-]+)", output, re.MULTILINE)
+        found[title] = figures = {key: float(value) for key, value in lines}
         print(f"  {title}: " + ", ".join(f"{key} {value:.3g}" for key, value in figures.items()))
         row("    own solver / ADEIM", figures["own solver"] / figures["ADEIM"])
         row("    difference from the own solver", figures["difference"], most=1e-2)
