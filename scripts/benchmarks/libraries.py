@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from parallel_adeim.common.petsc import PETSc
+from parallel_adeim.common.routes import Fetcher, Route
 from parallel_adeim.linalg.tsqr import triangular_factor
+from parallel_adeim.protocol.sample_mesh import SampleMesh
 from parallel_adeim.stepping.schemes import FOURTH_ORDER
 
 from .harness import WORLD, developed, interleaved, repeated, stepping, warmed
@@ -32,19 +34,28 @@ def _explicit_steps(model: Any, state: Any, dt: float) -> tuple[Any, Any]:
     return (lambda: FOURTH_ORDER.step(model, ours, 0.0, dt, work, ours), 1), (ts.step, 1)
 
 
-def _fetches(model: Any, state: Any, vector: Any) -> tuple[Any, Any]:
-    """A new set of 5000 cells, and one fetch of them."""
+def _fetches(model: Any, tall: Any, vector: Any) -> tuple[Any, Any]:
+    """The messages for a new mesh of 5000 cells, and the basis on it."""
     cells = np.unique(np.random.default_rng(WORLD.rank).integers(model.rows.cell_count, size=5000))
-    size = model.rows.variables
+    size, (owner, place), none = model.rows.variables, model.grid.locate(cells), np.zeros(0, np.int64)
+    blocks = (np.array(vector.getOwnershipRanges())[owner] // size + place).astype(PETSc.IntType)
+    route = Route.evenly(WORLD, 0)
+
+    def by_route() -> None:
+        SampleMesh(WORLD, none, route, Fetcher(WORLD, owner, place, size), none).fetch(tall.T)
 
     def by_scatter() -> None:
-        wanted = PETSc.IS().createBlock(size, cells.astype(PETSc.IntType), PETSc.COMM_SELF)
+        wanted = PETSc.IS().createBlock(size, blocks, PETSc.COMM_SELF)
         arrived = PETSc.Vec().createSeq(cells.size * size, comm=PETSc.COMM_SELF)
-        scatter = PETSc.Scatter().create(vector, wanted, arrived, None)
-        scatter.scatter(vector, arrived)
+        scatter, on_mesh = PETSc.Scatter().create(vector, wanted, arrived, None), []
+        for column in tall.T:
+            vector.placeArray(column)
+            scatter.scatter(vector, arrived)
+            vector.resetArray()
+            on_mesh.append(arrived.array_r.copy())
         scatter.destroy(), arrived.destroy(), wanted.destroy()
 
-    return repeated(lambda: model.grid.fetcher(cells).fetch(state), 4), repeated(by_scatter, 4)
+    return repeated(by_route, 4), repeated(by_scatter, 4)
 
 
 def libraries(cells: int, rounds: int) -> dict[str, float]:
@@ -62,7 +73,7 @@ def libraries(cells: int, rounds: int) -> dict[str, float]:
             repeated(lambda: model._halo.fetch(state), 8),
             repeated(lambda: dmda.globalToLocal(whole, ghosted), 8),
         ),
-        "VecScatter": _fetches(model, state, whole),
+        "VecScatter": _fetches(model, tall, whole),
     }
     found = {}
     for name, (ours, theirs) in pairs.items():

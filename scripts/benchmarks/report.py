@@ -260,6 +260,7 @@ def examples(quick: bool) -> Any:
     runs = {
         "TS Crank-Nicolson, with the estimate": ts,
         "TS Crank-Nicolson": [*ts, "-estimate", 0],
+        "TS Crank-Nicolson, one Newton step": [*ts, "-estimate", 0, "-snes_type", "ksponly", "-ksp_rtol", 1e-3],
         "TS Heun": [*ts, "-estimate", 0, "-ts_type", "rk", "-ts_rk_type", "2a", "-ts_adapt_type", "none"],
         "SciPy BDF, with the estimate": elements,
         "SciPy BDF": [*elements, "--no-estimate"],
