@@ -13,6 +13,7 @@ from ..common.petsc import PETSc
 from ..grid.memory import total_memory
 from ..linalg.largest import INDEX_BITS
 from ..problems.base import Problem
+from ..settings.complete import USUAL_CYCLE
 from ..settings.schema import Settings, sample_count
 from ..tolerance.companion import Companion
 from ..tolerance.stepper import SNAPSHOTS
@@ -40,7 +41,7 @@ def _stored_vectors(settings: Settings) -> int:
     if settings.run.tolerance is not None:
         return 2 * SNAPSHOTS
     adaptive = max(
-        adeim.basis_size + adeim.window + adeim.refresh_every + 1,
+        adeim.basis_size + adeim.window + (adeim.refresh_every or USUAL_CYCLE) + 1,
         adeim.startup_steps * (adeim.start == "all"),
     )
     return {"adeim": adaptive, "static": settings.static.basis_size}.get(settings.run.method, _FULL_CHECKPOINT)

@@ -14,7 +14,14 @@ from ..common.errors import InputError, RunError, StepError
 from ..protocol.checkpoint import Checkpoint
 from ..reduction.recovery import AdeimStepper, is_hopeless
 from ..reduction.step_times import LEAD, StepTimes
-from ..settings.complete import adeim_rules, apply_over_preset, choose_predictor, complete_adeim, refuse_broken
+from ..settings.complete import (
+    USUAL_CYCLE,
+    adeim_rules,
+    apply_over_preset,
+    choose_predictor,
+    complete_adeim,
+    refuse_broken,
+)
 from ..settings.schema import Settings, all_keys
 from ..settings.values import convert
 from ..tolerance.companion import Companion
@@ -37,6 +44,7 @@ def _read_settings(given: Any, equations: Equations) -> Settings:
         raise InputError(f"{unused[0]} does not apply to an AdaptiveModel: the time loop and the files are yours.")
     settings = Settings()
     apply_over_preset(settings, given, _KEYS)
+    settings.adeim.refresh_every = settings.adeim.refresh_every or USUAL_CYCLE  # `rhs` may cost far more than a sample
     complete_adeim(settings, given, equations.scheme, equations.pattern.count)
     refuse_broken(adeim_rules(settings.adeim, equations.pattern.count))
     settings.output.estimate_error = settings.output.estimate_error is not False

@@ -16,6 +16,11 @@ PAPERS_EVALUATIONS = 5
 _ALARM = {"lookahead": 0.5, "lookback": 0.05}
 #: The usual rows of a least-squares fit for each unknown: the default of ODEIM, and the least of sampling.
 ROWS_A_MODE = 2
+#: z where nothing speaks for another.
+USUAL_CYCLE = 3
+#: From so many evaluations on, a sampled row forgets its own value and follows its neighbours' fill, and the error
+#: is erratic. Refreshing at every step cures that, and with the default share of samples costs no more.
+_STIFF = 20
 #: No residual of doubles gets below this.
 _ROUND_OFF = 1e-15
 
@@ -55,6 +60,8 @@ def complete_adeim(settings: Settings, given: Mapping[str, Any], scheme: str, ro
     adeim.point_count = adeim.point_count or ROWS_A_MODE * adeim.basis_size
     if adeim.predictor is None and scheme == "implicit-euler":
         adeim.predictor = "relaxed"
+    if adeim.samples != AdeimSettings.samples or settings.run.preset == "paper":
+        adeim.refresh_every = adeim.refresh_every or USUAL_CYCLE
     if given.get("adeim.samples") is None and sample_count(adeim.samples, rows) < ROWS_A_MODE * adeim.basis_size:
         adeim.samples = min(ROWS_A_MODE * adeim.basis_size, rows)
 
@@ -97,12 +104,13 @@ def adeim_rules(adeim: AdeimSettings, rows: int) -> list[tuple[bool, str]]:
 
 
 def choose_predictor(adeim: AdeimSettings, dt: float, stable_step: Callable[[], float], most: float = math.inf) -> None:
-    """Choose the predictor and by default up to `most` evaluations, so that its Euler steps are stable."""
+    """Choose the predictor and by default up to `most` evaluations, so that its Euler steps are stable, and z."""
     limit = stable_step() if adeim.strategy == "lookahead" and adeim.predictor != "relaxed" else math.inf
     fewest = max(math.ceil(dt / limit), 1)
     wanted = fewest + 1 if adeim.predictor in (None, "second-order") else max(fewest, PAPERS_EVALUATIONS)
     adeim.predictor_steps = adeim.predictor_steps or int(min(wanted, most))
     adeim.predictor = adeim.predictor or ("second-order" if adeim.predictor_steps > fewest else "euler")
+    adeim.refresh_every = adeim.refresh_every or (1 if fewest >= _STIFF else USUAL_CYCLE)
     fewest += adeim.predictor == "second-order"  # its last evaluation makes no headway
     if adeim.predictor_steps < fewest:
         raise InputError(

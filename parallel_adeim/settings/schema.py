@@ -63,7 +63,12 @@ class AdeimSettings:
     sampling: Literal["residual", "leverage"] = setting(
         "residual", "Sample the rows where the window's residual is largest, or where the basis is."
     )
-    refresh_every: int = setting(3, "z, the steps from one run of the full predictor to the next.")
+    refresh_every: int = setting(
+        None,
+        "z, the steps from one run of the full predictor to the next. Default: 3; 1 for a stiff problem with the "
+        "default samples.",
+        3,
+    )
     predictor_steps: int = setting(
         None,
         "C_tau, the predictor's right-hand sides for one sample. Default: 2 for the second-order predictor and 5 "
