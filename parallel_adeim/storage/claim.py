@@ -129,6 +129,8 @@ class FolderLock:
 
     def _remove(self, seen: bytes) -> None:
         """Of two jobs that found the same dead owner, the slower must not remove the faster one's file."""
+        if _read(self._path) != seen:  # it left by itself, and the file may be a living job's by now
+            return
         taken = self._path.rename(self._path.with_name(f"{OWNER}.{self._me['token']}"))
         if _read(taken) == seen:
             taken.unlink()

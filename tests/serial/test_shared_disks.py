@@ -76,6 +76,23 @@ def test_a_job_that_lost_its_folder_writes_no_more(tmp_path, monkeypatch):
     assert (tmp_path / ".owner").exists() and not (tmp_path / "checkpoint.h5").exists()
 
 
+def test_an_owner_that_has_just_come_is_never_moved_aside(tmp_path, elsewhere, monkeypatch):
+    """While its file was aside, a third job could take the folder too."""
+    owners, moves = [claim.FolderLock(tmp_path)], []
+
+    def hand_over(*_):
+        owners.pop().release()
+        owners.append(claim.FolderLock(tmp_path))
+        return True
+
+    monkeypatch.setattr(claim, "_is_gone", hand_over)
+    monkeypatch.setattr(type(tmp_path), "rename", lambda path, target: moves.append(target) or path)
+    with pytest.raises(claim.FolderBusy):
+        claim.FolderLock(tmp_path)
+    assert not moves and not owners[0].is_lost()
+    owners[0].release()
+
+
 def test_tasks_of_an_array_take_turns_without_file_locks(tmp_path, elsewhere):
     count = tmp_path / "count"
     count.write_text("0")
