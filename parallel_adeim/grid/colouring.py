@@ -7,10 +7,10 @@ import itertools
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from ..common.arrays import Array
 from ..common.petsc import PETSc
+from ..linalg.rows import largest_by_variable
 from ..protocol.model import Model
 from .dmda import Grid
 from .geometry import Geometry
@@ -43,8 +43,7 @@ def fill_stage_jacobian(model: Model, grid: Grid, matrix: Any, state: Array, wei
     """Set the DMDA's `matrix` to I − weight·∂f/∂q. Collective."""
     variables, indices = grid.variables, grid.indices()
     first_rows = np.asarray(matrix.getOwnershipRanges())
-    sizes = np.abs(state).reshape(-1, variables).max(axis=0)
-    model.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    sizes = largest_by_variable(model.comm, state, variables)
     nudges = _NUDGE * np.maximum(sizes, _LEAST_SIZE * (sizes.max() or 1.0))
     rate, change, blocks = model.rhs(state, t), model.vector(), np.empty((grid.cell_count, variables, variables))
     for partners in itertools.product(*(_partners(grid.geometry, axis, indices[axis]) for axis in range(3))):

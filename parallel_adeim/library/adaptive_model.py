@@ -254,7 +254,7 @@ class AdaptiveModel:
         return self
 
     def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
-        if error is None or self._closed or self._comm.size == 1:  # after one rank's exception, closing would hang
+        if error is None or self._comm.size == 1:  # after one rank's exception, closing would hang
             self.close()
 
 

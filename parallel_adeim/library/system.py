@@ -12,6 +12,7 @@ from ..common.arrays import Array, Comm
 from ..common.collective import on_each
 from ..common.errors import InputError
 from ..common.petsc import PETSc, start_petsc
+from ..linalg.rows import largest_by_variable
 from ..settings.schema import SCHEMES
 from ..settings.values import convert
 from .inputs import communicator, private, real_array, same_on_all_ranks, whole_number
@@ -116,8 +117,7 @@ def _local_state(state: Any) -> Array:
 
 def _default_scales(state: Array, variables: int, comm: Comm) -> Array:
     """The nearest powers of two, so that scaling loses no bit. A variable that starts at zero gets 1."""
-    sizes = np.abs(state).reshape(-1, variables).max(axis=0, initial=0)
-    comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    sizes = largest_by_variable(comm, state, variables)
     return np.where(sizes > 0, np.ldexp(0.5, np.frexp(sizes * 2**0.5)[1]), 1.0)
 
 

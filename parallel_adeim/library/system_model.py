@@ -13,7 +13,7 @@ from ..common.errors import InputError, RunError, StepError
 from ..common.petsc import PETSc
 from ..common.timing import Phases, timed
 from ..compiled.row_function import PythonRowFunction
-from ..linalg.rows import Rows
+from ..linalg.rows import Rows, largest_by_variable
 from ..protocol.full_model import FullModel
 from ..protocol.sample_mesh import SampledRhs, SampleMesh
 from ..protocol.stepper import Stepper
@@ -62,8 +62,7 @@ class SystemModel(FullModel):
         super().__init__(Rows.consecutive(comm, equations.state.size, equations.variables), equations.scheme)
         self.equations, self.time_scale, self._limit = equations, time_scale, limit
         self.variable_names = [f"variable {number}" for number in range(equations.variables)]
-        self.scales = equations.scales.reshape(-1, equations.variables).max(axis=0, initial=0)
-        comm.Allreduce(MPI.IN_PLACE, self.scales, MPI.MAX)
+        self.scales = largest_by_variable(comm, equations.scales, equations.variables)
         self._failure: BaseException | None = None
 
     def initial_state(self) -> Array:

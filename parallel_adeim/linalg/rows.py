@@ -26,6 +26,13 @@ def summed(comm: Comm, local: Array) -> Array:
     return local
 
 
+def largest_by_variable(comm: Comm, vector: Array, variables: int) -> Array:
+    """Each variable's largest magnitude over all ranks."""
+    sizes: Array = np.abs(vector).reshape(-1, variables).max(axis=0, initial=0)
+    comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+    return sizes
+
+
 def scrambled(numbers: Array, seed: int) -> Array:
     """A whole number below 2⁵³ that looks random for each of these, the same on every machine."""
     bits = numbers.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
