@@ -11,13 +11,16 @@ __version__ = "0.2.0"
 
 _HOMES = {
     "AdaptiveModel": "library.adaptive_model",
+    "Ensemble": "storage.ensemble",
     "InputError": "common.errors",
     "Problem": "problems.base",
     "Result": "storage.result",
     "RunError": "common.errors",
     "System": "library.system",
+    "open_ensemble": "storage.ensemble",
     "open_result": "storage.result",
     "simulate": "api",
+    "simulate_ensemble": "api",
     **dict.fromkeys(("odeim", "pod", "qdeim", "tsqr", "update_basis"), "library.algebra"),
 }
 __all__ = sorted(_HOMES)

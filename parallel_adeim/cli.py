@@ -11,6 +11,7 @@ from .common.errors import InputError, RunError, suggestion
 
 COMMANDS = {
     "run": "run a full or reduced model, as python -m parallel_adeim.run does",
+    "ensemble": "run many parameter sets for the price of a few",
     "compare": "the error of one result against another",
     "plot": "draw results",
     "sweep": "run a setting over a list of values",
@@ -19,7 +20,7 @@ COMMANDS = {
     "doctor": "report the software stack and test a launch",
 }
 #: The commands that start MPI. The others also work where it cannot start, such as on a login node.
-_ON_RANKS = ("sweep", "check")
+_ON_RANKS = ("ensemble", "sweep", "check")
 
 
 def _call(name: str, argv: list[str], *comm: Any) -> int:
@@ -39,7 +40,7 @@ def main() -> int:
     limit_threads()
     name, *argv = sys.argv[1:] or ["--help"]
     if name in ("-h", "--help", "--version"):
-        listing = "".join(f"\n  {command:<9}{text}" for command, text in COMMANDS.items())
+        listing = "".join(f"\n  {command:<10}{text}" for command, text in COMMANDS.items())
         print(__version__ if name == "--version" else f"usage: parallel-adeim COMMAND [--help] ...\n{listing}")
         return FINISHED
     if name == "run":

@@ -1,13 +1,11 @@
 """``python -m parallel_adeim.run``: one run, on all ranks that the launcher started."""
 
 import sys
-from pathlib import Path
 from time import monotonic
 from typing import Any
 
 from .commands.launch import FINISHED, STOPPED, limit_threads, run_on_ranks, split_petsc_options
-from .commands.options import Parser, add_run_options, given_settings
-from .common.errors import InputError
+from .commands.options import Parser, add_folder_options, add_run_options, given_settings, refuse_both_folder_options
 
 
 def _parser() -> Parser:
@@ -18,8 +16,7 @@ def _parser() -> Parser:
         "Exit status: 0 finished, 2 bad input, 75 stopped early with a checkpoint, 1 any other failure.",
     )
     add_run_options(parser)
-    parser.add_argument("--restart", type=Path, metavar="DIR", help="continue the run in DIR")
-    parser.add_argument("--overwrite", action="store_true", help="replace the result in the output folder")
+    add_folder_options(parser)
     return parser
 
 
@@ -36,8 +33,7 @@ def main(argv: list[str] | None = None) -> int:
             return FINISHED
         parser.refuse_single_dashes(petsc_options)
         arguments = parser.parse_args(ours)
-        if arguments.restart and arguments.overwrite:
-            raise InputError("--restart and --overwrite exclude each other.")
+        refuse_both_folder_options(arguments)
 
         from .common.collective import on_root
         from .driver.execute import execute

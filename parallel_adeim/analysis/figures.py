@@ -8,7 +8,7 @@ import numpy as np
 
 from ..common.arrays import Array, ratio
 from ..common.errors import InputError
-from ..storage.result import Result, same_cells
+from ..storage.result import Result, Stored, same_cells
 from .comparison import compare
 
 try:
@@ -25,7 +25,7 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def label(result: Result, name: str) -> str:
+def label(result: Stored, name: str) -> str:
     unit = result.units.get(name)
     return plain(name.replace("_", " ") + (f" [{unit}]" if unit else ""))
 
@@ -40,7 +40,7 @@ def panels(rows: int, columns: int, width: float = 4.6, height: float = 2.9) -> 
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def nearest_frame(result: Result, time: float) -> int:
+def nearest_frame(result: Stored, time: float) -> int:
     return int(np.abs(result.time - time).argmin())
 
 
@@ -50,14 +50,14 @@ def _plane(result: Result, name: str, frame: int) -> Array:
     return result.field(name, frame, *middle)
 
 
-def _image(axes: Any, result: Result, values: Array, **style: Any) -> Any:
+def draw_image(axes: Any, result: Stored, values: Array, **style: Any) -> Any:
     x, y = result.coordinates["x"], result.coordinates["y"]
     extent = [end for c in (x, y) for end in (1.5 * c[0] - 0.5 * c[1], 1.5 * c[-1] - 0.5 * c[-2])]
     axes.set(xlabel=label(result, "x"), ylabel=label(result, "y"))
     return axes.imshow(values, origin="lower", extent=extent, aspect="equal", **style)
 
 
-def _field_panels(result: Result, rows: int, columns: int) -> tuple[Any, Array]:
+def field_panels(result: Stored, rows: int, columns: int) -> tuple[Any, Array]:
     if "y" not in result.coordinates:
         return panels(rows, columns, 5.5)
     shape = np.ptp(result.coordinates["y"]) / np.ptp(result.coordinates["x"])
@@ -80,9 +80,9 @@ def fields(results: Sequence[Result], names: Sequence[str], time: float) -> Any:
     others = [i for i in range(1, len(results)) if _can_subtract(results[i], frames[i], first, frames[0])]
     flat = "y" not in first.coordinates
     if flat:
-        figure, grid = _field_panels(first, len(names), 1 + bool(others))
+        figure, grid = field_panels(first, len(names), 1 + bool(others))
     else:  # one result a row, one field a column
-        figure, grid = _field_panels(first, len(results) + len(others), len(names))
+        figure, grid = field_panels(first, len(results) + len(others), len(names))
         grid = grid.T
     for row, name in zip(grid, names, strict=True):
         values = [_plane(result, name, frame) for result, frame in zip(results, frames, strict=True)]
@@ -101,12 +101,12 @@ def fields(results: Sequence[Result], names: Sequence[str], time: float) -> Any:
                 axes.legend(fontsize="small")
             continue
         for axes, result, head, plane in zip(row, results, heads, values, strict=False):
-            image = _image(axes, result, plane, vmin=values[0].min(), vmax=values[0].max())
+            image = draw_image(axes, result, plane, vmin=values[0].min(), vmax=values[0].max())
             figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label(first, name))
             axes.set_title(head, fontsize="medium")
         for axes, i in zip(row[len(results) :], others, strict=True):
             size = np.abs(values[i] - values[0]).max() or 1.0
-            image = _image(axes, first, values[i] - values[0], cmap="RdBu_r", vmin=-size, vmax=size)
+            image = draw_image(axes, first, values[i] - values[0], cmap="RdBu_r", vmin=-size, vmax=size)
             figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label(first, name))
             axes.set_title(f"{named[i]} − {named[0]}", fontsize="medium")
     if "z" in first.coordinates:
@@ -191,7 +191,7 @@ def samples(results: Sequence[Result], name: str, time: float) -> Any:
     shown = [(r, title, nearest_frame(r, time)) for r, title in zip(results, titles(results), strict=True)]
     if not (shown := [entry for entry in shown if entry[0].samples(entry[2])[1].size]):
         return None
-    figure, grid = _field_panels(shown[0][0], len(shown), 1)
+    figure, grid = field_panels(shown[0][0], len(shown), 1)
     figure.set_size_inches(1.6 * figure.get_size_inches())
     for axes, (result, title, frame) in zip(grid[:, 0], shown, strict=True):
         values, where = _plane(result, name, frame), result.samples(frame)[0]
@@ -201,7 +201,7 @@ def samples(results: Sequence[Result], name: str, time: float) -> Any:
             heights = np.interp(where[:, 0], result.coordinates["x"], values)
         else:
             figure.colorbar(
-                _image(axes, result, values),
+                draw_image(axes, result, values),
                 cax=axes.inset_axes((1.03, 0, 0.03, 1)),
                 label=label(result, name),
             )
@@ -219,7 +219,7 @@ def animate(results: Sequence[Result], name: str, path: Path, most_frames: int =
     frames = np.unique(np.linspace(0, len(first.time) - 1, most_frames).round().astype(int))
     ranges = [(plane.min(), plane.max()) for plane in (_plane(first, name, frame) for frame in frames)]
     low, high = np.min(ranges), np.max(ranges)
-    figure, grid = _field_panels(first, len(results), 1)
+    figure, grid = field_panels(first, len(results), 1)
     artists = []
     for axes, result in zip(grid[:, 0], results, strict=True):
         values = _plane(result, name, 0)
@@ -228,7 +228,7 @@ def animate(results: Sequence[Result], name: str, path: Path, most_frames: int =
             margin = 0.05 * (high - low) or 1.0
             axes.set(xlabel=label(result, "x"), ylabel=label(result, name), ylim=(low - margin, high + margin))
         else:
-            image = _image(axes, result, values, vmin=low, vmax=high)
+            image = draw_image(axes, result, values, vmin=low, vmax=high)
             figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label(result, name))
             artists.append(image.set_data)
 

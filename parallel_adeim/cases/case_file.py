@@ -25,7 +25,7 @@ _MARKS = (
 )
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes) -> str:
     """The text. Bytes that are not UTF-8 survive as surrogates, since in a comment they do no harm."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
@@ -55,7 +55,7 @@ def read_case(path: Path) -> dict[str, Any]:
             data = file.read(SIZE_LIMIT + 1)
         if len(data) > SIZE_LIMIT:
             raise InputError(f"{path} holds {path.stat().st_size:,} bytes; a case file may hold {SIZE_LIMIT:,}.")
-        tables = _parse(_decode(data), path)
+        tables = _parse(decode(data), path)
     except OSError as error:
         raise InputError(f"Cannot read the case file {path}: {error.strerror}.") from None
     except UnicodeError as error:

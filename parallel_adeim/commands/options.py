@@ -75,6 +75,16 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, dest="set", action="append_const", const=("output.estimate_error", value), help=text)
 
 
+def add_folder_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--restart", type=Path, metavar="DIR", help="continue the run in DIR")
+    parser.add_argument("--overwrite", action="store_true", help="replace the result in the output folder")
+
+
+def refuse_both_folder_options(arguments: argparse.Namespace) -> None:
+    if arguments.restart and arguments.overwrite:
+        raise InputError("--restart and --overwrite exclude each other.")
+
+
 def overridden(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """`changes` laid over `settings`. One way of stating the end replaces the other."""
     ends = {"run.steps", "run.end_time"}

@@ -1,14 +1,18 @@
-"""Draw results. With several, differences and errors are taken from the first."""
+"""Draw results, or one ensemble. With several results, differences and errors are taken from the first."""
 
 import argparse
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ..common.errors import InputError
 from ..driver.console import say
-from ..storage.result import Result
+from ..storage.ensemble import Ensemble
+from ..storage.result import ENSEMBLE, Result, Stored
 from .launch import FINISHED
 
-KINDS = ("fields", "probes", "space-time", "error", "samples", "animation")
+KINDS = ("fields", "probes", "space-time", "error", "samples", "animation", "outputs")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,10 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def main(arguments: argparse.Namespace) -> int:
-    from ..analysis import figures
-
-    results = [Result(folder) for folder in arguments.results]
+def _choose(results: Sequence[Stored], arguments: argparse.Namespace) -> tuple[list[str], float]:
+    """The fields and the time to draw."""
     names = arguments.field or results[0].fields[-2:]
     for result in results:
         if not result.time.size:
@@ -32,24 +34,55 @@ def main(arguments: argparse.Namespace) -> int:
         if result.coordinates.keys() != results[0].coordinates.keys():
             raise InputError(f"{result.folder} and {results[0].folder} differ in their number of axes.")
         for name in names:
-            result.field(name, slice(0))  # names a field that is missing
+            result._require_field(name)
     latest = min(result.time[-1] for result in results)
     time = latest if arguments.time is None else arguments.time
     if not 0 <= time <= 1.001 * max(result.time[-1] for result in results):
         raise InputError(f"--time {time:g} lies outside the results, which all reach {latest:g}.")
-    folder = arguments.output or results[-1].folder / "plots"
-    folder.mkdir(parents=True, exist_ok=True)
-    stills = {
-        "fields": lambda: figures.fields(results, names, time),
-        "probes": lambda: figures.probes(results, names),
-        "space-time": lambda: figures.space_time(results, names),
-        "error": lambda: figures.error(results),
-        "samples": lambda: figures.samples(results, names[-1], time),
+    return names, time
+
+
+def _of_results(results: Sequence[Result], names: list[str], time: float) -> dict[str, Callable[[], Any]]:
+    from ..analysis import figures
+
+    return {
+        "fields": partial(figures.fields, results, names, time),
+        "probes": partial(figures.probes, results, names),
+        "space-time": partial(figures.space_time, results, names),
+        "error": partial(figures.error, results),
+        "samples": partial(figures.samples, results, names[-1], time),
     }
-    for kind in arguments.kind or KINDS:
-        if kind == "animation":
-            figures.animate(results, names[-1], path := folder / "animation.gif")
-        elif figure := stills[kind]():
+
+
+def _of_ensemble(ensemble: Ensemble, names: list[str], time: float) -> dict[str, Callable[[], Any]]:
+    from ..analysis import ensemble_figures as figures
+
+    return {
+        "fields": partial(figures.fields, ensemble, names, time),
+        "probes": partial(figures.probes, ensemble, names),
+        "outputs": partial(figures.outputs, ensemble, names),
+        "error": partial(figures.error, ensemble),
+    }
+
+
+def main(arguments: argparse.Namespace) -> int:
+    from ..analysis.figures import animate
+
+    first, results = arguments.results[0], []
+    if len(arguments.results) == 1 and ENSEMBLE in (first.name, *(path.name for path in first.glob(ENSEMBLE))):
+        ensemble = Ensemble(first)
+        names, time = _choose([ensemble], arguments)
+        stills, last = _of_ensemble(ensemble, names, time), ensemble.folder
+    else:
+        results = [Result(folder) for folder in arguments.results]
+        names, time = _choose(results, arguments)
+        stills, last = _of_results(results, names, time), results[-1].folder
+    folder = arguments.output or last / "plots"
+    folder.mkdir(parents=True, exist_ok=True)
+    for kind in arguments.kind or [*stills, *["animation"] * bool(results)]:
+        if kind == "animation" and results:
+            animate(results, names[-1], path := folder / "animation.gif")
+        elif kind in stills and (figure := stills[kind]()):
             figure.savefig(path := folder / f"{kind}.png")
         else:
             say(f"{kind}: these results hold nothing to draw")

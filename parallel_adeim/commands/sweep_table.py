@@ -1,7 +1,5 @@
 """A sweep's folders, table and plot."""
 
-import csv
-import io
 import re
 import sys
 from pathlib import Path
@@ -12,7 +10,7 @@ import numpy as np
 from ..common.errors import InputError
 from ..driver.console import say
 from ..storage.result import SOLUTION, Result
-from ..storage.safe_writes import write_whole
+from ..storage.tables import NUMBER, write_table
 
 #: The value of each varied setting, as typed.
 Item = dict[str, str]
@@ -20,19 +18,12 @@ Item = dict[str, str]
 _SUMMARY_COLUMNS = ("status", "steps", "ranks", "wall_seconds", "seconds_per_step", "fallback_steps")
 #: The share of a run from which on it counts as settled, less round-off.
 _LATE = 0.9 * (1 - 1e-9)
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def item_folder(folder: Path, item: Item) -> Path:
     """A name that no other item shares, and that stays inside the folder."""
     parts = (re.sub(r"[^\w.=+-]", lambda match: f"%{ord(match[0]):02X}", "=".join(pair)) for pair in item.items())
     return folder / "@".join(parts)
-
-
-def _as_text(cell: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(cell)
-    return f"'{cell}" if risky else cell
 
 
 def _row(folder: Path, item: Item) -> dict[str, Any]:
@@ -57,7 +48,7 @@ def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
     key = keys[0]
     lines: dict[str, list[dict[str, Any]]] = {}
     columns = [name for name in rows[0] if name.startswith("max_") or name in ("e", "wall_seconds")]
-    numeric = all(_NUMBER.fullmatch(row[key]) for row in rows)
+    numeric = all(NUMBER.fullmatch(row[key]) for row in rows)
     for row in sorted(rows, key=lambda row: float(row[key])) if numeric else rows:
         lines.setdefault(", ".join(f"{other} = {row[other]}" for other in keys[1:]), []).append(row)
     result, across = Result(item_folder(path.parent, {name: rows[0][name] for name in keys})), min(len(columns), 3)
@@ -79,10 +70,8 @@ def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
 def collect(folder: Path, items: list[Item]) -> None:
     """Write sweep.csv and sweep.png from the items as they stand."""
     rows = [_row(folder, item) for item in items]
-    text = io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    csv.writer(text).writerows([map(_as_text, columns), *([_as_text(row.get(c)) for c in columns] for row in rows)])
-    write_whole(folder / "sweep.csv", text.getvalue().encode())
+    write_table(folder / "sweep.csv", [columns, *([row.get(column) for column in columns] for row in rows)])
     if finished := [row for row in rows if row["status"] == "finished"]:
         try:
             _draw(finished, list(items[0]), folder / "sweep.png")

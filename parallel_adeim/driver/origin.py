@@ -14,7 +14,7 @@ from ..problems.base import Problem
 from ..problems.fingerprint import Fingerprint, changed, fingerprint, initial_fingerprint
 from ..problems.loader import load_problem, problem_file
 from ..problems.parameters import same, storable
-from ..storage.result import Result, stored_bytes
+from ..storage.result import Stored, stored_bytes
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Origin:
         return cls(marks, overridden, str(path.absolute()), path.read_bytes()) if path else cls(marks, overridden)
 
     @classmethod
-    def of_result(cls, result: Result) -> "Origin":
+    def of_result(cls, result: Stored) -> "Origin":
         path = problem_file(result.settings["problem"]["name"])
         record = json.loads(stored_bytes(result, "problem_origin") or "{}")
         file = record.get("file", path and str(path))
@@ -48,13 +48,13 @@ class Origin:
         return {"problem_origin": record} | ({"problem_source": self.source} if self.source else {})
 
 
-def _load(result: Result, origin: Origin, source: bytes | None) -> Problem:
+def _load(result: Stored, origin: Origin, source: bytes | None) -> Problem:
     name = result.settings["problem"]["name"]
     problem = load_problem(f"{origin.file}:{name.rpartition(':')[2]}" if origin.file else name, source)
     return with_stored_parameters(problem, result.settings["problem"], origin.overridden)
 
 
-def refuse_if_changed(result: Result, problem: Problem, remedy: str) -> None:
+def refuse_if_changed(result: Stored, problem: Problem, remedy: str) -> None:
     """Raise InputError unless `problem` is the one that it was run with."""
     origin, present = Origin.of_result(result), fingerprint(problem)
     if (stored := origin.fingerprint) is not None:
@@ -70,7 +70,7 @@ def refuse_if_changed(result: Result, problem: Problem, remedy: str) -> None:
 
 
 def problem_to_continue(
-    result: Result, problem: Problem | str | None, given: Mapping[str, Any], comm: Comm
+    result: Stored, problem: Problem | str | None, given: Mapping[str, Any], comm: Comm
 ) -> tuple[Problem, Origin]:
     """The given problem, or else the result's own, with the result's parameters. Collective."""
 

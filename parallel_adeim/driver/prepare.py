@@ -1,10 +1,10 @@
 """Check everything that can be checked before the first step, and build the model and its stepper."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
@@ -27,17 +27,18 @@ from ..settings.values import convert
 from ..storage.checkpoint import read_checkpoint
 from ..storage.claim import FolderLock
 from ..storage.folder import clear_result, new_folder, refuse_result
-from ..storage.result import Result
+from ..storage.result import Result, Stored
 from ..storage.training import open_training, training_states
-from ..tolerance.companion import Companion
+from ..tolerance.companion import TOLERANCE_REMEDY, Companion
 from ..tolerance.stepper import ToleranceStepper
 from ..tolerance.watched import WatchedStepper
 from .origin import Origin, problem_to_continue
 from .pilot import raise_unknown_scales
-from .resources import check_disk, check_memory
+from .resources import check_disk, check_memory, disk_bytes, memory_bytes
 
 #: Cells at which a run tries the problem's methods in plain Python: enough for the usual slips, in milliseconds.
 _TRIALS = 12
+S = TypeVar("S", bound=Stored)
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Plan:
 
 def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None) -> GridModel:
     """The model, with its kernel compiled and its initial state found valid."""
-    check_memory(settings, problem, comm)
+    check_memory(memory_bytes(settings, problem), settings, problem, comm)
     model = GridModel(problem, settings.run.grid, comm, scales)
     cleanup.callback(model.close)
     model.check_methods(_TRIALS)
@@ -92,6 +93,25 @@ def choose_problem(given: Mapping[str, Any], problem: Problem | None, comm: Comm
     return problem, read_settings({**given, "problem.name": name}, problem)
 
 
+def wanted_folder(settings: Settings, overwrite: bool, comm: Comm) -> Path:
+    """The output folder, or that in which a new one will be made. One that holds a result is refused at once."""
+    folder = Path(settings.output.directory or "results").expanduser()
+    if settings.output.directory and not overwrite:
+        on_root(comm, lambda: refuse_result(folder))
+    return folder
+
+
+def claim_folder(settings: Settings, kind: str, overwrite: bool, comm: Comm, claims: ExitStack) -> Path:
+    """Hold the output folder, and leave no result in it. A new one is named after the problem and `kind`."""
+    folder = wanted_folder(settings, True, comm)
+    if not settings.output.directory:
+        folder = on_root(comm, lambda: new_folder(f"{settings.problem['name'].rpartition(':')[2].lower()}-{kind}"))
+    _claim(folder, comm, claims)
+    on_root(comm, lambda: (clear_result if overwrite else refuse_result)(folder))
+    settings.output.directory = str(folder)
+    return folder
+
+
 def plan_new(
     given: Mapping[str, Any],
     problem: Problem | None,
@@ -100,12 +120,8 @@ def plan_new(
     cleanup: ExitStack,
     claims: ExitStack,
 ) -> Plan:
-    """`cleanup` gets what all ranks must free together, and `claims` what a rank can give up alone."""
     problem, settings = choose_problem(given, problem, comm)
-    directory, name = settings.output.directory, settings.problem["name"]
-    folder = Path(directory or "results").expanduser()
-    if directory and not overwrite:
-        on_root(comm, lambda: refuse_result(folder))
+    folder, name = wanted_folder(settings, overwrite, comm), settings.problem["name"]
     marks = on_root(comm, lambda: fingerprint(problem))
     model = build_model(settings, problem, comm, cleanup)
     set_clock(settings, problem, model.stable_step)
@@ -115,15 +131,24 @@ def plan_new(
         for result in open_training(model, settings.static):
             if result.folder.resolve() == folder.resolve():
                 raise InputError(f"{folder} is both training data and the output folder.")
-    on_root(comm, lambda: check_disk(settings, problem, folder, 0))
+    on_root(comm, lambda: check_disk(*disk_bytes(settings, problem, 0), folder))
     origin = on_root(comm, lambda: Origin.of_name(name, given, marks | initial_fingerprint(problem, settings.run.grid)))
-    if not directory:
-        method = "tolerance" if settings.run.tolerance else settings.run.method
-        folder = on_root(comm, lambda: new_folder(f"{name.rpartition(':')[2].lower()}-{method}"))
+    method = "tolerance" if settings.run.tolerance else settings.run.method
+    return Plan(claim_folder(settings, method, overwrite, comm, claims), settings, model, origin)
+
+
+def reopen(kind: Callable[[Path], S], folder: Path, comm: Comm, claims: ExitStack) -> S:
+    """Hold a folder that has a result of this kind, and return that as it stands then."""
+    on_root(comm, lambda: kind(folder))
     _claim(folder, comm, claims)
-    on_root(comm, lambda: (clear_result if overwrite else refuse_result)(folder))
-    settings.output.directory = str(folder)
-    return Plan(folder, settings, model, origin)
+    return on_root(comm, lambda: kind(folder))
+
+
+def last_checkpoint(folder: Path, model: GridModel) -> tuple[Checkpoint | None, tuple[str, ...]]:
+    """With the notes that tell the user of it."""
+    checkpoint, complaints = read_checkpoint(folder, model)
+    notes = tuple(f"Warning: {complaint}; using the previous checkpoint." for complaint in complaints)
+    return checkpoint, notes + ("There is no checkpoint, so the run starts again from step 0.",) * (not checkpoint)
 
 
 def plan_restart(
@@ -134,22 +159,17 @@ def plan_restart(
     cleanup: ExitStack,
     claims: ExitStack,
 ) -> Plan:
-    on_root(comm, lambda: Result(folder))
-    _claim(folder, comm, claims)
-    result = on_root(comm, lambda: Result(folder))
+    result = reopen(Result, folder, comm, claims)
     problem, origin = problem_to_continue(result, problem, given, comm)
     settings = stored_settings(result.settings, given, problem)
     model = build_model(settings, problem, comm, cleanup, result.scales.tolist())
     model.evaluations = 0
-    checkpoint, complaints = read_checkpoint(folder, model)
+    checkpoint, notes = last_checkpoint(folder, model)
     step = checkpoint.small["stepper"]["step"] if checkpoint else 0
     if (reached := step if checkpoint else int(result.step.max(initial=0))) > settings.run.steps:
         raise InputError(f"{folder} is already at step {reached}, past the requested {settings.run.steps}.")
     if step < settings.run.steps:
-        on_root(comm, lambda: check_disk(settings, problem, folder, step))
-    notes = tuple(f"Warning: {complaint}; using the previous checkpoint." for complaint in complaints)
-    if not checkpoint:
-        notes += ("There is no checkpoint, so the run starts again from step 0.",)
+        on_root(comm, lambda: check_disk(*disk_bytes(settings, problem, step), folder))
     return Plan(folder, settings, model, origin, checkpoint, notes)
 
 
@@ -170,7 +190,7 @@ def make_stepper(model: GridModel, settings: Settings, phases: Phases) -> Steppe
 def make_companion(model: GridModel, stepper: Stepper, settings: Settings) -> Companion:
     run = settings.run
     if run.tolerance:
-        tick, remedy = run.dt, "Lower --tolerance. If the error does not fall with it, the flow is chaotic."
+        tick, remedy = run.dt, TOLERANCE_REMEDY
     else:
         tick = model.comm.bcast(min(run.dt, model.problem.time_step(run.grid)))
         remedy = f"Lower --dt from {run.dt:g}, or state a --tolerance."

@@ -43,7 +43,8 @@ class Progress:
         self._shown = (self._began, step)
         self._pace = math.nan
 
-    def show(self, step: int, time: float, indicator: float) -> None:
+    def show(self, step: int, place: str, measure: str, error: float) -> None:
+        """`place` says in words how far `step` is, and `measure` what `error` is, unless that is NaN."""
         now, (then, earlier) = monotonic(), self._shown
         wait = _BAR_WAIT if self._bar else min(max((now - self._began) * _LOG_SHARE, _LOG_SOONEST), _LOG_LATEST)
         if not self._visible or now - then < wait or step == earlier:
@@ -51,9 +52,9 @@ class Progress:
         pace, weight = (now - then) / (step - earlier), _BAR_WEIGHT if self._bar else _LOG_WEIGHT
         self._pace = pace if math.isnan(self._pace) else weight * pace + (1 - weight) * self._pace
         self._shown = (now, step)
-        text = f"step {step}/{self._steps}  t = {time:.4g}  {clock(self._pace * (self._steps - step))} left"
-        if not math.isnan(indicator):
-            text += f"  indicator {indicator:.1e}"
+        text = f"{place}  {clock(self._pace * (self._steps - step))} left"
+        if not math.isnan(error):
+            text += f"  {measure} {error:.1e}"
         if not self._bar:
             self.say(text)
             return

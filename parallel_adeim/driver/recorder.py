@@ -21,6 +21,10 @@ from .origin import Origin
 _BUFFERED_RECORDS = 4096
 
 
+def probe_cells(model: GridModel, settings: Settings) -> Array:
+    return np.array([model.geometry.nearest_cell(point) for point in settings.output.probes], np.int64)
+
+
 class Recorder:
     """Records wait in a bounded buffer. `shadow`, if given, is the full model that the error is tracked against."""
 
@@ -30,7 +34,7 @@ class Recorder:
         self._folder, self._settings, self._stepper, self._shadow = folder, settings, stepper, shadow
         self._model = model
         self._writer = SolutionWriter(folder, model)
-        self._cells = np.array([model.geometry.nearest_cell(point) for point in settings.output.probes], np.int64)
+        self._cells = probe_cells(model, settings)
         variables = model.rows.variables
         self._held, self._rows = model.rows.find((self._cells[:, None] * variables + np.arange(variables)).ravel())
         self._series: defaultdict[str, list[Any]] = defaultdict(list)

@@ -71,26 +71,29 @@ def memory_bytes(settings: Settings, problem: Problem) -> float:
     return 8 * rows * vectors
 
 
-def check_memory(settings: Settings, problem: Problem, comm: Comm) -> None:
-    """Collective."""
-    needed, available = memory_bytes(settings, problem), total_memory(comm)
-    if needed > available:
+def check_memory(needed: float, settings: Settings, problem: Problem, comm: Comm, other: str = "") -> None:
+    """Collective. `other` is a further remedy."""
+    if needed > (available := total_memory(comm)):
         raise InputError(
             f"This run needs about {size_text(needed)} of memory and its nodes have {size_text(available)}. "
-            "Use more nodes or a coarser grid."
+            f"Use more nodes{other} or a coarser grid."
         )
     if _rows(settings, problem) > min(np.iinfo(PETSc.IntType).max, 2**INDEX_BITS):
         raise InputError("The grid has more rows than this PETSc's integers, or 2^33, can number.")
 
 
-def check_disk(settings: Settings, problem: Problem, folder: Path, first_step: int) -> None:
-    """Three checkpoints exist while the newest is being written."""
+def disk_bytes(settings: Settings, problem: Problem, first_step: int) -> tuple[float, int]:
+    """The bytes, and the frames among them. Three checkpoints exist while the newest is being written."""
     output, steps = settings.output, settings.run.steps - first_step
     names = {*(problem.fields or problem.derived_names), *problem.variables}
     frames = steps // output.save_every + 2
     needed = 8 * frames * len(names) * math.prod(settings.run.grid)
     needed += 8 * (steps // output.probe_every) * (len(names) * len(output.probes) + 2)
     needed += (1 if first_step else 3) * checkpoint_bytes(settings, problem)
+    return needed, frames
+
+
+def check_disk(needed: float, frames: int, folder: Path) -> None:
     existing = next(place for place in (folder, *folder.absolute().parents) if os.path.exists(place))
     if needed > (free := shutil.disk_usage(existing).free):
         raise InputError(

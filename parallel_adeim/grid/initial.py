@@ -14,6 +14,7 @@ from ..common.errors import InputError
 from ..problems.base import Problem
 from ..problems.check import initial_values
 from .dmda import Grid
+from .geometry import Geometry
 from .memory import node_memory
 
 #: Arrays of the grid's size that `initial` is assumed to make besides its arguments and results.
@@ -55,10 +56,10 @@ def _whole(problem: Problem, lines: Sequence[Array], cells: int) -> list[Array]:
     return initial_values(problem, lines)
 
 
-def initial_variables(problem: Problem, grid: Grid) -> list[Array]:
+def initial_variables(problem: Problem, grid: Grid, geometry: Geometry) -> list[Array]:
     """Each variable in this rank's box, in physical units. Collective."""
-    comm, axes = grid.comm, grid.geometry.axes
-    lines = [grid.geometry.coordinates(axis) for axis in range(axes)]
+    comm, axes = grid.comm, geometry.axes
+    lines = [geometry.coordinates(axis) for axis in range(axes)]
     if comm.size == 1:
         return initial_values(problem, lines)
     box = [slice(int(first), int(first + count)) for first, count in zip(grid.start[:axes], grid.extent, strict=False)]
@@ -73,7 +74,7 @@ def initial_variables(problem: Problem, grid: Grid) -> list[Array]:
         return on_each(comm, lambda: initial_values(problem, cut(box)))
 
     whole: list[Array] = []
-    on_root(comm, lambda: whole.extend(_whole(problem, lines, grid.geometry.cell_count)))
+    on_root(comm, lambda: whole.extend(_whole(problem, lines, geometry.cell_count)))
     boxes, own = comm.gather(box), np.empty((len(problem.variables), *grid.extent[:axes][::-1]))
     if comm.rank:
         comm.Recv(own, 0)

@@ -1,4 +1,4 @@
-"""Instantiate `kernel_template.py` for a problem."""
+"""Instantiate the templates of the kernels for a problem."""
 
 import importlib.util
 import sys
@@ -50,7 +50,6 @@ class Kernels:
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         translation = Translation(problem)
         names = [*problem.variables, *problem.derived_names]
-        self._numbers = list(translation.numbers.values())
         self.reads_time = translation.reads_time
         self.spec = KernelSpec(
             methods=translation.methods,
@@ -64,12 +63,18 @@ class Kernels:
             widths=tuple(map(int, geometry.widths)),
             tile=_TILES[geometry.axes],
         )
-        self._module = _instantiate(self.spec)
+        self._module = _instantiate("kernel", self.spec)
         self.sweep, self.cell_values = self._module.sweep, self._module.cell_values
 
-    def constants(self, geometry: Geometry, scales: Array) -> Array:
+    def constants(self, problem: Problem, geometry: Geometry, scales: Array) -> Array:
         """All that may differ between two models with the same kernels, as `unpack` in the template reads it."""
-        return np.concatenate([geometry.first, geometry.spacing, geometry.cells, scales, 1 / scales, self._numbers])
+        numbers = [float(getattr(problem, name)) for name in self.spec.number_names]
+        return np.concatenate([geometry.first, geometry.spacing, geometry.cells, scales, 1 / scales, numbers])
+
+    @cached_property
+    def of_members(self) -> Any:
+        """The module of `member_template.py`."""
+        return _instantiate("member", self.spec, single=self._module)
 
     @cached_property
     def mesh_rhs_address(self) -> int:
@@ -78,12 +83,12 @@ class Kernels:
         return int(self._module.compiled_mesh_rhs.address)
 
 
-def _instantiate(spec: KernelSpec) -> Any:
-    name = f"{__package__}.kernels_{digest(spec, spec.tile_strides)}"
+def _instantiate(template: str, spec: KernelSpec, **more: Any) -> Any:
+    name = f"{__package__}.{template}s_{digest(spec, spec.tile_strides)}"
     if name not in sys.modules:
-        source: Any = importlib.util.spec_from_file_location(name, Path(__file__).parent / "kernel_template.py")
+        source: Any = importlib.util.spec_from_file_location(name, Path(__file__).with_name(f"{template}_template.py"))
         module: Any = importlib.util.module_from_spec(source)
-        module.spec = spec
+        vars(module).update(more, spec=spec)
         sys.modules[name] = module
         source.loader.exec_module(module)
     return sys.modules[name]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..common.collective import agreed, on_each
 from ..common.errors import InputError
 from ..common.timing import Phases
 from ..compiled.row_function import RowFunction
-from ..problems.base import Problem
+from ..problems.base import Problem, event_time
 from ..problems.check import check_methods
 from ..protocol.full_model import FullModel
 from ..protocol.sample_mesh import SampledRhs, SampleMesh
@@ -42,9 +42,10 @@ class GridModel(FullModel):
         self.grid = Grid(geometry, len(problem.variables), comm)
         super().__init__(self.grid.rows, problem.scheme)
         self.variable_names, self.time_scale = problem.variables, problem.end_time
-        self.reads_time, self.axes = self.kernels.reads_time, geometry.axes
+        self.axes = geometry.axes
+        self.event_time = comm.bcast(event_time(problem)) if self.kernels.reads_time else math.inf
         try:
-            self._initial = initial_variables(problem, self.grid)
+            self._initial = initial_variables(problem, self.grid, geometry)
         except InputError:
             self.close()
             raise
@@ -57,7 +58,17 @@ class GridModel(FullModel):
     def rescale(self, scales: Sequence[float] | Array) -> None:
         """Use other scales for all states from now on."""
         self.scales = np.array(scales, float)
-        self._constants = self.kernels.constants(self.geometry, self.scales)
+        self.constants = self.kernels.constants(self.problem, self.geometry, self.scales)
+
+    def adopt(self, problem: Problem) -> None:
+        """Evaluate f with other values of the problem's parameters from now on."""
+        self.problem, self.geometry = problem, Geometry(problem, self.geometry.shape[::-1])
+        self.rescale(self.scales)
+        self.__dict__.pop("_initial", None)
+
+    @cached_property
+    def _initial(self) -> list[Array]:
+        return initial_variables(self.problem, self.grid, self.geometry)
 
     def initial_sizes(self) -> Array:
         """Each variable's largest magnitude at the start. Collective."""
@@ -96,7 +107,7 @@ class GridModel(FullModel):
         if base is None:
             base, of_base = state, 0.0
         weights = (of_base, same, rate)
-        return float(self.kernels.sweep(state, base, out, weights, t, halo, self._tiling, self._constants))
+        return float(self.kernels.sweep(state, base, out, weights, t, halo, self._tiling, self.constants))
 
     def sample_mesh(self, chosen: Array) -> GridMesh:
         return GridMesh(self.grid, chosen, self.kernels.spec.values)
@@ -104,7 +115,7 @@ class GridModel(FullModel):
     def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
         assert isinstance(mesh, GridMesh)
         work = np.empty(mesh.work_size)
-        return SampledRhs(mesh, RowFunction(self.kernels.mesh_rhs_address, mesh.layout, self._constants, work))
+        return SampledRhs(mesh, RowFunction(self.kernels.mesh_rhs_address, mesh.layout, self.constants, work))
 
     def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> ImplicitStepper:
         return ImplicitStepper(self, dt, solver.type, solver.tolerance, phases)
@@ -129,7 +140,7 @@ class GridModel(FullModel):
     def values(self, state: Array, name: str) -> Array:
         """A variable or derived value in physical units, for each cell of `state`."""
         out = np.empty(state.size // self.grid.variables)
-        self.kernels.cell_values(state, self.names.index(name), self._constants, out)
+        self.kernels.cell_values(state, self.names.index(name), self.constants, out)
         return out
 
     def fault(self, state: Array, physical: bool = True) -> str | None:

@@ -55,7 +55,7 @@ def returned_rows(name: str, value: Any, size: int) -> Array:
 class SystemModel(FullModel):
     """Its time starts at 0, and its states are scaled. The user's functions see their own time and units."""
 
-    options_prefix, reads_time, axes = "adeim_", True, 2
+    options_prefix, axes = "adeim_", 2
 
     def __init__(self, equations: Equations, comm: Comm, time_scale: float = 1.0, limit: float | None = None) -> None:
         """`limit` is the `stable_step`, if that is known. Collective."""

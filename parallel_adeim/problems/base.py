@@ -93,6 +93,23 @@ class Problem:
         """The largest explicit step that is stable for the whole run. By default, estimated at t = 0."""
         return None
 
+    def shortest_event(self) -> float:
+        """The shortest time in which a source or a boundary value changes much; infinite if none depends on t.
+
+        Above `dt`, error control keeps its steps below it, and no longer looks for switches and pulses every `dt`.
+        """
+        return 0.0
+
+
+def event_time(problem: Problem) -> float:
+    """`shortest_event`, unless a subclass has changed the equations that it was stated for."""
+    for kind in type(problem).__mro__:
+        if "shortest_event" in vars(kind):
+            break
+        if {"rhs", "flux", "boundary"} & vars(kind).keys():
+            return 0.0
+    return float(problem.shortest_event())
+
 
 def defines(problem: Problem, method: str) -> bool:
     """Whether a problem has its own version of a method."""

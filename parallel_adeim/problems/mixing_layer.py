@@ -4,11 +4,13 @@
 
 Cell-centred finite volumes with the Rusanov flux. Viscous terms at a face use the two-point normal
 derivative, the four-point tangential derivative and the mean velocity. Ghost cells hold the boundary values
-themselves: the inlet sets v and T, the outlet sets p, and the walls mirror.
+themselves: the inlet sets v and T, the outlet sets p, and the walls mirror. Whatever the parameters, the channel
+starts full of the default cold stream.
 """
 
 import math
 from collections.abc import Sequence
+from dataclasses import KW_ONLY
 from typing import Any, Literal
 
 from .base import Problem
@@ -19,6 +21,8 @@ GAMMA = HEAT_CAPACITY / (HEAT_CAPACITY - GAS_CONSTANT)
 PRANDTL = 0.713
 REST_PRESSURE, COLD_TEMPERATURE, COLD_SPEED = 1e6, 300.0, 100.0
 LENGTH, HEIGHT = 0.1, 0.04
+#: Steps in which a scheme of order two follows one period of the inlet pulse to within a percent.
+_STEPS_A_PERIOD = 20
 RHO, MX, MY, ENERGY, VX, VY, P, T, SOUND = range(9)
 
 
@@ -35,6 +39,14 @@ class MixingLayer(Problem):
     inlet_speed: float = 400.0
     viscosity: float = 7.35e-4
     stresses: Literal["paper", "stokes"] = "paper"
+    _: KW_ONLY
+    cold_temperature: float = COLD_TEMPERATURE
+    cold_speed: float = COLD_SPEED
+    outlet_pressure: float = REST_PRESSURE
+    #: The hot stream's speed is inlet_speed · (1 + amplitude · sin(2π · frequency · t + phase)).
+    pulse_amplitude: float = 0.0
+    pulse_phase: float = 0.0
+    pulse_frequency: float = 16e3
 
     variables = ("density", "momentum_x", "momentum_y", "energy")
     derived_names = ("velocity_x", "velocity_y", "pressure", "temperature", "sound_speed")
@@ -53,10 +65,15 @@ class MixingLayer(Problem):
     adeim = {"basis_size": 6, "startup_steps": 100, "refresh_every": 4, "samples": 0.001}
 
     def __post_init__(self) -> None:
-        if self.inlet_temperature <= 0:
-            raise ValueError("inlet_temperature is in kelvin and must be above 0")
+        for name in ("inlet_temperature", "cold_temperature"):
+            if getattr(self, name) <= 0:
+                raise ValueError(f"{name} is in kelvin and must be above 0")
         if self.viscosity < 0 or self.inlet_speed < 0:
             raise ValueError("viscosity and inlet_speed must not be negative")
+        if self.cold_speed < 0 or self.outlet_pressure <= 0 or self.pulse_frequency <= 0:
+            raise ValueError("cold_speed must not be negative, and outlet_pressure and pulse_frequency must be above 0")
+        if abs(self.pulse_amplitude) > 1:
+            raise ValueError("pulse_amplitude is a share of inlet_speed, and at most 1")
 
     @property
     def conductivity(self) -> float:
@@ -86,10 +103,11 @@ class MixingLayer(Problem):
         vx, vy = q[MX] / q[RHO], q[MY] / q[RHO]
         pressure = (GAMMA - 1) * (q[ENERGY] - 0.5 * (q[MX] * vx + q[MY] * vy))
         if side == 1:
-            return conserved(vx, vy, REST_PRESSURE, pressure / (GAS_CONSTANT * q[RHO]))
+            return conserved(vx, vy, self.outlet_pressure, pressure / (GAS_CONSTANT * q[RHO]))
         if x[1] < 0.5 * HEIGHT * (1 - 1e-12):  # a cell centred on the divide is cold, whatever the round-off
-            return conserved(self.inlet_speed, 0.0, pressure, self.inlet_temperature)
-        return conserved(COLD_SPEED, 0.0, pressure, COLD_TEMPERATURE)
+            pulse = self.pulse_amplitude * math.sin(2 * math.pi * self.pulse_frequency * t + self.pulse_phase)
+            return conserved(self.inlet_speed * (1 + pulse), 0.0, pressure, self.inlet_temperature)
+        return conserved(self.cold_speed, 0.0, pressure, self.cold_temperature)
 
     def flux(self, q: Any, axis: int, x: Any, h: Any, t: float) -> Any:
         i, j = 1 - axis, axis  # the cell across the face; (j, i) points along the face
@@ -130,8 +148,12 @@ class MixingLayer(Problem):
 
         Bisection puts the true limit at 0.98 of the streams' on 100×100 cells and at 0.86 on 500×500.
         """
-        hottest = max(self.inlet_temperature, COLD_TEMPERATURE)
+        hottest = max(self.inlet_temperature, self.cold_temperature, COLD_TEMPERATURE)
+        fastest = max(self.inlet_speed * (1 + abs(self.pulse_amplitude)), self.cold_speed, COLD_SPEED)
         sound = math.sqrt(GAMMA * GAS_CONSTANT * hottest)
         diffusivity = GAMMA / PRANDTL * self.viscosity * GAS_CONSTANT * hottest / REST_PRESSURE
-        waves = (max(self.inlet_speed, COLD_SPEED) + sound) / h[0] + sound / h[1]
+        waves = (fastest + sound) / h[0] + sound / h[1]
         return 0.82 / (waves + 2 * diffusivity * (h[0] ** -2 + h[1] ** -2))
+
+    def shortest_event(self) -> float:
+        return 1 / (_STEPS_A_PERIOD * self.pulse_frequency) if self.pulse_amplitude else math.inf

@@ -1,5 +1,6 @@
 """What a method needs to go on from where it stands."""
 
+import base64
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,6 +12,8 @@ from ..common.arrays import Array
 
 #: Of results and checkpoints. docs/formats.md has the versions.
 FORMAT_VERSION = 2
+#: A larger array of floats is stored as its bytes. As text it would take ten times its memory on the way.
+_AS_TEXT = 1 << 14
 
 
 @dataclass
@@ -47,12 +50,16 @@ def numbered(name: str, vectors: Any) -> dict[str, Array]:
 
 
 def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.size > _AS_TEXT and value.dtype == float:
+        return {"base64": base64.b64encode(value.astype("<f8").tobytes()).decode(), "shape": value.shape}
     if isinstance(value, np.ndarray):
         return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
     return value.item()
 
 
 def _decode(entry: dict[str, Any]) -> Any:
+    if "base64" in entry:
+        return np.frombuffer(base64.b64decode(entry["base64"]), "<f8").astype(float).reshape(entry["shape"])
     return np.array(entry["array"], entry["dtype"]).reshape(entry["shape"]) if "array" in entry else entry
 
 

@@ -12,8 +12,8 @@ class FullModel(Model):
     #: The names of a cell's variables, and what each is divided by in a state.
     variable_names: Sequence[str]
     scales: Array
-    #: Whether f may depend on t by itself.
-    reads_time: bool
+    #: The shortest time in which f may change by itself: 0 if that is not known, and infinite if it never does.
+    event_time = 0.0
     #: The axes of space. Linear solves are far cheaper with one.
     axes: int
     #: About the length of a run.

@@ -10,11 +10,18 @@ from pathlib import Path
 from ..common.errors import InputError
 from .checkpoint import NEWEST, PREVIOUS
 from .claim import unwritable
-from .result import SOLUTION, SUMMARY
+from .ensemble_table import TABLE
+from .result import ENSEMBLE, SOLUTION, SUMMARY
 from .safe_writes import journal_of
-from .xdmf import XDMF
 
-_RESULT_FILES = (NEWEST, PREVIOUS, SUMMARY, XDMF, journal_of(Path(SOLUTION)).name, SOLUTION)
+_RESULT_FILES = (
+    *(NEWEST, PREVIOUS, SUMMARY),
+    *(
+        path.name
+        for file in map(Path, (SOLUTION, ENSEMBLE))
+        for path in (file.with_suffix(".xdmf"), journal_of(file), file)
+    ),
+)
 
 
 def new_folder(label: str) -> Path:
@@ -49,5 +56,5 @@ def refuse_result(folder: Path) -> None:
 
 def clear_result(folder: Path) -> None:
     """Delete the files of an earlier result, and no others."""
-    for name in _RESULT_FILES:
+    for name in (*[TABLE] * (folder / ENSEMBLE).exists(), *_RESULT_FILES):
         (folder / name).unlink(missing_ok=True)

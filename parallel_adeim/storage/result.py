@@ -14,7 +14,11 @@ from ..common.errors import InputError, suggestion
 from ..protocol.checkpoint import FORMAT_VERSION
 from .safe_writes import Overtaken, reading
 
-SOLUTION, SUMMARY = "solution.h5", "summary.json"
+SOLUTION, ENSEMBLE, SUMMARY = "solution.h5", "ensemble.h5", "summary.json"
+_OTHER_KIND = {
+    SOLUTION: "a single run, which is for `parallel-adeim run` and `open_result`",
+    ENSEMBLE: "an ensemble, which is for `parallel-adeim ensemble` and `open_ensemble`",
+}
 T = TypeVar("T")
 #: Seconds for which a read is repeated while a running job keeps overtaking it.
 _PATIENCE = 60.0
@@ -29,11 +33,13 @@ def check_version(file: Any, path: Path) -> None:
         raise InputError(f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade it.")
 
 
-class Result:
-    """A result as it stood when it was opened. Arrays are read on request, in physical units.
+class Stored:
+    """What a result and an ensemble have in common. Arrays are read on request, in physical units.
 
     A read raises InputError if what it asks for has since been replaced, by an overwrite or a restart.
     """
+
+    _FILE = SOLUTION
 
     #: The result folder.
     folder: Path
@@ -56,18 +62,31 @@ class Result:
     scales: Array
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder).parent if Path(folder).name == SOLUTION else Path(folder)
-        if not (self.folder / SOLUTION).is_file():
-            raise InputError(f"{self.folder} holds no result: it has no {SOLUTION}.")
+        self.folder = Path(folder).parent if Path(folder).name == self._FILE else Path(folder)
+        if not (self.folder / self._FILE).is_file():
+            other = next((hint for name, hint in _OTHER_KIND.items() if (self.folder / name).is_file()), None)
+            raise InputError(f"{self.folder} holds {other or f'no result: it has no {self._FILE}'}.")
         self._run: str | None = None
         self._run = self._read(self._describe)
+
+    def _describe(self, file: Any) -> str:
+        """Returns the name that tells this run from any other; format version 1 has none."""
+        check_version(file, self.folder / self._FILE)
+        self.settings, self.fields, self.variables = (
+            json.loads(file.attrs[k]) for k in ("settings", "fields", "variables")
+        )
+        self.scales = file.attrs["scales"]
+        self.time, self.step = file["time"][:], file["step"][:]
+        self.coordinates = {axis: file[axis][:] for axis in "xyz" if axis in file}
+        self.probe_time, self.probe_positions = file["probes/time"][:], file["probes/position"][:]
+        return str(file.attrs.get("run", ""))
 
     def _read(self, pick: Callable[[Any], T], split: Callable[[], T] | None = None) -> T:
         """What `pick` takes from the file. If a running job overtakes it, `split` reads the same in shorter parts."""
         deadline, pauses = time.monotonic() + _PATIENCE, list(_AFTER_FAILURES)
         while True:
             try:
-                with reading(self.folder / SOLUTION) as file:
+                with reading(self.folder / self._FILE) as file:
                     if self._run not in (None, file.attrs.get("run", "")):
                         raise InputError(f"{self.folder} was overwritten after this result was opened. Open it again.")
                     return pick(file)
@@ -76,8 +95,28 @@ class Result:
                 if overtaken and split:
                     return split()
                 if not (overtaken or pauses):
-                    raise InputError(f"Cannot read {self.folder / SOLUTION}: {error}") from None
+                    raise InputError(f"Cannot read {self.folder / self._FILE}: {error}") from None
                 time.sleep(_AFTER_OVERTAKEN if overtaken else pauses.pop(0))
+
+    def _require_field(self, name: str) -> None:
+        if name not in (known := [*self.variables, *self.fields]):
+            raise InputError(f"{self.folder} has no field {name}. {suggestion(name, dict.fromkeys(known))}")
+
+    def _require_probe(self, name: str) -> None:
+        if name not in self.fields or not self.probe_positions.size:
+            raise InputError(f"{self.folder} has no probe of {name}. {suggestion(name, self.fields)}")
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json; empty if there is none yet."""
+        path = self.folder / SUMMARY
+        summary = dict(json.loads(path.read_text())) if path.exists() else {}
+        self._read(lambda _: None)  # it must still be this run's
+        return summary
+
+
+class Result(Stored):
+    """A result as it stood when it was opened."""
 
     def _require_steps(self, found: Array, expected: Array) -> None:
         if not np.array_equal(found, expected):
@@ -86,31 +125,19 @@ class Result:
             )
 
     def _describe(self, file: Any) -> str:
-        """Returns the name that tells this run from any other; format version 1 has none."""
-        check_version(file, self.folder / SOLUTION)
-        self.settings, self.fields, self.variables = (
-            json.loads(file.attrs[k]) for k in ("settings", "fields", "variables")
-        )
-        self.scales = file.attrs["scales"]
-        self.time, self.step = file["time"][:], file["step"][:]
-        self.coordinates = {axis: file[axis][:] for axis in "xyz" if axis in file}
-        self.probe_time, self.probe_positions = file["probes/time"][:], file["probes/position"][:]
+        run = super()._describe(file)
         self._paths = {name: f"conserved/{name}" for name in self.variables} | {n: f"fields/{n}" for n in self.fields}
         labelled = self._paths | {name: name for name in (*self.coordinates, "time")}
         self.units = {name: file[path].attrs["units"] for name, path in labelled.items()}
         if any(len(file[path]) < len(self.time) for path in (*self._paths.values(), "step")):
             raise OSError("its datasets differ in length")
         self._probe_step = file["probes/step"][:]
-        return str(file.attrs.get("run", ""))
-
-    def _path(self, name: str) -> str:
-        if name not in self._paths:
-            raise InputError(f"{self.folder} has no field {name}. {suggestion(name, self._paths)}")
-        return self._paths[name]
+        return run
 
     def field(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
         """A field, shaped (frames, nz, ny, nx) as far as the grid has axes. Further indices read only a part."""
-        path, frames = self._path(name), range(len(self.time))[frame]
+        self._require_field(name)
+        path, frames = self._paths[name], range(len(self.time))[frame]
         index = frames if isinstance(frames, int) else slice(frames.start, frames.stop, frames.step)
 
         def pick(file: Any) -> Array:
@@ -128,8 +155,7 @@ class Result:
 
     def probe(self, name: str) -> Array:
         """A field at the probes, shaped (records, probes)."""
-        if name not in self.fields or not self.probe_positions.size:
-            raise InputError(f"{self.folder} has no probe of {name}. {suggestion(name, self.fields)}")
+        self._require_probe(name)
 
         def pick(file: Any) -> Array:
             self._require_steps(file["probes/step"][: len(self._probe_step)], self._probe_step)
@@ -169,16 +195,8 @@ class Result:
         index = np.unravel_index(cells, [len(axis) for axis in axes], order="F")
         return np.column_stack([axis[i] for axis, i in zip(axes, index, strict=True)]), variable
 
-    @property
-    def summary(self) -> dict[str, Any]:
-        """The content of summary.json; empty if there is none yet."""
-        path = self.folder / SUMMARY
-        summary = dict(json.loads(path.read_text())) if path.exists() else {}
-        self._read(lambda _: None)  # it must still be this run's
-        return summary
 
-
-def stored_bytes(result: Result, name: str) -> bytes | None:
+def stored_bytes(result: Stored, name: str) -> bytes | None:
     """A dataset of bytes, such as the text of the user's problem file, if the result has it."""
     return result._read(lambda file: file[name][:].tobytes() if name in file else None)
 

@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -28,13 +28,13 @@ _CHUNK_VALUES = 1024
 _XDMF_WAIT = 100
 
 
-def _growing(file: Any, name: str, tail: tuple[int, ...] = (), dtype: Any = float, chunks: Any = None) -> Any:
+def growing(file: Any, name: str, tail: tuple[int, ...] = (), dtype: Any = float, chunks: Any = None) -> Any:
     """A dataset whose first axis is time."""
     chunks = chunks or (max(_CHUNK_VALUES // max(int(np.prod(tail)), 1), 1), *tail)
     return file.create_dataset(name, (0, *tail), dtype, maxshape=(None, *tail), chunks=chunks)
 
 
-def _append(dataset: Any, values: Any) -> None:
+def append(dataset: Any, values: Any) -> None:
     count = len(dataset)
     dataset.resize(count + len(values), axis=0)
     dataset[count:] = values
@@ -47,6 +47,35 @@ def field_paths(model: GridModel) -> dict[str, str]:
     return {name: f"fields/{name}" for name in fields} | {name: f"conserved/{name}" for name in hidden}
 
 
+def stamp(file: Any, settings: Settings) -> None:
+    file.attrs.update(format_version=FORMAT_VERSION, version=__version__, settings=json.dumps(settings.as_dict()))
+
+
+def create_file(
+    path: Path, model: GridModel, probe_cells: Array, texts: Mapping[str, bytes], lay_out: Callable[[Any], None]
+) -> None:
+    """A new file with what every kind of result has, and what `lay_out` adds. It appears whole."""
+    geometry, units = model.geometry, model.problem.units
+    for stale in (aside(path), journal_of(path)):
+        stale.unlink(missing_ok=True)
+    with transaction(aside(path), create=True) as file:
+        file.attrs["run"] = uuid.uuid4().hex
+        file.attrs.update(variables=json.dumps(list(model.problem.variables)), scales=model.scales)
+        file.attrs["fields"] = json.dumps(list(model.problem.fields or model.names))
+        for axis, name in enumerate("xyz"[: geometry.axes]):
+            file[name] = geometry.coordinates(axis)
+            file[name].attrs["units"] = units.get(name, "")
+        for group in ("", "probes/"):
+            growing(file, f"{group}step", dtype=np.int64)
+            growing(file, f"{group}time").attrs["units"] = units.get("time", "")
+        where = geometry.first + geometry.index_of(probe_cells) * geometry.spacing
+        file["probes/position"] = where[:, : geometry.axes]
+        for name, text in texts.items():
+            file[name] = np.frombuffer(text, np.uint8)
+        lay_out(file)
+    put_in_place(aside(path), path)
+
+
 class SolutionWriter:
     """All methods are collective, and each is one transaction."""
 
@@ -56,55 +85,38 @@ class SolutionWriter:
         self._cells, self._rows = Slabs(model.grid), Slabs(model.grid, (model.rows.variables,))
 
     def create(self, settings: Settings, probe_cells: Array, texts: Mapping[str, bytes]) -> None:
-        def work() -> None:
-            for stale in (aside(self._path), journal_of(self._path)):
-                stale.unlink(missing_ok=True)
-            with transaction(aside(self._path), create=True) as file:
-                self._lay_out(file, probe_cells)
-                self._stamp(file, settings)
-                for name, text in texts.items():
-                    file[name] = np.frombuffer(text, np.uint8)
-            put_in_place(aside(self._path), self._path)
+        def lay_out(file: Any) -> None:
+            self._lay_out(file, probe_cells)
+            self._stamp(file, settings)
 
-        on_root(self._comm, work)
+        on_root(self._comm, lambda: create_file(self._path, self._model, probe_cells, texts, lay_out))
 
     def _stamp(self, file: Any, settings: Settings) -> None:
         """What a restart may change, also in a file of an earlier format."""
-        file.attrs.update(format_version=FORMAT_VERSION, version=__version__, settings=json.dumps(settings.as_dict()))
+        stamp(file, settings)
         for name in file["fields"]:
             if ascii_path(name) not in file:
                 file[ascii_path(name)] = file["fields"][name]
 
     def _lay_out(self, file: Any, probe_cells: Array) -> None:
         model, geometry, units = self._model, self._model.geometry, self._model.problem.units
-        file.attrs["run"] = uuid.uuid4().hex
-        file.attrs.update(variables=json.dumps(list(model.problem.variables)), scales=model.scales)
-        file.attrs["fields"] = json.dumps(list(model.problem.fields or model.names))
-        for axis, name in enumerate("xyz"[: geometry.axes]):
-            file[name] = geometry.coordinates(axis)
-            file[name].attrs["units"] = units.get(name, "")
-        for group in ("", "probes/"):
-            _growing(file, f"{group}step", dtype=np.int64)
-            _growing(file, f"{group}time").attrs["units"] = units.get("time", "")
         for name, path in self._paths.items():
             chunks = (1, slab_depth(self._cells.shape), *geometry.shape[1:])
-            _growing(file, path, geometry.shape, chunks=chunks).attrs["units"] = units.get(name, "")
+            growing(file, path, geometry.shape, chunks=chunks).attrs["units"] = units.get(name, "")
             if path.startswith("fields/") and probe_cells.size:
-                _growing(file, f"probes/{path}", (probe_cells.size,))
-        where = geometry.first + geometry.index_of(probe_cells) * geometry.spacing
-        file["probes/position"] = where[:, : geometry.axes]
+                growing(file, f"probes/{path}", (probe_cells.size,))
         for name in ("samples/rows", "samples/count", "error/step", "indicator/step"):
-            _growing(file, name, dtype=np.int64)
-        _growing(file, "indicator/value")
+            growing(file, name, dtype=np.int64)
+        growing(file, "indicator/value")
         for name in ("error/difference", "error/reference"):
-            _growing(file, name, (model.rows.variables,))
+            growing(file, name, (model.rows.variables,))
 
     def write(self, series: Mapping[str, Array], frame: tuple[int, float, Array, Array | None] | None = None) -> None:
         """Append rank 0's `series` by dataset name, and a `frame` of (step, time, state, sampled local rows)."""
         with root_file(self._comm, lambda: transaction(self._path)) as file:
             if file:
                 for name, values in series.items():
-                    _append(file[name], values)
+                    append(file[name], values)
             if frame:
                 self._write_frame(file, *frame)
         if frame:
@@ -124,7 +136,7 @@ class SolutionWriter:
     def _write_frame(self, file: Any, step: int, time: float, state: Array, sampled: Array | None) -> None:
         if file:
             for name, value in (("step", step), ("time", time), ("samples/count", 0)):
-                _append(file[name], [value])
+                append(file[name], [value])
             for path in self._paths.values():
                 file[path].resize(len(file["step"]), axis=0)
         for name, path in self._paths.items():
@@ -136,7 +148,7 @@ class SolutionWriter:
         if sampled is not None:
 
             def list_rows(layers: slice, mask: Array) -> None:
-                _append(file["samples/rows"], np.flatnonzero(mask) + layers.start * mask[0].size)
+                append(file["samples/rows"], np.flatnonzero(mask) + layers.start * mask[0].size)
                 file["samples/count"][-1] += np.count_nonzero(mask)
 
             mask = np.zeros(state.size, bool)

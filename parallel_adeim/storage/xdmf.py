@@ -1,18 +1,19 @@
-"""solution.xdmf, which describes solution.h5 to ParaView as a time series."""
+"""XDMF files, which describe the fields of an HDF5 file to ParaView as a time series."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from .result import SOLUTION, Result
+from .result import SOLUTION, Result, Stored
 from .safe_writes import write_whole
 
-XDMF = "solution.xdmf"
 
-
-def ascii_path(name: str) -> str:
+def ascii_path(name: str, group: str = "fields") -> str:
     """Where the XDMF file finds a field. VTK's reader takes no other characters, so such a field has a second link."""
-    return f"fields/{name}" if name.isascii() else f"xdmf/{name.encode().hex()}"
+    if name.isascii():
+        return f"{group}/{name}"
+    return f"xdmf/{name.encode().hex()}" + ("" if group == "fields" else f"_{group}")
 
 
 def _words(values: Any) -> str:
@@ -28,8 +29,15 @@ def _item(parent: Element, dimensions: object, text: str | None = None, **attrib
 
 
 def write_xdmf(folder: Path) -> None:
-    """Values sit on the points of a 3-D mesh, one layer thick along absent axes, so that x stays x in all readers."""
     result = Result(folder)
+    describe(folder / SOLUTION, result, len(result.time), {name: ascii_path(name) for name in result.fields})
+
+
+def describe(path: Path, result: Stored, frames: int, datasets: Mapping[str, str]) -> None:
+    """Write the XDMF file beside an HDF5 file, whose `datasets`, given by their titles, hold so many frames.
+
+    Values sit on the points of a 3-D mesh, one layer thick along absent axes, so that x stays x in all readers.
+    """
     axes = list(result.coordinates.values())[::-1]
     absent = 3 - len(axes)
     shape = [len(axis) for axis in axes]
@@ -38,18 +46,18 @@ def write_xdmf(folder: Path) -> None:
     series = SubElement(
         SubElement(root, "Domain"), "Grid", Name="run", GridType="Collection", CollectionType="Temporal"
     )
-    for frame, time in enumerate(result.time):
+    for frame, time in enumerate(result.time[:frames]):
         grid = SubElement(series, "Grid", Name=f"step {result.step[frame]}", GridType="Uniform")
         SubElement(grid, "Time", Value=repr(float(time)))
         SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=_words(points))
         geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
         _item(geometry, [3], _words([0.0] * absent + [float(axis[0]) for axis in axes]), Format="XML")
         _item(geometry, [3], _words([1.0] * absent + [float(axis[1] - axis[0]) for axis in axes]), Format="XML")
-        for name in result.fields:
+        for name, dataset in datasets.items():
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
             slab = _item(attribute, points, ItemType="HyperSlab")
             selection = [frame] + [0] * len(shape) + [1] * (len(shape) + 1) + [1, *shape]
             SubElement(slab, "DataItem", Dimensions=f"3 {len(shape) + 1}", Format="XML").text = _words(selection)
-            _item(slab, [len(result.time), *shape], f"{SOLUTION}:/{ascii_path(name)}", Format="HDF")
+            _item(slab, [frames, *shape], f"{path.name}:/{dataset}", Format="HDF")
     indent(root)
-    write_whole(folder / XDMF, tostring(root, "utf-8", xml_declaration=True), sync=False)
+    write_whole(path.with_suffix(".xdmf"), tostring(root, "utf-8", xml_declaration=True), sync=False)

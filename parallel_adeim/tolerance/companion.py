@@ -7,15 +7,15 @@ The flow amplifies the companion's errors just as much. So those are kept below 
 import copy
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..common.arrays import Array, ratio
 from ..common.errors import StepError
+from ..common.timing import Phases
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
-from ..protocol.stepper import Stepper
 from ..settings.schema import SolverSettings
 from ..stepping.schemes import FOURTH_ORDER
 from .budget import DEFAULT_TOLERANCE, SOLVER_SHARE, WARNING_FACTOR, ErrorBudget
@@ -37,6 +37,22 @@ _ROUND_OFF = 1e-12
 _UNEVEN = 300
 #: Steps of this share of the run's err by a quarter as much or less, which is fine enough.
 _FINER = 0.5
+TOLERANCE_REMEDY = "Lower --tolerance. If the error does not fall with it, the flow is chaotic."
+
+
+class Followed(Protocol):
+    """What a companion reads of a `Stepper`."""
+
+    step: int
+    dt: float
+    phases: Phases
+
+    @property
+    def time(self) -> float: ...
+
+    def state(self) -> Array: ...
+
+    def pace(self) -> tuple[float, int]: ...
 
 
 @dataclass
@@ -59,7 +75,7 @@ class Companion:
     VECTORS = 16
 
     def __init__(
-        self, model: FullModel, stepper: Stepper, tolerance: float | None, end_time: float, tick: float, remedy: str
+        self, model: FullModel, stepper: Followed, tolerance: float | None, end_time: float, tick: float, remedy: str
     ) -> None:
         """A source that lasts longer than `tick` is found. `remedy` ends a warning that has no known cause."""
         model, aim = copy.copy(model), tolerance or DEFAULT_TOLERANCE  # a copy counts its own evaluations
@@ -76,6 +92,11 @@ class Companion:
     def start(self, state: Array) -> None:
         self._full.restart(state, 0.0)
         self._full.control.second_due = math.inf  # the many-stage scheme is the least accurate, and the run may use it
+
+    @property
+    def work(self) -> float:
+        """Its modelled cost so far."""
+        return self._full.control.work
 
     @property
     def is_due(self) -> bool:

@@ -34,7 +34,9 @@ class ControlledModel:
         self.model, self._tick, self._budget = model, tick, budget
         self.control = Control()
         self.controller, self.scheduler = Controller(self.control, budget, tick), Scheduler(model, self.control, budget)
-        self.forcing = Forcing(model, tick) if model.reads_time else None
+        self.forcing = Forcing(model, tick) if model.event_time <= tick else None
+        #: The longest step, where that takes the place of the search for sources.
+        self.longest = math.inf if self.forcing else model.event_time
         self._stretch = Stretch(0.0)
         #: The modelled cost at which to give up.
         self.most_work = math.inf
@@ -44,8 +46,16 @@ class ControlledModel:
     def restart(self, state: Array, t: float) -> None:
         np.copyto(self.state, state)
         self.scheduler.restart(self.state, t, self._tick)
-        if self.forcing is not None and self.model.rows.norm(state) == 0:
-            self.control.least_size = self._added_soon(self.forcing.largest_rate(state, t, self._budget.end_time - t))
+        if self.model.event_time < math.inf and self.model.rows.norm(state) == 0:
+            forcing = self.forcing or Forcing(self.model, self._tick)
+            self.control.least_size = self._added_soon(forcing.largest_rate(state, t, self._budget.end_time - t))
+
+    def resume(self, control: Control, state: Array, t: float) -> None:
+        """Take up a run from its state and its `control`, so that many runs can share these vectors."""
+        vars(self.control).update(vars(control), steps=dict(control.steps))
+        np.copyto(self.state, state)
+        if control.scheme == IMPLICIT:
+            self._implicit.start_at(self.state, t)
 
     def _added_soon(self, rate: float) -> float:
         """What a source adds in a tick, or before the model can damp it."""
@@ -70,7 +80,7 @@ class ControlledModel:
         control, end, shortest, self._stretch = self.control, t + stretch.length, self.controller.shortest, stretch
         while end - t > min(_SLIVER * stretch.length, shortest):
             self.scheduler.choose(self.state, t, self._implicit_trial)
-            longest = max(control.step_size, shortest)
+            longest = max(min(control.step_size, self.longest), shortest)
             if stretch.rough:
                 longest, control.check_gap = min(longest, self._tick), 1
             h = (end - t) / parts(end - t, longest)

@@ -70,6 +70,10 @@ class Control:
     def check_is_due(self) -> bool:
         return self.unchecked_steps >= self.check_gap
 
+    def pace(self, tick: float) -> tuple[float, int]:
+        """The length and the order of the present steps."""
+        return self.last_step or tick, 4 if self.scheme == FOURTH else 2
+
     def switch(self, scheme: str, accurate: float = math.inf) -> None:
         self.scheme, self.accurate, self.check_gap = scheme, accurate, 1
 

@@ -15,7 +15,6 @@ from ..protocol.stepper import Stepper
 from ..settings.schema import Settings
 from .budget import SOLVER_SHARE, WARNING_FACTOR, ErrorBudget
 from .controlled import ControlledModel
-from .controller import FOURTH
 from .costs import factor_cost
 from .forcing import MOST_TICKS
 from .long_steps import LongSteps, try_reduction
@@ -66,6 +65,8 @@ class ToleranceStepper(Stepper):
 
     Reduced steps are computed a chunk ahead, and handed out only once the chunk's end has passed its check.
     """
+
+    model: FullModel
 
     def __init__(self, model: FullModel, settings: Settings, phases: Phases) -> None:
         super().__init__(model, settings.run.dt, phases)
@@ -139,7 +140,7 @@ class ToleranceStepper(Stepper):
         try:
             h = reduced.accurate_step(q, self.time, ledger.reduced_step, self._budget.rate(self.time))
             most_ticks = min(self._output.save_every / _SPANS_A_FRAME, MOST_TICKS if forcing else math.inf)
-            ledger.reduced_step = h = min(h, most_ticks * self.dt)
+            ledger.reduced_step = h = min(h, most_ticks * self.dt, self._full.longest)
             ends = np.arange(1, _CHUNK + 1) * max(int(h / self.dt), 1)
             ends = np.unique(np.minimum(ends, limit - self.step))
             rows, defect = [], 0.0
@@ -151,7 +152,8 @@ class ToleranceStepper(Stepper):
                         raise StepError("a source changes within the step")
                 q, end = reduced.after(q, t, span, parts(span, h)), t + span
                 rows.append([self.step + last, *q])
-                if forcing or last == ends[-1]:  # a source may come and go between the sampled rows
+                if self.model.event_time < math.inf or last == ends[-1]:
+                    # A source may come and go between the sampled rows.
                     defect = float(np.maximum(defect, reduced.defect(q, end)))
             # The trial's error is taken to grow with the time run, or with the defect if that grows faster.
             from_defect = ledger.error_per_defect * defect
@@ -180,10 +182,7 @@ class ToleranceStepper(Stepper):
         return None if self._reduced is None else self._reduced.mesh.owned
 
     def pace(self) -> tuple[float, int]:
-        if self._reduced is not None:
-            return self._ledger.reduced_step, 2
-        control = self._full.control
-        return control.last_step or self.dt, 4 if control.scheme == FOURTH else 2
+        return self._full.control.pace(self.dt) if self._reduced is None else (self._ledger.reduced_step, 2)
 
     def outcome(self) -> str:
         return f"at t = {self.time:.4g}, {self._ledger.reduced_ticks / self.step:.0%} of it reduced,"

@@ -1,0 +1,47 @@
+"""Run many parameter sets for the price of a few: leaders run in full and give the basis for all others.
+
+Exit status: 0 finished, 2 bad input, 75 stopped early with a checkpoint, 1 a member or the job has failed.
+"""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from time import monotonic
+
+from ..cases.member_file import read_members
+from ..cases.members import from_ranges
+from ..common.arrays import Comm
+from ..common.collective import on_root
+from ..common.errors import InputError
+from ..driver.ensemble_job import execute_ensemble
+from ..driver.ensemble_plan import MemberSource
+from .launch import FAILED, FINISHED, STOPPED
+from .options import add_folder_options, add_run_options, given_settings, refuse_both_folder_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_options(parser)
+    parser.add_argument("--members", type=Path, metavar="TABLE.csv", help="a column a parameter, a row a member")
+    parser.add_argument("--vary", action="append", metavar="problem.NAME=LOW:HIGH", help="a range (repeatable)")
+    parser.add_argument("--count", type=int, metavar="N", help="members to draw from the ranges")
+    parser.add_argument("--seed", type=int, metavar="S", help="scrambles their Sobol sequence (default: 0)")
+    add_folder_options(parser)
+
+
+def _source(arguments: argparse.Namespace) -> MemberSource | None:
+    drawn = arguments.vary or arguments.count is not None or arguments.seed is not None
+    if arguments.members and drawn:
+        raise InputError("--members lists the members, and --vary, --count and --seed draw them. Give one kind.")
+    if drawn and (not arguments.vary or arguments.count is None):
+        raise InputError("Drawing members needs both --vary problem.NAME=LOW:HIGH and --count N.")
+    if drawn:
+        return partial(from_ranges, arguments.vary, arguments.count, arguments.seed or 0)
+    return partial(read_members, arguments.members) if arguments.members else None
+
+
+def main(arguments: argparse.Namespace, comm: Comm) -> int:
+    began, source = monotonic(), _source(arguments)
+    refuse_both_folder_options(arguments)
+    given = on_root(comm, lambda: given_settings(arguments))
+    _, summary = execute_ensemble(given, source, comm, began, None, arguments.restart, arguments.overwrite)
+    return STOPPED if summary["status"] == "stopped" else FAILED if summary["members_failed"] else FINISHED

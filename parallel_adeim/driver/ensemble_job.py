@@ -1,0 +1,268 @@
+"""An ensemble as a `Job`: first the group, then the members that run alone, then the statistics that those change."""
+
+import json
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Comm
+from ..common.collective import on_root
+from ..common.errors import InputError, RunError
+from ..ensemble.fields import Moments
+from ..ensemble.following import Following
+from ..ensemble.members import positions
+from ..ensemble.queue import AloneQueue
+from ..problems.base import Problem
+from ..protocol.checkpoint import Checkpoint
+from ..storage.ensemble import ROLES, Ensemble
+from ..storage.ensemble_file import EnsembleWriter, Ledger
+from ..storage.ensemble_table import write_outputs
+from ..tolerance.budget import WARNING_FACTOR
+from .ensemble_plan import EnsemblePlan, MemberSource, plan_ensemble, plan_ensemble_restart
+from .execute import carry_out, named
+from .job import Job
+from .recorder import probe_cells
+
+#: With fewer parameters, interpolation between a few full runs is usually more accurate.
+_FEW_PARAMETERS = 3
+
+
+class EnsembleJob(Job):
+    def __init__(self, plan: EnsemblePlan, began: float, verbose: bool, cleanup: ExitStack) -> None:
+        super().__init__(plan, began, began, verbose)
+        self._ensemble, self._members, self._schedule = plan, plan.members, plan.schedule
+        count, variables = len(plan.members), plan.model.rows.variables
+        self._cells = probe_cells(plan.model, plan.settings)
+        self._writer = EnsembleWriter(plan.folder, plan.model, plan.settings.run.tolerance or 0.0)
+        self._ledger = Ledger(np.zeros(count, np.int8), np.full(count, np.nan), np.full(count, -1))
+        probe_rows = (self._cells[:, None] * variables + np.arange(variables)).ravel()
+        self._shared = (plan.schedule, probe_rows, self._writer, self._ledger, self._phases)
+        self._queue = AloneQueue(plan.members, plan.settings, *self._shared)
+        self._following: Following | None = None
+        self._why_alone, self._spans, self._stage = plan.why_alone, 0, ""
+        cleanup.callback(self._queue.close)
+        cleanup.callback(lambda: self._following and self._following.close())
+
+    def _follow(self, most: int) -> Following:
+        self._following = Following(self._members, self._settings.run, *self._shared, most, self._ensemble.one_run)
+        return self._following
+
+    @property
+    def _is_following(self) -> bool:
+        return self._following is not None and not self._following.is_done
+
+    @property
+    def _step(self) -> int:
+        """The group's steps, and then the mean of those that run alone."""
+        alone = self._ledger.step[self._ledger.role == ROLES.index("alone")]
+        steps = int(self._schedule.records[self._following.record - 1]) if self._following else 0
+        return steps + (int(alone.clip(0).mean()) if alone.size else 0)
+
+    @property
+    def _is_done(self) -> bool:
+        return not (self._is_following or self._queue.waiting or self._ledger.statistics < len(self._schedule.frames))
+
+    def _title(self) -> str:
+        return f"{len(self._members)} members, tolerance {self._settings.run.tolerance:g}"
+
+    def _set_schedule(self) -> None:
+        with self._writer.changing(self._ledger) as file:
+            if file:
+                self._writer.set_schedule(
+                    file, self._settings, self._schedule.frames, self._schedule.records, self._spans
+                )
+
+    def _start(self) -> None:
+        members, model, table = self._members, self._model, self._members.table
+        description = {
+            **{"names": table.names, "kinds": table.kinds, "ids": list(table.ids), "formula": members.formula},
+            "units": {name: model.problem.units.get(name, "") for name in (*model.names, *"xyz"[: model.axes], "time")},
+            "derived_names": list(model.problem.derived_names),
+        }
+        texts = self._plan.origin.texts() | {"description": json.dumps(description).encode()}
+        self._writer.create(self._settings, self._cells, {"parameters": table.values, **members.own_values()}, texts)
+        self._set_schedule()
+        if (cast := self._ensemble.cast) is None:
+            self._run_alone(list(range(len(members))))
+            return
+        if positions(table).shape[1] < _FEW_PARAMETERS:
+            self._progress.say(
+                "Note: with one or two parameters and a smooth response, interpolating a sweep of some 30 values is "
+                "often more accurate than an ensemble."
+            )
+        self._follow(self._ensemble.most).start(cast)
+
+    def _run_alone(self, numbers: list[int]) -> None:
+        failed = {member for member, _ in self._ledger.failures}
+        self._queue.fill(sorted(set(numbers) - failed))
+        if self._queue.waiting:
+            self._ledger.statistics = 0
+            self._progress.say(f"Note: {len(self._queue.waiting)} member(s) run alone: {self._why_alone}.")
+
+    def _advance(self) -> None:
+        if self._following is not None and not self._following.is_done:
+            self._advance_group(self._following)
+        elif self._queue.waiting:
+            self._queue.advance()
+        else:
+            self._describe_frame(self._ledger.statistics)
+
+    def _advance_group(self, following: Following) -> None:
+        if reason := following.advance():
+            self._why_alone = f"at t = {following.group.time:.4g} {reason}"
+            following.flush()
+            following.close()
+            self._following = None
+            self._run_alone(list(range(len(self._members))))
+        elif following.is_done and following.group.course.left:
+            self._why_alone = "as followers they missed the tolerance, or were not physical"
+            self._run_alone(following.group.course.left)
+        self._spans = following.recorded_spans
+
+    def _describe_frame(self, frame: int) -> None:
+        ledger = self._ledger
+        if len(ledger.failures) == len(self._members):
+            self._close()
+            raise RunError(f"All members have failed. {self._failure_text()}")
+        with self._phases("statistics"):
+            moments = Moments(self._members)
+            for block in self._writer.blocks(frame, np.flatnonzero(ledger.step == self._settings.run.steps)):
+                moments.add(block.members, block.basis, block.coefficients)
+        ledger.statistics = frame + 1
+        with self._phases("output"), self._writer.changing(ledger) as file:
+            self._writer.put_statistics(file, frame, moments.result())
+
+    def _show(self) -> None:
+        run, ledger = self._settings.run, self._ledger
+        if self._following is not None and not self._following.is_done:
+            stage, group, done, total = "group", self._following.group, self._step, run.steps
+            place = f"step {done}/{total}  t = {group.time:.4g}  {len(group.leaders)} leaders"
+        elif self._queue.waiting:
+            stage, total = "alone", self._alone() * run.steps
+            done = total - self._queue.steps_left()
+            place = f"{done // run.steps}/{self._alone()} members alone"
+        else:
+            stage, done, total = "statistics", ledger.statistics, len(self._schedule.frames)
+            place = f"statistics of frame {done}/{total}"
+        if stage != self._stage:
+            self._stage = stage
+            self._progress.begin(done, total)
+        self._progress.show(done, place, "error", float(np.fmax.reduce(ledger.error)))
+
+    def _flush(self) -> None:
+        if self._following is not None and not self._following.is_done:
+            self._following.flush()
+            self._spans = self._following.recorded_spans
+        self._queue.flush()
+
+    def _close(self) -> None:
+        self._writer.describe(self._ledger.statistics)
+        on_root(self._comm, lambda: write_outputs(Ensemble(self._plan.folder)))
+
+    def _checkpoint_bytes(self) -> float:
+        return 8.0 * self._model.rows.count * min(self._ensemble.most + 3, 40)
+
+    def _saved(self) -> Checkpoint:
+        self._flush()
+        saved = self._queue.checkpoint().inside("alone")
+        if self._following:
+            saved |= self._following.checkpoint().inside("group")
+        frames = self._schedule.frames.tolist()
+        return saved.with_(ledger=asdict(self._ledger), why_alone=self._why_alone, frames=frames, spans=self._spans)
+
+    def _restore(self, saved: Checkpoint) -> None:
+        small, ledger = saved.small, self._ledger
+        vars(ledger).update(small["ledger"])
+        ledger.statistics = min(ledger.statistics, self._writer.stored_statistics())
+        self._why_alone, self._spans = small["why_alone"], small["spans"]
+        if "group" in small:
+            self._follow(max(self._ensemble.most, len(small["group"]["full"]["runs"]))).restore(saved.part("group"))
+        if small["frames"][-1] == self._settings.run.steps:
+            self._queue.restore(saved.part("alone"))
+        elif self._following is None:  # extended: those that run alone keep no state, and begin again
+            self._run_alone(list(range(len(self._members))))
+        self._set_schedule()
+
+    def _alone(self) -> int:
+        return int(np.count_nonzero(self._ledger.role == ROLES.index("alone")))
+
+    def _failure_text(self) -> str:
+        member, reason = min(map(tuple, self._ledger.failures))
+        return f"The first is {self._members.table.title(member)}: {reason}."
+
+    def _estimate(self) -> float | None:
+        """The worst member's; None if any member's is unknown."""
+        errors = np.delete(self._ledger.error, [member for member, _ in self._ledger.failures])
+        return float(errors.max()) if errors.size and np.isfinite(errors).all() else None
+
+    def _warnings(self, of_group: list[str]) -> list[str]:
+        ledger, warnings = self._ledger, of_group
+        if ledger.failures:
+            count = len(ledger.failures)
+            warnings.append(
+                f"{count} member(s) have failed, and are left out of the statistics. {self._failure_text()}"
+            )
+        if self._queue.warnings:
+            (member, text), count = min(map(tuple, self._queue.warnings)), len(self._queue.warnings)
+            warnings.append(f"{count} of the checked members that ran alone warn, as member {member} does: {text}")
+        if not warnings and (worst := np.fmax.reduce(ledger.error)) > WARNING_FACTOR * (
+            self._settings.run.tolerance or 0
+        ):
+            warnings.append(f"The estimated error, {worst:.2g}, is over three times the tolerance.")
+        if not warnings and self._is_done and self._estimate() is None:
+            warnings.append("The error of some members is unknown: the members that were checked have failed.")
+        return warnings
+
+    def _report(self, status: str) -> dict[str, Any]:
+        ledger, following = self._ledger, self._following
+        of_group = following.report() if following and following.record and following.group.witnesses else {}
+        steps = int(
+            np.delete(ledger.step, [member for member, _ in ledger.failures])
+            .clip(0)
+            .min(initial=self._settings.run.steps)
+        )
+        return {
+            "steps": steps,
+            "time": steps * self._settings.run.dt,
+            "members": len(self._members),
+            "leaders": len(following.group.leaders) if following else 0,
+            "witnesses": len(following.group.witnesses) if following else 0,
+            "members_run_alone": self._alone(),
+            "why_alone": self._why_alone if self._alone() else None,
+            "members_failed": len(ledger.failures),
+            "estimated_error": self._estimate(),
+            **of_group,
+            "warnings": self._warnings(of_group.get("warnings", [])),
+        }
+
+    def _outcome(self, seconds: str) -> str:
+        summary, error = self._report("finished"), self._estimate()
+        verdict = "error unknown" if error is None else f"with an estimated error of at most {error:.1e}"
+        cast = f"{summary['leaders']} leaders, {summary['members_run_alone']} run alone"
+        return f"{len(self._members) - summary['members_failed']} members ({cast}) in {seconds}, {verdict}"
+
+
+def execute_ensemble(
+    given: Mapping[str, Any],
+    source: MemberSource | None,
+    comm: Comm,
+    began: float,
+    problem: Problem | str | None = None,
+    restart: Path | None = None,
+    overwrite: bool = False,
+    verbose: bool = True,
+) -> tuple[Path, dict[str, Any]]:
+    """Run the members that `source` reads, or those of `restart`. Returns the folder and the summary."""
+
+    def plan(comm: Comm, cleanup: ExitStack, claims: ExitStack) -> EnsemblePlan:
+        if restart is not None:
+            return plan_ensemble_restart(restart, given, problem, source, comm, cleanup, claims)
+        if source is None:
+            raise InputError("An ensemble needs members: --members TABLE.csv, or --vary NAME=LOW:HIGH with --count N.")
+        return plan_ensemble(*named(given, problem), source, overwrite, comm, cleanup, claims)
+
+    return carry_out(plan, lambda made, cleanup: EnsembleJob(made, began, verbose, cleanup), comm)

@@ -1,0 +1,100 @@
+"""Members that run in full, one after another, each with the steps that error control gives it."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..protocol.checkpoint import Checkpoint, numbered
+from ..tolerance.budget import SOLVER_SHARE, ErrorBudget
+from ..tolerance.controlled import ControlledModel
+from ..tolerance.controller import Control
+from .members import Members
+
+
+@dataclass
+class FullRun:
+    member: int
+    #: Its error control at the start of the span, unless it has taken no step yet; and at the end, once it is there.
+    control: Control | None = None
+    ahead: Control | None = None
+    #: Its rows at the probes, at each stop of the span.
+    probed: list[Array] = field(default_factory=list)
+
+
+class FullRuns:
+    """A *span* is tried and then accepted or tried again, so each run keeps two states: `before` it and `after`.
+
+    All share the vectors of one solver. Those stay in the cache while one run covers a whole span.
+    """
+
+    def __init__(self, members: Members, most: int, tick: float, budget: ErrorBudget, probe_rows: Array) -> None:
+        self._members, self._probe_rows = members, probe_rows
+        self.model = members.spare_model()
+        self._solver = ControlledModel(self.model, tick, budget, SOLVER_SHARE * budget.tolerance)
+        self.runs: list[FullRun] = []
+        # A row takes up memory only once it is written.
+        self._before, self._after = (np.empty((most, self.model.rows.size)) for _ in range(2))
+        #: The modelled cost of all spans, accepted or not.
+        self.work = 0.0
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    @property
+    def before(self) -> Array:
+        return self._before[: len(self)]
+
+    @property
+    def after(self) -> Array:
+        return self._after[: len(self)]
+
+    def add(self, member: int, state: Array) -> None:
+        self._before[len(self)] = state
+        self.runs.append(FullRun(member))
+
+    def remove(self, index: int) -> None:
+        for states in (self._before, self._after):
+            for row in range(index, len(self) - 1):
+                states[row] = states[row + 1]
+        del self.runs[index]
+
+    def cover(self, index: int, stops: Sequence[float]) -> None:
+        """Take a run from the first of these times through the others. Raises StepError if it fails."""
+        run, solver = self.runs[index], self._solver
+        self.model.adopt(self._members.problem(run.member))
+        if run.control is None:
+            solver.resume(Control(), self._before[index], stops[0])
+            solver.restart(self._before[index], stops[0])
+        else:
+            solver.resume(run.control, self._before[index], stops[0])
+        run.probed, work = [solver.state[self._probe_rows]], solver.control.work
+        for t, end in zip(stops, stops[1:], strict=False):
+            solver.cover(t, end - t)
+            run.probed.append(solver.state[self._probe_rows])
+        self._after[index], run.ahead = solver.state, copy.deepcopy(solver.control)
+        self.work += solver.control.work - work
+
+    def reject(self) -> None:
+        for run in self.runs:
+            run.ahead = None
+
+    def accept(self) -> None:
+        self._before, self._after = self._after, self._before
+        for run in self.runs:
+            run.control, run.ahead = run.ahead, None
+
+    def checkpoint(self) -> Checkpoint:
+        runs = [(run.member, run.control and asdict(run.control)) for run in self.runs]
+        return Checkpoint(numbered("state", self.before), {"runs": runs, "work": self.work})
+
+    def restore(self, saved: Checkpoint) -> None:
+        for (member, control), state in zip(saved.small["runs"], saved.columns("state"), strict=True):
+            self.add(member, state)
+            self.runs[-1].control = control and Control(**control)
+        self.work = saved.small["work"]
+
+    def close(self) -> None:
+        self._solver.close()

@@ -1,0 +1,217 @@
+"""Leaders, followers and witnesses, advanced together a span at a time. docs/ensembles.md has the method."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.collective import agreed
+from ..common.errors import StepError
+from ..common.timing import Phases, timed
+from ..linalg.rows import summed
+from ..linalg.tsqr import triangular_factor
+from ..protocol.checkpoint import Checkpoint
+from ..tolerance.budget import ErrorBudget
+from ..tolerance.scheduler import parts
+from .fit import Fit
+from .full_runs import FullRuns
+from .history import History
+from .judge import Judge, Trial
+from .members import Members, joined, share
+from .plan import Cast, follower_cost, span_cost
+from .sample import Sample, Sampler
+from .start import initial_state, nearest_combinations
+
+#: Shares of the tolerance: for the time steps of the full runs, for a follower's solve, and below which a direction
+#: of the leaders is damped.
+FULL_SHARE, _SOLVE_SHARE, _DAMPING = 0.5, 2e-3, 1e-4
+#: The first span, in ticks.
+_FIRST_SPAN = 4
+
+
+@dataclass
+class Course:
+    """Its fields are keys of checkpoints."""
+
+    #: The length of the next span.
+    span: float
+    #: The first full runs are the witnesses.
+    witnesses: int
+    spans: int = 0
+    #: The modelled cost of all but the full runs.
+    work: float = 0.0
+    #: Members that have left to run alone.
+    left: list[int] = field(default_factory=list)
+
+
+class Group:
+    """All ranks hold their rows of the full runs, and the coefficients of all members. All methods are collective."""
+
+    history: History
+
+    def __init__(
+        self, members: Members, most: int, tick: float, budget: ErrorBudget, probe_rows: Array, phases: Phases
+    ) -> None:
+        """It has at `most` so many full runs."""
+        self._members, self._most, self._budget, self.phases = members, most, budget, phases
+        self._model, self._comm, self._damping = members.model, members.model.comm, _DAMPING * budget.tolerance
+        self._probes_held, rows = self._model.rows.find(probe_rows)
+        self.full = FullRuns(members, most, tick, ErrorBudget(FULL_SHARE * budget.tolerance, budget.end_time), rows)
+        self._sampler, self.judge = Sampler(self._model, self._damping), Judge(len(members), budget)
+        self.course = Course(_FIRST_SPAN * tick, 0)
+
+    def start(self, cast: Cast) -> None:
+        for member in (*cast.witnesses, *cast.leaders):
+            self.full.add(member, initial_state(self._members, self.full.model, member))
+        self.course.witnesses, self.history = len(cast.witnesses), History([0.0], [cast.coefficients])
+        self.judge.start(cast.missed, cast.norms)
+
+    @property
+    def time(self) -> float:
+        return self.history.times[0]
+
+    @property
+    def witnesses(self) -> list[int]:
+        return [run.member for run in self.full.runs[: self.course.witnesses]]
+
+    @property
+    def leaders(self) -> list[int]:
+        return [run.member for run in self.full.runs[self.course.witnesses :]]
+
+    def staying(self) -> Array:
+        """The members that have not left."""
+        return np.setdiff1d(np.arange(len(self._members)), self.course.left)
+
+    def coefficients(self, t: float) -> Array:
+        """Every member as a combination of all full runs, at a time in the last span."""
+        count = self.course.witnesses
+        combined = np.pad(self.history.now if t == self.time else self.history.at(t), ((0, 0), (count, 0)))
+        combined[[run.member for run in self.full.runs]] = np.eye(len(self.full))
+        return combined
+
+    def advance(self, records: Sequence[float]) -> list[Array]:
+        """Take one span, which ends at the last of these times or before.
+
+        Returns the full runs' rows at the probes, for each of the times that it reached.
+        """
+        stops = self._stops(records)
+        while True:
+            if not self._cover(stops):
+                continue
+            if not (self.leaders and self.witnesses):
+                return []
+            trial = self._follow(stops[-1])
+            may_join = len(self.full) < self._most
+            verdict = agreed(self._comm, lambda: self.judge.weigh(trial, may_join))  # noqa: B023
+            self.course.span = verdict.span
+            if verdict.too_long and (shorter := self._stops(records))[-1] < stops[-1]:
+                stops = shorter
+                self.full.reject()
+            elif verdict.joins is not None:
+                self._join(verdict.joins)
+            else:
+                break
+        self.full.accept()
+        self.history.push(stops[-1], trial.coefficients)
+        self.judge.accept(verdict)
+        self.course.spans += 1
+        self.course.left += verdict.lost
+        reached = sum(record <= self.time for record in records)
+        probed = np.zeros((reached, len(self.full), self._probes_held.size))
+        probed[:, :, self._probes_held] = (
+            np.array([run.probed[1 : 1 + reached] for run in self.full.runs])
+            .reshape(len(self.full), reached, self._probes_held.sum())
+            .swapaxes(0, 1)
+        )
+        return list(summed(self._comm, probed))
+
+    def _stops(self, records: Sequence[float]) -> list[float]:
+        """The start of the next span, the records inside it, and its end."""
+        t, span = self.time, self.course.span
+        if (count := parts(records[0] - t, span)) > 1:
+            return [t, t + (records[0] - t) / count]
+        within = max(sum(record - t <= span for record in records), 1)
+        return [t, *records[: math.ceil(len(records) / math.ceil(len(records) / within))]]
+
+    @timed("full runs")
+    def _cover(self, stops: Sequence[float]) -> bool:
+        """Bring the full runs to the end of the span. Returns False after one has failed, and left."""
+        for index, run in enumerate(self.full.runs):
+            try:
+                if run.ahead is None:
+                    self.full.cover(index, stops)
+            except StepError:
+                self._drop(index)
+                return False
+        return True
+
+    def _drop(self, index: int) -> None:
+        self.course.left.append(self.full.runs[index].member)
+        if (column := index - self.course.witnesses) < 0:
+            self.course.witnesses -= 1
+        elif len(self.leaders) > 1:
+            factor = triangular_factor(self.full.before[self.course.witnesses :].T, self._comm)
+            others, own = np.delete(factor, column, 1), factor[:, column]
+
+            def nearest() -> tuple[Array, float]:
+                stand_in = nearest_combinations(others.T, own[None], self._damping)[0]
+                return stand_in, float(np.linalg.norm(own - others @ stand_in))
+
+            stand_in, missed = agreed(self._comm, nearest)
+            self.judge.errors += np.abs(self.history.now[:, column]) * missed
+            self.history.remove_leader(column, stand_in)
+        self.full.remove(index)
+
+    def dismiss(self, members: list[int]) -> None:
+        """They leave to run alone. A leader among them goes on serving the others."""
+        self.course.left += members
+
+    def _join(self, member: int) -> None:
+        """It leads from the start of the span, and from its state as a follower."""
+        self.full.add(member, self.history.now[member] @ self.full.before[self.course.witnesses :])
+        self.history.add_leader(member)
+
+    @timed("basis and samples")
+    def _sample(self, t: float) -> tuple[Sample, Array]:
+        """The sample at the end of the span, and the full runs' triangular factor."""
+        count, states = self.course.witnesses, self.full.after
+        factor = triangular_factor(states.T, self._comm)
+        cells, chances = self._sampler.draw(states[count:], factor[:, count:], self.course.spans)
+        leaders = np.array(self.leaders)
+        return Sample(self._model, self._members.constants, cells, chances, states[count:], leaders, t), factor
+
+    @timed("followers")
+    def _follow(self, t: float) -> Trial:
+        """Step the coefficients to `t`. The ranks share the followers."""
+        (sample, factor), history = self._sample(t), self.history
+        followers = np.setdiff1d(self.staying(), self.leaders)
+        (base, weight), guess = history.stage(t), history.at(t)
+        typical = self.witnesses[0]
+        ours = np.append(typical, followers[share(len(followers), self._comm)])
+        fit = Fit(sample, weight, self._damping)
+        solved, lost = fit.solve(ours, base[ours], guess[ours], _SOLVE_SHARE * self._budget.tolerance)
+        found = joined(np.column_stack([solved, lost])[1:], self._comm)
+        coefficients, rates = history.now.copy(), np.zeros(len(self._members))
+        coefficients[followers], rates[followers] = found[:, :-1], found[:, -1]
+        evaluations = self._comm.allreduce(sample.evaluations)
+        self.course.work += span_cost(self._model.rows.count, len(self.full))
+        self.course.work += evaluations * follower_cost(sample.mesh_rows, len(self.leaders))
+        self.last = (evaluations, sample.mesh_rows)
+        return Trial(
+            self.time, t, followers, self.witnesses, coefficients, guess, history.error_share(t), rates, factor
+        )
+
+    def checkpoint(self) -> Checkpoint:
+        saved = self.full.checkpoint().inside("full") | self.judge.checkpoint().inside("judge")
+        return saved.with_(course=asdict(self.course), times=self.history.times, coefficients=self.history.values)
+
+    def restore(self, saved: Checkpoint) -> None:
+        self.full.restore(saved.part("full"))
+        self.judge.restore(saved.part("judge"))
+        self.course = Course(**saved.small["course"])
+        self.history = History(saved.small["times"], saved.small["coefficients"])
+
+    def close(self) -> None:
+        self.full.close()

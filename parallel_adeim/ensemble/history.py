@@ -1,0 +1,56 @@
+"""The followers' coefficients at the last three times, and the backward formula that steps them on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..common.arrays import Array
+
+
+@dataclass
+class History:
+    """Only +, −, × and ÷ on single elements are used here, so the copies on all ranks stay the same."""
+
+    #: The newest first. Each array has a row a member and a column a leader.
+    times: list[float]
+    values: list[Array]
+
+    @property
+    def now(self) -> Array:
+        return self.values[0]
+
+    def at(self, t: float, points: int = 3) -> Array:
+        """The polynomial through the newest `points`."""
+        times, total = self.times[:points], np.zeros_like(self.now)
+        for own, values in zip(times, self.values, strict=False):
+            weight = 1.0
+            for other in times:
+                weight *= 1.0 if other == own else (t - other) / (own - other)
+            total += weight * values
+        return total
+
+    def stage(self, t: float) -> tuple[Array, float]:
+        """Base and weight of c = base + weight · dc/dt at `t`: BDF2, or implicit Euler for the first step."""
+        h = t - self.times[0]
+        if len(self.times) == 1:
+            return self.now, h
+        ratio = h / (self.times[0] - self.times[1])
+        base = self.now + ratio * ratio / (1 + 2 * ratio) * (self.now - self.values[1])
+        return base, h * (1 + ratio) / (1 + 2 * ratio)
+
+    def error_share(self, t: float) -> float:
+        """The step's local error, over the distance of its result from `at(t)`."""
+        return 0.5 if len(self.times) == 1 else self.stage(t)[1] / (t - self.times[-1] + self.stage(t)[1])
+
+    def push(self, t: float, values: Array) -> None:
+        self.times, self.values = [t, *self.times[:2]], [values, *self.values[:2]]
+
+    def add_leader(self, member: int) -> None:
+        self.values = [np.pad(values, ((0, 0), (0, 1))) for values in self.values]
+        for values in self.values:
+            values[member] = 0
+            values[member, -1] = 1
+
+    def remove_leader(self, column: int, stand_in: Array) -> None:
+        """`stand_in` is the combination of the other leaders that is nearest to it."""
+        self.values = [np.delete(values, column, 1) + values[:, column, None] * stand_in for values in self.values]

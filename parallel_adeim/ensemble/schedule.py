@@ -1,0 +1,52 @@
+"""The steps at which an ensemble saves fields and records probes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..settings.schema import Settings
+
+#: Every run ends a step at each record. So by default records are this many ticks or stable steps apart, whichever is
+#: longer, but within the second and third number of records a run.
+_STEPS_A_RECORD, _FEWEST_RECORDS, _MOST_RECORDS = 16, 100, 1000
+
+
+def default_probe_every(settings: Settings, stable_step: float) -> int:
+    """One that divides the steps between frames, if there is one near by."""
+    steps, save_every = settings.run.steps, min(settings.output.save_every, settings.run.steps)
+    wanted = _STEPS_A_RECORD * max(stable_step / settings.run.dt, 1)
+    wanted = max(min(max(wanted, steps / _MOST_RECORDS), steps / _FEWEST_RECORDS), 1)
+    count = max(round(save_every / wanted), 1)
+    near = sorted(range(math.ceil(0.75 * count), 2 * count), key=lambda other: abs(other - count))
+    return math.ceil(save_every / next((other for other in near if save_every % other == 0), count))
+
+
+@dataclass
+class Schedule:
+    """Every frame is a record too. Both start at step 0 and end at the last."""
+
+    dt: float
+    frames: Array
+    records: Array
+
+    @classmethod
+    def of(cls, settings: Settings, earlier: Sequence[int] = ()) -> "Schedule":
+        """A run that is extended keeps its `earlier` frames."""
+        run, output = settings.run, settings.output
+        frames = np.union1d(np.arange(0, run.steps, output.save_every), [*earlier, run.steps])
+        return cls(run.dt, frames, np.union1d(frames, np.arange(0, run.steps, output.probe_every)))
+
+    def frame_at(self, record: int) -> int | None:
+        frame = int(self.frames.searchsorted(self.records[record]))
+        return frame if self.frames[frame] == self.records[record] else None
+
+    def time(self, record: int) -> float:
+        return float(self.records[record]) * self.dt
+
+    def until_frame(self, record: int) -> list[float]:
+        """The times of this record, and of those after it up to the next frame."""
+        last = self.records.searchsorted(self.frames[self.frames.searchsorted(self.records[record])])
+        return [self.time(each) for each in range(record, last + 1)]

@@ -1,0 +1,145 @@
+"""A problem's `derived` as data, so that a result can give derived fields without running any stored code.
+
+The method is called once for each way through its branches, with symbols for numbers. A formula is a list of nodes,
+each a name and its arguments: numbers of earlier nodes, or for "variable", "number", "constant" and "table" a value.
+"""
+
+import functools
+from collections.abc import Sequence
+from types import FunctionType, ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Array
+from .base import Problem
+
+#: {"nodes": …, "results": the node of each derived value}
+Formula = dict[str, Any]
+
+#: Calls after which a method counts as a loop that depends on its data.
+_MOST_CALLS = 512
+_LEAVES = ("variable", "number", "constant", "table")
+_FUNCTIONS = {"where": np.where, "interp": np.interp, "clip": np.clip}
+#: NumPy's names for operators on truth values, and for functions of `math`.
+_ALIASES = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not", "pow": "power"}
+_ALIASES |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
+
+
+class _Undecided(BaseException):
+    """A branch on a symbol. The user's own `except Exception` must not catch it."""
+
+
+class _Trace:
+    def __init__(self) -> None:
+        self.nodes: dict[tuple[Any, ...], int] = {}
+        self.decided: dict[int, bool] = {}
+
+    def symbol(self, *node: Any) -> "_Symbol":
+        return _Symbol(self, self.nodes.setdefault(node, len(self.nodes)))
+
+    def node_of(self, value: Any) -> int:
+        if isinstance(value, _Symbol):
+            return value.node
+        leaf = ("table", tuple(map(float, value))) if np.ndim(value) else ("constant", float(value))
+        return self.symbol(*leaf).node
+
+    def apply(self, name: str, *arguments: Any) -> "_Symbol":
+        return self.symbol(_ALIASES.get(name, name), *map(self.node_of, arguments))
+
+
+class _Symbol(np.lib.mixins.NDArrayOperatorsMixin):
+    def __init__(self, trace: _Trace, node: int) -> None:
+        self.trace, self.node = trace, node
+
+    def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **_: Any) -> Any:
+        return self.trace.apply(function.__name__, *arguments) if method == "__call__" else NotImplemented
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, named: Any) -> Any:
+        known = function.__name__ in _FUNCTIONS and not named
+        return self.trace.apply(function.__name__, *arguments) if known else NotImplemented
+
+    def __bool__(self) -> bool:
+        if self.node not in self.trace.decided:
+            raise _Undecided(self.node)
+        return self.trace.decided[self.node]
+
+
+def _for_symbols(builtin: Any, stand_in: Any) -> Any:
+    def call(*arguments: Any) -> Any:
+        items = arguments[0] if len(arguments) == 1 and isinstance(arguments[0], tuple | list) else arguments
+        return stand_in(*items) if any(isinstance(item, _Symbol) for item in items) else builtin(*arguments)
+
+    return call
+
+
+_BUILTINS = {
+    "max": _for_symbols(max, lambda *items: functools.reduce(np.maximum, items)),
+    "min": _for_symbols(min, lambda *items: functools.reduce(np.minimum, items)),
+    "float": _for_symbols(float, lambda item: item),
+}
+
+
+def _traceable(value: Any, names: Sequence[str], done: dict[Any, Any]) -> Any:
+    """What the traced code sees in place of a global, where it uses these `names`."""
+    value = getattr(value, "py_func", value)
+    if getattr(value, "__module__", None) == "math":
+        return _for_symbols(value, getattr(np, _ALIASES.get(value.__name__, value.__name__), value))
+    if isinstance(value, ModuleType) and not value.__name__.startswith("numpy"):
+        held = [name for name in names if hasattr(value, name) and getattr(value, name) is not value]
+        return SimpleNamespace(**{name: _traceable(getattr(value, name), names, done) for name in held})
+    if isinstance(value, FunctionType) and value not in done:
+        scope, code = _BUILTINS | value.__globals__, value.__code__
+        done[value] = FunctionType(code, scope, value.__name__, value.__defaults__, value.__closure__)
+        used = [name for name in code.co_names if name in value.__globals__]
+        scope.update({name: _traceable(scope[name], code.co_names, done) for name in used})
+    return done[value] if isinstance(value, FunctionType) else value
+
+
+def trace_derived(problem: Problem, number_names: Sequence[str]) -> Formula | None:
+    """None if `derived` does what a formula cannot, such as iterating or indexing by a value."""
+    trace, calls = _Trace(), iter(range(_MOST_CALLS))
+    numbers = SimpleNamespace(**{name: trace.symbol("number", n) for n, name in enumerate(number_names)})
+    variables = tuple(trace.symbol("variable", v) for v in range(len(problem.variables)))
+
+    def results(decided: dict[int, bool]) -> list[int]:
+        trace.decided, _ = decided, next(calls)
+        try:
+            values = method(numbers, variables)
+        except _Undecided as branch:
+            (node,) = branch.args
+            ways = zip(results(decided | {node: True}), results(decided | {node: False}), strict=True)
+            return [a if a == b else trace.symbol("where", node, a, b).node for a, b in ways]
+        return [trace.node_of(value) for value in (values if isinstance(values, tuple) else (values,))]
+
+    try:
+        method = _traceable(type(problem).derived, (), {})
+        return {"results": results({}), "nodes": list(trace.nodes)}
+    except Exception:
+        return None
+
+
+def numbers_read(formula: Formula) -> list[int]:
+    nodes = formula["nodes"]
+    used = {*formula["results"], *(node for name, *arguments in nodes if name not in _LEAVES for node in arguments)}
+    return [nodes[node][1] for node in sorted(used) if nodes[node][0] == "number"]
+
+
+def evaluate(formula: Formula, which: int, variables: Sequence[Array], numbers: Sequence[float]) -> Array:
+    """Derived value number `which`, from arrays of the variables in physical units."""
+
+    @functools.cache
+    def value(node: int) -> Any:
+        name, *arguments = formula["nodes"][node]
+        if name in _LEAVES:
+            source = {"variable": variables, "number": numbers}.get(name)
+            return np.asarray(arguments[0] if source is None else source[arguments[0]], float)
+        function: Any = _FUNCTIONS.get(name) or getattr(np, name, None)
+        if name not in _FUNCTIONS and not isinstance(function, np.ufunc):
+            raise ValueError(f"a formula cannot call {name}")
+        return np.asarray(function(*map(value, arguments)), float)
+
+    with np.errstate(all="ignore"):
+        result: Array = value(formula["results"][which]) + np.zeros_like(variables[0])
+    value.cache_clear()
+    return result

@@ -1,0 +1,190 @@
+"""Read an ensemble's folder. Like a result's, this needs neither MPI nor PETSc, and is safe while the job goes on."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..problems.base import Problem
+from ..problems.formula import evaluate
+from ..problems.parameters import rebuilt
+from .member_table import MemberTable
+from .result import ENSEMBLE, Result, Stored
+
+#: By its number in the file: how a member was computed.
+ROLES = ("follower", "leader", "witness", "alone")
+
+
+class Ensemble(Stored):
+    """An ensemble as it stood when it was opened. `time` and `probe_time` reach as far as any member has."""
+
+    _FILE = ENSEMBLE
+
+    #: By name, each member's value.
+    parameters: dict[str, Array]
+    #: Each member's name in the table that it came from; empty if there were none.
+    ids: list[str]
+    #: For each member: "leader", "witness", "follower" or "alone"; and the estimated relative error of its last state.
+    roles: list[str]
+    errors: Array
+    #: By member, why it has failed.
+    failures: dict[int, str]
+    #: The frames, from the first on, that have a mean and a standard deviation: all, once it has finished.
+    described_frames: int
+    #: What gives the derived fields, where they could not be stored as a formula.
+    problem: Problem | None
+
+    def __init__(self, folder: str | os.PathLike[str], problem: Problem | type[Problem] | None = None) -> None:
+        super().__init__(folder)
+        self.problem = problem() if isinstance(problem, type) else problem
+
+    def _describe(self, file: Any) -> str:
+        run, members = super()._describe(file), file["members"]
+        self._record = json.loads(file["description"][:].tobytes())
+        self.units, self.ids = self._record["units"], self._record["ids"]
+        self._table = MemberTable(self._record["names"], self._record["kinds"], members["parameters"][:], self.ids)
+        self.parameters = dict(zip(self._table.names, self._table.values.T, strict=True))
+        self.roles, self.errors = [ROLES[role] for role in members["role"][:]], members["error"][:]
+        self.failures = dict(json.loads(members["failures"][:].tobytes()))
+        self._reached, self._probe_step = members["step"][:], file["probes/step"][:]
+        saved, recorded = (steps <= self._reached.max() for steps in (self.step, self._probe_step))
+        self.time, self.step, self.probe_time = self.time[saved], self.step[saved], self.probe_time[recorded]
+        self.described_frames = int(file.attrs["statistics"])
+        return run
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def member(self, number: int) -> "Member":
+        """A member, counted from 0 in the order in which they were given. It reads like a `Result`."""
+        if not -len(self) <= number < len(self):
+            raise IndexError(f"There is no member {number}: the ensemble has {len(self)}, numbered from 0.")
+        return Member(self, range(len(self))[number])
+
+    def _statistic(self, kind: str, name: str, frame: int | slice, where: tuple[int | slice, ...]) -> Array:
+        self._require_field(name)
+        frames = range(len(self.time))[frame]
+        if any(number >= self.described_frames for number in np.atleast_1d(frames)):
+            raise InputError(f"{self.folder} has no {kind} of that frame yet: not all members have been run.")
+        if isinstance(frames, range):
+            return np.array([self._statistic(kind, name, number, where) for number in frames])
+        return self._read(lambda file: file[f"{kind}/{name}"][(frames, *where)])
+
+    def mean(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
+        """A field's mean over the members that have not failed, indexed as `Result.field` is."""
+        return self._statistic("mean", name, frame, where)
+
+    def std(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
+        """Likewise the standard deviation, which like ``numpy.std`` divides by the number of members."""
+        return self._statistic("std", name, frame, where)
+
+    def probe(self, name: str, members: int | slice = slice(None)) -> Array:
+        """A field at the probes, shaped (records, members, probes); NaN where a member has not come so far."""
+        self._require_probe(name)
+        records = len(self.probe_time)
+        values = self._read(lambda file: file[f"probes/fields/{name}"][:records, members])
+        values[np.greater.outer(self._probe_step[:records], self._reached[members])] = np.nan
+        return values  # type: ignore[no-any-return]
+
+    def history(self) -> tuple[Array, ...]:
+        """At the end of each span: the time, the leaders, the largest estimated error and the largest measured one."""
+        return tuple(self._read(lambda file: file["history"][:]).T)
+
+
+class Member(Result):
+    """One member of an ensemble. One that has failed ends at its last good frame."""
+
+    _FILE = ENSEMBLE
+
+    def __init__(self, ensemble: Ensemble, number: int) -> None:
+        self._ensemble, self._number, self._run = ensemble, number, ensemble._run
+        for name in ("folder", "fields", "variables", "scales", "units"):
+            setattr(self, name, getattr(ensemble, name))
+        self.settings = ensemble.settings | {"problem": ensemble.settings["problem"] | ensemble._table.row(number)}
+        saved = ensemble.step <= ensemble._reached[number]
+        self.time, self.step = ensemble.time[saved], ensemble.step[saved]
+        self.probe_time = ensemble.probe_time[: np.count_nonzero(ensemble._probe_step <= ensemble._reached[number])]
+        first, spacing, self._numbers, cells = self._read(
+            lambda file: (
+                *(file[f"members/{name}"][number] for name in ("first", "spacing", "numbers")),
+                file["probes/cell"][:],
+            )
+        )
+        self.coordinates = {
+            axis: first[n] + np.arange(len(shared)) * spacing[n]
+            for n, (axis, shared) in enumerate(ensemble.coordinates.items())
+        }
+        self.probe_positions = first + cells * spacing
+
+    def _state(self, frame: int, where: tuple[int | slice, ...]) -> list[Array]:
+        def pick(file: Any) -> Array:
+            first, size = file["basis_rows"][frame, self._number]
+            state = np.zeros(())
+            for offset, weight in enumerate(file["coefficients"][frame, self._number, :size]):
+                if weight or not offset:
+                    state = state + weight * file["basis"][(first + offset, *where)].astype(float)
+            return state
+
+        return list(np.moveaxis(self._read(pick) * self.scales, -1, 0))
+
+    def _derived(self, name: str, variables: list[Array]) -> Array:
+        record, problem = self._ensemble._record, self._ensemble.problem
+        which = record["derived_names"].index(name)
+        if record["formula"] is not None:
+            return evaluate(record["formula"], which, variables, self._numbers)
+        if problem is None:
+            raise InputError(
+                f"{name} comes from a `derived` that could not be stored as a formula. Pass the problem too: "
+                "open_ensemble(folder, problem)."
+            )
+        own = rebuilt(problem, {key: value for key, value in self.settings["problem"].items() if key != "name"})
+        return np.vectorize(lambda *q: np.atleast_1d(own.derived(q))[which], [float])(*variables)  # type: ignore[no-any-return]
+
+    def field(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
+        self._require_field(name)
+        if isinstance(frames := range(len(self.time))[frame], range):
+            return np.array([self.field(name, number, *where) for number in frames])
+        variables = self._state(frames, where)
+        if name in self.variables:
+            return variables[self.variables.index(name)].copy()
+        return self._derived(name, variables)
+
+    def probe(self, name: str) -> Array:
+        return self._ensemble.probe(name, self._number)[: len(self.probe_time)]
+
+    def _series(self, group: str, *names: str) -> tuple[Array, ...]:
+        return (np.zeros(0),) * (1 + len(names))
+
+    def samples(self, frame: int) -> tuple[Array, Array]:
+        return np.zeros((0, len(self.coordinates))), np.zeros(0, np.int64)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """Its `status` and the `reason` for a failure, its `role`, `steps` and `estimated_error`."""
+        ensemble, number = self._ensemble, self._number
+        steps, error = int(ensemble._reached[number]), float(ensemble.errors[number])
+        return {
+            "status": member_status(ensemble, number),
+            "reason": ensemble.failures.get(number),
+            "role": ensemble.roles[number],
+            "steps": max(steps, 0),
+            "estimated_error": error if np.isfinite(error) else None,
+        }
+
+
+def member_status(ensemble: Ensemble, number: int) -> str:
+    if number in ensemble.failures:
+        return "failed"
+    return "finished" if ensemble._reached[number] >= ensemble.settings["run"]["steps"] else "pending"
+
+
+def stored_members(ensemble: Ensemble) -> MemberTable:
+    return ensemble._table
+
+
+def open_ensemble(folder: str | os.PathLike[str], problem: Problem | type[Problem] | None = None) -> Ensemble:
+    """Open an ensemble's folder, finished or not. `problem` is needed only where a read of a derived field says so."""
+    return Ensemble(folder, problem)

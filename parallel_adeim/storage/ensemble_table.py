@@ -1,0 +1,48 @@
+"""outputs.csv: a row for each member of an ensemble."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Array
+from .ensemble import Ensemble, member_status, stored_members
+from .tables import write_table
+
+TABLE = "outputs.csv"
+STATISTICS = ("last", "min", "max", "mean")
+#: Values of the probes that are read at a time.
+_AT_ONCE = 1 << 20
+
+
+def probe_outputs(ensemble: Ensemble, name: str) -> Array:
+    """`STATISTICS` over time, shaped (members, probes, 4); NaN for a member that has not come as far as the others."""
+    time, blocks = ensemble.probe_time, []
+    weights = np.convolve(np.diff(time), [0.5, 0.5]) / time[-1] if time[-1] else np.ones(1)
+    width = max(_AT_ONCE // (len(time) * len(ensemble.probe_positions)), 1)
+    for first in range(0, len(ensemble), width):
+        values = ensemble.probe(name, slice(first, first + width))
+        blocks.append(np.stack([values[-1], values.min(0), values.max(0), np.tensordot(weights, values, 1)], -1))
+    return np.concatenate(blocks)
+
+
+def _rows(ensemble: Ensemble) -> Iterator[list[Any]]:
+    table, probes = stored_members(ensemble), len(ensemble.probe_positions)
+    names = ensemble.fields if probes and ensemble.probe_time.size else []
+    places = [f"_probe{probe}" * (probes > 1) for probe in range(probes)]
+    outputs = [f"{name}{place}_{statistic}" for name in names for place in places for statistic in STATISTICS]
+    before, after = ["member", *["id"] * bool(table.ids)], ["role", "status", "estimated_error", *outputs, "reason"]
+    yield [*before, *(f"problem.{name}" if name in before + after else name for name in table.names), *after]
+    values = [probe_outputs(ensemble, name).reshape(len(table), -1) for name in names]
+    for member, numbers in enumerate(np.column_stack([ensemble.errors, *values])):
+        yield [
+            *(member, *table.ids[member : member + 1], *table.row(member).values()),
+            *(ensemble.roles[member], member_status(ensemble, member)),
+            *(number if math.isfinite(number) else None for number in numbers.tolist()),
+            ensemble.failures.get(member),
+        ]
+
+
+def write_outputs(ensemble: Ensemble) -> None:
+    write_table(ensemble.folder / TABLE, _rows(ensemble))

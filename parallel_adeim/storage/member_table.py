@@ -1,0 +1,44 @@
+"""The parameters of an ensemble's members."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.errors import InputError
+
+KINDS: Mapping[str, Any] = {"float": float, "int": int, "bool": bool}
+
+
+@dataclass
+class MemberTable:
+    #: The parameters, and the name of each one's type in `KINDS`.
+    names: list[str]
+    kinds: list[str]
+    #: A row a member.
+    values: Array
+    #: What the user calls each member, if the table had such a column.
+    ids: Sequence[str] = ()
+    #: For messages: the file that the table was read from, and each member's row in it.
+    file: str | None = None
+    rows: Sequence[int] = ()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def row(self, member: int) -> dict[str, Any]:
+        values = self.values[member].tolist()
+        return {name: KINDS[kind](value) for name, kind, value in zip(self.names, self.kinds, values, strict=True)}
+
+    def title(self, member: int) -> str:
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.row(member).items())
+        return (f"{self.file}, row {self.rows[member]}" if self.file else f"member {member}") + f" ({values})"
+
+    def refusal(self, member: int, cause: str) -> InputError:
+        return InputError(f"Cannot run {self.title(member)}: {cause}")
+
+    def is_same(self, other: "MemberTable") -> bool:
+        order = [other.names.index(name) for name in self.names if name in other.names]
+        return len(order) == len(other.names) and np.array_equal(self.values, other.values[:, order])
