@@ -11,7 +11,12 @@ from .figures import draw_image, field_panels, label, nearest_frame, panels, pla
 
 #: More probes or parameters would leave the panels too small to read. outputs.csv has all.
 _MOST_PROBES, _ACROSS = 4, 4
-_MARKS = {"follower": ("0.45", ".", 10), "leader": ("C3", "o", 22), "witness": ("C0", "s", 22), "alone": ("C1", ".", 14)}
+_MARKS = {
+    "follower": ("0.45", ".", 10),
+    "leader": ("C3", "o", 22),
+    "witness": ("C0", "s", 22),
+    "alone": ("C1", ".", 14),
+}
 
 
 def _place(ensemble: Ensemble, probe: int) -> str:
@@ -27,7 +32,10 @@ def fields(ensemble: Ensemble, names: Sequence[str], time: float) -> Any:
     figure, grid = field_panels(ensemble, len(names), 2)
     for (left, right), name in zip(grid, names, strict=True):
         mean, deviation = ensemble.mean(name, frame, *middle), ensemble.std(name, frame, *middle)
-        for axes, values, title, colours in ((left, mean, "mean", "viridis"), (right, deviation, "standard deviation", "magma")):
+        for axes, values, title, colours in (
+            (left, mean, "mean", "viridis"),
+            (right, deviation, "standard deviation", "magma"),
+        ):
             if values.ndim == 1:
                 axes.plot(x, values)
                 axes.set(xlabel=label(ensemble, "x"), ylabel=label(ensemble, name))

@@ -13,9 +13,11 @@ from ..common.arrays import Comm
 from ..common.collective import on_root
 from ..common.errors import InputError, RunError
 from ..ensemble.fields import Moments
-from ..ensemble.following import Following
+from ..ensemble.following import Attempt, Following
 from ..ensemble.members import positions
+from ..ensemble.plan import find_cast
 from ..ensemble.queue import AloneQueue
+from ..ensemble.workspace import Workspace
 from ..problems.base import Problem
 from ..protocol.checkpoint import Checkpoint
 from ..storage.ensemble import ROLES, Ensemble
@@ -40,15 +42,22 @@ class EnsembleJob(Job):
         self._writer = EnsembleWriter(plan.folder, plan.model, plan.settings.run.tolerance or 0.0)
         self._ledger = Ledger(np.zeros(count, np.int8), np.full(count, np.nan), np.full(count, -1))
         probe_rows = (self._cells[:, None] * variables + np.arange(variables)).ravel()
-        self._shared = (plan.schedule, probe_rows, self._writer, self._ledger, self._phases)
-        self._queue = AloneQueue(plan.members, plan.settings, *self._shared)
+        self._work = Workspace(
+            plan.members, plan.settings, plan.schedule, probe_rows, self._writer, self._ledger, self._phases
+        )
+        self._queue = AloneQueue(self._work)
         self._following: Following | None = None
-        self._why_alone, self._spans, self._stage = plan.why_alone, 0, ""
+        self._why_alone, self._stage = plan.why_alone, ""
         cleanup.callback(self._queue.close)
-        cleanup.callback(lambda: self._following and self._following.close())
+        cleanup.callback(self._disband)
 
-    def _follow(self, most: int) -> Following:
-        self._following = Following(self._members, self._settings.run, *self._shared, most, self._ensemble.one_run)
+    def _disband(self) -> None:
+        if self._following is not None:
+            self._following.close()
+        self._following = None
+
+    def _follow(self, attempt: Attempt) -> Following:
+        self._following = Following(self._work, attempt)
         return self._following
 
     @property
@@ -59,7 +68,7 @@ class EnsembleJob(Job):
     def _step(self) -> int:
         """The group's steps, and then the mean of those that run alone."""
         alone = self._ledger.step[self._ledger.role == ROLES.index("alone")]
-        steps = int(self._schedule.records[self._following.record - 1]) if self._following else 0
+        steps = self._following.recorder.step if self._following else 0
         return steps + (int(alone.clip(0).mean()) if alone.size else 0)
 
     @property
@@ -73,7 +82,7 @@ class EnsembleJob(Job):
         with self._writer.changing(self._ledger) as file:
             if file:
                 self._writer.set_schedule(
-                    file, self._settings, self._schedule.frames, self._schedule.records, self._spans
+                    file, self._settings, self._schedule.frames, self._schedule.records, self._ledger.spans
                 )
 
     def _start(self) -> None:
@@ -94,7 +103,7 @@ class EnsembleJob(Job):
                 "Note: with one or two parameters and a smooth response, interpolating a sweep of some 30 values is "
                 "often more accurate than an ensemble."
             )
-        self._follow(self._ensemble.most).start(cast)
+        self._follow(Attempt(self._ensemble.most, self._ensemble.one_run)).start(cast)
 
     def _run_alone(self, numbers: list[int]) -> None:
         failed = {member for member, _ in self._ledger.failures}
@@ -112,16 +121,24 @@ class EnsembleJob(Job):
             self._describe_frame(self._ledger.statistics)
 
     def _advance_group(self, following: Following) -> None:
-        if reason := following.advance():
-            self._why_alone = f"at t = {following.group.time:.4g} {reason}"
-            following.flush()
-            following.close()
-            self._following = None
+        setback, group = following.advance(), following.group
+        if setback is None:
+            if following.is_done and group.course.left:
+                self._why_alone = "as followers they missed the tolerance, or were not physical"
+                self._run_alone(group.course.left)
+            return
+        self._why_alone, leaders, cast = f"at t = {group.time:.4g} {setback.reason}", group.leaders, None
+        del following, group  # their states make room for the next
+        self._disband()
+        if again := setback.again:
+            cast = find_cast(self._members, again.aim(self._work.tolerance), again.most, leaders)
+        if again and cast:
+            self._progress.say(f"Note: {self._why_alone}. Beginning again with smaller errors.")
+            self._ledger.step[:], self._ledger.statistics, self._ledger.spans, self._stage = -1, 0, 0, ""
+            self._set_schedule()
+            self._follow(again).start(cast)
+        else:
             self._run_alone(list(range(len(self._members))))
-        elif following.is_done and following.group.course.left:
-            self._why_alone = "as followers they missed the tolerance, or were not physical"
-            self._run_alone(following.group.course.left)
-        self._spans = following.recorded_spans
 
     def _describe_frame(self, frame: int) -> None:
         ledger = self._ledger
@@ -156,7 +173,6 @@ class EnsembleJob(Job):
     def _flush(self) -> None:
         if self._following is not None and not self._following.is_done:
             self._following.flush()
-            self._spans = self._following.recorded_spans
         self._queue.flush()
 
     def _close(self) -> None:
@@ -172,15 +188,17 @@ class EnsembleJob(Job):
         if self._following:
             saved |= self._following.checkpoint().inside("group")
         frames = self._schedule.frames.tolist()
-        return saved.with_(ledger=asdict(self._ledger), why_alone=self._why_alone, frames=frames, spans=self._spans)
+        return saved.with_(ledger=asdict(self._ledger), why_alone=self._why_alone, frames=frames)
 
     def _restore(self, saved: Checkpoint) -> None:
         small, ledger = saved.small, self._ledger
         vars(ledger).update(small["ledger"])
         ledger.statistics = min(ledger.statistics, self._writer.stored_statistics())
-        self._why_alone, self._spans = small["why_alone"], small["spans"]
+        self._why_alone = small["why_alone"]
         if "group" in small:
-            self._follow(max(self._ensemble.most, len(small["group"]["full"]["runs"]))).restore(saved.part("group"))
+            attempt = Attempt(**small["group"]["attempt"])
+            attempt.most = max(self._ensemble.most, len(small["group"]["full"]["runs"]))  # memory may differ now
+            self._follow(attempt).restore(saved.part("group"))
         if small["frames"][-1] == self._settings.run.steps:
             self._queue.restore(saved.part("alone"))
         elif self._following is None:  # extended: those that run alone keep no state, and begin again
@@ -219,7 +237,7 @@ class EnsembleJob(Job):
 
     def _report(self, status: str) -> dict[str, Any]:
         ledger, following = self._ledger, self._following
-        of_group = following.report() if following and following.record and following.group.witnesses else {}
+        of_group = following.report() if following and following.recorder.record and following.group.witnesses else {}
         steps = int(
             np.delete(ledger.step, [member for member, _ in ledger.failures])
             .clip(0)
@@ -229,8 +247,7 @@ class EnsembleJob(Job):
             "steps": steps,
             "time": steps * self._settings.run.dt,
             "members": len(self._members),
-            "leaders": len(following.group.leaders) if following else 0,
-            "witnesses": len(following.group.witnesses) if following else 0,
+            "leaders": 0,
             "members_run_alone": self._alone(),
             "why_alone": self._why_alone if self._alone() else None,
             "members_failed": len(ledger.failures),

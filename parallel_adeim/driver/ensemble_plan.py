@@ -15,9 +15,8 @@ from ..common.arrays import Comm
 from ..common.collective import agreed, on_each, on_root
 from ..common.errors import InputError
 from ..ensemble.members import Members, farthest_first, member_problem, positions
-from ..ensemble.plan import PAYS, Cast, choose_cast, run_cost, why_alone
+from ..ensemble.plan import PAYS, Cast, find_cast, run_cost, why_alone
 from ..ensemble.schedule import Schedule, default_probe_every
-from ..ensemble.start import survey
 from ..grid.memory import total_memory
 from ..grid.model import GridModel
 from ..problems.base import Problem
@@ -114,11 +113,9 @@ def _size_up(plan: EnsemblePlan) -> None:
     if plan.checkpoint is not None:
         return
     plan.why_alone = why_alone(members, plan.one_run, len(plan.schedule.records), int(room))
-    coordinates = survey(members, tolerance, 0 if plan.why_alone else plan.most)
-    if plan.why_alone is None and coordinates is not None:
-        plan.cast = agreed(comm, lambda: choose_cast(members, coordinates, tolerance))
-    if plan.why_alone is None and (plan.cast is None or len(plan.cast.leaders + plan.cast.witnesses) > plan.most):
-        plan.cast, plan.why_alone = None, "the initial states differ too much for a few leaders to span them"
+    plan.cast = find_cast(members, tolerance, 0 if plan.why_alone else plan.most)
+    if plan.cast is None:
+        plan.why_alone = plan.why_alone or "the initial states differ too much for a few leaders to span them"
 
 
 def plan_ensemble(

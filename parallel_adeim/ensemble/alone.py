@@ -8,20 +8,17 @@ import numpy as np
 from ..common.arrays import TINY, Array
 from ..common.collective import agreed
 from ..common.errors import StepError
-from ..common.timing import Phases
 from ..grid.model import GridModel
 from ..linalg.rows import summed
 from ..protocol.checkpoint import Checkpoint
-from ..settings.schema import RunSettings
 from ..storage.ensemble_file import Block, Records
 from ..tolerance.budget import SOLVER_SHARE, ErrorBudget
 from ..tolerance.controlled import ControlledModel
 from ..tolerance.controller import Control
 from .check import TimeCheck
 from .fields import probe_values
-from .members import Members
-from .schedule import Schedule
 from .start import initial_state
+from .workspace import Workspace
 
 #: What storing several members in one basis may lose of each, as a share of the tolerance; and the least that a Gram
 #: matrix resolves.
@@ -72,21 +69,17 @@ def _shared_basis(model: GridModel, states: Array, precision: float) -> tuple[Ar
 class AloneRuns:
     """Runs one member after another on the ranks of `model`, and keeps their output until it is harvested."""
 
-    def __init__(
-        self,
-        members: Members,
-        model: GridModel,
-        run: RunSettings,
-        schedule: Schedule,
-        probe_rows: Array,
-        phases: Phases,
-    ) -> None:
-        self._members, self.model, self._run, self._schedule, self._phases = members, model, run, schedule, phases
-        self._tolerance = run.tolerance or 0.0
-        self._solver = ControlledModel(
-            model, run.dt, ErrorBudget(self._tolerance, run.end_time), SOLVER_SHARE * self._tolerance
+    def __init__(self, work: Workspace, model: GridModel) -> None:
+        self._members, self._run, self._schedule, self._phases = (
+            work.members,
+            work.settings.run,
+            work.schedule,
+            work.phases,
         )
-        self._held, self._probe_rows = model.rows.find(probe_rows)
+        self.model, self._tolerance = model, work.tolerance
+        budget = ErrorBudget(work.tolerance, self._run.end_time)
+        self._solver = ControlledModel(model, self._run.dt, budget, SOLVER_SHARE * work.tolerance)
+        self._held, self._probe_rows = model.rows.find(work.probe_rows)
         #: The member that is running, and its next record.
         self.member: int | None = None
         self.record = 0

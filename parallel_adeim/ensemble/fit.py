@@ -17,6 +17,8 @@ from .sample import Sample, directions
 _ITERATIONS, _CONTRACTION = 8, 0.5
 #: Jacobians that a member may have of its own, once the shared one has failed it.
 _OWN_JACOBIANS = 3
+#: How far a free change is freed from the base. The rest keeps it bounded where the equation leaves it open.
+_FREED = 0.95
 #: The nudge of a difference, as a share of the state.
 _NUDGE = 1e-7
 #: Members that are solved together: enough to hide the interpreter, and few enough to bound the memory.
@@ -26,12 +28,14 @@ _TOGETHER = 256
 class Fit:
     """Solves c = base + weight · dc/dt. The unknown x is the change of the state, in orthonormal directions."""
 
-    def __init__(self, sample: Sample, weight: float, damping: float) -> None:
+    def __init__(self, sample: Sample, weight: float, free: Array, damping: float) -> None:
+        """`free` projects on the changes for which the base hardly counts."""
         self._sample, self._weight = sample, weight
         left, values, self._modes = directions(sample.leaders, damping)
         self._factor = np.linalg.qr(sample.leaders.T, "r").T
         self._to_coefficients = (left * (values / (values**2 + damping**2))).T
         self._from_coefficients = sample.leaders @ self._modes
+        self._inertia = np.eye(len(values)) - _FREED * self._to_coefficients @ free @ self._from_coefficients
         #: The share of each direction that the damping leaves unfitted.
         self._unfitted = damping**2 / (values**2 + damping**2)
 
@@ -40,7 +44,7 @@ class Fit:
         drift = self._sample.drift(members, base + x @ self._to_coefficients)
         fitted = drift @ self._modes
         outside = np.einsum("ij,ij->i", drift, drift) - np.square(fitted) @ (1 - self._unfitted**2)
-        return self._weight * fitted - x, np.sqrt(np.maximum(outside, 0))
+        return self._weight * fitted - x @ self._inertia, np.sqrt(np.maximum(outside, 0))
 
     def _inverse_jacobian(self, member: int, base: Array, x: Array) -> Array:
         size = len(x)

@@ -1,12 +1,14 @@
 """Members that run in full, one after another, each with the steps that error control gives it."""
 
 import copy
+import itertools
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.errors import StepError
 from ..protocol.checkpoint import Checkpoint, numbered
 from ..tolerance.budget import SOLVER_SHARE, ErrorBudget
 from ..tolerance.controlled import ControlledModel
@@ -20,7 +22,7 @@ class FullRun:
     #: Its error control at the start of the span, unless it has taken no step yet; and at the end, once it is there.
     control: Control | None = None
     ahead: Control | None = None
-    #: Its rows at the probes, at each stop of the span.
+    #: Its rows at the probes, at each stop of the span after its start.
     probed: list[Array] = field(default_factory=list)
 
 
@@ -61,21 +63,39 @@ class FullRuns:
                 states[row] = states[row + 1]
         del self.runs[index]
 
-    def cover(self, index: int, stops: Sequence[float]) -> None:
-        """Take a run from the first of these times through the others. Raises StepError if it fails."""
+    def _take_up(self, index: int, t: float) -> ControlledModel:
         run, solver = self.runs[index], self._solver
         self.model.adopt(self._members.problem(run.member))
+        solver.resume(run.control or Control(), self._before[index], t)
         if run.control is None:
-            solver.resume(Control(), self._before[index], stops[0])
-            solver.restart(self._before[index], stops[0])
-        else:
-            solver.resume(run.control, self._before[index], stops[0])
-        run.probed, work = [solver.state[self._probe_rows]], solver.control.work
-        for t, end in zip(stops, stops[1:], strict=False):
+            solver.restart(self._before[index], t)
+        return solver
+
+    def cover(self, index: int, stops: Sequence[float]) -> None:
+        """Take a run from the first of these times through the others. Raises StepError if it fails."""
+        run, solver = self.runs[index], self._take_up(index, stops[0])
+        run.probed, work = [], solver.control.work
+        for t, end in itertools.pairwise(stops):
             solver.cover(t, end - t)
             run.probed.append(solver.state[self._probe_rows])
         self._after[index], run.ahead = solver.state, copy.deepcopy(solver.control)
         self.work += solver.control.work - work
+
+    def largest_norm(self, index: int, times: Array) -> float:
+        """At these times, by a run that is thrown away; 0 if it fails."""
+        solver, largest = self._take_up(index, float(times[0])), 0.0
+        try:
+            for t, end in itertools.pairwise(times.tolist()):
+                solver.cover(t, end - t)
+                largest = max(largest, self.model.rows.norm(solver.state))
+        except StepError:
+            return 0.0
+        self.work += solver.control.work
+        return largest
+
+    def shortest_step(self) -> float:
+        """The longest step that is stable and accurate for all runs, at the end of the span."""
+        return min(run.ahead.step_size for run in self.runs if run.ahead)
 
     def reject(self) -> None:
         for run in self.runs:

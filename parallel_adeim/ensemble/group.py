@@ -24,11 +24,18 @@ from .plan import Cast, follower_cost, span_cost
 from .sample import Sample, Sampler
 from .start import initial_state, nearest_combinations
 
-#: Shares of the tolerance: for the time steps of the full runs, for a follower's solve, and below which a direction
-#: of the leaders is damped.
-FULL_SHARE, _SOLVE_SHARE, _DAMPING = 0.5, 2e-3, 1e-4
-#: The first span, in ticks.
-_FIRST_SPAN = 4
+#: Shares of the tolerance: for the time steps of the full runs, whose errors the coefficients add up; for a follower's
+#: solve; and below which a direction of the leaders is mostly those errors, and is damped.
+FULL_SHARE, _SOLVE_SHARE, _DAMPING = 0.3, 2e-3, 3e-3
+#: The first span, in ticks; and how far a span may be stretched to reach a record.
+_FIRST_SPAN, _STRETCH = 4, 1.2
+#: Coefficients are no rougher than states, so spans stay above this share of the full runs' steps.
+_OF_STEP = 1 / 6
+#: Nor are they shorter than the first share of the run times the tolerance, or the second share of a tick if that is
+#: less. Errors in a faster transient mostly decay with it; where they last, the witnesses show it.
+_OF_RUN, _OF_TICK = 0.05, 0.25
+#: Initial states below this root mean square start from about zero, and their peak is sought at so many times.
+_ABOUT_ZERO, _LOOKS = 0.01, 20
 
 
 @dataclass
@@ -59,14 +66,19 @@ class Group:
         self._model, self._comm, self._damping = members.model, members.model.comm, _DAMPING * budget.tolerance
         self._probes_held, rows = self._model.rows.find(probe_rows)
         self.full = FullRuns(members, most, tick, ErrorBudget(FULL_SHARE * budget.tolerance, budget.end_time), rows)
-        self._sampler, self.judge = Sampler(self._model, self._damping), Judge(len(members), budget)
+        self._sampler, self.judge = Sampler(self._model, self._damping), Judge(budget)
+        self._shortest = min(_OF_RUN * budget.tolerance * budget.end_time, _OF_TICK * tick)
         self.course = Course(_FIRST_SPAN * tick, 0)
 
     def start(self, cast: Cast) -> None:
         for member in (*cast.witnesses, *cast.leaders):
             self.full.add(member, initial_state(self._members, self.full.model, member))
-        self.course.witnesses, self.history = len(cast.witnesses), History([0.0], [cast.coefficients])
-        self.judge.start(cast.missed, cast.norms)
+        self.course.witnesses, self.history = len(cast.witnesses), History([0.0], [cast.coefficients], cast.free)
+        peak = 0.0
+        if np.median(cast.norms) < _ABOUT_ZERO * math.sqrt(self._model.rows.count):
+            with self.phases("full runs"):
+                peak = self.full.largest_norm(len(cast.witnesses), np.linspace(0, self._budget.end_time, _LOOKS + 1))
+        self.judge.start(cast.missed, cast.norms, cast.witnesses, peak)
 
     @property
     def time(self) -> float:
@@ -105,7 +117,7 @@ class Group:
             trial = self._follow(stops[-1])
             may_join = len(self.full) < self._most
             verdict = agreed(self._comm, lambda: self.judge.weigh(trial, may_join))  # noqa: B023
-            self.course.span = verdict.span
+            self.course.span = max(verdict.span, _OF_STEP * min(self.full.shortest_step(), records[-1]), self._shortest)
             if verdict.too_long and (shorter := self._stops(records))[-1] < stops[-1]:
                 stops = shorter
                 self.full.reject()
@@ -115,21 +127,16 @@ class Group:
                 break
         self.full.accept()
         self.history.push(stops[-1], trial.coefficients)
-        self.judge.accept(verdict)
-        self.course.spans += 1
-        self.course.left += verdict.lost
-        reached = sum(record <= self.time for record in records)
-        probed = np.zeros((reached, len(self.full), self._probes_held.size))
-        probed[:, :, self._probes_held] = (
-            np.array([run.probed[1 : 1 + reached] for run in self.full.runs])
-            .reshape(len(self.full), reached, self._probes_held.sum())
-            .swapaxes(0, 1)
-        )
+        self.judge.errors, self.course.spans = verdict.errors, self.course.spans + 1
+        self.dismiss(verdict.failed)
+        probed = np.zeros((sum(record <= self.time for record in records), len(self.full), self._probes_held.size))
+        for record, rows in enumerate(probed):
+            rows[:, self._probes_held] = [run.probed[record] for run in self.full.runs]
         return list(summed(self._comm, probed))
 
     def _stops(self, records: Sequence[float]) -> list[float]:
         """The start of the next span, the records inside it, and its end."""
-        t, span = self.time, self.course.span
+        t, span = self.time, _STRETCH * self.course.span
         if (count := parts(records[0] - t, span)) > 1:
             return [t, t + (records[0] - t) / count]
         within = max(sum(record - t <= span for record in records), 1)
@@ -148,9 +155,11 @@ class Group:
         return True
 
     def _drop(self, index: int) -> None:
-        self.course.left.append(self.full.runs[index].member)
+        errors = self.judge.errors
+        self.dismiss([self.full.runs[index].member])
         if (column := index - self.course.witnesses) < 0:
             self.course.witnesses -= 1
+            errors.measured = np.delete(errors.measured, index)
         elif len(self.leaders) > 1:
             factor = triangular_factor(self.full.before[self.course.witnesses :].T, self._comm)
             others, own = np.delete(factor, column, 1), factor[:, column]
@@ -160,13 +169,13 @@ class Group:
                 return stand_in, float(np.linalg.norm(own - others @ stand_in))
 
             stand_in, missed = agreed(self._comm, nearest)
-            self.judge.errors += np.abs(self.history.now[:, column]) * missed
+            errors.estimated = errors.estimated + np.abs(self.history.now[:, column]) * missed / errors.sizes
             self.history.remove_leader(column, stand_in)
         self.full.remove(index)
 
     def dismiss(self, members: list[int]) -> None:
         """They leave to run alone. A leader among them goes on serving the others."""
-        self.course.left += members
+        self.course.left = sorted({*self.course.left, *members})
 
     def _join(self, member: int) -> None:
         """It leads from the start of the span, and from its state as a follower."""
@@ -186,32 +195,37 @@ class Group:
     def _follow(self, t: float) -> Trial:
         """Step the coefficients to `t`. The ranks share the followers."""
         (sample, factor), history = self._sample(t), self.history
-        followers = np.setdiff1d(self.staying(), self.leaders)
+        followers = np.setdiff1d(np.union1d(self.staying(), self.witnesses), self.leaders)
         (base, weight), guess = history.stage(t), history.at(t)
         typical = self.witnesses[0]
         ours = np.append(typical, followers[share(len(followers), self._comm)])
-        fit = Fit(sample, weight, self._damping)
+        fit = Fit(sample, weight, history.free, self._damping)
         solved, lost = fit.solve(ours, base[ours], guess[ours], _SOLVE_SHARE * self._budget.tolerance)
         found = joined(np.column_stack([solved, lost])[1:], self._comm)
         coefficients, rates = history.now.copy(), np.zeros(len(self._members))
         coefficients[followers], rates[followers] = found[:, :-1], found[:, -1]
+        surprise = coefficients - guess
+        stepping = history.error_share(t) * (surprise - surprise @ history.free)
         evaluations = self._comm.allreduce(sample.evaluations)
         self.course.work += span_cost(self._model.rows.count, len(self.full))
         self.course.work += evaluations * follower_cost(sample.mesh_rows, len(self.leaders))
         self.last = (evaluations, sample.mesh_rows)
-        return Trial(
-            self.time, t, followers, self.witnesses, coefficients, guess, history.error_share(t), rates, factor
-        )
+        return Trial(self.time, t, followers, self.witnesses, coefficients, stepping, rates, factor)
 
     def checkpoint(self) -> Checkpoint:
         saved = self.full.checkpoint().inside("full") | self.judge.checkpoint().inside("judge")
-        return saved.with_(course=asdict(self.course), times=self.history.times, coefficients=self.history.values)
+        return saved.with_(
+            course=asdict(self.course),
+            times=self.history.times,
+            coefficients=self.history.values,
+            free=self.history.free,
+        )
 
     def restore(self, saved: Checkpoint) -> None:
         self.full.restore(saved.part("full"))
         self.judge.restore(saved.part("judge"))
         self.course = Course(**saved.small["course"])
-        self.history = History(saved.small["times"], saved.small["coefficients"])
+        self.history = History(saved.small["times"], saved.small["coefficients"], saved.small["free"])
 
     def close(self) -> None:
         self.full.close()

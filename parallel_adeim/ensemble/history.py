@@ -7,6 +7,12 @@ import numpy as np
 from ..common.arrays import Array
 
 
+def _times(matrix: Array, small: Array) -> Array:
+    """A product with the same bits on all processors, which BLAS does not promise."""
+    rows = np.flatnonzero(small.any(axis=1))
+    return sum((matrix[:, row, None] * small[row] for row in rows), np.zeros_like(matrix))
+
+
 @dataclass
 class History:
     """Only +, −, × and ÷ on single elements are used here, so the copies on all ranks stay the same."""
@@ -14,6 +20,9 @@ class History:
     #: The newest first. Each array has a row a member and a column a leader.
     times: list[float]
     values: list[Array]
+    #: Projects a change of coefficients on the part that leaves the newest states as they are: leaders that start
+    #: alike, or one that has just joined, add nothing to the span yet. The past says nothing about that part.
+    free: Array
 
     @property
     def now(self) -> Array:
@@ -43,9 +52,13 @@ class History:
         return 0.5 if len(self.times) == 1 else self.stage(t)[1] / (t - self.times[-1] + self.stage(t)[1])
 
     def push(self, t: float, values: Array) -> None:
-        self.times, self.values = [t, *self.times[:2]], [values, *self.values[:2]]
+        shift = _times(values - self.at(t), self.free)
+        self.times, self.values = [t, *self.times[:2]], [values, *(old + shift for old in self.values[:2])]
+        self.free = np.zeros_like(self.free)
 
     def add_leader(self, member: int) -> None:
+        own = self.now[member : member + 1]
+        self.free = np.block([[self.free, np.zeros((own.size, 1))], [_times(own, self.free) - own, np.ones((1, 1))]])
         self.values = [np.pad(values, ((0, 0), (0, 1))) for values in self.values]
         for values in self.values:
             values[member] = 0
@@ -53,4 +66,5 @@ class History:
 
     def remove_leader(self, column: int, stand_in: Array) -> None:
         """`stand_in` is the combination of the other leaders that is nearest to it."""
+        self.free = np.zeros((len(stand_in),) * 2)
         self.values = [np.delete(values, column, 1) + values[:, column, None] * stand_in for values in self.values]

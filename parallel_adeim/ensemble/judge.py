@@ -2,6 +2,7 @@
 
 What the leaders cannot follow of a member's drift adds to its error, and the flow may damp or amplify that. So after
 each span all sums are scaled by one factor, which makes them agree with the errors measured on the witnesses.
+More leaders help only against an error that lies outside their span, and the witnesses tell how much does.
 """
 
 from dataclasses import dataclass
@@ -14,22 +15,29 @@ from ..tolerance.budget import ErrorBudget
 
 #: The error that the worst member may have at the start and at the end of the run, as shares of the tolerance.
 _AT_START, _AT_END = 0.25, 0.7
-#: A member above that joins only if it loses accuracy at this share of tolerance / end time: joining mends no past.
-_WORTH_JOINING = 0.5
+#: Joining mends no past. So a member above that joins only if it loses accuracy at the first share of the rate that
+#: would use up the tolerance, and at the second of the mean rate at which its error has grown.
+_OF_TOLERANCE, _OF_ERROR = 0.5, 0.15
 #: Errors below this share of the tolerance say nothing about the factor.
 _NEGLIGIBLE = 1e-3
-#: The coefficients' time steps may err by the first share of the budget's rate for most members, or by the second of
-#: what they lose anyway. Any one member, as at a switch of its own, may lose the third share of the tolerance.
-_STEP_SHARE, _OF_LOSS, _AT_ONCE = 0.2, 0.7, 0.2
-_MOST = 0.9
+#: A span loses at most this multiple of what lies outside the leaders' span. Any more drift is stiff, and decays.
+_OVER_OUTSIDE = 5
+#: If less than this share of the error lies outside, no leader joins.
+_LEAST_OUTSIDE = 0.02
+#: For this share of the followers a span's time step may err by a share of the budget's rate, or by a multiple of
+#: what they have lately lost anyway, since a new sample or leader looks like such an error. That memory fades.
+_MOST, _OF_BUDGET, _OF_LOSS, _FADING = 0.9, 0.5, 1.5, 0.7
+#: Or by this share of the room below their target, which is what an error that keeps decaying leaves.
+_OF_ROOM = 0.03
+#: The share of the tolerance that any one member may lose in a span, as at a switch of its own.
+_AT_ONCE = 0.2
 #: A span is redone above this multiple of what it may err. BDF2 is stable while spans at most double.
 _LENIENCY, _AIM, _MOST_SHRINK, _MOST_GROWTH = 4, 0.9, 0.25, 2.0
 #: If the solves of more than this share of the followers fail, the span is to blame.
 _MANY_FAIL = 0.05
-#: The shortest span, as a share of the run.
-_SHORTEST = 1e-6
-#: A member's size counts as at least this share of the typical one, so that a state of zero has an error too.
-_LEAST_SIZE = 1e-6
+#: A member's size counts as at least the first share of the typical one, so that a state of zero has an error too.
+#: While the states are below the second share of their peak, errors are relative to about that.
+_LEAST_SIZE, _OF_PEAK = 1e-6, 0.25
 
 
 @dataclass
@@ -38,10 +46,9 @@ class Trial:
     end: float
     followers: Array
     witnesses: list[int]
-    #: Of all members: at the end, and as extrapolated. `error_share` of their distance is the time step's error.
+    #: Of all members: at the end, and the error of the time step in them.
     coefficients: Array
-    guess: Array
-    error_share: float
+    stepping: Array
     #: The norm of each member's drift outside the leaders; infinite if its solve has failed.
     rates: Array
     #: The triangular factor of the witnesses' and the leaders' states.
@@ -49,67 +56,89 @@ class Trial:
 
 
 @dataclass
+class Errors:
+    """Relative to `sizes`. Its fields are keys of checkpoints."""
+
+    sizes: Array
+    #: Of each member: its estimated error, and the most that it has lately lost in a span.
+    estimated: Array
+    recent: Array
+    #: Of each witness as a follower.
+    measured: Array
+
+
+@dataclass
 class Verdict:
+    errors: Errors
+    #: The length for the next span, and whether this one must be redone with it.
     span: float
     too_long: bool
     joins: int | None
-    #: Followers whose solve has failed, and that cannot lead.
-    lost: list[int]
-    errors: Array
-    sizes: Array
-    measured: list[float]
+    #: Followers whose solve has failed.
+    failed: list[int]
+
+
+def _norms(rows: Array) -> Array:
+    return np.linalg.norm(rows, axis=1)  # type: ignore[no-any-return]
 
 
 class Judge:
-    def __init__(self, members: int, budget: ErrorBudget) -> None:
+    errors: Errors
+    #: The largest norm that a typical member reaches, where the members start from about zero.
+    peak = 0.0
+
+    def __init__(self, budget: ErrorBudget) -> None:
         self._budget = budget
-        #: The norms of each member's error, and of its state.
-        self.errors, self._sizes = np.zeros(members), np.ones(members)
-        #: The relative error of each witness as a follower.
-        self.measured: list[float] = []
 
-    def start(self, errors: Array, norms: Array) -> None:
-        self.errors, self._sizes = errors, np.maximum(norms, max(_LEAST_SIZE * float(np.median(norms)), TINY))
+    def _sizes(self, norms: Array) -> Array:
+        typical = float(np.median(norms))
+        return np.maximum(norms, max(_LEAST_SIZE * typical, _OF_PEAK * self.peak - typical, TINY))
 
-    def relative(self) -> Array:
-        relative: Array = self.errors / self._sizes
-        return relative
+    def start(self, missed: Array, norms: Array, witnesses: list[int], peak: float) -> None:
+        self.peak = peak
+        sizes = self._sizes(norms)
+        self.errors = Errors(sizes, missed / sizes, np.zeros(len(sizes)), (missed / sizes)[witnesses])
 
     def weigh(self, trial: Trial, may_join: bool) -> Verdict:
-        tolerance, end_time = self._budget.tolerance, self._budget.end_time
-        h, witnesses, followers = trial.end - trial.start, trial.witnesses, trial.followers
-        leaders, failed = trial.factor[:, len(witnesses) :].T, ~(trial.rates < np.inf)
-        states = trial.coefficients @ leaders
-        sizes = np.linalg.norm(states, axis=1)
-        sizes = np.maximum(sizes, max(_LEAST_SIZE * float(np.median(sizes)), TINY))
-        stepping = trial.error_share * np.linalg.norm((trial.coefficients - trial.guess) @ leaders, axis=1) / sizes
-        loss = np.where(failed, 0.0, h * trial.rates) / sizes
-        sums = self.errors / sizes + np.hypot(loss, stepping)
-        measured = np.linalg.norm(trial.factor[:, : len(witnesses)].T - states[witnesses], axis=1) / sizes[witnesses]
+        """The same on all ranks only if one rank calls it for all."""
+        tolerance, witnesses, h = self._budget.tolerance, trial.witnesses, trial.end - trial.start
+        truths, leaders = np.split(trial.factor.T, [len(witnesses)])
+        states, failed = trial.coefficients @ leaders, ~(trial.rates < np.inf)
+        sizes, old = self._sizes(_norms(states)), self.errors
+        before = old.estimated * old.sizes / sizes
+        measured = _norms(truths - states[witnesses]) / sizes[witnesses]
+        outside = _norms(truths - np.linalg.lstsq(leaders.T, truths.T, rcond=None)[0].T @ leaders) / sizes[witnesses]
+
+        loss, stepping = np.where(failed, 0.0, h * trial.rates) / sizes, _norms(trial.stepping @ leaders) / sizes
+        most = _OVER_OUTSIDE * np.linalg.norm(outside) / max(np.linalg.norm(loss[witnesses]), TINY)
+        sums = before + np.hypot(loss * min(most, 1), stepping)
         factor = np.hypot(np.linalg.norm(measured), _NEGLIGIBLE * tolerance)
         factor /= np.hypot(np.linalg.norm(sums[witnesses]), _NEGLIGIBLE * tolerance)
-        errors, loss = factor * sums, factor * loss
+        loss *= min(factor * min(most, 1), most)
+        errors = Errors(sizes, factor * sums, np.maximum(_FADING * old.recent, loss), measured)
 
-        allowed = np.maximum(_STEP_SHARE * h * self._budget.rate(trial.end), _OF_LOSS * loss)
-        excess = max(np.quantile((stepping / allowed)[followers], _MOST), stepping.max() / (_AT_ONCE * tolerance))
-        if failed[followers].mean() > _MANY_FAIL:
-            excess = np.inf
-        span = h * min(max(_AIM / np.sqrt(max(excess, TINY)), _MOST_SHRINK), _MOST_GROWTH)
+        # A witness's error that has jumped, and that the leaders could have held, is the time step's too.
+        jump = measured - old.measured * (old.sizes / sizes)[witnesses] - _OVER_OUTSIDE * outside.max()
+        target = tolerance * (_AT_START + (_AT_END - _AT_START) * trial.end / self._budget.end_time)
+        allowed = np.maximum(_OF_BUDGET * h * self._budget.rate(trial.end), _OF_LOSS * errors.recent)
+        allowed = np.maximum(allowed, _OF_ROOM * (target - errors.estimated))
+        excess = max(
+            np.quantile((stepping / allowed)[trial.followers], _MOST),
+            max(stepping.max(), _LENIENCY * jump.max()) / (_AT_ONCE * tolerance),
+            np.inf if failed[trial.followers].mean() > _MANY_FAIL else TINY,
+        )
+        span = h * min(max(_AIM / float(np.sqrt(excess)), _MOST_SHRINK), _MOST_GROWTH)
 
-        target = tolerance * (_AT_START + (_AT_END - _AT_START) * trial.end / end_time)
-        need = np.where(failed, np.inf, loss * (errors > target) * (loss > _WORTH_JOINING * tolerance * h / end_time))
-        need[witnesses] = 0
-        joins = int(need.argmax()) if may_join and need.max() > 0 else None
-        lost = np.setdiff1d(np.flatnonzero(failed), witnesses).tolist()
-        span = max(float(span), _SHORTEST * end_time)
-        self.debug = (factor, excess, np.median(stepping), np.median(loss), int(failed.sum()))
-        return Verdict(span, bool(excess > _LENIENCY), joins, lost, errors * sizes, sizes, measured.tolist())
-
-    def accept(self, verdict: Verdict) -> None:
-        self.errors, self._sizes, self.measured = verdict.errors, verdict.sizes, verdict.measured
+        worth = h * np.maximum(_OF_TOLERANCE * tolerance / self._budget.end_time, _OF_ERROR * errors.estimated / trial.end)
+        need = loss * ((errors.estimated > target) & (loss > worth))
+        need[witnesses], helps = 0, outside.max() > _LEAST_OUTSIDE * measured.max()
+        joins = int(need.argmax()) if may_join and need.max() > 0 and helps else None
+        too_long = bool(excess > _LENIENCY and (joins is None or outside.max() <= target))
+        self.debug, self.best = (factor, excess, np.median(stepping), np.median(loss), int(failed.sum())), outside.max()
+        return Verdict(errors, span, too_long, joins, np.setdiff1d(np.flatnonzero(failed), witnesses).tolist())
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(small={"errors": self.errors, "sizes": self._sizes, "measured": self.measured})
+        return Checkpoint(small={"errors": vars(self.errors), "peak": self.peak})
 
     def restore(self, saved: Checkpoint) -> None:
-        self.errors, self._sizes, self.measured = (saved.small[key] for key in ("errors", "sizes", "measured"))
+        self.errors, self.peak = Errors(**saved.small["errors"]), saved.small["peak"]

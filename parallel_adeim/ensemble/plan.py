@@ -1,17 +1,19 @@
 """Whether following can pay, and who leads and witnesses at the start. Costs are those of tolerance/costs.py."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..common.collective import agreed
 from ..linalg.rows import scrambled
 from ..tolerance.costs import CALL, ROW, evaluation_cost, factor_cost, implicit_step_cost
 from .members import Members, farthest_first, positions
-from .start import first_coefficients, first_leaders
+from .start import first_coefficients, first_leaders, free_changes, survey
 
 #: Leaders that are chosen by their parameters alone: one more than there are parameters, up to this many.
-_BY_PARAMETERS = 4
+_BY_PARAMETERS = 8
 #: Half of the witnesses are extreme, and half are taken at random.
 _WITNESSES = 4
 #: The accurate run that measures the error of the time steps costs about so many others.
@@ -32,6 +34,8 @@ class Cast:
     coefficients: Array
     missed: Array
     norms: Array
+    #: As `History.free`.
+    free: Array
 
 
 def follower_cost(mesh_rows: int, leaders: int) -> float:
@@ -67,13 +71,30 @@ def why_alone(members: Members, one_run: float, spans: int, room: int) -> str | 
     return "memory is too short for the leaders" if room < fewest else None
 
 
-def choose_cast(members: Members, coordinates: Array, tolerance: float) -> Cast:
-    """`coordinates` are the initial states in an orthonormal basis."""
+def find_cast(members: Members, tolerance: float, most: int, earlier: Sequence[int] = ()) -> Cast | None:
+    """None if the initial states need more than `most` full runs. The `earlier` leaders lead again.
+
+    Raises InputError for a member that cannot start. Collective.
+    """
+    if (coordinates := survey(members, tolerance, most)) is None or not most:
+        return None
+    cast = agreed(members.model.comm, lambda: _choose(members, coordinates, tolerance, earlier))
+    return cast if len(cast.leaders + cast.witnesses) <= most else None
+
+
+def _choose(members: Members, coordinates: Array, tolerance: float, earlier: Sequence[int]) -> Cast:
     places, count = positions(members.table), _by_parameters(members)
     spread = farthest_first(places, count + _WITNESSES // 2)
     others = np.setdiff1d(np.arange(len(members)), spread)
     witnesses = others[np.argsort(scrambled(others, 0))[: _WITNESSES - _WITNESSES // 2]].tolist() + spread[count:]
-    leaders = first_leaders(coordinates, tolerance, spread[:count], witnesses)
+    leaders = first_leaders(coordinates, tolerance, list(dict.fromkeys([*spread[:count], *earlier])), witnesses)
     coefficients = first_coefficients(coordinates, places, leaders, tolerance)
     missed = np.linalg.norm(coordinates - coefficients @ coordinates[leaders], axis=1)
-    return Cast(leaders, witnesses, coefficients, missed, np.linalg.norm(coordinates, axis=1))
+    return Cast(
+        leaders,
+        witnesses,
+        coefficients,
+        missed,
+        np.linalg.norm(coordinates, axis=1),
+        free_changes(coordinates[leaders], tolerance),
+    )

@@ -6,18 +6,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array
 from ..common.collective import on_each
-from ..common.timing import Phases
 from ..grid.model import GridModel
 from ..protocol.checkpoint import Checkpoint
-from ..settings.schema import Settings
 from ..storage.ensemble import ROLES
-from ..storage.ensemble_file import EnsembleWriter, Ledger
 from ..tolerance.costs import CALL
 from .alone import AloneRuns, Harvest, Outcome
-from .members import Members, farthest_first, positions
-from .schedule import Schedule
+from .members import farthest_first, positions
+from .workspace import Workspace
 
 #: On a grid of up to so many rows each rank runs whole members, which needs no messages.
 _SMALL = 100_000
@@ -34,24 +30,9 @@ class AloneQueue:
     cannot drop them for ever, one that has finished none makes the next run its first member on all ranks.
     """
 
-    def __init__(
-        self,
-        members: Members,
-        settings: Settings,
-        schedule: Schedule,
-        probe_rows: Array,
-        writer: EnsembleWriter,
-        ledger: Ledger,
-        phases: Phases,
-    ) -> None:
-        self._members, self._settings, self._writer, self._ledger, self._phases = (
-            members,
-            settings,
-            writer,
-            ledger,
-            phases,
-        )
-        self._comm, self._arguments = members.model.comm, (settings.run, schedule, probe_rows, phases)
+    def __init__(self, work: Workspace) -> None:
+        self._workspace, self._members, self._settings, self._ledger = work, work.members, work.settings, work.ledger
+        self._writer, self._phases, self._comm = work.writer, work.phases, work.members.model.comm
         self._runs: AloneRuns | None = None
         #: All that are not stored to their end, and of those the ones that this rank has still to begin.
         self.waiting: list[int] = []
@@ -87,7 +68,7 @@ class AloneQueue:
         # The checked members take longest, so they go first and to different ranks.
         order = sorted(self.waiting, key=lambda member: member not in self._checked)
         self._ours = order[self._comm.rank :: self._comm.size][::-1] if apart else order[::-1]
-        self._runs = AloneRuns(self._members, model, *self._arguments)
+        self._runs = AloneRuns(self._workspace, model)
         return self._runs
 
     def _work(self, runs: AloneRuns) -> int:

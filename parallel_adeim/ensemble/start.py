@@ -89,3 +89,11 @@ def first_coefficients(coordinates: Array, positions: Array, leaders: list[int],
     coefficients = nearest_combinations(known[leaders], known, _PARAMETER_WEIGHT**2 * tolerance)
     coefficients[leaders] = np.eye(len(leaders))
     return coefficients
+
+
+def free_changes(leaders: Array, tolerance: float) -> Array:
+    """The projection on those changes of coefficients that keep their sum, and the state that they combine."""
+    left, values, _ = np.linalg.svd(leaders - leaders.mean(axis=0), full_matrices=False)
+    felt = left[:, values > _DROPPED * tolerance * np.linalg.norm(leaders, axis=1).max()]
+    projection: Array = np.eye(len(leaders)) - 1 / len(leaders) - felt @ felt.T
+    return projection

@@ -58,6 +58,8 @@ class Ledger:
     failures: list[tuple[int, str]] = field(default_factory=list)
     #: The frames, from the first on, whose mean and standard deviation are stored.
     statistics: int = 0
+    #: The rows of the group's history.
+    spans: int = 0
 
 
 def basis_type(rows: int, tolerance: float) -> Any:
@@ -143,7 +145,7 @@ class EnsembleWriter:
             dataset.resize(len(frames), axis=0)
         for dataset in file.get("probes/fields", {}).values():
             dataset.resize(len(records), axis=0)
-        file["history"].resize(spans, axis=0)
+        file["history"].resize(min(spans, len(file["history"])), axis=0)
 
     def _index(self, file: Any, block: Block) -> int:
         """Point the members to new rows of the basis, and return the first."""

@@ -1,0 +1,26 @@
+"""What all parts of an ensemble's job share."""
+
+from dataclasses import dataclass
+
+from ..common.arrays import Array
+from ..common.timing import Phases
+from ..settings.schema import Settings
+from ..storage.ensemble_file import EnsembleWriter, Ledger
+from .members import Members
+from .schedule import Schedule
+
+
+@dataclass
+class Workspace:
+    members: Members
+    settings: Settings
+    schedule: Schedule
+    #: The natural numbers of the rows at the probes.
+    probe_rows: Array
+    writer: EnsembleWriter
+    ledger: Ledger
+    phases: Phases
+
+    @property
+    def tolerance(self) -> float:
+        return self.settings.run.tolerance or 0.0
