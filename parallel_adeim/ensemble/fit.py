@@ -84,6 +84,14 @@ class Fit:
             x[left] = again
         return np.where(lost < np.inf, lost, np.inf)
 
+    def relaxed(self, coefficients: Array, rest: Array) -> Array:
+        """Coefficients of nearly the same states, that go back to `rest` in the directions which are damped.
+
+        A direction of the leaders may decay faster than a member's part in it. That part's coefficient then grows,
+        and would stay, beyond the reach of any fit, to amplify the leaders' errors.
+        """
+        return rest + (coefficients - rest) @ self._from_coefficients @ self._to_coefficients  # type: ignore[no-any-return]
+
     def solve(self, members: Array, base: Array, guess: Array, precision: float) -> tuple[Array, Array]:
         """The coefficients, and the rate at which each member loses accuracy: infinite where there is no solution.
 

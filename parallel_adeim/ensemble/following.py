@@ -18,6 +18,9 @@ from .workspace import Workspace
 #: A follower whose estimated error in a frame is above this multiple of the tolerance leaves to run alone. The
 #: estimate may be half the truth.
 _LEAVES = WARNING_FACTOR / 2
+#: With witnesses off by this multiple, the pass does not wait for the next frame.
+_HOPELESS = 5
+_MISSED = "the followers miss the tolerance"
 #: Shares of the cost of running all alone: what may be spent before following has to pay, and on passes that fail.
 _GRACE, _ON_FAILED_PASSES = 0.03, 0.12
 #: A flow that amplifies errors needs them smaller from the start. Another pass aims so many times lower, takes about
@@ -90,6 +93,8 @@ class Following:
             self._check.see(recorder.step, group.full.before[0], control.pace(schedule.dt), frame is not None)
         if frame is not None and (setback := self._at_frame(frame)):
             return setback
+        if recorder.step >= schedule.frames[1] and self._is_doubted(_HOPELESS):
+            return Setback(_MISSED, self._another_pass(len(self._work.members)))
         if recorder.is_full:
             self.flush()
         elapsed, one = self._progress()
@@ -116,14 +121,19 @@ class Following:
             return Attempt(attempt.most, attempt.one_run, attempt.failed + 1, spent)
         return None
 
+    def _is_doubted(self, multiple: float) -> bool:
+        """Whether half the witnesses, and not just one, are off by this multiple of the tolerance."""
+        measured = self.group.judge.errors.measured
+        return bool(2 * np.count_nonzero(measured > multiple * self._work.tolerance) >= max(len(measured), 3))
+
     def _at_frame(self, frame: int) -> Setback | None:
         group, errors, limit = self.group, self.group.judge.errors, _LEAVES * self._work.tolerance
         wrong = np.setdiff1d(np.intersect1d(np.flatnonzero(errors.estimated > limit), group.staying()), group.witnesses)
-        doubted = 2 * np.count_nonzero(errors.measured > limit) >= max(len(group.witnesses), 3)
+        doubted = self._is_doubted(_LEAVES)
         leaving = len(self._work.members) if doubted else wrong.size + len(group.course.left)
         again = self._another_pass(leaving) if doubted or wrong.size else None
         if again or doubted:
-            return Setback("the followers miss the tolerance", again)
+            return Setback(_MISSED, again)
         self._measure_variables()
         group.dismiss(self.recorder.flush(self._time_error(), frame) + wrong.tolist())
         return None

@@ -34,7 +34,7 @@ class FullRuns:
 
     def __init__(self, members: Members, most: int, tick: float, budget: ErrorBudget, probe_rows: Array) -> None:
         self._members, self._probe_rows = members, probe_rows
-        self.model = members.spare_model()
+        self.model, self.budget = members.spare_model(), budget
         self._solver = ControlledModel(self.model, tick, budget, SOLVER_SHARE * budget.tolerance)
         self.runs: list[FullRun] = []
         # A row takes up memory only once it is written.
@@ -108,13 +108,15 @@ class FullRuns:
 
     def checkpoint(self) -> Checkpoint:
         runs = [(run.member, run.control and asdict(run.control)) for run in self.runs]
-        return Checkpoint(numbered("state", self.before), {"runs": runs, "work": self.work})
+        return Checkpoint(
+            numbered("state", self.before), {"runs": runs, "work": self.work, "tolerance": self.budget.tolerance}
+        )
 
     def restore(self, saved: Checkpoint) -> None:
         for (member, control), state in zip(saved.small["runs"], saved.columns("state"), strict=True):
             self.add(member, state)
             self.runs[-1].control = control and Control(**control)
-        self.work = saved.small["work"]
+        self.work, self.budget.tolerance = saved.small["work"], saved.small["tolerance"]
 
     def close(self) -> None:
         self._solver.close()

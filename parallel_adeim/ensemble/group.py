@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
@@ -24,16 +24,18 @@ from .plan import Cast, follower_cost, span_cost
 from .sample import Sample, Sampler
 from .start import initial_state, nearest_combinations
 
-#: Shares of the tolerance: for the time steps of the full runs, whose errors the coefficients add up; for a follower's
-#: solve; and below which a direction of the leaders is mostly those errors, and is damped.
-FULL_SHARE, _SOLVE_SHARE, _DAMPING = 0.3, 2e-3, 3e-3
+#: Shares of the tolerance: for a follower's solve, and below which a direction of the leaders is mostly the errors
+#: of their time steps, and is damped.
+_SOLVE_SHARE, _DAMPING = 2e-3, 1e-2
+#: Full runs keep to the tolerance as single runs do, unless followers amplify their errors by more than the first
+#: factor. Then they make up for that, down to the second share of it.
+_HARMLESS, _LEAST_SHARE = 2.0, 0.03
 #: The first span, in ticks; and how far a span may be stretched to reach a record.
 _FIRST_SPAN, _STRETCH = 4, 1.2
 #: Coefficients are no rougher than states, so spans stay above this share of the full runs' steps.
 _OF_STEP = 1 / 6
-#: Nor are they shorter than the first share of the run times the tolerance, or the second share of a tick if that is
-#: less. Errors in a faster transient mostly decay with it; where they last, the witnesses show it.
-_OF_RUN, _OF_TICK = 0.05, 0.25
+#: The shortest span in any case, as a share of the run.
+_OF_RUN = 1e-8
 #: Initial states below this root mean square start from about zero, and their peak is sought at so many times.
 _ABOUT_ZERO, _LOOKS = 0.01, 20
 
@@ -65,15 +67,18 @@ class Group:
         self._members, self._most, self._budget, self.phases = members, most, budget, phases
         self._model, self._comm, self._damping = members.model, members.model.comm, _DAMPING * budget.tolerance
         self._probes_held, rows = self._model.rows.find(probe_rows)
-        self.full = FullRuns(members, most, tick, ErrorBudget(FULL_SHARE * budget.tolerance, budget.end_time), rows)
+        self.full = FullRuns(members, most, tick, replace(budget), rows)
         self._sampler, self.judge = Sampler(self._model, self._damping), Judge(budget)
-        self._shortest = min(_OF_RUN * budget.tolerance * budget.end_time, _OF_TICK * tick)
+        self._shortest = _OF_RUN * budget.end_time
         self.course = Course(_FIRST_SPAN * tick, 0)
 
     def start(self, cast: Cast) -> None:
         for member in (*cast.witnesses, *cast.leaders):
             self.full.add(member, initial_state(self._members, self.full.model, member))
-        self.course.witnesses, self.history = len(cast.witnesses), History([0.0], [cast.coefficients], cast.free)
+        self.course.witnesses, self.history = (
+            len(cast.witnesses),
+            History([0.0], [cast.coefficients], cast.free, cast.coefficients),
+        )
         peak = 0.0
         if np.median(cast.norms) < _ABOUT_ZERO * math.sqrt(self._model.rows.count):
             with self.phases("full runs"):
@@ -129,6 +134,9 @@ class Group:
         self.history.push(stops[-1], trial.coefficients)
         self.judge.errors, self.course.spans = verdict.errors, self.course.spans + 1
         self.dismiss(verdict.failed)
+        self.full.budget.tolerance = self._budget.tolerance * min(
+            max(_HARMLESS / verdict.amplification, _LEAST_SHARE), 1
+        )
         probed = np.zeros((sum(record <= self.time for record in records), len(self.full), self._probes_held.size))
         for record, rows in enumerate(probed):
             rows[:, self._probes_held] = [run.probed[record] for run in self.full.runs]
@@ -200,7 +208,9 @@ class Group:
         typical = self.witnesses[0]
         ours = np.append(typical, followers[share(len(followers), self._comm)])
         fit = Fit(sample, weight, history.free, self._damping)
-        solved, lost = fit.solve(ours, base[ours], guess[ours], _SOLVE_SHARE * self._budget.tolerance)
+        solved, lost = fit.solve(
+            ours, fit.relaxed(base[ours], history.first[ours]), guess[ours], _SOLVE_SHARE * self._budget.tolerance
+        )
         found = joined(np.column_stack([solved, lost])[1:], self._comm)
         coefficients, rates = history.now.copy(), np.zeros(len(self._members))
         coefficients[followers], rates[followers] = found[:, :-1], found[:, -1]
@@ -209,23 +219,17 @@ class Group:
         evaluations = self._comm.allreduce(sample.evaluations)
         self.course.work += span_cost(self._model.rows.count, len(self.full))
         self.course.work += evaluations * follower_cost(sample.mesh_rows, len(self.leaders))
-        self.last = (evaluations, sample.mesh_rows)
         return Trial(self.time, t, followers, self.witnesses, coefficients, stepping, rates, factor)
 
     def checkpoint(self) -> Checkpoint:
         saved = self.full.checkpoint().inside("full") | self.judge.checkpoint().inside("judge")
-        return saved.with_(
-            course=asdict(self.course),
-            times=self.history.times,
-            coefficients=self.history.values,
-            free=self.history.free,
-        )
+        return saved.with_(course=asdict(self.course), history=vars(self.history))
 
     def restore(self, saved: Checkpoint) -> None:
         self.full.restore(saved.part("full"))
         self.judge.restore(saved.part("judge"))
         self.course = Course(**saved.small["course"])
-        self.history = History(saved.small["times"], saved.small["coefficients"], saved.small["free"])
+        self.history = History(**saved.small["history"])
 
     def close(self) -> None:
         self.full.close()

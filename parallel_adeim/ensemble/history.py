@@ -23,6 +23,8 @@ class History:
     #: Projects a change of coefficients on the part that leaves the newest states as they are: leaders that start
     #: alike, or one that has just joined, add nothing to the span yet. The past says nothing about that part.
     free: Array
+    #: The coefficients at t = 0.
+    first: Array
 
     @property
     def now(self) -> Array:
@@ -59,7 +61,7 @@ class History:
     def add_leader(self, member: int) -> None:
         own = self.now[member : member + 1]
         self.free = np.block([[self.free, np.zeros((own.size, 1))], [_times(own, self.free) - own, np.ones((1, 1))]])
-        self.values = [np.pad(values, ((0, 0), (0, 1))) for values in self.values]
+        self.first, *self.values = (np.pad(values, ((0, 0), (0, 1))) for values in (self.first, *self.values))
         for values in self.values:
             values[member] = 0
             values[member, -1] = 1
@@ -67,4 +69,6 @@ class History:
     def remove_leader(self, column: int, stand_in: Array) -> None:
         """`stand_in` is the combination of the other leaders that is nearest to it."""
         self.free = np.zeros((len(stand_in),) * 2)
-        self.values = [np.delete(values, column, 1) + values[:, column, None] * stand_in for values in self.values]
+        self.first, *self.values = (
+            np.delete(old, column, 1) + old[:, column, None] * stand_in for old in (self.first, *self.values)
+        )

@@ -14,7 +14,7 @@ from ..protocol.checkpoint import Checkpoint
 from ..tolerance.budget import ErrorBudget
 
 #: The error that the worst member may have at the start and at the end of the run, as shares of the tolerance.
-_AT_START, _AT_END = 0.25, 0.7
+_AT_START, _AT_END = 0.3, 0.75
 #: Joining mends no past. So a member above that joins only if it loses accuracy at the first share of the rate that
 #: would use up the tolerance, and at the second of the mean rate at which its error has grown.
 _OF_TOLERANCE, _OF_ERROR = 0.5, 0.15
@@ -22,12 +22,12 @@ _OF_TOLERANCE, _OF_ERROR = 0.5, 0.15
 _NEGLIGIBLE = 1e-3
 #: A span loses at most this multiple of what lies outside the leaders' span. Any more drift is stiff, and decays.
 _OVER_OUTSIDE = 5
-#: If less than this share of the error lies outside, no leader joins.
-_LEAST_OUTSIDE = 0.02
+#: A member joins only if the part of its error that lies outside is above this share of its target.
+_LEAST_OUTSIDE = 0.1
 #: For this share of the followers a span's time step may err by a share of the budget's rate, or by a multiple of
 #: what they have lately lost anyway, since a new sample or leader looks like such an error. That memory fades.
 _MOST, _OF_BUDGET, _OF_LOSS, _FADING = 0.9, 0.5, 1.5, 0.7
-#: Or by this share of the room below their target, which is what an error that keeps decaying leaves.
+#: Or by this share of the room below their target; by more where errors decay.
 _OF_ROOM = 0.03
 #: The share of the tolerance that any one member may lose in a span, as at a switch of its own.
 _AT_ONCE = 0.2
@@ -76,6 +76,8 @@ class Verdict:
     joins: int | None
     #: Followers whose solve has failed.
     failed: list[int]
+    #: About the factor by which most followers' coefficients add up the errors of the leaders.
+    amplification: float
 
 
 def _norms(rows: Array) -> Array:
@@ -121,7 +123,7 @@ class Judge:
         jump = measured - old.measured * (old.sizes / sizes)[witnesses] - _OVER_OUTSIDE * outside.max()
         target = tolerance * (_AT_START + (_AT_END - _AT_START) * trial.end / self._budget.end_time)
         allowed = np.maximum(_OF_BUDGET * h * self._budget.rate(trial.end), _OF_LOSS * errors.recent)
-        allowed = np.maximum(allowed, _OF_ROOM * (target - errors.estimated))
+        allowed = np.maximum(allowed, max(_OF_ROOM, (1 - factor) / 2) * (target - errors.estimated))
         excess = max(
             np.quantile((stepping / allowed)[trial.followers], _MOST),
             max(stepping.max(), _LENIENCY * jump.max()) / (_AT_ONCE * tolerance),
@@ -129,13 +131,18 @@ class Judge:
         )
         span = h * min(max(_AIM / float(np.sqrt(excess)), _MOST_SHRINK), _MOST_GROWTH)
 
-        worth = h * np.maximum(_OF_TOLERANCE * tolerance / self._budget.end_time, _OF_ERROR * errors.estimated / trial.end)
+        worth = h * np.maximum(
+            _OF_TOLERANCE * tolerance / self._budget.end_time, _OF_ERROR * errors.estimated / trial.end
+        )
         need = loss * ((errors.estimated > target) & (loss > worth))
-        need[witnesses], helps = 0, outside.max() > _LEAST_OUTSIDE * measured.max()
-        joins = int(need.argmax()) if may_join and need.max() > 0 and helps else None
+        need *= errors.estimated * outside.max() > _LEAST_OUTSIDE * target * measured.max()
+        need[witnesses] = 0
+        joins = int(need.argmax()) if may_join and need.max() > 0 else None
         too_long = bool(excess > _LENIENCY and (joins is None or outside.max() <= target))
-        self.debug, self.best = (factor, excess, np.median(stepping), np.median(loss), int(failed.sum())), outside.max()
-        return Verdict(errors, span, too_long, joins, np.setdiff1d(np.flatnonzero(failed), witnesses).tolist())
+        amplification = float(np.quantile(_norms(trial.coefficients[trial.followers]), _MOST))
+        return Verdict(
+            errors, span, too_long, joins, np.setdiff1d(np.flatnonzero(failed), witnesses).tolist(), amplification
+        )
 
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(small={"errors": vars(self.errors), "peak": self.peak})

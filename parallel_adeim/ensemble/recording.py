@@ -44,9 +44,9 @@ class GroupRecorder:
             self.record += 1
 
     def _enter(self, staying: Array, time_error: float) -> None:
-        """No follower is taken to be far better than the best witness, whatever its sample has shown."""
+        """No follower is taken to be better than a middling witness, whatever its sample has shown."""
         group, ledger, errors = self._group, self._work.ledger, self._group.judge.errors
-        reduced = np.maximum(errors.estimated, errors.measured.min() / 2)
+        reduced = np.maximum(errors.estimated, np.sort(errors.measured)[(len(errors.measured) - 1) // 2])
         reduced[group.leaders], reduced[group.witnesses] = errors.estimated[group.leaders], 0
         ledger.error[staying], ledger.step[staying] = np.hypot(reduced[staying], time_error), self.step
         for role, numbers in (("follower", staying), ("leader", group.leaders), ("witness", group.witnesses)):
