@@ -1,11 +1,13 @@
 """Shared by all test folders. Importing this does not start MPI."""
 
+import itertools
 import os
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -41,6 +43,28 @@ def assert_same_result(ours, theirs, tolerance=0.0):
         for read in ("indicator", "tracked_error"):
             np.testing.assert_equal(getattr(ours, read)(), getattr(theirs, read)())
         np.testing.assert_equal(ours.samples(-1), theirs.samples(-1))
+
+
+def assert_same_ensemble(ours, theirs, tolerance=0.0):
+    """The same statistics, probes and last members; bit for bit unless a tolerance is given."""
+    np.testing.assert_array_equal(ours.time, theirs.time)
+    for name in theirs.fields:
+        size = tolerance * np.abs(theirs.mean(name)).max()
+        for read in ("mean", "std", "probe"):
+            np.testing.assert_allclose(getattr(ours, read)(name), getattr(theirs, read)(name), rtol=0, atol=size)
+        np.testing.assert_allclose(ours.member(-1).field(name), theirs.member(-1).field(name), rtol=0, atol=size)
+    if not tolerance:
+        np.testing.assert_equal(
+            [ours.roles, ours.errors, ours.history()], [theirs.roles, theirs.errors, theirs.history()]
+        )
+
+
+def stop_after(calls):
+    """Within this context, a job is told to stop after so many pieces of its work."""
+    from parallel_adeim.driver.watch import Orders, Watch
+
+    count = itertools.count(1)
+    return mock.patch.object(Watch, "poll", lambda _: Orders("a test" if next(count) >= calls else None, flush=True))
 
 
 class Job:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -209,7 +210,7 @@ class EnsembleJob(Job):
         return int(np.count_nonzero(self._ledger.role == ROLES.index("alone")))
 
     def _failure_text(self) -> str:
-        member, reason = min(map(tuple, self._ledger.failures))
+        member, reason = min(self._ledger.failures, key=itemgetter(0))
         return f"The first is {self._members.table.title(member)}: {reason}."
 
     def _estimate(self) -> float | None:
@@ -225,7 +226,7 @@ class EnsembleJob(Job):
                 f"{count} member(s) have failed, and are left out of the statistics. {self._failure_text()}"
             )
         if self._queue.warnings:
-            (member, text), count = min(map(tuple, self._queue.warnings)), len(self._queue.warnings)
+            (member, text), count = min(self._queue.warnings, key=itemgetter(0)), len(self._queue.warnings)
             warnings.append(f"{count} of the checked members that ran alone warn, as member {member} does: {text}")
         if not warnings and (worst := np.fmax.reduce(ledger.error)) > WARNING_FACTOR * (
             self._settings.run.tolerance or 0

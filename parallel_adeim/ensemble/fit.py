@@ -32,7 +32,7 @@ class Fit:
         """`free` projects on the changes for which the base hardly counts."""
         self._sample, self._weight = sample, weight
         left, values, self._modes = directions(sample.leaders, damping)
-        self._factor = np.linalg.qr(sample.leaders.T, "r").T
+        self._factor = np.linalg.qr(sample.leaders.T)[1].T
         self._to_coefficients = (left * (values / (values**2 + damping**2))).T
         self._from_coefficients = sample.leaders @ self._modes
         self._inertia = np.eye(len(values)) - _FREED * self._to_coefficients @ free @ self._from_coefficients

@@ -1,7 +1,7 @@
 """One pass of the group through the run: who leaves it, and when it is begun again or given up."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..protocol.checkpoint import Checkpoint
 from ..tolerance.budget import WARNING_FACTOR, ErrorBudget
 from .check import TimeCheck
 from .group import Group
-from .plan import PAYS, Cast
+from .plan import PAYS, Cast, stop_cost
 from .recording import GroupRecorder
 from .workspace import Workspace
 
@@ -23,6 +23,8 @@ _HOPELESS = 5
 _MISSED = "the followers miss the tolerance"
 #: Shares of the cost of running all alone: what may be spent before following has to pay, and on passes that fail.
 _GRACE, _ON_FAILED_PASSES = 0.03, 0.12
+#: Below this share of what it may cost by the first guess, following pays however poor that guess is.
+_SURELY = 0.2
 #: A flow that amplifies errors needs them smaller from the start. Another pass aims so many times lower, takes about
 #: so many times the full runs, and there are at most so many.
 _STRICTER, _DEARER, _MOST_PASSES = 10, 2, 3
@@ -34,9 +36,10 @@ _ROUND_OFF = 1e-12
 
 @dataclass
 class Attempt:
-    #: The most full runs, and a guess at the modelled cost of one.
+    #: The most full runs, and the modelled cost of one that runs alone: a guess until it is `measured`.
     most: int
     one_run: float
+    measured: bool = False
     #: The passes before this one, and their modelled cost.
     failed: int = 0
     spent: float = 0.0
@@ -97,28 +100,44 @@ class Following:
             return Setback(_MISSED, self._another_pass(len(self._work.members)))
         if recorder.is_full:
             self.flush()
-        elapsed, one = self._progress()
-        if self._spent() * (1 - elapsed) > len(group.staying()) * (PAYS * one + _GRACE * self.attempt.one_run):
-            return Setback(f"with {len(group.leaders)} leaders following no longer saves time")
-        return None
+        return None if self._pays() else Setback(f"with {len(group.leaders)} leaders following no longer saves time")
 
     def _spent(self) -> float:
         return self.group.full.work + self.group.course.work + (self._check.companion.work if self._check else 0.0)
 
-    def _progress(self) -> tuple[float, float]:
-        """The share of the run so far, and the modelled cost of one member that had run alone until now."""
-        group, accurate = self.group, self._check.companion.work if self._check else 0.0
-        elapsed, witnesses = group.time / self._work.settings.run.end_time, group.full.runs[: len(group.witnesses)]
-        witness = math.fsum(run.control.work for run in witnesses if run.control) / len(witnesses)
-        return elapsed, min(witness, max(accurate, elapsed * self.attempt.one_run))  # short spans make a witness dear
+    @property
+    def _elapsed(self) -> float:
+        return self.group.time / self._work.settings.run.end_time
+
+    def _one_run(self, measure: bool) -> float:
+        """The modelled cost of a member that runs alone. To `measure` it costs as much, and is done only once."""
+        attempt = self.attempt
+        if measure and not attempt.measured:
+            with self._work.phases("full runs"):
+                work = self.group.full.pilot(self.group.witnesses[0], self._work.tolerance)[1]
+            attempt.one_run = work + stop_cost(len(self._work.schedule.records)) if work else attempt.one_run
+            attempt.measured = True
+        return attempt.one_run
+
+    def _pays(self) -> bool:
+        """Whether the rest of the pass, at its cost so far, is cheaper than running its members from the start.
+
+        A pass after a failed one may well fail too, so it must promise more.
+        """
+        elapsed, spent = self._elapsed, self._spent()
+        share = len(self.group.staying()) * (PAYS / (1 + self.attempt.failed) * elapsed + _GRACE)
+        in_doubt = spent * (1 - elapsed) > _SURELY * share * self.attempt.one_run
+        return spent * (1 - elapsed) <= share * self._one_run(in_doubt)
 
     def _another_pass(self, leaving: int) -> Attempt | None:
         """One that is cheaper than running so many alone, and leaves the whole within bounds should it fail too."""
-        attempt, (elapsed, one), runs = self.attempt, self._progress(), _DEARER * len(self.group.full)
-        spent, alone = attempt.spent + self._spent(), one / elapsed
-        allowed = spent <= _ON_FAILED_PASSES * len(self._work.members) * alone and attempt.failed + 1 < _MOST_PASSES
-        if allowed and runs <= attempt.most and _DEARER * self._spent() < leaving * one:
-            return Attempt(attempt.most, attempt.one_run, attempt.failed + 1, spent)
+        attempt, spent = self.attempt, self.attempt.spent + self._spent()
+        cost = _DEARER * self._spent() / self._elapsed
+        if attempt.failed + 1 == _MOST_PASSES or _DEARER * len(self.group.full) > min(attempt.most, leaving):
+            return None
+        one, count = self._one_run(True), len(self._work.members)
+        if spent <= _ON_FAILED_PASSES * count * one and cost < min(leaving, PAYS * count) * one:
+            return replace(attempt, failed=attempt.failed + 1, spent=spent)
         return None
 
     def _is_doubted(self, multiple: float) -> bool:

@@ -12,8 +12,14 @@ from ..common.errors import StepError
 from ..protocol.checkpoint import Checkpoint, numbered
 from ..tolerance.budget import SOLVER_SHARE, ErrorBudget
 from ..tolerance.controlled import ControlledModel
-from ..tolerance.controller import Control
+from ..tolerance.controller import IMPLICIT, Control
 from .members import Members
+from .start import initial_state
+
+#: What taking up an implicit run costs, in its steps.
+_NEW_PRECONDITIONER = 0.5
+#: The times at which a pilot's norm is taken.
+_LOOKS = 20
 
 
 @dataclass
@@ -63,17 +69,15 @@ class FullRuns:
                 states[row] = states[row + 1]
         del self.runs[index]
 
-    def _take_up(self, index: int, t: float) -> ControlledModel:
-        run, solver = self.runs[index], self._solver
-        self.model.adopt(self._members.problem(run.member))
-        solver.resume(run.control or Control(), self._before[index], t)
-        if run.control is None:
-            solver.restart(self._before[index], t)
-        return solver
-
     def cover(self, index: int, stops: Sequence[float]) -> None:
         """Take a run from the first of these times through the others. Raises StepError if it fails."""
-        run, solver = self.runs[index], self._take_up(index, stops[0])
+        run, solver = self.runs[index], self._solver
+        self.model.adopt(self._members.problem(run.member))
+        solver.resume(run.control or Control(), self._before[index], stops[0])
+        if run.control is None:
+            solver.restart(self._before[index], stops[0])
+        elif run.control.scheme == IMPLICIT:
+            self.work += _NEW_PRECONDITIONER * solver.scheduler.step_cost(0.0)
         run.probed, work = [], solver.control.work
         for t, end in itertools.pairwise(stops):
             solver.cover(t, end - t)
@@ -81,17 +85,25 @@ class FullRuns:
         self._after[index], run.ahead = solver.state, copy.deepcopy(solver.control)
         self.work += solver.control.work - work
 
-    def largest_norm(self, index: int, times: Array) -> float:
-        """At these times, by a run that is thrown away; 0 if it fails."""
-        solver, largest = self._take_up(index, float(times[0])), 0.0
+    def pilot(self, member: int, tolerance: float) -> tuple[float, float]:
+        """Run a member alone and throw it away. Returns its largest norm and its modelled cost; zeros if it fails."""
+        solver, state, span = (
+            self._solver,
+            initial_state(self._members, self.model, member),
+            self.budget.end_time / _LOOKS,
+        )
+        own, self.budget.tolerance, largest = self.budget.tolerance, tolerance, 0.0
+        solver.resume(Control(), state, 0.0)
         try:
-            for t, end in itertools.pairwise(times.tolist()):
-                solver.cover(t, end - t)
+            solver.restart(state, 0.0)
+            for look in range(_LOOKS):
+                solver.cover(look * span, span)
                 largest = max(largest, self.model.rows.norm(solver.state))
         except StepError:
-            return 0.0
-        self.work += solver.control.work
-        return largest
+            return 0.0, 0.0
+        finally:
+            self.budget.tolerance, self.work = own, self.work + solver.control.work
+        return largest, solver.control.work
 
     def shortest_step(self) -> float:
         """The longest step that is stable and accurate for all runs, at the end of the span."""

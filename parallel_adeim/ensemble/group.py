@@ -20,7 +20,7 @@ from .full_runs import FullRuns
 from .history import History
 from .judge import Judge, Trial
 from .members import Members, joined, share
-from .plan import Cast, follower_cost, span_cost
+from .plan import Cast, span_cost
 from .sample import Sample, Sampler
 from .start import initial_state, nearest_combinations
 
@@ -36,8 +36,8 @@ _FIRST_SPAN, _STRETCH = 4, 1.2
 _OF_STEP = 1 / 6
 #: The shortest span in any case, as a share of the run.
 _OF_RUN = 1e-8
-#: Initial states below this root mean square start from about zero, and their peak is sought at so many times.
-_ABOUT_ZERO, _LOOKS = 0.01, 20
+#: Initial states below this root mean square start from about zero.
+_ABOUT_ZERO = 0.01
 
 
 @dataclass
@@ -82,7 +82,7 @@ class Group:
         peak = 0.0
         if np.median(cast.norms) < _ABOUT_ZERO * math.sqrt(self._model.rows.count):
             with self.phases("full runs"):
-                peak = self.full.largest_norm(len(cast.witnesses), np.linspace(0, self._budget.end_time, _LOOKS + 1))
+                peak = self.full.pilot(cast.leaders[0], self._budget.tolerance)[0]
         self.judge.start(cast.missed, cast.norms, cast.witnesses, peak)
 
     @property
@@ -216,9 +216,7 @@ class Group:
         coefficients[followers], rates[followers] = found[:, :-1], found[:, -1]
         surprise = coefficients - guess
         stepping = history.error_share(t) * (surprise - surprise @ history.free)
-        evaluations = self._comm.allreduce(sample.evaluations)
-        self.course.work += span_cost(self._model.rows.count, len(self.full))
-        self.course.work += evaluations * follower_cost(sample.mesh_rows, len(self.leaders))
+        self.course.work += span_cost(self._model.rows.count, len(self.full)) + self._comm.allreduce(sample.cost)
         return Trial(self.time, t, followers, self.witnesses, coefficients, stepping, rates, factor)
 
     def checkpoint(self) -> Checkpoint:

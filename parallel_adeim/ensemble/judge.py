@@ -5,6 +5,7 @@ each span all sums are scaled by one factor, which makes them agree with the err
 More leaders help only against an error that lies outside their span, and the witnesses tell how much does.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -112,10 +113,9 @@ class Judge:
         outside = _norms(truths - np.linalg.lstsq(leaders.T, truths.T, rcond=None)[0].T @ leaders) / sizes[witnesses]
 
         loss, stepping = np.where(failed, 0.0, h * trial.rates) / sizes, _norms(trial.stepping @ leaders) / sizes
-        most = _OVER_OUTSIDE * np.linalg.norm(outside) / max(np.linalg.norm(loss[witnesses]), TINY)
+        most = _OVER_OUTSIDE * math.hypot(*outside) / max(math.hypot(*loss[witnesses]), TINY)
         sums = before + np.hypot(loss * min(most, 1), stepping)
-        factor = np.hypot(np.linalg.norm(measured), _NEGLIGIBLE * tolerance)
-        factor /= np.hypot(np.linalg.norm(sums[witnesses]), _NEGLIGIBLE * tolerance)
+        factor = math.hypot(*measured, _NEGLIGIBLE * tolerance) / math.hypot(*sums[witnesses], _NEGLIGIBLE * tolerance)
         loss *= min(factor * min(most, 1), most)
         errors = Errors(sizes, factor * sums, np.maximum(_FADING * old.recent, loss), measured)
 

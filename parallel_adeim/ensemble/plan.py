@@ -8,7 +8,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.collective import agreed
 from ..linalg.rows import scrambled
-from ..tolerance.costs import CALL, ROW, evaluation_cost, factor_cost, implicit_step_cost
+from ..tolerance.costs import CALL, evaluation_cost, factor_cost, implicit_step_cost
 from .members import Members, farthest_first, positions
 from .start import first_coefficients, first_leaders, free_changes, survey
 
@@ -38,14 +38,14 @@ class Cast:
     free: Array
 
 
-def follower_cost(mesh_rows: int, leaders: int) -> float:
-    """One evaluation of a follower on the mesh."""
-    return mesh_rows * (0.5 * ROW + 0.04 * leaders)
-
-
 def span_cost(rows: int, full_runs: int) -> float:
     """The factor, the sample, and the interpreter's part of a span."""
     return 1.5 * factor_cost(rows, full_runs) + (300 + 40 * full_runs) * CALL
+
+
+def stop_cost(stops: int) -> float:
+    """Of ending a step at so many records."""
+    return stops * _CALLS_A_STOP * CALL
 
 
 def run_cost(members: Members, end_time: float, stops: int) -> float:
@@ -53,7 +53,7 @@ def run_cost(members: Members, end_time: float, stops: int) -> float:
     model = members.model
     explicit = evaluation_cost(model.rows.count) * max(end_time / model.stable_step(), 10 * stops)
     implicit = implicit_step_cost(model.rows.count, model.axes) * max(_IMPLICIT_STEPS, stops)
-    return min(explicit, implicit) + stops * _CALLS_A_STOP * CALL
+    return min(explicit, implicit) + stop_cost(stops)
 
 
 def _by_parameters(members: Members) -> int:

@@ -10,15 +10,15 @@ from ..common.collective import on_each
 from ..grid.model import GridModel
 from ..protocol.checkpoint import Checkpoint
 from ..storage.ensemble import ROLES
-from ..tolerance.costs import CALL
 from .alone import AloneRuns, Harvest, Outcome
 from .members import farthest_first, positions
+from .plan import stop_cost
 from .workspace import Workspace
 
 #: On a grid of up to so many rows each rank runs whole members, which needs no messages.
 _SMALL = 100_000
-#: The modelled cost of one call of `advance`, which is as long as a signal may wait; and that of a record.
-_AT_A_TIME, _RECORD = 5e7, 12 * CALL
+#: The modelled cost of one call of `advance`, which is as long as a signal may wait.
+_AT_A_TIME = 5e7
 #: Unless all are, one of so many members is checked by an accurate run.
 _ONE_IN = 32
 
@@ -79,7 +79,7 @@ class AloneQueue:
                 member = self._ours.pop()
                 self._owes_check |= member in self._checked
                 runs.begin(member, self._owes_check)
-            work += runs.advance() + _RECORD
+            work += runs.advance() + stop_cost(1)
             if runs.member is None:
                 ended, self._owes_check = ended + 1, self._owes_check and runs.has_failed
                 if self._stalled:

@@ -11,6 +11,7 @@ from ..grid.model import GridModel
 from ..grid.sample_mesh import Stencils
 from ..linalg.blocks import BLOCK, STRIDE, block_row_norms, copy_block, padded
 from ..linalg.rows import aligned_zeros, summed
+from ..tolerance.costs import CALL, ROW
 
 #: The cells drawn for each leader, and the leaders that are drawn for at the least.
 CELLS_A_LEADER, FEWEST_LEADERS = 12, 12
@@ -21,6 +22,8 @@ _EVERYWHERE, _AT_BOUNDARIES = 0.15, 0.1
 _DITHER, _SHIFT = (0.7548776662466927, 0.5698402909980532, 0.41421356237309503), 0.6180339887498949
 #: Followers whose states on the mesh fit the second-level cache together.
 _BATCH = 24
+#: For the modelled cost: a row for each leader in a matrix product, and the interpreter's calls around a drift.
+_LIFT, _CALLS = 0.06, 15
 
 
 def sample_size(leaders: int) -> int:
@@ -130,12 +133,11 @@ class Sample:
         self._rates = np.empty(self.leaders.shape)
         _evaluate_each(self._function, ids, self._on_mesh, t, self._rates)
         self._lifted = np.empty((_BATCH, held.size))
-        #: Evaluations of f on the mesh so far.
-        self.evaluations = 0
-
-    @property
-    def mesh_rows(self) -> int:
-        return int(self._on_mesh.shape[1])
+        #: The modelled cost of one follower's drift, with the algebra around it, and that of all so far.
+        self._each = held.size * (ROW / 2 + _LIFT * len(leaders)) + self._weights.size * (
+            4 * ROW + 3 * _LIFT * len(leaders)
+        )
+        self.cost = 0.0
 
     def drift(self, members: Array, coefficients: Array) -> Array:
         """f(c L) − c f(L), weighted: how fast each member leaves the combination c of the leaders L."""
@@ -146,5 +148,5 @@ class Sample:
             _evaluate_each(self._function, members[batch], lifted, self._t, out[batch])
         out -= coefficients @ self._rates
         out *= self._weights
-        self.evaluations += len(members)
+        self.cost += len(members) * self._each + _CALLS * CALL
         return out

@@ -52,7 +52,7 @@ class _Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, trace: _Trace, node: int) -> None:
         self.trace, self.node = trace, node
 
-    def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **_: Any) -> Any:
+    def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **_: Any) -> Any:  # type: ignore[override]
         return self.trace.apply(function.__name__, *arguments) if method == "__call__" else NotImplemented
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, named: Any) -> Any:

@@ -1,6 +1,5 @@
 """The sections of the benchmark. Each prints its rows and returns its raw figures."""
 
-import json
 import math
 import re
 import subprocess
@@ -11,30 +10,12 @@ from statistics import median
 from time import perf_counter, sleep
 from typing import Any
 
+from . import ensemble_report
+from .rows import measure, python, row
+
 PROBLEMS = ("mixing-layer", "detonation", "burgers", "reaction-front", "transport-3d")
 #: What the projection assumes of a cluster: seconds for one hop of a collective or one message, and bytes a second.
 LATENCY, BANDWIDTH = 3e-6, 5e9
-
-
-def _python(*arguments: Any, ranks: int = 1) -> str:
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    with tempfile.TemporaryDirectory() as folder:  # PyClaw leaves a log file where it runs
-        command = [*launcher, sys.executable, *map(str, arguments)]
-        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, cwd=folder).stdout
-
-
-def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
-    output = _python("-m", "mpi4py", "-m", "benchmarks.worker", name, json.dumps(arguments), ranks=ranks)
-    return json.loads(output.splitlines()[-1])
-
-
-def row(what: str, value: float | None, most: float | None = None, least: float | None = None) -> None:
-    if value is None:
-        print(f"  {what:<68} not measured: the peer is not installed")
-        return
-    target = f"<= {most:g}" if most else f">= {least:g}" if least else ""
-    missed = (most is not None and value > most) or (least is not None and value < least)
-    print(f"  {what:<68}{value:>10.3g}  {target:<8}{'MISSED' if missed else 'met' if target else ''}", flush=True)
 
 
 def _speed_ups(found: dict[str, Any], method: str, title: str) -> None:
@@ -266,10 +247,10 @@ def examples(quick: bool) -> Any:
         "SciPy BDF": [*elements, "--no-estimate"],
         "SciPy RK23": [*elements, "--no-estimate", "--method", "RK23"],
     }
-    _python("-m", "parallel_adeim.examples.petsc_ts", "-cells", 32, "-steps", 100)  # compiles
+    python("-m", "parallel_adeim.examples.petsc_ts", "-cells", 32, "-steps", 100)  # compiles
     found = {}
     for title, (name, *options) in runs.items():
-        output = _python("-m", f"parallel_adeim.examples.{name}", *options)
+        output = python("-m", f"parallel_adeim.examples.{name}", *options)
         lines = re.findall(r"^([\w ]+): ([\d.e+-]+)", output, re.MULTILINE)
         found[title] = figures = {key: float(value) for key, value in lines}
         print(f"  {title}: " + ", ".join(f"{key} {value:.3g}" for key, value in figures.items()))
@@ -283,5 +264,6 @@ SECTIONS = {
     for section in (
         *(steps, detonation, growth, algebra, ranks, memory, launch, traffic),
         *(errors, long_mixing, estimates, libraries, examples),
+        *ensemble_report.SECTIONS,
     )
 }

@@ -1,0 +1,28 @@
+"""Take a measurement in processes of its own, and print it beside its target."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from typing import Any
+
+
+def python(*arguments: Any, ranks: int = 1) -> str:
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    with tempfile.TemporaryDirectory() as folder:  # PyClaw leaves a log file where it runs
+        command = [*launcher, sys.executable, *map(str, arguments)]
+        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, cwd=folder).stdout
+
+
+def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:
+    output = python("-m", "mpi4py", "-m", "benchmarks.worker", name, json.dumps(arguments), ranks=ranks)
+    return json.loads(output.splitlines()[-1])
+
+
+def row(what: str, value: float | None, most: float | None = None, least: float | None = None) -> None:
+    if value is None:
+        print(f"  {what:<68} not measured: the peer is not installed")
+        return
+    target = f"<= {most:g}" if most else f">= {least:g}" if least else ""
+    missed = (most is not None and value > most) or (least is not None and value < least)
+    print(f"  {what:<68}{value:>10.3g}  {target:<8}{'MISSED' if missed else 'met' if target else ''}", flush=True)

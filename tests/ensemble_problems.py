@@ -1,0 +1,125 @@
+"""Problems for the tests and the benchmarks of ensembles."""
+
+import math
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from parallel_adeim import Problem
+
+
+class Channel(Problem):
+    """u_t + v u_x = D u_xx + g u² − s + p(t) on a ring. It is stiff for a large D, blows up for a large g, and turns
+    negative for a large s. Only `initial` reads the hump, and only `derived` the price.
+    """
+
+    speed: float = 0.3
+    diffusivity: float = 0.002
+    growth: float = 0.0
+    sink: float = 0.0
+    level: float = 1.0
+    height: float = 1.0
+    centre: float = 0.3
+    length: float = 1.0
+    price: float = 2.0
+    humps: int = 1
+    pulse: float = 0.0
+    pulse_time: float = 0.4
+    label: str = "plain"
+
+    variables, derived_names, positive, periodic = ("u",), ("cost",), ("cost",), True
+    grid, dt, end_time, probes = (192,), 2e-3, 1.0, ((0.5,), (0.8,))
+
+    def __post_init__(self):
+        if self.diffusivity < 0:
+            raise ValueError("diffusivity must not be negative")
+
+    @property
+    def domain(self):
+        return ((0.0, self.length),)
+
+    def initial(self, x):
+        return self.level + self.height * np.exp(
+            3 * np.cos(2 * np.pi * self.humps * (x[0] / self.length - self.centre)) - 3
+        )
+
+    def derived(self, q):
+        return self.price * q[0] ** 2 + 1 if q[0] > 0 else 1 + q[0]
+
+    def source(self, x, t):
+        return self.pulse * (1 + np.sin(2 * np.pi * x)) * (self.pulse_time < t < self.pulse_time + 0.02)
+
+    def rhs(self, q, x, h, t):
+        left, u, right = q[0, -1], q[0, 0], q[0, 1]
+        pulse = self.pulse * (1 + math.sin(2 * math.pi * x[0])) if self.pulse_time < t < self.pulse_time + 0.02 else 0.0
+        moved = self.diffusivity * (left - 2 * u + right) / h[0] ** 2 - self.speed * (right - left) / (2 * h[0])
+        return moved + self.growth * u * u - self.sink + pulse
+
+    def by_scipy(self, times, cells=192):
+        """The same semi-discrete equations, shaped (times, cells)."""
+        h = self.length / cells
+        x = (np.arange(cells) + 0.5) * h
+        up, down = np.roll(np.eye(cells), 1, 1), np.roll(np.eye(cells), -1, 1)
+        matrix = self.diffusivity * (up + down - 2 * np.eye(cells)) / h**2 - self.speed * (up - down) / (2 * h)
+        return solve_ivp(
+            lambda t, u: matrix @ u + self.growth * u * u - self.sink + self.source(x, t),
+            (0, times[-1]),
+            self.initial([x]),
+            "LSODA",
+            times,
+            jac=lambda t, u: matrix + np.diag(2 * self.growth * u),
+            **{"rtol": 1e-8, "atol": 1e-10, "max_step": 0.005 if self.pulse else np.inf},
+        ).y.T
+
+
+class Colony(Problem):
+    """A population grows, spreads and drifts from a patch whose place and size differ from member to member."""
+
+    east: float = 0.4
+    north: float = 0.5
+    width: float = 0.1
+    wind: float = 1.0
+    diffusivity: float = 0.005
+
+    variables, domain, periodic = ("density",), ((0.0, 1.0), (0.0, 1.0)), True
+    grid, dt, end_time = (320, 320), 2e-4, 0.5
+
+    def initial(self, x):
+        return np.exp(-((x[0] - self.east) ** 2 + (x[1] - self.north) ** 2) / (2 * self.width**2))
+
+    def flux(self, q, axis, x, h, t):
+        a, b = q[0, 0, 0], q[0, 1 - axis, axis]
+        return self.wind * (1 - 0.7 * axis) * (a + b) / 2 - self.diffusivity * (b - a) / h[axis]
+
+    def rhs(self, q, x, h, t):
+        return q[0, 0, 0] * (1 - q[0, 0, 0])
+
+
+class Plate(Problem):
+    """A cold plate is heated at one edge and in one spot, and conducts better as it warms. It is stiff."""
+
+    conductivity: float = 1.0
+    power: float = 20.0
+    edge: float = 0.5
+    cooling: float = 2.0
+
+    variables, domain = ("temperature",), ((0.0, 1.0), (0.0, 1.0))
+    grid, dt, end_time = (64, 64), 2e-3, 1.0
+
+    def initial(self, x):
+        return 0.0
+
+    def boundary(self, q, axis, side, x, t):
+        return q[0] if axis else 2 * self.edge * (1 - side) - q[0]
+
+    def flux(self, q, axis, x, h, t):
+        a, b = q[0, 0, 0], q[0, 1 - axis, axis]
+        return -self.conductivity * (1 + (a + b) ** 2 / 4) * (b - a) / h[axis]
+
+    def rhs(self, q, x, h, t):
+        return self.power * math.exp(-((x[0] - 0.6) ** 2 + (x[1] - 0.3) ** 2) / 0.02) - self.cooling * q[0, 0, 0]
+
+
+def drawn(count, seed=0, **ranges):
+    random = np.random.default_rng(seed)
+    return {name: random.uniform(*ends, count) for name, ends in ranges.items()}

@@ -1,0 +1,142 @@
+"""Members from tables and ranges, and `derived` as a formula. Nothing here is compiled."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from ensemble_problems import Channel
+from scipy.stats import qmc
+
+from parallel_adeim import InputError
+from parallel_adeim.cases.member_file import read_members
+from parallel_adeim.cases.members import from_ranges
+from parallel_adeim.problems.formula import evaluate, trace_derived
+
+CLEAN = "speed,growth\n0.5,-1.25\n1200,1e-3\n"
+
+
+def read(tmp_path, content):
+    (tmp_path / "members.csv").write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_members(tmp_path / "members.csv", Channel())
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        "speed;growth\n0,5;-1,25\n1200;1E-03\n",
+        "sep=;\nspeed;growth\n0.5;-1.25\n1200;1e-3\n",
+        'speed,growth\n"0,5","-1,25"\n1200,1e-3\n',
+        "My study, März,\n\n,,\nSpeed , problem.GROWTH,\n0.5,−1.25,\n,,\n\n1200,1e-3,\n\n".encode(),
+        "Studie März;;\nspeed;growth;Bemerkung\n0,5;-1,25;schön\n1200;0,001;\n".encode("cp1252"),
+        "speed\n" + CLEAN,
+        ",speed,growth\n0,0.5,-1.25\n1,1200,1e-3\n",
+        "speed,Run ID,growth\n0.5,7,-1.25\n1200,8,1e-3\n",
+        "Design,speed,growth\nslow,0.5,-1.25\nfast,1200,1e-3\n",
+        "# speed growth\n5.0e-01 -1.25e+00\n1.2e+03 1.0e-03\n",
+    ],
+)
+def test_a_table_as_spreadsheets_save_it(tmp_path, content):
+    table = read(tmp_path, content)
+    assert table.names == ["speed", "growth"] and table.values.tolist() == [[0.5, -1.25], [1200, 1e-3]]
+
+
+def test_one_column_with_decimal_commas(tmp_path):
+    assert read(tmp_path, "speed\n0,5\n2\n").values.tolist() == [[0.5], [2]]
+
+
+def test_ids_and_rows_are_kept(tmp_path):
+    table = read(tmp_path, "Title\n\nid,speed\n007,1\n\n=SUM(A1),2\n")
+    assert table.ids == ["007", "=SUM(A1)"] and "row 6 (speed = 2)" in table.title(1)
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        ("", "is empty"),
+        ("speed,growth\n", "no members below its header in row 1"),
+        ("1,2\n3,4\n", "no row that names a parameter"),
+        ("speed,grwth\n1,2\n", "row 1: 'grwth' is no parameter.*Did you mean growth"),
+        ("speed,growth [1/s]\n1,2\n", "row 1: .* is no parameter"),
+        ("speed,Speed\n1,2\n", "speed is given twice"),
+        ("speed,label\n1,a\n", "label is not a number"),
+        ("speed,growth\n1,2\n\n3\n", "row 4: growth is empty"),
+        ("speed,growth\n1,2\n3,#DIV/0!\n", "row 3: growth.*expected a number"),
+        ("speed,growth\n1,nan\n", "row 2: growth.*finite"),
+        ("speed,growth\n1,5%\n", "row 2: growth.*expected a number"),
+        ("speed,growth\n1,2\n0,5,1,25\n", "row 3 has 4 cells.*decimal comma"),
+        ('speed,growth\n700,1\n"1,200",1\n', "row 3: speed is '1,200'.*thousands"),
+        ("speed;growth\n700;0,5\n1.200;1\n", "row 3: speed is '1.200'.*thousands"),
+        ("speed;growth\n1.200,5;1\n", "row 2: speed"),
+        ("humps\n1.5\n", "row 2: humps.*whole number"),
+        ("id,speed\nMärz,1\n".encode("cp1252"), "row 2.*legacy code page"),
+        (b"PK\x03\x04....", "workbook"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_its_row(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, content)
+
+
+def test_ranges_give_a_scrambled_sobol_sequence():
+    table = from_ranges(["problem.speed=-1:3", "HUMPS=2:4"], 64, 5, Channel())
+    np.testing.assert_allclose(table.values[:, 0], 4 * qmc.Sobol(2, seed=5).random(64)[:, 0] - 1)
+    assert set(table.values[:, 1]) == {2, 3, 4} and type(table.row(0)["humps"]) is int
+
+
+@pytest.mark.parametrize(
+    "ranges, count, message",
+    [
+        (["speed=1,2,3"], 4, "LOW:HIGH"),
+        (["speed=2:1"], 4, "LOW must be below"),
+        (["speed=1:2", "speed=3:4"], 4, "twice"),
+        (["run.dt=1:2"], 4, "no parameter"),
+        (["speed=1:2"], 0, "--count"),
+    ],
+)
+def test_bad_ranges_are_refused(ranges, count, message):
+    with pytest.raises(InputError, match=message):
+        from_ranges(ranges, count, 0, Channel())
+
+
+TABLE = np.array([0.0, 1.0, 4.0])
+
+
+def saturated(u, most):
+    return min(max(u, 0.0), most)
+
+
+class Rich(Channel):
+    derived_names, positive = ("a", "b", "c", "d"), ()
+
+    def derived(self, q):
+        total = 0.0
+        for power in range(3):
+            total += q[0] ** power if q[0] < -1 or q[0] > 1 else math.atan2(q[0], 2.0)
+        return total, saturated(q[0], self.price), np.interp(q[0], TABLE, TABLE**2) * (q[0] > 0.5), math.sqrt(abs(q[0]))
+
+
+class Iterating(Channel):
+    def derived(self, q):
+        root = 1.0
+        while abs(root * root - q[0]) > 1e-12:
+            root = (root + q[0] / root) / 2
+        return root
+
+
+def test_a_formula_gives_what_derived_does():
+    formula, u = json.loads(json.dumps(trace_derived(Rich(), ["price"]))), np.linspace(-3, 3, 41)
+    expected = np.array([Rich(price=1.5).derived((value,)) for value in u]).T
+    np.testing.assert_allclose([evaluate(formula, which, [u], [1.5]) for which in range(4)], expected, rtol=1e-14)
+
+
+def test_a_loop_on_the_data_has_no_formula():
+    assert trace_derived(Iterating(), []) is None
+
+
+def test_a_formula_calls_nothing_but_arithmetic():
+    with pytest.raises(ValueError, match="cannot call load"):
+        evaluate({"nodes": [["constant", 1.0], ["load", 0]], "results": [1]}, 0, [np.zeros(1)], [])
