@@ -155,10 +155,11 @@ class EnsembleJob(Job):
             self._writer.put_statistics(file, frame, moments.result())
 
     def _show(self) -> None:
-        run, ledger = self._settings.run, self._ledger
+        run, ledger, error = self._settings.run, self._ledger, np.fmax.reduce(self._ledger.error)
         if self._following is not None and not self._following.is_done:
             stage, group, done, total = "group", self._following.group, self._step, run.steps
             place = f"step {done}/{total}  t = {group.time:.4g}  {len(group.leaders)} leaders"
+            error = group.judge.errors.estimated[group.staying()].max(initial=0)
         elif self._queue.waiting:
             stage, total = "alone", self._alone() * run.steps
             done = total - self._queue.steps_left()
@@ -169,7 +170,7 @@ class EnsembleJob(Job):
         if stage != self._stage:
             self._stage = stage
             self._progress.begin(done, total)
-        self._progress.show(done, place, "error", float(np.fmax.reduce(ledger.error)))
+        self._progress.show(done, place, "error", float(error))
 
     def _flush(self) -> None:
         if self._following is not None and not self._following.is_done:

@@ -19,6 +19,8 @@ _ITERATIONS, _CONTRACTION = 8, 0.5
 _OWN_JACOBIANS = 3
 #: How far a free change is freed from the base. The rest keeps it bounded where the equation leaves it open.
 _FREED = 0.95
+#: Directions relax below this share of the damping. Each span moves the state by about as much.
+_RELAXING = 0.25
 #: The nudge of a difference, as a share of the state.
 _NUDGE = 1e-7
 #: Members that are solved together: enough to hide the interpreter, and few enough to bound the memory.
@@ -35,6 +37,7 @@ class Fit:
         self._factor = np.linalg.qr(sample.leaders.T)[1].T
         self._to_coefficients = (left * (values / (values**2 + damping**2))).T
         self._from_coefficients = sample.leaders @ self._modes
+        self._retained = self._from_coefficients @ (left * (values / (values**2 + (_RELAXING * damping) ** 2))).T
         self._inertia = np.eye(len(values)) - _FREED * self._to_coefficients @ free @ self._from_coefficients
         #: The share of each direction that the damping leaves unfitted.
         self._unfitted = damping**2 / (values**2 + damping**2)
@@ -90,7 +93,7 @@ class Fit:
         A direction of the leaders may decay faster than a member's part in it. That part's coefficient then grows,
         and would stay, beyond the reach of any fit, to amplify the leaders' errors.
         """
-        return rest + (coefficients - rest) @ self._from_coefficients @ self._to_coefficients  # type: ignore[no-any-return]
+        return rest + (coefficients - rest) @ self._retained  # type: ignore[no-any-return]
 
     def solve(self, members: Array, base: Array, guess: Array, precision: float) -> tuple[Array, Array]:
         """The coefficients, and the rate at which each member loses accuracy: infinite where there is no solution.

@@ -20,6 +20,8 @@ from .workspace import Workspace
 _LEAVES = WARNING_FACTOR / 2
 #: With witnesses off by this multiple, the pass does not wait for the next frame.
 _HOPELESS = 5
+#: An estimate is far beyond a witness's error at this multiple. The run that checks it has the share of the tolerance.
+_BEYOND, _AUDITED = 2, 0.1
 _MISSED = "the followers miss the tolerance"
 #: Shares of the cost of running all alone: what may be spent before following has to pay, and on passes that fail.
 _GRACE, _ON_FAILED_PASSES = 0.03, 0.12
@@ -88,7 +90,7 @@ class Following:
         """Take one span. After a setback the pass is over."""
         group, recorder, schedule = self.group, self.recorder, self._work.schedule
         probed = group.advance(schedule.until_frame(recorder.record))
-        if not (group.leaders and group.witnesses and group.staying().size):
+        if group.is_broken:
             return Setback("the leaders or the witnesses have failed")
         recorder.note(probed)
         frame = schedule.frame_at(recorder.record - 1) if probed else None
@@ -114,8 +116,10 @@ class Following:
         attempt = self.attempt
         if measure and not attempt.measured:
             with self._work.phases("full runs"):
-                work = self.group.full.pilot(self.group.witnesses[0], self._work.tolerance)[1]
-            attempt.one_run = work + stop_cost(len(self._work.schedule.records)) if work else attempt.one_run
+                pilot = self.group.full.pilot(
+                    self.group.witnesses[0], self._work.tolerance, self._work.settings.run.end_time
+                )
+            attempt.one_run = pilot.work + stop_cost(len(self._work.schedule.records)) if pilot else attempt.one_run
             attempt.measured = True
         return attempt.one_run
 
@@ -145,7 +149,17 @@ class Following:
         measured = self.group.judge.errors.measured
         return bool(2 * np.count_nonzero(measured > multiple * self._work.tolerance) >= max(len(measured), 3))
 
+    def _audit(self) -> None:
+        """Where the stated error or several members' fate rests on an estimate far beyond any witness, measure it."""
+        group, errors, tolerance = self.group, self.group.judge.errors, self._work.tolerance
+        followers = np.setdiff1d(group.staying(), group.witnesses)
+        estimates = errors.estimated[followers]
+        matters = self.is_done or np.count_nonzero(estimates > _LEAVES * tolerance) > 1
+        if matters and estimates.max(initial=0) > max(_BEYOND * errors.measured.max(), _AUDITED * tolerance):
+            group.audit(int(followers[estimates.argmax()]), _AUDITED * tolerance)
+
     def _at_frame(self, frame: int) -> Setback | None:
+        self._audit()
         group, errors, limit = self.group, self.group.judge.errors, _LEAVES * self._work.tolerance
         wrong = np.setdiff1d(np.intersect1d(np.flatnonzero(errors.estimated > limit), group.staying()), group.witnesses)
         doubted = self._is_doubted(_LEAVES)

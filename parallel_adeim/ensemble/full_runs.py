@@ -32,6 +32,14 @@ class FullRun:
     probed: list[Array] = field(default_factory=list)
 
 
+@dataclass
+class Pilot:
+    #: Valid until the solver is next used.
+    state: Array
+    largest_norm: float
+    work: float
+
+
 class FullRuns:
     """A *span* is tried and then accepted or tried again, so each run keeps two states: `before` it and `after`.
 
@@ -85,25 +93,21 @@ class FullRuns:
         self._after[index], run.ahead = solver.state, copy.deepcopy(solver.control)
         self.work += solver.control.work - work
 
-    def pilot(self, member: int, tolerance: float) -> tuple[float, float]:
-        """Run a member alone and throw it away. Returns its largest norm and its modelled cost; zeros if it fails."""
-        solver, state, span = (
-            self._solver,
-            initial_state(self._members, self.model, member),
-            self.budget.end_time / _LOOKS,
-        )
+    def pilot(self, member: int, tolerance: float, end: float) -> Pilot | None:
+        """Run a member alone from t = 0, outside the group. None if it fails."""
+        solver, state = self._solver, initial_state(self._members, self.model, member)
         own, self.budget.tolerance, largest = self.budget.tolerance, tolerance, 0.0
         solver.resume(Control(), state, 0.0)
         try:
             solver.restart(state, 0.0)
             for look in range(_LOOKS):
-                solver.cover(look * span, span)
+                solver.cover(look * end / _LOOKS, end / _LOOKS)
                 largest = max(largest, self.model.rows.norm(solver.state))
         except StepError:
-            return 0.0, 0.0
+            return None
         finally:
             self.budget.tolerance, self.work = own, self.work + solver.control.work
-        return largest, solver.control.work
+        return Pilot(solver.state, largest, solver.control.work)
 
     def shortest_step(self) -> float:
         """The longest step that is stable and accurate for all runs, at the end of the span."""

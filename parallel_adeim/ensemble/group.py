@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,18 +23,20 @@ from .judge import Judge, Trial
 from .members import Members, joined, share
 from .plan import Cast, span_cost
 from .sample import Sample, Sampler
-from .start import initial_state, nearest_combinations
+from .start import initial_state
 
 #: Shares of the tolerance: for a follower's solve, and below which a direction of the leaders is mostly the errors
 #: of their time steps, and is damped.
-_SOLVE_SHARE, _DAMPING = 2e-3, 1e-2
+_SOLVE_SHARE, _DAMPING = 1e-3, 1e-2
 #: Full runs keep to the tolerance as single runs do, unless followers amplify their errors by more than the first
 #: factor. Then they make up for that, down to the second share of it.
 _HARMLESS, _LEAST_SHARE = 2.0, 0.03
+#: The share of the leaders that may join for their large coefficients. At an ignition no number would make them small.
+_STEADYING = 0.4
 #: The first span, in ticks; and how far a span may be stretched to reach a record.
 _FIRST_SPAN, _STRETCH = 4, 1.2
-#: Coefficients are no rougher than states, so spans stay above this share of the full runs' steps.
-_OF_STEP = 1 / 6
+#: Coefficients are seldom much rougher than states, so spans stay above this share of the full runs' steps.
+_OF_STEP = 0.02
 #: The shortest span in any case, as a share of the run.
 _OF_RUN = 1e-8
 #: Initial states below this root mean square start from about zero.
@@ -49,6 +52,8 @@ class Course:
     #: The first full runs are the witnesses.
     witnesses: int
     spans: int = 0
+    #: Leaders that have joined for their large coefficients.
+    steadying: int = 0
     #: The modelled cost of all but the full runs.
     work: float = 0.0
     #: Members that have left to run alone.
@@ -67,7 +72,7 @@ class Group:
         self._members, self._most, self._budget, self.phases = members, most, budget, phases
         self._model, self._comm, self._damping = members.model, members.model.comm, _DAMPING * budget.tolerance
         self._probes_held, rows = self._model.rows.find(probe_rows)
-        self.full = FullRuns(members, most, tick, replace(budget), rows)
+        self.full = FullRuns(members, most + 1, tick, replace(budget), rows)
         self._sampler, self.judge = Sampler(self._model, self._damping), Judge(budget)
         self._shortest = _OF_RUN * budget.end_time
         self.course = Course(_FIRST_SPAN * tick, 0)
@@ -82,7 +87,8 @@ class Group:
         peak = 0.0
         if np.median(cast.norms) < _ABOUT_ZERO * math.sqrt(self._model.rows.count):
             with self.phases("full runs"):
-                peak = self.full.pilot(cast.leaders[0], self._budget.tolerance)[0]
+                pilot = self.full.pilot(cast.leaders[0], self._budget.tolerance, self._budget.end_time)
+            peak = pilot.largest_norm if pilot else 0.0
         self.judge.start(cast.missed, cast.norms, cast.witnesses, peak)
 
     @property
@@ -96,6 +102,10 @@ class Group:
     @property
     def leaders(self) -> list[int]:
         return [run.member for run in self.full.runs[self.course.witnesses :]]
+
+    @property
+    def is_broken(self) -> bool:
+        return not (self.leaders and self.witnesses and self.staying().size)
 
     def staying(self) -> Array:
         """The members that have not left."""
@@ -113,21 +123,22 @@ class Group:
 
         Returns the full runs' rows at the probes, for each of the times that it reached.
         """
-        stops = self._stops(records)
+        stops, has_joined = self._stops(records), False
         while True:
+            if self.is_broken:
+                return []
             if not self._cover(stops):
                 continue
-            if not (self.leaders and self.witnesses):
-                return []
             trial = self._follow(stops[-1])
-            may_join = len(self.full) < self._most
-            verdict = agreed(self._comm, lambda: self.judge.weigh(trial, may_join))  # noqa: B023
+            may_steady = not has_joined and self.course.steadying < _STEADYING * len(self.leaders)
+            verdict = agreed(self._comm, partial(self.judge.weigh, trial, len(self.full) < self._most, may_steady))
             self.course.span = max(verdict.span, _OF_STEP * min(self.full.shortest_step(), records[-1]), self._shortest)
             if verdict.too_long and (shorter := self._stops(records))[-1] < stops[-1]:
                 stops = shorter
                 self.full.reject()
             elif verdict.joins is not None:
                 self._join(verdict.joins)
+                has_joined, self.course.steadying = True, self.course.steadying + verdict.steadies
             else:
                 break
         self.full.accept()
@@ -163,23 +174,31 @@ class Group:
         return True
 
     def _drop(self, index: int) -> None:
-        errors = self.judge.errors
+        """A leader hands its part to the follower that has the most of it, which leaves the span as it is."""
         self.dismiss([self.full.runs[index].member])
+        followers = np.setdiff1d(self.staying(), self.leaders + self.witnesses)
         if (column := index - self.course.witnesses) < 0:
             self.course.witnesses -= 1
-            errors.measured = np.delete(errors.measured, index)
-        elif len(self.leaders) > 1:
-            factor = triangular_factor(self.full.before[self.course.witnesses :].T, self._comm)
-            others, own = np.delete(factor, column, 1), factor[:, column]
-
-            def nearest() -> tuple[Array, float]:
-                stand_in = nearest_combinations(others.T, own[None], self._damping)[0]
-                return stand_in, float(np.linalg.norm(own - others @ stand_in))
-
-            stand_in, missed = agreed(self._comm, nearest)
-            errors.estimated = errors.estimated + np.abs(self.history.now[:, column]) * missed / errors.sizes
-            self.history.remove_leader(column, stand_in)
+            self.judge.errors.measured = np.delete(self.judge.errors.measured, index)
+        elif followers.size:
+            heir = int(followers[np.abs(self.history.now[followers, column]).argmax()])
+            self.full.add(heir, self.history.now[heir] @ self.full.before[self.course.witnesses :])
+            self.history.replace_leader(column, heir)
+        else:
+            self.dismiss(self.staying().tolist())
         self.full.remove(index)
+
+    @timed("full runs")
+    def audit(self, member: int, tolerance: float) -> None:
+        """Measure the error of the follower with the worst estimate, and bring all above the witnesses' into line."""
+        errors, rows = self.judge.errors, self._model.rows
+        if (pilot := self.full.pilot(member, tolerance, self.time)) is None:
+            self.dismiss([member])
+            return
+        followed = self.history.now[member] @ self.full.before[self.course.witnesses :]
+        true, known = rows.norm(followed - pilot.state) / errors.sizes[member], errors.measured.max()
+        beyond = np.maximum(errors.estimated - known, 0)
+        errors.estimated = errors.estimated + beyond * (max(true - known, 0) / beyond[member] - 1)
 
     def dismiss(self, members: list[int]) -> None:
         """They leave to run alone. A leader among them goes on serving the others."""

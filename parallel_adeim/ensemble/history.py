@@ -6,6 +6,9 @@ import numpy as np
 
 from ..common.arrays import Array
 
+#: A coefficient below this is round-off.
+_NO_PART = 1e-12
+
 
 def _times(matrix: Array, small: Array) -> Array:
     """A product with the same bits on all processors, which BLAS does not promise."""
@@ -23,7 +26,7 @@ class History:
     #: Projects a change of coefficients on the part that leaves the newest states as they are: leaders that start
     #: alike, or one that has just joined, add nothing to the span yet. The past says nothing about that part.
     free: Array
-    #: The coefficients at t = 0.
+    #: The coefficients at t = 0, or when a leader was last replaced.
     first: Array
 
     @property
@@ -66,9 +69,12 @@ class History:
             values[member] = 0
             values[member, -1] = 1
 
-    def remove_leader(self, column: int, stand_in: Array) -> None:
-        """`stand_in` is the combination of the other leaders that is nearest to it."""
-        self.free = np.zeros((len(stand_in),) * 2)
-        self.first, *self.values = (
-            np.delete(old, column, 1) + old[:, column, None] * stand_in for old in (self.first, *self.values)
+    def replace_leader(self, column: int, heir: int) -> None:
+        """The member `heir` becomes the last leader, and the one in `column` is written in terms of the others."""
+        own = self.now[heir]
+        stand_in = (
+            np.append(-np.delete(own, column), 1) / own[column] if abs(own[column]) > _NO_PART else np.eye(own.size)[-1]
         )
+        self.add_leader(heir)
+        self.values = [np.delete(old, column, 1) + old[:, column, None] * stand_in for old in self.values]
+        self.first, self.free = self.now.copy(), np.zeros((own.size, own.size))

@@ -30,10 +30,14 @@ _LEAST_OUTSIDE = 0.1
 _MOST, _OF_BUDGET, _OF_LOSS, _FADING = 0.9, 0.5, 1.5, 0.7
 #: Or by this share of the room below their target; by more where errors decay.
 _OF_ROOM = 0.03
-#: The share of the tolerance that any one member may lose in a span, as at a switch of its own.
-_AT_ONCE = 0.2
+#: Shares of the tolerance: what any span may err, since solves and the damping do, however short it is; and what any
+#: one member may lose in a span, as at a switch of its own.
+_ANY_SPAN, _AT_ONCE = 6e-3, 0.2
 #: A span is redone above this multiple of what it may err. BDF2 is stable while spans at most double.
 _LENIENCY, _AIM, _MOST_SHRINK, _MOST_GROWTH = 4, 0.9, 0.25, 2.0
+#: Leaders that are about to become dependent make coefficients large and rough. If errors or spans suffer from that,
+#: the member with the largest one above this joins.
+_LARGE = 4
 #: If the solves of more than this share of the followers fail, the span is to blame.
 _MANY_FAIL = 0.05
 #: A member's size counts as at least the first share of the typical one, so that a state of zero has an error too.
@@ -55,6 +59,10 @@ class Trial:
     #: The triangular factor of the witnesses' and the leaders' states.
     factor: Array
 
+    @property
+    def failed(self) -> Array:
+        return ~(self.rates < np.inf)
+
 
 @dataclass
 class Errors:
@@ -69,12 +77,28 @@ class Errors:
 
 
 @dataclass
+class Findings:
+    errors: Errors
+    #: What each member has lost in this span: for want of leaders, and by the time step.
+    loss: Array
+    stepping: Array
+    #: What all sums were scaled by.
+    factor: float
+    #: Of the witnesses' errors: the largest part outside the leaders' span, and the largest rise that this does not
+    #: explain, as when a span steps over a pulse.
+    outside: float
+    jump: float
+
+
+@dataclass
 class Verdict:
     errors: Errors
     #: The length for the next span, and whether this one must be redone with it.
     span: float
     too_long: bool
     joins: int | None
+    #: Whether that is for its large coefficients.
+    steadies: bool
     #: Followers whose solve has failed.
     failed: list[int]
     #: About the factor by which most followers' coefficients add up the errors of the leaders.
@@ -102,46 +126,71 @@ class Judge:
         sizes = self._sizes(norms)
         self.errors = Errors(sizes, missed / sizes, np.zeros(len(sizes)), (missed / sizes)[witnesses])
 
-    def weigh(self, trial: Trial, may_join: bool) -> Verdict:
-        """The same on all ranks only if one rank calls it for all."""
-        tolerance, witnesses, h = self._budget.tolerance, trial.witnesses, trial.end - trial.start
+    def _estimate(self, trial: Trial) -> Findings:
+        tolerance, witnesses, old = self._budget.tolerance, trial.witnesses, self.errors
         truths, leaders = np.split(trial.factor.T, [len(witnesses)])
-        states, failed = trial.coefficients @ leaders, ~(trial.rates < np.inf)
-        sizes, old = self._sizes(_norms(states)), self.errors
-        before = old.estimated * old.sizes / sizes
+        states = trial.coefficients @ leaders
+        sizes = self._sizes(_norms(states))
         measured = _norms(truths - states[witnesses]) / sizes[witnesses]
         outside = _norms(truths - np.linalg.lstsq(leaders.T, truths.T, rcond=None)[0].T @ leaders) / sizes[witnesses]
 
-        loss, stepping = np.where(failed, 0.0, h * trial.rates) / sizes, _norms(trial.stepping @ leaders) / sizes
-        most = _OVER_OUTSIDE * math.hypot(*outside) / max(math.hypot(*loss[witnesses]), TINY)
-        sums = before + np.hypot(loss * min(most, 1), stepping)
+        drifted = np.where(trial.failed, 0.0, (trial.end - trial.start) * trial.rates) / sizes
+        seen = math.hypot(*outside) / max(math.hypot(*drifted[witnesses]), TINY)
+        stepping, lasting = _norms(trial.stepping @ leaders) / sizes, min(_OVER_OUTSIDE * seen, 1)
+        sums = old.estimated * old.sizes / sizes + np.hypot(lasting * drifted, stepping)
         factor = math.hypot(*measured, _NEGLIGIBLE * tolerance) / math.hypot(*sums[witnesses], _NEGLIGIBLE * tolerance)
-        loss *= min(factor * min(most, 1), most)
-        errors = Errors(sizes, factor * sums, np.maximum(_FADING * old.recent, loss), measured)
 
-        # A witness's error that has jumped, and that the leaders could have held, is the time step's too.
-        jump = measured - old.measured * (old.sizes / sizes)[witnesses] - _OVER_OUTSIDE * outside.max()
-        target = tolerance * (_AT_START + (_AT_END - _AT_START) * trial.end / self._budget.end_time)
-        allowed = np.maximum(_OF_BUDGET * h * self._budget.rate(trial.end), _OF_LOSS * errors.recent)
-        allowed = np.maximum(allowed, max(_OF_ROOM, (1 - factor) / 2) * (target - errors.estimated))
-        excess = max(
-            np.quantile((stepping / allowed)[trial.followers], _MOST),
-            max(stepping.max(), _LENIENCY * jump.max()) / (_AT_ONCE * tolerance),
-            np.inf if failed[trial.followers].mean() > _MANY_FAIL else TINY,
-        )
-        span = h * min(max(_AIM / float(np.sqrt(excess)), _MOST_SHRINK), _MOST_GROWTH)
+        recent = np.maximum(_FADING * old.recent, min(factor, seen, 1) * drifted)
+        jump = (measured - old.measured * (old.sizes / sizes)[witnesses]).max() - _OVER_OUTSIDE * outside.max()
+        loss = min(factor * lasting, _OVER_OUTSIDE * seen) * drifted
+        return Findings(Errors(sizes, factor * sums, recent, measured), loss, stepping, factor, outside.max(), jump)
 
-        worth = h * np.maximum(
-            _OF_TOLERANCE * tolerance / self._budget.end_time, _OF_ERROR * errors.estimated / trial.end
+    def _excess(self, trial: Trial, found: Findings, target: float) -> float:
+        """The error of the time step over what it may be."""
+        budget, errors = self._budget, found.errors
+        if trial.failed[trial.followers].mean() > _MANY_FAIL:
+            return math.inf
+        room = max(_OF_ROOM, (1 - found.factor) / 2) * (target - errors.estimated)
+        least = max(_OF_BUDGET * (trial.end - trial.start) * budget.rate(trial.end), _ANY_SPAN * budget.tolerance)
+        allowed = np.maximum(np.maximum(room, _OF_LOSS * errors.recent), least)
+        at_once = max(float(found.stepping.max()), _LENIENCY * found.jump) / (_AT_ONCE * budget.tolerance)
+        return max(float(np.quantile((found.stepping / allowed)[trial.followers], _MOST)), at_once, TINY)
+
+    def _neediest(self, trial: Trial, found: Findings, target: float) -> int | None:
+        """The follower that loses most for want of a leader, if it loses enough."""
+        errors, rate = found.errors, found.loss / (trial.end - trial.start)
+        worth = np.maximum(
+            _OF_TOLERANCE * self._budget.tolerance / self._budget.end_time, _OF_ERROR * errors.estimated / trial.end
         )
-        need = loss * ((errors.estimated > target) & (loss > worth))
-        need *= errors.estimated * outside.max() > _LEAST_OUTSIDE * target * measured.max()
-        need[witnesses] = 0
-        joins = int(need.argmax()) if may_join and need.max() > 0 else None
-        too_long = bool(excess > _LENIENCY and (joins is None or outside.max() <= target))
-        amplification = float(np.quantile(_norms(trial.coefficients[trial.followers]), _MOST))
+        helped = errors.estimated * found.outside > _LEAST_OUTSIDE * target * errors.measured.max()
+        need = rate * ((errors.estimated > target) & (rate > worth) & helped)
+        need[trial.witnesses] = 0
+        return int(need.argmax()) if need.max() > 0 else None
+
+    def _most_extreme(self, trial: Trial) -> int | None:
+        """The follower with the largest coefficient, if that is large."""
+        candidates = np.setdiff1d(trial.followers[~trial.failed[trial.followers]], trial.witnesses)
+        largest = np.abs(trial.coefficients[candidates]).max(axis=1)
+        return int(candidates[largest.argmax()]) if largest.max(initial=0) > _LARGE else None
+
+    def weigh(self, trial: Trial, may_join: bool, may_steady: bool) -> Verdict:
+        """The same on all ranks only if one rank calls it for all.
+
+        A follower may join for what it loses, and if `may_steady` also for its large coefficients.
+        """
+        found, budget = self._estimate(trial), self._budget
+        target = budget.tolerance * (_AT_START + (_AT_END - _AT_START) * trial.end / budget.end_time)
+        excess, joins = self._excess(trial, found, target), self._neediest(trial, found, target) if may_join else None
+        too_long = excess > _LENIENCY and (joins is None or found.outside <= target)
+        steadies = may_join and may_steady and joins is None and (excess > 1 or found.errors.estimated.max() > target)
         return Verdict(
-            errors, span, too_long, joins, np.setdiff1d(np.flatnonzero(failed), witnesses).tolist(), amplification
+            found.errors,
+            (trial.end - trial.start) * min(max(_AIM / math.sqrt(excess), _MOST_SHRINK), _MOST_GROWTH),
+            too_long,
+            self._most_extreme(trial) if steadies else joins,
+            bool(steadies),
+            np.setdiff1d(np.flatnonzero(trial.failed), trial.witnesses).tolist(),
+            float(np.quantile(_norms(trial.coefficients[trial.followers]), _MOST)),
         )
 
     def checkpoint(self) -> Checkpoint:

@@ -18,7 +18,7 @@ from .base import Problem
 Formula = dict[str, Any]
 
 #: Calls after which a method counts as a loop that depends on its data.
-_MOST_CALLS = 512
+_MOST_CALLS = 256
 _LEAVES = ("variable", "number", "constant", "table")
 _FUNCTIONS = {"where": np.where, "interp": np.interp, "clip": np.clip}
 #: NumPy's names for operators on truth values, and for functions of `math`.
