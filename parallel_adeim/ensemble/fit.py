@@ -95,10 +95,10 @@ class Fit:
         """
         return rest + (coefficients - rest) @ self._retained  # type: ignore[no-any-return]
 
-    def solve(self, members: Array, base: Array, guess: Array, precision: float) -> tuple[Array, Array]:
+    def solve(self, members: Array, base: Array, guess: Array, precision: Array) -> tuple[Array, Array]:
         """The coefficients, and the rate at which each member loses accuracy: infinite where there is no solution.
 
-        States are found to the share `precision` of their norms. The first member's Jacobian serves all for which
+        States are found to the shares `precision` of their norms. The first member's Jacobian serves all for which
         it converges, so all ranks should pass the same one.
         """
         x = (guess - base) @ self._from_coefficients

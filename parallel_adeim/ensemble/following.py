@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array, ratio
+from ..common.arrays import TINY, Array, ratio
 from ..protocol.checkpoint import Checkpoint
 from ..tolerance.budget import WARNING_FACTOR, ErrorBudget
 from .check import TimeCheck
@@ -22,6 +22,8 @@ _LEAVES = WARNING_FACTOR / 2
 _HOPELESS = 5
 #: An estimate is far beyond a witness's error at this multiple. The run that checks it has the share of the tolerance.
 _BEYOND, _AUDITED = 2, 0.1
+#: Full runs get leeway while their own error sums are over the first multiple of the truth, up to the second factor.
+_OVERSTATED, _MOST_LEEWAY = 6, 4.0
 _MISSED = "the followers miss the tolerance"
 #: Shares of the cost of running all alone: what may be spent before following has to pay, and on passes that fail.
 _GRACE, _ON_FAILED_PASSES = 0.03, 0.12
@@ -94,8 +96,8 @@ class Following:
             return Setback("the leaders or the witnesses have failed")
         recorder.note(probed)
         frame = schedule.frame_at(recorder.record - 1) if probed else None
-        if probed and self._check and self._is_checked and (control := group.full.runs[0].control):
-            self._check.see(recorder.step, group.full.before[0], control.pace(schedule.dt), frame is not None)
+        if probed:
+            self._check_time_steps(frame is not None)
         if frame is not None and (setback := self._at_frame(frame)):
             return setback
         if recorder.step >= schedule.frames[1] and self._is_doubted(_HOPELESS):
@@ -103,6 +105,13 @@ class Following:
         if recorder.is_full:
             self.flush()
         return None if self._pays() else Setback(f"with {len(group.leaders)} leaders following no longer saves time")
+
+    def _check_time_steps(self, saved: bool) -> None:
+        """Against the accurate run. Where error control proves far too cautious, a first pass loosens it."""
+        if self._check and self._is_checked and (control := self.group.full.runs[0].control):
+            self._check.see(self.recorder.step, self.group.full.before[0], control.pace(self._work.schedule.dt), saved)
+            overstated = control.error / max(self._time_error(), TINY) * (not self.attempt.failed)
+            self.group.course.leeway = min(max(overstated / _OVERSTATED, 1.0), _MOST_LEEWAY)
 
     def _spent(self) -> float:
         return self.group.full.work + self.group.course.work + (self._check.companion.work if self._check else 0.0)
@@ -162,7 +171,7 @@ class Following:
         self._audit()
         group, errors, limit = self.group, self.group.judge.errors, _LEAVES * self._work.tolerance
         wrong = np.setdiff1d(np.intersect1d(np.flatnonzero(errors.estimated > limit), group.staying()), group.witnesses)
-        doubted = self._is_doubted(_LEAVES)
+        doubted = self._is_doubted(_LEAVES) or limit < self._time_error() < math.inf
         leaving = len(self._work.members) if doubted else wrong.size + len(group.course.left)
         again = self._another_pass(leaving) if doubted or wrong.size else None
         if again or doubted:

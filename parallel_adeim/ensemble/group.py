@@ -19,7 +19,7 @@ from ..tolerance.scheduler import parts
 from .fit import Fit
 from .full_runs import FullRuns
 from .history import History
-from .judge import Judge, Trial
+from .judge import Judge, Trial, Verdict
 from .members import Members, joined, share
 from .plan import Cast, span_cost
 from .sample import Sample, Sampler
@@ -28,6 +28,10 @@ from .start import initial_state
 #: Shares of the tolerance: for a follower's solve, and below which a direction of the leaders is mostly the errors
 #: of their time steps, and is damped.
 _SOLVE_SHARE, _DAMPING = 1e-3, 1e-2
+#: A solve need not be far more precise than what its follower loses in a span anyway.
+_OF_LOSS = 0.3
+#: The fewest followers that are tried before all are, if all are so many times more.
+_SCOUTS, _MANY = 64, 6
 #: Full runs keep to the tolerance as single runs do, unless followers amplify their errors by more than the first
 #: factor. Then they make up for that, down to the second share of it.
 _HARMLESS, _LEAST_SHARE = 2.0, 0.03
@@ -54,6 +58,8 @@ class Course:
     spans: int = 0
     #: Leaders that have joined for their large coefficients.
     steadying: int = 0
+    #: The multiple of their tolerance that the full runs may take, since their error control overstates.
+    leeway: float = 1.0
     #: The modelled cost of all but the full runs.
     work: float = 0.0
     #: Members that have left to run alone.
@@ -74,7 +80,6 @@ class Group:
         self._probes_held, rows = self._model.rows.find(probe_rows)
         self.full = FullRuns(members, most + 1, tick, replace(budget), rows)
         self._sampler, self.judge = Sampler(self._model, self._damping), Judge(budget)
-        self._shortest = _OF_RUN * budget.end_time
         self.course = Course(_FIRST_SPAN * tick, 0)
 
     def start(self, cast: Cast) -> None:
@@ -129,10 +134,15 @@ class Group:
                 return []
             if not self._cover(stops):
                 continue
-            trial = self._follow(stops[-1])
+            sample, factor = self._sample(stops[-1])
             may_steady = not has_joined and self.course.steadying < _STEADYING * len(self.leaders)
-            verdict = agreed(self._comm, partial(self.judge.weigh, trial, len(self.full) < self._most, may_steady))
-            self.course.span = max(verdict.span, _OF_STEP * min(self.full.shortest_step(), records[-1]), self._shortest)
+            for followers in self._tried():
+                trial = self._follow(followers, stops[-1], sample, factor)
+                verdict = agreed(self._comm, partial(self.judge.weigh, trial, len(self.full) < self._most, may_steady))
+                if verdict.joins is not None:
+                    break
+            shortest = max(_OF_STEP * min(self.full.shortest_step(), records[-1]), _OF_RUN * self._budget.end_time)
+            self.course.span = max(verdict.span, shortest)
             if verdict.too_long and (shorter := self._stops(records))[-1] < stops[-1]:
                 stops = shorter
                 self.full.reject()
@@ -140,15 +150,26 @@ class Group:
                 self._join(verdict.joins)
                 has_joined, self.course.steadying = True, self.course.steadying + verdict.steadies
             else:
-                break
+                return self._accept(trial, verdict, sum(record <= trial.end for record in records))
+
+    def _tried(self) -> list[Array]:
+        """All followers; but where they are many, first only those that are likely to call for another leader."""
+        followers = np.setdiff1d(np.union1d(self.staying(), self.witnesses), self.leaders)
+        if followers.size < _MANY * _SCOUTS or not self.course.spans:
+            return [followers]
+        worst = followers[
+            np.argsort(-self.judge.errors.recent[followers], kind="stable")[: max(_SCOUTS, followers.size // 20)]
+        ]
+        return [np.union1d(worst, self.witnesses), followers]
+
+    def _accept(self, trial: Trial, verdict: Verdict, records: int) -> list[Array]:
         self.full.accept()
-        self.history.push(stops[-1], trial.coefficients)
+        self.history.push(trial.end, trial.coefficients)
         self.judge.errors, self.course.spans = verdict.errors, self.course.spans + 1
         self.dismiss(verdict.failed)
-        self.full.budget.tolerance = self._budget.tolerance * min(
-            max(_HARMLESS / verdict.amplification, _LEAST_SHARE), 1
-        )
-        probed = np.zeros((sum(record <= self.time for record in records), len(self.full), self._probes_held.size))
+        share = min(max(_HARMLESS / verdict.amplification, _LEAST_SHARE), 1)
+        self.full.budget.tolerance = self._budget.tolerance * share * self.course.leeway
+        probed = np.zeros((records, len(self.full), self._probes_held.size))
         for record, rows in enumerate(probed):
             rows[:, self._probes_held] = [run.probed[record] for run in self.full.runs]
         return list(summed(self._comm, probed))
@@ -216,26 +237,24 @@ class Group:
         factor = triangular_factor(states.T, self._comm)
         cells, chances = self._sampler.draw(states[count:], factor[:, count:], self.course.spans)
         leaders = np.array(self.leaders)
+        self.course.work += span_cost(self._model.rows.count, len(self.full))
         return Sample(self._model, self._members.constants, cells, chances, states[count:], leaders, t), factor
 
     @timed("followers")
-    def _follow(self, t: float) -> Trial:
-        """Step the coefficients to `t`. The ranks share the followers."""
-        (sample, factor), history = self._sample(t), self.history
-        followers = np.setdiff1d(np.union1d(self.staying(), self.witnesses), self.leaders)
+    def _follow(self, followers: Array, t: float, sample: Sample, factor: Array) -> Trial:
+        """Step these members' coefficients to `t`. The ranks share them."""
+        history, cost = self.history, sample.cost
         (base, weight), guess = history.stage(t), history.at(t)
-        typical = self.witnesses[0]
-        ours = np.append(typical, followers[share(len(followers), self._comm)])
+        ours = np.append(self.witnesses[0], followers[share(len(followers), self._comm)])
         fit = Fit(sample, weight, history.free, self._damping)
-        solved, lost = fit.solve(
-            ours, fit.relaxed(base[ours], history.first[ours]), guess[ours], _SOLVE_SHARE * self._budget.tolerance
-        )
+        precision = np.maximum(_SOLVE_SHARE * self._budget.tolerance, _OF_LOSS * self.judge.errors.recent[ours])
+        solved, lost = fit.solve(ours, fit.relaxed(base[ours], history.first[ours]), guess[ours], precision)
         found = joined(np.column_stack([solved, lost])[1:], self._comm)
-        coefficients, rates = history.now.copy(), np.zeros(len(self._members))
+        coefficients, rates, stepping = history.now.copy(), np.zeros(len(guess)), np.zeros_like(guess)
         coefficients[followers], rates[followers] = found[:, :-1], found[:, -1]
-        surprise = coefficients - guess
-        stepping = history.error_share(t) * (surprise - surprise @ history.free)
-        self.course.work += span_cost(self._model.rows.count, len(self.full)) + self._comm.allreduce(sample.cost)
+        surprise = found[:, :-1] - guess[followers]
+        stepping[followers] = history.error_share(t) * (surprise - surprise @ history.free)
+        self.course.work += self._comm.allreduce(sample.cost - cost)
         return Trial(self.time, t, followers, self.witnesses, coefficients, stepping, rates, factor)
 
     def checkpoint(self) -> Checkpoint:

@@ -14,8 +14,8 @@ from .start import first_coefficients, first_leaders, free_changes, survey
 
 #: Leaders that are chosen by their parameters alone: one more than there are parameters, up to this many.
 _BY_PARAMETERS = 8
-#: Half of the witnesses are extreme, and half are taken at random.
-_WITNESSES = 4
+#: The witnesses that are taken at random, and those that are extreme.
+_RANDOM, _EXTREME = 1, 2
 #: The accurate run that measures the error of the time steps costs about so many others.
 _ACCURATE_RUN = 2
 #: Following must promise to cost less than this share of running the members alone.
@@ -62,7 +62,7 @@ def _by_parameters(members: Members) -> int:
 
 def why_alone(members: Members, one_run: float, spans: int, room: int) -> str | None:
     """Why following cannot pay, if it cannot. Memory has `room` for so many full runs."""
-    fewest, rows = _by_parameters(members) + _WITNESSES, members.model.rows
+    fewest, rows = _by_parameters(members) + _RANDOM + _EXTREME, members.model.rows
     if fewest + _ACCURATE_RUN > PAYS * len(members):
         return f"{len(members)} member(s) are too few to pay for leaders and witnesses"
     overhead = (fewest + _ACCURATE_RUN) * one_run + spans * span_cost(rows.count, fewest)
@@ -84,9 +84,9 @@ def find_cast(members: Members, tolerance: float, most: int, earlier: Sequence[i
 
 def _choose(members: Members, coordinates: Array, tolerance: float, earlier: Sequence[int]) -> Cast:
     places, count = positions(members.table), _by_parameters(members)
-    spread = farthest_first(places, count + _WITNESSES // 2)
+    spread = farthest_first(places, count + _EXTREME)
     others = np.setdiff1d(np.arange(len(members)), spread)
-    witnesses = others[np.argsort(scrambled(others, 0))[: _WITNESSES - _WITNESSES // 2]].tolist() + spread[count:]
+    witnesses = others[np.argsort(scrambled(others, 0))[:_RANDOM]].tolist() + spread[count:]
     leaders = first_leaders(coordinates, tolerance, list(dict.fromkeys([*spread[:count], *earlier])), witnesses)
     coefficients = first_coefficients(coordinates, places, leaders, tolerance)
     missed = np.linalg.norm(coordinates - coefficients @ coordinates[leaders], axis=1)

@@ -14,7 +14,7 @@ from ..linalg.rows import aligned_zeros, summed
 from ..tolerance.costs import CALL, ROW
 
 #: The cells drawn for each leader, and the leaders that are drawn for at the least.
-CELLS_A_LEADER, FEWEST_LEADERS = 12, 12
+CELLS_A_LEADER, FEWEST_LEADERS = 7, 20
 #: Shares of the draw that ignore the leaders: for all cells alike, and for those at a boundary, where parameters
 #: often enter before any state shows them. The rest follows the leaders' leverage.
 _EVERYWHERE, _AT_BOUNDARIES = 0.15, 0.1

@@ -11,7 +11,7 @@ from ..settings.schema import Settings
 
 #: Every run ends a step at each record. So by default records are this many ticks or stable steps apart, whichever is
 #: longer, but within the second and third number of records a run.
-_STEPS_A_RECORD, _FEWEST_RECORDS, _MOST_RECORDS = 16, 40, 1000
+_STEPS_A_RECORD, _FEWEST_RECORDS, _MOST_RECORDS = 20, 40, 1000
 
 
 def default_probe_every(settings: Settings, stable_step: float) -> int:

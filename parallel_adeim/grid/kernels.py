@@ -50,6 +50,8 @@ class Kernels:
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         translation = Translation(problem)
         names = [*problem.variables, *problem.derived_names]
+        #: The numbers of the derived values that are fields.
+        self.saved_derived = [names.index(name) for name in problem.fields or names if name in problem.derived_names]
         self.reads_time = translation.reads_time
         self.spec = KernelSpec(
             methods=translation.methods,
@@ -74,7 +76,7 @@ class Kernels:
     @cached_property
     def of_members(self) -> Any:
         """The module of `member_template.py`."""
-        return _instantiate("member", self.spec, single=self._module)
+        return _instantiate("member", self.spec, single=self._module, kept=self.saved_derived)
 
     @cached_property
     def mesh_rhs_address(self) -> int:
@@ -84,7 +86,7 @@ class Kernels:
 
 
 def _instantiate(template: str, spec: KernelSpec, **more: Any) -> Any:
-    name = f"{__package__}.{template}s_{digest(spec, spec.tile_strides)}"
+    name = f"{__package__}.{template}s_{digest(spec, spec.tile_strides, more.get('kept'))}"
     if name not in sys.modules:
         source: Any = importlib.util.spec_from_file_location(name, Path(__file__).with_name(f"{template}_template.py"))
         module: Any = importlib.util.module_from_spec(source)

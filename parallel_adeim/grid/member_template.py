@@ -7,6 +7,7 @@ import numpy as np
 from ..common.arrays import Array, Pointer
 from ..compiled.cache import inline, kernel
 from ..compiled.pointers import pointer, read_tuple, shifted, stack_doubles, write_tuple
+from ..compiled.simd import NARROW, fma, load_narrow, splat_narrow, store
 from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, multiply_block
 
 spec: Any = globals()["spec"]
@@ -14,7 +15,8 @@ unpack, with_derived = globals()["single"].unpack, globals()["single"].with_deri
 VARIABLES, VALUES, POSITIVE = spec.variables, spec.values, np.array(spec.positive, np.int64)
 ONE_A_VALUE = (1.0,) * VALUES
 LIFTED_STRIDE = COLUMNS_AT_ONCE * STRIDE
-LIFTED, VALUE_BLOCK = VARIABLES * LIFTED_STRIDE, VALUES * BLOCK
+KEPT = np.array(globals()["kept"], np.int64)
+LIFTED, ROOM = VARIABLES * LIFTED_STRIDE, max(KEPT.size, 1) * BLOCK
 
 
 @kernel
@@ -30,31 +32,27 @@ def member_values(states: Array, constants: Array, out: Array) -> None:
 
 @inline
 def block_values(lifted: Pointer, constants: Pointer, values: Pointer) -> int:
-    """One member's values on a block. Returns how many of them should be positive and are not."""
+    """One member's derived values on a block. Returns how many of its values should be positive and are not."""
     setup, faults = unpack(constants), 0
     for i in range(BLOCK):
-        q = read_tuple(shifted(lifted, i), LIFTED_STRIDE, setup.scales)
-        write_tuple(shifted(values, i), BLOCK, with_derived(setup.numbers, q), ONE_A_VALUE)
-    for v in POSITIVE:
-        for i in range(BLOCK):
-            faults += not values[v * BLOCK + i] > 0
+        everything = with_derived(setup.numbers, read_tuple(shifted(lifted, i), LIFTED_STRIDE, setup.scales))
+        for k in range(KEPT.size):
+            values[k * BLOCK + i] = everything[KEPT[k]]
+        for k in range(POSITIVE.size):
+            faults += not everything[POSITIVE[k]] > 0
     return faults
 
 
 @kernel
-def block_moments(basis: Array, weights: Array, constants: Array, kept: Array, out: Array, faults: Array) -> None:
-    """Over all members, the mean and the sum of squared deviations of the `kept` values.
+def block_moments(basis: Array, weights: Array, constants: Array, out: Array, faults: Array) -> None:
+    """Over all members, the mean and the sum of squared deviations of the derived values that are `KEPT`.
 
     `basis` is shaped (blocks, variables, vectors, BLOCK), `weights` (groups, vectors, COLUMNS_AT_ONCE) and `out`
     (blocks, 2, kept, BLOCK). Sums are of differences from the first member, which loses no digits.
     """
-    lifted, values, first = stack_doubles(LIFTED), stack_doubles(VALUE_BLOCK), stack_doubles(VALUE_BLOCK)
-    sums, squares, vectors, count = (
-        stack_doubles(VALUE_BLOCK),
-        stack_doubles(VALUE_BLOCK),
-        basis.shape[2],
-        len(constants),
-    )
+    lifted, values, first = stack_doubles(LIFTED), stack_doubles(ROOM), stack_doubles(ROOM)
+    sums, squares = stack_doubles(ROOM), stack_doubles(ROOM)
+    vectors, count, size = basis.shape[2], len(constants), KEPT.size * BLOCK
     for block in range(len(basis)):
         for n in range(count):
             if n % COLUMNS_AT_ONCE == 0:
@@ -64,16 +62,12 @@ def block_moments(basis: Array, weights: Array, constants: Array, kept: Array, o
                     multiply_block(rows, BLOCK, vectors, group, COLUMNS_AT_ONCE, shifted(lifted, v * LIFTED_STRIDE))
             own = shifted(pointer(constants), n * constants.shape[1])
             faults[n] += block_values(shifted(lifted, n % COLUMNS_AT_ONCE * STRIDE), own, values)
-            if n == 0:
-                for i in range(VALUE_BLOCK):
-                    first[i], sums[i], squares[i] = values[i], 0.0, 0.0
-            for v in kept:
-                for i in range(BLOCK):
-                    deviation = values[v * BLOCK + i] - first[v * BLOCK + i]
-                    sums[v * BLOCK + i] += deviation
-                    squares[v * BLOCK + i] += deviation * deviation
-        for k in range(len(kept)):
-            for i in range(BLOCK):
-                at = kept[k] * BLOCK + i
-                out[block, 0, k, i] = first[at] + sums[at] / count
-                out[block, 1, k, i] = squares[at] - sums[at] * sums[at] / count
+            for i in range(size * (n == 0)):
+                first[i], sums[i], squares[i] = values[i], 0.0, 0.0
+            for i in range(0, size, NARROW):
+                deviation = fma(load_narrow(first, i), splat_narrow(-1.0), load_narrow(values, i))
+                store(sums, i, fma(deviation, splat_narrow(1.0), load_narrow(sums, i)))
+                store(squares, i, fma(deviation, deviation, load_narrow(squares, i)))
+        mean = shifted(pointer(out), 2 * block * size)
+        for i in range(size):
+            mean[i], mean[size + i] = first[i] + sums[i] / count, squares[i] - sums[i] * sums[i] / count

@@ -53,7 +53,8 @@ def check_description(problem: Problem) -> None:
     require(problem.variables and len(set(names)) == len(names), "it needs variables, each with its own name.")
     require("time" not in names, "a variable cannot be called time.")
     for name in (*problem.fields, *problem.positive):
-        require(name in names, f"{name} is no variable or derived value. {suggestion(name, names)}")
+        if name not in names:
+            require(False, f"{name} is no variable or derived value. {suggestion(name, names)}")
     require(
         _is_box(problem.domain),
         "`domain` must hold one (lower, upper) for each of 1 to 3 axes, as ((0, 1),).",

@@ -179,10 +179,10 @@ class EnsembleWriter:
     def put_history(self, file: Any, rows: Sequence[Sequence[float]]) -> None:
         append(file["history"], np.reshape(rows, (-1, 4)))
 
-    def put_statistics(self, file: Any, frame: int, moments: Array) -> None:
-        """On all ranks. `moments` is shaped (2, names, cells). Later frames are dropped."""
-        for kind, rows in zip(_KINDS, moments, strict=True):
-            for name, values in zip(self._names, rows, strict=True):
+    def put_statistics(self, file: Any, frame: int, moments: Mapping[str, Array]) -> None:
+        """On all ranks: by name, the mean and the standard deviation. Later frames are dropped."""
+        for name, pair in moments.items():
+            for kind, values in zip(_KINDS, pair, strict=True):
                 for length in (frame, frame + 1) if file else ():  # new chunks need no journal
                     file[f"{kind}/{name}"].resize(length, axis=0)
                 self._cells.write(values, partial(_store, file, f"{kind}/{name}", frame))

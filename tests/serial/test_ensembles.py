@@ -128,7 +128,7 @@ def test_the_table_has_a_row_a_member(smooth):
 
 def test_the_file_holds_no_state_for_each_member(smooth):
     with h5py.File(smooth.folder / "ensemble.h5") as file:
-        assert len(file["basis"]) <= len(smooth.time) * (smooth.summary["leaders"] + 4) < len(smooth.time) * 30
+        assert len(file["basis"]) <= len(smooth.time) * (smooth.summary["leaders"] + 3) < len(smooth.time) * 30
         first, size = file["basis_rows"][3, 11]
         state = file["coefficients"][3, 11, :size] @ file["basis"][first : first + size, :, 0]
         np.testing.assert_allclose(state * file.attrs["scales"], smooth.member(11).field("u", 3))
