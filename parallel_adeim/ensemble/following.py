@@ -21,7 +21,7 @@ _LEAVES = WARNING_FACTOR / 2
 #: With witnesses off by this multiple, the pass does not wait for the next frame.
 _HOPELESS = 5
 #: An estimate is far beyond a witness's error at this multiple. The run that checks it has the share of the tolerance.
-_BEYOND, _AUDITED = 2, 0.1
+_BEYOND, _AUDITED = 1.6, 0.1
 #: Full runs get leeway while their own error sums are over the first multiple of the truth, up to the second factor.
 _OVERSTATED, _MOST_LEEWAY = 6, 4.0
 _MISSED = "the followers miss the tolerance"

@@ -30,6 +30,18 @@ def test_a_signalled_job_requeues_and_ends_equal_to_an_unbroken_run(tmp_path, la
     assert_same_result(folder, tmp_path / "unbroken")
 
 
+def test_a_signalled_ensemble_requeues_and_finishes(tmp_path):
+    script = """
+        job=$(sbatch --parsable --ntasks=2 "$PARALLEL_ADEIM_ROOT/slurm/ensemble.sbatch" "$@")
+        until [[ -e $1/summary.json || ! $(squeue -h) ]]; do sleep 0.1; done
+        scancel --batch --signal=USR1 "$job"
+    """
+    output = under_slurm(
+        script, "study", "--grid", "120x120", "--count", 64, "--vary", "inlet_speed=340:460", cwd=tmp_path
+    )
+    assert "by SIGUSR1" in output and "Continuing from step" in output and "Finished 64 members" in output, output
+
+
 def test_sweep_array_and_scaling_study(tmp_path):
     script = """
         sbatch --array=0-1 "$PARALLEL_ADEIM_ROOT/slurm/sweep.sbatch" sweep "$@" --vary problem.inlet_speed=300,400

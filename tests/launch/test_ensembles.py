@@ -1,0 +1,58 @@
+"""Ensembles through the commands and the tutorial of docs/ensembles.md."""
+
+import csv
+import json
+import re
+import signal
+import sys
+
+import numpy as np
+from helpers import ROOT, Job, command, run, wait_until
+
+from parallel_adeim import open_ensemble
+
+DOC = (ROOT / "docs/ensembles.md").read_text()
+
+
+def test_the_first_commands_with_a_signal_and_a_restart_on_other_ranks(tmp_path):
+    words = re.search(r"parallel-adeim (ensemble .*?)\n    parallel-adeim plot", DOC, re.S)[1].replace("\\", "").split()
+    folder = tmp_path / "results/study"
+    with Job(*words, module="parallel_adeim", ranks=2, cwd=tmp_path) as job:
+        wait_until((folder / "summary.json").exists)
+        job.process.send_signal(signal.SIGUSR1)
+        job.finish()
+    assert job.status == 75 and json.loads((folder / "summary.json").read_text())["status"] == "stopped", job.output
+    assert "Finished 256 members" in command("ensemble", "--restart", folder)
+    assert open_ensemble(folder).summary["leaders"] < 20
+    command("plot", folder)
+    assert {path.stem for path in (folder / "plots").glob("*.png")} == {"fields", "probes", "outputs", "error"}
+
+
+def test_a_table_with_a_member_that_fails(tmp_path):
+    table = "Plan B;;\n\nID;Sink;speed\n=1+1;0;0,25\nleak;30;0,3\n"
+    (tmp_path / "members.csv").write_bytes(table.encode("utf-16"))
+    problem = f"{ROOT / 'tests/ensemble_problems.py'}:Channel"
+    flags = ["--problem", problem, "--steps", 50, "--members", "members.csv", "--output", "out"]
+    assert "1 member(s) have failed" in command("ensemble", *flags, status=1, cwd=tmp_path)
+    with open(tmp_path / "out/outputs.csv") as file:
+        rows = [(row["id"], row["speed"], row["status"]) for row in csv.DictReader(file)]
+    assert rows == [("'=1+1", "0.25", "finished"), ("leak", "0.3", "failed")]
+    member = open_ensemble(tmp_path / "out").member(0)
+    np.testing.assert_allclose(member.field("u").mean(axis=1), member.field("u", 0).mean())
+
+
+def test_the_tutorial_finds_the_indices_of_full_runs(tmp_path):
+    """The same analysis, on peaks from a fit through 64 members that run alone."""
+    check = """
+from scipy.interpolate import RBFInterpolator
+from parallel_adeim.driver import ensemble_plan
+ensemble_plan.why_alone = lambda *_: "they are the reference"
+low, high = np.array(study["bounds"], float).T
+nodes = np.random.default_rng(0).random((64, 4))
+alone = simulate_ensemble("mixing-layer", dict(zip(ranges, (low + nodes * (high - low)).T)), settings, output="alone")
+fit = RBFInterpolator(nodes, alone.probe("pressure")[:, :, 0].max(axis=0), kernel="cubic", degree=2)
+expected = sobol.analyze(study, fit((points - low) / (high - low)), calc_second_order=False)["ST"]
+assert ensemble.summary["members_run_alone"] == 0 and np.abs(indices["ST"] - expected).max() < 0.03, expected
+"""
+    output = run(prefix=[sys.executable, "-c", re.search(r"```python\n(.*?)```", DOC, re.S)[1] + check], cwd=tmp_path)
+    assert float(re.search(r"inlet_speed: (.*)", output)[1]) > 0.5
