@@ -9,6 +9,7 @@ import numpy as np
 from ..common.arrays import TINY, Array, ratio
 from ..protocol.checkpoint import Checkpoint
 from ..tolerance.budget import WARNING_FACTOR, ErrorBudget
+from ..tolerance.controller import SECOND
 from .check import TimeCheck
 from .group import Group
 from .plan import PAYS, Cast, stop_cost
@@ -22,8 +23,9 @@ _LEAVES = WARNING_FACTOR / 2
 _HOPELESS = 5
 #: An estimate is far beyond a witness's error at this multiple. The run that checks it has the share of the tolerance.
 _BEYOND, _AUDITED = 1.6, 0.1
-#: Full runs get leeway while their own error sums are over the first multiple of the truth, up to the second factor.
-_OVERSTATED, _MOST_LEEWAY = 6, 4.0
+#: The many-stage scheme errs far less than its control allows. While the true error is below the first share of the
+#: tolerance, full runs get leeway, up to the second factor.
+_TIME_SHARE, _MOST_LEEWAY = 0.2, 4.0
 _MISSED = "the followers miss the tolerance"
 #: Shares of the cost of running all alone: what may be spent before following has to pay, and on passes that fail.
 _GRACE, _ON_FAILED_PASSES = 0.03, 0.12
@@ -110,8 +112,9 @@ class Following:
         """Against the accurate run. Where error control proves far too cautious, a first pass loosens it."""
         if self._check and self._is_checked and (control := self.group.full.runs[0].control):
             self._check.see(self.recorder.step, self.group.full.before[0], control.pace(self._work.schedule.dt), saved)
-            overstated = control.error / max(self._time_error(), TINY) * (not self.attempt.failed)
-            self.group.course.leeway = min(max(overstated / _OVERSTATED, 1.0), _MOST_LEEWAY)
+            loose = control.scheme == SECOND and not self.attempt.failed
+            room = loose * _TIME_SHARE * self._work.tolerance / max(self._time_error(), TINY)
+            self.group.course.leeway = min(max(room, 1.0), _MOST_LEEWAY)
 
     def _spent(self) -> float:
         return self.group.full.work + self.group.course.work + (self._check.companion.work if self._check else 0.0)

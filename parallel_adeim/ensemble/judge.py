@@ -15,7 +15,7 @@ from ..protocol.checkpoint import Checkpoint
 from ..tolerance.budget import ErrorBudget
 
 #: The error that the worst member may have at the start and at the end of the run, as shares of the tolerance.
-_AT_START, _AT_END = 0.35, 0.82
+_AT_START, _AT_END = 0.2, 0.85
 #: Joining mends no past. So a member above that joins only if it loses accuracy at the first share of the rate that
 #: would use up the tolerance, and at the second of the mean rate at which its error has grown.
 _OF_TOLERANCE, _OF_ERROR = 0.5, 0.15
