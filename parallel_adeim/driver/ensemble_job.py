@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
-from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +20,11 @@ from ..ensemble.queue import AloneQueue
 from ..ensemble.workspace import Workspace
 from ..problems.base import Problem
 from ..protocol.checkpoint import Checkpoint
-from ..storage.ensemble import ROLES, Ensemble
+from ..storage.ensemble import Ensemble
 from ..storage.ensemble_file import EnsembleWriter, Ledger
 from ..storage.ensemble_table import write_outputs
-from ..tolerance.budget import WARNING_FACTOR
 from .ensemble_plan import EnsemblePlan, MemberSource, plan_ensemble, plan_ensemble_restart
+from .ensemble_summary import first_failure, summarise
 from .execute import carry_out, named
 from .job import Job
 from .recorder import probe_cells
@@ -62,19 +61,19 @@ class EnsembleJob(Job):
         return self._following
 
     @property
-    def _is_following(self) -> bool:
-        return self._following is not None and not self._following.is_done
+    def _running_pass(self) -> Following | None:
+        return self._following if self._following is not None and not self._following.is_done else None
 
     @property
     def _step(self) -> int:
         """The group's steps, and then the mean of those that run alone."""
-        alone = self._ledger.step[self._ledger.role == ROLES.index("alone")]
+        alone = self._ledger.step[self._ledger.alone]
         steps = self._following.recorder.step if self._following else 0
         return steps + (int(alone.clip(0).mean()) if alone.size else 0)
 
     @property
     def _is_done(self) -> bool:
-        return not (self._is_following or self._queue.waiting or self._ledger.statistics < len(self._schedule.frames))
+        return not (self._running_pass or self._queue.waiting or self._ledger.statistics < len(self._schedule.frames))
 
     def _title(self) -> str:
         return f"{len(self._members)} members, tolerance {self._settings.run.tolerance:g}"
@@ -114,8 +113,8 @@ class EnsembleJob(Job):
             self._progress.say(f"Note: {len(self._queue.waiting)} member(s) run alone: {self._why_alone}.")
 
     def _advance(self) -> None:
-        if self._following is not None and not self._following.is_done:
-            self._advance_group(self._following)
+        if self._running_pass:
+            self._advance_group(self._running_pass)
         elif self._queue.waiting:
             self._queue.advance()
         else:
@@ -145,7 +144,7 @@ class EnsembleJob(Job):
         ledger = self._ledger
         if len(ledger.failures) == len(self._members):
             self._close()
-            raise RunError(f"All members have failed. {self._failure_text()}")
+            raise RunError(f"All members have failed. {first_failure(self._work)}")
         with self._phases("statistics"):
             moments = Moments(self._members)
             for block in self._writer.blocks(frame, np.flatnonzero(ledger.step == self._settings.run.steps)):
@@ -156,14 +155,14 @@ class EnsembleJob(Job):
 
     def _show(self) -> None:
         run, ledger, error = self._settings.run, self._ledger, np.fmax.reduce(self._ledger.error)
-        if self._following is not None and not self._following.is_done:
-            stage, group, done, total = "group", self._following.group, self._step, run.steps
+        if following := self._running_pass:
+            stage, group, done, total = "group", following.group, self._step, run.steps
             place = f"step {done}/{total}  t = {group.time:.4g}  {len(group.leaders)} leaders"
             error = group.judge.errors.estimated[group.staying()].max(initial=0)
         elif self._queue.waiting:
-            stage, total = "alone", self._alone() * run.steps
+            stage, total = "alone", int(ledger.alone.sum()) * run.steps
             done = total - self._queue.steps_left()
-            place = f"{done // run.steps}/{self._alone()} members alone"
+            place = f"{done // run.steps}/{total // run.steps} members alone"
         else:
             stage, done, total = "statistics", ledger.statistics, len(self._schedule.frames)
             place = f"statistics of frame {done}/{total}"
@@ -173,8 +172,8 @@ class EnsembleJob(Job):
         self._progress.show(done, place, "error", float(error))
 
     def _flush(self) -> None:
-        if self._following is not None and not self._following.is_done:
-            self._following.flush()
+        if following := self._running_pass:
+            following.flush()
         self._queue.flush()
 
     def _close(self) -> None:
@@ -207,62 +206,17 @@ class EnsembleJob(Job):
             self._run_alone(list(range(len(self._members))))
         self._set_schedule()
 
-    def _alone(self) -> int:
-        return int(np.count_nonzero(self._ledger.role == ROLES.index("alone")))
-
-    def _failure_text(self) -> str:
-        member, reason = min(self._ledger.failures, key=itemgetter(0))
-        return f"The first is {self._members.table.title(member)}: {reason}."
-
-    def _estimate(self) -> float | None:
-        """The worst member's; None if any member's is unknown."""
-        errors = np.delete(self._ledger.error, [member for member, _ in self._ledger.failures])
-        return float(errors.max()) if errors.size and np.isfinite(errors).all() else None
-
-    def _warnings(self, of_group: list[str]) -> list[str]:
-        ledger, warnings = self._ledger, of_group
-        if ledger.failures:
-            count = len(ledger.failures)
-            warnings.append(
-                f"{count} member(s) have failed, and are left out of the statistics. {self._failure_text()}"
-            )
-        if self._queue.warnings:
-            (member, text), count = min(self._queue.warnings, key=itemgetter(0)), len(self._queue.warnings)
-            warnings.append(f"{count} of the checked members that ran alone warn, as member {member} does: {text}")
-        if not warnings and (worst := np.fmax.reduce(ledger.error)) > WARNING_FACTOR * (
-            self._settings.run.tolerance or 0
-        ):
-            warnings.append(f"The estimated error, {worst:.2g}, is over three times the tolerance.")
-        if not warnings and self._is_done and self._estimate() is None:
-            warnings.append("The error of some members is unknown: the members that were checked have failed.")
-        return warnings
-
     def _report(self, status: str) -> dict[str, Any]:
-        ledger, following = self._ledger, self._following
+        following = self._following
         of_group = following.report() if following and following.recorder.record and following.group.witnesses else {}
-        steps = int(
-            np.delete(ledger.step, [member for member, _ in ledger.failures])
-            .clip(0)
-            .min(initial=self._settings.run.steps)
-        )
-        return {
-            "steps": steps,
-            "time": steps * self._settings.run.dt,
-            "members": len(self._members),
-            "leaders": 0,
-            "members_run_alone": self._alone(),
-            "why_alone": self._why_alone if self._alone() else None,
-            "members_failed": len(ledger.failures),
-            "estimated_error": self._estimate(),
-            **of_group,
-            "warnings": self._warnings(of_group.get("warnings", [])),
-        }
+        return summarise(self._work, of_group, self._queue.warnings, self._why_alone, self._is_done)
 
     def _outcome(self, seconds: str) -> str:
-        summary, error = self._report("finished"), self._estimate()
-        verdict = "error unknown" if error is None else f"with an estimated error of at most {error:.1e}"
-        cast = f"{summary['leaders']} leaders, {summary['members_run_alone']} run alone"
-        return f"{len(self._members) - summary['members_failed']} members ({cast}) in {seconds}, {verdict}"
+        summary = self._report("finished")
+        error, count = summary["estimated_error"], summary["members"] - summary["members_failed"]
+        verdict = "error unknown" if error is None else f"the worst with an estimated error of {error:.1e}"
+        cast = f"{summary['leaders']} leaders, {summary['members_run_alone']} alone"
+        return f"{count} members ({cast}) in {seconds}, {verdict}"
 
 
 def execute_ensemble(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..cases.resolve import set_clock
+from ..cases.resolve import read_settings, set_clock
 from ..cases.restart import stored_settings
 from ..common.arrays import Comm
 from ..common.collective import agreed, on_each, on_root
@@ -128,12 +128,15 @@ def plan_ensemble(
     claims: ExitStack,
 ) -> EnsemblePlan:
     given = {**given, "run.tolerance": DEFAULT_TOLERANCE} if given.get("run.tolerance") is None else given
-    base, settings = choose_problem(given, problem, comm)
+    base, settings = choose_problem({**given, "output.probes": None}, problem, comm)
     if settings.output.track_error:
         raise InputError("An ensemble measures its error on witnesses; leave out --track-error.")
     folder, name, run = wanted_folder(settings, overwrite, comm), settings.problem["name"], settings.run
     table, marks = on_root(comm, lambda: (source(base), fingerprint(base)))
     model = _build(settings, base, table, comm, cleanup)
+    settings.output.probes = on_root(
+        comm, lambda: read_settings({**given, "problem.name": name}, model.problem)
+    ).output.probes
     members = Members.checked(base, table, model, run.steps is None and run.end_time is None)
     chosen = settings.output.probe_every
     set_clock(settings, model.problem, model.stable_step)

@@ -2,8 +2,9 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
@@ -77,6 +78,13 @@ class FullRuns:
                 states[row] = states[row + 1]
         del self.runs[index]
 
+    def _take_after_others(self, state: Array, t: float) -> None:
+        """A run that joins takes up the most cautious one's scheme and pace. Finding its own would take many checks."""
+        if controls := [run.control for run in self.runs if run.control]:
+            other = min(controls, key=lambda control: control.accurate)
+            taken = {name: getattr(other, name) for name in ("scheme", "accurate", "check_gap", "bend")}
+            self._solver.resume(replace(self._solver.control, **taken), state, t)
+
     def cover(self, index: int, stops: Sequence[float]) -> None:
         """Take a run from the first of these times through the others. Raises StepError if it fails."""
         run, solver = self.runs[index], self._solver
@@ -84,6 +92,7 @@ class FullRuns:
         solver.resume(run.control or Control(), self._before[index], stops[0])
         if run.control is None:
             solver.restart(self._before[index], stops[0])
+            self._take_after_others(self._before[index], stops[0])
         elif run.control.scheme == IMPLICIT:
             self.work += _NEW_PRECONDITIONER * solver.scheduler.step_cost(0.0)
         run.probed, work = [], solver.control.work
@@ -112,6 +121,10 @@ class FullRuns:
     def shortest_step(self) -> float:
         """The longest step that is stable and accurate for all runs, at the end of the span."""
         return min(run.ahead.step_size for run in self.runs if run.ahead)
+
+    def span_work(self) -> float:
+        """The modelled cost of the present span."""
+        return math.fsum(run.ahead.work - (run.control.work if run.control else 0) for run in self.runs if run.ahead)
 
     def reject(self) -> None:
         for run in self.runs:

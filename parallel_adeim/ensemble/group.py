@@ -15,6 +15,7 @@ from ..linalg.rows import summed
 from ..linalg.tsqr import triangular_factor
 from ..protocol.checkpoint import Checkpoint
 from ..tolerance.budget import ErrorBudget
+from ..tolerance.costs import evaluation_cost
 from ..tolerance.scheduler import parts
 from .fit import Fit
 from .full_runs import FullRuns
@@ -37,6 +38,8 @@ _SCOUTS, _MANY = 64, 6
 _HARMLESS, _LEAST_SHARE = 2.0, 0.03
 #: The share of the leaders that may join for their large coefficients. At an ignition no number would make them small.
 _STEADYING = 0.4
+#: A signal waits for the end of a span. So one takes at most this modelled time, or so many evaluations of each run.
+_LONGEST_WORK, _LONGEST_EVALUATIONS = 1e10, 150
 #: The first span, in ticks; and how far a span may be stretched to reach a record.
 _FIRST_SPAN, _STRETCH = 4, 1.2
 #: Coefficients are seldom much rougher than states, so spans stay above this share of the full runs' steps.
@@ -163,6 +166,9 @@ class Group:
         return [np.union1d(worst, self.witnesses), followers]
 
     def _accept(self, trial: Trial, verdict: Verdict, records: int) -> list[Array]:
+        affordable = max(_LONGEST_WORK, _LONGEST_EVALUATIONS * len(self.full) * evaluation_cost(self._model.rows.count))
+        longest = (trial.end - trial.start) * affordable / self.full.span_work()
+        self.course.span = min(self.course.span, max(longest, self.full.shortest_step()))
         self.full.accept()
         self.history.push(trial.end, trial.coefficients)
         self.judge.errors, self.course.spans = verdict.errors, self.course.spans + 1

@@ -15,10 +15,9 @@ from ..protocol.checkpoint import Checkpoint
 from ..tolerance.budget import ErrorBudget
 
 #: The error that the worst member may have at the start and at the end of the run, as shares of the tolerance.
-_AT_START, _AT_END = 0.2, 0.85
-#: Joining mends no past. So a member above that joins only if it loses accuracy at the first share of the rate that
-#: would use up the tolerance, and at the second of the mean rate at which its error has grown.
-_OF_TOLERANCE, _OF_ERROR = 0.5, 0.15
+_AT_START, _AT_END = 0.3, 0.8
+#: Where little of a loss lasts, a member may wait for this multiple of its target; where all does, for half of it.
+_PATIENCE = 1.6
 #: Errors below this share of the tolerance say nothing about the factor.
 _NEGLIGIBLE = 1e-3
 #: A span loses at most this multiple of what lies outside the leaders' span. Any more drift is stiff, and decays.
@@ -72,6 +71,8 @@ class Errors:
     #: Of each member: its estimated error, and the most that it has lately lost in a span.
     estimated: Array
     recent: Array
+    #: All that it has lost so far, had nothing decayed or grown.
+    lost: Array
     #: Of each witness as a follower.
     measured: Array
 
@@ -124,7 +125,7 @@ class Judge:
     def start(self, missed: Array, norms: Array, witnesses: list[int], peak: float) -> None:
         self.peak = peak
         sizes = self._sizes(norms)
-        self.errors = Errors(sizes, missed / sizes, np.zeros(len(sizes)), (missed / sizes)[witnesses])
+        self.errors = Errors(sizes, missed / sizes, np.zeros(len(sizes)), missed / sizes, (missed / sizes)[witnesses])
 
     def _estimate(self, trial: Trial) -> Findings:
         tolerance, witnesses, old = self._budget.tolerance, trial.witnesses, self.errors
@@ -143,7 +144,14 @@ class Judge:
         recent = np.maximum(_FADING * old.recent, min(factor, seen, 1) * drifted)
         jump = (measured - old.measured * (old.sizes / sizes)[witnesses]).max() - _OVER_OUTSIDE * outside.max()
         loss = min(factor * lasting, _OVER_OUTSIDE * seen) * drifted
-        return Findings(Errors(sizes, factor * sums, recent, measured), loss, stepping, factor, outside.max(), jump)
+        return Findings(
+            Errors(sizes, factor * sums, recent, old.lost * old.sizes / sizes + np.hypot(loss, stepping), measured),
+            loss,
+            stepping,
+            factor,
+            outside.max(),
+            jump,
+        )
 
     def _excess(self, trial: Trial, found: Findings, target: float) -> float:
         """The error of the time step over what it may be."""
@@ -157,15 +165,16 @@ class Judge:
         return max(float(np.quantile((found.stepping / allowed)[trial.followers], _MOST)), at_once, TINY)
 
     def _neediest(self, trial: Trial, found: Findings, target: float) -> int | None:
-        """The follower that loses most for want of a leader, if it loses enough."""
-        errors, rate = found.errors, found.loss / (trial.end - trial.start)
-        worth = np.maximum(
-            _OF_TOLERANCE * self._budget.tolerance / self._budget.end_time, _OF_ERROR * errors.estimated / trial.end
-        )
-        helped = errors.estimated * found.outside > _LEAST_OUTSIDE * target * errors.measured.max()
-        need = rate * ((errors.estimated > target) & (rate > worth) & helped)
-        need[trial.witnesses] = 0
-        return int(need.argmax()) if need.max() > 0 else None
+        """The follower that loses most for want of a leader, if it would be above its target had it always lost so fast.
+
+        To wait until it is there would be too late: a leader keeps the error that it joins with.
+        """
+        errors, witnesses = found.errors, trial.witnesses
+        lasting = math.hypot(*errors.measured) / max(math.hypot(*errors.lost[witnesses]), TINY)
+        need = found.loss * lasting * trial.end / (trial.end - trial.start)
+        need *= errors.estimated * found.outside > _LEAST_OUTSIDE * target * errors.measured.max()
+        need[witnesses] = 0
+        return int(need.argmax()) if need.max() > max(_PATIENCE - lasting, _PATIENCE / 2) * target else None
 
     def _most_extreme(self, trial: Trial) -> int | None:
         """The follower with the largest coefficient, if that is large."""

@@ -143,7 +143,7 @@ class AloneQueue:
                 self.warnings.append((outcome.member, outcome.warning))
         ended = {outcome.member for outcome in outcomes if outcome.finished}
         self.waiting = [member for member in self.waiting if member not in ended]
-        unchecked = (ledger.role == ROLES.index("alone")) & (ledger.step == self._settings.run.steps)
+        unchecked = ledger.alone & (ledger.step == self._settings.run.steps)
         unchecked[list(self._checked)] = False
         ledger.error[unchecked] = max(self._measured, default=math.nan)
 

@@ -5,13 +5,16 @@ import math
 import numpy as np
 
 from ..common.arrays import Array, ratio
+from ..common.collective import agreed
 from ..common.errors import InputError
 from ..grid.model import GridModel
 from ..linalg.rows import summed
-from .members import Members
+from .members import Members, farthest_first, positions
 
 #: Shares of the tolerance: what the survey may drop of a state, and what the first leaders may miss of it.
 _DROPPED, _MISSED = 0.02, 0.2
+#: Where all start alike, f is tried for each if that takes at most so many rows, and else for so many extreme ones.
+_ALL_ROWS, _EXTREMES = 10**8, 16
 #: Parameters weigh so little beside the states that they only settle what the states leave open.
 _PARAMETER_WEIGHT = 1e-2
 
@@ -43,6 +46,11 @@ def survey(members: Members, tolerance: float, most: int) -> Array | None:
     model = members.spare_model()
     rows, rate = model.rows, model.vector()
     if members.start_alike:
+        tried = range(len(members))
+        if len(members) * rows.count > _ALL_ROWS:
+            tried = agreed(model.comm, lambda: farthest_first(positions(members.table), _EXTREMES))  # type: ignore[assignment]
+        for member in tried:
+            _checked_state(members, model, member, rate)
         return np.full((len(members), 1), rows.norm(members.model.initial_state()))
     basis, found, size = np.empty((most + 1, rows.size)), np.zeros((len(members), most + 1)), 0
     for member in range(len(members)):
@@ -82,10 +90,10 @@ def first_leaders(coordinates: Array, tolerance: float, given: list[int], barred
             rest -= np.outer(rest @ rest[new], rest[new] / (rest[new] @ rest[new]))
 
 
-def first_coefficients(coordinates: Array, positions: Array, leaders: list[int], tolerance: float) -> Array:
+def first_coefficients(coordinates: Array, places: Array, leaders: list[int], tolerance: float) -> Array:
     """Where the states do not decide, members start as the leaders' linear interpolant in the parameters."""
     typical = float(np.median(np.linalg.norm(coordinates, axis=1))) or 1.0
-    known = np.hstack([coordinates / typical, positions * (_PARAMETER_WEIGHT * tolerance)])
+    known = np.hstack([coordinates / typical, places * (_PARAMETER_WEIGHT * tolerance)])
     coefficients = nearest_combinations(known[leaders], known, _PARAMETER_WEIGHT**2 * tolerance)
     coefficients[leaders] = np.eye(len(leaders))
     return coefficients

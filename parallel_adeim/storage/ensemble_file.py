@@ -14,7 +14,7 @@ from ..common.arrays import Array
 from ..common.collective import on_root
 from ..grid.model import GridModel
 from ..settings.schema import Settings
-from .ensemble import Ensemble
+from .ensemble import ROLES, Ensemble
 from .result import ENSEMBLE
 from .root_file import root_file
 from .safe_writes import reading, transaction
@@ -60,6 +60,10 @@ class Ledger:
     statistics: int = 0
     #: The rows of the group's history.
     spans: int = 0
+
+    @property
+    def alone(self) -> Array:
+        return self.role == ROLES.index("alone")  # type: ignore[no-any-return]
 
 
 def basis_type(rows: int, tolerance: float) -> Any:

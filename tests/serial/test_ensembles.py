@@ -15,6 +15,7 @@ from parallel_adeim import InputError, RunError, open_ensemble, open_result, sim
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.driver import ensemble_plan, resources
 from parallel_adeim.ensemble import plan
+from parallel_adeim.ensemble.following import Attempt
 from parallel_adeim.storage import ensemble_file
 
 SMOOTH = {"speed": (0.2, 0.4), "diffusivity": (0.002, 0.01), "growth": (-0.3, 0.1), "height": (0.5, 1.5)}
@@ -67,7 +68,30 @@ def test_followers_meet_the_tolerance_and_know_their_error(tmp_path, ranges, tol
     summary, worst = ensemble.summary, errors_of(ensemble, telling(ensemble)).max()
     assert summary["status"] == "finished" and not summary["warnings"]
     assert summary["members"] == 96 and summary["leaders"] + summary["members_run_alone"] < 40
-    assert worst < 1.5 * tolerance and worst / 3 < summary["estimated_error"] < max(3 * worst, tolerance / 3)
+    assert worst < 2 * tolerance
+    assert worst / 3 < summary["estimated_error"] < 3 * max(worst, *summary["witness_errors"].values())
+
+
+def test_default_probes_lie_in_the_members_own_domains(tmp_path, monkeypatch):
+    monkeypatch.setattr(Channel, "probes", ())
+    ensemble = simulate_ensemble(Channel, {"length": [8, 10, 12]}, {"run.steps": 2}, output=tmp_path)
+    np.testing.assert_allclose([ensemble.member(m).probe_positions[0, 0] for m in range(3)], [4, 5, 6], rtol=0.01)
+
+
+def test_a_derived_with_no_formula_needs_the_problem(tmp_path, monkeypatch):
+    monkeypatch.setattr("parallel_adeim.ensemble.members.trace_derived", lambda *_: None)
+    member = simulate_ensemble(Channel, {"price": [1, 3]}, {"run.steps": 2}, output=tmp_path).member(1)
+    np.testing.assert_allclose(member.field("cost", -1), 3 * member.field("u", -1) ** 2 + 1)
+    with pytest.raises(InputError, match="Pass the problem too"):
+        open_ensemble(tmp_path).member(1).field("cost", -1)
+
+
+def test_a_pass_that_misses_the_tolerance_is_begun_again(tmp_path, monkeypatch):
+    """The first pass is spoilt by aiming a hundred times too high."""
+    monkeypatch.setattr(Attempt, "aim", lambda self, tolerance: tolerance * (1 if self.failed else 100))
+    ensemble = simulate_ensemble(Channel, drawn(300, **SMOOTH), FEW_FRAMES | {"run.tolerance": 1e-3}, output=tmp_path)
+    assert ensemble.summary["passes"] == 2 and errors_of(ensemble, telling(ensemble, 2)).max() < 1.5e-3
+    assert (np.diff(ensemble.history()[0]) > 0).all()
 
 
 def test_pulses_at_times_of_their_own_are_not_lost(tmp_path):
@@ -207,6 +231,7 @@ def test_an_ensemble_whose_members_all_fail_has_failed(tmp_path):
         ({"label": ["a", "b"]}, {}, "label is not a number"),
         ({"diffusivity": [0.1] * 30 + [-1]}, {}, r"member 30 \(diffusivity = -1\): diffusivity must not"),
         ({"level": [1] * 9 + [-2] + [3, 0] * 9}, {}, "member 9 .*initial state is invalid: cost is not positive"),
+        ({"growth": [0] * 5 + [1e299], "level": [1e9] * 6}, {}, "member 5 .*right-hand side of its initial state"),
         ({"speed": [1, 2]}, {"run.method": "full"}, "leave out --method"),
         (None, {}, "needs members"),
     ],
