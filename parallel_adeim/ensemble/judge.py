@@ -165,7 +165,7 @@ class Judge:
         return max(float(np.quantile((found.stepping / allowed)[trial.followers], _MOST)), at_once, TINY)
 
     def _neediest(self, trial: Trial, found: Findings, target: float) -> int | None:
-        """The follower that loses most for want of a leader, if it would be above its target had it always lost so fast.
+        """The follower that loses most for want of a leader, if always losing so fast would miss its target.
 
         To wait until it is there would be too late: a leader keeps the error that it joins with.
         """
