@@ -10,6 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 
 from parallel_adeim import open_result
 
@@ -20,6 +21,11 @@ EXAMPLES = {
     "transport": "parallel_adeim.examples.transport_3d:Transport3D",
 }
 SMALL = {"run.grid": "26x19", "adeim.startup_steps": 12, "adeim.samples": 60, "output.save_every": 8}
+
+
+def thorough(*values):
+    """A variant of a costly test that only ``scripts/test --slow`` runs."""
+    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def as_flags(settings):

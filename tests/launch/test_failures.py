@@ -4,13 +4,13 @@ import sys
 from pathlib import Path
 
 import pytest
-from helpers import SMALL, as_flags, command, run
+from helpers import SMALL, as_flags, command, run, thorough
 
 FAULTY = f"{Path(__file__).with_name('problems.py')}:FailsOnOneRank"
 QUICK = [*as_flags(SMALL), "--steps", 20]
 
 
-@pytest.mark.parametrize("rank", [0, 2, -1], ids=["first", "last", "all"])
+@pytest.mark.parametrize("rank", [thorough(0), 2, -1], ids=["first", "last", "all"])
 def test_a_failure_on_any_rank_prints_once_and_ends_the_job(tmp_path, rank):
     output = run(
         "--problem",
@@ -41,7 +41,7 @@ sys.exit(run.main())
     assert summary["status"] == "failed" and "ZeroDivisionError" in summary["reason"]
 
 
-@pytest.mark.parametrize("launcher", [[], ["mpiexec", "-n", 2]], ids=["serial", "mpiexec"])
+@pytest.mark.parametrize("launcher", [thorough([]), ["mpiexec", "-n", 2]], ids=["serial", "mpiexec"])
 def test_a_closed_output_does_not_end_the_run(tmp_path, launcher):
     """Each item prints a line, and Open MPI gives up after ten that it cannot pass on."""
     speeds = ",".join(map(str, range(300, 314)))

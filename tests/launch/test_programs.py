@@ -4,7 +4,7 @@ import re
 import sys
 
 import pytest
-from helpers import ROOT, Job, run
+from helpers import ROOT, Job, run, thorough
 
 EXAMPLES = {"petsc_ts": ["-cells", 72, "-steps", 300], "finite_elements": ["--nodes", 5000, "--steps", 400]}
 
@@ -15,7 +15,7 @@ def python(code, *arguments, ranks=0):
         return job.finish()
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [thorough(1), 2, thorough(3)])
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_the_examples_follow_their_own_solvers(name, ranks):
     output = run(*EXAMPLES[name], module=f"parallel_adeim.examples.{name}", ranks=ranks)

@@ -19,6 +19,15 @@ def pytest_configure(config):
     stderr.append(os.fdopen(os.dup(2), "w"))  # only now is it the real one, and not pytest's capture
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Whole runs are costly. By default they get three ranks, which split unevenly, and the algebra gets all counts."""
+    for item in items:
+        ranks = getattr(item, "callspec", None) and item.callspec.params.get("comm")
+        if ranks in (1, 2, 4) and item.path.stem in ("test_systems", "test_runs", "test_ensembles"):
+            item.add_marker(pytest.mark.thorough)
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_sessionstart(session):
     if WORLD.rank:  # one report is enough; a failure is printed by the rank that has it
