@@ -31,17 +31,23 @@ def shifted(_: Any, start: Any, count: Any) -> Any:
     return start(start, types.intp), generate
 
 
+def _on_stack(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+    with builder.goto_entry_block():
+        space = builder.alloca(context.get_value_type(signature.return_type.dtype), signature.args[0].literal_value)
+    space.align = 64
+    return space
+
+
 @intrinsic(prefer_literal=True)
 def stack_doubles(_: Any, count: Any) -> Any:
     """A constant number of doubles on the stack, which the compiler knows to overlap nothing else."""
+    return types.CPointer(types.float64)(count), _on_stack
 
-    def generate(context: Any, builder: Any, _: Any, __: Any) -> Any:
-        with builder.goto_entry_block():
-            space = builder.alloca(ir.DoubleType(), size=count.literal_value)
-        space.align = 64
-        return space
 
-    return types.CPointer(types.float64)(count), generate
+@intrinsic(prefer_literal=True)
+def stack_like(_: Any, count: Any, array: Any) -> Any:
+    """Like `stack_doubles`, in the precision of the array."""
+    return types.CPointer(array.dtype)(count, array), _on_stack
 
 
 def _element(builder: Any, arguments: Any, i: int) -> Any:
@@ -54,10 +60,9 @@ def read_tuple(_: Any, start: Any, stride: Any, factors: Any) -> Any:
     """The tuple of ``start[i * stride] * factors[i]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = [
-            builder.fmul(builder.load(_element(builder, arguments, i)), builder.extract_value(arguments[2], i))
-            for i in range(len(factors))
-        ]
+        values = [builder.load(_element(builder, arguments, i)) for i in range(len(factors))]
+        values = [context.cast(builder, value, start.dtype, factors.dtype) for value in values]
+        values = [builder.fmul(value, builder.extract_value(arguments[2], i)) for i, value in enumerate(values)]
         return context.make_tuple(builder, signature.return_type, values)
 
     return factors(start, types.intp, factors), generate

@@ -1,6 +1,7 @@
-"""Explicit SIMD vectors of doubles, for the register-blocked products that LLVM does not find by itself.
+"""Explicit SIMD vectors, for the register-blocked products that LLVM does not find by itself.
 
 A narrow vector is one register; a wide one is several, so that four wide accumulators fill the FMA pipes.
+Loaded or splat from singles, a vector has twice the lanes.
 """
 
 from typing import Any
@@ -18,10 +19,11 @@ _INT = ir.IntType(32)
 
 
 class _Vector(types.Type):
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        self.llvm = ir.VectorType(ir.DoubleType(), lanes)
-        super().__init__(f"vector{lanes}")
+    def __init__(self, doubles: int, element: Any) -> None:
+        is_single = element == types.float32
+        self.element, self.lanes = (types.float32, 2 * doubles) if is_single else (types.float64, doubles)
+        self.llvm = ir.VectorType(ir.FloatType() if is_single else ir.DoubleType(), self.lanes)
+        super().__init__(f"vector{self.lanes}_{self.element}")
 
 
 @register_model(_Vector)
@@ -39,27 +41,43 @@ def _shuffle(builder: Any, value: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
-def _constructors(vector: _Vector) -> tuple[Any, Any]:
+def _constructors(doubles: int) -> tuple[Any, Any]:
     @intrinsic
     def load(_: Any, start: Any, offset: Any) -> Any:
+        vector = _Vector(doubles, start.dtype)
+
         def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-            return builder.load(_at(builder, arguments, vector), align=8)
+            return builder.load(_at(builder, arguments, vector), align=4)
 
         return vector(start, types.intp), generate
 
     @intrinsic
     def splat(_: Any, value: Any) -> Any:
+        vector = _Vector(doubles, value)
+
         def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
             first = builder.insert_element(ir.Constant(vector.llvm, ir.Undefined), arguments[0], _INT(0))
             return _shuffle(builder, first, [0] * vector.lanes)
 
-        return vector(types.float64), generate
+        return vector(vector.element), generate
 
     return load, splat
 
 
-load_narrow, splat_narrow = _constructors(_Vector(NARROW))
-load_wide, splat_wide = _constructors(_Vector(WIDE))
+load_narrow, splat_narrow = _constructors(NARROW)
+load_wide, splat_wide = _constructors(WIDE)
+
+
+@intrinsic
+def wide_zeros(_: Any, start: Any) -> Any:
+    """A wide vector of zeros of the type that `start` points to, and the number of its lanes."""
+    vector = _Vector(WIDE, start.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+        parts = ir.Constant(vector.llvm, None), context.get_constant(types.intp, vector.lanes)
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.Tuple((vector, types.intp))(start), generate
 
 
 @intrinsic
@@ -67,7 +85,7 @@ def store(_: Any, start: Any, offset: Any, value: Any) -> Any:
     """Write a vector at ``start[offset:]``."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _at(builder, arguments, value), align=8)
+        builder.store(arguments[2], _at(builder, arguments, value), align=4)
         return context.get_dummy_value()
 
     return types.none(start, types.intp, value), generate
@@ -94,7 +112,7 @@ def _reduction(combine: Any) -> Any:
                 value, half = combine(builder, *halves), half // 2
             return builder.extract_element(value, _INT(0))
 
-        return types.float64(vector), generate
+        return vector.element(vector), generate
 
     return reduce
 

@@ -46,7 +46,7 @@ class Moments:
         """`basis` is shaped (vectors, cells, variables)."""
         (vectors, cells, variables), kernels = basis.shape, self._model.kernels
         filled = np.pad(basis, ((0, 0), (0, -cells % BLOCK), (0, 0)), "edge").reshape(vectors, -1, BLOCK, variables)
-        blocks = aligned_zeros(filled.shape[1], variables, vectors, BLOCK)
+        blocks = aligned_zeros(filled.shape[1], variables, vectors, BLOCK, dtype=basis.dtype)
         blocks[:] = filled.transpose(1, 3, 0, 2)
         out = np.empty((len(blocks), 2, len(kernels.saved_derived), BLOCK))
         kernels.of_members.block_moments(blocks, weights, constants, out, faults)
@@ -62,7 +62,7 @@ class Moments:
             agree = np.ptp(piece, axis=0) @ ones <= _ROUND_OFF * (np.abs(piece[0]) @ ones)
             agree &= self._may_agree
             if agree.any():
-                first = np.eye(1, COLUMNS_AT_ONCE)[None]
+                first = np.eye(1, COLUMNS_AT_ONCE, dtype=piece.dtype)[None]
                 new[:, variables:, agree] = self._of_derived(piece[:1, agree], first, constants[:1], faults)
             if not agree.all():
                 new[:, variables:, ~agree] = self._of_derived(
@@ -74,7 +74,8 @@ class Moments:
         """Add the members with these numbers. Returns those that are not physical in some cell. Collective."""
         model, count, total = self._model, len(numbers), self._count + len(numbers)
         constants, faults = self._members.constants[numbers], np.zeros(count, np.int64)
-        weights = padded(coefficients.T, COLUMNS_AT_ONCE).reshape(len(basis), -1, COLUMNS_AT_ONCE).swapaxes(0, 1).copy()
+        weights = padded(coefficients.T, COLUMNS_AT_ONCE).reshape(len(basis), -1, COLUMNS_AT_ONCE).swapaxes(0, 1)
+        weights = np.ascontiguousarray(weights, basis.dtype)
         centre = coefficients.mean(axis=0)
         linear = np.vstack([centre, np.linalg.qr(coefficients - centre, "r")])
         self._may_agree = self._members.derive_alike and np.abs(coefficients.sum(axis=1) - 1).max() < _SUM_OF_ONE

@@ -122,6 +122,10 @@ class FullRuns:
         """The longest step that is stable and accurate for all runs, at the end of the span."""
         return min(run.ahead.step_size for run in self.runs if run.ahead)
 
+    def uses(self, scheme: str) -> bool:
+        """Whether any run ends the span with this scheme."""
+        return any(run.ahead.scheme == scheme for run in self.runs if run.ahead)
+
     def span_work(self) -> float:
         """The modelled cost of the present span."""
         return math.fsum(run.ahead.work - (run.control.work if run.control else 0) for run in self.runs if run.ahead)

@@ -15,6 +15,7 @@ from ..linalg.rows import summed
 from ..linalg.tsqr import triangular_factor
 from ..protocol.checkpoint import Checkpoint
 from ..tolerance.budget import ErrorBudget
+from ..tolerance.controller import SECOND
 from ..tolerance.costs import evaluation_cost
 from ..tolerance.scheduler import parts
 from .fit import Fit
@@ -35,7 +36,10 @@ _OF_LOSS = 0.3
 _SCOUTS, _MANY = 64, 6
 #: Full runs keep to the tolerance as single runs do, unless followers amplify their errors by more than the first
 #: factor. Then they make up for that, down to the second share of it.
-_HARMLESS, _LEAST_SHARE = 2.0, 0.03
+_HARMLESS, _LEAST_SHARE = 2.0, 0.01
+#: The many-stage scheme leaves errors in stiff modes. They decay, but make the coefficients of members with another
+#: stiffness rough. Each sign of that cuts the full runs' tolerance by the first factor; a span gives back the second.
+_MORE_CARE, _LESS_CARE = 0.5, 1.1
 #: The share of the leaders that may join for their large coefficients. At an ignition no number would make them small.
 _STEADYING = 0.4
 #: A signal waits for the end of a span. So one takes at most this modelled time, or so many evaluations of each run.
@@ -63,6 +67,8 @@ class Course:
     steadying: int = 0
     #: The multiple of their tolerance that the full runs may take, since their error control overstates.
     leeway: float = 1.0
+    #: The share of it that they may take, since their noise disturbs the followers.
+    care: float = 1.0
     #: The modelled cost of all but the full runs.
     work: float = 0.0
     #: Members that have left to run alone.
@@ -144,6 +150,8 @@ class Group:
                 verdict = agreed(self._comm, partial(self.judge.weigh, trial, len(self.full) < self._most, may_steady))
                 if verdict.joins is not None:
                     break
+            if verdict.noisy and self.full.uses(SECOND):
+                self.course.care = max(_MORE_CARE * self.course.care, _LEAST_SHARE)
             shortest = max(_OF_STEP * min(self.full.shortest_step(), records[-1]), _OF_RUN * self._budget.end_time)
             self.course.span = max(verdict.span, shortest)
             if verdict.too_long and (shorter := self._stops(records))[-1] < stops[-1]:
@@ -173,7 +181,8 @@ class Group:
         self.history.push(trial.end, trial.coefficients)
         self.judge.errors, self.course.spans = verdict.errors, self.course.spans + 1
         self.dismiss(verdict.failed)
-        share = min(max(_HARMLESS / verdict.amplification, _LEAST_SHARE), 1)
+        self.course.care = min(_LESS_CARE * self.course.care, 1.0)
+        share = max(min(_HARMLESS / verdict.amplification, self.course.care), _LEAST_SHARE)
         self.full.budget.tolerance = self._budget.tolerance * share * self.course.leeway
         probed = np.zeros((records, len(self.full), self._probes_held.size))
         for record, rows in enumerate(probed):

@@ -37,6 +37,8 @@ _LENIENCY, _AIM, _MOST_SHRINK, _MOST_GROWTH = 4, 0.9, 0.25, 2.0
 #: Leaders that are about to become dependent make coefficients large and rough. If errors or spans suffer from that,
 #: the member with the largest one above this joins.
 _LARGE = 4
+#: Witnesses' errors of this multiple of their part outside the leaders' span come from time steps, not from the span.
+_INSIDE = 20
 #: If the solves of more than this share of the followers fail, the span is to blame.
 _MANY_FAIL = 0.05
 #: A member's size counts as at least the first share of the typical one, so that a state of zero has an error too.
@@ -104,6 +106,8 @@ class Verdict:
     failed: list[int]
     #: About the factor by which most followers' coefficients add up the errors of the leaders.
     amplification: float
+    #: Whether the span is held back by what looks like noise of the leaders' own steps.
+    noisy: bool
 
 
 def _norms(rows: Array) -> Array:
@@ -200,6 +204,7 @@ class Judge:
             bool(steadies),
             np.setdiff1d(np.flatnonzero(trial.failed), trial.witnesses).tolist(),
             float(np.quantile(_norms(trial.coefficients[trial.followers]), _MOST)),
+            bool(excess > 1 and found.errors.measured.max() > _INSIDE * found.outside),
         )
 
     def checkpoint(self) -> Checkpoint:

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array, Pointer
 from ..compiled.cache import inline, kernel
-from ..compiled.pointers import pointer, read_tuple, shifted, stack_doubles, write_tuple
-from ..compiled.simd import NARROW, fma, load_narrow, splat_narrow, store
+from ..compiled.pointers import pointer, read_tuple, shifted, stack_doubles, stack_like, write_tuple
 from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, multiply_block
 
 spec: Any = globals()["spec"]
@@ -16,7 +15,7 @@ VARIABLES, VALUES, POSITIVE = spec.variables, spec.values, np.array(spec.positiv
 ONE_A_VALUE = (1.0,) * VALUES
 LIFTED_STRIDE = COLUMNS_AT_ONCE * STRIDE
 KEPT = np.array(globals()["kept"], np.int64)
-LIFTED, ROOM = VARIABLES * LIFTED_STRIDE, max(KEPT.size, 1) * BLOCK
+LIFTED, ROOM = VARIABLES * LIFTED_STRIDE, max(KEPT.size, 1) * STRIDE
 
 
 @kernel
@@ -31,13 +30,15 @@ def member_values(states: Array, constants: Array, out: Array) -> None:
 
 
 @inline
-def block_values(lifted: Pointer, constants: Pointer, values: Pointer) -> int:
-    """One member's derived values on a block. Returns how many of its values should be positive and are not."""
+def add_member(lifted: Pointer, constants: Pointer, first: Pointer, sums: Pointer, squares: Pointer) -> int:
+    """Add one member's derived values on a block. Returns how many of its values should be positive and are not."""
     setup, faults = unpack(constants), 0
     for i in range(BLOCK):
         everything = with_derived(setup.numbers, read_tuple(shifted(lifted, i), LIFTED_STRIDE, setup.scales))
         for k in range(KEPT.size):
-            values[k * BLOCK + i] = everything[KEPT[k]]
+            deviation = everything[KEPT[k]] - first[k * STRIDE + i]
+            sums[k * STRIDE + i] += deviation
+            squares[k * STRIDE + i] += deviation * deviation
         for k in range(POSITIVE.size):
             faults += not everything[POSITIVE[k]] > 0
     return faults
@@ -48,11 +49,12 @@ def block_moments(basis: Array, weights: Array, constants: Array, out: Array, fa
     """Over all members, the mean and the sum of squared deviations of the derived values that are `KEPT`.
 
     `basis` is shaped (blocks, variables, vectors, BLOCK), `weights` (groups, vectors, COLUMNS_AT_ONCE) and `out`
-    (blocks, 2, kept, BLOCK). Sums are of differences from the first member, which loses no digits.
+    (blocks, 2, kept, BLOCK). Sums are of differences from the first member, which loses no digits. Members are lifted
+    in the precision of `basis` and `weights`.
     """
-    lifted, values, first = stack_doubles(LIFTED), stack_doubles(ROOM), stack_doubles(ROOM)
+    lifted, first = stack_like(LIFTED, basis), stack_doubles(ROOM)
     sums, squares = stack_doubles(ROOM), stack_doubles(ROOM)
-    vectors, count, size = basis.shape[2], len(constants), KEPT.size * BLOCK
+    vectors, count = basis.shape[2], len(constants)
     for block in range(len(basis)):
         for n in range(count):
             if n % COLUMNS_AT_ONCE == 0:
@@ -60,14 +62,16 @@ def block_moments(basis: Array, weights: Array, constants: Array, out: Array, fa
                     rows = shifted(pointer(basis), (block * VARIABLES + v) * vectors * BLOCK)
                     group = shifted(pointer(weights), n * vectors)
                     multiply_block(rows, BLOCK, vectors, group, COLUMNS_AT_ONCE, shifted(lifted, v * LIFTED_STRIDE))
+            if n == 0:
+                for i in range(ROOM):
+                    first[i] = sums[i] = 0.0
+                add_member(lifted, pointer(constants), sums, first, squares)
+                for i in range(ROOM):
+                    squares[i] = 0.0
             own = shifted(pointer(constants), n * constants.shape[1])
-            faults[n] += block_values(shifted(lifted, n % COLUMNS_AT_ONCE * STRIDE), own, values)
-            for i in range(size * (n == 0)):
-                first[i], sums[i], squares[i] = values[i], 0.0, 0.0
-            for i in range(0, size, NARROW):
-                deviation = fma(load_narrow(first, i), splat_narrow(-1.0), load_narrow(values, i))
-                store(sums, i, fma(deviation, splat_narrow(1.0), load_narrow(sums, i)))
-                store(squares, i, fma(deviation, deviation, load_narrow(squares, i)))
-        mean = shifted(pointer(out), 2 * block * size)
-        for i in range(size):
-            mean[i], mean[size + i] = first[i] + sums[i] / count, squares[i] - sums[i] * sums[i] / count
+            faults[n] += add_member(shifted(lifted, n % COLUMNS_AT_ONCE * STRIDE), own, first, sums, squares)
+        for k in range(KEPT.size):
+            for i in range(BLOCK):
+                total = sums[k * STRIDE + i]
+                out[block, 0, k, i] = first[k * STRIDE + i] + total / count
+                out[block, 1, k, i] = squares[k * STRIDE + i] - total * total / count

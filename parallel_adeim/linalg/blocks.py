@@ -22,6 +22,7 @@ from ..compiled.simd import (
     splat_wide,
     store,
     total,
+    wide_zeros,
 )
 
 #: Rows of a block. Twenty columns of them fit the first-level cache.
@@ -60,10 +61,11 @@ def copy_block(source: Pointer, stride: int, columns: int, count: int, scratch: 
 
 @inline
 def multiply_block(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> None:
-    """The scratch block `out` = block · weights, whose width is a multiple of COLUMNS_AT_ONCE."""
-    for i in range(0, BLOCK, WIDE):
+    """The scratch block `out` = block · weights, whose width is a multiple of COLUMNS_AT_ONCE. All in one precision."""
+    zeros, lanes = wide_zeros(block)
+    for i in range(0, BLOCK, lanes):
         for j in range(0, width, COLUMNS_AT_ONCE):
-            a = b = c = d = e = f = splat_wide(0.0)
+            a = b = c = d = e = f = zeros
             for k in range(columns):
                 x, w = load_wide(block, k * stride + i), shifted(weights, k * width + j)
                 a, b, c = (

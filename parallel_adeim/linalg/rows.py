@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,11 +11,11 @@ from ..common.arrays import Array, Comm
 from ..compiled.allreduce import reduction_handle
 
 
-def aligned_zeros(*shape: int) -> Array:
+def aligned_zeros(*shape: int, dtype: Any = float) -> Array:
     """Zeros that start on a cache line."""
     size = math.prod(shape)
-    raw = np.zeros(size + 8)
-    skip = -raw.ctypes.data % 64 // 8
+    raw = np.zeros(size + 16, dtype)
+    skip = -raw.ctypes.data % 64 // raw.itemsize
     return raw[skip : skip + size].reshape(shape)
 
 

@@ -168,7 +168,7 @@ def test_the_mixing_layer_in_single_precision(tmp_path, monkeypatch):
     own = {f"problem.{name}": values[number] for name, values in ensemble.parameters.items()}
     single = simulate("mixing-layer", settings | own | {"run.tolerance": 1e-4}, output=tmp_path / "one")
     assert compare(ensemble.member(number), single)["frames"][-1]["e_scaled"] ** 0.5 < 1e-2
-    assert_statistics(ensemble, ["temperature", "energy"])
+    assert_statistics(ensemble, ["temperature", "energy"], precision=1e-6)
     assert ensemble.std("pressure", -1)[:, -1].max() == 0 < ensemble.std("pressure", -1)[:, 0].min()
 
 
