@@ -40,8 +40,6 @@ _HARMLESS, _LEAST_SHARE = 2.0, 0.01
 #: The many-stage scheme leaves errors in stiff modes. They decay, but make the coefficients of members with another
 #: stiffness rough. Each sign of that cuts the full runs' tolerance by the first factor; a span gives back the second.
 _MORE_CARE, _LESS_CARE = 0.5, 1.1
-#: The share of the leaders that may join for their large coefficients. At an ignition no number would make them small.
-_STEADYING = 0.4
 #: A signal waits for the end of a span. So one takes at most this modelled time, or so many evaluations of each run.
 _LONGEST_WORK, _LONGEST_EVALUATIONS = 1e10, 150
 #: The first span, in ticks; and how far a span may be stretched to reach a record.
@@ -63,8 +61,6 @@ class Course:
     #: The first full runs are the witnesses.
     witnesses: int
     spans: int = 0
-    #: Leaders that have joined for their large coefficients.
-    steadying: int = 0
     #: The multiple of their tolerance that the full runs may take, since their error control overstates.
     leeway: float = 1.0
     #: The share of it that they may take, since their noise disturbs the followers.
@@ -137,17 +133,16 @@ class Group:
 
         Returns the full runs' rows at the probes, for each of the times that it reached.
         """
-        stops, has_joined = self._stops(records), False
+        stops = self._stops(records)
         while True:
             if self.is_broken:
                 return []
             if not self._cover(stops):
                 continue
             sample, factor = self._sample(stops[-1])
-            may_steady = not has_joined and self.course.steadying < _STEADYING * len(self.leaders)
             for followers in self._tried():
                 trial = self._follow(followers, stops[-1], sample, factor)
-                verdict = agreed(self._comm, partial(self.judge.weigh, trial, len(self.full) < self._most, may_steady))
+                verdict = agreed(self._comm, partial(self.judge.weigh, trial, len(self.full) < self._most))
                 if verdict.joins is not None:
                     break
             if verdict.noisy and self.full.uses(SECOND):
@@ -159,7 +154,6 @@ class Group:
                 self.full.reject()
             elif verdict.joins is not None:
                 self._join(verdict.joins)
-                has_joined, self.course.steadying = True, self.course.steadying + verdict.steadies
             else:
                 return self._accept(trial, verdict, sum(record <= trial.end for record in records))
 

@@ -34,9 +34,6 @@ _OF_ROOM = 0.03
 _ANY_SPAN, _AT_ONCE = 6e-3, 0.2
 #: A span is redone above this multiple of what it may err. BDF2 is stable while spans at most double.
 _LENIENCY, _AIM, _MOST_SHRINK, _MOST_GROWTH = 4, 0.9, 0.25, 2.0
-#: Leaders that are about to become dependent make coefficients large and rough. If errors or spans suffer from that,
-#: the member with the largest one above this joins.
-_LARGE = 4
 #: Witnesses' errors of this multiple of their part outside the leaders' span come from time steps, not from the span.
 _INSIDE = 20
 #: If the solves of more than this share of the followers fail, the span is to blame.
@@ -100,8 +97,6 @@ class Verdict:
     span: float
     too_long: bool
     joins: int | None
-    #: Whether that is for its large coefficients.
-    steadies: bool
     #: Followers whose solve has failed.
     failed: list[int]
     #: About the factor by which most followers' coefficients add up the errors of the leaders.
@@ -180,28 +175,17 @@ class Judge:
         need[witnesses] = 0
         return int(need.argmax()) if need.max() > max(_PATIENCE - lasting, _PATIENCE / 2) * target else None
 
-    def _most_extreme(self, trial: Trial) -> int | None:
-        """The follower with the largest coefficient, if that is large."""
-        candidates = np.setdiff1d(trial.followers[~trial.failed[trial.followers]], trial.witnesses)
-        largest = np.abs(trial.coefficients[candidates]).max(axis=1)
-        return int(candidates[largest.argmax()]) if largest.max(initial=0) > _LARGE else None
-
-    def weigh(self, trial: Trial, may_join: bool, may_steady: bool) -> Verdict:
-        """The same on all ranks only if one rank calls it for all.
-
-        A follower may join for what it loses, and if `may_steady` also for its large coefficients.
-        """
+    def weigh(self, trial: Trial, may_join: bool) -> Verdict:
+        """The same on all ranks only if one rank calls it for all."""
         found, budget = self._estimate(trial), self._budget
         target = budget.tolerance * (_AT_START + (_AT_END - _AT_START) * trial.end / budget.end_time)
         excess, joins = self._excess(trial, found, target), self._neediest(trial, found, target) if may_join else None
         too_long = excess > _LENIENCY and (joins is None or found.outside <= target)
-        steadies = may_join and may_steady and joins is None and (excess > 1 or found.errors.estimated.max() > target)
         return Verdict(
             found.errors,
             (trial.end - trial.start) * min(max(_AIM / math.sqrt(excess), _MOST_SHRINK), _MOST_GROWTH),
             too_long,
-            self._most_extreme(trial) if steadies else joins,
-            bool(steadies),
+            joins,
             np.setdiff1d(np.flatnonzero(trial.failed), trial.witnesses).tolist(),
             float(np.quantile(_norms(trial.coefficients[trial.followers]), _MOST)),
             bool(excess > 1 and found.errors.measured.max() > _INSIDE * found.outside),
