@@ -26,6 +26,7 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _ID = re.compile(
     r"(?i)((member|case|run|sample|row|sim\w*)[\s_]?)?(id|name|label|index|no\.?|nr\.?|number|#)?|unnamed: 0"
 )
+_TOTAL = re.compile(r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|somme|totale|suma):?")
 _NUMERIC = re.compile(r"[-+−]?[\d.,]*\d[\d.,]*([eEdD][-+]?\d+)?")
 #: A number whose point or comma may as well group thousands.
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
@@ -136,6 +137,11 @@ def read_members(path: Path, problem: Problem) -> MemberTable:
         names, kinds = parameters.columns(header[1][column] or f"column {column + 1}" for column in wanted)
     except InputError as error:
         raise InputError(f"{path}, row {header[0]}: {error}") from None
+    for line, cells in rows:
+        if label is not None and _TOTAL.fullmatch(cells[label]):
+            raise InputError(
+                f"{path}, row {line} is named {cells[label]!r}. Delete it, or rename it if it is a member."
+            )
     read = _number_reader([cells[column] for _, cells in rows for column in wanted], delimiter == ";" and width > 1)
     values = np.empty((len(rows), len(wanted)))
     for (line, cells), out in zip(rows, values, strict=True):

@@ -71,6 +71,7 @@ def test_ids_and_rows_are_kept(tmp_path):
         ('speed,growth\n700,1\n"1,200",1\n', "row 3: speed is '1,200'.*thousands"),
         ("speed;growth\n700;0,5\n1.200;1\n", "row 3: speed is '1.200'.*thousands"),
         ("speed;growth\n1.200,5;1\n", "row 2: speed"),
+        ("id,speed\na,1\nb,2\nTotal,3\n", "row 4 is named 'Total'"),
         ("humps\n1.5\n", "row 2: humps.*whole number"),
         ("id,speed\nMärz,1\n".encode("cp1252"), "row 2.*legacy code page"),
         (b"PK\x03\x04....", "workbook"),
