@@ -18,8 +18,8 @@ from ..tolerance.controlled import ControlledModel
 _CELLS = {1: 64, 2: 32, 3: 12}
 #: The times at which sizes are taken, the ticks in which a source is sought, and the modelled cost of half a second.
 _LOOKS, _TICKS, _MOST_WORK = 50, 2000, 3e8
-#: Of the run and of its solves. Only the sizes' first digit is used.
-_TOLERANCE, _SOLVER_TOLERANCE = 0.1, 1e-6
+#: Only the sizes' first digit is used.
+_TOLERANCE = 0.1
 #: Up to this size, a scale of 1 does little harm.
 _LARGE = 1e3
 
@@ -32,9 +32,7 @@ def _sizes(model: GridModel) -> Array:
         coarse = GridModel(problem, cells, MPI.COMM_SELF, model.scales.tolist())
     except InputError:  # its initial state fits one grid alone
         return sizes
-    pilot = ControlledModel(
-        coarse, problem.end_time / _TICKS, ErrorBudget(_TOLERANCE, problem.end_time), _SOLVER_TOLERANCE
-    )
+    pilot = ControlledModel(coarse, problem.end_time / _TICKS, ErrorBudget(_TOLERANCE, problem.end_time))
     pilot.most_work = _MOST_WORK
     try:
         with np.errstate(all="ignore"):

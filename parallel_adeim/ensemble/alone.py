@@ -12,7 +12,7 @@ from ..grid.model import GridModel
 from ..linalg.rows import summed
 from ..protocol.checkpoint import Checkpoint
 from ..storage.ensemble_file import Block, Records
-from ..tolerance.budget import SOLVER_SHARE, ErrorBudget
+from ..tolerance.budget import ErrorBudget
 from ..tolerance.controlled import ControlledModel
 from ..tolerance.controller import Control
 from .check import TimeCheck
@@ -78,7 +78,7 @@ class AloneRuns:
         )
         self.model, self._tolerance = model, work.tolerance
         budget = ErrorBudget(work.tolerance, self._run.end_time)
-        self._solver = ControlledModel(model, self._run.dt, budget, SOLVER_SHARE * work.tolerance)
+        self._solver = ControlledModel(model, self._run.dt, budget)
         self._held, self._probe_rows = model.rows.find(work.probe_rows)
         #: The member that is running, and its next record.
         self.member: int | None = None
@@ -109,7 +109,7 @@ class AloneRuns:
         """If `checked`, an accurate run goes beside it."""
         state, self.record = initial_state(self._members, self.model, member), 0
         self._take_up(member, checked)
-        self._solver.resume(Control(), state, 0.0)
+        self._solver.resume(Control(), state)
         self._solver.restart(state, 0.0)
         if self._check:
             self._check.companion.start(state)

@@ -11,7 +11,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.errors import StepError
 from ..protocol.checkpoint import Checkpoint, numbered
-from ..tolerance.budget import SOLVER_SHARE, ErrorBudget
+from ..tolerance.budget import ErrorBudget
 from ..tolerance.controlled import ControlledModel
 from ..tolerance.controller import IMPLICIT, Control
 from .members import Members
@@ -50,7 +50,7 @@ class FullRuns:
     def __init__(self, members: Members, most: int, tick: float, budget: ErrorBudget, probe_rows: Array) -> None:
         self._members, self._probe_rows = members, probe_rows
         self.model, self.budget = members.spare_model(), budget
-        self._solver = ControlledModel(self.model, tick, budget, SOLVER_SHARE * budget.tolerance)
+        self._solver = ControlledModel(self.model, tick, budget)
         self.runs: list[FullRun] = []
         # A row takes up memory only once it is written.
         self._before, self._after = (np.empty((most, self.model.rows.size)) for _ in range(2))
@@ -78,21 +78,23 @@ class FullRuns:
                 states[row] = states[row + 1]
         del self.runs[index]
 
-    def _take_after_others(self, state: Array, t: float) -> None:
+    def _take_after_others(self, state: Array) -> None:
         """A run that joins takes up the most cautious one's scheme and pace. Finding its own would take many checks."""
         if controls := [run.control for run in self.runs if run.control]:
             other = min(controls, key=lambda control: control.accurate)
-            taken = {name: getattr(other, name) for name in ("scheme", "accurate", "check_gap", "bend")}
-            self._solver.resume(replace(self._solver.control, **taken), state, t)
+            taken = {
+                name: getattr(other, name) for name in ("scheme", "implicit_order", "accurate", "check_gap", "bend")
+            }
+            self._solver.resume(replace(self._solver.control, **taken), state)
 
     def cover(self, index: int, stops: Sequence[float]) -> None:
         """Take a run from the first of these times through the others. Raises StepError if it fails."""
         run, solver = self.runs[index], self._solver
         self.model.adopt(self._members.problem(run.member))
-        solver.resume(run.control or Control(), self._before[index], stops[0])
+        solver.resume(run.control or Control(), self._before[index])
         if run.control is None:
             solver.restart(self._before[index], stops[0])
-            self._take_after_others(self._before[index], stops[0])
+            self._take_after_others(self._before[index])
         elif run.control.scheme == IMPLICIT:
             self.work += _NEW_PRECONDITIONER * solver.scheduler.step_cost(0.0)
         run.probed, work = [], solver.control.work
@@ -106,7 +108,7 @@ class FullRuns:
         """Run a member alone from t = 0, outside the group. None if it fails."""
         solver, state = self._solver, initial_state(self._members, self.model, member)
         own, self.budget.tolerance, largest = self.budget.tolerance, tolerance, 0.0
-        solver.resume(Control(), state, 0.0)
+        solver.resume(Control(), state)
         try:
             solver.restart(state, 0.0)
             for look in range(_LOOKS):

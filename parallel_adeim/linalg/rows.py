@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from ..common.arrays import Array, Comm
 from ..compiled.allreduce import reduction_handle
+from ..compiled.cache import kernel
 
 
 def aligned_zeros(*shape: int, dtype: Any = float) -> Array:
@@ -41,6 +42,20 @@ def scrambled(numbers: Array, seed: int) -> Array:
         bits ^= bits >> np.uint64(31)
         bits *= np.uint64(multiplier)
     return (bits >> np.uint64(11)).astype(np.int64)
+
+
+@kernel
+def _squares(vector: Array, out: Array) -> None:
+    """The sums of the squares of every `out.size`-th value, through a stretch of sums that is wide enough for SIMD."""
+    width = 32 * out.size
+    sums = np.zeros(width)
+    for first in range(0, vector.size, width):
+        values = vector[first : first + width]
+        for i in range(values.size):
+            sums[i] += values[i] * values[i]
+    out[:] = 0.0
+    for i in range(width):
+        out[i % out.size] += sums[i]
 
 
 class Rows:
@@ -79,8 +94,10 @@ class Rows:
 
     def squares(self, *vectors: Array) -> Array:
         """The squared norm of each variable, one row a vector."""
-        cells = (vector.reshape(-1, self.variables) for vector in vectors)
-        return summed(self.comm, np.array([np.einsum("cv,cv->v", values, values) for values in cells]))
+        sums = np.empty((len(vectors), self.variables))
+        for vector, out in zip(vectors, sums, strict=True):
+            _squares(np.ascontiguousarray(vector), out)
+        return summed(self.comm, sums)
 
     def find(self, ids: Array) -> tuple[Array, Array]:
         """Which of some natural indices are held here (a mask), and as which local rows."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import TINY, Array
+from ..common.arrays import Array
 from ..common.errors import StepError
 from ..common.petsc import PETSc
 from ..common.timing import Phases
@@ -12,8 +12,9 @@ from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
 from ..protocol.stepper import Stepper
 from ..settings.schema import SolverSettings
-from .schemes import IMPLICIT_SCHEMES, TR_BDF2
-from .snes import FixedPointSolver, NewtonSolver, Stage, StageSolver, reason_name
+from .newton import NewtonSolver
+from .schemes import IMPLICIT_SCHEMES
+from .snes import FixedPointSolver, Stage, StageSolver, reason_name
 
 #: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
 _LAG = 20
@@ -37,7 +38,6 @@ class ImplicitStepper(Stepper):
         solver: str = "auto",
         tolerance: float = SolverSettings.tolerance,
         phases: Phases | None = None,
-        scheme: str | None = None,
     ) -> None:
         super().__init__(model, dt, phases)
         if solver in ("auto", "fixed-point") and (
@@ -45,7 +45,7 @@ class ImplicitStepper(Stepper):
         ):
             solver = "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
         self._choice, self._tolerance = solver, tolerance
-        self._scheme = IMPLICIT_SCHEMES[scheme or model.scheme]
+        self._scheme = IMPLICIT_SCHEMES[model.scheme]
         self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
         self._newton: NewtonSolver | None = None
         self._vectors: list[Array] = []
@@ -55,15 +55,11 @@ class ImplicitStepper(Stepper):
 
     def start(self, state: Array, step: int = 0) -> None:
         self.step = step
-        self.start_at(state, self.time)
-
-    def start_at(self, state: Array, t: float) -> None:
-        """Begin at any time, for a caller that keeps the clock and uses `attempt` and `accept`."""
         self._vectors = self._vectors or [self.model.vector() for _ in range(2 + 2 * self._scheme.stages)]
         q, base = self._vectors[:2]
         np.copyto(q, state)
         self._last_weight = self._weight(self.dt)
-        self.model.sweep(q, t, base, -self._last_weight, 1.0)
+        self.model.sweep(q, self.time, base, -self._last_weight, 1.0)
         self._newton_left = 0
         self._anchor: tuple[Array, float, float] | None = None
 
@@ -75,13 +71,12 @@ class ImplicitStepper(Stepper):
 
     def advance(self, limit: int) -> None:
         with self.phases("full model"):
-            self.attempt(self.time, self.dt)
-            self.accept()
+            self._solve_step(self.time, self.dt)
+        self._vectors[:4] = self._vectors[2:4] + self._vectors[:2]
+        self._last_weight = self._weight(self.dt)
         self.step += 1
 
-    def attempt(self, t: float, dt: float) -> Array:
-        """Solve the step of length `dt` from time `t`, and return its result without moving on."""
-        self._new_weight = self._weight(dt)
+    def _solve_step(self, t: float, dt: float) -> None:
         reason, self._fault, self._size = -1, "", self.model.rows.norm(self.state())
         if self._fixed_point and not self._newton_left:
             reason = self._stages(self._fixed_point, t, dt, extrapolate=True)
@@ -92,20 +87,6 @@ class ImplicitStepper(Stepper):
             self.model.check(self.state())
             cause = f", and in a state that it tried {self._fault}" if self._fault else ""
             raise StepError(f"SNES did not converge ({reason_name(reason)}){cause}; try a smaller dt")
-        return self._vectors[2]
-
-    def accept(self) -> None:
-        """Make the last attempt's result the state."""
-        self._vectors[:4] = self._vectors[2:4] + self._vectors[:2]
-        self._last_weight = self._new_weight
-
-    def embedded_error(self, dt: float) -> float:
-        """TR-BDF2's own estimate of the last attempt's relative error, from the second difference of f."""
-        bend, norm = (
-            TR_BDF2.second_difference(self._vectors, self._new_weight / self._last_weight),
-            self.model.rows.norm,
-        )
-        return TR_BDF2.error_constant * dt / self._new_weight * norm(bend) / max(norm(self._vectors[2]), TINY)
 
     def _newton_solver(self) -> NewtonSolver:
         if self._newton is None:
@@ -113,9 +94,9 @@ class ImplicitStepper(Stepper):
         return self._newton
 
     def _linearise(self, state: Array, weight: float, t: float) -> None:
-        if self._newton_solver().preconditioned:
+        if jacobian := self._newton_solver().jacobian:
             self._anchor = (state.copy(), weight, t)
-            self._newton_solver().linearise(*self._anchor)
+            jacobian.renew(*self._anchor)
 
     def _newton_stages(self, t: float, dt: float) -> int:
         weight = self._weight(dt)

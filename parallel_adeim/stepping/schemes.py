@@ -107,8 +107,6 @@ class TrBdf2:
     """The trapezoidal rule, then the backward formula of second order."""
 
     stages, weight = 2, STAGE
-    #: A step errs by this times dt times the second divided difference of f over the unit step.
-    error_constant = 0.081
 
     def step(self, solve: Solve, vectors: Sequence[Array], t: float, dt: float, ratio: float, extrapolate: bool) -> int:
         q, old_base, x, base, middle, middle_base = vectors
@@ -121,13 +119,6 @@ class TrBdf2:
         guess = (1 - bend - slope, slope, bend) if extrapolate else (0.0, 0.0, 1.0)
         _mix(q, middle_base, middle, (-CARRY, 0.0, 1 + CARRY), guess, base, x)
         return solve(base, t + dt, x, middle)
-
-    def second_difference(self, vectors: Sequence[Array], ratio: float) -> Array:
-        """Of weight·dt·f, over the step just taken."""
-        q, old_base, x, base, middle, middle_base = vectors
-        bend: Array = (q - old_base) * (ratio / GAMMA)
-        bend += (x - base) / (1 - GAMMA) - (middle - middle_base) / (GAMMA * (1 - GAMMA))
-        return bend
 
 
 TR_BDF2 = TrBdf2()

@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.petsc import PETSc, default_options
+from ..common.petsc import PETSc
 from ..protocol.full_model import FullModel
 
 #: A scaled state within this factor of 1 counts as being of size 1.
 _SIZE_RANGE = 100.0
-#: A stage that needs more iterations, of SNES or of one linear solve, is better tried in another way.
-_MOST_ITERATIONS, _MOST_LINEAR_ITERATIONS = 40, 300
+#: A stage that needs more iterations is better tried in another way.
+_MOST_ITERATIONS = 40
 #: A fixed-point iteration that leaves more of the residual loses to Newton's method.
 _SLOWEST_CONTRACTION = 0.8
-#: Of a Newton step's linear solve. Three such steps reach the default tolerance, and tighter ones are no fewer.
-_LINEAR_TOLERANCE = 1e-3
 #: SNES wants a residual below its target, also one of 0. The square of this is still a number.
 _LEAST_TARGET = 1e-150
 
@@ -135,51 +133,3 @@ class FixedPointSolver(StageSolver):
         self.snes.setType("python")
         self.snes.setPythonContext(_FusedRichardson(self))
         self.snes.setFromOptions()
-
-
-class NewtonSolver(StageSolver):
-    """Newton–Krylov with a line search and matrix-free products.
-
-    If `preconditioned`, the preconditioner comes from a Jacobian that is differenced by colouring, and only
-    when `linearise` is called.
-    """
-
-    def __init__(self, model: FullModel, tolerance: float, preconditioned: bool) -> None:
-        super().__init__(model, tolerance)
-        self.preconditioned = preconditioned
-        ksp = self.snes.getKSP()
-        ksp.setTolerances(rtol=_LINEAR_TOLERANCE, max_it=_MOST_LINEAR_ITERATIONS)
-        if preconditioned:
-            self._matrix = self.dm.createMat()
-            self._fill = model.own_jacobian()
-            self._differences = None if self._fill else self._colouring_solver()
-            self.snes.setJacobian(lambda _, __, products, ___: products.assemble(), self._matrix, self._matrix)
-            self.owned += [self._matrix, *(self._differences.owned if self._differences else ())]
-        self.snes.setUseMF(True)
-        # Before 3.24, PETSc's line search cuts every move to a length of 1e8, whatever the size of the state.
-        with default_options(
-            {f"{model.options_prefix}snes_linesearch_maxstep": 1e300} if PETSc.Sys.getVersion() < (3, 24) else {}
-        ):
-            self.snes.setFromOptions()
-        self.owned.insert(0, ksp)
-
-    def _colouring_solver(self) -> StageSolver:
-        helper = StageSolver(self.model, self.tolerance, "jacobian_")
-        helper.snes.setJacobian(None, self._matrix, self._matrix)
-        helper.snes.setUseFD(True)
-        helper.snes.setSolution(helper.unknown)
-        helper.snes.setUp()
-        return helper
-
-    def linearise(self, x: Array, weight: float, t: float) -> None:
-        """Build the preconditioner at `x`."""
-        if self._fill:
-            self._fill(self._matrix, x, weight, t)
-        if (helper := self._differences) is None:
-            return
-        helper.stage = Stage(x, weight, t)
-        helper.unknown.array_w[:] = x
-        helper.snes.computeFunction(helper.unknown, helper.residual)
-        # Where the DM has no colouring, PETSc's default one would gather the whole pattern on every rank.
-        with default_options({f"{helper.snes.getOptionsPrefix()}mat_fd_type": "ds", "mat_coloring_type": "greedy"}):
-            helper.snes.computeJacobian(helper.unknown, self._matrix, self._matrix)

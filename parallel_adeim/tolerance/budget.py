@@ -20,7 +20,7 @@ _ANY_STEP = 1e-6
 _DECAY_TIMES, _FOR_EVER = 100, 0.1
 #: The usual guards of a step controller: aim a little low, so that few steps are redone, and trust one estimate for
 #: only so much of a change. After a failure there is no estimate, and the step is cut by the last.
-_AIM, _MOST_SHRINK, _MOST_GROWTH, _CUT = 0.85, 0.2, 3.0, 4
+_AIM, _MOST_SHRINK, MOST_GROWTH, _CUT = 0.85, 0.2, 3.0, 4
 
 
 @dataclass
@@ -47,11 +47,11 @@ class ErrorBudget:
         return max(1 / (1 + max(damping, 0.0) * self.end_time / _DECAY_TIMES), _FOR_EVER)
 
 
-def resized(step: float, error: float, allowed: float, order: int) -> float:
+def resized(step: float, error: float, allowed: float, order: int, most_growth: float = MOST_GROWTH) -> float:
     """The step at which the error per unit of time, of `order` 1, 2 or 4, would be a little below `allowed`."""
     if not error < math.inf:
         return step / _CUT
     factor = allowed / max(error, TINY)
     for _ in range(order // 2):  # unlike a power, a root has the same bits on every rank
         factor = math.sqrt(factor)
-    return step * min(max(_AIM * factor, _MOST_SHRINK), _MOST_GROWTH)
+    return step * min(max(_AIM * factor, _MOST_SHRINK), most_growth)

@@ -16,9 +16,8 @@ from ..common.errors import StepError
 from ..common.timing import Phases
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
-from ..settings.schema import SolverSettings
 from ..stepping.schemes import FOURTH_ORDER
-from .budget import DEFAULT_TOLERANCE, SOLVER_SHARE, WARNING_FACTOR, ErrorBudget
+from .budget import DEFAULT_TOLERANCE, WARNING_FACTOR, ErrorBudget
 from .controlled import ControlledModel
 from .controller import Wish
 from .costs import evaluation_cost, implicit_step_cost
@@ -82,7 +81,7 @@ class Companion:
         self._stepper, self._model, self._tolerance, self._usual_remedy = stepper, model, tolerance, remedy
         self._limit = WARNING_FACTOR * tolerance if tolerance else DEFAULT_TOLERANCE
         self.budget = ErrorBudget(_SHARE * aim, end_time)
-        self._full = ControlledModel(model, tick, self.budget, min(SOLVER_SHARE * aim, SolverSettings.tolerance))
+        self._full = ControlledModel(model, tick, self.budget)
         rows = model.rows.count
         self._step_cost = max(implicit_step_cost(rows, model.axes), FOURTH_ORDER.stages * evaluation_cost(rows))
         self._record = Record(credit=_GRACE * self._step_cost)

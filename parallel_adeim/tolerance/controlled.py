@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ..common.errors import StepError
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
 from ..protocol.model import invalid_state
-from ..stepping.implicit import ImplicitStepper
+from ..stepping.dirk import DIRK_SCHEMES, Dirk
 from .budget import ErrorBudget
 from .controller import IMPLICIT, SUDDEN, Control, Controller
 from .forcing import MOST_TICKS, Forcing, Stretch
@@ -21,15 +22,17 @@ from .scheduler import Scheduler, parts
 _SLIVER = 1e-9
 #: In a stretch of fewer steps the source sets the pace, and every step is checked.
 _FEW_STEPS = 2
-#: Shares of a step's allowance: an unexpected error above the first blames the stability limit, and the implicit
-#: scheme's own estimate calls for no check below the second.
-_ALARMING, _NOTABLE = 0.5, 0.1
+#: Shares of a step's allowance: an unexpected error above the first blames the stability limit, and the second is
+#: for solving an implicit stage.
+_ALARMING, _SOLVING = 0.5, 0.03
+#: A wish lowers the allowance of a solve by at most this factor.
+_WISH_AT_MOST = 1e-3
 
 
 class ControlledModel:
-    """Runs the cheapest scheme that keeps to the budget. Local errors come from redoing a step in halves."""
+    """Runs the cheapest scheme that keeps to the budget. An explicit step's error comes from its halves."""
 
-    def __init__(self, model: FullModel, tick: float, budget: ErrorBudget, solver_tolerance: float) -> None:
+    def __init__(self, model: FullModel, tick: float, budget: ErrorBudget) -> None:
         """A source that lasts longer than `tick` is found."""
         self.model, self._tick, self._budget = model, tick, budget
         self.control = Control()
@@ -41,30 +44,41 @@ class ControlledModel:
         #: The modelled cost at which to give up.
         self.most_work = math.inf
         self.state, self._new, self._halves, *self._work = (model.vector() for _ in range(6))
-        self._implicit = ImplicitStepper(model, tick, "newton", solver_tolerance, scheme="tr-bdf2")
+
+    @cached_property
+    def _dirk(self) -> Dirk:
+        return Dirk(self.model)
+
+    @property
+    def _has_dirk(self) -> bool:
+        return "_dirk" in vars(self)
+
+    def _set_state(self, state: Array) -> None:
+        np.copyto(self.state, state)
+        if self._has_dirk:
+            self._dirk.forget()
 
     def restart(self, state: Array, t: float) -> None:
-        np.copyto(self.state, state)
+        self._set_state(state)
         self.scheduler.restart(self.state, t, self._tick)
         if self.model.event_time < math.inf and self.model.rows.norm(state) == 0:
             forcing = self.forcing or Forcing(self.model, self._tick)
             self.control.least_size = self._added_soon(forcing.largest_rate(state, t, self._budget.end_time - t))
 
-    def resume(self, control: Control, state: Array, t: float) -> None:
+    def resume(self, control: Control, state: Array) -> None:
         """Take up a run from its state and its `control`, so that many runs can share these vectors."""
         vars(self.control).update(vars(control), steps=dict(control.steps))
-        np.copyto(self.state, state)
-        if control.scheme == IMPLICIT:
-            self._implicit.start_at(self.state, t)
+        self._set_state(state)
 
     def _added_soon(self, rate: float) -> float:
         """What a source adds in a tick, or before the model can damp it."""
         return rate * min(self._tick, self.control.stable_stage)
 
-    def cover(self, t: float, span: float) -> None:
-        """Advance `state` from `t` by exactly `span`."""
+    def cover(self, t: float, span: float, room: float | None = None) -> None:
+        """Advance `state` from `t` by exactly `span`. If spans follow the steps, `room` is the longest one."""
+        room = min(room or span, self.longest)
         if self.forcing is None:
-            self._cover_stretch(t, Stretch(span))
+            self._cover_stretch(t, Stretch(span), room)
             return
         scans, allowed = math.ceil(span / (MOST_TICKS * self._tick)), self._budget.rate(t + span)
         for scan in range(scans):
@@ -73,13 +87,13 @@ class ControlledModel:
             for stretch in stretches:
                 if len(stretches) > 1 and stretch.length < _FEW_STEPS * self.control.step_size:
                     self.control.check_gap = 1
-                self._cover_stretch(start, stretch)
+                self._cover_stretch(start, stretch, room if len(stretches) == 1 else min(room, stretch.length))
                 start += stretch.length
 
-    def _cover_stretch(self, t: float, stretch: Stretch) -> None:
+    def _cover_stretch(self, t: float, stretch: Stretch, room: float) -> None:
         control, end, shortest, self._stretch = self.control, t + stretch.length, self.controller.shortest, stretch
         while end - t > min(_SLIVER * stretch.length, shortest):
-            self.scheduler.choose(self.state, t, self._implicit_trial)
+            self.scheduler.choose(self.state, t, min(room, self._tick) if stretch.rough else room, self._implicit_trial)
             longest = max(min(control.step_size, self.longest), shortest)
             if stretch.rough:
                 longest, control.check_gap = min(longest, self._tick), 1
@@ -97,9 +111,13 @@ class ControlledModel:
             if control.work > self.most_work:
                 raise StepError("it takes too many steps")
 
+    @property
+    def _least_size(self) -> float:
+        return max(self.control.least_size, self._added_soon(self._stretch.largest_rate))
+
     def _error(self, halves: Array, t: float, h: float, order: int) -> float:
         """The relative error of the whole step from `t`, which is in `_new`."""
-        least = max(self.control.least_size, self._added_soon(self._stretch.largest_rate))
+        least = self._least_size
         error, size = local_error(self.model, self._new, halves, t + h, order, self._budget, self._work, least)
         if self.forcing is not None and self._stretch.rough:
             error += self.forcing.hidden_error(self.state, t, h)
@@ -108,7 +126,6 @@ class ControlledModel:
         return error / max(size, least, TINY)
 
     def _judge(self, t: float, h: float, error: float) -> bool:
-        self.control.work += 2 * self.scheduler.step_cost(h)  # its halves
         if not error < math.inf:
             self.scheduler.note_failure()
         return self.controller.judge(t, h, error, self._stretch.rough)
@@ -128,65 +145,46 @@ class ControlledModel:
             if alarming and self.scheduler.back_off(h):
                 control.check_gap = 1
                 return False
+            control.work += 2 * self.scheduler.step_cost(h)  # its halves
             if not self._judge(t, h, error):
                 return False
             control.bend = bend
         self.state, self._new = self._new, self.state
         return True
 
-    def _implicit_step(self, t: float, h: float) -> bool:
-        """Returns whether the step stands."""
-        control, implicit = self.control, self._implicit
+    def _implicit_error(self, t: float, h: float) -> float:
+        """Take an implicit step into `_halves`, and return its relative error."""
+        scheme, rate = DIRK_SCHEMES[self.control.implicit_order], self._budget.allowed(t, h)
+        precision = _SOLVING * h * min(rate, max(self.controller.wish.rate, _WISH_AT_MOST * rate))
         try:
-            np.copyto(self._new, implicit.attempt(t, h))
-        except StepError:
-            stands = self._judge(t, h, math.inf)
-        else:
-            # The scheme's own estimate overstates stiff errors, so it only calls for a check, when it rises.
-            estimate, stands = implicit.embedded_error(h), True
-            notable = _NOTABLE * h * min(self._budget.rate(t), self.controller.wish.rate)
-            if control.check_is_due or estimate > max(SUDDEN * control.bend * h * h * h, notable):
-                stands = self._judge(t, h, self._implicit_halves(t, h))
-                control.bend = estimate / (h * h * h) if stands else control.bend
-            else:
-                implicit.accept()
-        if stands:
-            np.copyto(self.state, implicit.state())
-        else:
-            implicit.start_at(self.state, t)
-        return stands
-
-    def _implicit_halves(self, t: float, h: float) -> float:
-        """Take an implicit step in halves, and end on them. Returns the error of the whole step in `_new`."""
-        implicit = self._implicit
-        try:
-            for start, length in ((t, NEAR_HALF * h), (t + NEAR_HALF * h, (1 - NEAR_HALF) * h)):
-                implicit.attempt(start, length)
-                implicit.accept()
+            new, error = self._dirk.step(scheme, self.state, t, h, precision, self._least_size)
         except StepError:
             return math.inf
-        return self._error(implicit.state(), t, h, 2)
+        np.copyto(self._halves, new)
+        np.add(new, error, out=self._new)
+        return self._error(self._halves, t, h, scheme.order)
+
+    def _implicit_step(self, t: float, h: float) -> bool:
+        """Returns whether the step stands."""
+        if stands := self._judge(t, h, self._implicit_error(t, h)):
+            self.state, self._halves = self._halves, self.state
+        return stands
 
     def _implicit_trial(self, t: float, h: float) -> float:
-        """The accurate implicit step, from one that is thrown away; 0 if that fails."""
-        self._implicit.start_at(self.state, t)
-        try:
-            np.copyto(self._new, self._implicit.attempt(t, h))
-        except StepError:
-            return 0.0
-        rate = self._implicit_halves(t, h) / h
-        self._implicit.start_at(self.state, t)
+        """The accurate implicit step, from one that is thrown away."""
+        rate = self._implicit_error(t, h) / h
         return self.controller.next_step(IMPLICIT, h, rate, self._budget.rate(t + 2 * h))[0]
 
     def checkpoint(self) -> Checkpoint:
         saved = Checkpoint({"state": self.state}, {"control": asdict(self.control)})
-        return saved | self._implicit.checkpoint().inside("solver") if self.control.scheme == IMPLICIT else saved
+        return saved | self._dirk.checkpoint().inside("solver") if self._has_dirk else saved
 
     def restore(self, saved: Checkpoint) -> None:
         vars(self.control).update(saved.small["control"])  # in place, since three objects share it
-        np.copyto(self.state, saved.tall["state"])
-        if self.control.scheme == IMPLICIT:
-            self._implicit.restore(saved.part("solver"))
+        self._set_state(saved.tall["state"])
+        if "solver" in saved.small:
+            self._dirk.restore(saved.part("solver"))
 
     def close(self) -> None:
-        self._implicit.close()
+        if self._has_dirk:
+            self._dirk.close()

@@ -4,15 +4,18 @@ import math
 from dataclasses import dataclass, field
 
 from ..common.errors import StepError
-from .budget import ErrorBudget, resized
+from .budget import MOST_GROWTH, ErrorBudget, resized
 
 SECOND, FOURTH, IMPLICIT = "second_order", "fourth_order", "implicit"
 #: With this many stages the second-order scheme has 97.5% of all that it can gain.
 MOST_STAGES = 40
 #: How the error for a unit of time grows with the step. The second-order scheme's stages stay as long as they are.
-_POWER = {SECOND: 1, FOURTH: 4, IMPLICIT: 2}
+_POWER = {SECOND: 1, FOURTH: 4}
 #: The most steps between two checks, each of which costs two more; and the gap's growth after each good check.
-_CHECK_EVERY, GAP_GROWTH = {SECOND: 128, FOURTH: 48, IMPLICIT: 16}, 4
+#: Implicit steps estimate their own errors.
+_CHECK_EVERY, GAP_GROWTH = {SECOND: 128, FOURTH: 48, IMPLICIT: 1}, 4
+#: An implicit step has no limit of stability, and may grow by this factor.
+_IMPLICIT_GROWTH = 10.0
 #: A step stands with this many times its allowance, since redoing it costs more than the next steps need to make up.
 LENIENCY = 2
 #: A wish is no promise, so it gets more of that; and a step this near to the wish's shortest is not redone at all.
@@ -33,8 +36,9 @@ _JUMP_ERROR = 1e-6
 class Control:
     """The state of the controller and of the scheduler. Its fields are keys of checkpoints."""
 
-    steps: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_POWER, 0))
+    steps: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_CHECK_EVERY, 0))
     scheme: str = FOURTH
+    implicit_order: int = 4
     #: The largest stable stage of the second-order scheme, and step of the fourth-order one.
     stable_stage: float = math.inf
     stable_step: float = math.inf
@@ -50,9 +54,10 @@ class Control:
     stability_due: float = 0.0
     second_due: float = 0.0
     implicit_due: float = 0.0
+    low_order_due: float = 0.0
     unchecked_steps: int = 0
     check_gap: int = 1
-    #: At the last check, about ‖d²q/dt²‖; for the implicit scheme, about ‖d³q/dt³‖ / ‖q‖.
+    #: At the last check, about ‖d²q/dt²‖.
     bend: float = math.inf
     #: The latest step, and how many in a row accuracy has held to a crawl.
     last_step: float = 0.0
@@ -72,7 +77,7 @@ class Control:
 
     def pace(self, tick: float) -> tuple[float, int]:
         """The length and the order of the present steps."""
-        return self.last_step or tick, 4 if self.scheme == FOURTH else 2
+        return self.last_step or tick, {SECOND: 2, FOURTH: 4, IMPLICIT: self.implicit_order}[self.scheme]
 
     def switch(self, scheme: str, accurate: float = math.inf) -> None:
         self.scheme, self.accurate, self.check_gap = scheme, accurate, 1
@@ -98,11 +103,12 @@ class Controller:
 
     def next_step(self, scheme: str, h: float, rate: float, allowed: float) -> tuple[float, bool]:
         """The step to follow one of length `h` with this error `rate`, and whether that one was good enough."""
-        power, wish = _POWER[scheme], self.wish
-        step, stands = resized(h, rate, allowed, power), rate <= LENIENCY * allowed
+        power, wish = _POWER.get(scheme, self._control.implicit_order), self.wish
+        growth = _IMPLICIT_GROWTH if scheme == IMPLICIT else MOST_GROWTH
+        step, stands = resized(h, rate, allowed, power, growth), rate <= LENIENCY * allowed
         if wish.rate < allowed:
             shortest = wish.shortest_implicit if scheme == IMPLICIT else wish.shortest_explicit
-            step = min(step, max(resized(h, rate, wish.rate, power), shortest))
+            step = min(step, max(resized(h, rate, wish.rate, power, growth), shortest))
             stands &= rate <= _WISH_LENIENCY * wish.rate or h <= _NEAR_SHORTEST * shortest
         return step, stands
 

@@ -20,6 +20,12 @@ _AFTER_FAILURE = 100
 _MARGIN = 2
 #: The implicit scheme takes over at this multiple of its break-even step, if so many of them are left in the run.
 _IMPLICIT_GAIN, _STEPS_LEFT = 1.2, 5
+#: A trial that reaches this share of the break-even step is repeated sooner.
+_NEAR_MISS, _IMPLICIT_SOON = 0.3, (1.5, 3)
+#: A fourth-order implicit step costs so many of second order, and may be about so many times as long.
+_DEARER, _LONGER = 2.2, 4.5
+#: Once the second order has been left, it is not taken up again before this much work.
+_LOW_ORDER_AGAIN = (1.3, 5)
 #: Where a fourth-order step holds more stable stages, the spectrum is nearly imaginary and many stages do not pay.
 _STAGES_IN_FOURTH = 8
 #: Limits that prove too high shrink by the first, down to the second. A step below the third share is not at fault.
@@ -44,9 +50,13 @@ class Scheduler:
             return FOURTH_ORDER
         return SecondOrderSsp(parts(h, self._control.stable_stage) + 1)
 
+    @property
+    def _implicit_cost(self) -> float:
+        return self._implicit_step * (_DEARER if self._control.implicit_order == 4 else 1)
+
     def step_cost(self, h: float) -> float:
         if self._control.scheme == IMPLICIT:
-            return self._implicit_step
+            return self._implicit_cost
         return self._evaluation * self.explicit_scheme(h).stages
 
     @property
@@ -58,7 +68,7 @@ class Scheduler:
     def _break_even(self) -> float:
         """The implicit step that costs as much for its time as the best stable explicit steps."""
         stage = max(self._control.stable_stage, self._control.stable_step / FOURTH_ORDER.stages)
-        return stage * self._implicit_step / self._evaluation
+        return stage * self._implicit_cost / self._evaluation
 
     def _due(self, again: tuple[float, int], unit: float) -> float:
         return again[0] * self._control.work + again[1] * unit
@@ -84,11 +94,16 @@ class Scheduler:
         control.stable_stage, control.stable_step = stage, step
         control.stability_due = self._due(_STABILITY_AGAIN, self._evaluation)
 
-    def choose(self, state: Array, t: float, implicit_trial: Callable[[float, float], float]) -> None:
-        """Set the scheme of the next step. The trial returns the accurate implicit step, from one at (t, h)."""
+    def choose(self, state: Array, t: float, room: float, implicit_trial: Callable[[float, float], float]) -> None:
+        """Set the scheme of the next step, which output or sources hold to `room`.
+
+        The trial returns the accurate implicit step, from one at (t, h).
+        """
         control = self._control
         if control.scheme == IMPLICIT:
+            self._choose_order(room)
             if control.accurate < self._break_even() / _MARGIN:
+                control.implicit_order = 4
                 control.switch(FOURTH)
             return
         if control.work >= control.stability_due:
@@ -101,6 +116,17 @@ class Scheduler:
         elif control.scheme == FOURTH and control.work >= control.second_due and self._has_room():
             control.switch(SECOND, control.stable_step)
 
+    def _choose_order(self, room: float) -> None:
+        """The fourth order is the cheaper wherever accuracy limits the step."""
+        control = self._control
+        if control.implicit_order == 2 and control.accurate < room:
+            control.implicit_order, control.accurate = 4, _LONGER * control.accurate
+            control.low_order_due = self._due(_LOW_ORDER_AGAIN, self._implicit_step)
+        elif (
+            control.implicit_order == 4 and control.accurate > _LONGER * room and control.work >= control.low_order_due
+        ):
+            control.implicit_order, control.accurate = 2, control.accurate / _LONGER
+
     def _consider_implicit(self, t: float, trial: Callable[[float, float], float]) -> None:
         control, h = self._control, self._break_even()
         control.implicit_due = self._due(_IMPLICIT_AGAIN, self._implicit_step)
@@ -108,6 +134,8 @@ class Scheduler:
             return  # explicit steps are held back by accuracy, or the run is nearly over
         if (step := trial(t, h)) > _IMPLICIT_GAIN * h:
             control.switch(IMPLICIT, step)
+        elif step > _NEAR_MISS * h:
+            control.implicit_due = self._due(_IMPLICIT_SOON, self._implicit_step)
 
     def _has_room(self) -> bool:
         """Whether stability alone holds the fourth-order scheme back, and the second-order one would go further."""

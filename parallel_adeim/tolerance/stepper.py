@@ -13,7 +13,7 @@ from ..protocol.checkpoint import Checkpoint, numbered
 from ..protocol.full_model import FullModel
 from ..protocol.stepper import Stepper
 from ..settings.schema import Settings
-from .budget import SOLVER_SHARE, WARNING_FACTOR, ErrorBudget
+from .budget import WARNING_FACTOR, ErrorBudget
 from .controlled import ControlledModel
 from .costs import factor_cost
 from .forcing import MOST_TICKS
@@ -72,7 +72,7 @@ class ToleranceStepper(Stepper):
         super().__init__(model, settings.run.dt, phases)
         self._output, self._tolerance = settings.output, settings.run.tolerance or 0.0
         self._budget = ErrorBudget(self._tolerance, settings.run.end_time)
-        self._full = ControlledModel(model, self.dt, self._budget, SOLVER_SHARE * self._tolerance)
+        self._full = ControlledModel(model, self.dt, self._budget)
         self._snapshots, self._times = np.zeros((SNAPSHOTS, model.rows.size)), np.zeros(SNAPSHOTS)
         self._first_trial = factor_cost(model.rows.count, SNAPSHOTS) / _TRIAL_SHARE
         self._ledger = Ledger(trial_due=self._first_trial)
@@ -103,7 +103,7 @@ class ToleranceStepper(Stepper):
         least = max(self._output.probe_every, min(_TICKS_A_SPAN, self._output.save_every // _SPANS_A_FRAME), 1)
         span = min(int(math.ceil(least / ticks) * ticks + _SLACK), limit - self.step)
         with self.phases("full model"):
-            full.cover(self.time, span * self.dt)
+            full.cover(self.time, span * self.dt, self._output.save_every * self.dt)
         self.step += span
         self.fallback_steps += span if ledger.bases else 0
         if self.time >= (1 + SPACING) * self._times.max() and full.control.work > _SNAPSHOTS_FROM * self._first_trial:

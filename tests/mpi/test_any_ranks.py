@@ -11,7 +11,7 @@ from parallel_adeim.grid import initial
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.problems.mixing_layer import MixingLayer
-from parallel_adeim.stepping.snes import NewtonSolver
+from parallel_adeim.stepping.newton import NewtonSolver
 
 pytestmark = pytest.mark.mpi
 CELLS = (14, 9)
@@ -73,9 +73,9 @@ def test_the_coloured_jacobian_of_an_uneven_periodic_grid(comm, problem, cells):
     model, weight = GridModel(problem, cells, comm), 10 * problem.time_step(cells)
     state, direction = model.initial_state() + 0.1 + 0.02 * model.rows.noise(1), model.rows.noise(2)
     solver = NewtonSolver(model, 1e-10, preconditioned=True)
-    solver.linearise(state, weight, 0.0)
+    solver.jacobian.renew(state, weight, 0.0)
     solver.unknown.array[:] = direction
-    solver._matrix.mult(solver.unknown, solver.residual)
+    solver.jacobian.matrix.mult(solver.unknown, solver.residual)
     slope = (model.rhs(state + 1e-7 * direction, 0) - model.rhs(state - 1e-7 * direction, 0)) / 2e-7
     assert distance(whole(model, direction - solver.residual.array), whole(model, weight * slope)) < 1e-5
     solver.close()

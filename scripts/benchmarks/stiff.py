@@ -1,0 +1,97 @@
+"""Error against time on a stiff problem: `--tolerance` beside CVODE and PETSc's TS, all with our kernel for f."""
+
+from collections.abc import Callable
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from parallel_adeim.cases.resolve import set_clock
+from parallel_adeim.common.petsc import PETSc, default_options
+from parallel_adeim.common.timing import Phases
+from parallel_adeim.driver.prepare import choose_problem, make_stepper
+from parallel_adeim.grid.model import GridModel
+
+from .harness import WORLD, advance
+
+_FRAMES = 20
+#: The fastest of TS's families on this problem, each at its best order.
+_TS = {
+    "TS Rosenbrock": {"ts_type": "rosw", "ts_rosw_type": "ra34pw2"},
+    "TS BDF": {"ts_type": "bdf", "ts_bdf_order": 4},
+    "TS ARKIMEX": {"ts_type": "arkimex", "ts_arkimex_type": 4},
+}
+
+
+def _ours(model: GridModel, given: dict[str, Any], tolerance: float) -> list[Any]:
+    problem, settings = choose_problem(given | {"run.tolerance": tolerance}, model.problem, WORLD)
+    set_clock(settings, problem, model.stable_step)
+    stepper, frames = make_stepper(model, settings, Phases()), []
+    stepper.start(model.initial_state())
+    for _ in range(_FRAMES):
+        advance(stepper, settings.run.steps // _FRAMES)
+        frames.append(stepper.state().copy())
+    stepper.close()
+    return frames
+
+
+def _cvode(model: GridModel, tolerance: float) -> Any:
+    from sksundae.cvode import CVODE
+
+    def rate(t: float, q: Any, out: Any) -> None:
+        model.sweep(q, t, out, 1.0)
+
+    band = model.rows.variables  # diffusion couples a variable only with itself
+    solver = CVODE(rate, rtol=tolerance, atol=tolerance, linsolver="band", lband=band, uband=band)
+    return solver.solve(np.linspace(0, model.problem.end_time, _FRAMES + 1), model.initial_state()).y[1:]
+
+
+def _ts(model: GridModel, options: dict[str, Any], tolerance: float) -> list[Any]:
+    def residual(_: Any, t: float, q: Any, slope: Any, out: Any) -> None:
+        model.sweep(q.array_r, t, out.array_w, -1.0, 0.0, slope.array_r)
+
+    dm, ts, frames = model.new_dm(), PETSc.TS().create(), []
+    state = dm.createGlobalVec()
+    state.array[:] = model.initial_state()
+    ts.setDM(dm), ts.setIFunction(residual, state.duplicate()), ts.setTolerances(tolerance, tolerance)
+    ts.setTimeStep(1e-5), ts.setMaxSNESFailures(-1), ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
+    solver = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "natural", "mat_fd_type": "ds"}
+    solver |= {"snes_linesearch_type": "basic", "snes_rtol": 1e-2, "snes_stol": tolerance / 10}
+    solver |= {} if options["ts_type"] == "rosw" else {"snes_lag_jacobian": 3}
+    with default_options(options | solver):
+        ts.setFromOptions()
+        for frame in range(1, _FRAMES + 1):
+            ts.setMaxTime(model.problem.end_time * frame / _FRAMES)
+            ts.solve(state)
+            frames.append(state.array.copy())
+    ts.destroy()
+    return frames
+
+
+def work_and_precision(name: str, cells: int, rounds: int) -> dict[str, list[dict[str, float]]]:
+    """For each solver and some tolerances: the median seconds from set-up to the end, and the worst frame's error."""
+    given = {"problem.name": name, "run.grid": (cells,), "output.estimate_error": False}
+    model = GridModel(choose_problem(given, None, WORLD)[0], (cells,), WORLD)
+    solvers: dict[str, tuple[Callable[[float], Any], Any]] = {
+        "ours": (partial(_ours, model, given), (1e-2, 1e-3, 1e-4, 1e-5)),
+        **{title: (partial(_ts, model, options), (1e-3, 1e-4, 1e-5, 1e-6)) for title, options in _TS.items()},
+    }
+    try:
+        exact = _cvode(model, 1e-10)
+        solvers["CVODE"] = partial(_cvode, model), (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+    except ImportError:
+        exact = _ts(model, _TS["TS Rosenbrock"], 1e-9)
+    found: dict[str, list[dict[str, Any]]] = {
+        title: [{"tolerance": tolerance, "seconds": []} for tolerance in tolerances]
+        for title, (_, tolerances) in solvers.items()
+    }
+    for _ in range(rounds):
+        for title, points in found.items():
+            for point in points:
+                began, model.evaluations = perf_counter(), 0
+                frames = solvers[title][0](point["tolerance"])
+                point["seconds"].append(perf_counter() - began)
+                errors = np.linalg.norm(np.subtract(frames, exact), axis=1) / np.linalg.norm(exact, axis=1)
+                point |= {"error": errors.max(), "evaluations": model.evaluations}
+    return {title: [p | {"seconds": np.median(p["seconds"])} for p in points] for title, points in found.items()}

@@ -1,0 +1,72 @@
+"""Standard problems on which other solvers are measured too."""
+
+import math
+
+import numpy as np
+
+from parallel_adeim import Problem
+
+
+class Brusselator(Problem):
+    """Three species diffuse between fixed ends, and the third relaxes in the time `lag`: SUNDIALS' stiff example."""
+
+    feed: float = 0.6
+    supply: float = 2.0
+    diffusivity: float = 0.025
+    lag: float = 1e-5
+
+    variables, domain, grid, dt, end_time = ("u", "v", "w"), ((0.0, 1.0),), (200,), 0.01, 10.0
+
+    def initial(self, x):
+        return [rest + np.sin(np.pi * x[0]) / 10 for rest in (self.feed, self.supply / self.feed, self.supply)]
+
+    def boundary(self, q, axis, side, x, t):
+        return 2 * self.feed - q[0], 2 * self.supply / self.feed - q[1], 2 * self.supply - q[2]
+
+    def rhs(self, q, x, h, t):
+        def spread(n):
+            return self.diffusivity / h[0] ** 2 * (q[n, -1] - 2 * q[n, 0] + q[n, 1])
+
+        made, used = q[0, 0] ** 2 * q[1, 0], q[0, 0] * q[2, 0]
+        return (
+            spread(0) + self.feed - q[0, 0] + made - used,
+            spread(1) + used - made,
+            spread(2) + (self.supply - q[2, 0]) / self.lag - used,
+        )
+
+
+def _limited(q, n, cell):
+    behind, ahead = q[n, cell] - q[n, cell - 1], q[n, cell + 1] - q[n, cell]
+    return max(min(behind, ahead), min(max(behind, ahead), 0.0))
+
+
+def _at_face(q, cell):
+    """The conserved values, their fluxes and the fastest wave, on this cell's side of the face."""
+    reach = 0.5 - cell
+    rho, u = q[0, cell] + reach * _limited(q, 0, cell), q[3, cell] + reach * _limited(q, 3, cell)
+    p = q[4, cell] + reach * _limited(q, 4, cell)
+    energy = 2.5 * p + rho * u * u / 2
+    return (rho, rho * u, energy), (rho * u, rho * u * u + p, (energy + p) * u), abs(u) + math.sqrt(1.4 * p / rho)
+
+
+class ShockTube(Problem):
+    """Toro's third test, a pressure ratio of 100,000, with minmod slopes and the Rusanov flux."""
+
+    variables, derived_names = ("density", "momentum", "energy"), ("velocity", "pressure")
+    domain, positive, stencil_width = ((0.0, 1.0),), ("density", "pressure"), 2
+    grid, dt, end_time = (800,), 6e-6, 0.012
+
+    def initial(self, x):
+        return 1.0, 0.0, np.where(x[0] < 0.5, 2500.0, 0.025)
+
+    def derived(self, q):
+        return q[1] / q[0], 0.4 * q[2] - 0.2 * q[1] * q[1] / q[0]
+
+    def flux(self, q, axis, x, h, t):
+        (a, f, left), (b, g, right) = _at_face(q, 0), _at_face(q, 1)
+        speed = max(left, right)
+
+        def mixed(n):
+            return (f[n] + g[n] + speed * (a[n] - b[n])) / 2
+
+        return mixed(0), mixed(1), mixed(2)
