@@ -13,12 +13,10 @@ from ..common.errors import StepError
 from ..protocol.checkpoint import Checkpoint, numbered
 from ..tolerance.budget import ErrorBudget
 from ..tolerance.controlled import ControlledModel
-from ..tolerance.controller import IMPLICIT, Control
+from ..tolerance.controller import Control
 from .members import Members
 from .start import initial_state
 
-#: What taking up an implicit run costs, in its steps.
-_NEW_PRECONDITIONER = 0.5
 #: The times at which a pilot's norm is taken.
 _LOOKS = 20
 
@@ -83,7 +81,8 @@ class FullRuns:
         if controls := [run.control for run in self.runs if run.control]:
             other = min(controls, key=lambda control: control.accurate)
             taken = {
-                name: getattr(other, name) for name in ("scheme", "implicit_order", "accurate", "check_gap", "bend")
+                name: getattr(other, name)
+                for name in ("scheme", "implicit_order", "implicit_cost", "accurate", "check_gap", "bend")
             }
             self._solver.resume(replace(self._solver.control, **taken), state)
 
@@ -95,8 +94,6 @@ class FullRuns:
         if run.control is None:
             solver.restart(self._before[index], stops[0])
             self._take_after_others(self._before[index])
-        elif run.control.scheme == IMPLICIT:
-            self.work += _NEW_PRECONDITIONER * solver.scheduler.step_cost(0.0)
         run.probed, work = [], solver.control.work
         for t, end in itertools.pairwise(stops):
             solver.cover(t, end - t)

@@ -13,8 +13,9 @@ from ..common.collective import agreed, on_each
 from ..common.errors import InputError
 from ..common.timing import Phases
 from ..compiled.row_function import RowFunction
-from ..problems.base import Problem, event_time
+from ..problems.base import Problem, defines, event_time
 from ..problems.check import check_methods
+from ..problems.translate import slow_calls
 from ..protocol.full_model import FullModel
 from ..protocol.sample_mesh import SampledRhs, SampleMesh
 from ..settings.schema import SolverSettings
@@ -27,6 +28,9 @@ from .initial import initial_variables
 from .kernels import Kernels
 from .sample_mesh import GridMesh
 from .tiling import plan_tiles
+
+#: A call of a transcendental function costs as much as so many rows of a plain right-hand side.
+_SLOW_CALL = 4
 
 
 class GridModel(FullModel):
@@ -43,6 +47,9 @@ class GridModel(FullModel):
         super().__init__(self.grid.rows, problem.scheme)
         self.variable_names, self.time_scale = problem.variables, problem.end_time
         self.axes = geometry.axes
+        for name, uses in (("rhs", 1), ("flux", self.axes)):
+            calls = uses * slow_calls(getattr(type(problem), name)) if defines(problem, name) else 0
+            self.dearness += _SLOW_CALL * calls / len(problem.variables)
         self.event_time = comm.bcast(event_time(problem)) if self.kernels.reads_time else math.inf
         try:
             self._initial = initial_variables(problem, self.grid, geometry)

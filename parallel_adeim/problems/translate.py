@@ -3,6 +3,7 @@
 import dis
 import inspect
 import numbers
+import re
 from collections.abc import Iterator
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
@@ -13,6 +14,8 @@ from ..compiled.cache import digest, inline
 from .base import Problem, defines
 
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
+#: A call of one of these keeps a loop from using SIMD.
+_SLOW = re.compile(r"exp(m1)?|log(1p|10)?|pow(er)?|erfc?|a?(rc)?(sin|cos|tan)[h2]?")
 
 
 def code_objects(code: CodeType) -> Iterator[CodeType]:
@@ -30,6 +33,17 @@ def _reads_time(method: FunctionType) -> bool:
     time = code.co_varnames[code.co_argcount - 1]
     local = [i.argval for i in dis.get_instructions(code) if i.opcode in dis.haslocal or i.opcode in dis.hasfree]
     return any(time in (names if isinstance(names, tuple) else (names,)) for names in local)
+
+
+def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -> int:
+    """About how often a method and its helpers call a transcendental function."""
+    count = 0
+    for code in code_objects(function.__code__):
+        for name in (i.argval for i in dis.get_instructions(code) if i.opcode in dis.hasname):
+            helper = getattr(found := function.__globals__.get(name), "py_func", found)
+            is_new = isinstance(helper, FunctionType) and helper not in (function, *callers)
+            count += slow_calls(helper, (function, *callers)) if is_new else bool(_SLOW.fullmatch(name))
+    return count
 
 
 class Translation:

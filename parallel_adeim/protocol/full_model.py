@@ -16,6 +16,8 @@ class FullModel(Model):
     event_time = 0.0
     #: The axes of space. Linear solves are far cheaper with one.
     axes: int
+    #: How many times dearer f is than plain arithmetic on as many rows.
+    dearness = 1.0
     #: About the length of a run.
     time_scale: float
     #: The prefix of the PETSc options that reach our solvers.

@@ -13,7 +13,8 @@ from ..common.arrays import TINY, Array
 from ..common.petsc import PETSc
 from ..protocol.full_model import FullModel
 from ..settings.schema import SolverSettings
-from .newton import LINEAR_TOLERANCE, MOST_LINEAR_ITERATIONS, StageJacobian
+from .linear import LinearSolver
+from .newton import StageJacobian
 from .snes import StageSolver
 
 #: A stage that needs more iterations, or whose updates shrink more slowly, is better tried with a shorter step.
@@ -27,6 +28,8 @@ _NEGLIGIBLE = 0.03
 _OF_VARIABLE, _TRACE = 1e-3, 1e-11
 #: No state is found more precisely.
 _FINEST = 1e-13
+#: The least size of a state, of which these shares are still numbers.
+_ABOVE_ZERO = 1e-150
 
 
 class _Iteration:
@@ -39,42 +42,36 @@ class _Iteration:
         solver, x, reasons = self._solver, unknown.array_w, PETSc.SNES.ConvergedReason
         reason, last = reasons.DIVERGED_MAX_IT, math.inf
         for iteration in range(_MOST_ITERATIONS):
-            excess, length = solver.improve(x)
+            length, excess, unsolved = solver.improve(x)
             snes.monitor(iteration, length)
             rate = max(_DOUBT * solver.contraction, _BEST_CONTRACTION) if solver.contraction else 1.0
             if iteration:
                 rate = excess / last
                 solver.contraction = max(solver.contraction, rate if excess > _NEGLIGIBLE else TINY)
-            if excess <= _NEGLIGIBLE or excess * rate <= 1 - rate:
+            if unsolved <= 1 and (excess <= _NEGLIGIBLE or excess * rate <= 1 - rate):
                 reason = reasons.CONVERGED_SNORM_RELATIVE
                 break
             if not excess < _SLOWEST_CONTRACTION * last:
                 reason = reasons.DIVERGED_DTOL
                 break
-            last = excess
+            last = excess + unsolved
         snes.setIterationNumber(iteration + 1)
         snes.setConvergedReason(reason)
 
 
 class ChordSolver(StageSolver):
-    """Along one axis, each rank factors its part of the matrix exactly. All methods are collective."""
+    """All methods are collective."""
 
     def __init__(self, model: FullModel) -> None:
         super().__init__(model, SolverSettings.tolerance)
         self._jacobian = StageJacobian(model)
-        self._update, self._ksp, matrix = self.dm.createGlobalVec(), self.snes.getKSP(), self._jacobian.matrix
-        self.owned = [self._ksp, *self.owned, self._update, *self._jacobian.owned]
+        self._update, ksp, matrix = self.dm.createGlobalVec(), self.snes.getKSP(), self._jacobian.matrix
+        self.owned = [ksp, *self.owned, self._update, *self._jacobian.owned]
         self.snes.setJacobian(lambda *_: None, matrix, matrix)
         self.snes.setType("python")
         self.snes.setPythonContext(_Iteration(self))
-        self._ksp.setOperators(matrix)
-        self._ksp.setTolerances(rtol=LINEAR_TOLERANCE, max_it=MOST_LINEAR_ITERATIONS)
-        if model.axes == 1 and model.comm.size == 1:
-            self._ksp.setType("preonly")
-            self._ksp.getPC().setType("lu")
-            self._ksp.getPC().setFactorOrdering("natural")
+        self.linear = LinearSolver(model, ksp, matrix)
         self.snes.setFromOptions()
-        self._ksp.setFromOptions()
         #: The relative error that a stage may keep, and a norm that the state counts as having at the least.
         self.precision, self.least_size = _FINEST, 0.0
         #: The largest ratio of two successive updates since this was set to 0.
@@ -82,24 +79,24 @@ class ChordSolver(StageSolver):
 
     def linearise(self, x: Array, weight: float, t: float) -> None:
         self._jacobian.renew(x, weight, t)
+        self.linear.note_new_matrix()
         self._weight = weight
 
     def divide(self) -> Array:
         """The matrix's inverse times `residual`; NaN if that fails. It is valid until the next call."""
-        self._ksp.solve(self.residual, self._update)
-        update: Array = self._update.array_w
-        if self._ksp.getConvergedReason() < 0:
-            update[:] = np.nan
-        return update
+        return self.linear.solve(self.residual, self._update)
 
-    def improve(self, x: Array) -> tuple[float, float]:
-        """One iteration, in place. Returns the update's size over what the solution may err, and its norm."""
+    def improve(self, x: Array) -> tuple[float, float, float]:
+        """One iteration, in place. Returns the update's norm; and over what the solution may err, its size and
+        that of the linear solve's residual.
+        """
         stage, residual = self.stage, self.residual.array_w
         share = 2 / (1 + stage.weight / self._weight)  # for another weight, between what stiff and slow modes need
         if not math.isfinite(self.model.sweep(x, stage.t, residual, share * stage.weight, -share, stage.base, share)):
             residual[:1] = np.nan
         x += (update := self.divide())
         moved, sizes = np.sqrt(self.model.rows.squares(update, x)).tolist()
-        length, size = math.hypot(*moved), max(math.hypot(*sizes), self.least_size, TINY)
+        length, size = math.hypot(*moved), max(math.hypot(*sizes), self.least_size, _ABOVE_ZERO)
         by_variable = (part / (_OF_VARIABLE * own + _TRACE * size) for part, own in zip(moved, sizes, strict=True))
-        return max(length / size / max(self.precision, _FINEST), *by_variable), length
+        allowed = size * max(self.precision, _FINEST)
+        return length, max(length / allowed, *by_variable), self.linear.left_over / allowed

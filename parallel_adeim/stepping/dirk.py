@@ -81,6 +81,11 @@ class Dirk:
         #: The state, weight and time of the matrix, if that may serve again.
         self._anchor: tuple[Array, float, float] | None = None
 
+    @property
+    def algebra(self) -> float:
+        """The modelled cost of the last step's matrices and linear solves, in about nanoseconds a row."""
+        return self._solver.linear.work
+
     def forget(self) -> None:
         """The next step is that of another run."""
         self._anchor = None
@@ -108,7 +113,7 @@ class Dirk:
         """
         model, solver, rows, weight = self._model, self._solver, self._rows, scheme.weight * h
         solver.precision, solver.least_size, size = precision, least_size, model.rows.norm(state)
-        rows[1] = state
+        rows[1], solver.linear.work = state, 0.0
         model.sweep(state, t, rows[0], h)
         may_serve = self._anchor is not None and 1 / _OTHER_STEPS < weight / self._anchor[1] < _OTHER_STEPS
         solved = may_serve and self._stages(scheme, t, h, size)
@@ -125,11 +130,13 @@ class Dirk:
         return new, solver.divide()
 
     def checkpoint(self) -> Checkpoint:
+        saved = Checkpoint(small={"preconditioner": self._solver.linear.choice})
         if self._anchor is None:
-            return Checkpoint()
-        return Checkpoint({"anchor": self._anchor[0]}, {"anchor_at": np.array(self._anchor[1:])})
+            return saved
+        return saved.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
 
     def restore(self, saved: Checkpoint) -> None:
+        self._solver.linear.choice = saved.small.get("preconditioner", self._solver.linear.choice)
         self.forget()
         if "anchor" in saved.tall:
             self._linearise(saved.tall["anchor"], *map(float, saved.small["anchor_at"]))

@@ -87,13 +87,13 @@ class ControlledModel:
             for stretch in stretches:
                 if len(stretches) > 1 and stretch.length < _FEW_STEPS * self.control.step_size:
                     self.control.check_gap = 1
-                self._cover_stretch(start, stretch, room if len(stretches) == 1 else min(room, stretch.length))
+                self._cover_stretch(start, stretch, room)
                 start += stretch.length
 
     def _cover_stretch(self, t: float, stretch: Stretch, room: float) -> None:
         control, end, shortest, self._stretch = self.control, t + stretch.length, self.controller.shortest, stretch
         while end - t > min(_SLIVER * stretch.length, shortest):
-            self.scheduler.choose(self.state, t, min(room, self._tick) if stretch.rough else room, self._implicit_trial)
+            self.scheduler.choose(self.state, t, room, self._implicit_trial)
             longest = max(min(control.step_size, self.longest), shortest)
             if stretch.rough:
                 longest, control.check_gap = min(longest, self._tick), 1
@@ -156,10 +156,13 @@ class ControlledModel:
         """Take an implicit step into `_halves`, and return its relative error."""
         scheme, rate = DIRK_SCHEMES[self.control.implicit_order], self._budget.allowed(t, h)
         precision = _SOLVING * h * min(rate, max(self.controller.wish.rate, _WISH_AT_MOST * rate))
+        evaluations = self.model.evaluations
         try:
             new, error = self._dirk.step(scheme, self.state, t, h, precision, self._least_size)
         except StepError:
             return math.inf
+        finally:
+            self.scheduler.note_implicit_step(self.model.evaluations - evaluations, self._dirk.algebra)
         np.copyto(self._halves, new)
         np.add(new, error, out=self._new)
         return self._error(self._halves, t, h, scheme.order)

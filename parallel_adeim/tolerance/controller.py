@@ -39,6 +39,8 @@ class Control:
     steps: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_CHECK_EVERY, 0))
     scheme: str = FOURTH
     implicit_order: int = 4
+    #: What an implicit step of second order has lately cost, by its counted iterations; 0 before the first.
+    implicit_cost: float = 0.0
     #: The largest stable stage of the second-order scheme, and step of the fourth-order one.
     stable_stage: float = math.inf
     stable_step: float = math.inf

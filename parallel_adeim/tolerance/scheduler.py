@@ -9,7 +9,7 @@ from ..stepping.schemes import FOURTH_ORDER, FourthOrderSsp, SecondOrderSsp
 from ..stepping.stability import PRECISE, ROUGH, SAFE_SHARE, stable_limits
 from .budget import ErrorBudget
 from .controller import FOURTH, IMPLICIT, MOST_STAGES, SECOND, Control
-from .costs import evaluation_cost, implicit_step_cost
+from .costs import counted_step_cost, evaluation_cost, implicit_step_cost
 
 #: A look is due at a multiple of the work so far, plus so many evaluations or implicit steps. Looks then stay below
 #: a tenth of the work, even on a short run. In order: the spectrum, the second-order scheme, the implicit one.
@@ -43,7 +43,6 @@ class Scheduler:
     def __init__(self, model: FullModel, control: Control, budget: ErrorBudget) -> None:
         self._model, self._control, self._budget = model, control, budget
         self._evaluation = evaluation_cost(model.rows.count)
-        self._implicit_step = implicit_step_cost(model.rows.count, model.axes)
 
     def explicit_scheme(self, h: float) -> SecondOrderSsp | FourthOrderSsp:
         if self._control.scheme == FOURTH:
@@ -51,12 +50,23 @@ class Scheduler:
         return SecondOrderSsp(parts(h, self._control.stable_stage) + 1)
 
     @property
-    def _implicit_cost(self) -> float:
-        return self._implicit_step * (_DEARER if self._control.implicit_order == 4 else 1)
+    def _implicit_step(self) -> float:
+        """The cost of one of second order."""
+        model = self._model
+        return self._control.implicit_cost or implicit_step_cost(model.rows.count, model.axes) / model.dearness
+
+    @property
+    def _of_order(self) -> float:
+        return _DEARER if self._control.implicit_order == 4 else 1
+
+    def note_implicit_step(self, evaluations: int, algebra: float) -> None:
+        """See `counted_step_cost`."""
+        cost = counted_step_cost(self._model.rows.count, evaluations, algebra / self._model.dearness) / self._of_order
+        self._control.implicit_cost = ((self._control.implicit_cost or cost) + cost) / 2
 
     def step_cost(self, h: float) -> float:
         if self._control.scheme == IMPLICIT:
-            return self._implicit_cost
+            return self._implicit_step * self._of_order
         return self._evaluation * self.explicit_scheme(h).stages
 
     @property
@@ -68,7 +78,7 @@ class Scheduler:
     def _break_even(self) -> float:
         """The implicit step that costs as much for its time as the best stable explicit steps."""
         stage = max(self._control.stable_stage, self._control.stable_step / FOURTH_ORDER.stages)
-        return stage * self._implicit_cost / self._evaluation
+        return stage * self._implicit_step * self._of_order / self._evaluation
 
     def _due(self, again: tuple[float, int], unit: float) -> float:
         return again[0] * self._control.work + again[1] * unit
@@ -95,20 +105,22 @@ class Scheduler:
         control.stability_due = self._due(_STABILITY_AGAIN, self._evaluation)
 
     def choose(self, state: Array, t: float, room: float, implicit_trial: Callable[[float, float], float]) -> None:
-        """Set the scheme of the next step, which output or sources hold to `room`.
+        """Set the scheme of the next step, which output holds to `room`.
 
         The trial returns the accurate implicit step, from one at (t, h).
         """
         control = self._control
         if control.scheme == IMPLICIT:
             self._choose_order(room)
-            if control.accurate < self._break_even() / _MARGIN:
+            if _IMPLICIT_GAIN * room < self._break_even():
+                control.implicit_due = control.work  # as soon as there is room
+            if min(_MARGIN * control.accurate, _IMPLICIT_GAIN * room) < self._break_even():
                 control.implicit_order = 4
                 control.switch(FOURTH)
             return
         if control.work >= control.stability_due:
             self._estimate_limits(state, t, PRECISE, control.safety)
-        if control.work >= control.implicit_due:
+        if control.work >= control.implicit_due and room > _IMPLICIT_GAIN * self._break_even():
             self._consider_implicit(t, implicit_trial)
         if control.scheme == SECOND and self.cost_rate > FOURTH_ORDER.stages * self._evaluation / control.stable_step:
             control.second_due = self._due(_SECOND_AGAIN, self._evaluation)
@@ -132,9 +144,9 @@ class Scheduler:
         control.implicit_due = self._due(_IMPLICIT_AGAIN, self._implicit_step)
         if control.accurate <= control.step_size or _STEPS_LEFT * h > self._budget.end_time - t:
             return  # explicit steps are held back by accuracy, or the run is nearly over
-        if (step := trial(t, h)) > _IMPLICIT_GAIN * h:
+        if (step := trial(t, h)) > _IMPLICIT_GAIN * self._break_even():  # with the trial's own cost
             control.switch(IMPLICIT, step)
-        elif step > _NEAR_MISS * h:
+        elif step > _NEAR_MISS * self._break_even():
             control.implicit_due = self._due(_IMPLICIT_SOON, self._implicit_step)
 
     def _has_room(self) -> bool:
