@@ -15,7 +15,7 @@ from .base import Problem, defines
 
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
 #: A call of one of these keeps a loop from using SIMD.
-_SLOW = re.compile(r"exp(m1)?|log(1p|10)?|pow(er)?|erfc?|a?(rc)?(sin|cos|tan)[h2]?")
+_SLOW = re.compile(r"exp(m1)?|log(1p|10)?|pow|erfc?|a?(rc)?(sin|cos|tan)[h2]?")
 
 
 def code_objects(code: CodeType) -> Iterator[CodeType]:
@@ -41,8 +41,10 @@ def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -
     for code in code_objects(function.__code__):
         for name in (i.argval for i in dis.get_instructions(code) if i.opcode in dis.hasname):
             helper = getattr(found := function.__globals__.get(name), "py_func", found)
-            is_new = isinstance(helper, FunctionType) and helper not in (function, *callers)
-            count += slow_calls(helper, (function, *callers)) if is_new else bool(_SLOW.fullmatch(name))
+            if isinstance(helper, FunctionType) and helper not in (function, *callers):
+                count += slow_calls(helper, (function, *callers))
+            else:
+                count += bool(_SLOW.fullmatch(name))
     return count
 
 

@@ -27,8 +27,13 @@ class Tableau:
     that would multiply a solve's error by the stiffness.
     """
 
-    def __init__(self, order: int, weight: float, below: Sequence[Sequence[float]], embedded: Sequence[float]) -> None:
-        """`below` holds Butcher's matrix left of the diagonal, and `embedded` the weights of another order."""
+    def __init__(
+        self, order: int, weight: float, below: Sequence[Sequence[float]], embedded: Sequence[float], caution: float = 1
+    ) -> None:
+        """`below` holds Butcher's matrix left of the diagonal, and `embedded` the weights of another order.
+
+        The error is taken to be `caution` times the distance between the two results.
+        """
         self.order, self.weight, count = order, weight, len(embedded)
         self.times = [0.0, *(math.fsum([*row, weight]) for row in below)]
         unit = np.eye(count + 1)
@@ -38,7 +43,8 @@ class Tableau:
             slopes.append((unit[stage + 1] - base) / weight)
             self.bases.append(base[: stage + 1])
             self.guesses.append(self._extrapolation(stage))
-        self.error = unit[-1] - unit[1] - sum(share * slope for share, slope in zip(embedded, slopes, strict=True))
+        other = unit[1] + sum(share * slope for share, slope in zip(embedded, slopes, strict=True))
+        self.error = caution * (unit[-1] - other)
 
     def _extrapolation(self, stage: int) -> Array:
         times, weights = self.times, np.zeros(stage + 1)
@@ -52,7 +58,8 @@ class Tableau:
 _OUTER = (1 - STAGE) / 2
 #: TR-BDF2, with the third-order weights of Hosea and Shampine (1996).
 SECOND_ORDER_DIRK = Tableau(2, STAGE, [[STAGE], [_OUTER, _OUTER]], [(1 - _OUTER) / 3, (3 * _OUTER + 1) / 3, STAGE / 3])
-#: The implicit half of ARK4(3)6L[2]SA, by Kennedy and Carpenter (2003).
+#: The implicit half of ARK4(3)6L[2]SA, by Kennedy and Carpenter (2003). Its two results are so close that at long
+#: steps both err by several times their distance.
 FOURTH_ORDER_DIRK = Tableau(
     4,
     1 / 4,
@@ -67,6 +74,7 @@ FOURTH_ORDER_DIRK = Tableau(
         *(4586570599 / 29645900160, 0, 178811875 / 945068544),
         *(814220225 / 1159782912, -3700637 / 11593932, 61727 / 225920),
     ],
+    caution=6,
 )
 DIRK_SCHEMES = {scheme.order: scheme for scheme in (SECOND_ORDER_DIRK, FOURTH_ORDER_DIRK)}
 

@@ -23,7 +23,7 @@ _IMPLICIT_GAIN, _STEPS_LEFT = 1.2, 5
 #: A trial that reaches this share of the break-even step is repeated sooner.
 _NEAR_MISS, _IMPLICIT_SOON = 0.3, (1.5, 3)
 #: A fourth-order implicit step costs so many of second order, and may be about so many times as long.
-_DEARER, _LONGER = 2.2, 4.5
+_DEARER, _LONGER = 2.2, 3.5
 #: Once the second order has been left, it is not taken up again before this much work.
 _LOW_ORDER_AGAIN = (1.3, 5)
 #: Where a fourth-order step holds more stable stages, the spectrum is nearly imaginary and many stages do not pay.

@@ -1,4 +1,4 @@
-"""Measure speed and memory, as ratios within one run. pyMOR, SciPy and PyClaw are compared if installed."""
+"""Measure speed and memory, as ratios within one run. pyMOR, PyClaw and CVODE are compared if installed."""
 
 import argparse
 import json

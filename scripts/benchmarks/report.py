@@ -10,7 +10,7 @@ from statistics import median
 from time import perf_counter, sleep
 from typing import Any
 
-from . import ensemble_report
+from . import ensemble_report, peer_report
 from .rows import measure, python, row
 
 PROBLEMS = ("mixing-layer", "detonation", "burgers", "reaction-front", "transport-3d")
@@ -264,6 +264,7 @@ SECTIONS = {
     for section in (
         *(steps, detonation, growth, algebra, ranks, memory, launch, traffic),
         *(errors, long_mixing, estimates, libraries, examples),
+        *peer_report.SECTIONS,
         *ensemble_report.SECTIONS,
     )
 }

@@ -16,7 +16,6 @@ from parallel_adeim.grid.model import GridModel
 from .harness import WORLD, advance
 
 _FRAMES = 20
-#: The fastest of TS's families on this problem, each at its best order.
 _TS = {
     "TS Rosenbrock": {"ts_type": "rosw", "ts_rosw_type": "ra34pw2"},
     "TS BDF": {"ts_type": "bdf", "ts_bdf_order": 4},

@@ -8,7 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from parallel_adeim import Result
+from parallel_adeim import Result, RunError
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.api import simulate
 
@@ -39,6 +39,7 @@ def _point(result: Result, reference: Result) -> dict[str, Any]:
     report, summary = compare(result, reference), result.summary
     return {
         "seconds": summary["wall_seconds"],
+        "steps": sum(summary["seconds_by_phase"].get(phase, 0) for phase in ("full model", "trials", "reduced steps")),
         "error": report["e_scaled"] ** 0.5,
         "worst_frame": max(frame["e_scaled"] for frame in report["frames"]) ** 0.5,
         "pressure_probe": report["probes"].get("pressure"),
@@ -67,7 +68,8 @@ def _race(shared: dict[str, Any], reference: dict[str, Any], methods: dict[str, 
                         _point(simulate(None, shared | settings, output=Path(folder, "a"), overwrite=True), exact)
                     )
     return {
-        name: runs[0] | {"seconds": float(np.median([run["seconds"] for run in runs]))} for name, runs in points.items()
+        name: runs[0] | {key: np.median([run[key] for run in runs]) for key in ("seconds", "steps")}
+        for name, runs in points.items()
     }
 
 
@@ -87,6 +89,24 @@ def error_and_time(name: str, quick: bool) -> dict[str, Any]:
     methods = {"full": {"run.method": "full"}, "explicit": EXPLICIT, "adeim": {}}
     methods |= {f"tolerance {tolerance:g}": {"run.tolerance": tolerance} for tolerance in (1e-2, 1e-3)}
     return _race(shared, EXPLICIT | {"run.dt": dt / finer}, methods, 1 if quick else 5)
+
+
+def against_a_fixed_step(given: dict[str, Any], rounds: int) -> dict[str, Any]:
+    """Tolerance 1e-2 beside Heun's method, at the longest step that bisection finds to meet it."""
+    shared, reference = given | {"output.estimate_error": False}, {"run.tolerance": 1e-5}
+    dt, end = _explicit_step(shared)
+    with tempfile.TemporaryDirectory() as folder:
+        exact, few, many = simulate(None, shared | reference, output=Path(folder, "exact")), 1, int(end / dt / 5)
+        while many > 1.02 * few + 1:
+            count = (few + many) // 2  # steps a frame
+            try:
+                run = simulate(None, shared | EXPLICIT | {"run.dt": end / 20 / count}, output=Path(folder, str(count)))
+                meets = _point(run, exact)["worst_frame"] < 1e-2
+            except RunError:
+                meets = False
+            few, many = (few, count) if meets else (count, many)
+    methods = {"fixed": EXPLICIT | {"run.dt": end / 20 / many}, "tolerance": {"run.tolerance": 1e-2}}
+    return _race(shared, reference, methods, rounds)
 
 
 def long_mixing(cells: int, temperature: float) -> dict[str, Any]:

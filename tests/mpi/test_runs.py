@@ -1,8 +1,12 @@
 import pytest
-from helpers import EXAMPLES, SMALL, assert_same_result
+from building import final_state
+from ensemble_problems import Plate
+from helpers import EXAMPLES, SMALL, assert_same_result, distance
 from mpi4py import MPI
+from peer_problems import Brusselator
 
 from parallel_adeim import InputError, RunError, simulate
+from parallel_adeim.stepping import linear
 from parallel_adeim.storage import slabs
 
 pytestmark = pytest.mark.mpi
@@ -22,6 +26,14 @@ def test_results_are_in_grid_order_whatever_the_ranks(comm, folder, tmp_path, mo
     serial = simulate(name, settings, comm=MPI.COMM_SELF, output=tmp_path / "serial")
     monkeypatch.setattr(slabs, "SLAB_VALUES", 17)  # many slabs, which cut across the ranks' boxes
     assert_same_result(simulate(name, settings, comm=comm, output=folder / "split"), serial, 1e-6)
+
+
+@pytest.mark.parametrize("problem, grid", [(Brusselator(), "60"), (Plate(), "120x6")], ids=["banded", "multigrid"])
+def test_stiff_runs_agree_on_any_ranks(comm, monkeypatch, problem, grid):
+    monkeypatch.setattr(linear, "_MANY_ITERATIONS", 1)
+    monkeypatch.setattr(linear, "_DEARER", 0.1)
+    serial = final_state({"run.grid": grid, "run.tolerance": 1e-4}, 150, problem)
+    assert distance(final_state({"run.grid": grid, "run.tolerance": 1e-3}, 150, problem, comm), serial) < 3e-3
 
 
 @pytest.mark.parametrize("stop", [5, 18])

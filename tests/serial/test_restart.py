@@ -8,10 +8,11 @@ import socket
 import h5py
 import numpy as np
 import pytest
-from helpers import EXAMPLES, ROOT, SMALL, assert_same_result
+from helpers import EXAMPLES, ROOT, SMALL, assert_same_result, distance
 
 from parallel_adeim import InputError, RunError, open_result, simulate
 from parallel_adeim.cases.case_file import read_case
+from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.storage import safe_writes
 from parallel_adeim.storage.claim import FolderLock
 
@@ -188,6 +189,14 @@ def test_files_of_each_format_open_and_continue(tmp_path, version, name):
     assert continued.summary["estimated_error"] == expected
     assert old.step[-1] < continued.step[-1]
     assert_same_result(continued, fresh, 1e-4)
+
+
+def test_implicit_steps_of_version_1_continue(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/fixtures/version1/stiff", tmp_path / "old")
+    assert open_result(folder).summary["tolerance"]["implicit_steps"]
+    result = simulate(None, {"run.end_time": 0.5}, restart=folder)
+    exact = load_problem(EXAMPLES["front"]).exact([result.coordinates["x"]], result.time[-1])
+    assert distance(result.field("u", -1), exact) < 1e-2
 
 
 def test_a_newer_format_is_refused(copy):

@@ -1,0 +1,46 @@
+"""The benchmark's sections on `--tolerance` beside other solvers."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .rows import measure, row
+
+_TESTS = Path(__file__).parents[2] / "tests"
+
+
+def _seconds_at(points: list[dict[str, float]], error: float) -> float:
+    """The least time for at most this error, between the measured points; infinite if none is so accurate."""
+    ordered = sorted(points, key=lambda point: point["error"])
+    errors, seconds = [p["error"] for p in ordered], np.minimum.accumulate([p["seconds"] for p in ordered])
+    return math.exp(np.interp(math.log(error), np.log(errors), np.log(seconds), left=math.inf))
+
+
+def stiff(quick: bool) -> Any:
+    name = f"{_TESTS}/peer_problems.py:Brusselator"
+    found = measure("stiff.work_and_precision", name, 2000 if quick else 20_000, 1 if quick else 3)
+    for point in found["ours"]:
+        title = f"tolerance {point['tolerance']:g} [s]: error {point['error']:.1e}, {point['evaluations']} evaluations"
+        row(title, point["seconds"])
+        for peer in dict.fromkeys(["CVODE", *list(found)[1:]]):
+            ratio = _seconds_at(found[peer], point["error"]) / point["seconds"] if peer in found else None
+            row(f"    {peer} at that error / ours", ratio, least=1)
+    return found
+
+
+def shocks(quick: bool) -> Any:
+    cases = {"Toro's test 3": ("peer_problems.py:ShockTube", 800), "dam break": ("unseen_problems.py:Blast", "200x160")}
+    found = {}
+    for title, (name, grid) in cases.items():
+        given = {"problem.name": f"{_TESTS}/{name}"} | ({} if quick else {"run.grid": grid})
+        found[title] = points = measure("whole_runs.against_a_fixed_step", given, 1 if quick else 7)
+        ours, fixed = points["tolerance"], points["fixed"]
+        row(f"{title}: time of the steps at 1e-2 / at the longest fixed step", ours["steps"] / fixed["steps"], most=1.3)
+        row("    error in the worst frame", ours["worst_frame"], most=1e-2)
+        row("    that of the fixed step", fixed["worst_frame"])
+    return found
+
+
+SECTIONS = (stiff, shocks)

@@ -1,0 +1,170 @@
+"""The implicit steps of error control, against exact solutions and SciPy."""
+
+import numpy as np
+import pytest
+from building import advanced, started, stop_at
+from ensemble_problems import Plate
+from helpers import assert_same_result, distance
+from mpi4py import MPI
+from peer_problems import Brusselator
+from scipy.integrate import solve_ivp
+
+from parallel_adeim import Problem, simulate
+from parallel_adeim.common.errors import StepError
+from parallel_adeim.common.petsc import default_options
+from parallel_adeim.grid.model import GridModel
+from parallel_adeim.problems.translate import slow_calls
+from parallel_adeim.stepping import linear
+from parallel_adeim.stepping.dirk import DIRK_SCHEMES, FOURTH_ORDER_DIRK, Dirk
+
+
+class Relaxing(Problem):
+    """u = 1 / (1 − sin t), to which any other state relaxes at the rate."""
+
+    variables, domain, grid, dt, end_time = ("u",), ((0, 1),), (3,), 0.1, 1.0
+    rate: float = 0.0
+
+    def initial(self, x):
+        return 1.0
+
+    def rhs(self, q, x, h, t):
+        return np.cos(t) * q[0, 0] ** 2 - self.rate * (q[0, 0] - 1 / (1 - np.sin(t)))
+
+
+def stepped(model, scheme, state, h, count, precision=1e-12):
+    dirk = Dirk(model)
+    try:
+        for number in range(count):
+            state, error = map(np.copy, dirk.step(scheme, state, number * h, h, precision, 0.0))
+    finally:
+        dirk.close()
+    return state, error
+
+
+@pytest.mark.parametrize("order, estimate", [(2, 3), (4, 4)])
+def test_orders_of_the_schemes_and_of_their_estimates(order, estimate):
+    model, scheme = GridModel(Relaxing(), (3,), MPI.COMM_SELF), DIRK_SCHEMES[order]
+    runs = [stepped(model, scheme, np.ones(3), 0.5 / count, count) for count in (32, 64)]
+    errors = [(abs(state[0] - 1 / (1 - np.sin(0.5))), abs(error[0])) for state, error in runs]
+    of_scheme, of_estimate = np.log2(np.divide(*errors))
+    assert of_scheme > order - 0.2 and of_estimate == pytest.approx(estimate, abs=0.2)
+
+
+@pytest.mark.parametrize("order", DIRK_SCHEMES)
+def test_one_step_damps_a_stiff_deviation(order):
+    model = GridModel(Relaxing(1e8), (3,), MPI.COMM_SELF)
+    state = stepped(model, DIRK_SCHEMES[order], np.full(3, 1.5), 0.3, 1)[0]
+    assert state == pytest.approx(1 / (1 - np.sin(0.3)), rel=1e-6)
+
+
+class Robertson(Problem):
+    """The middle species stays below 1e-4, and blows up if it turns negative."""
+
+    variables, domain, grid, dt, end_time = ("a", "b", "c"), ((0, 1),), (3,), 1.0, 1000.0
+
+    def initial(self, x):
+        return 1 + x[0], 0.0, 0.0
+
+    def rhs(self, q, x, h, t):
+        net, burnt = 0.04 * q[0, 0] - 1e4 * q[1, 0] * q[2, 0], 3e7 * q[1, 0] ** 2
+        return -net, net - burnt, burnt
+
+
+@pytest.mark.parametrize(
+    "problem, tolerance, options",
+    [
+        (Brusselator(), 1e-2, {}),
+        (Brusselator(), 1e-5, {}),
+        (Brusselator(), 1e-3, {"snes_type": "newtonls", "pc_type": "ilu"}),
+        (Robertson(), 1e-2, {}),
+    ],
+    ids=["loose", "tight", "the user's solver", "a trace species"],
+)
+def test_each_variable_against_scipy_in_few_steps(problem, tolerance, options):
+    with default_options(options):
+        stepper = started({"run.tolerance": tolerance, "run.grid": 40}, problem)
+        advanced(stepper, round(problem.end_time / stepper.dt))
+    model = stepper.model
+    exact = solve_ivp(
+        lambda t, q: model.rhs(q.copy(), t),
+        (0, problem.end_time),
+        model.initial_state(),
+        "LSODA",
+        rtol=1e-9,
+        atol=1e-12,
+    ).y[:, -1]
+    assert max(distance(stepper.state()[v::3], exact[v::3]) for v in range(3)) < 3 * tolerance
+    assert 0 < stepper.report()["tolerance"]["implicit_steps"] < 150
+
+
+def test_long_steps_through_an_oscillation_keep_the_tolerance(tmp_path):
+    given = {"run.grid": 300, "run.end_time": 30, "run.tolerance": 3e-4, "output.estimate_error": False}
+    result = simulate(problem := Brusselator(diffusivity=0.003), given, output=tmp_path)
+    model, options = GridModel(problem, (300,), MPI.COMM_SELF), {"rtol": 1e-8, "atol": 1e-10, "lband": 3, "uband": 3}
+    exact = solve_ivp(
+        lambda t, q: model.rhs(q.copy(), t), (0, 30), model.initial_state(), "LSODA", result.time, **options
+    )
+    ours = np.stack([result.field(name) for name in problem.variables], axis=-1) / model.scales
+    assert max(map(distance, ours.reshape(len(ours), -1), exact.y.T)) < 2 * 3e-4
+
+
+def warm_plate(cells):
+    model = GridModel(Plate(), cells, MPI.COMM_SELF, [1.0])
+    return model, np.tile(0.5 - 0.5 * (np.arange(cells[0]) + 0.5) / cells[0], cells[1])
+
+
+def test_multigrid_takes_over_a_fine_grid_and_agrees_with_a_direct_solve():
+    model, state = warm_plate((200, 40))
+    with default_options({"pc_type": "lu"}):
+        exact = stepped(model, FOURTH_ORDER_DIRK, state, 0.02, 1, 1e-8)[0]
+    model, state = warm_plate((200, 40))
+    dirk = Dirk(model)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(linear, "_MANY_ITERATIONS", 4)
+        patch.setattr(linear, "_DEARER", 1)
+        assert distance(dirk.step(FOURTH_ORDER_DIRK, state, 0.0, 0.02, 1e-8, 0.0)[0], exact) < 1e-6
+    assert dirk.checkpoint().small["preconditioner"] == "multigrid"
+    dirk.close()
+
+
+def test_a_restart_with_multigrid_continues_bit_for_bit(tmp_path, monkeypatch):
+    monkeypatch.setattr(linear, "_MANY_ITERATIONS", 1)
+    monkeypatch.setattr(linear, "_DEARER", 0.1)
+    given = {"run.grid": "80x12", "run.tolerance": 1e-2, "output.estimate_error": False}
+    unbroken = simulate(Plate, given, output=tmp_path / "unbroken")
+    assert unbroken.summary["tolerance"]["implicit_steps"] > 10
+    with monkeypatch.context() as patch:
+        stop_at(patch, 0.3 * unbroken.step[-1])
+        assert simulate(Plate, given, output=tmp_path / "split").summary["status"] == "stopped"
+    assert_same_result(simulate(Plate, restart=tmp_path / "split"), unbroken)
+
+
+class Bending(Problem):
+    """u_t = −Δ²u, whose incomplete factors are unstable at long steps. The wave decays as exp(−λ²t)."""
+
+    variables, domain, periodic, stencil_width = ("u",), ((0, 60), (0, 60)), True, 2
+    grid, dt, end_time = (60, 60), 1.0, 100.0
+
+    def initial(self, x):
+        return np.sin(np.pi * x[0] / 30)
+
+    def rhs(self, q, x, h, t):
+        def curve(i, j):
+            return q[0, i - 1, j] + q[0, i + 1, j] + q[0, i, j - 1] + q[0, i, j + 1] - 4 * q[0, i, j]
+
+        return 4 * curve(0, 0) - curve(-1, 0) - curve(1, 0) - curve(0, -1) - curve(0, 1)
+
+
+@pytest.mark.parametrize("h", [10.0, 400.0, 3000.0])
+def test_a_step_with_unstable_factors_is_right_or_fails(h):
+    model = GridModel(Bending(), (60, 60), MPI.COMM_SELF)
+    try:
+        state = stepped(model, FOURTH_ORDER_DIRK, model.initial_state(), h, 1, 1e-6)[0]
+    except StepError:
+        assert h > 10
+    else:
+        assert distance(state, model.initial_state() * np.exp(-h * (2 * np.sin(np.pi / 60)) ** 4)) < 1e-4
+
+
+def test_transcendental_calls_are_counted():
+    assert [slow_calls(problem.rhs) for problem in (Relaxing, Plate, Bending)] == [2, 1, 0]
