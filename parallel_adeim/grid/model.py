@@ -138,6 +138,12 @@ class GridModel(FullModel):
     def new_dm(self) -> Any:
         return self.grid.dmda.clone()
 
+    def block_matrix(self, dm: Any) -> Any:
+        if self.axes > 1 or self.grid.variables == 1:
+            return dm.createMat()
+        dm.setMatType("baij")  # for its colouring
+        return self.grid.banded_matrix()
+
     def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
         """The DMDA colours a periodic axis only if the stencil's span divides it."""
         geometry = self.geometry

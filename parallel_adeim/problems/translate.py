@@ -4,7 +4,8 @@ import dis
 import inspect
 import numbers
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -31,20 +32,25 @@ def _reads_time(method: FunctionType) -> bool:
     if code.co_flags & inspect.CO_VARARGS or method.__defaults__:
         return True
     time = code.co_varnames[code.co_argcount - 1]
-    local = [i.argval for i in dis.get_instructions(code) if i.opcode in dis.haslocal or i.opcode in dis.hasfree]
-    return any(time in (names if isinstance(names, tuple) else (names,)) for names in local)
+    return time in _locals_read(dis.get_instructions(code))
+
+
+def _locals_read(instructions: Iterable[dis.Instruction]) -> set[str]:
+    read = [i.argval for i in instructions if i.opcode in dis.haslocal or i.opcode in dis.hasfree]
+    return {name for names in read for name in (names if isinstance(names, tuple) else (names,))}
 
 
 def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -> int:
-    """About how often a method and its helpers call a transcendental function."""
+    """About how often a method and its helpers call a transcendental function, on more than parameters and time."""
     count = 0
     for code in code_objects(function.__code__):
-        for name in (i.argval for i in dis.get_instructions(code) if i.opcode in dis.hasname):
+        instructions = list(dis.get_instructions(code))
+        for n, name in ((n, i.argval) for n, i in enumerate(instructions) if i.opcode in dis.hasname):
             helper = getattr(found := function.__globals__.get(name), "py_func", found)
             if isinstance(helper, FunctionType) and helper not in (function, *callers):
                 count += slow_calls(helper, (function, *callers))
-            else:
-                count += bool(_SLOW.fullmatch(name))
+            elif _SLOW.fullmatch(name):
+                count += bool(_locals_read(takewhile(lambda i: i.opname != "CALL", instructions[n:])) - {"self", "t"})
     return count
 
 

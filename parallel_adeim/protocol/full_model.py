@@ -27,6 +27,10 @@ class FullModel(Model):
     def new_dm(self) -> Any:
         """A PETSc DM that makes vectors of these rows, and matrices with f's couplings. The caller destroys it."""
 
+    def block_matrix(self, dm: Any) -> Any:
+        """A matrix with f's couplings for this `new_dm`, of the type that is fastest to factor."""
+        return dm.createMat()
+
     def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
         """Where PETSc is not to do so: what sets (matrix, state, weight, t) to I − weight·∂f/∂q."""
         return None

@@ -64,7 +64,7 @@ class ChordSolver(StageSolver):
 
     def __init__(self, model: FullModel) -> None:
         super().__init__(model, SolverSettings.tolerance)
-        self._jacobian = StageJacobian(model)
+        self._jacobian = StageJacobian(model, in_blocks=not PETSc.Options().hasName(f"{model.options_prefix}pc_type"))
         self._update, ksp, matrix = self.dm.createGlobalVec(), self.snes.getKSP(), self._jacobian.matrix
         self.owned = [ksp, *self.owned, self._update, *self._jacobian.owned]
         self.snes.setJacobian(lambda *_: None, matrix, matrix)

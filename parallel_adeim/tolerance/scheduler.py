@@ -13,7 +13,9 @@ from .costs import counted_step_cost, evaluation_cost, implicit_step_cost
 
 #: A look is due at a multiple of the work so far, plus so many evaluations or implicit steps. Looks then stay below
 #: a tenth of the work, even on a short run. In order: the spectrum, the second-order scheme, the implicit one.
-_STABILITY_AGAIN, _SECOND_AGAIN, _IMPLICIT_AGAIN = (1.25, 3000), (1.3, 1000), (2, 40)
+_STABILITY_AGAIN, _SECOND_AGAIN, _IMPLICIT_AGAIN = (1.25, 3000), (1.3, 1000), (2, 12)
+#: The first look at the implicit scheme sets up its matrix too.
+_IMPLICIT_FIRST = (1, 60)
 #: Evaluations after a failed step until the spectrum is looked at, since the problem may have become stiff.
 _AFTER_FAILURE = 100
 #: A change of scheme needs this margin in the step, or the choice would flip back and forth.
@@ -92,7 +94,7 @@ class Scheduler:
             self._set_limits(stated, FOURTH_ORDER.euler_steps * stated)
         control.switch(FOURTH)
         if not control.work and tick < self._break_even() / _MARGIN:  # else its own step hints that implicit pays
-            control.implicit_due = self._due(_IMPLICIT_AGAIN, self._implicit_step)
+            control.implicit_due = self._due(_IMPLICIT_FIRST, self._implicit_step)
 
     def _estimate_limits(self, state: Array, t: float, count: int, safety: float) -> None:
         growths = SecondOrderSsp(MOST_STAGES).growth, FOURTH_ORDER.growth

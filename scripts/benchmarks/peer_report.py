@@ -11,11 +11,11 @@ from .rows import measure, row
 _TESTS = Path(__file__).parents[2] / "tests"
 
 
-def _seconds_at(points: list[dict[str, float]], error: float) -> float:
-    """The least time for at most this error, between the measured points; infinite if none is so accurate."""
+def _seconds_at(points: list[dict[str, float]], error: float) -> float | None:
+    """The least time for at most this error, between the measured points; None if none is so accurate."""
     ordered = sorted(points, key=lambda point: point["error"])
     errors, seconds = [p["error"] for p in ordered], np.minimum.accumulate([p["seconds"] for p in ordered])
-    return math.exp(np.interp(math.log(error), np.log(errors), np.log(seconds), left=math.inf))
+    return math.exp(np.interp(math.log(error), np.log(errors), np.log(seconds))) if errors[0] <= error else None
 
 
 def stiff(quick: bool) -> Any:
@@ -25,8 +25,12 @@ def stiff(quick: bool) -> Any:
         title = f"tolerance {point['tolerance']:g} [s]: error {point['error']:.1e}, {point['evaluations']} evaluations"
         row(title, point["seconds"])
         for peer in dict.fromkeys(["CVODE", *list(found)[1:]]):
-            ratio = _seconds_at(found[peer], point["error"]) / point["seconds"] if peer in found else None
-            row(f"    {peer} at that error / ours", ratio, least=1)
+            if peer not in found:
+                row(f"    {peer}", None)
+            elif seconds := _seconds_at(found[peer], point["error"]):
+                row(f"    {peer} at that error / ours", seconds / point["seconds"], least=1)
+            else:
+                print(f"      {peer} has no run so accurate")
     return found
 
 

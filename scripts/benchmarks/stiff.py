@@ -74,11 +74,11 @@ def work_and_precision(name: str, cells: int, rounds: int) -> dict[str, list[dic
     model = GridModel(choose_problem(given, None, WORLD)[0], (cells,), WORLD)
     solvers: dict[str, tuple[Callable[[float], Any], Any]] = {
         "ours": (partial(_ours, model, given), (1e-2, 1e-3, 1e-4, 1e-5)),
-        **{title: (partial(_ts, model, options), (1e-3, 1e-4, 1e-5, 1e-6)) for title, options in _TS.items()},
+        **{title: (partial(_ts, model, options), (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)) for title, options in _TS.items()},
     }
     try:
-        exact = _cvode(model, 1e-10)
-        solvers["CVODE"] = partial(_cvode, model), (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+        exact = _cvode(model, 1e-11)
+        solvers["CVODE"] = partial(_cvode, model), (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
     except ImportError:
         exact = _ts(model, _TS["TS Rosenbrock"], 1e-9)
     found: dict[str, list[dict[str, Any]]] = {

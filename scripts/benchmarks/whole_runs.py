@@ -1,5 +1,6 @@
 """Measurements of whole runs, as users make them."""
 
+import logging
 import resource
 import tempfile
 from pathlib import Path
@@ -93,6 +94,7 @@ def error_and_time(name: str, quick: bool) -> dict[str, Any]:
 
 def against_a_fixed_step(given: dict[str, Any], rounds: int) -> dict[str, Any]:
     """Tolerance 1e-2 beside Heun's method, at the longest step that bisection finds to meet it."""
+    logging.disable()  # the fixed steps that are tried warn
     shared, reference = given | {"output.estimate_error": False}, {"run.tolerance": 1e-5}
     dt, end = _explicit_step(shared)
     with tempfile.TemporaryDirectory() as folder:

@@ -102,7 +102,12 @@ def test_long_steps_through_an_oscillation_keep_the_tolerance(tmp_path):
     result = simulate(problem := Brusselator(diffusivity=0.003), given, output=tmp_path)
     model, options = GridModel(problem, (300,), MPI.COMM_SELF), {"rtol": 1e-8, "atol": 1e-10, "lband": 3, "uband": 3}
     exact = solve_ivp(
-        lambda t, q: model.rhs(q.copy(), t), (0, 30), model.initial_state(), "LSODA", result.time, **options
+        lambda t, q: model.rhs(q.copy(), t),
+        (0, result.time[-1]),
+        model.initial_state(),
+        "LSODA",
+        result.time,
+        **options,
     )
     ours = np.stack([result.field(name) for name in problem.variables], axis=-1) / model.scales
     assert max(map(distance, ours.reshape(len(ours), -1), exact.y.T)) < 2 * 3e-4
@@ -166,5 +171,5 @@ def test_a_step_with_unstable_factors_is_right_or_fails(h):
         assert distance(state, model.initial_state() * np.exp(-h * (2 * np.sin(np.pi / 60)) ** 4)) < 1e-4
 
 
-def test_transcendental_calls_are_counted():
-    assert [slow_calls(problem.rhs) for problem in (Relaxing, Plate, Bending)] == [2, 1, 0]
+def test_transcendental_calls_count_unless_they_leave_the_loop():
+    assert [slow_calls(problem.rhs) for problem in (Relaxing, Plate, Bending)] == [0, 1, 0]
