@@ -28,7 +28,7 @@ _BEYOND, _AUDITED = 1.6, 0.1
 _TIME_SHARE, _MOST_LEEWAY = 0.2, 4.0
 _MISSED = "the followers miss the tolerance"
 #: Shares of the cost of running all alone: what may be spent before following has to pay, and on passes that fail.
-_GRACE, _ON_FAILED_PASSES = 0.03, 0.12
+_GRACE, _ON_FAILED_PASSES = 0.08, 0.12
 #: Below this share of what it may cost by the first guess, following pays however poor that guess is.
 _SURELY = 0.2
 #: A flow that amplifies errors needs them smaller from the start. Another pass aims so many times lower, takes about

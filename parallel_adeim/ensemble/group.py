@@ -168,7 +168,7 @@ class Group:
         return [np.union1d(worst, self.witnesses), followers]
 
     def _accept(self, trial: Trial, verdict: Verdict, records: int) -> list[Array]:
-        affordable = max(_LONGEST_WORK, _LONGEST_EVALUATIONS * len(self.full) * evaluation_cost(self._model.rows.count))
+        affordable = max(_LONGEST_WORK, _LONGEST_EVALUATIONS * len(self.full) * evaluation_cost(self._model))
         longest = (trial.end - trial.start) * affordable / self.full.span_work()
         self.course.span = min(self.course.span, max(longest, self.full.shortest_step()))
         self.full.accept()

@@ -51,8 +51,8 @@ def stop_cost(stops: int) -> float:
 def run_cost(members: Members, end_time: float, stops: int) -> float:
     """A guess, from the start alone, at one member that runs by itself. Collective."""
     model = members.model
-    explicit = evaluation_cost(model.rows.count) * max(end_time / model.stable_step(), 10 * stops)
-    implicit = implicit_step_cost(model.rows.count, model.axes) * max(_IMPLICIT_STEPS, stops)
+    explicit = evaluation_cost(model) * max(end_time / model.stable_step(), 10 * stops)
+    implicit = implicit_step_cost(model) * max(_IMPLICIT_STEPS, stops)
     return min(explicit, implicit) + stop_cost(stops)
 
 

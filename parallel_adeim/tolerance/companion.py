@@ -82,8 +82,7 @@ class Companion:
         self._limit = WARNING_FACTOR * tolerance if tolerance else DEFAULT_TOLERANCE
         self.budget = ErrorBudget(_SHARE * aim, end_time)
         self._full = ControlledModel(model, tick, self.budget)
-        rows = model.rows.count
-        self._step_cost = max(implicit_step_cost(rows, model.axes), FOURTH_ORDER.stages * evaluation_cost(rows))
+        self._step_cost = max(implicit_step_cost(model), FOURTH_ORDER.stages * evaluation_cost(model))
         self._record = Record(credit=_GRACE * self._step_cost)
         #: By variable, the largest squared norms of the error in a saved frame, and of the state at any time.
         self._peaks = np.zeros((2, model.rows.variables))

@@ -41,6 +41,8 @@ class Control:
     implicit_order: int = 4
     #: What an implicit step of second order has lately cost, by its counted iterations; 0 before the first.
     implicit_cost: float = 0.0
+    #: The longest step that output has lately left room for.
+    room: float = 0.0
     #: The largest stable stage of the second-order scheme, and step of the fourth-order one.
     stable_stage: float = math.inf
     stable_step: float = math.inf

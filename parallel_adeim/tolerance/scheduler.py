@@ -22,6 +22,8 @@ _AFTER_FAILURE = 100
 _MARGIN = 2
 #: The implicit scheme takes over at this multiple of its break-even step, if so many of them are left in the run.
 _IMPLICIT_GAIN, _STEPS_LEFT = 1.2, 5
+#: A step that output cuts short says little about the next ones, so the room for steps shrinks only by this factor.
+_FADING = 0.8
 #: A trial that reaches this share of the break-even step is repeated sooner.
 _NEAR_MISS, _IMPLICIT_SOON = 0.3, (1.5, 3)
 #: A fourth-order implicit step costs so many of second order, and may be about so many times as long.
@@ -44,7 +46,7 @@ def parts(span: float, longest: float) -> int:
 class Scheduler:
     def __init__(self, model: FullModel, control: Control, budget: ErrorBudget) -> None:
         self._model, self._control, self._budget = model, control, budget
-        self._evaluation = evaluation_cost(model.rows.count)
+        self._evaluation = evaluation_cost(model)
 
     def explicit_scheme(self, h: float) -> SecondOrderSsp | FourthOrderSsp:
         if self._control.scheme == FOURTH:
@@ -54,8 +56,7 @@ class Scheduler:
     @property
     def _implicit_step(self) -> float:
         """The cost of one of second order."""
-        model = self._model
-        return self._control.implicit_cost or implicit_step_cost(model.rows.count, model.axes) / model.dearness
+        return self._control.implicit_cost or implicit_step_cost(self._model)
 
     @property
     def _of_order(self) -> float:
@@ -63,7 +64,7 @@ class Scheduler:
 
     def note_implicit_step(self, evaluations: int, algebra: float) -> None:
         """See `counted_step_cost`."""
-        cost = counted_step_cost(self._model.rows.count, evaluations, algebra / self._model.dearness) / self._of_order
+        cost = counted_step_cost(self._model, evaluations, algebra) / self._of_order
         self._control.implicit_cost = ((self._control.implicit_cost or cost) + cost) / 2
 
     def step_cost(self, h: float) -> float:
@@ -112,17 +113,18 @@ class Scheduler:
         The trial returns the accurate implicit step, from one at (t, h).
         """
         control = self._control
+        control.room = max(room, _FADING * control.room)
         if control.scheme == IMPLICIT:
             self._choose_order(room)
-            if _IMPLICIT_GAIN * room < self._break_even():
+            if _IMPLICIT_GAIN * control.room < self._break_even():
                 control.implicit_due = control.work  # as soon as there is room
-            if min(_MARGIN * control.accurate, _IMPLICIT_GAIN * room) < self._break_even():
+            if min(_MARGIN * control.accurate, _IMPLICIT_GAIN * control.room) < self._break_even():
                 control.implicit_order = 4
                 control.switch(FOURTH)
             return
         if control.work >= control.stability_due:
             self._estimate_limits(state, t, PRECISE, control.safety)
-        if control.work >= control.implicit_due and room > _IMPLICIT_GAIN * self._break_even():
+        if control.work >= control.implicit_due and control.room > _IMPLICIT_GAIN * self._break_even():
             self._consider_implicit(t, implicit_trial)
         if control.scheme == SECOND and self.cost_rate > FOURTH_ORDER.stages * self._evaluation / control.stable_step:
             control.second_due = self._due(_SECOND_AGAIN, self._evaluation)
@@ -144,7 +146,7 @@ class Scheduler:
     def _consider_implicit(self, t: float, trial: Callable[[float, float], float]) -> None:
         control, h = self._control, self._break_even()
         control.implicit_due = self._due(_IMPLICIT_AGAIN, self._implicit_step)
-        if control.accurate <= control.step_size or _STEPS_LEFT * h > self._budget.end_time - t:
+        if control.accurate <= control.stable_step or _STEPS_LEFT * h > self._budget.end_time - t:
             return  # explicit steps are held back by accuracy, or the run is nearly over
         if (step := trial(t, h)) > _IMPLICIT_GAIN * self._break_even():  # with the trial's own cost
             control.switch(IMPLICIT, step)
