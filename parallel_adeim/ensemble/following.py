@@ -21,14 +21,16 @@ from .workspace import Workspace
 _LEAVES = WARNING_FACTOR / 2
 #: With witnesses off by this multiple, the pass does not wait for the next frame.
 _HOPELESS = 5
-#: An estimate is far beyond a witness's error at this multiple. The run that checks it has the share of the tolerance.
-_BEYOND, _AUDITED = 1.6, 0.1
+#: An estimate is far beyond a witness's error at this multiple, unless it is below the share of the tolerance.
+_BEYOND, _TRIFLING = 1.6, 0.01
+#: The run that checks it keeps to the first share of the tolerance, and to the second of the estimate.
+_AUDITED, _OF_ESTIMATE = 0.1, 0.3
 #: The many-stage scheme errs far less than its control allows. While the true error is below the first share of the
 #: tolerance, full runs get leeway, up to the second factor.
 _TIME_SHARE, _MOST_LEEWAY = 0.2, 4.0
 _MISSED = "the followers miss the tolerance"
 #: Shares of the cost of running all alone: what may be spent before following has to pay, and on passes that fail.
-_GRACE, _ON_FAILED_PASSES = 0.08, 0.12
+_GRACE, _ON_FAILED_PASSES = 0.03, 0.12
 #: Below this share of what it may cost by the first guess, following pays however poor that guess is.
 _SURELY = 0.2
 #: A flow that amplifies errors needs them smaller from the start. Another pass aims so many times lower, takes about
@@ -167,8 +169,10 @@ class Following:
         followers = np.setdiff1d(group.staying(), group.witnesses)
         estimates = errors.estimated[followers]
         matters = self.is_done or np.count_nonzero(estimates > _LEAVES * tolerance) > 1
-        if matters and estimates.max(initial=0) > max(_BEYOND * errors.measured.max(), _AUDITED * tolerance):
-            group.audit(int(followers[estimates.argmax()]), _AUDITED * tolerance)
+        if matters and (worst := estimates.max(initial=0)) > max(
+            _BEYOND * errors.measured.max(), _TRIFLING * tolerance
+        ):
+            group.audit(int(followers[estimates.argmax()]), min(_AUDITED * tolerance, _OF_ESTIMATE * worst))
 
     def _at_frame(self, frame: int) -> Setback | None:
         self._audit()
