@@ -95,7 +95,7 @@ class Dirk:
         return self._solver.linear.work
 
     def forget(self) -> None:
-        """The next step is that of another run."""
+        """The next step makes a new matrix."""
         self._anchor = None
 
     def _linearise(self, state: Array, weight: float, t: float) -> None:

@@ -1,6 +1,7 @@
 """Linear solves with a stage's matrix, by the method that suits it. A user's `-pc_type` is kept."""
 
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,11 @@ class LinearSolver:
         """The norm of the last solve's residual."""
         return float(self._ksp.getResidualNorm())
 
+    @cached_property
+    def _entries(self) -> float:
+        """In a row, on average. Counting them takes a reduction, and the pattern never changes."""
+        return float(self._matrix.getInfo()["nz_used"] / self._matrix.getSize()[0])
+
     @property
     def _dearness(self) -> float:
         return _DEARER if self.choice == _MULTI else 1
@@ -66,7 +72,6 @@ class LinearSolver:
 
     def note_new_matrix(self) -> None:
         """Multigrid starts afresh, so that a restart gets the same hierarchy."""
-        self._entries = self._matrix.getInfo()["nz_used"] / self._matrix.getSize()[0]
         self.work += self._entries * (_BANDED if self._is_banded else _FACTORS) * self._dearness
         if self._may_choose and self.choice != _OPEN:
             self._pc.setType("none")

@@ -121,5 +121,4 @@ class TrBdf2:
         return solve(base, t + dt, x, middle)
 
 
-TR_BDF2 = TrBdf2()
-IMPLICIT_SCHEMES: dict[str, ImplicitEuler | TrBdf2] = {"tr-bdf2": TR_BDF2, "implicit-euler": ImplicitEuler()}
+IMPLICIT_SCHEMES: dict[str, ImplicitEuler | TrBdf2] = {"tr-bdf2": TrBdf2(), "implicit-euler": ImplicitEuler()}

@@ -116,9 +116,10 @@ class Scheduler:
         control.room = max(room, _FADING * control.room)
         if control.scheme == IMPLICIT:
             self._choose_order(room)
-            if _IMPLICIT_GAIN * control.room < self._break_even():
+            break_even = self._break_even()
+            if is_cramped := _IMPLICIT_GAIN * control.room < break_even:
                 control.implicit_due = control.work  # as soon as there is room
-            if min(_MARGIN * control.accurate, _IMPLICIT_GAIN * control.room) < self._break_even():
+            if is_cramped or _MARGIN * control.accurate < break_even:
                 control.implicit_order = 4
                 control.switch(FOURTH)
             return

@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 from parallel_adeim import Result, open_ensemble, simulate, simulate_ensemble
 
-from .harness import WORLD
+from .harness import WORLD, stepping_seconds
 
 Case = dict[str, Any]
 _QUIET = {"output.estimate_error": False, "output.save_every": 10**9, "output.probe_every": 10**9}
@@ -85,10 +85,7 @@ def baseline(case: Case, tolerance: float, count: int) -> dict[str, Any]:
             state = _state(reference, scales := reference.scales)
             for name in [name for name in rivals if name not in failing]:
                 result = _single(case, members, member, rivals[name], folder)
-                phases = result.summary["seconds_by_phase"]
-                seconds[name] += (
-                    sum(phases.get(phase, 0) for phase in ("full model", "trials", "reduced steps")) / count
-                )
+                seconds[name] += stepping_seconds(result.summary) / count
                 # One that is far behind the best is not run again. The first stays, as the default to compare with.
                 slow = seconds[name] > 1.5 * min(
                     time for other, time in seconds.items() if time and other not in failing

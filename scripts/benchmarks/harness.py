@@ -59,6 +59,11 @@ def largest_stable_step(given: dict[str, Any], time: float) -> float:
     return low
 
 
+def stepping_seconds(summary: dict[str, Any]) -> float:
+    """A full or a tolerance run's time without its set-up, output and error estimate."""
+    return float(sum(summary["seconds_by_phase"].get(phase, 0) for phase in ("full model", "trials", "reduced steps")))
+
+
 def interleaved(tasks: dict[str, tuple[Callable[[], Any], int]], rounds: int) -> dict[str, float]:
     """Median seconds for each of (task, the units of work in it), over rounds that run every task once."""
     times: dict[str, list[float]] = {name: [] for name in tasks}

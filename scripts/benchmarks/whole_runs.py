@@ -13,7 +13,7 @@ from parallel_adeim import Result, RunError
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.api import simulate
 
-from .harness import WORLD, largest_stable_step
+from .harness import WORLD, largest_stable_step, stepping_seconds
 
 _EXAMPLES = "parallel_adeim.examples."
 #: Settings, and how many times finer than the explicit method's step the time-converged reference is.
@@ -40,7 +40,7 @@ def _point(result: Result, reference: Result) -> dict[str, Any]:
     report, summary = compare(result, reference), result.summary
     return {
         "seconds": summary["wall_seconds"],
-        "steps": sum(summary["seconds_by_phase"].get(phase, 0) for phase in ("full model", "trials", "reduced steps")),
+        "steps": stepping_seconds(summary),
         "error": report["e_scaled"] ** 0.5,
         "worst_frame": max(frame["e_scaled"] for frame in report["frames"]) ** 0.5,
         "pressure_probe": report["probes"].get("pressure"),

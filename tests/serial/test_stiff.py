@@ -122,7 +122,6 @@ def test_multigrid_takes_over_a_fine_grid_and_agrees_with_a_direct_solve():
     model, state = warm_plate((200, 40))
     with default_options({"pc_type": "lu"}):
         exact = stepped(model, FOURTH_ORDER_DIRK, state, 0.02, 1, 1e-8)[0]
-    model, state = warm_plate((200, 40))
     dirk = Dirk(model)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(linear, "_MANY_ITERATIONS", 4)
