@@ -215,9 +215,9 @@ def mixing_probes(lab: Lab) -> tuple[Any, Any]:
 
 
 def mixing_drift(lab: Lab) -> tuple[Any, Any]:
-    """The hot case to t = 0.003, against the controlled full model."""
-    shared = lab.mixing | {"run.end_time": 3e-3 if lab.paper else 4e-4}
-    results = lab.run("mixing-drift", shared, {"reference": {"run.tolerance": 1e-3}, "default": {}})
+    """The hot case for the paper's million steps, against the controlled full model."""
+    shared = lab.mixing | {"run.end_time": 0.01 if lab.paper else 4e-4, "output.estimate_error": False}
+    results = lab.run("mixing-drift", shared, {"default": {}, "reference": {"run.tolerance": 1e-3}})
     frames = compare(results["default"], results["reference"])["frames"]
     found = judged(results["default"], results["reference"]) | {"by_frame": [f["e_scaled"] ** 0.5 for f in frames]}
     return figures.error(list(results.values())), found
