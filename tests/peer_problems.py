@@ -35,6 +35,33 @@ class Brusselator(Problem):
         )
 
 
+class GrayScott(Problem):
+    """Spots grow from a seed on a periodic square: a stencil so cheap that memory sets the pace."""
+
+    substrate_diffusivity: float = 2e-4
+    catalyst_diffusivity: float = 5e-5
+    feed: float = 0.042
+    kill: float = 0.062
+
+    variables, domain, periodic = ("substrate", "catalyst"), ((-1.25, 1.25),) * 2, True
+    grid, dt, end_time = (50, 50), 0.8, 4000.0
+
+    def initial(self, x):
+        seed = np.exp(-50 * (x[0] ** 2 + x[1] ** 2)) + 1e-3
+        return 1 - seed / 2, seed / 4
+
+    def rhs(self, q, x, h, t):
+        def spread(n):
+            twice = 2 * q[n, 0, 0]
+            return (q[n, -1, 0] + q[n, 1, 0] - twice) / h[0] ** 2 + (q[n, 0, -1] + q[n, 0, 1] - twice) / h[1] ** 2
+
+        made = q[0, 0, 0] * q[1, 0, 0] ** 2
+        return (
+            self.substrate_diffusivity * spread(0) - made + self.feed * (1 - q[0, 0, 0]),
+            self.catalyst_diffusivity * spread(1) + made - (self.feed + self.kill) * q[1, 0, 0],
+        )
+
+
 def _limited(q, n, cell):
     behind, ahead = q[n, cell] - q[n, cell - 1], q[n, cell + 1] - q[n, cell]
     return max(min(behind, ahead), min(max(behind, ahead), 0.0))

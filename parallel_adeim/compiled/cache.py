@@ -167,9 +167,9 @@ def c_kernel(function: Callable[..., Any], signature: Any) -> Any:
     return compiled
 
 
-def inline(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH) -> Any:
-    """A helper that is compiled into the kernels that call it."""
-    dispatcher = numba.njit(forceinline=True, no_cpython_wrapper=True, **_options(flags))(function)
+def inline(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH, **more: Any) -> Any:
+    """A helper that is compiled into the kernels that call it. `more` are options of numba."""
+    dispatcher = numba.njit(forceinline=True, no_cpython_wrapper=True, **_options(flags), **more)(function)
     if function.__module__.startswith("parallel_adeim."):
         dispatcher.source_digest = _file_digest(function.__code__.co_filename)
     return dispatcher

@@ -77,39 +77,10 @@ def write_tuple(_: Any, start: Any, stride: Any, values: Any, factors: Any) -> A
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         for i in range(len(values)):
             value = builder.fmul(*(builder.extract_value(argument, i) for argument in arguments[2:]))
-            builder.store(value, _element(builder, arguments, i))
+            builder.store(context.cast(builder, value, factors.dtype, start.dtype), _element(builder, arguments, i))
         return context.get_dummy_value()
 
-    return types.none(start, types.intp, values, factors), generate
-
-
-@intrinsic
-def as_floats(_: Any, values: Any) -> Any:
-    """A number, or a tuple of numbers of any types, as a tuple of floats."""
-    is_tuple = isinstance(values, types.BaseTuple)
-    kinds = list(values) if is_tuple else [values]
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        items = [builder.extract_value(arguments[0], i) for i in range(len(kinds))] if is_tuple else arguments
-        floats = [context.cast(builder, v, kind, types.float64) for v, kind in zip(items, kinds, strict=True)]
-        return context.make_tuple(builder, signature.return_type, floats)
-
-    return types.BaseTuple.from_types([types.float64] * len(kinds))(values), generate
-
-
-@intrinsic
-def plus_difference(_: Any, values: Any, factor: Any, first: Any, second: Any) -> Any:
-    """The tuple ``values + factor * (first - second)``."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        flags, results = ["contract", "nsz"], []
-        for i in range(len(values)):
-            value, a, b = (builder.extract_value(arguments[n], i) for n in (0, 2, 3))
-            change = builder.fmul(arguments[1], builder.fsub(a, b, flags=flags), flags=flags)
-            results.append(builder.fadd(value, change, flags=flags))
-        return context.make_tuple(builder, signature.return_type, results)
-
-    return values(values, types.float64, values, values), generate
+    return types.none(start, types.intp, factors, factors), generate
 
 
 @intrinsic

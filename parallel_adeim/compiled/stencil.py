@@ -1,7 +1,8 @@
 """The `q` that a problem's right-hand side indexes as ``q[variable, di, dj, dk]``.
 
-It has two compiled forms with the same indexing, so the physics is written once. In a tile of the full grid
-the neighbours lie at constant strides; on a sample mesh a table says where they are.
+It has three compiled forms with the same indexing, so the physics is written once. In a tile of the full grid the
+neighbours lie at constant strides, and in planes at strides that depend on the grid. On a sample mesh a table says
+where they are.
 """
 
 import operator
@@ -11,18 +12,23 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from .unaliased import labelled
+
+Strides = tuple[int | None, ...]
+
 
 class _Stencil(types.Type):
-    def __init__(self, strides: tuple[int, ...], tabled: bool) -> None:
-        self.strides, self.tabled = strides, tabled
-        super().__init__(f"stencil{strides}{'_tabled' * tabled}")
+    def __init__(self, strides: Strides, tabled: bool, element: Any = types.float64) -> None:
+        """Strides that are None are known only at run time."""
+        self.strides, self.tabled, self.element = strides, tabled, element
+        super().__init__(f"stencil{strides}{'_tabled' * tabled}_{element}")
 
 
 @register_model(_Stencil)
 class _StencilModel(models.StructModel):
     def __init__(self, manager: Any, kind: _Stencil) -> None:
-        members = [("values", types.CPointer(types.float64)), ("table", types.CPointer(types.int64))]
-        super().__init__(manager, kind, members)
+        members = [("values", types.CPointer(kind.element)), ("table", types.CPointer(types.int64))]
+        super().__init__(manager, kind, [*members, ("strides", types.UniTuple(types.int64, 4))])
 
 
 @type_callable(operator.getitem)
@@ -43,7 +49,7 @@ def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     variable, offset, *others = (
         builder.mul(
             context.cast(builder, builder.extract_value(arguments[1], i), index_kinds[i], types.int64),
-            context.get_constant(types.int64, stride),
+            builder.extract_value(stencil.strides, i) if stride is None else context.get_constant(types.int64, stride),
         )
         for i, stride in enumerate(kind.strides)
     )
@@ -51,7 +57,9 @@ def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
         offset = builder.add(offset, other)
     if kind.tabled:
         offset = builder.load(builder.gep(stencil.table, [offset], inbounds=True))
-    return builder.load(builder.gep(stencil.values, [builder.add(offset, variable)], inbounds=True))
+    value = builder.load(builder.gep(stencil.values, [builder.add(offset, variable)], inbounds=True))
+    value = labelled(value, "stencil") if None in kind.strides else value
+    return context.cast(builder, value, kind.element, types.float64)
 
 
 def stencil_maker(strides: tuple[int, ...], tabled: bool) -> Any:
@@ -72,3 +80,15 @@ def stencil_maker(strides: tuple[int, ...], tabled: bool) -> Any:
     if tabled:
         return intrinsic(lambda _, values, table: (kind(values, table), generate))
     return intrinsic(lambda _, values: (kind(values), generate))
+
+
+def planar_stencil_maker(axes: int) -> Any:
+    """A kernel function of the centre's address and the strides of the variable, x, y and z. That of x must be 1."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        stencil = cgutils.create_struct_proxy(signature.return_type)(context, builder)
+        stencil.values, stencil.strides = arguments
+        return stencil._getvalue()
+
+    known = (None, 1, None, None)[: axes + 1]
+    return intrinsic(lambda _, values, strides: (_Stencil(known, False, values.dtype)(values, strides), generate))

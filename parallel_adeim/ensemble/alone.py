@@ -77,7 +77,7 @@ class AloneRuns:
             work.phases,
         )
         self.model, self._tolerance = model, work.tolerance
-        budget = ErrorBudget(work.tolerance, self._run.end_time)
+        budget = ErrorBudget(work.tolerance, self._run.end_time, work.settings.solver.single_precision)
         self._solver = ControlledModel(model, self._run.dt, budget)
         self._held, self._probe_rows = model.rows.find(work.probe_rows)
         #: The member that is running, and its next record.

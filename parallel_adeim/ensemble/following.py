@@ -68,7 +68,7 @@ class Following:
 
     def __init__(self, work: Workspace, attempt: Attempt) -> None:
         self._work, self.attempt, run = work, attempt, work.settings.run
-        budget = ErrorBudget(attempt.aim(work.tolerance), run.end_time)
+        budget = ErrorBudget(attempt.aim(work.tolerance), run.end_time, work.settings.solver.single_precision)
         self.group = Group(work.members, attempt.most, run.dt, budget, work.probe_rows, work.phases)
         self.recorder = GroupRecorder(work, self.group)
         #: By variable, the witnesses' largest squared error and norm in a frame.

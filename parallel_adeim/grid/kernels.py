@@ -2,7 +2,7 @@
 
 import importlib.util
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,7 @@ class KernelSpec:
     periodic: tuple[bool, ...]
     widths: tuple[int, ...]
     tile: tuple[int, ...]
+    single: bool = False
 
     @property
     def tile_strides(self) -> tuple[int, int, int]:
@@ -65,8 +66,9 @@ class Kernels:
             widths=tuple(map(int, geometry.widths)),
             tile=_TILES[geometry.axes],
         )
-        self._module = _instantiate("kernel", self.spec)
-        self.sweep, self.cell_values = self._module.sweep, self._module.cell_values
+        self._problem, self._physics = problem, _instantiate("physics", self.spec)
+        tiles = _instantiate("tile", self.spec, physics=self._physics)
+        self.sweep, self.cell_values = tiles.sweep, tiles.cell_values
 
     def constants(self, problem: Problem, geometry: Geometry, scales: Array) -> Array:
         """All that may differ between two models with the same kernels, as `unpack` in the template reads it."""
@@ -76,13 +78,18 @@ class Kernels:
     @cached_property
     def of_members(self) -> Any:
         """The module of `member_template.py`."""
-        return _instantiate("member", self.spec, single=self._module, kept=self.saved_derived)
+        return _instantiate("member", self.spec, physics=self._physics, kept=self.saved_derived)
+
+    def on_planes(self, single: bool) -> Any:
+        """The module of `plane_template.py`."""
+        spec = (
+            replace(self.spec, methods=Translation(self._problem, True).methods, single=True) if single else self.spec
+        )
+        return _instantiate("plane", spec, physics=_instantiate("physics", spec), exact=self._physics)
 
     @cached_property
     def mesh_rhs_address(self) -> int:
-        if not hasattr(self._module, "compiled_mesh_rhs"):
-            self._module.compiled_mesh_rhs = self._module.compile_mesh_rhs()
-        return int(self._module.compiled_mesh_rhs.address)
+        return int(_instantiate("mesh", self.spec, physics=self._physics).compiled.address)
 
 
 def _instantiate(template: str, spec: KernelSpec, **more: Any) -> Any:
@@ -92,5 +99,9 @@ def _instantiate(template: str, spec: KernelSpec, **more: Any) -> Any:
         module: Any = importlib.util.module_from_spec(source)
         vars(module).update(more, spec=spec)
         sys.modules[name] = module
-        source.loader.exec_module(module)
+        try:
+            source.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
     return sys.modules[name]

@@ -1,4 +1,4 @@
-"""Kernels for the fields of many members at once. Like `kernel_template.py`, this is executed once a problem."""
+"""Kernels for the fields of many members at once. This is a template like `physics_template.py`."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from ..compiled.cache import inline, kernel
 from ..compiled.pointers import pointer, read_tuple, shifted, stack_doubles, stack_like, write_tuple
 from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, multiply_block
 
-spec: Any = globals()["spec"]
-unpack, with_derived = globals()["single"].unpack, globals()["single"].with_derived
+physics: Any = globals()["physics"]
+spec, unpack, with_derived = physics.spec, physics.unpack, physics.with_derived
 VARIABLES, VALUES, POSITIVE = spec.variables, spec.values, np.array(spec.positive, np.int64)
 ONE_A_VALUE = (1.0,) * VALUES
 LIFTED_STRIDE = COLUMNS_AT_ONCE * STRIDE
@@ -30,11 +30,25 @@ def member_values(states: Array, constants: Array, out: Array) -> None:
 
 
 @inline
+def cell_of(lifted: Pointer, i: int, setup: Any) -> Any:
+    return with_derived(setup.numbers, read_tuple(shifted(lifted, i), LIFTED_STRIDE, setup.scales))
+
+
+@inline
+def begin_with(lifted: Pointer, constants: Pointer, first: Pointer, sums: Pointer, squares: Pointer) -> None:
+    setup = unpack(constants)
+    for i in range(BLOCK):
+        everything = cell_of(lifted, i, setup)
+        for k in range(KEPT.size):
+            first[k * STRIDE + i], sums[k * STRIDE + i], squares[k * STRIDE + i] = everything[KEPT[k]], 0.0, 0.0
+
+
+@inline
 def add_member(lifted: Pointer, constants: Pointer, first: Pointer, sums: Pointer, squares: Pointer) -> int:
     """Add one member's derived values on a block. Returns how many of its values should be positive and are not."""
     setup, faults = unpack(constants), 0
     for i in range(BLOCK):
-        everything = with_derived(setup.numbers, read_tuple(shifted(lifted, i), LIFTED_STRIDE, setup.scales))
+        everything = cell_of(lifted, i, setup)
         for k in range(KEPT.size):
             deviation = everything[KEPT[k]] - first[k * STRIDE + i]
             sums[k * STRIDE + i] += deviation
@@ -63,11 +77,7 @@ def block_moments(basis: Array, weights: Array, constants: Array, out: Array, fa
                     group = shifted(pointer(weights), n * vectors)
                     multiply_block(rows, BLOCK, vectors, group, COLUMNS_AT_ONCE, shifted(lifted, v * LIFTED_STRIDE))
             if n == 0:
-                for i in range(ROOM):
-                    first[i] = sums[i] = 0.0
-                add_member(lifted, pointer(constants), sums, first, squares)
-                for i in range(ROOM):
-                    squares[i] = 0.0
+                begin_with(lifted, pointer(constants), first, sums, squares)
             own = shifted(pointer(constants), n * constants.shape[1])
             faults[n] += add_member(shifted(lifted, n % COLUMNS_AT_ONCE * STRIDE), own, first, sums, squares)
         for k in range(KEPT.size):

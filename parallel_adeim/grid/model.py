@@ -26,6 +26,7 @@ from .dmda import Grid
 from .geometry import Geometry
 from .initial import initial_variables
 from .kernels import Kernels
+from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh
 from .tiling import plan_tiles
 
@@ -126,6 +127,12 @@ class GridModel(FullModel):
 
     def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> ImplicitStepper:
         return ImplicitStepper(self, dt, solver.type, solver.tolerance, phases)
+
+    def fast_stages(self, single: bool = False, lasting: bool = False) -> Planes | None:
+        """With derived values in double precision, planes are so large that they gain only what converting costs."""
+        pays = single or lasting or not self.problem.derived_names
+        planes = Planes(self, single) if pays and suits_planes(self.geometry.shape[::-1]) else None
+        return planes if planes and (not single or planes.compiles()) else None
 
     def stated_step(self) -> float | None:
         stated = self.problem.stable_step(tuple(map(float, self.geometry.spacing[: self.axes])))

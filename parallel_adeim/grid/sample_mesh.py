@@ -58,7 +58,7 @@ class Stencils:
         return self._table[self._which, self._table.shape[1] // 2] * self._variables + self._variable
 
     def layout(self, values: int) -> tuple[Array, int]:
-        """What `mesh_layout` in kernel_template.py reads, and the size of its work array.
+        """What `mesh_layout` in mesh_template.py reads, and the size of its work array.
 
         The kernel keeps `values` numbers for each slot: the variables and the derived values.
         """

@@ -57,24 +57,35 @@ class Tiling(NamedTuple):
     scratch: Array
 
 
-def plan_tiles(grid: Grid, spec: KernelSpec) -> tuple[Tiling, Fetcher]:
-    """The tiling, and what fetches its halo. Collective."""
+def cells_outside(grid: Grid, first: Array, last: Array) -> Array:
+    """The (i, j, k) outside the box that the cells from `first` to before `last` read, in natural order."""
     widths = grid.geometry.widths
-    tiles, frames, count = [], [], 0
-    for corner in itertools.product(*(range(0, grid.extent[axis], spec.tile[axis]) for axis in (2, 1, 0))):
-        first = np.array(corner[::-1])
-        last = np.minimum(first + spec.tile, grid.extent)
-        ranges = [np.arange(a, b) for a, b in zip(first - widths, last + widths, strict=True)]
-        x, y, z = ((r < 0) | (r >= size) for r, size in zip(ranges, grid.extent, strict=True))
-        frames.append(np.argwhere(z[:, None, None] | y[:, None] | x)[:, ::-1] + first - widths)
-        tiles.append([*first, *last, count, count := count + len(frames[-1])])
-    outside = np.concatenate(frames)
+    ranges = [np.arange(a, b) for a, b in zip(first - widths, last + widths, strict=True)]
+    x, y, z = ((r < 0) | (r >= size) for r, size in zip(ranges, grid.extent, strict=True))
+    return np.argwhere(z[:, None, None] | y[:, None] | x)[:, ::-1] + first - widths
+
+
+def sources(grid: Grid, outside: Array) -> tuple[Array, Fetcher]:
+    """For each of these cells the `source` of a `Ghost`, and what fetches the halo. Collective."""
     cells = grid.geometry.source_of(outside + grid.start)
     owner, source = grid.locate(cells)
     remote = owner != grid.comm.rank
     needed, which = np.unique(cells[remote], return_inverse=True)
     halo = grid.fetcher(needed)
     source[remote] = ~np.argsort(halo.order)[which]
+    return source, halo
+
+
+def plan_tiles(grid: Grid, spec: KernelSpec) -> tuple[Tiling, Fetcher]:
+    """The tiling, and what fetches its halo. Collective."""
+    tiles, frames, count = [], [], 0
+    for corner in itertools.product(*(range(0, grid.extent[axis], spec.tile[axis]) for axis in (2, 1, 0))):
+        first = np.array(corner[::-1])
+        last = np.minimum(first + spec.tile, grid.extent)
+        frames.append(cells_outside(grid, first, last))
+        tiles.append([*first, *last, count, count := count + len(frames[-1])])
+    outside = np.concatenate(frames)
+    source, halo = sources(grid, outside)
     ghosts = np.column_stack([outside @ (1, *spec.tile_strides[:2]), source, outside + grid.start])
     box, scratch = np.concatenate([grid.start, grid.extent]), aligned_zeros(spec.values * spec.tile_strides[2])
     return Tiling(box, np.array(tiles), np.ascontiguousarray(ghosts), scratch), halo

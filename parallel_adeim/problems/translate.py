@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled.cache import digest, inline
+from ..compiled.cache import digest
+from ..compiled.precision import PRECISIONS
 from .base import Problem, defines
 
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
@@ -60,7 +61,8 @@ class Translation:
     The numbers are passed at run time and stay out of the digest, so a sweep over a parameter compiles once.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, single: bool = False) -> None:
+        self._inline = PRECISIONS[single].inline
         self._facts: list[object] = []
         self._names: set[str] = set()
         self._done: dict[FunctionType, Any] = {}
@@ -75,7 +77,7 @@ class Translation:
         }
         self.digest = digest(self._facts, list(self.numbers), names)
         for number, compiled in enumerate(self._done.values()):  # or two problems' symbols could meet in one process
-            compiled.py_func.__qualname__ = f"function{number}_{self.digest}"
+            compiled.py_func.__qualname__ = f"function{number}_{self.digest}{'_single' * single}"
 
     def _function(self, function: FunctionType) -> Any:
         if function in self._done:
@@ -90,7 +92,7 @@ class Translation:
         scope = function.__globals__ | {"__name__": "parallel_adeim"}
         cells = tuple(CellType() for _ in function.__closure__ or ())
         copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells or None)
-        self._done[function] = inline(copy)
+        self._done[function] = self._inline(copy)
         scope.update({name: self._value(scope[name], names) for name in names if name in scope})
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             cell.cell_contents = self._value(original.cell_contents, names)

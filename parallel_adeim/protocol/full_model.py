@@ -6,6 +6,7 @@ from typing import Any
 
 from ..common.arrays import Array
 from .model import Model
+from .stages import Stages
 
 
 class FullModel(Model):
@@ -33,6 +34,13 @@ class FullModel(Model):
 
     def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
         """Where PETSc is not to do so: what sets (matrix, state, weight, t) to I − weight·∂f/∂q."""
+        return None
+
+    def fast_stages(self, single: bool = False, lasting: bool = False) -> Stages | None:
+        """A faster place for explicit stages than the states, if there is one. Collective.
+
+        It is `lasting` if a state stays there from step to step.
+        """
         return None
 
     def stated_step(self) -> float | None:

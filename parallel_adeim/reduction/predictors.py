@@ -9,6 +9,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..linalg.rows import summed
 from ..protocol.model import Model, invalid_state
+from ..protocol.stages import Stages
 from ..settings.schema import AdeimSettings
 from ..stepping.schemes import SecondOrderSsp
 from .reduced_model import ReducedModel
@@ -124,7 +125,8 @@ class SecondOrderPredictor(Predictor):
 
     def full(self, state: Array, history: Array, lift: Callable[[Array], Array], t: float) -> Array:
         out = self._buffers[(self._stages - 1) % 2]  # the one that does not hold the last stage
-        self._check(SecondOrderSsp(self._stages).step(self._model, state, t, self._dt, self._buffers, out), state)
+        scheme = SecondOrderSsp(self._stages)
+        self._check(scheme.step(Stages(self._model), state, t, self._dt, self._buffers, out), state)
         return out
 
     def sampled(self, sample: SampledState, history: Array, t: float) -> None:

@@ -48,6 +48,9 @@ class SolverSettings:
         "auto", "Solver of implicit steps. auto: fixed point, and preconditioned Newton where that fails."
     )
     tolerance: float = setting(1e-10, "Root-mean-square residual, in scaled variables, that ends a solve.")
+    single_precision: bool = setting(
+        True, "Under a tolerance, take explicit stages in single precision where a comparison with double allows it."
+    )
 
 
 @dataclass

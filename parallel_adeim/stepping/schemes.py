@@ -16,7 +16,7 @@ from typing import Any
 from ..common.arrays import Array
 from ..compiled.cache import kernel
 from ..compiled.pointers import pointer
-from ..protocol.model import Model
+from ..protocol.stages import Stages, Sweep
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,11 @@ class SecondOrderSsp:
         """How many times a stage fits into the step."""
         return self.stages - 1
 
-    def step(self, model: Model, state: Array, t: float, h: float, work: Sequence[Array], out: Array) -> float:
-        stages, euler, current, check = self.stages, h / self.euler_steps, state, 0.0
-        for stage in range(stages - 1):
-            check += model.sweep(current, t + stage * euler, work[stage % 2], euler, 1.0)
-            current = work[stage % 2]
-        return 0 * check + model.sweep(current, t + h, out, h / stages, 1 - 1 / stages, state, 1 / stages)
+    def step(self, stages: Stages, state: Array, t: float, h: float, work: Sequence[Array], out: Array) -> float:
+        euler, sweeps, current = h / self.euler_steps, [], state
+        for stage in range(self.euler_steps):
+            sweeps.append(Sweep(current, t + stage * euler, current := work[stage % 2], euler))
+        return stages.sweeps([*sweeps, Sweep(current, t + h, out, h / self.stages, state, 1 / self.stages)])
 
     def growth(self, z: Array) -> Array:
         """The stability function, where z is an eigenvalue times one stage's step."""
@@ -48,19 +47,17 @@ class FourthOrderSsp:
 
     stages, order, euler_steps = 10, 4, 6
 
-    def step(self, model: Model, state: Array, t: float, h: float, work: Sequence[Array], out: Array) -> float:
-        a, b, middle = work
-        check = model.sweep(state, t, a, h / 6, 1.0)
-        for stage in (1, 2, 3):
-            check += model.sweep(a, t + stage * h / 6, b, h / 6, 1.0)
-            a, b = b, a
-        check += model.sweep(a, t + 2 * h / 3, middle, h / 15, 0.4, state, 0.6)
-        for stage in (2, 3, 4, 5):
-            check += model.sweep(middle if stage == 2 else a, t + stage * h / 6, b, h / 6, 1.0)
-            a, b = b, a
-        middle *= -1.8
-        middle += state
-        return 0 * check + model.sweep(a, t + h, out, h / 10, 0.6, middle, -0.5)
+    def step(self, stages: Stages, state: Array, t: float, h: float, work: Sequence[Array], out: Array) -> float:
+        (a, b, middle), euler = work, h / 6
+
+        def euler_steps(start: Array, first: int) -> list[Sweep]:
+            path = (start, a, b, a, b)
+            return [Sweep(path[n], t + (first + n) * euler, path[n + 1], euler) for n in range(4)]
+
+        fifth = Sweep(b, t + 4 * euler, middle, h / 15, state, 0.6)
+        check = stages.sweeps([*euler_steps(state, 0), fifth]) + stages.sweeps(euler_steps(middle, 2))
+        stages.extend(middle, state, 1.25, a)
+        return 0 * check + stages.sweeps([Sweep(b, t + h, out, h / 10, middle, 0.4)])
 
     def growth(self, z: Array) -> Array:
         """The stability function, where z is an eigenvalue times the whole step."""
@@ -68,6 +65,7 @@ class FourthOrderSsp:
         return 0.04 + 0.72 * five + 0.24 * five**2
 
 
+ExplicitScheme = SecondOrderSsp | FourthOrderSsp
 HEUN, FOURTH_ORDER = SecondOrderSsp(2), FourthOrderSsp()
 
 #: Solves (base, t, x, safe) in place from the guess in x, with `safe` a valid state near by. Above 0 means done.

@@ -32,6 +32,8 @@ class ErrorBudget:
 
     tolerance: float
     end_time: float
+    #: Whether some of it may go to single precision.
+    may_round: bool = False
 
     def rate(self, t: float) -> float:
         """The relative error that a unit of time at `t` may add."""

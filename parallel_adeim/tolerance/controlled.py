@@ -12,8 +12,10 @@ from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
 from ..protocol.model import invalid_state
 from ..stepping.dirk import DIRK_SCHEMES, Dirk
+from ..stepping.schemes import ExplicitScheme
 from .budget import ErrorBudget
 from .controller import IMPLICIT, SUDDEN, Control, Controller
+from .explicit_steps import ExplicitSteps
 from .forcing import MOST_TICKS, Forcing, Stretch
 from .local_error import NEAR_HALF, local_error
 from .scheduler import Scheduler, parts
@@ -44,6 +46,7 @@ class ControlledModel:
         #: The modelled cost at which to give up.
         self.most_work = math.inf
         self.state, self._new, self._halves, *self._work = (model.vector() for _ in range(6))
+        self._explicit = ExplicitSteps(model, self.control, budget, self._work)
 
     @cached_property
     def _dirk(self) -> Dirk:
@@ -130,25 +133,33 @@ class ControlledModel:
             self.scheduler.note_failure()
         return self.controller.judge(t, h, error, self._stretch.rough)
 
+    def _passes_check(self, scheme: ExplicitScheme, t: float, h: float, bend: float) -> bool:
+        """The halves are in double precision, so the error of the step in `_new` includes its rounding."""
+        control, error = self.control, math.inf
+        if bend < math.inf:
+            self._explicit.exact(scheme, self.state, t, NEAR_HALF * h, self._halves)
+            self._explicit.exact(scheme, self._halves, t + NEAR_HALF * h, (1 - NEAR_HALF) * h, self._halves)
+            error = self._error(self._halves, t, h, scheme.order)
+        alarming = not control.check_is_due and not error <= _ALARMING * h * self._budget.rate(t)
+        if alarming and self.scheduler.back_off(h):
+            control.check_gap = 1
+            return False
+        control.work += 2 * self.scheduler.step_cost(h)  # its halves
+        if stands := self._judge(t, h, error):
+            control.bend = bend
+        return stands
+
     def _explicit_step(self, t: float, h: float) -> bool:
         """Returns whether the step stands."""
-        model, control, scheme = self.model, self.control, self.scheduler.explicit_scheme(h)
-        change = scheme.step(model, self.state, t, h, self._work, self._new)
-        bend = math.sqrt(model.rows.total(change)) * scheme.euler_steps / (h * h)
+        control, scheme = self.control, self.scheduler.explicit_scheme(h)
+        change = self._explicit.cheapest(scheme, self.state, t, h, self._new)
+        bend = math.sqrt(change) * scheme.euler_steps / (h * h)
         if control.check_is_due or not bend <= SUDDEN * control.bend:
-            error = math.inf
-            if bend < math.inf:
-                scheme.step(model, self.state, t, NEAR_HALF * h, self._work, self._halves)
-                scheme.step(model, self._halves, t + NEAR_HALF * h, (1 - NEAR_HALF) * h, self._work, self._halves)
-                error = self._error(self._halves, t, h, scheme.order)
-            alarming = not control.check_is_due and not error <= _ALARMING * h * self._budget.rate(t)
-            if alarming and self.scheduler.back_off(h):
-                control.check_gap = 1
+            if not self._passes_check(scheme, t, h, bend):
+                self._explicit.distrust()
                 return False
-            control.work += 2 * self.scheduler.step_cost(h)  # its halves
-            if not self._judge(t, h, error):
-                return False
-            control.bend = bend
+            self._explicit.compare(scheme, self.state, t, h, self._new, self._halves)
+        control.single_steps += control.is_single
         self.state, self._new = self._new, self.state
         return True
 

@@ -68,6 +68,14 @@ class Control:
     crawls: int = 0
     #: Until a state that starts from zero has outgrown this norm, its errors are relative to it.
     least_size: float = 0.0
+    #: The relative error that single precision gave a step at the last comparison, and the work at the next.
+    rounding: float = math.inf
+    comparison_due: float = 0.0
+    #: Whether the latest explicit step was in single precision, and how many were.
+    is_single: bool = False
+    single_steps: int = 0
+    #: What its stages cost, over evaluations on states.
+    stage_cost: float = 1.0
 
     @property
     def step_size(self) -> float:

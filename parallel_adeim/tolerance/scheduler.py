@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ..common.arrays import Array
 from ..protocol.full_model import FullModel
-from ..stepping.schemes import FOURTH_ORDER, FourthOrderSsp, SecondOrderSsp
+from ..stepping.schemes import FOURTH_ORDER, ExplicitScheme, SecondOrderSsp
 from ..stepping.stability import PRECISE, ROUGH, SAFE_SHARE, stable_limits
 from .budget import ErrorBudget
 from .controller import FOURTH, IMPLICIT, MOST_STAGES, SECOND, Control
@@ -46,9 +46,13 @@ def parts(span: float, longest: float) -> int:
 class Scheduler:
     def __init__(self, model: FullModel, control: Control, budget: ErrorBudget) -> None:
         self._model, self._control, self._budget = model, control, budget
-        self._evaluation = evaluation_cost(model)
+        self._plain_evaluation = evaluation_cost(model)
 
-    def explicit_scheme(self, h: float) -> SecondOrderSsp | FourthOrderSsp:
+    @property
+    def _evaluation(self) -> float:
+        return self._plain_evaluation * self._control.stage_cost
+
+    def explicit_scheme(self, h: float) -> ExplicitScheme:
         if self._control.scheme == FOURTH:
             return FOURTH_ORDER
         return SecondOrderSsp(parts(h, self._control.stable_stage) + 1)

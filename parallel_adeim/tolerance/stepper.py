@@ -71,7 +71,7 @@ class ToleranceStepper(Stepper):
     def __init__(self, model: FullModel, settings: Settings, phases: Phases) -> None:
         super().__init__(model, settings.run.dt, phases)
         self._output, self._tolerance = settings.output, settings.run.tolerance or 0.0
-        self._budget = ErrorBudget(self._tolerance, settings.run.end_time)
+        self._budget = ErrorBudget(self._tolerance, settings.run.end_time, settings.solver.single_precision)
         self._full = ControlledModel(model, self.dt, self._budget)
         self._snapshots, self._times = np.zeros((SNAPSHOTS, model.rows.size)), np.zeros(SNAPSHOTS)
         self._first_trial = factor_cost(model.rows.count, SNAPSHOTS) / _TRIAL_SHARE
@@ -197,6 +197,7 @@ class ToleranceStepper(Stepper):
             "warnings": [warning] * (self.indicator > WARNING_FACTOR and not self._output.estimate_error),
             "tolerance": {
                 **{f"{scheme}_steps": count for scheme, count in control.steps.items()},
+                "single_precision_steps": control.single_steps,
                 "reduced_steps": ledger.reduced_steps,
                 "reduced_share": ledger.reduced_ticks / max(self.step, 1),
                 "bases": ledger.bases,

@@ -9,7 +9,6 @@ from ..common.errors import StepError
 from ..common.timing import Phases
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
-from ..protocol.model import invalid_state
 from ..settings.schema import RunSettings
 from ..stepping.explicit import ExplicitStepper
 from ..stepping.schemes import HEUN
@@ -21,8 +20,9 @@ from .local_error import local_error
 #: The most steps between two checks of the local error, which cost three each. For split steps it is fewer,
 #: down to the second.
 _CHECK_EVERY, _CHECK_EVERY_SPLIT = 128, 16
-#: The most steps between two looks at the spectrum, which cost eight each. A growing mode also calls for one.
-_LOOK_EVERY = 512
+#: The most steps between two looks at the spectrum, or their share of the run so far. With a cheap stencil a look
+#: costs a hundred steps. A growing mode also calls for one.
+_LOOK_EVERY, _LOOK_SHARE = 512, 0.25
 #: The first gap between looks. Gaps then double, since a flow changes most at its start.
 _FIRST_LOOK = 8
 #: How many times finer than stable a step may get: for accuracy, which at a jump has no end, and after a failure.
@@ -51,8 +51,6 @@ class Findings:
 class WatchedStepper(ExplicitStepper):
     """With ``run.subdivide`` a step is split into equal parts where it must be. Else it is kept, with a warning."""
 
-    model: FullModel
-
     def __init__(self, model: FullModel, run: RunSettings, phases: Phases) -> None:
         super().__init__(model, run.dt, phases)
         self._subdivide, self._budget = run.subdivide, ErrorBudget(DEFAULT_TOLERANCE / WARNING_FACTOR, run.end_time)
@@ -78,8 +76,9 @@ class WatchedStepper(ExplicitStepper):
         self.step += 1
 
     def _look(self) -> None:
-        found, limit = self._found, heun_limit(self.model, self._state, self.time)
-        found.look_at = self.step + min(max(self.step, _FIRST_LOOK), max(_LOOK_EVERY // self._parts, 1))
+        found, limit = self._found, heun_limit(self.model, self.state(), self.time)
+        longest = max(_LOOK_EVERY // self._parts, int(_LOOK_SHARE * self.step), 1)
+        found.look_at = self.step + min(max(self.step, _FIRST_LOOK), longest)
         if not self._subdivide:
             if limit < min(self.dt, found.broken_limit):
                 found.broken_limit, found.broken_at = limit, self.time
@@ -90,9 +89,16 @@ class WatchedStepper(ExplicitStepper):
         """The step in parts. Returns about ‖d²q/dt²‖ at its end, which is not finite after a failure."""
         h, current, change = self.dt / parts, self._state, 0.0
         for part in range(parts):
-            change = 0 * change + HEUN.step(self.model, current, self.time + part * h, h, [self._stage], out)
+            change = 0 * change + HEUN.step(self._stages, current, self.time + part * h, h, [self._stage], out)
             current = out
         return math.sqrt(self.model.rows.total(change)) / (h * h)
+
+    def _error(self, parts: int) -> tuple[float, float]:
+        """The `local_error` of the step in `_next`."""
+        stages, (whole, *work) = self._stages, (self.model.vector() for _ in range(4))
+        self._take(2 * parts, halves := stages.vector())
+        states = stages.state_of(self._next, whole), stages.state_of(halves)
+        return local_error(self.model, *states, self.time + self.dt, 2, self._budget, work)
 
     def _attempt(self) -> int:
         """Try the step into `_next`. Returns its parts if it stands, and else 0."""
@@ -102,9 +108,7 @@ class WatchedStepper(ExplicitStepper):
             return parts
         if not bend < math.inf:
             return self._failed(parts)
-        halves, work = self.model.vector(), [self._stage, self.model.vector(), self.model.vector()]
-        self._take(2 * parts, halves)
-        error, size = local_error(self.model, self._next, halves, self.time + self.dt, 2, self._budget, work)
+        error, size = self._error(parts)
         error, allowed = error / max(size, TINY), self.dt * self._budget.allowed(self.time + self.dt, self.dt)
         needed = min(math.ceil(1 / resized(1 / parts, error, allowed, 2)), _FINEST * found.stable_parts)
         if not error <= LENIENCY * allowed:
@@ -124,10 +128,10 @@ class WatchedStepper(ExplicitStepper):
 
     def _failed(self, parts: int) -> int:
         found = self._found
-        if self._subdivide and parts < _LAST_RESORT * found.stable_parts and not self.model.fault(self._state):
+        if self._subdivide and parts < _LAST_RESORT * found.stable_parts and not self.model.fault(self.state()):
             found.accurate_parts, found.check_at = 2 * parts, self.step
             return 0
-        error = invalid_state(self.model, self._state, self._stage, self._next)
+        error = self._failure(self.dt / parts)
         raise StepError(f"{error}. {self._complaint() or self._remedy()}" if not self._subdivide else str(error))
 
     def _remedy(self) -> str:

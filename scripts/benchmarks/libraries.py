@@ -8,6 +8,7 @@ from parallel_adeim.common.petsc import PETSc
 from parallel_adeim.common.routes import Fetcher, Route
 from parallel_adeim.linalg.tsqr import triangular_factor
 from parallel_adeim.protocol.sample_mesh import SampleMesh
+from parallel_adeim.protocol.stages import Stages
 from parallel_adeim.stepping.schemes import FOURTH_ORDER
 
 from .harness import WORLD, developed, interleaved, repeated, stepping, warmed
@@ -31,7 +32,7 @@ def _explicit_steps(model: Any, state: Any, dt: float) -> tuple[Any, Any]:
     ts.setType("ssp")
     ts.setRHSFunction(lambda _, t, q, f: model.sweep(q.array_r, t, f.array_w, 1.0), theirs.duplicate())
     ts.setSolution(theirs), ts.setTimeStep(dt), ts.setMaxSteps(10**6), ts.setFromOptions()
-    return (lambda: FOURTH_ORDER.step(model, ours, 0.0, dt, work, ours), 1), (ts.step, 1)
+    return (lambda: FOURTH_ORDER.step(Stages(model), ours, 0.0, dt, work, ours), 1), (ts.step, 1)
 
 
 def _fetches(model: Any, tall: Any, vector: Any) -> tuple[Any, Any]:

@@ -1,4 +1,4 @@
-"""The benchmark's sections on `--tolerance` beside other solvers."""
+"""The benchmark's sections on our full models beside other solvers."""
 
 import math
 from pathlib import Path
@@ -47,4 +47,17 @@ def shocks(quick: bool) -> Any:
     return found
 
 
-SECTIONS = (stiff, shocks)
+def stencil(quick: bool) -> Any:
+    found = {}
+    for cells in (200,) if quick else (500, 2000):
+        found[cells] = point = measure("stencils.heun_steps", f"{_TESTS}/peer_problems.py:GrayScott", cells, 51)
+        ours, watched, *forms = point["seconds"].values()
+        row(f"Gray-Scott, {cells}x{cells}: Heun's step [ms]", 1e3 * ours)
+        row("    Devito's faster form / ours", min(forms) / ours if forms else None, least=1)
+        if forms:
+            row("    the same with our checks of error and stability", min(forms) / watched)
+            row("    difference of the results / their change", point["difference"], most=1e-8)
+    return found
+
+
+SECTIONS = (stiff, shocks, stencil)

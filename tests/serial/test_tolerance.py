@@ -9,6 +9,7 @@ from parallel_adeim import Problem, simulate
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems.loader import load_problem
+from parallel_adeim.protocol.stages import Stages
 from parallel_adeim.stepping import schemes
 
 
@@ -25,7 +26,7 @@ class Forced(Problem):
 
 def step(model, scheme, state, t, h):
     work, out = [model.vector() for _ in range(3)], model.vector()
-    scheme.step(model, state, t, h, work, out)
+    scheme.step(Stages(model), state, t, h, work, out)
     return out
 
 

@@ -1,0 +1,128 @@
+"""Compile the same functions in double or in single precision.
+
+In numba any constant turns a single into a double. So for single precision each number is rounded as soon as it is
+made, and LLVM then does each operation on such numbers in single precision itself.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from numba import types
+from numba.core import compiler, compiler_machinery, ir, typed_passes
+from numba.extending import intrinsic
+
+from .cache import inline
+
+_FLAGS = ["contract", "nsz"]
+
+
+@compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
+class _Rounding(compiler_machinery.FunctionPass):  # type: ignore[misc]
+    _name = "parallel_adeim_rounding"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        blocks = state.func_ir.blocks.values()
+        returned = {block.terminator.value.name for block in blocks if isinstance(block.terminator, ir.Return)}
+        doubles = {name for name, kind in state.typemap.items() if kind == types.float64} - returned
+        for block in blocks:
+            statements, block.body = block.body, []
+            for statement in statements:
+                block.body.append(statement)
+                if isinstance(statement, ir.Assign) and (target := statement.target).name in doubles:
+                    statement.target = exact = ir.Var(block.scope, f"$exact.{len(state.typemap)}", statement.loc)
+                    del state.typemap[target.name]
+                    state.typemap[exact.name], state.typemap[target.name] = types.float64, types.float32
+                    block.body.append(ir.Assign(exact, target, statement.loc))
+        return True
+
+
+class _RoundingCompiler(compiler.CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.add_pass_after(_Rounding, typed_passes.NopythonRewrites)
+        pipeline.finalize()
+        return [pipeline]
+
+
+def _items(builder: Any, values: Any) -> list[Any]:
+    return [builder.extract_value(values, i) for i in range(len(values.type))]
+
+
+class Precision:
+    """A decorator, and arithmetic on tuples for kernels."""
+
+    def __init__(self, kind: Any, **options: Any) -> None:
+        self.inline: Callable[..., Any] = partial(inline, **options)
+        self.as_floats, self.plus_difference, self.moved = _as_floats(kind), _plus_difference(kind), _moved(kind)
+
+
+def _as_floats(kind: Any) -> Any:
+    @intrinsic
+    def as_floats(_: Any, values: Any) -> Any:
+        """A number, or a tuple of numbers of any types, as a tuple of floats."""
+        is_tuple = isinstance(values, types.BaseTuple)
+        kinds = list(values) if is_tuple else [values]
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            items = _items(builder, arguments[0]) if is_tuple else arguments
+            floats = [context.cast(builder, item, own, kind) for item, own in zip(items, kinds, strict=True)]
+            return context.make_tuple(builder, signature.return_type, floats)
+
+        return types.BaseTuple.from_types([kind] * len(kinds))(values), generate
+
+    return as_floats
+
+
+def _plus_difference(kind: Any) -> Any:
+    @intrinsic
+    def plus_difference(_: Any, values: Any, factor: Any, first: Any, second: Any) -> Any:
+        """The tuple ``values + factor * (first - second)``."""
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            results = []
+            for value, a, b in zip(*(_items(builder, arguments[n]) for n in (0, 2, 3)), strict=True):
+                change = builder.fmul(arguments[1], builder.fsub(a, b, flags=_FLAGS), flags=_FLAGS)
+                results.append(builder.fadd(value, change, flags=_FLAGS))
+            return context.make_tuple(builder, signature.return_type, results)
+
+        return values(values, kind, values, values), generate
+
+    return plus_difference
+
+
+def _moved(kind: Any) -> Any:
+    @intrinsic
+    def moved(_: Any, q: Any, base: Any, rate: Any, weights: Any, factors: Any, is_euler: Any, moves: Any) -> Any:
+        """The tuple q + d for d = weights · (base − q, rate), or q unless it `moves`; and ‖factors · d‖².
+
+        In this form, weights that are rounded still leave a constant state as it is. If `is_euler`, the base is left
+        out and the norm is 0.
+        """
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            add, times = partial(builder.fadd, flags=_FLAGS), partial(builder.fmul, flags=_FLAGS)
+            (pull, weight), (is_euler, moves) = _items(builder, arguments[3]), arguments[5:]
+            results, zero = [], context.get_constant(kind, 0.0)
+            square = zero
+            for own, other, slope, factor in zip(*(_items(builder, arguments[n]) for n in (0, 1, 2, 4)), strict=True):
+                change = add(times(pull, builder.fsub(other, own)), times(weight, slope))
+                new = builder.select(is_euler, add(own, times(weight, slope)), builder.fadd(own, change))
+                results.append(builder.select(moves, new, own))
+                square = add(square, times(scaled := times(change, factor), scaled))
+            square = builder.select(is_euler, zero, square)
+            parts = context.make_tuple(builder, values, results), square
+            return context.make_tuple(builder, signature.return_type, parts)
+
+        values = types.UniTuple(kind, len(q))
+        result = types.Tuple((values, kind))
+        return result(values, values, values, types.UniTuple(kind, 2), values, types.boolean, types.boolean), generate
+
+    return moved
+
+
+#: By whether it is single.
+PRECISIONS = {False: Precision(types.float64), True: Precision(types.float32, pipeline_class=_RoundingCompiler)}

@@ -1,0 +1,63 @@
+"""Runs on grids that are large enough for planar arrays and single precision."""
+
+import numpy as np
+import pytest
+from helpers import assert_same_result, distance, stop_after
+
+from parallel_adeim import Problem, RunError, simulate
+
+
+class Fading(Problem):
+    """One Fourier mode above a level, whose exact decay on the grid is known."""
+
+    level: float = 2.0
+    size: float = 1.0
+
+    variables, domain, periodic, positive = ("heat",), ((0.0, 1.0),) * 2, True, ("heat",)
+    grid, dt, end_time = (130, 128), 1e-5, 4e-3
+
+    def initial(self, x):
+        return self.size * (self.level + np.sin(2 * np.pi * x[0]))
+
+    def rhs(self, q, x, h, t):
+        twice = 2 * q[0, 0, 0]
+        return (q[0, -1, 0] + q[0, 1, 0] - twice) / h[0] ** 2 + (q[0, 0, -1] + q[0, 0, 1] - twice) / h[1] ** 2
+
+    def stable_step(self, h):
+        return 0.45 / (h[0] ** -2 + h[1] ** -2)
+
+
+def error_of(result, problem):
+    rate, x = (2 * 130 * np.sin(np.pi / 130)) ** 2, (np.arange(130) + 0.5) / 130
+    exact = problem.level + np.exp(-rate * problem.end_time) * np.sin(2 * np.pi * x)
+    return distance(result.field("heat")[-1] / problem.size, np.broadcast_to(exact, (128, 130)))
+
+
+@pytest.mark.parametrize(
+    "size, settings, rounds",
+    [
+        (1.0, {"run.tolerance": 1e-3}, True),
+        (1.0, {"run.tolerance": 1e-3, "solver.single_precision": False}, False),
+        (1.0, {"run.tolerance": 1e-7}, False),
+        (1e-50, {"run.tolerance": 1e-3}, False),
+        (1e50, {"run.tolerance": 1e-3}, False),
+    ],
+)
+def test_single_precision_is_used_only_where_it_is_harmless(tmp_path, size, settings, rounds):
+    result = simulate(problem := Fading(size=size), settings | {"output.estimate_error": False}, output=tmp_path)
+    assert (result.summary["tolerance"]["single_precision_steps"] > 0) == rounds
+    assert error_of(result, problem) < settings["run.tolerance"]
+
+
+@pytest.mark.parametrize("settings, calls", [({"run.method": "explicit"}, 170), ({"run.tolerance": 1e-3}, 9)])
+def test_a_restart_repeats_the_bits(tmp_path, settings, calls):
+    straight = simulate(problem := Fading(size=0.7), settings, output=tmp_path / "a")
+    assert error_of(straight, problem) < 1e-4
+    with stop_after(calls):
+        assert simulate(problem, settings, output=tmp_path / "b").summary["status"] == "stopped"
+    assert_same_result(simulate(problem, restart=tmp_path / "b"), straight)
+
+
+def test_a_failure_is_named(tmp_path):
+    with pytest.raises(RunError, match="heat is not positive"):
+        simulate(Fading(), {"run.method": "explicit", "run.dt": 4e-5}, output=tmp_path)
