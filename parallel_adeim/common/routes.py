@@ -1,14 +1,22 @@
 """Repeated messages between the few ranks that need something from each other."""
 
+from itertools import accumulate
+
 import numpy as np
 from mpi4py import MPI
 
 from .arrays import Array, Comm
 
 
-def _spans(counts: Array) -> list[tuple[int, slice]]:
-    ends = np.cumsum(counts)
-    return [(int(rank), slice(ends[rank] - counts[rank], ends[rank])) for rank in np.flatnonzero(counts)]
+def _spans(counts: list[int]) -> tuple[list[tuple[int, slice]], int]:
+    """For each rank that has items, where they are; and how many there are in all."""
+    ends = list(accumulate(counts))
+    return [(rank, slice(ends[rank] - count, ends[rank])) for rank, count in enumerate(counts) if count], ends[-1]
+
+
+def _overlaps(edges: Array, first: int, end: int) -> Array:
+    inside = np.minimum(np.maximum(edges, first), end)
+    return inside[1:] - inside[:-1]
 
 
 class Route:
@@ -21,19 +29,18 @@ class Route:
             received = sent.copy()
             if comm.size > 1:
                 comm.Alltoall(sent, received)
-        self._near, self._far = (_spans(sent), int(sent.sum())), (_spans(received), int(received.sum()))
+        self._near, self._far = _spans(sent.tolist()), _spans(received.tolist())
 
     @classmethod
     def evenly(cls, comm: Comm, count: int) -> "Route":
         """Deals this rank's `count` items and those of all others, kept in order, evenly among the ranks."""
-        counts = np.array([count])
-        if comm.size > 1:
-            counts = np.empty(comm.size, np.int64)
-            comm.Allgather(np.array([count]), counts)
+        if comm.size == 1:
+            return cls(comm, np.array([count]))
+        comm.Allgather(np.array([count]), counts := np.empty(comm.size, np.int64))
         held = np.concatenate([[0], counts.cumsum()])
         dealt = held[-1] * np.arange(comm.size + 1) // comm.size
         mine = slice(comm.rank, comm.rank + 2)
-        return cls(comm, np.diff(dealt.clip(*held[mine])), np.diff(held.clip(*dealt[mine])))
+        return cls(comm, _overlaps(dealt, *held[mine]), _overlaps(held, *dealt[mine]))
 
     def forward(self, items: Array) -> Array:
         return self._move(items, self._near[0], *self._far)

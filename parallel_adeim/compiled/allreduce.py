@@ -10,10 +10,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ..common.arrays import Array, Comm
-from .cache import inline
+from .cache import kernel
 from .pointers import call_address, pointer
 
-_FUNCTION, _COMM, _DOUBLE, _SUM, SUMS, BYTES = range(6)
+_FUNCTION, _COMM, _DOUBLE, _SUM, RANK, RANKS, SUMS, BYTES = range(8)
 
 
 def _c_handle(item: Any) -> int:
@@ -24,15 +24,16 @@ def _c_handle(item: Any) -> int:
 
 def reduction_handle(comm: Comm) -> Array:
     """What `sum_over_ranks` needs of `comm`. It also counts the SUMS made and the BYTES sent through it."""
-    handle = np.zeros(6, np.int64)
+    handle = np.zeros(BYTES + 1, np.int64)
+    handle[RANK], handle[RANKS] = comm.rank, comm.size
     if comm.size > 1:
         # Looked up through mpi4py's own module, this is the MPI library that mpi4py is linked to.
         function = ctypes.cast(ctypes.CDLL(MPI.__file__).MPI_Allreduce, ctypes.c_void_p).value or 0
-        handle[:SUMS] = function, *map(_c_handle, (comm, MPI.DOUBLE, MPI.SUM))
+        handle[:RANK] = function, *map(_c_handle, (comm, MPI.DOUBLE, MPI.SUM))
     return handle
 
 
-@inline
+@kernel
 def sum_over_ranks(handle: Array, local: Array, out: Array) -> None:
     """Store in `out` the sum of every rank's `local`."""
     handle[SUMS] += 1

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..problems.base import Problem
+from .stencil_kernels import source_cells
 
 
 class Geometry:
@@ -37,8 +38,8 @@ class Geometry:
 
     def source_of(self, index: Array) -> Array:
         """The natural number of the cell that each (i, j, k) is, repeats or mirrors."""
-        mirrored = np.where(index < 0, -1 - index, np.minimum(index, 2 * self.cells - 1 - index))
-        return np.where(self.periodic, index % self.cells, mirrored) @ self.strides
+        sources: Array = source_cells(np.ascontiguousarray(index), self.cells, self.periodic)
+        return sources
 
     def nearest_cell(self, point: Sequence[float]) -> int:
         """The cell whose value sits nearest to a point; the upper one if the point is halfway."""

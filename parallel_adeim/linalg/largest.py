@@ -49,7 +49,7 @@ def _candidates(values: Array, count: int, peaks: Array | None, comm: Comm) -> A
 def largest_rows(values: Array, count: int, rows: Rows, peaks: Array | None = None) -> Array:
     """This rank's share, as ascending local rows, of the `count` largest non-negative values.
 
-    Ranks agree on the cut by a radix search: eight sums of a 256-bin histogram, whatever the size.
+    Ranks agree on the cut by a radix search: at most eight sums of a 256-bin histogram, whatever the size.
     `peaks`, if known, holds the largest value in each block of rows.
     """
     local = _candidates(values, count, peaks, rows.comm)
@@ -67,5 +67,7 @@ def largest_rows(values: Array, count: int, rows: Rows, peaks: Array | None = No
         digit = max(len(histogram) - 1 - int(from_top.searchsorted(wanted)), 0)
         wanted -= from_top[-1 - digit] - histogram[digit]
         cut |= digit << shift
+        if wanted >= histogram[digit]:
+            break
         undecided = undecided[digits == digit]
     return local[keys >= np.uint64(cut)]

@@ -4,7 +4,33 @@ import numpy as np
 
 from ..common.arrays import Array, Comm
 from ..common.routes import Fetcher, Route
+from ..compiled.cache import kernel
 from ..compiled.row_function import RowFunction, evaluate
+from ..linalg.products import picked
+
+
+@kernel
+def _served_rows(cells: Array, variables: int, owned: Array) -> tuple[Array, Array]:
+    """The rows of these cells, and where each is among the ascending `owned`; −1 if it is not."""
+    rows, places = np.empty(cells.size * variables, np.int64), np.empty(cells.size * variables, np.int64)
+    low = 0
+    for n in range(cells.size):
+        first = cells[n] * variables
+        if (low > 0 and owned[low - 1] >= first) or (low < owned.size and owned[low] < first):  # mostly they ascend
+            low = np.searchsorted(owned, first)
+        for v in range(variables):
+            rows[n * variables + v] = row = cells[n] * variables + v
+            is_owned = low < owned.size and owned[low] == row
+            places[n * variables + v], low = low if is_owned else -1, low + is_owned
+    return rows, places
+
+
+@kernel
+def _or_zero(values: Array, places: Array) -> Array:
+    out = np.empty((1, places.size))
+    for i in range(places.size):
+        out[0, i] = values[places[i]] if places[i] >= 0 else 0.0
+    return out
 
 
 class SampleMesh:
@@ -18,9 +44,7 @@ class SampleMesh:
     def __init__(self, comm: Comm, owned: Array, route: Route, fetcher: Fetcher, places: Array) -> None:
         self.comm, self.owned, self.route, self.places, self._fetcher = comm, owned, route, places, fetcher
         self.size = fetcher.order.size * fetcher.variables
-        self._served = (fetcher.served[:, None] * fetcher.variables + np.arange(fetcher.variables)).ravel()
-        self._served_from = owned.searchsorted(self._served)
-        self._served_from[np.append(owned, -1)[self._served_from] != self._served] = owned.size
+        self._served, self._served_from = _served_rows(fetcher.served, fetcher.variables, owned)
 
     def _send(self, served: Array) -> Array:
         """Mesh rows from the rows that this rank serves; both lie along the last axis."""
@@ -32,11 +56,11 @@ class SampleMesh:
 
     def fetch(self, vectors: Array) -> Array:
         """The mesh rows of distributed vectors, one vector a row of `vectors` and of the result. Collective."""
-        return self._send(vectors.take(self._served, axis=1))
+        return self._send(picked(np.ascontiguousarray(vectors), self._served))
 
     def spread(self, owned_values: Array) -> Array:
         """The mesh rows of the vector that has these values on the `owned` rows and is zero elsewhere. Collective."""
-        return self._send(np.append(owned_values, 0.0).take(self._served_from)[None])[0]
+        return self._send(_or_zero(owned_values, self._served_from))[0]
 
 
 class SampledRhs:

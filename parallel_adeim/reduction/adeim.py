@@ -12,8 +12,9 @@ from ..protocol.model import Model
 from ..settings.schema import AdeimSettings
 from .deferred import DeferredSubspace
 from .health import Reading, read_refresh
-from .predictors import HISTORY, SampledState, make_predictor
+from .predictors import HISTORY, extrapolated, make_predictor
 from .reduced_model import ReducedModel
+from .sampled_state import SampledState
 from .sampler import Sampler
 from .subspace import PlainSubspace, Subspace
 
@@ -54,6 +55,7 @@ class Adeim:
         basis = pod(snapshots, self.settings.basis_size, self.model.rows)[0]
         recent = summed(self.model.comm, snapshots[:, -HISTORY:].T @ basis)[::-1]
         self._history, self._first = recent[np.minimum(np.arange(HISTORY), len(recent) - 1)], True
+        self._inverse = np.eye(self.settings.basis_size)
         self.space.start(basis, snapshots[:, snapshots.shape[1] - self.settings.window + 1 :])
         self.sampler.start(basis)
         self._renew_mesh()
@@ -70,9 +72,13 @@ class Adeim:
     def _solve(self, t: float) -> ReducedModel:
         """Step the coefficients to time `t`."""
         reduced = ReducedModel(self.model, self._rhs, self.space.basis_on_mesh(), self._weights.solve, self._tolerance)
-        rate = reduced.rate(self.coefficients, t - self.dt)
+        reduced.inverse = self._inverse  # the basis has changed little
+        if self.model.scheme == "implicit-euler":  # it needs the rate only for a guess
+            rate = (extrapolated(self._history) - self.coefficients) / self.dt
+        else:
+            rate = reduced.rate(self.coefficients, t - self.dt)
         new = reduced.step(self.coefficients, rate, t - self.dt, self.dt, self.model.scheme)[0]
-        self._history = np.vstack([new, self._history[:-1]])
+        self._history = np.concatenate([new[np.newaxis], self._history[:-1]])
         return reduced
 
     @timed("rewrite")
@@ -110,10 +116,12 @@ class Adeim:
         self.space.use_mesh(self._rhs.mesh)
 
     def checkpoint(self) -> Checkpoint:
-        return (self.space.checkpoint() | self.sampler.checkpoint()).with_(history=self._history, first=self._first)
+        saved = self.space.checkpoint() | self.sampler.checkpoint()
+        return saved.with_(history=self._history, first=self._first, inverse=self._inverse.copy())
 
     def restore(self, saved: Checkpoint) -> None:
         self._history, self._first = saved.small["history"], bool(saved.small["first"])
+        self._inverse = saved.small.get("inverse", np.eye(self.settings.basis_size)).copy()
         self.sampler.restore(saved)
         self._rhs, self._weights = self.sampler.build_mesh()
         self.space.restore(saved, self._rhs.mesh)

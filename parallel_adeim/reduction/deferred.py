@@ -12,33 +12,20 @@ dictionary only after its fit in V, and a sparse one after its part along the ot
 import math
 
 import numpy as np
-from mpi4py import MPI
 
 from ..common.arrays import Array, ratio
 from ..common.collective import agreed
 from ..common.errors import StepError
 from ..compiled.simd import NARROW
 from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, padded
+from ..linalg.products import picked
 from ..linalg.rows import Rows, aligned_zeros, summed
-from ..linalg.update import adapted_basis
+from ..linalg.small import product, times, transposed
 from ..protocol.checkpoint import Checkpoint, numbered
 from ..protocol.sample_mesh import SampleMesh
+from . import coordinates
 from .refresh_kernels import rewrite, survey
 from .subspace import Subspace
-
-#: A column whose new part has less than this share of its squared norm adds no direction to the frame.
-_NOVELTY = 1e-12
-#: Nor does one below this, whose inverse would overflow in a product.
-_LEAST_NOVELTY = 1e-200
-#: Newton–Schulz squares the defect, so one below this leaves round-off, and four rounds get there from a tenth.
-_LAST_DEFECT, _MOST_ROUNDS = 1e-8, 4
-
-
-def _bordered(matrix: Array, rows: int, columns: int) -> Array:
-    """The matrix with zero rows and columns added."""
-    out = np.zeros((matrix.shape[0] + rows, matrix.shape[1] + columns))
-    out[: matrix.shape[0], : matrix.shape[1]] = matrix
-    return out
 
 
 class DeferredSubspace(Subspace):
@@ -76,32 +63,22 @@ class DeferredSubspace(Subspace):
         """Push the sample (coordinates `known_part`) + (a new column with these `products` with all columns)."""
         if not math.isfinite(products[-1]):
             raise StepError("the predictor's state is not finite or not physical")
-        self._frame, self._window = agreed(self.comm, lambda: self._extended(known_part, products))
-        self._basis = _bordered(self._basis, len(self._window) - len(self._basis), 0)
+        small = self._frame, self._basis, self._window
+        self._frame, self._basis, self._window = coordinates.extended(*small, known_part, products, self.width)
 
-    def _extended(self, known_part: Array, products: Array) -> tuple[Array, Array]:
-        """The frame and the window with that sample."""
-        square, inside = products[-1], products[:-1] @ self._frame
-        novelty = square - inside @ inside
-        grows = int(novelty > _NOVELTY * square and novelty > _LEAST_NOVELTY)
-        frame, window = _bordered(self._frame, 1, grows), _bordered(self._window, grows, 1)[:, -self.width :].copy()
-        window[: inside.size, -1] = known_part + inside
-        if grows:
-            window[-1, -1] = height = math.sqrt(novelty)
-            frame[:-1, -1], frame[-1, -1] = self._frame @ inside / -height, 1 / height
-        return frame, window
+    def _leading_outside(self, window: Array) -> Array:
+        others = np.linalg.qr(self._basis, "complete")[0][:, self.size :]
+        return others @ np.linalg.svd(others.T @ window)[0][:, : self.outside]
 
     def _kept(self) -> tuple[Array, Array]:
         """The directions that outlast `settle`, as weights on the dictionary, and the window's coordinates in them."""
-        window = self._window[:, max(self._window.shape[1] - self.width + 1, 0) :]
-        axes = self._basis
+        axes, window = self._basis, self._window[:, max(self._window.shape[1] - self.width + 1, 0) :].copy()
         if self.outside:
-            others = np.linalg.qr(axes, "complete")[0][:, self.size :]
-            axes = np.hstack([axes, others @ np.linalg.svd(others.T @ window)[0][:, : self.outside]])
-        return self._frame @ axes, axes.T @ window
+            axes = np.hstack([axes, agreed(self.comm, lambda: self._leading_outside(window))])
+        return product(self._frame, axes), product(transposed(axes), window)
 
     def settle(self, coefficients: Array, out: Array) -> tuple[Array, Array]:
-        weights, window = agreed(self.comm, self._kept)
+        weights, window = self._kept()
         kept = weights.shape[1]
         patched_rows, patches = np.zeros(0, np.int64), np.zeros((0, kept))
         if self._sparse:
@@ -112,13 +89,16 @@ class DeferredSubspace(Subspace):
         self._count, self._sparse = kept, []
 
         # The columns are orthonormal up to amplified round-off, which their measured Gram matrix takes out.
-        gram = summed(self.comm, sums.sum(axis=2))[:kept, :kept]
-        self._frame, self._basis, self._window = agreed(self.comm, lambda: _reframed(gram, self.size, window))
+        gram = summed(self.comm, sums[:kept, :kept].sum(axis=2))
+        self._frame, self._basis, self._window = coordinates.reframed(gram, self.size, window)
+        if not math.isfinite(self._frame[-1, -1]):
+            raise StepError("the basis has lost its rank")
         return self._dense[: self.size, : self._length].T, bounds
 
     def use_mesh(self, mesh: SampleMesh) -> None:
         self.mesh = mesh
         self._on_mesh = mesh.fetch(self._dense[: self._count])
+        self._on_sampled = picked(self._on_mesh, mesh.places)
 
     def basis_on_mesh(self) -> Array:
         return (self._frame @ self._basis).T @ self._on_mesh
@@ -143,54 +123,37 @@ class DeferredSubspace(Subspace):
         held, places = self.rows.find(points)
         at_points = np.zeros((points.size, self._count + 1))
         at_points[held] = np.vstack([self._dense[: self._count, places], sample[places] - lifted[places]]).T
-        at_points = summed(self.comm, at_points)
-        fit, scored = agreed(self.comm, lambda: self._interpolated(at_points, coefficients, by_residual))
-        peaks = np.empty(self._blocks)
+        fits = coordinates.interpolation(summed(self.comm, at_points), self.size)
+        scored, fit, peaks = np.eye(self._count + 1, self.size), fits[-1], np.empty(self._blocks)
+        if by_residual:  # just after `settle`, V is the first columns
+            scored = coordinates.residual_weights(self._frame, self._window, fits, self.outside + 1)
         products = survey(self._dense, padded(scored), sample, lifted, fit, peaks, self._scratch)
         self._count += 1
-        self._append(self._basis @ (coefficients + fit), summed(self.comm, products))
+        self._append(times(self._basis, coefficients + fit), summed(self.comm, products))
         return sample, peaks
-
-    def _interpolated(self, at_points: Array, coefficients: Array, by_residual: bool) -> tuple[Array, Array]:
-        """The fit in V of sample − lifted, and as weights on the dictionary the matrix whose row norms are wanted.
-
-        `at_points` holds the dense columns and sample − lifted. Just after `settle`, V is the first columns.
-        """
-        basis, inverse = np.eye(self._count + 1, self.size), np.linalg.pinv(at_points[:, : self.size])
-        fit = inverse @ at_points[:, -1]
-        if not by_residual:
-            return fit, basis
-        older = self._frame @ self._window
-        residual = _bordered(older - basis[:-1] @ (inverse @ (at_points[:, :-1] @ older)), 1, 1)
-        residual[-1, -1] = 1.0
-        if self.outside + 1 < residual.shape[1]:  # the same row norms from as few columns as its rank
-            residual = residual @ np.linalg.svd(residual)[2][: self.outside + 1].T
-        return fit, residual
 
     def _add_sparse(self, owned_values: Array) -> None:
         self._sparse.append(owned_values)
-        self._on_mesh = np.vstack([self._on_mesh, self.mesh.spread(owned_values)])
+        self._on_mesh = np.concatenate([self._on_mesh, column := self.mesh.spread(owned_values)[np.newaxis]])
+        self._on_sampled = np.concatenate([self._on_sampled, picked(column, self.mesh.places)])
 
     def push_sampled(self, coefficients: Array, correction: Array) -> None:
-        known, sampled = self._basis @ coefficients, self._on_mesh.take(self.mesh.places, axis=1)
+        known, sampled = times(self._basis, coefficients), self._on_sampled
         if self._sparse:  # these are orthogonal to each other
             earlier = sampled[self._count :]
-            overlaps = summed(self.comm, np.vstack([sampled @ correction, *(earlier @ sampled.T)]))
+            overlaps = summed(self.comm, np.vstack([correction, earlier]) @ sampled.T)
             shares = ratio(overlaps[0, self._count :], overlaps[1:, self._count :].diagonal())
-            correction, known = correction - shares @ earlier, known + shares @ overlaps[1:] @ self._frame
+            correction = correction - shares @ earlier
+            known += product(product(shares[np.newaxis], overlaps[1:]), self._frame)[0]
         self._add_sparse(self.mesh.route.back(correction))
         self._append(known, summed(self.comm, np.append(sampled @ correction, correction @ correction)))
 
     def split_newest(self) -> tuple[Array, float]:
-        inside = np.linalg.solve(self._basis.T @ self._basis, self._window[:, -1] @ self._basis)
-        return inside, float(np.linalg.norm(self._window[:, -1] - self._basis @ inside))
+        inside, outside = coordinates.split_newest(self._basis, self._window)
+        return inside, outside
 
     def adapt(self, states: Array) -> Array:
-        def update() -> tuple[Array, Array]:
-            new = _orthonormal(adapted_basis(_orthonormal(self._basis), self._window, MPI.COMM_SELF))
-            return new, states @ (self._basis.T @ new)
-
-        self._basis, states = agreed(self.comm, update)
+        self._basis, states = coordinates.adapted(self._basis, self._window, states)
         return states
 
     def checkpoint(self) -> Checkpoint:
@@ -209,22 +172,3 @@ class DeferredSubspace(Subspace):
         self.use_mesh(mesh)
         for column in saved.columns("sparse"):
             self._add_sparse(column[mesh.owned])
-
-
-def _reframed(gram: Array, size: int, window: Array) -> tuple[Array, Array, Array]:
-    """The frame of columns with this upper triangle of a Gram matrix, and in it the first `size` and the window."""
-    try:
-        factor = np.linalg.cholesky(gram.T).T
-    except np.linalg.LinAlgError:
-        raise StepError("the basis has lost its rank") from None
-    return np.linalg.inv(factor), factor[:, :size].copy(), factor @ window
-
-
-def _orthonormal(matrix: Array) -> Array:
-    """The nearest orthonormal matrix to one that nearly is, by Newton–Schulz iteration."""
-    for _ in range(_MOST_ROUNDS):
-        defect = matrix.T @ matrix - np.eye(matrix.shape[1])
-        matrix = matrix - 0.5 * (matrix @ defect)
-        if np.abs(defect).max() < _LAST_DEFECT:
-            break
-    return matrix

@@ -4,57 +4,21 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-import numpy as np
-
 from ..common.arrays import Array
-from ..linalg.rows import summed
 from ..protocol.model import Model, invalid_state
 from ..protocol.stages import Stages
 from ..settings.schema import AdeimSettings
 from ..stepping.schemes import SecondOrderSsp
-from .reduced_model import ReducedModel
+from .sampled_state import SampledState
 
 #: The states that a predictor may look back on: enough for a parabola.
 HISTORY = 3
 
 
-class SampledState:
-    """A vector V·coefficients + correction, where the correction is zero off the rows in use."""
-
-    def __init__(self, reduced: ReducedModel, fit: Array, used: Array, coefficients: Array) -> None:
-        self._reduced, self._fit, self._used = reduced, fit, used
-        self.coefficients, self.correction = coefficients, np.zeros(used.size)
-        self._corrected = False
-
-    def rates(self, t: float) -> Array:
-        """f on the sampled rows."""
-        mesh, state = self._reduced.rhs.mesh, self.coefficients @ self._reduced.basis
-        if self._corrected:
-            state += mesh.spread(mesh.route.back(self.correction))
-        return self._reduced.rhs(state, t)
-
-    def values(self) -> Array:
-        """The vector on the sampled rows."""
-        return self.coefficients @ self._reduced.sampled_basis + self.correction
-
-    def add(self, change: Array, move: Array | None = None) -> None:
-        """Add `change` on the rows in use. The others follow V·`move`, or else a fit to those rows."""
-        correction = self.correction + change
-        if move is None:
-            move = summed(self._reduced.rhs.mesh.comm, self._fit @ correction)
-        self.coefficients = self.coefficients + move
-        self.correction, self._corrected = (
-            (correction - move @ self._reduced.sampled_basis) * self._used,
-            True,
-        )
-
-    def pull_back(self, start: Array, share: float) -> None:
-        """Move `share` of the way to V·`start`."""
-        self.coefficients = self.coefficients + share * (start - self.coefficients)
-        self.correction = (1 - share) * self.correction
-
-    def project(self) -> None:
-        self.correction, self._corrected = np.zeros(self._used.size), False
+def extrapolated(history: Array) -> Array:
+    """The next state on that parabola."""
+    ahead: Array = 3 * (history[0] - history[1]) + history[2]
+    return ahead
 
 
 class Predictor(ABC):
@@ -104,12 +68,12 @@ class EulerPredictor(Predictor):
         step, steps = self._share * self._dt, range(self._steps)
         if self._in_basis:  # Remark 3: C_τ steps inside the basis, and one more that leaves it
             for number in steps:
-                sample.add(step * sample.rates(t + number * step))
+                sample.step(t + number * step, step)
                 sample.project()
             steps = range(self._steps, self._steps + 1)
         move = self._share * (history[0] - history[1]) if self._extrapolate else None
         for number in steps:
-            sample.add(step * sample.rates(t + number * step), move)
+            sample.step(t + number * step, step, move=move)
 
 
 class SecondOrderPredictor(Predictor):
@@ -133,7 +97,7 @@ class SecondOrderPredictor(Predictor):
         start, share = sample.coefficients, 1 / (self._stages - 1)
         move = share * (history[0] - history[1]) if self._extrapolate else None
         for number in range(self._stages):
-            sample.add(share * self._dt * sample.rates(t + number * share * self._dt), move)
+            sample.step(t + number * share * self._dt, share * self._dt, move=move)
         sample.pull_back(start, 1 / self._stages)
 
 
@@ -145,15 +109,13 @@ class RelaxedPredictor(Predictor):
     difference is what the basis lacks.
     """
 
-    _EXTRAPOLATION = np.array([3.0, -3.0, 1.0])
-
     def __init__(self, model: Model, dt: float, settings: AdeimSettings) -> None:
         super().__init__(model, dt)
         self._steps, self._damping = settings.predictor_steps, 1 / (1 + dt / model.stable_step())
         self.reach = 1 - (1 - self._damping) ** self._steps
 
     def full(self, state: Array, history: Array, lift: Callable[[Array], Array], t: float) -> Array:
-        current, change, damping = lift(self._EXTRAPOLATION @ history), 0.0, self._damping
+        current, change, damping = lift(extrapolated(history)), 0.0, self._damping
         for number in range(self._steps):
             new = self._buffers[number % 2]
             change += self._model.sweep(current, t + self._dt, new, damping * self._dt, 1 - damping, state, damping)
@@ -162,10 +124,9 @@ class RelaxedPredictor(Predictor):
         return current
 
     def sampled(self, sample: SampledState, history: Array, t: float) -> None:
-        start = sample.values()
-        sample.coefficients = self._EXTRAPOLATION @ history
+        sample.coefficients = extrapolated(history)
         for _ in range(self._steps):
-            sample.add(self._damping * (start + self._dt * sample.rates(t + self._dt) - sample.values()))
+            sample.step(t + self._dt, self._damping * self._dt, self._damping)
 
 
 def make_predictor(model: Model, dt: float, settings: AdeimSettings) -> Predictor:

@@ -1,23 +1,38 @@
 """The reduced model dq̃/dt = (PᵀV)⁺ Pᵀ f(Vq̃) for one basis and one set of rows."""
 
+import math
+
 import numpy as np
 
 from ..common.arrays import Array, Comm
 from ..common.errors import StepError
-from ..linalg.pod import numerical_rank
-from ..linalg.tsqr import right_singular
+from ..compiled.cache import exact_kernel
+from ..linalg.pod import RANK_TOLERANCE
+from ..linalg.products import picked
+from ..linalg.small import divided, invert, norm, svd, transposed
+from ..linalg.tsqr import triangular_factor
 from ..protocol.model import Model
 from ..protocol.sample_mesh import SampledRhs
 from .reduced_solver import STEPS, Projection, reduced_rate
 
 
+@exact_kernel
+def _whitening(factor: Array) -> Array:
+    """For the triangular factor of A, a W for which AWᵀ is orthonormal and spans A's numerical range."""
+    inverse = transposed(factor)
+    invert(inverse)
+    if norm(factor.ravel()) * norm(inverse.ravel()) * RANK_TOLERANCE < 1:
+        return inverse
+    _, values, right = svd(factor, RANK_TOLERANCE)
+    return divided(right, values)
+
+
 def pseudo_inverse(columns: Array, comm: Comm) -> Array:
     """This rank's columns of A⁺, from its columns of Aᵀ."""
-    values, right = right_singular(columns.T, comm)
-    if not np.isfinite(values).all():
+    factor = triangular_factor(columns.T, comm)
+    if not math.isfinite(factor.sum()):
         raise StepError("the basis is not finite")
-    rank = numerical_rank(values)
-    whitening = right[:rank] / values[:rank, None]
+    whitening: Array = _whitening(factor)
     return whitening.T @ (whitening @ columns)  # in two products, or the condition number would be squared
 
 
@@ -29,10 +44,10 @@ class ReducedModel:
 
     def __init__(self, model: Model, rhs: SampledRhs, basis: Array, weights: Array, tolerance: float) -> None:
         mesh, self.rhs, self.basis, self._tolerance = rhs.mesh, rhs, basis, tolerance
-        self.sampled_basis = basis.take(mesh.places, axis=1)
+        self.sampled_basis = picked(basis, mesh.places)
         self.projector = np.ascontiguousarray(self.fit(weights))
         work = np.empty(mesh.size), np.empty(mesh.places.size)
-        self._projection = Projection(basis, self.projector, *rhs.function, model.rows.reduction_handle, *work)
+        self.projection = Projection(basis, self.projector, *rhs.function, model.rows.reduction_handle, *work)
         #: The solver's running guess at a stage's inverse Jacobian.
         self.inverse = np.eye(len(basis))
 
@@ -41,11 +56,11 @@ class ReducedModel:
         return pseudo_inverse(self.sampled_basis * weights, self.rhs.mesh.comm) * weights
 
     def rate(self, coefficients: Array, t: float) -> Array:
-        return reduced_rate(self._projection, coefficients, t)
+        return reduced_rate(self.projection, coefficients, t)
 
     def step(self, coefficients: Array, rate: Array, t: float, dt: float, scheme: str) -> tuple[Array, Array]:
         """The coefficients after an implicit step, and their rate."""
-        new, new_rate = STEPS[scheme](self._projection, coefficients, rate, t, dt, self.inverse, self._tolerance)
-        if not np.isfinite(new).all():
+        new, new_rate = STEPS[scheme](self.projection, coefficients, rate, t, dt, self.inverse, self._tolerance)
+        if not math.isfinite(new.sum()):
             raise StepError("the reduced model's state is not physical, or its Newton solve did not converge")
         return new, new_rate

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.timing import Phases, timed
+from ..compiled.cache import kernel
 from ..linalg.largest import largest_rows
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import scrambled
@@ -17,6 +18,7 @@ from ..settings.schema import AdeimSettings, sample_count
 
 #: Cells spread over the grid for each basis vector. Their share of the fit's error falls like the root of this.
 SPREAD_CELLS_A_MODE = 8
+_NO_ROW = 2**62
 
 
 class Weights(NamedTuple):
@@ -24,6 +26,21 @@ class Weights(NamedTuple):
 
     solve: Array
     predictor: Array
+
+
+@kernel
+def _merged(points: Array, samples: Array, spread: Array, weight: float, both: float) -> tuple[Array, Array]:
+    """The union of three ascending lists of rows, and the two `Weights` of each."""
+    most = points.size + samples.size + spread.size
+    rows, roles, count, p, s, c = np.empty(most, np.int64), np.empty((most, 2)), 0, 0, 0, 0
+    while p + s + c < most:
+        point, sample = points[p] if p < points.size else _NO_ROW, samples[s] if s < samples.size else _NO_ROW
+        cell = spread[c] if c < spread.size else _NO_ROW
+        rows[count] = row = min(point, sample, cell)
+        roles[count, 0] = 1.0 if point == row else both if sample == row else weight
+        roles[count, 1] = both if point == row != sample else 1.0
+        count, p, s, c = count + 1, p + (point == row), s + (sample == row), c + (cell == row)
+    return rows[:count], roles[:count]
 
 
 class Sampler:
@@ -60,7 +77,7 @@ class Sampler:
         cells, variables = self._rows.cell_count, self._rows.variables
         count = min(SPREAD_CELLS_A_MODE * self._settings.basis_size, cells)
         edges = np.arange(count + 1) * cells // count
-        drawn = edges[:-1] + scrambled(edges[:-1], self._draw) % np.diff(edges)
+        drawn = edges[:-1] + scrambled(edges[:-1], self._draw) % (edges[1:] - edges[:-1])
         rows = self._rows.find((drawn[:, None] * variables + np.arange(variables)).ravel())[1]
         return rows, math.sqrt(cells / count)
 
@@ -69,10 +86,8 @@ class Sampler:
         the sample rows alone.
         """
         points, (spread, weight) = self._rows.find(self.points)[1], self._spread_rows()
-        mesh = self._model.sample_mesh(np.unique(np.concatenate([points, self.sample_rows, spread])))
-        roles, both = np.tile([weight, 1.0], (mesh.owned.size, 1)), float(self._settings.oversample)
-        roles[mesh.owned.searchsorted(np.concatenate([points, self.sample_rows]))] = both
-        roles[mesh.owned.searchsorted(points), 0] = roles[mesh.owned.searchsorted(self.sample_rows), 1] = 1.0
+        owned, roles = _merged(np.sort(points), self.sample_rows, spread, weight, float(self._settings.oversample))
+        mesh = self._model.sample_mesh(owned)
         return self._model.sampled_rhs(mesh), Weights(*mesh.route.forward(roles).T.copy())
 
     def checkpoint(self) -> Checkpoint:

@@ -1,0 +1,72 @@
+"""The index work of a sample mesh. Arrays over axes have three entries."""
+
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..compiled.cache import inline, kernel
+
+#: Spreads neighbouring cells over a hash table.
+_MULTIPLIER = 0x9E3779B1
+
+
+@kernel
+def find_slots(rows: Array, variables: int, cells: Array, widths: Array, offsets: Array) -> Any:
+    """Each slot's (i, j, k); the slots of each of the rows' cells; and each row's place among those cells' rows."""
+    most, bits = rows.size * len(offsets), 4
+    index, table, picks = np.empty((most, 3), np.int64), np.empty(most, np.int64), np.empty(rows.size, np.int64)
+    count, first = 0, -variables
+    for n in range(rows.size):
+        if not 0 <= rows[n] - first < variables:
+            count, first = count + 1, rows[n] // variables * variables
+        picks[n] = (count - 1) * variables + rows[n] - first
+    while 1 << bits < 2 * count * len(offsets):
+        bits += 1
+    known, keys, slots, entry = np.full(1 << bits, -1, np.int32), np.empty(most, np.int64), 0, 0
+    for n in range(rows.size):
+        if picks[n] * len(offsets) < entry * variables:
+            continue
+        line, x = divmod(rows[n] // variables, cells[0])
+        z, y = divmod(line, cells[1])
+        for near in range(len(offsets)):
+            i, j, k = x + offsets[near, 0], y + offsets[near, 1], z + offsets[near, 2]
+            key = (k * (cells[1] + 2 * widths[1]) + j) * (cells[0] + 2 * widths[0]) + i
+            place = (key * _MULTIPLIER & 0xFFFFFFFF) >> max(32 - bits, 0)
+            while known[place] >= 0 and keys[known[place]] != key:
+                place = (place + 1) & (known.size - 1)
+            if known[place] < 0:
+                known[place], keys[slots], index[slots, 0], index[slots, 1], index[slots, 2] = slots, key, i, j, k
+                slots += 1
+            table[entry] = known[place]
+            entry += 1
+    return index[:slots], table[:entry], picks
+
+
+@inline
+def _inside(index: int, cells: int, periodic: bool) -> int:
+    if 0 <= index < cells:
+        return index
+    return index % cells if periodic else -1 - index if index < 0 else 2 * cells - 1 - index
+
+
+@kernel
+def source_cells(index: Array, cells: Array, periodic: Array) -> Array:
+    """The natural number of the cell that each (i, j, k) is, repeats or mirrors."""
+    out = np.zeros(len(index), np.int64)
+    for n in range(out.size):
+        for axis in range(2, -1, -1):
+            out[n] = out[n] * cells[axis] + _inside(index[n, axis], cells[axis], periodic[axis])
+    return out
+
+
+@kernel
+def ghost_slots(index: Array, cells: Array, periodic: Array) -> Array:
+    """Those beyond a closed end."""
+    out, count = np.empty(len(index), np.int64), 0
+    for n in range(out.size):
+        out[count], is_ghost = n, False
+        for axis in range(3):
+            is_ghost |= not (periodic[axis] or 0 <= index[n, axis] < cells[axis])
+        count += is_ghost
+    return out[:count]

@@ -1,0 +1,55 @@
+"""Products of a few vectors on a sample mesh, for kernels. The vectors are the contiguous rows of a matrix."""
+
+import numpy as np
+
+from ..common.arrays import Array, Pointer
+from ..compiled.cache import inline_sum, kernel
+from ..compiled.pointers import pointer, shifted
+
+#: Entries that are combined at a time, so that they stay in the first-level cache.
+_PIECE = 1024
+
+
+@inline_sum
+def _dot(a: Pointer, b: Pointer, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += a[i] * b[i]
+    return total
+
+
+@kernel
+def products(vectors: Array, x: Array) -> Array:
+    """vectors · x."""
+    out = np.empty(len(vectors))
+    for k in range(out.size):
+        out[k] = _dot(shifted(pointer(vectors), k * x.size), pointer(x), x.size)
+    return out
+
+
+@kernel
+def add_combination(weights: Array, vectors: Array, out: Array) -> None:
+    """out += weights · vectors, three vectors at a time."""
+    last = weights.size - 1
+    for first in range(0, out.size, _PIECE):
+        piece, total = shifted(pointer(vectors), first), shifted(pointer(out), first)
+        for k in range(0, weights.size, 3):
+            x, y, z = (
+                shifted(piece, k * out.size),
+                shifted(piece, min(k + 1, last) * out.size),
+                shifted(piece, min(k + 2, last) * out.size),
+            )
+            a, b, c = weights[k], weights[k + 1] if k < last else 0.0, weights[k + 2] if k + 1 < last else 0.0
+            for i in range(min(_PIECE, out.size - first)):
+                total[i] += a * x[i] + b * y[i] + c * z[i]
+
+
+@kernel
+def picked(vectors: Array, places: Array) -> Array:
+    """vectors[:, places]."""
+    out = np.empty((len(vectors), places.size))
+    for k in range(len(vectors)):
+        source, target = shifted(pointer(vectors), k * vectors.shape[1]), shifted(pointer(out), k * places.size)
+        for i in range(places.size):
+            target[i] = source[places[i]]
+    return out
