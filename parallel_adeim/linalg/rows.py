@@ -11,6 +11,8 @@ from ..common.arrays import Array, Comm
 from ..compiled.allreduce import reduction_handle
 from ..compiled.cache import kernel
 
+_MULTIPLIERS = np.array([0xD6E8FEB86659FD93, 0xA24BAED4963EE407, 0x9FB21C651E98DF25], np.uint64)
+
 
 def aligned_zeros(*shape: int, dtype: Any = float) -> Array:
     """Zeros that start on a cache line."""
@@ -35,13 +37,22 @@ def largest_by_variable(comm: Comm, vector: Array, variables: int) -> Array:
     return sizes
 
 
+@kernel
+def _scrambled(numbers: Array, offset: np.uint64) -> Array:
+    out = np.empty(numbers.size, np.int64)
+    for n in range(numbers.size):
+        bits = np.uint64(numbers[n]) + offset
+        for multiplier in _MULTIPLIERS:
+            bits = (bits ^ bits >> np.uint64(31)) * multiplier
+        out[n] = bits >> np.uint64(11)
+    return out
+
+
 def scrambled(numbers: Array, seed: int) -> Array:
     """A whole number below 2⁵³ that looks random for each of these, the same on every machine."""
-    bits = numbers.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
-    for multiplier in (0xD6E8FEB86659FD93, 0xA24BAED4963EE407, 0x9FB21C651E98DF25):
-        bits ^= bits >> np.uint64(31)
-        bits *= np.uint64(multiplier)
-    return (bits >> np.uint64(11)).astype(np.int64)
+    offset = np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    found: Array = _scrambled(np.ravel(numbers).astype(np.int64, copy=False), offset)
+    return found.reshape(numbers.shape)
 
 
 @kernel
@@ -102,8 +113,7 @@ class Rows:
     def find(self, ids: Array) -> tuple[Array, Array]:
         """Which of some natural indices are held here (a mask), and as which local rows."""
         places = self.ids.searchsorted(ids)
-        held = places < self.ids.size
-        held[held] = self.ids[places[held]] == ids[held]
+        held = self.ids.take(places, mode="clip") == ids if self.size else np.zeros(places.shape, bool)
         return held, places[held]
 
     def gather(self, matrix: Array, ids: Array) -> Array:

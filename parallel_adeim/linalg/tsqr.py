@@ -9,20 +9,20 @@ from ..common.arrays import TINY, Array, Comm
 from ..common.collective import agreed
 from ..compiled.cache import kernel
 from ..compiled.pointers import pointer, shifted
-from ..compiled.simd import WIDE, fma, load_wide, splat_wide, store
+from ..compiled.simd import NARROW, WIDE, fma, load_wide, splat_wide, store
 from .blocks import BLOCK, STRIDE, block_dot, by_columns, copy_block
-from .rows import aligned_zeros
 
 _PIECE = 4096  # rows that are multiplied at a time, in place
 
 
 @kernel
-def _absorb(storage: Array, stride: int, size: int, factor: Array, scratch: Array) -> None:
+def _absorb(storage: Array, stride: int, size: int, factor: Array) -> None:
     """Replace `factor` by the triangular factor of itself stacked on `size` rows, a block at a time.
 
     `storage` is the first column; the others follow at `stride`.
     """
-    count, block = factor.shape[0], pointer(scratch)
+    count, scratch = len(factor), np.empty(len(factor) * STRIDE + NARROW)
+    block = shifted(pointer(scratch), -(np.int64(scratch.ctypes.data) // 8) % NARROW)  # on a cache line
     for first in range(0, size, BLOCK):
         copy_block(shifted(pointer(storage), first), stride, count, min(BLOCK, size - first), block)
         for j in range(count):
@@ -40,13 +40,13 @@ def _absorb(storage: Array, stride: int, size: int, factor: Array, scratch: Arra
                 factor[j, k] += amount * head
                 for i in range(0, BLOCK, WIDE):
                     store(column, i, fma(splat_wide(amount), load_wide(v, i), load_wide(column, i)))
+    scratch[0] = 0.0  # a pointer does not keep it alive
 
 
 def _stack(factor: Array, matrix: Array) -> None:
     columns = by_columns(matrix)
     if columns.size:
-        scratch = aligned_zeros(len(factor) * STRIDE)
-        _absorb(columns[0], columns.strides[0] // 8, columns.shape[1], factor, scratch)
+        _absorb(columns[0], columns.strides[0] // 8, columns.shape[1], factor)
 
 
 def _factor_on_root(matrix: Array, comm: Comm) -> Array:

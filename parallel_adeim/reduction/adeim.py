@@ -96,8 +96,8 @@ class Adeim:
         norms, peaks = self.space.push_full(sample, self.coefficients, self.lifted, self.sampler.points, by_residual)
         self.sampler.choose_rows(norms, peaks, k)
         self._follow_sample_rows()
-        newest = self.space.split_newest()
-        return agreed(self.model.comm, lambda: read_refresh(*newest, self.coefficients, self.predictor.reach, ahead))
+        (inside, outside), state, reach = self.space.split_newest(), self.coefficients.tolist(), self.predictor.reach
+        return agreed(self.model.comm, lambda: read_refresh(inside.tolist(), outside, state, reach, ahead))
 
     @timed("sampled predictor")
     def _predict_on_sample_rows(self, reduced: ReducedModel, t: float) -> None:

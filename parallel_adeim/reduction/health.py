@@ -1,12 +1,11 @@
 """What the refreshes of an ADEIM run say about its quality."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
-from ..common.arrays import TINY, Array
+from ..common.arrays import TINY
 
 #: A run whose indicator averages more than this is suspect.
 _SUSPECT_MEAN = 0.02
@@ -24,10 +23,10 @@ class Reading(NamedTuple):
     log_growth: float
 
 
-def read_refresh(inside: Array, outside: float, state: Array, reach: float, ahead: bool) -> Reading:
+def read_refresh(inside: Sequence[float], outside: float, state: Sequence[float], reach: float, ahead: bool) -> Reading:
     """From the newest sample's coefficients and its norm outside the basis, and the state's coefficients."""
-    change = math.hypot(outside, np.linalg.norm(inside - state))
-    indicator = outside / reach / max(change, _STILL * float(np.linalg.norm(inside)), TINY)
+    change = math.hypot(outside, math.dist(inside, state))
+    indicator = outside / reach / max(change, _STILL * math.hypot(*inside), TINY)
     log_norm = math.log(math.hypot(*state, TINY))
     log_growth = math.log(math.hypot(*inside, outside, TINY)) - log_norm
     return Reading(indicator, log_norm, log_growth if ahead else -log_growth)
