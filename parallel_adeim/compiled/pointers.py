@@ -50,6 +50,17 @@ def stack_like(_: Any, count: Any, array: Any) -> Any:
     return types.CPointer(array.dtype)(count, array), _on_stack
 
 
+@intrinsic
+def stack_matrix(_: Any, rows: Any, columns: Any) -> Any:
+    """Like `stack_doubles`, as many as the product of two tuples' lengths. A few of them stay in registers."""
+
+    def generate(_: Any, builder: Any, *__: Any) -> Any:
+        with builder.goto_entry_block():
+            return builder.alloca(ir.DoubleType(), len(rows) * len(columns))
+
+    return types.CPointer(types.float64)(rows, columns), generate
+
+
 def _element(builder: Any, arguments: Any, i: int) -> Any:
     start, stride = arguments[:2]
     return builder.gep(start, [builder.mul(stride, stride.type(i))], inbounds=True)

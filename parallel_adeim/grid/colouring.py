@@ -1,6 +1,6 @@
-"""A stage's Jacobian by coloured differences, for periodic grids of any size. Each rank colours its own cells.
+"""A stage's Jacobian by coloured differences: as bands along one axis, and as a matrix for periodic grids of any size.
 
-PETSc's colouring of such a matrix would gather its whole pattern on every rank.
+Each rank colours its own cells. PETSc's colouring of such a matrix would gather its whole pattern on every rank.
 """
 
 import itertools
@@ -10,7 +10,10 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.petsc import PETSc
+from ..compiled.cache import kernel
+from ..compiled.pointers import pointer, shifted
 from ..linalg.rows import largest_by_variable
+from ..protocol.full_model import Bands
 from ..protocol.model import Model
 from .dmda import Grid
 from .geometry import Geometry
@@ -30,7 +33,7 @@ def axis_colours(cells: int, span: int) -> Array:
 def _partners(geometry: Geometry, axis: int, index: Array) -> list[Array]:
     """For each colour along an axis, its cell in the stencil of each `index`, or −1 where there is none."""
     cells, width = int(geometry.cells[axis]), int(geometry.widths[axis])
-    colours = axis_colours(cells, 2 * width + 1)
+    colours = axis_colours(cells, 2 * width + 1) if geometry.periodic[axis] else np.arange(cells) % (2 * width + 1)
     partners = np.full((colours.max() + 1, index.size), -1)
     for offset in range(-width, width + 1):
         other = (index.ravel() + offset) % cells if geometry.periodic[axis] else index.ravel() + offset
@@ -39,12 +42,17 @@ def _partners(geometry: Geometry, axis: int, index: Array) -> list[Array]:
     return [row.reshape(index.shape) for row in partners]
 
 
+def _nudges(model: Model, state: Array) -> Array:
+    sizes = largest_by_variable(model.comm, state, model.rows.variables)
+    nudges: Array = _NUDGE * np.maximum(sizes, _LEAST_SIZE * (sizes.max() or 1.0))
+    return nudges
+
+
 def fill_stage_jacobian(model: Model, grid: Grid, matrix: Any, state: Array, weight: float, t: float) -> None:
     """Set the DMDA's `matrix` to I − weight·∂f/∂q. Collective."""
     variables, indices = grid.variables, grid.indices()
     first_rows = np.asarray(matrix.getOwnershipRanges())
-    sizes = largest_by_variable(model.comm, state, variables)
-    nudges = _NUDGE * np.maximum(sizes, _LEAST_SIZE * (sizes.max() or 1.0))
+    nudges = _nudges(model, state)
     rate, change, blocks = model.rhs(state, t), model.vector(), np.empty((grid.cell_count, variables, variables))
     for partners in itertools.product(*(_partners(grid.geometry, axis, indices[axis]) for axis in range(3))):
         partner = np.stack(np.broadcast_arrays(*partners), axis=-1).reshape(-1, 3)
@@ -60,3 +68,39 @@ def fill_stage_jacobian(model: Model, grid: Grid, matrix: Any, state: Array, wei
         starts, columns = np.append(0, found.cumsum()), first_rows[owner] // variables + place
         matrix.setValuesBlockedCSR(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), blocks[found])
     matrix.assemble()
+
+
+@kernel
+def _place(changes: tuple[Array, ...], band_of: Array, bands: Array) -> None:
+    """Put each cell's block, whose columns are in `changes`, into its band, and add the identity."""
+    size, middle = len(changes), len(bands) // 2
+    for cell in range(band_of.size):
+        band = band_of[cell]
+        if band >= 0:
+            block = shifted(pointer(bands), (band * band_of.size + cell) * size * size)
+            for j in range(size):
+                column = shifted(pointer(changes[j]), cell * size)
+                for i in range(size):
+                    block[i * size + j] = column[i] + (band == middle and i == j)
+
+
+class StageBands(Bands):
+    def __init__(self, model: Model, grid: Grid) -> None:
+        geometry, index = grid.geometry, grid.indices()[0].ravel()
+        self._model, self.width, self.is_ring = model, int(geometry.widths[0]), bool(geometry.periodic[0])
+        self._band_of = [
+            np.where(partner < 0, -1, (partner - index + self.width) % geometry.cells[0])
+            for partner in _partners(geometry, 0, index)
+        ]
+        self._coloured = [np.flatnonzero(band == self.width) * grid.variables for band in self._band_of]
+
+    def fill(self, bands: Array, state: Array, weight: float, t: float) -> None:
+        model, nudges = self._model, _nudges(self._model, state)
+        rate, moved, changes = model.rhs(state, t), state.copy(), np.empty((nudges.size, state.size))
+        for band_of, coloured in zip(self._band_of, self._coloured, strict=True):
+            for v, nudge in enumerate(nudges):
+                kept = state[v:].take(coloured)
+                moved[v:][coloured] = kept + nudge
+                model.sweep(moved, t, changes[v], -weight / nudge, 0.0, rate, weight / nudge)
+                moved[v:][coloured] = kept
+            _place(tuple(changes), band_of, bands)

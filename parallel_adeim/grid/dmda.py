@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -81,16 +80,6 @@ class Grid:
     def fetcher(self, cells: Array) -> Fetcher:
         """What brings these naturally numbered cells to this rank. Collective."""
         return Fetcher(self.comm, *self.locate(cells), self.variables)
-
-    def banded_matrix(self) -> Any:
-        """Along one axis, a matrix with a block for each pair of neighbours. The DMDA makes none. Collective."""
-        cells, width, rows = self.geometry.cells[0], self.geometry.widths[0], self.rows
-        others = self.indices()[0].reshape(-1, 1) + np.arange(-width, width + 1)
-        others = np.sort(others % cells if self.geometry.periodic[0] else others.clip(0, cells - 1))
-        kept = np.diff(others, prepend=-1) > 0
-        pattern = np.append(0, kept.sum(axis=1).cumsum()).astype(PETSc.IntType), others[kept].astype(PETSc.IntType)
-        sizes = ((rows.size, rows.count),) * 2
-        return PETSc.Mat().createBAIJ(sizes, self.variables, csr=pattern, comm=self.dmda.getComm())
 
     def close(self) -> None:
         self.dmda.destroy()

@@ -21,7 +21,7 @@ from ..protocol.sample_mesh import SampledRhs, SampleMesh
 from ..settings.schema import SolverSettings
 from ..stepping.implicit import ImplicitStepper
 from ..stepping.stability import safe_step
-from .colouring import fill_stage_jacobian
+from .colouring import StageBands, fill_stage_jacobian
 from .dmda import Grid
 from .geometry import Geometry
 from .initial import initial_variables
@@ -47,7 +47,7 @@ class GridModel(FullModel):
         self.grid = Grid(geometry, len(problem.variables), comm)
         super().__init__(self.grid.rows, problem.scheme)
         self.variable_names, self.time_scale = problem.variables, problem.end_time
-        self.axes = geometry.axes
+        self.axes, self.conserves = geometry.axes, not defines(problem, "rhs")
         for name, uses in (("rhs", 1), ("flux", self.axes)):
             calls = uses * slow_calls(getattr(type(problem), name)) if defines(problem, name) else 0
             self.dearness += _SLOW_CALL * calls / len(problem.variables)
@@ -145,11 +145,8 @@ class GridModel(FullModel):
     def new_dm(self) -> Any:
         return self.grid.dmda.clone()
 
-    def block_matrix(self, dm: Any) -> Any:
-        if self.axes > 1 or self.grid.variables == 1:
-            return dm.createMat()
-        dm.setMatType("baij")  # for its colouring
-        return self.grid.banded_matrix()
+    def stage_bands(self) -> StageBands | None:
+        return StageBands(self, self.grid) if self.axes == 1 else None
 
     def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
         """The DMDA colours a periodic axis only if the stencil's span divides it."""

@@ -32,7 +32,7 @@ def summed(comm: Comm, local: Array) -> Array:
 
 def largest_by_variable(comm: Comm, vector: Array, variables: int) -> Array:
     """Each variable's largest magnitude over all ranks."""
-    sizes: Array = np.abs(vector).reshape(-1, variables).max(axis=0, initial=0)
+    sizes: Array = np.array([np.abs(vector[v::variables]).max(initial=0) for v in range(variables)])
     comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
     return sizes
 

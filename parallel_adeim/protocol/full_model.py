@@ -1,12 +1,24 @@
 """What our own full-model solvers ask beyond `Model`: SNES, error control and the error estimate."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..common.arrays import Array
 from .model import Model
 from .stages import Stages
+
+
+class Bands(ABC):
+    """The Jacobian of a model whose cells lie on a line, in the order of the ranks."""
+
+    #: How many cells f reads on each side, and whether the first cell follows the last.
+    width: int
+    is_ring: bool
+
+    @abstractmethod
+    def fill(self, bands: Array, state: Array, weight: float, t: float) -> None:
+        """Set the `bands` of a `BandedMatrix` to I − weight·∂f/∂q. Collective."""
 
 
 class FullModel(Model):
@@ -28,9 +40,8 @@ class FullModel(Model):
     def new_dm(self) -> Any:
         """A PETSc DM that makes vectors of these rows, and matrices with f's couplings. The caller destroys it."""
 
-    def block_matrix(self, dm: Any) -> Any:
-        """A matrix with f's couplings for this `new_dm`, of the type that is fastest to factor."""
-        return dm.createMat()
+    def stage_bands(self) -> Bands | None:
+        return None
 
     def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
         """Where PETSc is not to do so: what sets (matrix, state, weight, t) to I − weight·∂f/∂q."""

@@ -22,6 +22,9 @@ class Model(ABC):
     `scheme` names the implicit scheme of reduced steps. The abstract methods are collective.
     """
 
+    #: Whether f is known to be the divergence of a flux.
+    conserves = False
+
     def __init__(self, rows: Rows, scheme: str) -> None:
         self.rows, self.comm, self.scheme = rows, rows.comm, scheme
         #: Evaluations of f on all rows so far.

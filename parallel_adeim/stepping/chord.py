@@ -13,8 +13,7 @@ from ..common.arrays import TINY, Array
 from ..common.petsc import PETSc
 from ..protocol.full_model import FullModel
 from ..settings.schema import SolverSettings
-from .linear import LinearSolver
-from .newton import StageJacobian
+from .linear import linear_solver
 from .snes import StageSolver
 
 #: A stage that needs more iterations, or whose updates shrink more slowly, is better tried with a shorter step.
@@ -64,13 +63,11 @@ class ChordSolver(StageSolver):
 
     def __init__(self, model: FullModel) -> None:
         super().__init__(model, SolverSettings.tolerance)
-        self._jacobian = StageJacobian(model, in_blocks=not PETSc.Options().hasName(f"{model.options_prefix}pc_type"))
-        self._update, ksp, matrix = self.dm.createGlobalVec(), self.snes.getKSP(), self._jacobian.matrix
-        self.owned = [ksp, *self.owned, self._update, *self._jacobian.owned]
-        self.snes.setJacobian(lambda *_: None, matrix, matrix)
+        self._update = self.dm.createGlobalVec()
         self.snes.setType("python")
         self.snes.setPythonContext(_Iteration(self))
-        self.linear = LinearSolver(model, ksp, matrix)
+        self.linear = linear_solver(model, self.snes)
+        self.owned = [self.snes.getKSP(), *self.owned, self._update, *self.linear.owned]
         self.snes.setFromOptions()
         #: The relative error that a stage may keep, and a norm that the state counts as having at the least.
         self.precision, self.least_size = _FINEST, 0.0
@@ -78,12 +75,11 @@ class ChordSolver(StageSolver):
         self.contraction = 0.0
 
     def linearise(self, x: Array, weight: float, t: float) -> None:
-        self._jacobian.renew(x, weight, t)
-        self.linear.note_new_matrix()
+        self.linear.renew(x, weight, t)
         self._weight = weight
 
     def divide(self) -> Array:
-        """The matrix's inverse times `residual`; NaN if that fails. It is valid until the next call."""
+        """The matrix's inverse times `residual`, which is lost; NaN if that fails. It is valid until the next call."""
         return self.linear.solve(self.residual, self._update)
 
     def improve(self, x: Array) -> tuple[float, float, float]:

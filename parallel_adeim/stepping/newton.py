@@ -16,10 +16,10 @@ LINEAR_TOLERANCE = 1e-3
 class StageJacobian:
     """I − weight·∂f/∂q, differenced by colouring."""
 
-    def __init__(self, model: FullModel, in_blocks: bool = False) -> None:
+    def __init__(self, model: FullModel) -> None:
         self._fill, self._helper = model.own_jacobian(), StageSolver(model, 1.0, "jacobian_")
         dm, snes = self._helper.dm, self._helper.snes
-        self.matrix = model.block_matrix(dm) if in_blocks else dm.createMat()
+        self.matrix = dm.createMat()
         #: What has to be destroyed.
         self.owned = [self.matrix, *self._helper.owned]
         if not self._fill:

@@ -18,6 +18,8 @@ _ANY_STEP = 1e-6
 #: An error counts for so many of its decay times, and a share of it for ever: a part of any error at a front is a
 #: shift, which never decays.
 _DECAY_TIMES, _FOR_EVER = 100, 0.1
+#: Conservation puts a front back in its place, so there both are this many times less.
+_CONSERVED = 2
 #: The usual guards of a step controller: aim a little low, so that few steps are redone, and trust one estimate for
 #: only so much of a change. After a failure there is no estimate, and the step is cut by the last.
 _AIM, _MOST_SHRINK, MOST_GROWTH, _CUT = 0.85, 0.2, 3.0, 4
@@ -44,9 +46,10 @@ class ErrorBudget:
         """`rate` for a step of length `h`."""
         return max(self.rate(t), _ANY_STEP * self.tolerance / h)
 
-    def lasting_share(self, damping: float) -> float:
+    def lasting_share(self, damping: float, is_conserved: bool) -> float:
         """The share of a local error that is counted, if the model damps it at this rate."""
-        return max(1 / (1 + max(damping, 0.0) * self.end_time / _DECAY_TIMES), _FOR_EVER)
+        less = _CONSERVED if is_conserved else 1
+        return max(1 / (1 + less * max(damping, 0.0) * self.end_time / _DECAY_TIMES), _FOR_EVER / less)
 
 
 def resized(step: float, error: float, allowed: float, order: int, most_growth: float = MOST_GROWTH) -> float:

@@ -15,6 +15,7 @@ from ..protocol.stepper import Stepper
 from ..settings.schema import Settings
 from .budget import WARNING_FACTOR, ErrorBudget
 from .controlled import ControlledModel
+from .controller import IMPLICIT
 from .costs import factor_cost
 from .forcing import MOST_TICKS
 from .long_steps import LongSteps, try_reduction
@@ -101,7 +102,10 @@ class ToleranceStepper(Stepper):
         # A span holds a whole number of steps, and enough ticks that little is lost in rounding to one.
         ticks = min(full.control.step_size / self.dt, limit)
         least = max(self._output.probe_every, min(_TICKS_A_SPAN, self._output.save_every // _SPANS_A_FRAME), 1)
-        span = min(int(math.ceil(least / ticks) * ticks + _SLACK), limit - self.step)
+        span, left = int(math.ceil(least / ticks) * ticks + _SLACK), limit - self.step
+        if full.control.scheme == IMPLICIT:  # steps of one length share a matrix
+            span = math.ceil(left / parts(left, span))
+        span = min(span, left)
         with self.phases("full model"):
             full.cover(self.time, span * self.dt, self._output.save_every * self.dt)
         self.step += span
