@@ -97,3 +97,33 @@ class ShockTube(Problem):
             return (f[n] + g[n] + speed * (a[n] - b[n])) / 2
 
         return mixed(0), mixed(1), mixed(2)
+
+
+def _curvature(q, i, j, h):
+    twice = 2 * q[0, i, j]
+    return (q[0, i - 1, j] + q[0, i + 1, j] - twice) / h[0] ** 2 + (q[0, i, j - 1] + q[0, i, j + 1] - twice) / h[1] ** 2
+
+
+class Spinodal(Problem):
+    """PFHub's benchmark 1a: a Cahn–Hilliard mixture separates on a periodic square."""
+
+    mobility: float = 5.0
+
+    variables, domain, periodic, stencil_width = ("c",), ((0.0, 200.0),) * 2, True, 2
+    grid, dt, end_time = (100, 100), 0.1, 30.0
+
+    def initial(self, x):
+        def wave(along_x, along_y):
+            return np.cos(along_x * x[0] + along_y * x[1])
+
+        ripples = wave(0.105, 0) * wave(0, 0.11) + (wave(0.13, 0) * wave(0, 0.087)) ** 2
+        return 0.5 + (ripples + wave(0.025, -0.15) * wave(0.07, -0.02)) / 100
+
+    def rhs(self, q, x, h, t):
+        def potential(i, j):
+            away = q[0, i, j] - 0.5
+            return 20 * away * (away * away - 0.04) - 2 * _curvature(q, i, j, h)
+
+        twice = 2 * potential(0, 0)
+        along_x, along_y = potential(-1, 0) + potential(1, 0) - twice, potential(0, -1) + potential(0, 1) - twice
+        return self.mobility * (along_x / h[0] ** 2 + along_y / h[1] ** 2)

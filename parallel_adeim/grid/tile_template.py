@@ -140,7 +140,10 @@ def sweep(
     A line is evaluated as soon as its stencil is loaded, while that is still in the nearest cache.
     """
     setup, box = unpack(pointer(constants)), Box(*to_fixed_tuple(tiling.box, BOX_FIELDS))
-    vectors = Vectors(pointer(state), pointer(base), pointer(out))
+    # A base that is `out` gets a loop of its own: one that read it beside the others would not vectorise.
+    (of_base, of_state, of_rate), is_in_place = weights, base.ctypes.data == out.ctypes.data
+    weights = (0.0, of_state, 1.0) if is_in_place else weights
+    vectors = Vectors(pointer(state), pointer(state) if is_in_place else pointer(base), pointer(out))
     rate, south = stack_doubles(LINE_ROWS), stack_doubles(LINE_ROWS)
     change, faults = 0.0, 0
     for fields in tiling.tiles:
@@ -157,7 +160,10 @@ def sweep(
                 if k >= tile.k0 and j >= tile.j0:
                     evaluate_line(setup, box, tile, j, k, t, vectors, origin, south, rate)
                     count = (tile.i1 - tile.i0) * VARIABLES
-                    change += combine_line(rate, vectors, row_of(box, tile.i0, j, k), count, weights)
+                    row = row_of(box, tile.i0, j, k)
+                    for i in range(count if is_in_place else 0):
+                        rate[i] = of_rate * rate[i] + of_base * vectors.out[row + i]
+                    change += combine_line(rate, vectors, row, count, weights)
     return np.nan if faults else change
 
 

@@ -2,6 +2,7 @@
 
 import dis
 import inspect
+import math
 import numbers
 import re
 from collections.abc import Iterable, Iterator
@@ -12,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from ..compiled.cache import digest
+from ..compiled.exponential import exp
 from ..compiled.precision import PRECISIONS
 from .base import Problem, defines
 
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
 #: A call of one of these keeps a loop from using SIMD.
-_SLOW = re.compile(r"exp(m1)?|log(1p|10)?|pow|erfc?|a?(rc)?(sin|cos|tan)[h2]?")
+_SLOW = re.compile(r"expm1|log(1p|10)?|pow|erfc?|a?(rc)?(sin|cos|tan)[h2]?")
 
 
 def code_objects(code: CodeType) -> Iterator[CodeType]:
@@ -53,6 +55,14 @@ def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -
             elif _SLOW.fullmatch(name):
                 count += bool(_locals_read(takewhile(lambda i: i.opname != "CALL", instructions[n:])) - {"self", "t"})
     return count
+
+
+def _with_our_exp(value: Any, names: list[str]) -> Any:
+    if "exp" in names and (value is math or value is np):
+        view = ModuleType(value.__name__)
+        vars(view).update(vars(value), exp=exp)
+        return view
+    return exp if value is math.exp or value is np.exp else value
 
 
 class Translation:
@@ -106,6 +116,7 @@ class Translation:
             self._facts.append((value.shape, value.dtype.str, digest(value.tobytes())))
         elif home.partition(".")[0] in _LIBRARIES:
             self._facts.append((home, getattr(value, "__name__", value)))
+            return _with_our_exp(value, names)
         elif isinstance(value, FunctionType):
             return self._function(value)
         elif isinstance(value, ModuleType):

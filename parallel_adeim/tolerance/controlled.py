@@ -11,10 +11,11 @@ from ..common.errors import StepError
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
 from ..protocol.model import invalid_state
+from ..stepping import chebyshev
 from ..stepping.dirk import DIRK_SCHEMES, Dirk
 from ..stepping.schemes import ExplicitScheme
 from .budget import ErrorBudget
-from .controller import IMPLICIT, SUDDEN, Control, Controller
+from .controller import CHEBYSHEV, IMPLICIT, SUDDEN, Control, Controller
 from .explicit_steps import ExplicitSteps
 from .forcing import MOST_TICKS, Forcing, Stretch
 from .local_error import NEAR_HALF, local_error
@@ -96,16 +97,16 @@ class ControlledModel:
     def _cover_stretch(self, t: float, stretch: Stretch, room: float) -> None:
         control, end, shortest, self._stretch = self.control, t + stretch.length, self.controller.shortest, stretch
         while end - t > min(_SLIVER * stretch.length, shortest):
-            self.scheduler.choose(self.state, t, room, self._implicit_trial)
+            self.scheduler.choose(self.state, t, room, self._trial)
             longest = max(min(control.step_size, self.longest), shortest)
             if stretch.rough:
                 longest, control.check_gap = min(longest, self._tick), 1
             h = (end - t) / parts(end - t, longest)
             control.unchecked_steps += 1
             control.work += self.scheduler.step_cost(h)
-            if (self._implicit_step if control.scheme == IMPLICIT else self._explicit_step)(t, h):
+            if (self._stiff_step if control.scheme in (CHEBYSHEV, IMPLICIT) else self._explicit_step)(t, h):
                 control.error += control.error_rate * h
-                control.steps[control.scheme] += 1
+                control.steps[control.scheme] = control.steps.get(control.scheme, 0) + 1
                 t, control.last_step = t + h, h
             elif h <= shortest:
                 states = self.state, self._new, *self._work
@@ -178,16 +179,29 @@ class ControlledModel:
         np.add(new, error, out=self._new)
         return self._error(self._halves, t, h, scheme.order)
 
-    def _implicit_step(self, t: float, h: float) -> bool:
+    def _chebyshev_error(self, t: float, h: float) -> float:
+        """Like `_implicit_error`."""
+        stages = self.scheduler.chebyshev_stages(h)
+        if not chebyshev.step(self.model, stages, self.state, t, h, self._work, self._halves, self._new):
+            return math.inf
+        self._new += self._halves
+        return self._error(self._halves, t, h, 2)
+
+    def _stiff_error(self, scheme: str, t: float, h: float) -> float:
+        return (self._implicit_error if scheme == IMPLICIT else self._chebyshev_error)(t, h)
+
+    def _stiff_step(self, t: float, h: float) -> bool:
         """Returns whether the step stands."""
-        if stands := self._judge(t, h, self._implicit_error(t, h)):
+        if stands := self._judge(t, h, self._stiff_error(self.control.scheme, t, h)):
             self.state, self._halves = self._halves, self.state
+        elif self.control.scheme == CHEBYSHEV:  # it may have had too few stages
+            self.scheduler.note_failure()
         return stands
 
-    def _implicit_trial(self, t: float, h: float) -> float:
-        """The accurate implicit step, from one that is thrown away."""
-        rate = self._implicit_error(t, h) / h
-        return self.controller.next_step(IMPLICIT, h, rate, self._budget.rate(t + 2 * h))[0]
+    def _trial(self, scheme: str, t: float, h: float) -> float:
+        """The accurate step of a stiff scheme, from one that is thrown away."""
+        rate = self._stiff_error(scheme, t, h) / h
+        return self.controller.next_step(scheme, h, rate, self._budget.rate(t + 2 * h))[0]
 
     def checkpoint(self) -> Checkpoint:
         saved = Checkpoint({"state": self.state}, {"control": asdict(self.control)})

@@ -4,16 +4,18 @@ import math
 from dataclasses import dataclass, field
 
 from ..common.errors import StepError
+from ..stepping import chebyshev
 from .budget import MOST_GROWTH, ErrorBudget, resized
 
-SECOND, FOURTH, IMPLICIT = "second_order", "fourth_order", "implicit"
+SECOND, FOURTH, CHEBYSHEV, IMPLICIT = "second_order", "fourth_order", "chebyshev", "implicit"
 #: With this many stages the second-order scheme has 97.5% of all that it can gain.
 MOST_STAGES = 40
+_EULER_STEPS = {SECOND: MOST_STAGES - 1, CHEBYSHEV: chebyshev.euler_steps(chebyshev.MOST_STAGES)}
 #: How the error for a unit of time grows with the step. The second-order scheme's stages stay as long as they are.
-_POWER = {SECOND: 1, FOURTH: 4}
+_POWER = {SECOND: 1, FOURTH: 4, CHEBYSHEV: 2}
 #: The most steps between two checks, each of which costs two more; and the gap's growth after each good check.
-#: Implicit steps estimate their own errors.
-_CHECK_EVERY, GAP_GROWTH = {SECOND: 128, FOURTH: 48, IMPLICIT: 1}, 4
+#: Chebyshev and implicit steps estimate their own errors.
+_CHECK_EVERY, GAP_GROWTH = {SECOND: 128, FOURTH: 48, CHEBYSHEV: 1, IMPLICIT: 1}, 4
 #: An implicit step has no limit of stability, and may grow by this factor.
 _IMPLICIT_GROWTH = 10.0
 #: A step stands with this many times its allowance, since redoing it costs more than the next steps need to make up.
@@ -46,6 +48,8 @@ class Control:
     #: The largest stable stage of the second-order scheme, and step of the fourth-order one.
     stable_stage: float = math.inf
     stable_step: float = math.inf
+    #: Whether the spectrum is close enough to the real axis for Chebyshev steps.
+    is_diffusive: bool = False
     #: The share of the estimated limits that is used, which starts below their usual error.
     safety: float = 0.925
     #: The largest step of the present scheme that is accurate.
@@ -57,6 +61,7 @@ class Control:
     work: float = 0.0
     stability_due: float = 0.0
     second_due: float = 0.0
+    chebyshev_due: float = 0.0
     implicit_due: float = 0.0
     low_order_due: float = 0.0
     unchecked_steps: int = 0
@@ -80,8 +85,9 @@ class Control:
     @property
     def step_size(self) -> float:
         """The largest that is both stable and accurate."""
-        stable = {SECOND: (MOST_STAGES - 1) * self.stable_stage, FOURTH: self.stable_step, IMPLICIT: math.inf}
-        return min(self.accurate, stable[self.scheme])
+        if self.scheme in _EULER_STEPS:
+            return min(self.accurate, _EULER_STEPS[self.scheme] * self.stable_stage)
+        return min(self.accurate, self.stable_step if self.scheme == FOURTH else math.inf)
 
     @property
     def check_is_due(self) -> bool:
@@ -89,7 +95,7 @@ class Control:
 
     def pace(self, tick: float) -> tuple[float, int]:
         """The length and the order of the present steps."""
-        return self.last_step or tick, {SECOND: 2, FOURTH: 4, IMPLICIT: self.implicit_order}[self.scheme]
+        return self.last_step or tick, {FOURTH: 4, IMPLICIT: self.implicit_order}.get(self.scheme, 2)
 
     def switch(self, scheme: str, accurate: float = math.inf) -> None:
         self.scheme, self.accurate, self.check_gap = scheme, accurate, 1
@@ -101,6 +107,7 @@ class Wish:
 
     rate: float = math.inf
     shortest_explicit: float = 0.0
+    #: Also of Chebyshev steps.
     shortest_implicit: float = 0.0
 
 
@@ -119,7 +126,7 @@ class Controller:
         growth = _IMPLICIT_GROWTH if scheme == IMPLICIT else MOST_GROWTH
         step, stands = resized(h, rate, allowed, power, growth), rate <= LENIENCY * allowed
         if wish.rate < allowed:
-            shortest = wish.shortest_implicit if scheme == IMPLICIT else wish.shortest_explicit
+            shortest = wish.shortest_explicit if scheme in (SECOND, FOURTH) else wish.shortest_implicit
             step = min(step, max(resized(h, rate, wish.rate, power, growth), shortest))
             stands &= rate <= _WISH_LENIENCY * wish.rate or h <= _NEAR_SHORTEST * shortest
         return step, stands

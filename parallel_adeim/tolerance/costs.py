@@ -8,6 +8,8 @@ from ..protocol.full_model import FullModel
 
 #: A call from the interpreter, and one row of a right-hand side.
 CALL, ROW = 4000.0, 2.0
+#: A row of the pass between two Chebyshev stages.
+_COMBINATION = 0.3
 #: An implicit step: its calls, and its evaluations' worth of arithmetic with one axis and with more.
 _NEWTON_CALLS, _NEWTON_ON_A_LINE, _NEWTON_IN_SPACE = 80, 60, 300
 #: The calls that come with each evaluation in it.
@@ -20,6 +22,11 @@ _REDUCED_CALLS, _REDUCED_EVALUATIONS, _LIFT = 10, 7, 0.16
 
 def evaluation_cost(model: FullModel) -> float:
     return CALL + ROW * model.dearness * model.rows.count
+
+
+def chebyshev_step_cost(model: FullModel, stages: int) -> float:
+    """With the three evaluations for its error."""
+    return (stages + 3) * (evaluation_cost(model) + CALL + _COMBINATION * model.rows.count)
 
 
 def implicit_step_cost(model: FullModel) -> float:

@@ -5,15 +5,23 @@ from collections.abc import Callable
 
 from ..common.arrays import Array
 from ..protocol.full_model import FullModel
+from ..stepping import chebyshev
 from ..stepping.schemes import FOURTH_ORDER, ExplicitScheme, SecondOrderSsp
 from ..stepping.stability import PRECISE, ROUGH, SAFE_SHARE, stable_limits
 from .budget import ErrorBudget
-from .controller import FOURTH, IMPLICIT, MOST_STAGES, SECOND, Control
-from .costs import counted_step_cost, evaluation_cost, implicit_step_cost
+from .controller import CHEBYSHEV, FOURTH, IMPLICIT, MOST_STAGES, SECOND, Control
+from .costs import chebyshev_step_cost, counted_step_cost, evaluation_cost, implicit_step_cost
 
 #: A look is due at a multiple of the work so far, plus so many evaluations or implicit steps. Looks then stay below
 #: a tenth of the work, even on a short run. In order: the spectrum, the second-order scheme, the implicit one.
 _STABILITY_AGAIN, _SECOND_AGAIN, _IMPLICIT_AGAIN = (1.25, 3000), (1.3, 1000), (2, 12)
+#: Likewise the Chebyshev scheme, in steps of its trial.
+_CHEBYSHEV_AGAIN = (1.3, 8)
+#: It goes on while it saves the first factor, since the SSP schemes' short steps are also far more accurate. To take
+#: over, it must save the second factor more.
+_WORTH_IT, _CHEBYSHEV_GAIN = 2, 1.2
+#: The share of the stable stage that it must keep, or the spectrum is too far from the real axis.
+_NEARLY_REAL = 0.9
 #: The first look at the implicit scheme sets up its matrix too.
 _IMPLICIT_FIRST = (1, 60)
 #: Evaluations after a failed step until the spectrum is looked at, since the problem may have become stiff.
@@ -36,6 +44,8 @@ _STAGES_IN_FOURTH = 8
 _BACK_OFF, _LEAST_SAFETY, _NEAR_LIMIT = 0.96, 0.7, 0.8
 #: Keeps round-off from adding a part to a span that holds a whole number of them.
 _SLACK = 1e-9
+#: From a step (scheme, t, h) that is thrown away, the accurate one.
+Trial = Callable[[str, float, float], float]
 
 
 def parts(span: float, longest: float) -> int:
@@ -57,6 +67,12 @@ class Scheduler:
             return FOURTH_ORDER
         return SecondOrderSsp(parts(h, self._control.stable_stage) + 1)
 
+    def chebyshev_stages(self, h: float) -> int:
+        return chebyshev.stages_for(h / self._control.stable_stage)
+
+    def _chebyshev_rate(self, h: float) -> float:
+        return chebyshev_step_cost(self._model, self.chebyshev_stages(h)) / h
+
     @property
     def _implicit_step(self) -> float:
         """The cost of one of second order."""
@@ -74,6 +90,8 @@ class Scheduler:
     def step_cost(self, h: float) -> float:
         if self._control.scheme == IMPLICIT:
             return self._implicit_step * self._of_order
+        if self._control.scheme == CHEBYSHEV:
+            return self._chebyshev_rate(h) * h
         return self._evaluation * self.explicit_scheme(h).stages
 
     @property
@@ -82,10 +100,19 @@ class Scheduler:
         h = min(self._control.step_size, self._budget.end_time)
         return self.step_cost(h) / h
 
+    @property
+    def _stage(self) -> float:
+        """The most time that an evaluation of the SSP schemes can cover."""
+        return max(self._control.stable_stage, self._control.stable_step / FOURTH_ORDER.stages)
+
+    def _chebyshev_gain(self, h: float) -> float:
+        """Over the least that is worth it, with steps up to this long."""
+        return self._evaluation / self._stage / _WORTH_IT / self._chebyshev_rate(min(h, self._control.room))
+
     def _break_even(self) -> float:
         """The implicit step that costs as much for its time as the best stable explicit steps."""
-        stage = max(self._control.stable_stage, self._control.stable_step / FOURTH_ORDER.stages)
-        return stage * self._implicit_step * self._of_order / self._evaluation
+        gain = _WORTH_IT * self._chebyshev_gain(self._control.step_size) if self._control.scheme == CHEBYSHEV else 1
+        return gain * self._stage * self._implicit_step * self._of_order / self._evaluation
 
     def _due(self, again: tuple[float, int], unit: float) -> float:
         return again[0] * self._control.work + again[1] * unit
@@ -102,20 +129,19 @@ class Scheduler:
             control.implicit_due = self._due(_IMPLICIT_FIRST, self._implicit_step)
 
     def _estimate_limits(self, state: Array, t: float, count: int, safety: float) -> None:
-        growths = SecondOrderSsp(MOST_STAGES).growth, FOURTH_ORDER.growth
-        stage, step = stable_limits(self._model, state, t, count, *growths)
+        growths = SecondOrderSsp(MOST_STAGES).growth, FOURTH_ORDER.growth, chebyshev.growth
+        stage, step, chebyshev_stage = stable_limits(self._model, state, t, count, *growths)
         self._set_limits(safety * stage, safety * step)
+        # Along one axis, implicit steps are so cheap that they win wherever Chebyshev steps would.
+        self._control.is_diffusive = self._model.axes > 1 and math.inf > chebyshev_stage > _NEARLY_REAL * stage
 
     def _set_limits(self, stage: float, step: float) -> None:
         control = self._control
         control.stable_stage, control.stable_step = stage, step
         control.stability_due = self._due(_STABILITY_AGAIN, self._evaluation)
 
-    def choose(self, state: Array, t: float, room: float, implicit_trial: Callable[[float, float], float]) -> None:
-        """Set the scheme of the next step, which output holds to `room`.
-
-        The trial returns the accurate implicit step, from one at (t, h).
-        """
+    def choose(self, state: Array, t: float, room: float, trial: Trial) -> None:
+        """Set the scheme of the next step, which output holds to `room`."""
         control = self._control
         control.room = max(room, _FADING * control.room)
         if control.scheme == IMPLICIT:
@@ -129,8 +155,13 @@ class Scheduler:
             return
         if control.work >= control.stability_due:
             self._estimate_limits(state, t, PRECISE, control.safety)
+        if control.scheme == CHEBYSHEV:
+            if not control.is_diffusive or self._chebyshev_gain(control.step_size) < 1:
+                control.switch(FOURTH)
+        elif control.is_diffusive and control.work >= control.chebyshev_due:
+            self._consider_chebyshev(t, trial)
         if control.work >= control.implicit_due and control.room > _IMPLICIT_GAIN * self._break_even():
-            self._consider_implicit(t, implicit_trial)
+            self._consider_implicit(t, trial)
         if control.scheme == SECOND and self.cost_rate > FOURTH_ORDER.stages * self._evaluation / control.stable_step:
             control.second_due = self._due(_SECOND_AGAIN, self._evaluation)
             control.switch(FOURTH)
@@ -148,12 +179,22 @@ class Scheduler:
         ):
             control.implicit_order, control.accurate = 2, control.accurate / _LONGER
 
-    def _consider_implicit(self, t: float, trial: Callable[[float, float], float]) -> None:
+    def _consider_chebyshev(self, t: float, trial: Trial) -> None:
+        control, h = self._control, self._stage
+        if control.accurate <= control.stable_step or self._chebyshev_gain(control.room) < _CHEBYSHEV_GAIN:
+            return
+        while self._chebyshev_gain(h) < _CHEBYSHEV_GAIN:
+            h *= _CHEBYSHEV_GAIN
+        control.chebyshev_due = self._due(_CHEBYSHEV_AGAIN, self._chebyshev_rate(h) * h)
+        if self._chebyshev_gain(step := trial(CHEBYSHEV, t, min(h, control.room))) >= _CHEBYSHEV_GAIN:
+            control.switch(CHEBYSHEV, step)
+
+    def _consider_implicit(self, t: float, trial: Trial) -> None:
         control, h = self._control, self._break_even()
         control.implicit_due = self._due(_IMPLICIT_AGAIN, self._implicit_step)
         if control.accurate <= control.stable_step or _STEPS_LEFT * h > self._budget.end_time - t:
             return  # explicit steps are held back by accuracy, or the run is nearly over
-        if (step := trial(t, h)) > _IMPLICIT_GAIN * self._break_even():  # with the trial's own cost
+        if (step := trial(IMPLICIT, t, h)) > _IMPLICIT_GAIN * self._break_even():  # with the trial's own cost
             control.switch(IMPLICIT, step)
         elif step > _NEAR_MISS * self._break_even():
             control.implicit_due = self._due(_IMPLICIT_SOON, self._implicit_step)

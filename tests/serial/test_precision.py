@@ -1,10 +1,12 @@
 """Runs on grids that are large enough for planar arrays and single precision."""
 
+import numba
 import numpy as np
 import pytest
 from helpers import assert_same_result, distance, stop_after
 
 from parallel_adeim import Problem, RunError, simulate
+from parallel_adeim.compiled.exponential import exp
 
 
 class Fading(Problem):
@@ -61,3 +63,15 @@ def test_a_restart_repeats_the_bits(tmp_path, settings, calls):
 def test_a_failure_is_named(tmp_path):
     with pytest.raises(RunError, match="heat is not positive"):
         simulate(Fading(), {"run.method": "explicit", "run.dt": 4e-5}, output=tmp_path)
+
+
+@pytest.mark.parametrize("kind, reach", [(np.float64, 760), (np.float32, 110)])
+def test_the_compiled_exponential_is_numpys_to_the_last_digits(kind, reach):
+    random = np.random.default_rng(0)
+    x = np.concatenate([random.uniform(-reach, reach, 20000), random.normal(size=20000), [0, np.inf, -np.inf, np.nan]])
+    x = x.astype(kind)
+    with np.errstate(over="ignore"):
+        exact = np.exp(x.astype(np.longdouble)).astype(kind)
+    ours = numba.njit(lambda x: np.array([exp(value) for value in x]))(x)
+    np.testing.assert_allclose(ours, exact, rtol=1.5 * np.finfo(kind).eps, atol=np.finfo(kind).smallest_subnormal)
+    assert ours[-4] == 1 and ours.dtype == kind
