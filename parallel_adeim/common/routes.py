@@ -25,10 +25,10 @@ class Route:
     def __init__(self, comm: Comm, sent: Array, received: Array | None = None) -> None:
         """`sent` counts the items for each rank; `received` counts those from each, if that is known."""
         self._comm = comm
+        if comm.size == 1:
+            return
         if received is None:
-            received = sent.copy()
-            if comm.size > 1:
-                comm.Alltoall(sent, received)
+            comm.Alltoall(sent, received := np.empty_like(sent))
         self._near, self._far = _spans(sent.tolist()), _spans(received.tolist())
 
     @classmethod
@@ -43,17 +43,15 @@ class Route:
         return cls(comm, _overlaps(dealt, *held[mine]), _overlaps(held, *dealt[mine]))
 
     def forward(self, items: Array) -> Array:
-        return self._move(items, self._near[0], *self._far)
+        return items if self._comm.size == 1 else self._move(items, self._near[0], *self._far)
 
     def back(self, items: Array) -> Array:
-        return self._move(items, self._far[0], *self._near)
+        return items if self._comm.size == 1 else self._move(items, self._far[0], *self._near)
 
     def _move(
         self, items: Array, sends: list[tuple[int, slice]], receives: list[tuple[int, slice]], count: int
     ) -> Array:
         comm = self._comm
-        if comm.size == 1:
-            return items
         items, arrived = np.ascontiguousarray(items), np.empty((count, *items.shape[1:]), items.dtype)
         requests = [comm.Irecv(arrived[span], rank) for rank, span in receives]
         requests += [comm.Isend(items[span], rank) for rank, span in sends]
@@ -69,7 +67,7 @@ class Fetcher:
 
     def __init__(self, comm: Comm, owner: Array, place: Array, variables: int = 1) -> None:
         """For each chosen cell: the rank that has it, and its place there. Collective."""
-        self.order = np.argsort(owner, kind="stable")
+        self.order = owner.astype(np.min_scalar_type(comm.size)).argsort(kind="stable")  # short keys get a radix sort
         self.route = Route(comm, np.bincount(owner, minlength=comm.size))
         #: The local cells that ranks ask for, with repeats.
         self.served = self.route.forward(place[self.order])

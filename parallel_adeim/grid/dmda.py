@@ -12,6 +12,7 @@ from ..common.petsc import PETSc
 from ..common.routes import Fetcher
 from ..linalg.rows import Rows
 from .geometry import Geometry
+from .stencil_kernels import owners
 
 
 def _factorisations(ranks: int, axes: int) -> Iterator[tuple[int, ...]]:
@@ -54,7 +55,9 @@ class Grid:
         absent = 3 - axes
         self.start, stop = np.array([*self.dmda.getRanges()] + [(0, 1)] * absent, np.int64).T
         self.extent = stop - self.start
-        self._edges = [np.cumsum([0, *sizes]) for sizes in [*self.dmda.getOwnershipRanges()] + [[1]] * absent]
+        self._edges = [
+            np.cumsum([0, *sizes], dtype=np.int64) for sizes in [*self.dmda.getOwnershipRanges()] + [[1]] * absent
+        ]
         self.cell_count = math.prod(map(int, self.extent))
         cells = sum(index * stride for index, stride in zip(self.indices(), geometry.strides, strict=True))
         self.rows = Rows(comm, (np.ravel(cells)[:, None] * variables + np.arange(variables)).ravel(), variables)
@@ -67,14 +70,8 @@ class Grid:
     def locate(self, cells: Array) -> tuple[Array, Array]:
         """The rank that owns each naturally numbered cell, and the cell's place on that rank."""
         if self.comm.size == 1:
-            return np.zeros_like(cells), cells
-        index = self.geometry.index_of(cells)
-        owner, place = np.zeros_like(cells), np.zeros_like(cells)
-        for axis in reversed(range(self.geometry.axes)):
-            edges = self._edges[axis]
-            part = edges.searchsorted(index[:, axis], "right") - 1
-            owner = owner * (len(edges) - 1) + part
-            place = place * (edges[part + 1] - edges[part]) + index[:, axis] - edges[part]
+            return np.zeros(cells.size, np.int64), cells
+        owner, place = owners(np.ascontiguousarray(cells, np.int64), self.geometry.cells, tuple(self._edges))
         return owner, place
 
     def fetcher(self, cells: Array) -> Fetcher:

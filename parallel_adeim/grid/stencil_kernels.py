@@ -61,6 +61,22 @@ def source_cells(index: Array, cells: Array, periodic: Array) -> Array:
 
 
 @kernel
+def owners(numbers: Array, cells: Array, edges: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The rank and the place there of naturally numbered cells, where ranks' boxes have these edges along each axis."""
+    owner, place, parts = np.empty_like(numbers), np.empty_like(numbers), np.zeros(3, np.int64)
+    for n in range(numbers.size):
+        line, x = divmod(numbers[n], cells[0])
+        index, owner[n], place[n] = (x, line % cells[1], line // cells[1]), 0, 0
+        for axis in range(2, -1, -1):
+            own, part = edges[axis], parts[axis]  # mostly that of the last cell
+            while not own[part] <= index[axis] < own[part + 1]:
+                part += 1 if own[part] <= index[axis] else -1
+            owner[n], parts[axis] = owner[n] * (own.size - 1) + part, part
+            place[n] = place[n] * (own[part + 1] - own[part]) + index[axis] - own[part]
+    return owner, place
+
+
+@kernel
 def ghost_slots(index: Array, cells: Array, periodic: Array) -> Array:
     """Those beyond a closed end."""
     out, count = np.empty(len(index), np.int64), 0

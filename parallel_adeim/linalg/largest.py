@@ -1,12 +1,15 @@
 """The largest entries of a distributed vector, found without gathering it."""
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm
+from ..common.arrays import Array
+from ..compiled.allreduce import RANKS, sum_over_ranks
 from ..compiled.cache import kernel
 from .blocks import BLOCK
-from .rows import Rows, summed
+from .rows import Rows
 
 #: Of a key's 64 bits, those for the row. The others hold a value's exponent and 20 bits of its digits.
 INDEX_BITS = 33
@@ -36,15 +39,71 @@ def _candidates(values: Array, ids: Array, peaks: Array, floor: float) -> tuple[
     return local[:count], keys[:count]
 
 
-def _floor(values: Array, count: int, peaks: Array, comm: Comm) -> float:
+@kernel
+def _select(values: Array, rank: int) -> Any:
+    """The value that has `rank` others at or above it. This shuffles them, as in Hoare's quickselect."""
+    first, last = 0, values.size - 1
+    while first < last:
+        pivot, low, high = values[rank], first, last
+        while low <= high:
+            while values[low] > pivot:
+                low += 1
+            while values[high] < pivot:
+                high -= 1
+            if low <= high:
+                values[low], values[high], low, high = values[high], values[low], low + 1, high - 1
+        first, last = low if high < rank else first, high if rank < low else last
+    return values[rank]
+
+
+@kernel
+def _floor(values: Array, count: int, peaks: Array) -> float:
     """A value below the `count` largest: the count-th largest of any rows is one."""
-    probed, floor = _PROBED * count // BLOCK + 2, np.zeros(1)
-    if 2 * probed < peaks.size:
-        highest = values.take(np.argpartition(peaks[:-1], -probed)[-probed:, None] * BLOCK + np.arange(BLOCK)).ravel()
-        floor[0] = np.partition(highest, -count)[-count] * _BELOW_TIES
-    if comm.size > 1:
-        comm.Allreduce(MPI.IN_PLACE, floor, MPI.MAX)
-    return float(floor[0])
+    probed = _PROBED * count // BLOCK + 2
+    if 2 * probed >= peaks.size:
+        return 0.0
+    least, highest, filled = _select(peaks[:-1].copy(), probed - 1), np.empty(probed * BLOCK), 0
+    for block in range(peaks.size - 1):
+        for row in range(BLOCK if peaks[block] >= least and filled < highest.size else 0):
+            highest[filled], filled = values[block * BLOCK + row], filled + 1
+    return float(_select(highest[:filled], count - 1) * _BELOW_TIES) if filled >= count else 0.0
+
+
+@kernel
+def _cut(keys: Array, wanted: int, handle: Array) -> np.uint64:
+    """A key that just so many of all ranks' keys reach."""
+    cut, own, histogram = np.uint64(0), np.empty(1 << _DIGIT_BITS), np.empty(1 << _DIGIT_BITS)
+    for place in range(64 - _DIGIT_BITS, -1, -_DIGIT_BITS):
+        shift, digit = np.uint64(place), histogram.size - 1
+        own[:] = 0.0
+        for key in keys:
+            if key >= cut and (key - cut) >> shift < histogram.size:
+                own[(key - cut) >> shift] += 1
+        sum_over_ranks(handle, own, histogram)
+        while digit and histogram[digit] < wanted:
+            wanted, digit = wanted - int(histogram[digit]), digit - 1
+        cut |= np.uint64(digit) << shift
+        if wanted >= histogram[digit]:
+            break
+    return cut
+
+
+@kernel
+def _keep(local: Array, keys: Array, cut: np.uint64) -> int:
+    """Move the rows whose keys reach the cut to the front, and count them."""
+    kept = 0
+    for n in range(keys.size):
+        local[kept], keys[kept], kept = local[n], keys[n], kept + (keys[n] >= cut)
+    return kept
+
+
+@kernel
+def _largest(values: Array, ids: Array, peaks: Array, floor: float, count: int, handle: Array) -> Array:
+    local, keys = _candidates(values, ids, peaks, floor)
+    kept = _keep(local, keys, _select(keys.copy(), count - 1)) if keys.size > count else keys.size
+    if handle[RANKS] > 1:
+        kept = _keep(local, keys[:kept], _cut(keys[:kept], count, handle))
+    return local[:kept].copy()
 
 
 def largest_rows(values: Array, count: int, rows: Rows, peaks: Array | None = None) -> Array:
@@ -53,23 +112,12 @@ def largest_rows(values: Array, count: int, rows: Rows, peaks: Array | None = No
     Ranks agree on the cut by a radix search: at most eight sums of a 256-bin histogram, whatever the size.
     `peaks`, if known, holds the largest value in each block of rows.
     """
-    floor = 0.0 if peaks is None else _floor(values, count, peaks, rows.comm)
-    peaks = np.zeros(-(-values.size // BLOCK)) if peaks is None else peaks
-    local, keys = _candidates(np.ascontiguousarray(values, float), rows.ids, peaks, floor)
-    if keys.size > count:
-        best = keys >= np.partition(keys, keys.size - count)[keys.size - count]
-        local, keys = local[best], keys[best]
-    if rows.comm.size == 1:
-        return local
-    cut, wanted, undecided = 0, count, keys
-    for shift in range(64 - _DIGIT_BITS, -1, -_DIGIT_BITS):
-        digits = (undecided >> np.uint64(shift)).astype(np.uint8)
-        histogram = summed(rows.comm, np.bincount(digits, minlength=1 << _DIGIT_BITS))
-        from_top = histogram[::-1].cumsum()
-        digit = max(len(histogram) - 1 - int(from_top.searchsorted(wanted)), 0)
-        wanted -= from_top[-1 - digit] - histogram[digit]
-        cut |= digit << shift
-        if wanted >= histogram[digit]:
-            break
-        undecided = undecided[digits == digit]
-    return local[keys >= np.uint64(cut)]
+    values, floor = np.ascontiguousarray(values, float), np.zeros(1)
+    if peaks is None:
+        peaks = np.zeros(-(-values.size // BLOCK))
+    else:
+        floor[0] = _floor(values, count, peaks)
+        if rows.comm.size > 1:
+            rows.comm.Allreduce(MPI.IN_PLACE, floor, MPI.MAX)
+    found: Array = _largest(values, rows.ids, peaks, floor[0], count, rows.reduction_handle)
+    return found

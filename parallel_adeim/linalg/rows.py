@@ -9,8 +9,9 @@ from mpi4py import MPI
 
 from ..common.arrays import Array, Comm
 from ..compiled.allreduce import reduction_handle
-from ..compiled.cache import kernel
+from ..compiled.cache import inline, kernel
 
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MULTIPLIERS = np.array([0xD6E8FEB86659FD93, 0xA24BAED4963EE407, 0x9FB21C651E98DF25], np.uint64)
 
 
@@ -37,22 +38,37 @@ def largest_by_variable(comm: Comm, vector: Array, variables: int) -> Array:
     return sizes
 
 
+@inline
+def scramble(number: int, seed: int) -> int:
+    """A whole number below 2⁵³ that looks random, the same on every machine."""
+    bits = np.uint64(number) + np.uint64(seed + 1) * _GOLDEN
+    for multiplier in _MULTIPLIERS:
+        bits = (bits ^ bits >> np.uint64(31)) * multiplier
+    return int(np.int64(bits >> np.uint64(11)))
+
+
 @kernel
-def _scrambled(numbers: Array, offset: np.uint64) -> Array:
+def _scrambled(numbers: Array, seed: int) -> Array:
     out = np.empty(numbers.size, np.int64)
     for n in range(numbers.size):
-        bits = np.uint64(numbers[n]) + offset
-        for multiplier in _MULTIPLIERS:
-            bits = (bits ^ bits >> np.uint64(31)) * multiplier
-        out[n] = bits >> np.uint64(11)
+        out[n] = scramble(numbers[n], seed)
     return out
 
 
 def scrambled(numbers: Array, seed: int) -> Array:
-    """A whole number below 2⁵³ that looks random for each of these, the same on every machine."""
-    offset = np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
-    found: Array = _scrambled(np.ravel(numbers).astype(np.int64, copy=False), offset)
+    """`scramble` for each of these."""
+    found: Array = _scrambled(np.ravel(numbers).astype(np.int64, copy=False), (seed + 2**63) % 2**64 - 2**63)
     return found.reshape(numbers.shape)
+
+
+@inline
+def place_of(ids: Array, wanted: int) -> int:
+    """Where a number is among ascending ones, or −1."""
+    low, high = 0, ids.size
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ids[middle] < wanted else (low, middle)
+    return low if low < ids.size and ids[low] == wanted else -1
 
 
 @kernel

@@ -16,16 +16,28 @@ import numpy as np
 from ..common.arrays import Array, ratio
 from ..common.collective import agreed
 from ..common.errors import StepError
+from ..compiled.cache import kernel
 from ..compiled.simd import NARROW
 from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, padded
 from ..linalg.products import picked
-from ..linalg.rows import Rows, aligned_zeros, summed
+from ..linalg.rows import Rows, aligned_zeros, place_of, summed
 from ..linalg.small import product, times, transposed
 from ..protocol.checkpoint import Checkpoint, numbered
 from ..protocol.sample_mesh import SampleMesh
 from . import coordinates
 from .refresh_kernels import rewrite, survey
 from .subspace import Subspace
+
+
+@kernel
+def _at_points(dense: Array, count: int, sample: Array, lifted: Array, ids: Array, points: Array) -> Array:
+    """The first `count` columns and the sample's change, at those of the points that this rank holds."""
+    out = np.zeros((points.size, count + 1))
+    for n in range(points.size):
+        row = place_of(ids, points[n])
+        for k in range(count + 1 if row >= 0 else 0):
+            out[n, k] = dense[k, row] if k < count else sample[row] - lifted[row]
+    return out
 
 
 class DeferredSubspace(Subspace):
@@ -120,9 +132,7 @@ class DeferredSubspace(Subspace):
     def push_full(
         self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
     ) -> tuple[Array, Array]:
-        held, places = self.rows.find(points)
-        at_points = np.zeros((points.size, self._count + 1))
-        at_points[held] = np.vstack([self._dense[: self._count, places], sample[places] - lifted[places]]).T
+        at_points = _at_points(self._dense, self._count, sample, lifted, self.rows.ids, points)
         fits = coordinates.interpolation(summed(self.comm, at_points), self.size)
         scored, fit, peaks = np.eye(self._count + 1, self.size), fits[-1], np.empty(self._blocks)
         if by_residual:  # just after `settle`, V is the first columns

@@ -10,7 +10,7 @@ from ..common.timing import Phases, timed
 from ..compiled.cache import kernel
 from ..linalg.largest import largest_rows
 from ..linalg.points import odeim, qdeim
-from ..linalg.rows import scrambled
+from ..linalg.rows import place_of, scramble
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.model import Model
 from ..protocol.sample_mesh import SampledRhs
@@ -26,6 +26,31 @@ class Weights(NamedTuple):
 
     solve: Array
     predictor: Array
+
+
+@kernel
+def _held(points: Array, ids: Array) -> Array:
+    """The ascending local rows of a few natural indices."""
+    rows, count = np.empty(points.size, np.int64), 0
+    for point in points:
+        row, place = place_of(ids, point), count
+        if row >= 0:
+            while place and rows[place - 1] > row:
+                rows[place], place = rows[place - 1], place - 1
+            rows[place], count = row, count + 1
+    return rows[:count]
+
+
+@kernel
+def _drawn(ids: Array, variables: int, cells: int, parts: int, seed: int) -> Array:
+    """The local rows of one random cell in each of some equal parts of all cells."""
+    rows, count = np.empty(parts * variables, np.int64), 0
+    for part in range(parts):
+        first, end = part * cells // parts, (part + 1) * cells // parts
+        row = place_of(ids, (first + scramble(first, seed) % (end - first)) * variables)
+        for v in range(variables if row >= 0 else 0):
+            rows[count], count = row + v, count + 1
+    return rows[:count]
 
 
 @kernel
@@ -66,7 +91,7 @@ class Sampler:
         self.sample_rows, self._draw = largest_rows(scores, count, self._rows, peaks), draw
 
     def _spread_rows(self) -> tuple[Array, float]:
-        """The local rows of one random cell in each of a few equal parts of all cells, and their weight in a fit.
+        """The local rows of a few random cells, evenly spread, and their weight in a fit.
 
         The sample rows are those that the basis serves worst. A fit on them alone takes what the basis lacks
         there for a change of the smooth modes everywhere, and the state drifts. With these cells standing for
@@ -76,17 +101,14 @@ class Sampler:
             return np.zeros(0, np.int64), 0.0
         cells, variables = self._rows.cell_count, self._rows.variables
         count = min(SPREAD_CELLS_A_MODE * self._settings.basis_size, cells)
-        edges = np.arange(count + 1) * cells // count
-        drawn = edges[:-1] + scrambled(edges[:-1], self._draw) % (edges[1:] - edges[:-1])
-        rows = self._rows.find((drawn[:, None] * variables + np.arange(variables)).ravel())[1]
-        return rows, math.sqrt(cells / count)
+        return _drawn(self._rows.ids, variables, cells, count, self._draw), math.sqrt(cells / count)
 
     def build_mesh(self) -> tuple[SampledRhs, Weights]:
         """f on all three kinds of rows. Without `oversample` the solve fits on the points alone, and the predictor on
         the sample rows alone.
         """
-        points, (spread, weight) = self._rows.find(self.points)[1], self._spread_rows()
-        owned, roles = _merged(np.sort(points), self.sample_rows, spread, weight, float(self._settings.oversample))
+        points, (spread, weight) = _held(self.points, self._rows.ids), self._spread_rows()
+        owned, roles = _merged(points, self.sample_rows, spread, weight, float(self._settings.oversample))
         mesh = self._model.sample_mesh(owned)
         return self._model.sampled_rhs(mesh), Weights(*mesh.route.forward(roles).T.copy())
 

@@ -34,6 +34,18 @@ def stiff(quick: bool) -> Any:
     return found
 
 
+def diffusion(quick: bool) -> Any:
+    found = {}
+    for side in (120,) if quick else (200, 300):
+        given = {"problem.name": f"{_TESTS}/peer_problems.py:Spinodal", "run.grid": (side, side)}
+        found[side] = runs = measure("whole_runs.diffusion", given, 1 if quick else 3)
+        for tolerance, point in runs["with"].items():
+            title, other = f"Cahn-Hilliard, {side}x{side}, at {tolerance}", runs["without"][tolerance]
+            row(f"{title}: without Chebyshev steps / with", other["steps"] / point["steps"])
+            row(f"    error in the worst frame (without: {other['worst_frame']:.1e})", point["worst_frame"])
+    return found
+
+
 def shocks(quick: bool) -> Any:
     cases = {"Toro's test 3": ("peer_problems.py:ShockTube", 800), "dam break": ("unseen_problems.py:Blast", "200x160")}
     found = {}
@@ -60,4 +72,4 @@ def stencil(quick: bool) -> Any:
     return found
 
 
-SECTIONS = (stiff, shocks, stencil)
+SECTIONS = (stiff, diffusion, shocks, stencil)

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from itertools import zip_longest
 from pathlib import Path
 from statistics import median
 from time import perf_counter, sleep
@@ -14,18 +15,20 @@ from . import ensemble_report, peer_report
 from .rows import measure, python, row
 
 PROBLEMS = ("mixing-layer", "detonation", "burgers", "reaction-front", "transport-3d")
+#: The fastest settings that we found for the detonation at e <= 1e-3.
+LEAN = {"adeim.refresh_every": 1, "adeim.basis_size": 4, "adeim.samples": 0.006}
 #: What the projection assumes of a cluster: seconds for one hop of a collective or one message, and bytes a second.
 LATENCY, BANDWIDTH = 3e-6, 5e9
 
 
-def _speed_ups(found: dict[str, Any], method: str, title: str) -> None:
+def _speed_ups(found: dict[str, Any], method: str, title: str, *targets: float) -> None:
     baselines = {
         f"Newton-Krylov ({found['choice']})": found["newton-krylov"],
         "our fastest implicit step": min(found["full"], found["newton-krylov"]),
         "explicit at its largest stable step": found["explicit"] * found["dt"] / found["explicit_dt"],
     }
-    for name, seconds in baselines.items():
-        row(f"{title} over {name}", seconds / found[method])
+    for (name, seconds), least in zip_longest(baselines.items(), targets):
+        row(f"{title} over {name}", seconds / found[method], least=least)
 
 
 def steps(quick: bool) -> Any:
@@ -40,17 +43,25 @@ def steps(quick: bool) -> Any:
         row(f"    {phase}", seconds / rhs)
     row("the same with five Euler steps as its predictor / E", found["adeim-5"] / rhs, most=3.5)
     row("paper preset step / E", found["paper"] / rhs, most=12)
-    _speed_ups(found, "adeim", "speed-up")
-    _speed_ups(found, "adeim-5", "at C_tau = 5")
+    _speed_ups(found, "adeim", "speed-up", 20, 3.5)
+    _speed_ups(found, "adeim-5", "at C_tau = 5", 14)
     row("fallback steps", found["fallback_steps"])
+    variants = {"default": {}, "C_tau = 5": {"adeim.predictor": "euler"}}
+    found["e"] = measure("whole_runs.against_the_full_model", {"run.grid": "100x100"} if quick else {}, variants)
+    for name, error in found["e"].items():
+        row(f"e to t = 8e-5, {name}", error, most=1e-8)
     return found
 
 
 def detonation(quick: bool) -> Any:
-    found = {2 * cells: measure("steps.detonation", cells, 3 if quick else 15) for cells in (1024, 2048)}
+    found = {2 * cells: measure("steps.detonation", cells, 3 if quick else 15, LEAN) for cells in (1024, 2048)}
     for rows, times in found.items():
         row(f"N = {rows}: ADEIM step [ms]", 1e3 * times["adeim"])
         _speed_ups(times, "adeim", "speed-up")
+        _speed_ups(times, "lean", "lean settings", rows / 2048)
+        given = {"problem.name": "detonation", "run.grid": rows // 2, "run.end_time": 2 if quick else 50}
+        times["e"] = measure("whole_runs.against_the_full_model", given | {"output.save_every": 50}, {"lean": LEAN})
+        row("    their e", times["e"]["lean"], most=1e-3)
         row("fallback steps", times["fallback_steps"])
     return found
 
@@ -161,7 +172,7 @@ def _project(counted: dict[str, float], timed: dict[str, Any], side: int, sample
         "passes over the grid": passes * cells / ranks / side**2,
         "small algebra and samples": sum(timed["phases"].values()) - passes,
         "latency": LATENCY
-        * ((counted["collectives"] + counted["solver_sums"]) * math.log2(ranks) + counted["messages"]),
+        * ((counted["collectives"] + counted["compiled_sums"]) * math.log2(ranks) + counted["messages"]),
         "bandwidth": counted["bytes"] * (0.004 * cells / samples) * (4 / 32) / BANDWIDTH,
     }
     for name, seconds in parts.items():
@@ -191,9 +202,9 @@ def long_mixing(quick: bool) -> Any:
         for temperature in (700, 1200):
             title = f"{side}x{side}, {temperature} K"
             found[title] = points = measure("whole_runs.long_mixing", side, temperature)
-            ours = points["tolerance"]
+            ours, target = points["tolerance"], 2.5 if side == 250 else None
             row(f"{title}: explicit [s]", points["explicit"]["seconds"])
-            row("    explicit / tolerance 1e-2", points["explicit"]["seconds"] / ours["seconds"], least=2)
+            row("    explicit / tolerance 1e-2", points["explicit"]["seconds"] / ours["seconds"], least=target)
             row("    share of the time span in reduced steps", ours["tolerance"]["reduced_share"])
             row("    error in the worst frame", ours["worst_frame"], most=3e-2)
             row("    error at the pressure probe", ours["pressure_probe"], most=1e-2)

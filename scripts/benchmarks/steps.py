@@ -68,19 +68,20 @@ def mixing(cells: int, rounds: int, baselines: bool) -> dict[str, Any]:
     return found | {"phases": phases, "fallback_steps": default.fallback_steps}
 
 
-def detonation(cells: int, rounds: int) -> dict[str, Any]:
-    """Seconds, with one wave at t = 10."""
+def detonation(cells: int, rounds: int, settings: dict[str, Any]) -> dict[str, Any]:
+    """Seconds, with one wave at t = 10. The `settings` are those of "lean"."""
     given = {"problem.name": "detonation", "run.grid": cells}
     state = developed(given, 10.0)
     newton, default = _newton_krylov(given, state, 60), warmed(given, state)
     tasks = {
         "full": stepping(full := warmed(given | FULL, state), 60),
         "adeim": stepping(default, 60),
+        "lean": stepping(lean := warmed(given | settings, state), 60),
         "explicit": stepping(warmed(given | {"run.method": "explicit"}, state), 600),
         "newton-krylov": newton.pop("newton-krylov"),
     }
     found = newton | interleaved(tasks, rounds) | {"dt": full.dt, "explicit_dt": largest_stable_step(given, 10.0)}
-    return found | {"fallback_steps": default.fallback_steps}
+    return found | {"fallback_steps": default.fallback_steps + lean.fallback_steps}
 
 
 def growth(cells: int, rounds: int) -> dict[str, float]:

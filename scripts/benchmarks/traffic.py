@@ -40,11 +40,11 @@ def traffic(cells: int, samples: int) -> dict[str, float]:
     handle = stepper.model.rows.reduction_handle
     before = handle.copy()
     advance(stepper, steps)
-    counts["solver_sums"] = int(handle[SUMS] - before[SUMS])
+    counts["compiled_sums"] = int(handle[SUMS] - before[SUMS])
     counts["bytes"] += int(handle[BYTES] - before[BYTES])
     found = {
         name: WORLD.allreduce(counts[name], MPI.MAX) / steps
-        for name in ("collectives", "solver_sums", "messages", "bytes")
+        for name in ("collectives", "compiled_sums", "messages", "bytes")
     }
     mesh = stepper.adeim.space.mesh
     for name, count in (("imbalance_owned", mesh.owned.size), ("imbalance_dealt", mesh.places.size)):

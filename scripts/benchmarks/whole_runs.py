@@ -12,6 +12,7 @@ import numpy as np
 from parallel_adeim import Result, RunError
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.api import simulate
+from parallel_adeim.tolerance import scheduler
 
 from .harness import WORLD, largest_stable_step, stepping_seconds
 
@@ -109,6 +110,24 @@ def against_a_fixed_step(given: dict[str, Any], rounds: int) -> dict[str, Any]:
             few, many = (few, count) if meets else (count, many)
     methods = {"fixed": EXPLICIT | {"run.dt": end / 20 / many}, "tolerance": {"run.tolerance": 1e-2}}
     return _race(shared, reference, methods, rounds)
+
+
+def against_the_full_model(shared: dict[str, Any], variants: dict[str, dict[str, Any]]) -> dict[str, float]:
+    """The paper's e of each variant."""
+    shared = shared | {"output.estimate_error": False}
+    with tempfile.TemporaryDirectory() as folder:
+        full = simulate(None, shared | {"run.method": "full"}, output=Path(folder, "full"))
+        runs = {name: simulate(None, shared | given, output=Path(folder, name)) for name, given in variants.items()}
+        return {name: compare(run, full)["e"] for name, run in runs.items()}
+
+
+def diffusion(given: dict[str, Any], rounds: int) -> dict[str, Any]:
+    """`--tolerance` with and without Chebyshev steps."""
+    shared, nearly_real = given | {"output.estimate_error": False}, scheduler._NEARLY_REAL
+    methods, found = {f"{tolerance:g}": {"run.tolerance": tolerance} for tolerance in (1e-2, 1e-3)}, {}
+    for name, scheduler._NEARLY_REAL in (("without", np.inf), ("with", nearly_real)):
+        found[name] = _race(shared, {"run.tolerance": 1e-5}, methods, rounds)
+    return found
 
 
 def long_mixing(cells: int, temperature: float) -> dict[str, Any]:
