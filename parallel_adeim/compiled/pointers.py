@@ -13,7 +13,9 @@ from numba.extending import intrinsic
 
 @intrinsic
 def pointer(_: Any, array: Any) -> Any:
-    """The address of an array's first element."""
+    """The address of a contiguous array's first element. With any other array, a kernel does not compile."""
+    if array.layout != "C":
+        return None
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data

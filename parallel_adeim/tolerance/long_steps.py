@@ -55,7 +55,7 @@ class LongSteps:
 
     def after(self, start: Array, t: float, span: float, steps: int) -> Array:
         """The coefficients after `span`, covered in `steps` equal steps."""
-        q, rate, h = start, self.reduced.rate(start, t), span / steps
+        q, rate, h = start.copy(), self.reduced.rate(start, t), span / steps
         for number in range(steps):
             q, rate = self.reduced.step(q, rate, t + number * h, h, "tr-bdf2")
         return q

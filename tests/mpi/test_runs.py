@@ -8,6 +8,7 @@ from peer_problems import Brusselator
 from parallel_adeim import InputError, RunError, simulate
 from parallel_adeim.stepping import linear
 from parallel_adeim.storage import slabs
+from parallel_adeim.tolerance import scheduler
 
 pytestmark = pytest.mark.mpi
 
@@ -28,8 +29,13 @@ def test_results_are_in_grid_order_whatever_the_ranks(comm, folder, tmp_path, mo
     assert_same_result(simulate(name, settings, comm=comm, output=folder / "split"), serial, 1e-6)
 
 
-@pytest.mark.parametrize("problem, grid", [(Brusselator(), "60"), (Plate(), "120x6")], ids=["banded", "multigrid"])
-def test_stiff_runs_agree_on_any_ranks(comm, monkeypatch, problem, grid):
+@pytest.mark.parametrize(
+    "problem, grid, worth_it",
+    [(Brusselator(), "60", 2), (Plate(), "120x6", 1e9), (Plate(), "120x6", 0.5)],
+    ids=["banded", "multigrid", "chebyshev"],
+)
+def test_stiff_runs_agree_on_any_ranks(comm, monkeypatch, problem, grid, worth_it):
+    monkeypatch.setattr(scheduler, "_WORTH_IT", worth_it)
     monkeypatch.setattr(linear, "_MANY_ITERATIONS", 1)
     monkeypatch.setattr(linear, "_DEARER", 0.1)
     serial = final_state({"run.grid": grid, "run.tolerance": 1e-4}, 150, problem)

@@ -6,7 +6,7 @@ from building import advanced, started, stop_at
 from ensemble_problems import Plate
 from helpers import assert_same_result, distance
 from mpi4py import MPI
-from peer_problems import Brusselator
+from peer_problems import Brusselator, Spinodal
 from scipy.integrate import solve_ivp
 
 from parallel_adeim import Problem, simulate
@@ -16,6 +16,7 @@ from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems.translate import slow_calls
 from parallel_adeim.stepping import linear
 from parallel_adeim.stepping.dirk import DIRK_SCHEMES, FOURTH_ORDER_DIRK, Dirk
+from parallel_adeim.tolerance import scheduler
 
 
 class Relaxing(Problem):
@@ -134,6 +135,7 @@ def test_multigrid_takes_over_a_fine_grid_and_agrees_with_a_direct_solve():
 def test_a_restart_with_multigrid_continues_bit_for_bit(tmp_path, monkeypatch):
     monkeypatch.setattr(linear, "_MANY_ITERATIONS", 1)
     monkeypatch.setattr(linear, "_DEARER", 0.1)
+    monkeypatch.setattr(scheduler, "_NEARLY_REAL", np.inf)  # no Chebyshev steps
     given = {"run.grid": "80x12", "run.tolerance": 1e-2, "output.estimate_error": False}
     unbroken = simulate(Plate, given, output=tmp_path / "unbroken")
     assert unbroken.summary["tolerance"]["implicit_steps"] > 10
@@ -171,4 +173,5 @@ def test_a_step_with_unstable_factors_is_right_or_fails(h):
 
 
 def test_transcendental_calls_count_unless_they_leave_the_loop():
-    assert [slow_calls(problem.rhs) for problem in (Relaxing, Plate, Bending)] == [0, 1, 0]
+    assert [slow_calls(problem.rhs) for problem in (Relaxing, Plate, Bending)] == [0, 0, 0]
+    assert slow_calls(Spinodal.initial) == 1
