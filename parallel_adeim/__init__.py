@@ -16,6 +16,7 @@ _HOMES = {
     "Problem": "problems.base",
     "Result": "storage.result",
     "RunError": "common.errors",
+    "Series": "problems.series",
     "System": "library.system",
     "open_ensemble": "storage.ensemble",
     "open_result": "storage.result",

@@ -127,3 +127,7 @@ class Spinodal(Problem):
         twice = 2 * potential(0, 0)
         along_x, along_y = potential(-1, 0) + potential(1, 0) - twice, potential(0, -1) + potential(0, 1) - twice
         return self.mobility * (along_x / h[0] ** 2 + along_y / h[1] ** 2)
+
+    def integrands(self, q, x, h, t):
+        c, along_x, along_y = q[0, 0, 0], (q[0, 1, 0] - q[0, 0, 0]) / h[0], (q[0, 0, 1] - q[0, 0, 0]) / h[1]
+        return 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2 + along_x**2 + along_y**2

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.arrays import Array, ratio
 from ..common.errors import InputError
-from ..storage.result import Result, same_cells
+from ..storage.result import Result, relative_volumes, same_cells
 from .measures import error_measures
 
 #: Values read at a time, which bounds the memory of a comparison.
@@ -45,7 +45,8 @@ def squared_norms(result: Result, reference: Result, name: str, frames: tuple[in
             run.field(name, frame, slice(first, first + depth))
             for run, frame in zip((result, reference), frames, strict=True)
         )
-        sums += np.square(a - b).sum(), np.square(b).sum()
+        volumes = relative_volumes(reference, slice(first, first + depth))
+        sums += (volumes * np.square(a - b)).sum(), (volumes * np.square(b)).sum()
     return sums
 
 

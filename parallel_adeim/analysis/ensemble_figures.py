@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..common.arrays import Array
 from ..storage.ensemble import ROLES, Ensemble
 from ..storage.ensemble_table import STATISTICS, probe_outputs
 from .figures import draw_image, field_panels, label, nearest_frame, panels, plain
@@ -52,6 +53,28 @@ def fields(ensemble: Ensemble, names: Sequence[str], time: float) -> Any:
     return figure
 
 
+def _bands(axes: Any, time: Array, values: Array) -> None:
+    """Of values shaped (times, members)."""
+    bands = np.quantile(values, [0, 0.05, 0.25, 0.5, 0.75, 0.95, 1], axis=1)
+    for edge, (text, shade) in enumerate((("all members", 0.15), ("5% to 95%", 0.25), ("25% to 75%", 0.45))):
+        axes.fill_between(time, bands[edge], bands[-1 - edge], color="C0", alpha=shade, linewidth=0, label=text)
+    axes.plot(time, bands[3], color="black", linewidth=1, label="median")
+
+
+def integrals(ensemble: Ensemble) -> Any:
+    frames = min(ensemble.described_frames, len(ensemble.time))
+    if not (ensemble.integrals and frames):
+        return None
+    figure, grid = panels(len(ensemble.integrals), 1, 9, 2.4)
+    for axes, name in zip(grid[:, 0], ensemble.integrals, strict=True):
+        values = ensemble.integral(name)[:frames]
+        if (known := ~np.isnan(values[-1])).any():
+            _bands(axes, ensemble.time[:frames], values[:, known])
+        axes.set(xlabel=label(ensemble, "time"), ylabel=label(ensemble, name))
+    grid[0, 0].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
 def probes(ensemble: Ensemble, names: Sequence[str]) -> Any:
     """Bands over the members that have come furthest."""
     names, shown = [name for name in names if name in ensemble.fields], min(len(ensemble.probe_positions), _MOST_PROBES)
@@ -62,11 +85,7 @@ def probes(ensemble: Ensemble, names: Sequence[str]) -> Any:
         values = ensemble.probe(name)
         values = values[:, ~np.isnan(values[-1, :, 0])]
         for probe, axes in enumerate(row if values.size else ()):
-            bands = np.quantile(values[..., probe], [0, 0.05, 0.25, 0.5, 0.75, 0.95, 1], axis=1)
-            for edge, (text, shade) in enumerate((("all members", 0.15), ("5% to 95%", 0.25), ("25% to 75%", 0.45))):
-                style = {"color": "C0", "alpha": shade, "linewidth": 0, "label": text}
-                axes.fill_between(ensemble.probe_time, bands[edge], bands[-1 - edge], **style)
-            axes.plot(ensemble.probe_time, bands[3], color="black", linewidth=1, label="median")
+            _bands(axes, ensemble.probe_time, values[..., probe])
             axes.set(xlabel=label(ensemble, "time"), ylabel=label(ensemble, name))
             axes.set_title(_place(ensemble, probe), fontsize="medium")
     grid[0, -1].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))

@@ -8,16 +8,20 @@ import numpy as np
 
 from ..common.arrays import Array, ratio
 from ..common.errors import InputError
-from ..storage.result import Result, Stored, same_cells
+from ..storage.result import Result, Stored, cell_edges, same_cells
 from .comparison import compare
 
 try:
+    from matplotlib import colormaps
     from matplotlib.animation import FuncAnimation, PillowWriter
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 except ImportError:
     raise InputError("Plots need matplotlib: pip install matplotlib") from None
 
 _STYLES = ("-", "--", ":", "-.")
+#: Entries in a column of a legend, and the size of the sampled rows' marks where there are few and many.
+_LEGEND_ROWS, _LARGE_MARK, _SMALL_MARK = 16, 22, 2
 
 
 def plain(text: object) -> str:
@@ -40,6 +44,27 @@ def panels(rows: int, columns: int, width: float = 4.6, height: float = 2.9) -> 
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def colours(count: int) -> list[Any]:
+    """As many as there are things to tell apart."""
+    return [f"C{n}" for n in range(count)] if count <= 10 else list(colormaps["turbo"](np.linspace(0.03, 0.97, count)))
+
+
+def side_legend(figure: Any, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
+    """From labels and the styles of their lines. The figure grows to make room."""
+    columns = -(-len(entries) // _LEGEND_ROWS)
+    lines = [Line2D([], [], label=text, **style) for text, style in entries]
+    legend = figure.legend(handles=lines, loc="upper right", fontsize="small", ncols=columns)
+    width, height = figure.get_size_inches()
+    figure.draw_without_rendering()
+    wide, high = legend.get_window_extent().size / figure.dpi + 0.2
+    figure.set_size_inches(width + wide, max(height, high))
+    figure.get_layout_engine().set(rect=(0, 0, width / (width + wide), 1))
+
+
+def _by_result(named: Sequence[str]) -> list[tuple[str, dict[str, Any]]]:
+    return [(title, {"color": "0.3", "linestyle": _STYLES[i % 4]}) for i, title in enumerate(named)]
+
+
 def nearest_frame(result: Stored, time: float) -> int:
     return int(np.abs(result.time - time).argmin())
 
@@ -51,10 +76,11 @@ def _plane(result: Result, name: str, frame: int) -> Array:
 
 
 def draw_image(axes: Any, result: Stored, values: Array, **style: Any) -> Any:
-    x, y = result.coordinates["x"], result.coordinates["y"]
-    extent = [end for c in (x, y) for end in (1.5 * c[0] - 0.5 * c[1], 1.5 * c[-1] - 0.5 * c[-2])]
-    axes.set(xlabel=label(result, "x"), ylabel=label(result, "y"))
-    return axes.imshow(values, origin="lower", extent=extent, aspect="equal", **style)
+    x, y = cell_edges(result, "x"), cell_edges(result, "y")
+    axes.set(xlabel=label(result, "x"), ylabel=label(result, "y"), aspect="equal")
+    if result.edges:
+        return axes.pcolormesh(x, y, values, rasterized=True, **style)
+    return axes.imshow(values, origin="lower", extent=(x[0], x[-1], y[0], y[-1]), **style)
 
 
 def field_panels(result: Stored, rows: int, columns: int) -> tuple[Any, Array]:
@@ -107,7 +133,9 @@ def fields(results: Sequence[Result], names: Sequence[str], time: float) -> Any:
         for axes, i in zip(row[len(results) :], others, strict=True):
             size = np.abs(values[i] - values[0]).max() or 1.0
             image = draw_image(axes, first, values[i] - values[0], cmap="RdBu_r", vmin=-size, vmax=size)
-            figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label(first, name))
+            figure.colorbar(
+                image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=f"difference in\n{label(first, name)}"
+            )
             axes.set_title(f"{named[i]} − {named[0]}", fontsize="medium")
     if "z" in first.coordinates:
         figure.suptitle(f"z = {first.coordinates['z'][len(first.coordinates['z']) // 2]:.4g}")
@@ -120,14 +148,38 @@ def probes(results: Sequence[Result], names: Sequence[str]) -> Any:
     names = [name for name in names if name in results[0].fields]
     if not shown or not names:
         return None
-    figure, grid = panels(len(names), 1, 9, 2.4)
+    places = {title: [tuple(position) for position in r.probe_positions] for r, title in shown}
+    known = list(dict.fromkeys(place for each in places.values() for place in each))
+    # With one probe, colours tell the results apart. With more they tell the probes, and dashes the results.
+    shades = colours(len(known) if len(known) > 1 else len(shown))
+    figure, grid = panels(len(names), 1, 7.5, 2.4)
     for axes, name in zip(grid[:, 0], names, strict=True):
         for i, (result, title) in enumerate(shown):
-            for position, values in zip(result.probe_positions, result.probe(name).T, strict=True):
-                place = ", ".join(f"{x:.4g}" for x in position)
-                axes.plot(result.probe_time, values, _STYLES[i % 4], linewidth=1.1, label=f"{title} at ({place})")
+            for place, values in zip(places[title], result.probe(name).T, strict=True):
+                shade = shades[known.index(place) if len(known) > 1 else i]
+                axes.plot(result.probe_time, values, _STYLES[i % 4], color=shade, linewidth=1.1)
         axes.set(xlabel=label(results[0], "time"), ylabel=label(results[0], name))
-    grid[0, 0].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    texts, entries = ["at (" + ", ".join(f"{x:.4g}" for x in place) + ")" for place in known], _by_result([*places])
+    if len(known) > 1:
+        entries += [(text, {"color": shade}) for text, shade in zip(texts, shades, strict=True)]
+    else:
+        entries = [(f"{t} {texts[0]}", style | {"color": c}) for (t, style), c in zip(entries, shades, strict=True)]
+    side_legend(figure, entries)
+    return figure
+
+
+def integrals(results: Sequence[Result]) -> Any:
+    """The first result's integrals over time, or None if it has none."""
+    if not (names := results[0].integrals):
+        return None
+    figure, grid = panels(len(names), 1, 7.5, 2.4)
+    styles = [{"color": shade, "linestyle": _STYLES[i % 4]} for i, shade in enumerate(colours(len(results)))]
+    for axes, name in zip(grid[:, 0], names, strict=True):
+        for result, style in zip(results, styles, strict=True):
+            if name in result.integrals:
+                axes.plot(result.integral_time, result.integral(name), **style)
+        axes.set(xlabel=label(results[0], "time"), ylabel=label(results[0], name))
+    side_legend(figure, list(zip(titles(results), styles, strict=True)))
     return figure
 
 
@@ -140,76 +192,80 @@ def space_time(results: Sequence[Result], names: Sequence[str]) -> Any:
             across = {axis: len(result.coordinates[axis]) // 2 for axis in "zy" if axis in result.coordinates}
             values = result.field(name, slice(None), *across.values())
             limits = limits or {"vmin": values.min(), "vmax": values.max()}
-            image = axes.pcolormesh(result.coordinates["x"], result.time, values, shading="nearest", **limits)
+            middles = np.convolve(np.pad(result.time, 1, "edge"), [0.5, 0.5], "valid")
+            image = axes.pcolormesh(cell_edges(result, "x"), middles, values, **limits)
             place = "".join(f", {axis} = {result.coordinates[axis][i]:.4g}" for axis, i in across.items())
             axes.set(xlabel=label(result, "x"), ylabel=label(result, "time"), title=title + place)
         figure.colorbar(image, ax=list(row), label=label(results[0], name))
     return figure
 
 
+def _error_curves(result: Result, reference: Result) -> tuple[Any, dict[str, Array], str]:
+    """Times, each variable's relative errors, and what they are taken from."""
+    time, difference, norms = result.tracked_error()
+    if time.size:
+        return time, dict(zip(result.variables, np.sqrt(ratio(difference, norms)).T, strict=True)), ", tracked"
+    try:
+        frames = [] if result is reference else compare(result, reference)["frames"]
+    except InputError:  # other grids or times: there is no error to draw
+        frames = []
+    errors = {name: np.array([frame["relative"][name] for frame in frames], float) for name in result.variables}
+    return [frame["time"] for frame in frames], errors if frames else {}, ""
+
+
 def error(results: Sequence[Result]) -> Any:
     """Errors against the first result, tracked errors and indicators over time; None if there are none."""
-    errors: list[Any] = []
-    indicators, named = [], titles(results)
-    for number, (result, title) in enumerate(zip(results, named, strict=True)):
-        time, difference, reference = result.tracked_error()
-        for v, name in enumerate(result.variables if time.size else ()):
-            errors.append((time, np.sqrt(ratio(difference, reference))[:, v], f"{title}: {name}, tracked", number, v))
-        try:
-            frames = compare(result, results[0])["frames"] if number and not time.size else []
-        except InputError:  # other grids or times: there is no error to draw
-            frames = []
-        for v, name in enumerate(result.variables if frames else ()):
-            values = np.array([frame["relative"][name] for frame in frames], float)
-            errors.append(
-                (
-                    [frame["time"] for frame in frames],
-                    values,
-                    f"{title} against {named[0]}: {name}",
-                    number,
-                    v,
-                )
-            )
-        time, values = result.indicator()
-        if time.size:
-            indicators.append((time, values, title, number, 0))
-    shown = [(curves, text) for curves, text in ((errors, "relative error"), (indicators, "error indicator")) if curves]
-    if not shown:
+    named, names = titles(results), list(dict.fromkeys(name for result in results for name in result.variables))
+    shades, entries = dict(zip(names, colours(len(names)), strict=True)), []
+    curves: dict[str, list[Any]] = {"relative error": [], "error indicator": []}
+    for result, (title, style) in zip(results, _by_result(named), strict=True):
+        time, errors, source = _error_curves(result, results[0])
+        curves["relative error"] += [(time, values, style | {"color": shades[n]}) for n, values in errors.items()]
+        if (indicator := result.indicator())[0].size:
+            curves["error indicator"].append((*indicator, style))
+        if errors or indicator[0].size:
+            entries.append((title + (source or f" against {named[0]}" * bool(errors)), style))
+    if not (shown := {text: lines for text, lines in curves.items() if lines}):
         return None
-    figure, grid = panels(len(shown), 1, 9, 3)
-    for axes, (curves, text) in zip(grid[:, 0], shown, strict=True):
-        for time, values, title, number, v in curves:
-            axes.plot(time, np.where(values > 0, values, np.nan), _STYLES[v % 4], color=f"C{number}", label=title)
-        positive = any((curve[1] > 0).any() for curve in curves)
+    figure, grid = panels(len(shown), 1, 7.5, 3)
+    for axes, (text, lines) in zip(grid[:, 0], shown.items(), strict=True):
+        for time, values, style in lines:
+            axes.plot(time, np.where(values > 0, values, np.nan), **style)
+        positive = any((values > 0).any() for _, values, _ in lines)
         axes.set(xlabel=label(results[0], "time"), ylabel=text, yscale="log" if positive else "linear")
-        axes.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
+    side_legend(figure, entries + [(plain(n), {"color": c}) for n, c in shades.items() if "relative error" in shown])
     return figure
 
 
 def samples(results: Sequence[Result], name: str, time: float) -> Any:
-    """The sampled rows over a field; None if no result has any at that time."""
+    """The sampled rows, coloured by their variable, over a field in grey; None if no result has any at that time."""
     shown = [(r, title, nearest_frame(r, time)) for r, title in zip(results, titles(results), strict=True)]
     if not (shown := [entry for entry in shown if entry[0].samples(entry[2])[1].size]):
         return None
     figure, grid = field_panels(shown[0][0], len(shown), 1)
     figure.set_size_inches(1.6 * figure.get_size_inches())
+    names = list(dict.fromkeys(variable for result, *_ in shown for variable in result.variables))
+    shades = colours(len(names))
     for axes, (result, title, frame) in zip(grid[:, 0], shown, strict=True):
-        values, where = _plane(result, name, frame), result.samples(frame)[0]
-        if values.ndim == 1:
-            axes.plot(result.coordinates["x"], values, color="0.6")
+        values, (where, variable) = _plane(result, name, frame), result.samples(frame)
+        size = np.clip(2e4 / len(where), _SMALL_MARK, _LARGE_MARK)
+        if values.ndim == 1:  # a row of marks for each variable, under the curve
+            axes.plot(result.coordinates["x"], values, color="0.3")
             axes.set(xlabel=label(result, "x"), ylabel=label(result, name))
-            heights = np.interp(where[:, 0], result.coordinates["x"], values)
+            step = (np.ptp(values) or 1.0) * min(0.05, 0.5 / len(names))
+            heights, marks = values.min() - step * (1 + variable), {"marker": "|", "s": 50, "linewidths": 1}
         else:
-            figure.colorbar(
-                draw_image(axes, result, values),
-                cax=axes.inset_axes((1.03, 0, 0.03, 1)),
-                label=label(result, name),
-            )
-            heights = where[:, 1]
-        axes.scatter(where[:, 0], heights, s=5, color="red", zorder=3, linewidths=0)
+            image = draw_image(axes, result, values, cmap="Greys", alpha=0.5)
+            figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.03, 1)), label=label(result, name))
+            # A cell's later variables are drawn smaller, so that all show.
+            heights, marks = where[:, 1], {"s": size * (1 - variable / len(result.variables)) * 2, "linewidths": 0}
+        own = [shades[names.index(result.variables[v])] for v in variable]
+        axes.scatter(where[:, 0], heights, c=own, zorder=3, clip_on=False, **marks)
         axes.set_title(
-            f"{title}: {len(where)} sampled rows (red) at t = {result.time[frame]:.4g} {plain(result.units['time'])}"
+            f"{title}: {len(where)} sampled rows at t = {result.time[frame]:.4g} {plain(result.units['time'])}"
         )
+    dots = {"marker": "o", "linestyle": ""}
+    side_legend(figure, [(plain(n), dots | {"color": shade}) for n, shade in zip(names, shades, strict=True)])
     return figure
 
 
@@ -230,7 +286,7 @@ def animate(results: Sequence[Result], name: str, path: Path, most_frames: int =
         else:
             image = draw_image(axes, result, values, vmin=low, vmax=high)
             figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label(result, name))
-            artists.append(image.set_data)
+            artists.append(image.set_array)
 
     def draw(frame: int) -> None:
         for axes, result, title, show in zip(grid[:, 0], results, titles(results), artists, strict=True):

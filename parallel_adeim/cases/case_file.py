@@ -1,6 +1,5 @@
 """Read a TOML case file, and print a commented one."""
 
-import codecs
 import dataclasses
 import json
 import re
@@ -11,27 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from ..common.errors import InputError, suggestion
+from ..common.text import decode
 from ..problems.base import Problem
 from ..settings.complete import ROWS_A_MODE
 from ..settings.schema import SECTIONS, AdeimSettings, all_keys
 
 #: A larger file is a result or a mesh, given by mistake.
 SIZE_LIMIT = 1 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def decode(data: bytes) -> str:
-    """The text. Bytes that are not UTF-8 survive as surrogates, since in a comment they do no harm."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
@@ -73,9 +58,15 @@ def read_case(path: Path) -> dict[str, Any]:
     return settings
 
 
+def _listed(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
 def _line(key: str, value: Any, kind: Any) -> str:
     choices = typing.get_args(kind) if typing.get_origin(kind) is typing.Literal else ()
-    return f"# {key} = {json.dumps(value, default=str)}" + (f"    # {' | '.join(map(str, choices))}" if choices else "")
+    return f"# {key} = {json.dumps(value, default=_listed)}" + (
+        f"    # {' | '.join(map(str, choices))}" if choices else ""
+    )
 
 
 def commented_case(name: str, problem: Problem) -> str:

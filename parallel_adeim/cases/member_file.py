@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..common.errors import InputError, suggestion
+from ..common.text import decode
 from ..problems.base import Problem
 from ..storage.member_table import MemberTable
-from .case_file import decode
 from .members import Parameters, number
 
 #: A row's number in the file, and its cells.

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..common.errors import InputError
 from ..problems.base import Problem
-from ..problems.parameters import chosen, plain, same, settable, storable
+from ..problems.parameters import as_declared, chosen, plain, same, settable, storable
 from ..settings.schema import SECTIONS, Settings
 from .resolve import apply, checked_copy, set_end, with_parameters
 
@@ -41,7 +41,7 @@ def with_stored_parameters(problem: Problem, stored: Mapping[str, Any], overridd
             raise InputError(f"A restart keeps its settings and cannot change problem.{name}.")
     for name, value in stored.items():
         if name not in present or not same(present[name], value):
-            changes[name] = list(value) if isinstance(getattr(problem, name, None), list) else value
+            changes[name] = as_declared(problem, name, value)
     return checked_copy(problem, changes)
 
 

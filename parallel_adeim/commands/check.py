@@ -27,11 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
     from ..driver.prepare import build_model, choose_problem
     from ..driver.resources import memory_bytes, size_text
+    from ..grid.trials import checked_reach, stretching_warnings
 
     problem, settings = choose_problem(on_root(comm, lambda: given_settings(arguments)), None, comm)
     with ExitStack() as cleanup:
         model = build_model(settings, problem, comm, cleanup)
-        reach, limit = model.check_methods(trials=_TRIALS), model.stable_step()
+        reach, limit = checked_reach(model, _TRIALS), model.stable_step()
+        warnings = stretching_warnings(model)
         set_clock(settings, problem, lambda: limit)
         state = model.initial_state() * (1 + _ROUGHNESS * model.rows.noise(0))
         chosen = np.flatnonzero(model.rows.noise(1) > 1 - 2 * _CHECKED_ROWS / model.rows.count)
@@ -44,8 +46,10 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         for section, values in settings.as_dict().items():
             say(f"{section}: " + ", ".join(f"{key} = {json.dumps(value)}" for key, value in values.items()))
         say("Shapes are right, the kernels compile, and sampled rows equal the full right-hand side.")
-        spare = ", so stencil_width could be 1" * (reach < 2 == problem.stencil_width)
+        spare = f", so stencil_width could be {max(reach, 1)}" * (max(reach, 1) < problem.stencil_width)
         say(f"The stencil reaches {reach} cell(s){spare}.")
         say(f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}.")
         say(f"Largest safe explicit step: {limit:.3g}. Memory: about {size_text(memory_bytes(settings, problem))}.")
+        for warning in warnings:
+            say(f"Warning: {warning}")
     return FINISHED

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,9 @@ from ..driver.console import say
 from ..storage.result import Result
 from .launch import FINISHED
 
+#: Of a line, and of its time.
+_COLUMNS, _TIME = 80, 10
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", type=Path, metavar="A", help="the result to judge")
@@ -17,20 +21,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
 
 
+def _width(title: str) -> int:
+    return max(len(title), len("1.00e-100")) + 2
+
+
+def _table(titles: list[str], rows: list[tuple[str, dict[str, Any]]], last: bool = False) -> None:
+    say("time".rjust(_TIME) + "".join(title.rjust(_width(title)) for title in titles))
+    for time, values in rows:
+        cells = (("-" if values.get(name) is None else f"{values[name]:.2e}").rjust(_width(name)) for name in titles)
+        say(time.rjust(_TIME) + "".join(cells))
+    if not last:
+        say("")
+
+
 def main(arguments: argparse.Namespace) -> int:
     report = compare(Result(arguments.result), Result(arguments.reference))
     if arguments.json:
         say(json.dumps(report, indent=2))
         return FINISHED
-    titles = ["time", "e", "e_scaled", *report["relative"]]
-
-    def line(cells: list[Any]) -> None:
-        texts = [cell if isinstance(cell, str) else "-" if cell is None else f"{cell:.2e}" for cell in cells]
-        say("  ".join(text.rjust(max(len(title), 10)) for text, title in zip(texts, titles, strict=True)))
-
-    line(titles)
-    for time, row in [(f"{frame['time']:.5g}", frame) for frame in report["frames"]] + [("all frames", report)]:
-        line([time, row["e"], row["e_scaled"], *row["relative"].values()])
-    line(["probes", None, None, *map(report["probes"].get, report["relative"])])
-    say("e is a ratio of squared norms. The other columns are plain relative errors; for probes, the largest.")
+    frames = [(f"{frame['time']:.5g}", frame) for frame in report["frames"]] + [("all frames", report)]
+    names, rows = list(report["relative"]), [(time, frame["relative"]) for time, frame in frames]
+    say("Relative errors: the norm of A - B over that of B. For probes, the largest.")
+    while names:
+        count = max(sum(width <= _COLUMNS for width in accumulate(map(_width, names), initial=_TIME)) - 1, 1)
+        _table(names[:count], [*rows, ("probes", report["probes"])])
+        names = names[count:]
+    say("Squared errors of all variables together: in their units, and scaled.")
+    _table(["e", "e_scaled"], frames, last=True)
     return FINISHED

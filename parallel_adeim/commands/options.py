@@ -14,6 +14,7 @@ FLAGS = (
     ("--strategy", "adeim.strategy", "STRATEGY", "lookahead (default) or lookback"),
     ("--preset", "run.preset", "paper", "Algorithm 1 as printed, with no safeguards"),
     ("--grid", "run.grid", "CELLS", "such as 500x500 or 1024"),
+    ("--initial", "run.initial", "DIR", "start from the last frame of this result, which may be on another grid"),
     ("--dt", "run.dt", "DT", "time step"),
     ("--steps", "run.steps", "N", "steps to take, start-up included"),
     ("--end-time", "run.end_time", "T", "time to reach"),

@@ -12,7 +12,7 @@ from ..storage.ensemble import Ensemble
 from ..storage.result import ENSEMBLE, Result, Stored
 from .launch import FINISHED
 
-KINDS = ("fields", "probes", "space-time", "error", "samples", "animation", "outputs")
+KINDS = ("fields", "probes", "integrals", "space-time", "error", "samples", "animation", "outputs")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +48,7 @@ def _of_results(results: Sequence[Result], names: list[str], time: float) -> dic
     return {
         "fields": partial(figures.fields, results, names, time),
         "probes": partial(figures.probes, results, names),
+        "integrals": partial(figures.integrals, results),
         "space-time": partial(figures.space_time, results, names),
         "error": partial(figures.error, results),
         "samples": partial(figures.samples, results, names[-1], time),
@@ -60,6 +61,7 @@ def _of_ensemble(ensemble: Ensemble, names: list[str], time: float) -> dict[str,
     return {
         "fields": partial(figures.fields, ensemble, names, time),
         "probes": partial(figures.probes, ensemble, names),
+        "integrals": partial(figures.integrals, ensemble),
         "outputs": partial(figures.outputs, ensemble, names),
         "error": partial(figures.error, ensemble),
     }
@@ -79,6 +81,8 @@ def main(arguments: argparse.Namespace) -> int:
         stills, last = _of_results(results, names, time), results[-1].folder
     folder = arguments.output or last / "plots"
     folder.mkdir(parents=True, exist_ok=True)
+    if not (arguments.kind or (results[0] if results else ensemble).integrals):
+        del stills["integrals"]
     for kind in arguments.kind or [*stills, *["animation"] * bool(results)]:
         if kind == "animation" and results:
             animate(results, names[-1], path := folder / "animation.gif")

@@ -37,6 +37,8 @@ def _row(folder: Path, item: Item) -> dict[str, Any]:
             late = np.flatnonzero(result.time >= _LATE * result.time[-1])
             for name in result.fields:
                 row[f"max_{name}"] = float(np.mean([result.field(name, int(frame)).max() for frame in late]))
+            row |= {f"last_{name}": float(result.integral(name)[-1]) for name in result.integrals}
+            row |= {f"drift_{name}": drift for name, drift in summary.get("drift", {}).items()}
             row |= {"estimated_error": summary.get("estimated_error"), "warnings": " ".join(summary["warnings"])}
     return row
 
@@ -47,7 +49,7 @@ def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
 
     key = keys[0]
     lines: dict[str, list[dict[str, Any]]] = {}
-    columns = [name for name in rows[0] if name.startswith("max_") or name in ("e", "wall_seconds")]
+    columns = [name for name in rows[0] if name.startswith(("max_", "last_")) or name in ("e", "wall_seconds")]
     numeric = all(NUMBER.fullmatch(row[key]) for row in rows)
     for row in sorted(rows, key=lambda row: float(row[key])) if numeric else rows:
         lines.setdefault(", ".join(f"{other} = {row[other]}" for other in keys[1:]), []).append(row)
@@ -60,6 +62,7 @@ def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
             x = [float(row[key]) if numeric else plain(row[key]) for row in line]
             axes.plot(x, np.array([row.get(name) for row in line], float), "o-" if numeric else "o", label=plain(title))
         text = f"late maximum of {label(result, name[4:])}" if name.startswith("max_") else name.replace("_", " ")
+        text = f"last {label(result, name[5:])}" if name.startswith("last_") else text
         logarithmic = name == "e" and all(row.get(name) for row in rows)
         axes.set(xlabel=plain(key), ylabel=text, yscale="log" if logarithmic else "linear")
     if keys[1:]:

@@ -76,3 +76,7 @@ class Fetcher:
     def fetch(self, vector: Array) -> Array:
         """The cells' rows of a distributed vector."""
         return self.route.back(vector.reshape(-1, self.variables).take(self.served, axis=0)).ravel()
+
+    def fetch_cells(self, values: Array) -> Array:
+        """Likewise of an array with a row a cell, which may have no columns."""
+        return self.route.back(values.take(self.served, axis=0)) if values.shape[1] else np.zeros((self.order.size, 0))

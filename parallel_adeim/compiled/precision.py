@@ -4,17 +4,21 @@ In numba any constant turns a single into a double. So for single precision each
 made, and LLVM then does each operation on such numbers in single precision itself.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from numba import types
 from numba.core import compiler, compiler_machinery, ir, typed_passes
+from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
 from .cache import inline
+from .own import MARK
 
 _FLAGS = ["contract", "nsz"]
+_REAL = (types.Float, types.Integer, types.Boolean)
 
 
 @compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
@@ -52,27 +56,46 @@ def _items(builder: Any, values: Any) -> list[Any]:
     return [builder.extract_value(values, i) for i in range(len(values.type))]
 
 
+def _item_or_nan(values: Any, n: int, count: int, spare: int) -> float:
+    return float(values[n]) if len(values) == count or len(values) == count + spare else math.nan
+
+
+def _item(context: Any, builder: Any, kind: Any, values: Any, *numbers: int) -> Any:
+    signature = types.float64(kind, types.intp, types.intp, types.intp)
+    constants = [context.get_constant(types.intp, number) for number in numbers]
+    return context.compile_internal(builder, _item_or_nan, signature, [values, *constants])
+
+
 class Precision:
     """A decorator, and arithmetic on tuples for kernels."""
 
     def __init__(self, kind: Any, **options: Any) -> None:
         self.inline: Callable[..., Any] = partial(inline, **options)
-        self.as_floats, self.plus_difference, self.moved = _as_floats(kind), _plus_difference(kind), _moved(kind)
+        self.floats, self.plus_difference, self.moved = partial(_floats, kind), _plus_difference(kind), _moved(kind)
 
 
-def _as_floats(kind: Any) -> Any:
+def _floats(kind: Any, count: int, spare: int = 0) -> Any:
     @intrinsic
     def as_floats(_: Any, values: Any) -> Any:
-        """A number, or a tuple of numbers of any types, as a tuple of floats."""
-        is_tuple = isinstance(values, types.BaseTuple)
-        kinds = list(values) if is_tuple else [values]
+        """A tuple of `count` floats, from a number or from a tuple, list or array of so many or of `spare` more.
+
+        A list or an array of another length gives NaN.
+        """
+        is_sequence = isinstance(values, types.List) or (isinstance(values, types.Array) and values.ndim == 1)
+        kinds = [values.dtype] * count if is_sequence else values if isinstance(values, types.BaseTuple) else [values]
+        if len(kinds) not in (count, count + spare) or not all(isinstance(k, _REAL) for k in kinds):
+            raise TypingError(f"{MARK}A method must return {count} number(s) on every path, and one does not.")
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            items = _items(builder, arguments[0]) if is_tuple else arguments
-            floats = [context.cast(builder, item, own, kind) for item, own in zip(items, kinds, strict=True)]
+            if is_sequence:
+                items = [_item(context, builder, values, arguments[0], n, count, spare) for n in range(count)]
+            else:
+                items = _items(builder, arguments[0]) if kinds is values else arguments
+            own = [types.float64] * count if is_sequence else kinds
+            floats = [context.cast(builder, items[n], own[n], kind) for n in range(count)]
             return context.make_tuple(builder, signature.return_type, floats)
 
-        return types.BaseTuple.from_types([kind] * len(kinds))(values), generate
+        return types.BaseTuple.from_types([kind] * count)(values), generate
 
     return as_floats
 

@@ -17,6 +17,7 @@ from ..ensemble.following import Attempt, Following
 from ..ensemble.members import positions
 from ..ensemble.plan import find_cast
 from ..ensemble.queue import AloneQueue
+from ..ensemble.totals import Totals
 from ..ensemble.workspace import Workspace
 from ..problems.base import Problem
 from ..protocol.checkpoint import Checkpoint
@@ -43,7 +44,15 @@ class EnsembleJob(Job):
         self._ledger = Ledger(np.zeros(count, np.int8), np.full(count, np.nan), np.full(count, -1))
         probe_rows = (self._cells[:, None] * variables + np.arange(variables)).ravel()
         self._work = Workspace(
-            plan.members, plan.settings, plan.schedule, probe_rows, self._writer, self._ledger, self._phases
+            plan.members,
+            plan.settings,
+            plan.schedule,
+            probe_rows,
+            plan.model.extras_at(self._cells),
+            self._writer,
+            self._ledger,
+            self._phases,
+            Totals(plan.members),
         )
         self._queue = AloneQueue(self._work)
         self._following: Following | None = None
@@ -87,13 +96,20 @@ class EnsembleJob(Job):
 
     def _start(self) -> None:
         members, model, table = self._members, self._model, self._members.table
+        names = (*model.names, *model.problem.integral_names, *"xyz"[: model.axes], "time")
         description = {
             **{"names": table.names, "kinds": table.kinds, "ids": list(table.ids), "formula": members.formula},
-            "units": {name: model.problem.units.get(name, "") for name in (*model.names, *"xyz"[: model.axes], "time")},
+            "units": {name: model.problem.units.get(name, "") for name in names},
             "derived_names": list(model.problem.derived_names),
         }
         texts = self._plan.origin.texts() | {"description": json.dumps(description).encode()}
-        self._writer.create(self._settings, self._cells, {"parameters": table.values, **members.own_values()}, texts)
+        self._writer.create(
+            self._settings,
+            self._cells,
+            {"parameters": table.values, **members.own_values()},
+            texts,
+            self._work.totals.conserves,
+        )
         self._set_schedule()
         if (cast := self._ensemble.cast) is None:
             self._run_alone(list(range(len(members))))
@@ -146,12 +162,15 @@ class EnsembleJob(Job):
             self._close()
             raise RunError(f"All members have failed. {first_failure(self._work)}")
         with self._phases("statistics"):
-            moments = Moments(self._members)
+            moments, totals, t = Moments(self._members), [], float(self._schedule.frames[frame] * self._settings.run.dt)
             for block in self._writer.blocks(frame, np.flatnonzero(ledger.step == self._settings.run.steps)):
                 moments.add(block.members, block.basis, block.coefficients)
+                totals.append((block.members, self._work.totals.of(block, t)))
         ledger.statistics = frame + 1
         with self._phases("output"), self._writer.changing(ledger) as file:
             self._writer.put_statistics(file, frame, moments.result())
+            for members, found in totals:
+                self._writer.put_totals(file, frame, members, found)
 
     def _show(self) -> None:
         run, ledger, error = self._settings.run, self._ledger, np.fmax.reduce(self._ledger.error)
@@ -209,7 +228,11 @@ class EnsembleJob(Job):
     def _report(self, status: str) -> dict[str, Any]:
         following = self._following
         of_group = following.report() if following and following.recorder.record and following.group.witnesses else {}
-        return summarise(self._work, of_group, self._queue.warnings, self._why_alone, self._is_done)
+        summary = summarise(self._work, of_group, self._queue.warnings, self._why_alone, self._is_done)
+        finished = self._ledger.step == self._settings.run.steps
+        if status == "finished" and finished.any() and (means := self._writer.stored_means()) is not None:
+            summary["drift"] = self._work.totals.drift(means[:, finished])
+        return summary
 
     def _outcome(self, seconds: str) -> str:
         summary = self._report("finished")

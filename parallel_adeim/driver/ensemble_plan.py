@@ -64,7 +64,12 @@ def _member_bytes(count: int, runs: int, comm: Comm) -> float:
 
 
 def _build(
-    settings: Settings, base: Problem, table: MemberTable, comm: Comm, cleanup: ExitStack, scales: Any = None
+    settings: Settings,
+    base: Problem,
+    table: MemberTable,
+    comm: Comm,
+    cleanup: ExitStack,
+    stored: Ensemble | None = None,
 ) -> GridModel:
     """The model of a member in the middle. Default scales are the largest of its own and the extreme members'."""
     needed = 8 * _VECTORS * _rows(settings, base) + _member_bytes(len(table), _USUAL_RUNS, comm)
@@ -72,10 +77,10 @@ def _build(
     central, *extreme = agreed(comm, lambda: farthest_first(positions(table), _SCALED_BY))
     problem = on_each(comm, lambda: member_problem(base, table, central))
     try:
-        model = build_model(settings, problem, comm, cleanup, scales)
+        model = build_model(settings, problem, comm, cleanup, stored)
     except InputError as error:
         raise table.refusal(central, str(error)) from None
-    if scales is None and problem.scales() is None:
+    if stored is None and problem.scales() is None:
         sizes = model.initial_sizes()
         unknown = (sizes == 0) & (model.scales == 1)
         for member in extreme:
@@ -169,7 +174,7 @@ def plan_ensemble_restart(
             raise InputError(f"All members share their frames and records, so a restart cannot change output.{key}.")
     if (steps := stored.settings["run"]["steps"]) > settings.run.steps:
         raise InputError(f"{folder} runs to step {steps}, and a restart cannot shorten an ensemble.")
-    model = _build(settings, base, table, comm, cleanup, stored.scales.tolist())
+    model = _build(settings, base, table, comm, cleanup, stored)
     members = Members.checked(base, table, model, False)
     checkpoint, notes = last_checkpoint(folder, model)
     schedule = Schedule.of(settings, checkpoint.small["frames"] if checkpoint else ())

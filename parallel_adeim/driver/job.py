@@ -11,6 +11,7 @@ import numpy as np
 from ..common.collective import on_root
 from ..common.errors import RunError
 from ..common.timing import Phases
+from ..grid.trials import stretching_warnings
 from ..protocol.checkpoint import Checkpoint
 from ..storage.checkpoint import write_checkpoint
 from .prepare import Plan
@@ -32,7 +33,7 @@ class Job(ABC):
         self._plan, self._began, self._job_began = plan, began, job_began
         self._settings, self._model, self._comm = plan.settings, plan.model, plan.model.comm
         self._progress, self._phases = Progress(self._comm.rank == 0, verbose, plan.folder), Phases()
-        self._earlier_seconds, self._is_saved = 0.0, False
+        self._earlier_seconds, self._is_saved, self._warnings = 0.0, False, stretching_warnings(plan.model)
 
     @property
     @abstractmethod
@@ -104,6 +105,8 @@ class Job(ABC):
         summary = self._summarise("stopped" if stop else "finished", stop)
         for warning in summary["warnings"]:
             self._progress.warn(warning)
+        if drift := summary.get("drift"):
+            self._progress.say("Drift of conserved totals: " + ", ".join(f"{n} {d:.1e}" for n, d in drift.items()))
         if stop:
             restart = f"--restart {shlex.quote(str(folder))}"
             self._progress.say(f"Stopped at step {summary['steps']} by {stop}. Continue with {restart}")
@@ -163,5 +166,6 @@ class Job(ABC):
     def _summarise(self, status: str, reason: str | None = None) -> dict[str, Any]:
         summary = {"status": status, "reason": reason, "ranks": self._comm.size, "wall_seconds": self._seconds()}
         summary |= self._report(status) | {"seconds_by_phase": dict(self._phases.seconds)}
+        summary["warnings"] = self._warnings + summary["warnings"]
         on_root(self._comm, lambda: write_summary(self._plan.folder, summary))
         return summary

@@ -39,7 +39,7 @@ def _sizes(model: GridModel) -> Array:
             pilot.restart(coarse.initial_state(), 0.0)
             for look in range(_LOOKS):
                 pilot.cover(problem.end_time * look / _LOOKS, problem.end_time / _LOOKS)
-                sizes = np.maximum(sizes, np.abs(pilot.state).reshape(-1, sizes.size).max(axis=0))
+                sizes = np.maximum(sizes, np.abs(pilot.state.reshape(-1, sizes.size).T * coarse.lifts).max(axis=1))
     except StepError:
         if pilot.control.work <= _MOST_WORK:  # it blew up
             sizes[:] = 0

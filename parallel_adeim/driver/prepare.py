@@ -15,7 +15,9 @@ from ..common.collective import on_each, on_root
 from ..common.errors import InputError
 from ..common.timing import Phases
 from ..grid.model import GridModel
+from ..grid.trials import checked_reach
 from ..problems.base import Problem
+from ..problems.complaint import complaint
 from ..problems.fingerprint import fingerprint, initial_fingerprint
 from ..problems.loader import DEFAULT, load_problem, name_of
 from ..protocol.checkpoint import Checkpoint
@@ -27,6 +29,7 @@ from ..settings.values import convert
 from ..storage.checkpoint import read_checkpoint
 from ..storage.claim import FolderLock
 from ..storage.folder import clear_result, new_folder, refuse_result
+from ..storage.inputs import given_to
 from ..storage.result import Result, Stored
 from ..storage.training import open_training, training_states
 from ..tolerance.companion import TOLERANCE_REMEDY, Companion
@@ -53,17 +56,22 @@ class Plan:
     notes: tuple[str, ...] = ()
 
 
-def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, scales: Any = None) -> GridModel:
-    """The model, with its kernel compiled and its initial state found valid."""
+def build_model(
+    settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, stored: Stored | None = None
+) -> GridModel:
+    """The model, with its kernels compiled and its initial state found valid. A restart has its `stored` result."""
     check_memory(memory_bytes(settings, problem), settings, problem, comm)
-    model = GridModel(problem, settings.run.grid, comm, scales)
+    scales = None if stored is None else stored.scales.tolist()
+    model = GridModel(problem, settings.run.grid, comm, scales, given_to(settings.run, problem, comm, stored))
     cleanup.callback(model.close)
-    model.check_methods(_TRIALS)
+    checked_reach(model, _TRIALS)
     state = model.initial_state()
     try:
         rate = model.rhs(state, 0.0)
+        if problem.integral_names:
+            model.integrals(state, 0.0)
     except (NumbaError, UnsupportedBytecodeError) as error:
-        raise InputError(f"{type(problem).__name__} does not compile: {_compiler_complaint(error)}") from None
+        raise InputError(f"{type(problem).__name__} does not compile: {complaint(error)}") from None
     if fault := model.fault(state):
         raise InputError(f"The initial state is invalid: {fault}.")
     if fault := model.fault(rate, physical=False):
@@ -71,12 +79,6 @@ def build_model(settings: Settings, problem: Problem, comm: Comm, cleanup: ExitS
     if scales is None:
         raise_unknown_scales(model)
     return model
-
-
-def _compiler_complaint(error: Exception) -> str:
-    """The cause and the innermost place, out of numba's long report."""
-    lines = [line.strip() for line in str(error).splitlines() if line.strip() and "pipeline" not in line]
-    return " ".join([*lines[:1], *[line.rstrip(":") for line in lines if line.startswith("File ")][:1]])
 
 
 def _claim(folder: Path, comm: Comm, claims: ExitStack) -> None:
@@ -162,7 +164,7 @@ def plan_restart(
     result = reopen(Result, folder, comm, claims)
     problem, origin = problem_to_continue(result, problem, given, comm)
     settings = stored_settings(result.settings, given, problem)
-    model = build_model(settings, problem, comm, cleanup, result.scales.tolist())
+    model = build_model(settings, problem, comm, cleanup, result)
     model.evaluations = 0
     checkpoint, notes = last_checkpoint(folder, model)
     step = checkpoint.small["stepper"]["step"] if checkpoint else 0

@@ -1,4 +1,4 @@
-"""What a run records as it goes: frames, probes, the indicator and the tracked error."""
+"""What a run records as it goes: frames, probes, integrals, drift, the indicator and the tracked error."""
 
 import math
 from collections import defaultdict
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.collective import on_root
+from ..grid.conservation import Drift
 from ..grid.model import GridModel
 from ..linalg.rows import summed
 from ..protocol.checkpoint import Checkpoint
@@ -37,6 +38,8 @@ class Recorder:
         self._cells = probe_cells(model, settings)
         variables = model.rows.variables
         self._held, self._rows = model.rows.find((self._cells[:, None] * variables + np.arange(variables)).ravel())
+        self._extras = model.extras_at(self._cells)
+        self.drift = Drift(model, settings.run.method in ("adeim", "static"))
         self._series: defaultdict[str, list[Any]] = defaultdict(list)
         self._probes: list[Array] = []
         self._indicator = np.nan
@@ -88,6 +91,11 @@ class Recorder:
         self._probes.append(stepper.rows_of_state(self._rows) if self._rows.size else np.zeros(0))
         series["probes/step"].append(stepper.step)
         series["probes/time"].append(stepper.time)
+        if names := self._model.problem.integral_names:
+            with stepper.phases("integrals"):
+                totals = summed(self._model.comm, self._model.integrals(stepper.state(), stepper.time))
+            for name, total in zip(names, totals, strict=True):
+                series[f"probes/integrals/{name}"].append(total)
         if not math.isnan(self._indicator):
             series["indicator/step"].append(stepper.step)
             series["indicator/value"].append(self._indicator)
@@ -105,12 +113,15 @@ class Recorder:
             rows = np.zeros((len(self._probes), self._held.size))
             rows[:, self._held] = self._probes
             cells = summed(model.comm, rows).ravel()
-            for name in model.problem.fields or model.names:
-                series[f"probes/fields/{name}"] = model.values(cells, name).reshape(-1, self._cells.size)
+            extras = np.tile(self._extras, (len(self._probes), 1))
+            for name in model.fields:
+                series[f"probes/fields/{name}"] = model.values(cells, name, extras).reshape(-1, self._cells.size)
         if series or state is not None:
             with stepper.phases("output"):
                 frame = None if state is None else (stepper.step, stepper.time, state, stepper.sample_rows())
                 self._writer.write(series, frame)
+                if state is not None:
+                    self.drift.see(state, stepper.time)
         self._series.clear()
         self._probes.clear()
 
@@ -124,6 +135,7 @@ class Recorder:
         return saved.with_(
             lengths=on_root(self._model.comm, lambda: lengths(self._folder)),
             noted=self._noted,
+            drift=self.drift.saved(),
             indicator=self._indicator,
             errors=self._errors,
             error_totals=self._error_totals,
@@ -133,6 +145,7 @@ class Recorder:
         """Go back to a checkpoint, dropping what was recorded after it."""
         small = saved.small
         self._noted, self._indicator = small["noted"], small["indicator"]
+        self.drift.restore(small.get("drift"))
         self._errors, self._error_totals = small["errors"], small["error_totals"]
         if self._shadow is not None:
             self._shadow.restore(saved.part("shadow"))

@@ -11,6 +11,7 @@ from ..common.arrays import Comm
 from ..common.errors import InputError
 from ..common.petsc import PETSc
 from ..grid.memory import total_memory
+from ..grid.planes import suits_planes
 from ..linalg.largest import INDEX_BITS
 from ..problems.base import Problem
 from ..settings.complete import USUAL_CYCLE
@@ -24,6 +25,8 @@ _ANY_RUN, _TRACKED, _FULL_CHECKPOINT = 12.0, 10, 3
 _BASES_ON_MESH, _WINDOWS_ON_MESH = 4, 2
 #: A static model's copies of its basis while it is trained and projected, and its other vectors.
 _STATIC_BASES, _STATIC_VECTORS = 6, 40
+#: Planar vectors of explicit stages, which hold the derived values too.
+_PLANES = 4
 
 
 def size_text(count: float) -> str:
@@ -63,6 +66,9 @@ def memory_bytes(settings: Settings, problem: Problem) -> float:
     rows, adeim = _rows(settings, problem), settings.adeim
     vectors = _ANY_RUN + _TRACKED * settings.output.track_error + _stored_vectors(settings)
     vectors += Companion.VECTORS * settings.output.estimate_error
+    vectors += 2 * len(problem.data_names) / len(problem.variables) + bool(settings.run.initial)
+    if settings.run.tolerance is not None or settings.run.method == "explicit" or settings.output.estimate_error:
+        vectors += _PLANES * (1 + len(problem.derived_names) / len(problem.variables)) * suits_planes(settings.run.grid)
     if settings.run.method == "adeim" and settings.run.tolerance is None:
         mesh_share = min(sample_count(adeim.samples, rows) / rows * 3 ** len(problem.domain), 1)
         vectors += adeim.basis_size + mesh_share * (_BASES_ON_MESH * adeim.basis_size + _WINDOWS_ON_MESH * adeim.window)
@@ -89,6 +95,11 @@ def disk_bytes(settings: Settings, problem: Problem, first_step: int) -> tuple[f
     frames = steps // output.save_every + 2
     needed = 8 * frames * len(names) * math.prod(settings.run.grid)
     needed += 8 * (steps // output.probe_every) * (len(names) * len(output.probes) + 2)
+    needed += (
+        8
+        * math.prod(settings.run.grid)
+        * (len(problem.data_names) + bool(settings.run.initial) * len(problem.variables))
+    )
     needed += (1 if first_step else 3) * checkpoint_bytes(settings, problem)
     return needed, frames
 

@@ -155,6 +155,8 @@ class Simulation(Job):
             summary |= estimate | {"warnings": estimate["warnings"] + summary["warnings"]}
             if "tolerance" in summary and self._companion.error is not None:
                 summary["tolerance"]["estimated_error"] = self._companion.error
+        if drift := self._recorder.drift.report():
+            summary["drift"] = drift
         if (squares := self._recorder.tracked_error()) is not None:
             summary["error"] = error_measures(squares[0], squares[1], model.scales, model.problem.variables)
         return summary

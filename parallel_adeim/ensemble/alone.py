@@ -76,7 +76,7 @@ class AloneRuns:
             work.schedule,
             work.phases,
         )
-        self.model, self._tolerance = model, work.tolerance
+        self.model, self._tolerance, self._extras = model, work.tolerance, work.probe_extras
         budget = ErrorBudget(work.tolerance, self._run.end_time, work.settings.solver.single_precision)
         self._solver = ControlledModel(model, self._run.dt, budget)
         self._held, self._probe_rows = model.rows.find(work.probe_rows)
@@ -145,7 +145,7 @@ class AloneRuns:
         if self._probed:
             rows, numbers = np.zeros((1, len(self._probed), self._held.size)), np.array([self.member])
             rows[0][:, self._held] = self._probed
-            values = probe_values(self._members, numbers, summed(self.model.comm, rows))
+            values = probe_values(self._members, self._extras, numbers, summed(self.model.comm, rows))
             self._harvest.records.append(Records(self.record - len(self._probed), numbers, values))
             self._probed, self._buffered = [], self._buffered + values.size
         step = int(self._schedule.records[self.record - 1]) if self.record else -1

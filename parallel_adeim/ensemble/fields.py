@@ -14,15 +14,18 @@ _PIECE = 16 * BLOCK
 _ROUND_OFF, _SUM_OF_ONE = 1e-13, 1e-10
 
 
-def probe_values(members: Members, numbers: Array, rows: Array) -> Array:
-    """From the scaled `rows` of these members, shaped (members, records, rows): (fields, records, members, probes)."""
+def probe_values(members: Members, extras: Array, numbers: Array, rows: Array) -> Array:
+    """From the scaled `rows` of these members, shaped (members, records, rows): (fields, records, members, probes).
+
+    `extras` are those of the probes' cells.
+    """
     model = members.model
     cells = rows[0].size // model.rows.variables
-    values = np.empty((len(numbers), cells, len(model.names)))
+    values = np.empty((len(numbers), cells, model.kernels.spec.values))
     states = np.ascontiguousarray(rows).reshape(len(numbers), rows[0].size)
-    model.kernels.of_members.member_values(states, members.constants[numbers], values)
-    fields = [model.names.index(name) for name in model.problem.fields or model.names]
-    by_record = values.reshape(len(numbers), rows.shape[1], cells // rows.shape[1], len(model.names))
+    model.kernels.of_members.member_values(states, members.constants[numbers], extras, values)
+    fields = [model.names.index(name) for name in model.fields]
+    by_record = values.reshape(len(numbers), rows.shape[1], cells // rows.shape[1], values.shape[2])
     return by_record[..., fields].transpose(3, 1, 0, 2)
 
 
@@ -42,31 +45,37 @@ class Moments:
         ]
         self._moments, self._count = np.zeros((2, len(self.names), self._model.grid.cell_count)), 0
 
-    def _of_derived(self, basis: Array, weights: Array, constants: Array, faults: Array) -> Array:
+    def _of_derived(self, basis: Array, extras: Array, weights: Array, constants: Array, faults: Array) -> Array:
         """`basis` is shaped (vectors, cells, variables)."""
         (vectors, cells, variables), kernels = basis.shape, self._model.kernels
         filled = np.pad(basis, ((0, 0), (0, -cells % BLOCK), (0, 0)), "edge").reshape(vectors, -1, BLOCK, variables)
         blocks = aligned_zeros(filled.shape[1], variables, vectors, BLOCK, dtype=basis.dtype)
         blocks[:] = filled.transpose(1, 3, 0, 2)
         out = np.empty((len(blocks), 2, len(kernels.saved_derived), BLOCK))
-        kernels.of_members.block_moments(blocks, weights, constants, out, faults)
+        extras = extras[np.arange(len(blocks) * BLOCK).clip(max=cells - 1)]
+        kernels.of_members.block_moments(blocks, weights, constants, extras, out, faults)
         return out.transpose(1, 2, 0, 3).reshape(2, out.shape[2], len(blocks) * BLOCK)[..., :cells]
 
-    def _of_piece(self, piece: Array, linear: Array, weights: Array, constants: Array, faults: Array) -> Array:
+    def _of_piece(
+        self, piece: Array, part: slice, linear: Array, weights: Array, constants: Array, faults: Array
+    ) -> Array:
         model, (vectors, cells, variables) = self._model, piece.shape
+        extras, factors = model.extras[part], model.lifts[part, None] * model.scales
         new, ones = np.zeros((2, len(self.names), cells)), np.ones(variables)
         combined = (linear @ piece.reshape(vectors, -1).astype(float)).reshape(-1, cells, variables)
-        new[0, :variables] = (combined[0] * model.scales).T
-        new[1, :variables] = (np.einsum("kcv,kcv->cv", combined[1:], combined[1:]) * model.scales**2).T
+        new[0, :variables] = (combined[0] * factors).T
+        new[1, :variables] = (np.einsum("kcv,kcv->cv", combined[1:], combined[1:]) * factors**2).T
         if len(self.names) > variables or model.problem.positive:
             agree = np.ptp(piece, axis=0) @ ones <= _ROUND_OFF * (np.abs(piece[0]) @ ones)
             agree &= self._may_agree
             if agree.any():
                 first = np.eye(1, COLUMNS_AT_ONCE, dtype=piece.dtype)[None]
-                new[:, variables:, agree] = self._of_derived(piece[:1, agree], first, constants[:1], faults)
+                new[:, variables:, agree] = self._of_derived(
+                    piece[:1, agree], extras[agree], first, constants[:1], faults
+                )
             if not agree.all():
                 new[:, variables:, ~agree] = self._of_derived(
-                    piece.compress(~agree, axis=1), weights, constants, faults
+                    piece.compress(~agree, axis=1), extras[~agree], weights, constants, faults
                 )
         return new
 
@@ -81,7 +90,7 @@ class Moments:
         self._may_agree = self._members.derive_alike and np.abs(coefficients.sum(axis=1) - 1).max() < _SUM_OF_ONE
         for first in range(0, model.grid.cell_count, _PIECE):
             piece = basis.reshape(len(basis), -1, model.rows.variables)[:, first : first + _PIECE]
-            new = self._of_piece(piece, linear, weights, constants, faults)
+            new = self._of_piece(piece, slice(first, first + _PIECE), linear, weights, constants, faults)
             mean, squares = self._moments[..., first : first + _PIECE]
             shift = new[0] - mean
             squares += new[1] + (shift * (self._count * count / total)) * shift

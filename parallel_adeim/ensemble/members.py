@@ -16,11 +16,26 @@ from ..problems.base import Problem, event_time
 from ..problems.check import check_description
 from ..problems.formula import Formula, numbers_read, trace_derived
 from ..problems.loader import failure
+from ..problems.own_values import first_unlike
 from ..problems.parameters import rebuilt, same
+from ..problems.translate import names_reached
 from ..storage.member_table import MemberTable
 
 #: What the kernels are compiled for, and so what all members share.
-_SHARED = ("variables", "derived_names", "fields", "positive", "periodic", "stencil_width")
+_SHARED = (
+    "variables",
+    "data_names",
+    "derived_names",
+    "integral_names",
+    "fields",
+    "positive",
+    "periodic",
+    "stencil_width",
+)
+_ONE_SET_OF_DATA = (
+    "All members share their data, series, functions and large arrays. Apply the parameter in `derived`, `flux` or "
+    "`rhs`, or use `parallel-adeim sweep`."
+)
 
 
 def share(count: int, comm: Comm) -> slice:
@@ -109,7 +124,11 @@ class Members:
     def checked(cls, base: Problem, table: MemberTable, model: GridModel, own_end: bool) -> "Members":
         """Build every member once. With `own_end`, no setting states the end, so their `end_time` must agree."""
         central, comm, cells = model.problem, model.comm, model.geometry.shape[::-1]
-        read = _read_by_initial(central)
+        read = set() if model.start else _read_by_initial(central)
+        # What compiled code holds itself, and what the data may depend on.
+        fixed = [*model.kernels.members.fixed]
+        if central.data_names:
+            fixed += ["domain", *sorted(names_reached(central, "data"))]
 
         def describe(member: int) -> Array:
             problem = member_problem(base, table, member)
@@ -117,24 +136,32 @@ class Members:
                 if not np.array_equal(getattr(problem, name), getattr(central, name)):
                     remedy = "Give --end-time." if name == "end_time" else "Use `parallel-adeim sweep`."
                     raise table.refusal(member, f"it changes `{name}`, which all members must share. {remedy}")
+            if changed := first_unlike(problem, central, fixed):
+                raise table.refusal(member, f"it changes `{changed}`. {_ONE_SET_OF_DATA}")
             try:
-                constants = model.kernels.constants(problem, Geometry(problem, cells), model.scales)
+                geometry = Geometry(problem, cells)
+                constants = model.kernels.constants(problem, geometry, model.scales)
                 event = event_time(problem) if model.kernels.reads_time else math.inf
             except Exception as error:
                 raise table.refusal(member, failure(error)) from None
+            edges, shared = geometry.edges, model.geometry.edges
+            if edges.keys() != shared.keys() or not all(np.array_equal(edges[axis], shared[axis]) for axis in edges):
+                raise table.refusal(
+                    member, "it changes `edges`, which all members must share. Use `parallel-adeim sweep`."
+                )
             values = [(getattr(problem, name, None), getattr(central, name)) for name in read or ()]
             return np.append(constants, [event, read is not None and all(a is b or same(a, b) for a, b in values)])
 
         ours = range(len(table))[share(len(table), comm)]
         rows = on_each(comm, lambda: np.array([describe(member) for member in ours]))
         rows = joined(rows.reshape(-1, model.constants.size + 2), comm)
-        formula = trace_derived(central, model.kernels.spec.number_names)
+        formula = trace_derived(central, model.kernels.members.slots)
         return cls(base, table, model, rows[:, :-2].copy(), float(rows[:, -2].min()), bool(rows[:, -1].all()), formula)
 
     def own_values(self) -> dict[str, Array]:
         """A row a member: its first cell's position, its spacings, and what `self` holds in its compiled methods."""
         first, spacing, axes = self.constants[:, :3], self.constants[:, 3:6], self.model.axes
-        numbers = self.constants[:, -len(self.model.kernels.spec.number_names) :]
+        numbers = self.constants[:, -sum(slot.size for slot in self.model.kernels.members.slots.values()) :]
         return {"first": first[:, :axes], "spacing": spacing[:, :axes], "numbers": numbers}
 
     @property

@@ -62,8 +62,8 @@ class AloneQueue:
         self.close()
         shared, model = self._members.model, self._members.spare_model()
         if apart:
-            cells, scales = self._settings.run.grid, shared.scales.tolist()
-            model = on_each(self._comm, lambda: GridModel(shared.problem, cells, MPI.COMM_SELF, scales))
+            cells, scales, given = self._settings.run.grid, shared.scales.tolist(), shared.given_whole()
+            model = on_each(self._comm, lambda: GridModel(shared.problem, cells, MPI.COMM_SELF, scales, given))
             model.event_time = self._members.event_time
         # The checked members take longest, so they go first and to different ranks.
         order = sorted(self.waiting, key=lambda member: member not in self._checked)

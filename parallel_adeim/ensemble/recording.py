@@ -60,6 +60,7 @@ class GroupRecorder:
         with self._work.phases("statistics"):
             moments = Moments(self._work.members)
             unphysical = moments.add(block.members, block.basis, block.coefficients)
+            writer.put_totals(file, frame, staying, self._work.totals.of(block, group.time))
         if ledger.statistics == frame:
             writer.put_statistics(file, frame, moments.result())
             ledger.statistics += 1
@@ -74,7 +75,9 @@ class GroupRecorder:
                 if frame is not None:
                     unphysical = self._write_frame(file, frame, staying).tolist()
                 if file and self._probed:
-                    values = probe_values(work.members, staying, np.stack(self._probed, axis=1)[staying])
+                    values = probe_values(
+                        work.members, work.probe_extras, staying, np.stack(self._probed, axis=1)[staying]
+                    )
                     writer.put_records(file, Records(self.written, staying, values))
                 if file:
                     writer.put_history(file, self._history)

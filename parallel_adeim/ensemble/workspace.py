@@ -8,6 +8,7 @@ from ..settings.schema import Settings
 from ..storage.ensemble_file import EnsembleWriter, Ledger
 from .members import Members
 from .schedule import Schedule
+from .totals import Totals
 
 
 @dataclass
@@ -15,11 +16,13 @@ class Workspace:
     members: Members
     settings: Settings
     schedule: Schedule
-    #: The natural numbers of the rows at the probes.
+    #: The natural numbers of the rows at the probes, and their cells' extras.
     probe_rows: Array
+    probe_extras: Array
     writer: EnsembleWriter
     ledger: Ledger
     phases: Phases
+    totals: Totals
 
     @property
     def tolerance(self) -> float:

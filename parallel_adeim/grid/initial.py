@@ -1,31 +1,30 @@
-"""The initial state, the same on any number of ranks.
+"""What a problem computes from the cells' positions, such as its initial state, the same on any number of ranks.
 
 Where a cell's value depends on its position alone, each rank evaluates its own box. Noise, a mean or an array
 from a file depend on more. Then rank 0 evaluates the whole grid, as a serial run would, and hands out the boxes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..common.arrays import Array
 from ..common.collective import on_each, on_root
 from ..common.errors import InputError
-from ..problems.base import Problem
-from ..problems.check import initial_values
 from .dmda import Grid
-from .geometry import Geometry
 from .memory import node_memory
 
-#: Arrays of the grid's size that `initial` is assumed to make besides its arguments and results.
+#: Arrays of the grid's size that such a function is assumed to make besides its arguments and results.
 _TEMPORARIES = 6
 #: Vectorised functions may round an element differently at another place in its array.
 _ROUND_OFF = 1e-13
 #: Cells added around a tested box, so that it can be halved along every axis.
 _MARGIN = 2
+#: From the coordinates along each axis, some arrays shaped (nz, ny, nx).
+Evaluate = Callable[[Sequence[Array]], list[Array]]
 
 
-def _is_pointwise(problem: Problem, lines: Sequence[Array]) -> bool:
+def _is_pointwise(evaluate: Evaluate, lines: Sequence[Array]) -> bool:
     """Whether these cells get the same values in reverse order, and in halves along each axis."""
     everything = [slice(None)] * len(lines)
     views = [[slice(None, None, -1)] * len(lines)]
@@ -33,10 +32,10 @@ def _is_pointwise(problem: Problem, lines: Sequence[Array]) -> bool:
         for half in (slice(len(line) // 2), slice(len(line) // 2, None)):
             views.append([*everything[:axis], half, *everything[axis + 1 :]])
     try:
-        values = initial_values(problem, lines)
+        values = evaluate(lines)
         sizes = [np.abs(whole).max() for whole in values]
         for view in views:
-            parts = initial_values(problem, [line[cut] for line, cut in zip(lines, view, strict=True)])
+            parts = evaluate([line[cut] for line, cut in zip(lines, view, strict=True)])
             for whole, part, size in zip(values, parts, sizes, strict=True):
                 if not np.abs(np.subtract(part, whole[tuple(view[::-1])], dtype=float)).max() <= _ROUND_OFF * size:
                     return False
@@ -45,23 +44,23 @@ def _is_pointwise(problem: Problem, lines: Sequence[Array]) -> bool:
     return True
 
 
-def _whole(problem: Problem, lines: Sequence[Array], cells: int) -> list[Array]:
-    needed = 8 * cells * (len(lines) + len(problem.variables) + _TEMPORARIES)
+def _whole(evaluate: Evaluate, count: int, title: str, lines: Sequence[Array], cells: int) -> list[Array]:
+    needed = 8 * cells * (len(lines) + count + _TEMPORARIES)
     if needed > node_memory():
         raise InputError(
-            f"{type(problem).__name__}.initial is not pointwise: its values depend on which cells it is given, as "
+            f"{title} is not pointwise: its values depend on which cells it is given, as "
             f"with noise, a mean or a whole array. One rank must then evaluate all cells, in about {needed / 1e9:.3g} "
             f"GB, and its node has {node_memory() / 1e9:.3g}. Compute each value from its own position alone."
         )
-    return initial_values(problem, lines)
+    return evaluate(lines)
 
 
-def initial_variables(problem: Problem, grid: Grid, geometry: Geometry) -> list[Array]:
-    """Each variable in this rank's box, in physical units. Collective."""
-    comm, axes = grid.comm, geometry.axes
+def on_boxes(evaluate: Evaluate, count: int, title: str, grid: Grid) -> list[Array]:
+    """The `count` arrays in this rank's box. Collective."""
+    comm, geometry, axes = grid.comm, grid.geometry, grid.geometry.axes
     lines = [geometry.coordinates(axis) for axis in range(axes)]
     if comm.size == 1:
-        return initial_values(problem, lines)
+        return evaluate(lines)
     box = [slice(int(first), int(first + count)) for first, count in zip(grid.start[:axes], grid.extent, strict=False)]
 
     def cut(box: list[slice], margin: int = 0) -> list[Array]:
@@ -70,12 +69,12 @@ def initial_variables(problem: Problem, grid: Grid, geometry: Geometry) -> list[
     # Rank 1 tests for rank 0, whose random generators thus stay as a serial run would find them.
     first_box = comm.bcast(box)
     tested = {0: [], 1: [box, first_box]}.get(comm.rank, [box])
-    if not comm.allreduce(not all(_is_pointwise(problem, cut(each, _MARGIN)) for each in tested)):
-        return on_each(comm, lambda: initial_values(problem, cut(box)))
+    if not comm.allreduce(not all(_is_pointwise(evaluate, cut(each, _MARGIN)) for each in tested)):
+        return on_each(comm, lambda: evaluate(cut(box)))
 
     whole: list[Array] = []
-    on_root(comm, lambda: whole.extend(_whole(problem, lines, geometry.cell_count)))
-    boxes, own = comm.gather(box), np.empty((len(problem.variables), *grid.extent[:axes][::-1]))
+    on_root(comm, lambda: whole.extend(_whole(evaluate, count, title, lines, geometry.cell_count)))
+    boxes, own = comm.gather(box), np.empty((count, *grid.extent[:axes][::-1]))
     if comm.rank:
         comm.Recv(own, 0)
         return list(own)

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..compiled.cache import digest
-from ..problems.base import Problem
+from ..problems.base import Problem, field_names, value_names
+from ..problems.own_values import passed_numbers
 from ..problems.translate import Translation
 from .geometry import Geometry
 
@@ -26,16 +27,29 @@ class KernelSpec:
     """All that is constant inside a problem's kernels. Tuples over axes have three entries."""
 
     methods: dict[str, Any] = field(repr=False)
+    make_own: Any = field(repr=False)
     code_digest: str
-    number_names: tuple[str, ...]
     axes: int
     variables: int
-    values: int
+    data: int
+    derived: int
+    integrals: int
+    stretched: tuple[int, ...]
     positive: tuple[int, ...]
     periodic: tuple[bool, ...]
     widths: tuple[int, ...]
     tile: tuple[int, ...]
     single: bool = False
+
+    @property
+    def extras(self) -> int:
+        """The columns of `cell_extras`."""
+        return self.data + 2 * len(self.stretched) + bool(self.stretched)
+
+    @property
+    def values(self) -> int:
+        """What a kernel keeps of a cell: variables, data, derived values, and the rest of its extras."""
+        return self.variables + self.derived + self.extras
 
     @property
     def tile_strides(self) -> tuple[int, int, int]:
@@ -50,17 +64,20 @@ class Kernels:
 
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         translation = Translation(problem)
-        names = [*problem.variables, *problem.derived_names]
+        names = value_names(problem)
         #: The numbers of the derived values that are fields.
-        self.saved_derived = [names.index(name) for name in problem.fields or names if name in problem.derived_names]
-        self.reads_time = translation.reads_time
+        self.saved_derived = [names.index(name) for name in field_names(problem) if name in problem.derived_names]
+        self.reads_time, self.members = translation.reads_time, translation.members
         self.spec = KernelSpec(
             methods=translation.methods,
             code_digest=translation.digest,
-            number_names=tuple(translation.numbers),
+            make_own=translation.make_own,
             axes=geometry.axes,
             variables=len(problem.variables),
-            values=len(names),
+            data=len(problem.data_names),
+            derived=len(problem.derived_names),
+            integrals=len(problem.integral_names),
+            stretched=tuple(geometry.edges),
             positive=tuple(names.index(name) for name in problem.positive),
             periodic=tuple(map(bool, geometry.periodic)),
             widths=tuple(map(int, geometry.widths)),
@@ -68,11 +85,11 @@ class Kernels:
         )
         self._problem, self._physics = problem, _instantiate("physics", self.spec)
         tiles = _instantiate("tile", self.spec, physics=self._physics)
-        self.sweep, self.cell_values = tiles.sweep, tiles.cell_values
+        self.sweep, self.cell_values, self.integrate = tiles.sweep, tiles.cell_values, tiles.integrate
 
     def constants(self, problem: Problem, geometry: Geometry, scales: Array) -> Array:
         """All that may differ between two models with the same kernels, as `unpack` in the template reads it."""
-        numbers = [float(getattr(problem, name)) for name in self.spec.number_names]
+        numbers = passed_numbers(problem, self.members.slots)
         return np.concatenate([geometry.first, geometry.spacing, geometry.cells, scales, 1 / scales, numbers])
 
     @cached_property
@@ -82,9 +99,10 @@ class Kernels:
 
     def on_planes(self, single: bool) -> Any:
         """The module of `plane_template.py`."""
-        spec = (
-            replace(self.spec, methods=Translation(self._problem, True).methods, single=True) if single else self.spec
-        )
+        spec = self.spec
+        if single:
+            rounded = Translation(self._problem, True)
+            spec = replace(spec, methods=rounded.methods, make_own=rounded.make_own, single=True)
         return _instantiate("plane", spec, physics=_instantiate("physics", spec), exact=self._physics)
 
     @cached_property

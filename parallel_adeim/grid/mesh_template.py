@@ -7,12 +7,13 @@ import numpy as np
 
 from ..common.arrays import Pointer
 from ..compiled.cache import c_kernel, inline
-from ..compiled.pointers import read_tuple, shifted, write_tuple
+from ..compiled.pointers import shifted, write_tuple
 from ..compiled.row_function import SIGNATURE
 from ..compiled.stencil import stencil_maker
 
 physics: Any = globals()["physics"]
-spec, unpack, with_derived, ghost_values = physics.spec, physics.unpack, physics.with_derived, physics.ghost_values
+spec, unpack, cell_of, ghost_cell = physics.spec, physics.unpack, physics.cell_of, physics.ghost_cell
+physical, extras_of, width, unlifted = physics.physical, physics.extras_of, physics.width, physics.unlifted
 source_term, upper_flux, plus_difference = physics.source_term, physics.upper_flux, physics.plus_difference
 AXES, VARIABLES, VALUES, HAS_FLUX = spec.axes, spec.variables, spec.values, physics.HAS_FLUX
 POSITIVE, ONE_A_VALUE = np.array(spec.positive, np.int64), (1.0,) * VALUES
@@ -39,7 +40,7 @@ def mesh_divergence(
     behind = mesh_stencil(work, shifted(neighbours, -(1, SPAN, SPAN * SPAN)[axis]))
     lower = upper_flux(numbers, geometry, behind, axis, i - (axis == 0), j - (axis == 1), k - (axis == 2), t)
     upper = upper_flux(numbers, geometry, mesh_stencil(work, neighbours), axis, i, j, k, t)
-    return plus_difference(values, 1 / geometry.spacing[axis], lower, upper)
+    return plus_difference(values, 1 / width(geometry, mesh_stencil(work, neighbours), axis), lower, upper)
 
 
 @inline
@@ -61,20 +62,20 @@ def slot_index(mesh: Any, slot: int) -> Any:
 
 @inline
 def load_slots(setup: Any, mesh: Any, state: Pointer, t: float, work: Pointer) -> int:
-    """Fill `work`; returns how many values should be positive and are not."""
-    numbers = setup.numbers
+    """Fill `work`, whose end holds the slots' extras. Counts values that should be positive and are not."""
+    extras = shifted(work, mesh.slots * VALUES + mesh.cells * VARIABLES)
     for slot in range(mesh.slots):
-        q = read_tuple(shifted(state, slot * VARIABLES), 1, setup.scales)
-        write_tuple(shifted(work, slot * VALUES), 1, with_derived(numbers, q), ONE_A_VALUE)
+        values = cell_of(setup, shifted(state, slot * VARIABLES), 1, extras_of(extras, slot))
+        write_tuple(shifted(work, slot * VALUES), 1, values, ONE_A_VALUE)
     faults = 0
     for v in POSITIVE:
         for slot in range(mesh.slots):
             faults += work[slot * VALUES + v] <= 0
     for ghost in range(mesh.ghosts):
         slot = mesh.ghost_slots[ghost]
-        q = read_tuple(shifted(state, slot * VARIABLES), 1, setup.scales)
-        q = ghost_values(numbers, setup.geometry, q, slot_index(mesh, slot), t)
-        write_tuple(shifted(work, slot * VALUES), 1, with_derived(numbers, q), ONE_A_VALUE)
+        own = extras_of(extras, slot)
+        q = physical(setup, shifted(state, slot * VARIABLES), 1, own)
+        write_tuple(shifted(work, slot * VALUES), 1, ghost_cell(setup, q, own, slot_index(mesh, slot), t), ONE_A_VALUE)
     return faults
 
 
@@ -93,6 +94,7 @@ def mesh_rhs(state: Pointer, out: Pointer, t: float, integers: Pointer, constant
             values = mesh_divergence(numbers, geometry, work, neighbours, 1, (i, j, k), t, values)
         if HAS_FLUX and AXES > 2:
             values = mesh_divergence(numbers, geometry, work, neighbours, 2, (i, j, k), t, values)
+        values = unlifted(values, mesh_stencil(work, neighbours))
         write_tuple(shifted(rates, cell * VARIABLES), 1, values, setup.inverse_scales)
     for sample in range(mesh.samples):
         out[sample] = rates[mesh.picks[sample]]

@@ -1,7 +1,7 @@
 """The semi-discrete full model dq/dt = f(q, t) on a split grid, in scaled variables."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,8 +13,9 @@ from ..common.collective import agreed, on_each
 from ..common.errors import InputError
 from ..common.timing import Phases
 from ..compiled.row_function import RowFunction
-from ..problems.base import Problem, defines, event_time
-from ..problems.check import check_methods
+from ..linalg.rows import summed
+from ..problems.base import Problem, defines, event_time, field_names, value_names
+from ..problems.check import initial_values
 from ..problems.translate import slow_calls
 from ..protocol.full_model import FullModel
 from ..protocol.sample_mesh import SampledRhs, SampleMesh
@@ -22,9 +23,10 @@ from ..settings.schema import SolverSettings
 from ..stepping.implicit import ImplicitStepper
 from ..stepping.stability import safe_step
 from .colouring import StageBands, fill_stage_jacobian
+from .data import Given, cell_arrays, cell_extras
 from .dmda import Grid
 from .geometry import Geometry
-from .initial import initial_variables
+from .initial import on_boxes
 from .kernels import Kernels
 from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh
@@ -38,11 +40,16 @@ class GridModel(FullModel):
     """A problem on a grid."""
 
     def __init__(
-        self, problem: Problem, cells: Sequence[int], comm: Comm, scales: Sequence[float] | None = None
+        self,
+        problem: Problem,
+        cells: Sequence[int],
+        comm: Comm,
+        scales: Sequence[float] | None = None,
+        given: Given | None = None,
     ) -> None:
-        self.problem = problem
-        self.geometry = geometry = Geometry(problem, cells)
-        self.names = [*problem.variables, *problem.derived_names]
+        self.problem, given = problem, given or Given()
+        self.geometry = geometry = on_each(comm, lambda: Geometry(problem, cells))
+        self.names, self.fields = value_names(problem), field_names(problem)
         self.kernels = Kernels(problem, geometry)
         self.grid = Grid(geometry, len(problem.variables), comm)
         super().__init__(self.grid.rows, problem.scheme)
@@ -53,7 +60,10 @@ class GridModel(FullModel):
             self.dearness += _SLOW_CALL * calls / len(problem.variables)
         self.event_time = comm.bcast(event_time(problem)) if self.kernels.reads_time else math.inf
         try:
-            self._initial = initial_variables(problem, self.grid, geometry)
+            extras = cell_extras(problem, given.data, self.grid)
+            #: Each variable in this rank's cells, if the run does not start from the problem's `initial`.
+            self.start = given.start and cell_arrays(given.start, problem.variables, "The start", self.grid)
+            self.initial = self._initial_variables()
         except InputError:
             self.close()
             raise
@@ -61,7 +71,35 @@ class GridModel(FullModel):
         if scales is None:
             scales = [size if 0 < size < math.inf else 1.0 for size in self.initial_sizes()]
         self.rescale(comm.bcast(scales))
-        self._tiling, self._halo = plan_tiles(self.grid, self.kernels.spec)
+        self._tiling, self._halo = plan_tiles(self.grid, self.kernels.spec, extras)
+        #: A row for each of this rank's cells. See `cell_extras`.
+        self.extras = self._tiling.extras[: self.grid.cell_count]
+
+    @property
+    def lifts(self) -> Array:
+        """Of this rank's cells. A physical value is the state's, times its variable's scale and its cell's lift."""
+        return self.extras[:, -1] if self.geometry.edges else np.broadcast_to(1.0, self.grid.cell_count)
+
+    def extras_at(self, cells: Array) -> Array:
+        """Of a few naturally numbered cells, on every rank. Collective."""
+        found = np.zeros((cells.size, self.extras.shape[1]))
+        if found.size:
+            held, rows = self.rows.find(cells * self.grid.variables)
+            found[held] = self.extras[rows // self.grid.variables]
+            summed(self.comm, found)
+        return found
+
+    def given_whole(self) -> Given:
+        """For a model of a small grid on one rank. Collective."""
+        cells, shape = self.rows.ids[:: self.grid.variables] // self.grid.variables, self.geometry.shape
+
+        def whole(values: Array) -> Array:
+            out = np.zeros(self.geometry.cell_count)
+            out[cells] = values
+            return summed(self.comm, out).reshape(shape)
+
+        data = [whole(values) for values in self.extras.T[: self.kernels.spec.data]]
+        return Given(data, self.start and [whole(values) for values in self.start])
 
     def rescale(self, scales: Sequence[float] | Array) -> None:
         """Use other scales for all states from now on."""
@@ -72,33 +110,39 @@ class GridModel(FullModel):
         """Evaluate f with other values of the problem's parameters from now on."""
         self.problem, self.geometry = problem, Geometry(problem, self.geometry.shape[::-1])
         self.rescale(self.scales)
-        self.__dict__.pop("_initial", None)
+        self.__dict__.pop("initial", None)
 
     @cached_property
-    def _initial(self) -> list[Array]:
-        return initial_variables(self.problem, self.grid, self.geometry)
+    def initial(self) -> list[Array]:
+        """Each variable in this rank's cells, in physical units. Collective."""
+        return self._initial_variables()
+
+    def _initial_variables(self) -> list[Array]:
+        problem = self.problem
+        title, evaluate = f"{type(problem).__name__}.initial", partial(initial_values, problem)
+        return list(self.start or on_boxes(evaluate, len(problem.variables), title, self.grid))
 
     def initial_sizes(self) -> Array:
         """Each variable's largest magnitude at the start. Collective."""
-        sizes = np.array([np.abs(values).max() for values in self._initial], float)
+        sizes = np.array([np.abs(values).max() for values in self.initial], float)
         self.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
 
-    def initial_state(self) -> Array:
+    def state_of(self, variables: Iterable[Array]) -> Array:
+        """From each variable in this rank's cells, in physical units."""
         state = self.vector()
-        for v, values in enumerate(self._initial):
-            state[v :: self.grid.variables] = values.ravel() / self.scales[v]
+        for v, values in enumerate(variables):
+            state[v :: self.grid.variables] = values.ravel() / self.scales[v] / self.lifts
         return state
 
-    def check_methods(self, trials: int) -> int:
-        """Try the problem's methods in plain Python at random cells. Returns how many cells away they read."""
-        geometry, variables, axes = self.geometry, self.grid.variables, self.geometry.axes
-        picked = np.random.default_rng(0).integers(self.grid.cell_count, size=trials)
-        where = geometry.first + geometry.index_of(self.rows.ids[picked * variables] // variables) * geometry.spacing
-        values = np.array([initial.flat[picked] for initial in self._initial], float).T
-        cells = [(tuple(x[:axes]), tuple(q)) for x, q in zip(where, values, strict=True)]
-        reach = on_each(self.comm, lambda: check_methods(self.problem, tuple(geometry.spacing[:axes].tolist()), cells))
-        return int(self.comm.allreduce(reach, MPI.MAX))
+    def initial_state(self) -> Array:
+        return self.state_of(self.initial)
+
+    def integrals(self, state: Array, t: float, constants: Array | None = None) -> Array:
+        """This rank's part of the problem's integrals, with its own `constants` or another member's. Collective."""
+        out, halo = np.zeros(self.kernels.spec.integrals), self._halo.fetch(state) if self.comm.size > 1 else state
+        self.kernels.integrate(state, t, halo, self._tiling, self.constants if constants is None else constants, out)
+        return out
 
     def sweep(
         self,
@@ -118,11 +162,11 @@ class GridModel(FullModel):
         return float(self.kernels.sweep(state, base, out, weights, t, halo, self._tiling, self.constants))
 
     def sample_mesh(self, chosen: Array) -> GridMesh:
-        return GridMesh(self.grid, chosen, self.kernels.spec.values)
+        return GridMesh(self.grid, chosen, self.kernels.spec.values, self.extras)
 
     def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
         assert isinstance(mesh, GridMesh)
-        work = np.empty(mesh.work_size)
+        work = mesh.work.copy() if self.kernels.spec.extras else np.empty(mesh.work.size)
         return SampledRhs(mesh, RowFunction(self.kernels.mesh_rhs_address, mesh.layout, self.constants, work))
 
     def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> ImplicitStepper:
@@ -130,12 +174,12 @@ class GridModel(FullModel):
 
     def fast_stages(self, single: bool = False, lasting: bool = False) -> Planes | None:
         """With derived values in double precision, planes are so large that they gain only what converting costs."""
-        pays = single or lasting or not self.problem.derived_names
+        pays = (single or lasting or not self.problem.derived_names) and not self.kernels.spec.extras
         planes = Planes(self, single) if pays and suits_planes(self.geometry.shape[::-1]) else None
         return planes if planes and (not single or planes.compiles()) else None
 
     def stated_step(self) -> float | None:
-        stated = self.problem.stable_step(tuple(map(float, self.geometry.spacing[: self.axes])))
+        stated = self.problem.stable_step(tuple(float(self.geometry.sizes(axis).min()) for axis in range(self.axes)))
         return agreed(self.comm, lambda: None if stated is None else float(stated))
 
     def stable_step(self) -> float:
@@ -154,10 +198,12 @@ class GridModel(FullModel):
         uneven = np.any(geometry.periodic & (geometry.cells % (2 * geometry.widths + 1) > 0))
         return partial(fill_stage_jacobian, self, self.grid) if uneven else None
 
-    def values(self, state: Array, name: str) -> Array:
-        """A variable or derived value in physical units, for each cell of `state`."""
+    def values(self, state: Array, name: str, extras: Array | None = None) -> Array:
+        """One of `names` in physical units, for this rank's cells or for others with these `extras`."""
         out = np.empty(state.size // self.grid.variables)
-        self.kernels.cell_values(state, self.names.index(name), self.constants, out)
+        self.kernels.cell_values(
+            state, self.extras if extras is None else extras, self.names.index(name), self.constants, out
+        )
         return out
 
     def fault(self, state: Array, physical: bool = True) -> str | None:

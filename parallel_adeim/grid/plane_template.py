@@ -1,6 +1,7 @@
 """Explicit stages on the arrays of `planes.py`. This is a template like `physics_template.py`.
 
 `physics` has the equations in the precision of those arrays. Ghost cells come from `exact`, which has them in double.
+Cells have no extras here.
 """
 
 import math
@@ -76,7 +77,7 @@ def sweep_cells(
             write_flux(shifted(south, n), row, north)
         own, other = read_variables(cell, row), read_variables(shifted(base, n), row)
         new, square = moved(own, other, rate, (pull, weight), setup.inverse_scales, is_euler, n <= last)
-        write_values(shifted(out, n), row, with_derived(setup.numbers, new))
+        write_values(shifted(out, n), row, with_derived(setup.numbers, new, ()))
         if POSITIVE.size or not is_euler:
             total = read_change(shifted(south, n - row), 0)[0] + square
             write_change(shifted(south, n - row), 0, (total if is_physical(read_values(cell, row)) else math.nan,))
@@ -114,7 +115,7 @@ def fill_ghosts(setup: Any, shape: Any, ghosts: Array, job: Any, state: Pointer,
         source, stride = shifted(state, ghost.source), shape.row
         if ghost.source < 0:
             source, stride = shifted(halo, ~ghost.source * VARIABLES), 1
-        values = ghost_cell(setup, read_tuple(source, stride, ONE_A_VARIABLE), ghost, t)
+        values = ghost_cell(setup, read_tuple(source, stride, ONE_A_VARIABLE), (), (ghost.i, ghost.j, ghost.k), t)
         write_tuple(shifted(state, ghost.place), shape.row, values, ONE_A_VALUE)
 
 
@@ -167,7 +168,7 @@ def load(state: Array, factors: Array, out: Array, sizes: Array, constants: Arra
             fence()
             if VALUES > VARIABLES:
                 for n in range(padded(shape)):
-                    values = with_derived(numbers, read_variables(shifted(line, n), shape.row))
+                    values = with_derived(numbers, read_variables(shifted(line, n), shape.row), ())
                     write_values(shifted(line, n), shape.row, values)
 
 

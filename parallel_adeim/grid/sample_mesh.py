@@ -46,26 +46,28 @@ class Stencils:
         places: Array = self._picks + moves.repeat(self._variables)[self._picks]
         return places
 
-    def layout(self, values: int) -> tuple[Array, int]:
-        """What `mesh_layout` in mesh_template.py reads, and the size of its work array.
+    def layout(self, values: int, extras: Array) -> tuple[Array, Array]:
+        """What `mesh_layout` in mesh_template.py reads, and a work array, which ends with the slots' `extras`.
 
-        The kernel keeps `values` numbers for each slot: the variables and the derived values.
+        The kernel keeps `values` numbers for each slot.
         """
         index, cells, picks = self._index, len(self._table), self._picks
-        ghosts = ghost_slots(index, self._geometry.cells, self._geometry.periodic)
+        ghosts = ghost_slots(index, self._geometry.cells, self._geometry.periodic, bool(self._geometry.edges))
         counts = (len(index), ghosts.size, cells, picks.size)
         layout = np.concatenate([counts, index.ravel(), ghosts, self._table.ravel() * values, picks])
-        return layout, len(index) * values + cells * self._variables
+        work = np.empty(len(index) * values + cells * self._variables + extras.size)
+        work[work.size - extras.size :] = extras.ravel()
+        return layout, work
 
 
 class GridMesh(SampleMesh):
     """Samples cluster at fronts, and any rank can evaluate any cell, so they are dealt evenly among all ranks."""
 
-    def __init__(self, grid: Grid, owned: Array, values: int) -> None:
+    def __init__(self, grid: Grid, owned: Array, values: int, extras: Array) -> None:
         route = Route.evenly(grid.comm, owned.size)
         stencils = Stencils(grid.geometry, route.forward(grid.rows.ids[owned]), grid.variables)
         fetcher = grid.fetcher(stencils.sources())
         if grid.comm.size > 1:
             stencils.reorder(fetcher.order)
         super().__init__(grid.comm, owned, route, fetcher, stencils.places())
-        self.layout, self.work_size = stencils.layout(values)
+        self.layout, self.work = stencils.layout(values, fetcher.fetch_cells(extras))

@@ -77,12 +77,12 @@ def owners(numbers: Array, cells: Array, edges: tuple[Array, ...]) -> tuple[Arra
 
 
 @kernel
-def ghost_slots(index: Array, cells: Array, periodic: Array) -> Array:
-    """Those beyond a closed end."""
+def ghost_slots(index: Array, cells: Array, periodic: Array, any_end: bool) -> Array:
+    """Those beyond a closed end, or beyond `any_end`."""
     out, count = np.empty(len(index), np.int64), 0
     for n in range(out.size):
         out[count], is_ghost = n, False
         for axis in range(3):
-            is_ghost |= not (periodic[axis] or 0 <= index[n, axis] < cells[axis])
+            is_ghost |= not ((periodic[axis] and not any_end) or 0 <= index[n, axis] < cells[axis])
         count += is_ghost
     return out[:count]

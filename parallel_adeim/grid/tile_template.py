@@ -19,8 +19,9 @@ from .kernels import LINE_MARGIN
 from .tiling import Box, Ghost, Tile, Tiling
 
 physics: Any = globals()["physics"]
-spec, unpack, with_derived, ghost_cell = physics.spec, physics.unpack, physics.with_derived, physics.ghost_cell
-upper_flux, cell_rate = physics.upper_flux, physics.cell_rate
+spec, unpack, cell_of, ghost_cell = physics.spec, physics.unpack, physics.cell_of, physics.ghost_cell
+upper_flux, cell_rate, cell_integrals = physics.upper_flux, physics.cell_rate, physics.cell_integrals
+physical, extras_of, plus_difference = physics.physical, physics.extras_of, physics.plus_difference
 AXES, VARIABLES, HAS_FLUX = spec.axes, spec.variables, physics.HAS_FLUX
 POSITIVE = np.array(spec.positive, np.int64)
 WX, WY, WZ = spec.widths
@@ -30,10 +31,11 @@ LINE_ROWS = LINE_CELLS * VARIABLES
 CHUNK = 16  # cells between two bursts of prefetches, which the processor can keep in flight
 CACHE_LINE = 8  # doubles
 ONE_A_VARIABLE, ONE_A_VALUE = (1.0,) * VARIABLES, (1.0,) * spec.values
+NO_INTEGRALS = (0.0,) * spec.integrals
 tile_stencil = stencil_maker((VOLUME, 1, LINE, PLANE)[: AXES + 1], tabled=False)
 BOX_FIELDS, TILE_FIELDS, GHOST_FIELDS = (len(kind._fields) for kind in (Box, Tile, Ghost))
 
-Vectors = namedtuple("Vectors", "state base out")
+Vectors = namedtuple("Vectors", "state base out halo extras")
 
 
 @inline
@@ -56,14 +58,21 @@ def line_rates(
 
 
 @inline
-def load_ghosts(setup: Any, ghosts: Array, tile: Any, state: Pointer, halo: Pointer, origin: Pointer, t: float) -> None:
+def load_ghosts(setup: Any, box: Any, ghosts: Array, tile: Any, vectors: Any, origin: Pointer, t: float) -> None:
     for g in range(tile.ghost0, tile.ghost1):
         ghost = Ghost(*to_fixed_tuple(ghosts[g], GHOST_FIELDS))
-        source = shifted(state, ghost.source * VARIABLES)
+        source, cell = shifted(vectors.state, ghost.source * VARIABLES), ghost.source
         if ghost.source < 0:
-            source = shifted(halo, ~ghost.source * VARIABLES)
-        values = ghost_cell(setup, read_tuple(source, 1, setup.scales), ghost, t)
+            source, cell = shifted(vectors.halo, ~ghost.source * VARIABLES), box.nx * box.ny * box.nz + ~ghost.source
+        extras = extras_of(vectors.extras, cell)
+        values = ghost_cell(setup, physical(setup, source, 1, extras), extras, (ghost.i, ghost.j, ghost.k), t)
         write_tuple(shifted(origin, ghost.place), VOLUME, values, ONE_A_VALUE)
+
+
+@inline
+def origin_of(scratch: Array, tile: Any) -> Any:
+    """Where the box's first cell would be in the scratch."""
+    return shifted(pointer(scratch), LINE_MARGIN + (WY - tile.j0) * LINE + (WZ - tile.k0) * PLANE - tile.i0)
 
 
 @inline
@@ -72,14 +81,15 @@ def row_of(box: Any, i: int, j: int, k: int) -> int:
 
 
 @inline
-def load_line(setup: Any, box: Any, tile: Any, j: int, k: int, state: Pointer, origin: Pointer) -> int:
+def load_line(setup: Any, box: Any, tile: Any, j: int, k: int, vectors: Any, origin: Pointer) -> int:
     """Fill a line of the tile; returns how many of its values should be positive and are not."""
     left = max(tile.i0 - WX, 0)
     count = min(tile.i1 + WX, box.nx) - left
-    source, line = shifted(state, row_of(box, left, j, k)), shifted(origin, k * PLANE + j * LINE + left)
+    cell, line = (k * box.ny + j) * box.nx + left, shifted(origin, k * PLANE + j * LINE + left)
+    source = shifted(vectors.state, cell * VARIABLES)
     for i in range(count):
-        q = read_tuple(shifted(source, i * VARIABLES), 1, setup.scales)
-        write_tuple(shifted(line, i), VOLUME, with_derived(setup.numbers, q), ONE_A_VALUE)
+        values = cell_of(setup, shifted(source, i * VARIABLES), 1, extras_of(vectors.extras, cell + i))
+        write_tuple(shifted(line, i), VOLUME, values, ONE_A_VALUE)
     faults = 0
     for v in POSITIVE:
         for i in range(count):
@@ -143,20 +153,18 @@ def sweep(
     # A base that is `out` gets a loop of its own: one that read it beside the others would not vectorise.
     (of_base, of_state, of_rate), is_in_place = weights, base.ctypes.data == out.ctypes.data
     weights = (0.0, of_state, 1.0) if is_in_place else weights
-    vectors = Vectors(pointer(state), pointer(state) if is_in_place else pointer(base), pointer(out))
+    other = pointer(state) if is_in_place else pointer(base)
+    vectors = Vectors(pointer(state), other, pointer(out), pointer(halo), pointer(tiling.extras))
     rate, south = stack_doubles(LINE_ROWS), stack_doubles(LINE_ROWS)
     change, faults = 0.0, 0
     for fields in tiling.tiles:
         tile = Tile(*to_fixed_tuple(fields, TILE_FIELDS))
-        # Where the box's first cell would be in the scratch.
-        origin = shifted(
-            pointer(tiling.scratch), LINE_MARGIN + (WY - tile.j0) * LINE + (WZ - tile.k0) * PLANE - tile.i0
-        )
-        load_ghosts(setup, tiling.ghosts, tile, vectors.state, pointer(halo), origin, t)
+        origin = origin_of(tiling.scratch, tile)
+        load_ghosts(setup, box, tiling.ghosts, tile, vectors, origin, t)
         for k in range(tile.k0 - 2 * WZ, tile.k1):
             for j in range(tile.j0 - 2 * WY, tile.j1):
                 if 0 <= k + WZ < box.nz and 0 <= j + WY < box.ny:
-                    faults += load_line(setup, box, tile, j + WY, k + WZ, vectors.state, origin)
+                    faults += load_line(setup, box, tile, j + WY, k + WZ, vectors, origin)
                 if k >= tile.k0 and j >= tile.j0:
                     evaluate_line(setup, box, tile, j, k, t, vectors, origin, south, rate)
                     count = (tile.i1 - tile.i0) * VARIABLES
@@ -167,9 +175,38 @@ def sweep(
     return np.nan if faults else change
 
 
+@inline
+def line_integrals(setup: Any, line: Pointer, count: int, first: Any, t: float) -> Any:
+    totals, (i, j, k) = NO_INTEGRALS, first
+    for n in range(count):
+        values, volume = cell_integrals(setup, tile_stencil(shifted(line, n)), float(i + n), float(j), float(k), t)
+        totals = plus_difference(totals, volume, values, NO_INTEGRALS)
+    return totals
+
+
 @kernel
-def cell_values(state: Array, which: int, constants: Array, out: Array) -> None:
-    """Variable or derived value number `which` of every cell, in physical units."""
-    numbers, _, scales, _ = unpack(pointer(constants))
+def integrate(state: Array, t: float, halo: Array, tiling: Tiling, constants: Array, out: Array) -> None:
+    """Add this rank's part of the problem's integrals to `out`."""
+    setup, box = unpack(pointer(constants)), Box(*to_fixed_tuple(tiling.box, BOX_FIELDS))
+    vectors = Vectors(pointer(state), pointer(state), pointer(state), pointer(halo), pointer(tiling.extras))
+    for fields in tiling.tiles:
+        tile = Tile(*to_fixed_tuple(fields, TILE_FIELDS))
+        origin = origin_of(tiling.scratch, tile)
+        load_ghosts(setup, box, tiling.ghosts, tile, vectors, origin, t)
+        for k in range(max(tile.k0 - WZ, 0), min(tile.k1 + WZ, box.nz)):
+            for j in range(max(tile.j0 - WY, 0), min(tile.j1 + WY, box.ny)):
+                load_line(setup, box, tile, j, k, vectors, origin)
+        for k in range(tile.k0, tile.k1):
+            for j in range(tile.j0, tile.j1):
+                line, first = shifted(origin, k * PLANE + j * LINE + tile.i0), (box.i + tile.i0, box.j + j, box.k + k)
+                for n, total in enumerate(line_integrals(setup, line, tile.i1 - tile.i0, first, t)):
+                    out[n] += total
+
+
+@kernel
+def cell_values(state: Array, extras: Array, which: int, constants: Array, out: Array) -> None:
+    """Value number `which` of every cell, in physical units."""
+    setup = unpack(pointer(constants))
     for cell in range(out.size):
-        out[cell] = with_derived(numbers, read_tuple(shifted(pointer(state), cell * VARIABLES), 1, scales))[which]
+        own = extras_of(pointer(extras), cell)
+        out[cell] = cell_of(setup, shifted(pointer(state), cell * VARIABLES), 1, own)[which]

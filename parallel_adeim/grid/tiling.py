@@ -49,12 +49,15 @@ class Ghost(NamedTuple):
 
 
 class Tiling(NamedTuple):
-    """The fields of a Box, a row for each Tile and for each Ghost, and room for a tile's values."""
+    """The fields of a Box, a row for each Tile and for each Ghost, room for a tile's values, and the extras of the
+    box's cells followed by the halo's.
+    """
 
     box: Array
     tiles: Array
     ghosts: Array
     scratch: Array
+    extras: Array
 
 
 def cells_outside(grid: Grid, first: Array, last: Array) -> Array:
@@ -76,7 +79,7 @@ def sources(grid: Grid, outside: Array) -> tuple[Array, Fetcher]:
     return source, halo
 
 
-def plan_tiles(grid: Grid, spec: KernelSpec) -> tuple[Tiling, Fetcher]:
+def plan_tiles(grid: Grid, spec: KernelSpec, extras: Array) -> tuple[Tiling, Fetcher]:
     """The tiling, and what fetches its halo. Collective."""
     tiles, frames, count = [], [], 0
     for corner in itertools.product(*(range(0, grid.extent[axis], spec.tile[axis]) for axis in (2, 1, 0))):
@@ -88,4 +91,5 @@ def plan_tiles(grid: Grid, spec: KernelSpec) -> tuple[Tiling, Fetcher]:
     source, halo = sources(grid, outside)
     ghosts = np.column_stack([outside @ (1, *spec.tile_strides[:2]), source, outside + grid.start])
     box, scratch = np.concatenate([grid.start, grid.extent]), aligned_zeros(spec.values * spec.tile_strides[2])
-    return Tiling(box, np.array(tiles), np.ascontiguousarray(ghosts), scratch), halo
+    extras = np.concatenate([extras, halo.fetch_cells(extras)])
+    return Tiling(box, np.array(tiles), np.ascontiguousarray(ghosts), scratch, extras), halo

@@ -31,6 +31,7 @@ from .system import System
 from .system_model import Equations, SystemModel
 
 _KEYS = [key for key in all_keys() if key.startswith(("adeim.", "solver.", "run.preset", "output.estimate_error"))]
+_KEYS.remove("solver.single_precision")
 #: The error estimate shares out its accuracy over a run whose end it is not told. It expects so many steps at first,
 #: and later two to four times as many as there have been.
 _FIRST_HORIZON = 256

@@ -12,8 +12,8 @@ class Problem:
 
     Subclass it. Annotated attributes with defaults are parameters, which users set as ``problem.NAME``.
     A subclass may give a parameter a new default without annotating it again.
-    `rhs`, `flux`, `boundary` and `derived` are compiled by numba and see one cell at a time. In them `self` holds the
-    problem's numbers (attributes and properties), and plain functions that they call are compiled with them.
+    `rhs`, `flux`, `boundary`, `derived` and `integrands` are compiled by numba and see one cell at a time. In them
+    `self` holds the problem's numbers, tuples and arrays. Methods and functions that they call are compiled with them.
     """
 
     #: Names of the unknowns, in the order of ``q``.
@@ -27,19 +27,23 @@ class Problem:
     end_time: ClassVar[float]
     #: One flag for all axes, or one an axis.
     periodic: ClassVar[bool | Sequence[bool]] = False
-    #: How many cells away `rhs` reads: 1 or 2, corners included.
+    #: How many cells away `rhs` reads: 1 to 3, corners included.
     stencil_width: ClassVar[int] = 1
     #: Where in its cell a value sits: 0.5 is the centre, 0 the lower edge.
     centring: ClassVar[float] = 0.5
     #: The implicit scheme: "tr-bdf2" or "implicit-euler".
     scheme: ClassVar[str] = "tr-bdf2"
-    #: Names of the values that `derived` returns. In `rhs` they follow the variables.
+    #: Names of the fields that `data` gives. In every ``q`` they follow the variables.
+    data_names: ClassVar[Sequence[str]] = ()
+    #: Names of the values that `derived` returns. In `rhs` they follow the variables and the data.
     derived_names: ClassVar[Sequence[str]] = ()
+    #: Names of the integrals over the domain, whose `integrands` are given.
+    integral_names: ClassVar[Sequence[str]] = ()
     #: Variables and derived values to save; all of them by default.
     fields: ClassVar[Sequence[str]] = ()
     #: Variables and derived values that must stay above zero.
     positive: ClassVar[Sequence[str]] = ()
-    #: Units by name, of fields and of "x", "y", "z" and "time".
+    #: Units by name, of fields, data and integrals, and of "x", "y", "z" and "time".
     units: ClassVar[Mapping[str, str]] = {}
     #: Default probe positions; the middle of the domain if empty.
     probes: ClassVar[Sequence[Sequence[float]]] = ()
@@ -57,7 +61,7 @@ class Problem:
         """dq/dt in the cell at `x`, one value a variable.
 
         ``q[v, i, j]`` is variable `v` in the cell `i` further along x and `j` further along y, with one
-        offset an axis. `h` holds the spacings.
+        offset an axis. `h` holds the cell's widths.
         """
         raise NotImplementedError
 
@@ -65,7 +69,8 @@ class Problem:
         """The flux through the face at `x` between this cell and the next along `axis`, one value a variable.
 
         Define `rhs`, `flux` or both: dq/dt = rhs − div flux. A face is computed once for its two cells, so
-        along `axis` the offsets run from 1 − `stencil_width` to `stencil_width`.
+        along `axis` the offsets run from 1 − `stencil_width` to `stencil_width`. ``h[axis]`` is the distance between
+        the two cells' centres.
         """
         raise NotImplementedError
 
@@ -78,8 +83,20 @@ class Problem:
         return q
 
     def derived(self, q: Any) -> Any:
-        """The values named by `derived_names`, from one cell's variables."""
+        """The values named by `derived_names`, from one cell's variables and data."""
         return ()
+
+    def data(self) -> Sequence[Any]:
+        """For each of `data_names`: a number, an array, a function of `x` like `initial`, or the name of a file."""
+        raise NotImplementedError
+
+    def integrands(self, q: Any, x: Any, h: Any, t: float) -> Any:
+        """For each of `integral_names`, its density in the cell at `x`. The arguments are those of `rhs`."""
+        raise NotImplementedError
+
+    def edges(self, axis: int, cells: int) -> Any:
+        """The `cells` + 1 ascending edges of the cells along a stretched axis; None for a uniform one."""
+        return None
 
     def scales(self) -> Sequence[float] | None:
         """A typical size of each variable. By default its largest magnitude at the start, if that is not 0."""
@@ -90,7 +107,7 @@ class Problem:
         return self.dt * min(default / count for default, count in zip(self.grid, cells, strict=True))
 
     def stable_step(self, h: Sequence[float]) -> float | None:
-        """The largest explicit step that is stable for the whole run. By default, estimated at t = 0."""
+        """The largest explicit step that is stable for the whole run, where no cell is narrower than `h`."""
         return None
 
     def shortest_event(self) -> float:
@@ -109,6 +126,15 @@ def event_time(problem: Problem) -> float:
         if {"rhs", "flux", "boundary"} & vars(kind).keys():
             return 0.0
     return float(problem.shortest_event())
+
+
+def value_names(problem: Problem) -> list[str]:
+    """What `rhs` finds in ``q``."""
+    return [*problem.variables, *problem.data_names, *problem.derived_names]
+
+
+def field_names(problem: Problem) -> list[str]:
+    return list(problem.fields or (*problem.variables, *problem.derived_names))
 
 
 def defines(problem: Problem, method: str) -> bool:

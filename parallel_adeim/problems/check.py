@@ -1,8 +1,9 @@
-"""Find mistakes in a problem by running its methods in plain Python, before anything is compiled."""
+"""Check a problem's attributes, and what its methods return."""
 
-import itertools
+import inspect
 import math
 import numbers
+import os
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,8 +13,13 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.errors import InputError, suggestion
 from ..settings.schema import SCHEMES
-from .base import Problem, defines
+from .base import Problem, defines, value_names
 from .loader import failure
+from .own_values import numeric
+
+_ON_STENCILS = ("rhs", "flux", "integrands")
+#: The share of an axis by which a formula's round-off may miss its ends.
+_AT_THE_END = 1e-9
 
 
 def _are_names(names: Any) -> bool:
@@ -43,15 +49,19 @@ def check_description(problem: Problem) -> None:
         require(hasattr(problem, name), f"the attribute `{name}` is missing.")
     require(defines(problem, "initial"), "the method `initial` is missing.")
     require(defines(problem, "rhs") or defines(problem, "flux"), "it needs the method `rhs`, `flux` or both.")
+    for listed, method in (("data_names", "data"), ("integral_names", "integrands")):
+        require(defines(problem, method) or not getattr(problem, listed), f"`{listed}` needs the method `{method}`.")
     for name in ("rhs", "flux", "boundary", "derived"):
         require(
             name not in vars(problem), f"`{name}` is compiled from the class, so set it there and not on an instance."
         )
-    for name in ("variables", "derived_names", "fields", "positive"):
+    for name in ("variables", "data_names", "derived_names", "integral_names", "fields", "positive"):
         require(_are_names(getattr(problem, name)), f'`{name}` must be a tuple of plain words, such as ("u",).')
-    names = [*problem.variables, *problem.derived_names]
+    names, integrals = value_names(problem), problem.integral_names
+    require(len({*names, *integrals}) == len({*names}) + len(integrals), "each integral needs a name of its own.")
+    require(not {*problem.fields} & {*problem.data_names}, "data are saved once, so leave them out of `fields`.")
     require(problem.variables and len(set(names)) == len(names), "it needs variables, each with its own name.")
-    require("time" not in names, "a variable cannot be called time.")
+    require("time" not in (*names, *integrals), "a variable cannot be called time.")
     for name in (*problem.fields, *problem.positive):
         if name not in names:
             require(False, f"{name} is no variable or derived value. {suggestion(name, names)}")
@@ -65,7 +75,7 @@ def check_description(problem: Problem) -> None:
         f"`grid` must be a tuple of {axes} counts, one an axis of `domain`.",
     )
     require(np.shape(problem.periodic) in ((), (axes,)), f"`periodic` must be one flag, or {axes} of them.")
-    require(problem.stencil_width in (1, 2), "`stencil_width` must be 1 or 2.")
+    require(problem.stencil_width in (1, 2, 3), "`stencil_width` must be 1, 2 or 3.")
     require(problem.scheme in SCHEMES, f"`scheme` must be {' or '.join(SCHEMES)}.")
     require(_is_positive(problem.dt) and _is_positive(problem.end_time), "`dt` and `end_time` must be above 0.")
     scales, count = problem.scales(), len(problem.variables)
@@ -75,30 +85,71 @@ def check_description(problem: Problem) -> None:
     )
 
 
-class _WatchedStencil:
-    """Stands in for `q`: checks each index and notes how far it reaches."""
-
-    def __init__(self, problem: Problem, values: Sequence[Any], wiggle: np.random.Generator, face: int | None) -> None:
-        self._problem, self._values, self._wiggle = problem, values, wiggle
-        self._face, self.reach = face, 0
-
-    def __getitem__(self, index: Any) -> Any:
-        axes, width = len(self._problem.domain), self._problem.stencil_width
-        index = index if isinstance(index, tuple) else (index,)
-        read = f"{'rhs' if self._face is None else 'flux'} reads q[{', '.join(map(str, index))}]"
-        if len(index) != axes + 1 or not all(isinstance(i, numbers.Integral) for i in index):
-            raise InputError(f"{read}; it needs whole numbers, the variable and {axes} offset(s): q[0{', 0' * axes}].")
-        if not 0 <= index[0] < len(self._values):
-            raise InputError(f"{read}, but the variables and derived values are numbered 0 to {len(self._values) - 1}.")
-        # A face also serves the next cell, from which its stencil lies one further back.
-        behind = 0 if self._face is None else 1 - index[1 + self._face]
-        self.reach = max(self.reach, behind, *map(abs, index[1:]))
-        if self.reach > width:
-            raise InputError(f"{read}, which needs a stencil_width of {self.reach}, and it is {width}.")
-        return np.float64(self._values[index[0]] * self._wiggle.choice([1.0, 1.01, 0.99, -1.0, 0.0]) + 0.0)
+def stretched_edges(problem: Problem, cells: Sequence[int]) -> dict[int, Array]:
+    """The checked edges of each stretched axis."""
+    found = {}
+    for axis, (count, (low, high)) in enumerate(zip(cells, problem.domain, strict=True) if _has_edges(problem) else ()):
+        title = f"{type(problem).__name__}.edges({axis}, {count})"
+        if (given := _attempt(title, problem.edges, axis, int(count))) is None:
+            continue
+        edges = _attempt(title, np.array, given, float)
+        if edges.shape != (count + 1,):
+            raise InputError(f"{title} has the shape {edges.shape}; it must give {count + 1} edges, or None.")
+        if not np.abs(edges[[0, -1]] - (low, high)).max() <= _AT_THE_END * (high - low):
+            raise InputError(f"{title} runs from {edges[0]:.10g} to {edges[-1]:.10g}, and the domain is {(low, high)}.")
+        edges[[0, -1]] = low, high
+        if (wrong := np.flatnonzero(~(np.diff(edges) > 0))).size:
+            raise InputError(f"{title} must ascend, and {edges[wrong[0] + 1]:g} follows {edges[wrong[0]]:g}.")
+        if problem.centring != 0.5:
+            raise InputError(f"{type(problem).__name__}: a stretched grid needs the `centring` 0.5.")
+        found[axis] = edges
+    return found
 
 
-def _call(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]:
+def _has_edges(problem: Problem) -> bool:
+    """Something else of that name is the problem's own business."""
+    try:
+        inspect.signature(problem.edges).bind(0, 1)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _attempt(title: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        with np.errstate(all="ignore"):
+            return function(*arguments)
+    except Exception as error:
+        raise InputError(f"{title} fails with {failure(error)}") from None
+
+
+def data_sources(problem: Problem) -> list[Any]:
+    title, count = f"{type(problem).__name__}.data", len(problem.data_names)
+    result = _attempt(title, problem.data)
+    sources = list(result) if isinstance(result, tuple | list) else [result]
+    if len(sources) != count:
+        raise InputError(f"{title} returns {len(sources)} value(s); it must return a tuple of {count}.")
+    for source in sources:
+        if not (isinstance(source, str | os.PathLike) or callable(source) or numeric(source) is not None):
+            raise InputError(f"{title} gives {source!r:.60}: no number, array, function of x or name of a file.")
+    return sources
+
+
+def _positions(lines: Sequence[Array]) -> tuple[Array, ...]:
+    return tuple(np.meshgrid(*lines[::-1], indexing="ij")[::-1])
+
+
+def function_values(function: Callable[[Any], Any], title: str, lines: Sequence[Array]) -> Array:
+    """Like `initial_values`, for a function that gives one field."""
+    x = _positions(lines)
+    values = numeric(result := _attempt(title, function, x))
+    if values is None or values.shape not in ((), x[0].shape):
+        found = repr(result)[:60] if values is None else f"the shape {values.shape}"
+        raise InputError(f"{title} gives {found}; it must give a number, or an array of x[0]'s shape {x[0].shape}.")
+    return np.broadcast_to(values, x[0].shape)
+
+
+def returned(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]:
     """What a method returns, which must be `count` values."""
     method: Callable[..., Any] = getattr(problem, name)
     try:
@@ -107,26 +158,28 @@ def _call(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]
     except InputError as error:
         raise InputError(f"{type(problem).__name__}: {error}") from None
     except Exception as error:
-        if name in ("rhs", "flux") and isinstance(error, ArithmeticError | ValueError) and "math" in str(error):
+        if name in _ON_STENCILS and isinstance(error, ArithmeticError | ValueError) and "math" in str(error):
             return [0.0] * count  # a trial state outside a function's domain, where compiled code gives NaN
         raise InputError(f"{type(problem).__name__}.{name} fails with {failure(error)}") from None
-    if name == "initial" and isinstance(result, np.ndarray) and result.ndim > len(problem.domain):
-        result = list(result)  # the variables, stacked
-    values = list(result) if isinstance(result, tuple) or (name == "initial" and isinstance(result, list)) else [result]
+    if isinstance(result, np.ndarray) and result.ndim > (len(problem.domain) if name == "initial" else 0):
+        result = list(result)
+    values = list(result) if isinstance(result, tuple | list) else [result]
+    if name == "boundary" and len(values) == count + len(problem.data_names):  # its q, with the data
+        values = values[:count]
     if result is None or len(values) != count:
         found = 0 if result is None else len(values)
         raise InputError(
             f"{type(problem).__name__}.{name} returns {found} value(s); it must return a tuple of {count}."
         )
-    if name != "initial" and not all(isinstance(value, numbers.Real) for value in values):
+    if name != "initial" and not all(isinstance(value, numbers.Real | np.bool_) for value in values):
         raise InputError(f"{type(problem).__name__}.{name} must return numbers, for one cell; it returns {result!r}.")
     return values
 
 
 def initial_values(problem: Problem, lines: Sequence[Array], any_shape: bool = False) -> list[Array]:
     """The variables at t = 0 on the cells with these coordinates along each axis, shaped (nz, ny, nx)."""
-    x = tuple(np.meshgrid(*lines[::-1], indexing="ij")[::-1])
-    values = _call(problem, "initial", len(problem.variables), x)
+    x = _positions(lines)
+    values = returned(problem, "initial", len(problem.variables), x)
     if any_shape:
         return values
     for name, value in zip(problem.variables, values, strict=True):
@@ -136,27 +189,3 @@ def initial_values(problem: Problem, lines: Sequence[Array], any_shape: bool = F
                 f"have the shape of x[0], which is {x[0].shape} on this grid, with x last."
             )
     return [np.broadcast_to(value, x[0].shape) for value in values]
-
-
-def check_methods(problem: Problem, h: tuple[float, ...], cells: Sequence[tuple[Any, Any]]) -> int:
-    """Raise InputError unless the methods return the right shapes and keep to the stencil.
-
-    `cells` holds positions and their initial values. `rhs` and `flux` are tried on each, disturbed and at another
-    time, so as to take all their branches. Returns how many cells away they read.
-    """
-    axes, count = len(problem.domain), len(problem.variables)
-    random, reach = np.random.default_rng(0), 0
-    for trial, (where, q) in enumerate(cells):
-        t = problem.end_time * trial / len(cells)
-        for axis, side in itertools.product(np.flatnonzero(~np.broadcast_to(problem.periodic, axes)), (0, 1)):
-            _call(problem, "boundary", count, q, int(axis), side, where, t)
-        everything = [*q, *_call(problem, "derived", len(problem.derived_names), q)]
-        everything = [value or random.normal() for value in everything]
-        for face in [None] * defines(problem, "rhs") + list(range(axes)) * defines(problem, "flux"):
-            stencil = _WatchedStencil(problem, everything, random, face)
-            if face is None:
-                _call(problem, "rhs", count, stencil, where, h, t)
-            else:
-                _call(problem, "flux", count, stencil, face, where, h, t)
-            reach = max(reach, stencil.reach)
-    return reach

@@ -156,7 +156,7 @@ def fingerprint(problem: Problem) -> Fingerprint:
             members[name] = value
     walk.members("", members)
     if users:
-        stored = storable(problem)
+        stored = [name for name in storable(problem) if not isinstance(getattr(problem, name), np.ndarray)]
         walk.members("self.", {name: value for name, value in attributes(problem).items() if name not in stored})
     return walk.found
 

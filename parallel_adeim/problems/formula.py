@@ -5,13 +5,14 @@ each a name and its arguments: numbers of earlier nodes, or for "variable", "num
 """
 
 import functools
-from collections.abc import Sequence
-from types import FunctionType, ModuleType, SimpleNamespace
+from collections.abc import Mapping, Sequence
+from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ..common.arrays import Array
+from ..compiled.own import Slot
 from .base import Problem
 
 #: {"nodes": …, "results": the node of each derived value}
@@ -96,11 +97,27 @@ def _traceable(value: Any, names: Sequence[str], done: dict[Any, Any]) -> Any:
     return done[value] if isinstance(value, FunctionType) else value
 
 
-def trace_derived(problem: Problem, number_names: Sequence[str]) -> Formula | None:
+class _TracedSelf:
+    def __init__(self, problem: Problem, slots: Mapping[str, Slot], trace: _Trace) -> None:
+        self.__problem, self.__slots, self.__trace = problem, slots, trace
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self.__problem, name)
+        if slot := self.__slots.get(name):
+            symbols = np.empty(slot.size, object)
+            for n in range(slot.size):
+                symbols[n] = self.__trace.symbol("number", slot.first + n)
+            return symbols.reshape(slot.shape)[()]
+        if isinstance(value, MethodType):
+            return MethodType(_traceable(value.__func__, (), {}), self)
+        return _traceable(value, (), {})
+
+
+def trace_derived(problem: Problem, slots: Mapping[str, Slot]) -> Formula | None:
     """None if `derived` does what a formula cannot, such as iterating or indexing by a value."""
     trace, calls = _Trace(), iter(range(_MOST_CALLS))
-    numbers = SimpleNamespace(**{name: trace.symbol("number", n) for n, name in enumerate(number_names)})
-    variables = tuple(trace.symbol("variable", v) for v in range(len(problem.variables)))
+    numbers = _TracedSelf(problem, slots, trace)
+    variables = tuple(trace.symbol("variable", v) for v in range(len(problem.variables) + len(problem.data_names)))
 
     def results(decided: dict[int, bool]) -> list[int]:
         trace.decided, _ = decided, next(calls)
@@ -110,7 +127,9 @@ def trace_derived(problem: Problem, number_names: Sequence[str]) -> Formula | No
             (node,) = branch.args
             ways = zip(results(decided | {node: True}), results(decided | {node: False}), strict=True)
             return [a if a == b else trace.symbol("where", node, a, b).node for a, b in ways]
-        return [trace.node_of(value) for value in (values if isinstance(values, tuple) else (values,))]
+        return [
+            trace.node_of(value) for value in (values if isinstance(values, tuple | list | np.ndarray) else (values,))
+        ]
 
     try:
         method = _traceable(type(problem).derived, (), {})
@@ -126,7 +145,7 @@ def numbers_read(formula: Formula) -> list[int]:
 
 
 def evaluate(formula: Formula, which: int, variables: Sequence[Array], numbers: Sequence[float]) -> Array:
-    """Derived value number `which`, from arrays of the variables in physical units."""
+    """Derived value number `which`, from arrays of the variables and the data in physical units."""
 
     @functools.cache
     def value(node: int) -> Any:

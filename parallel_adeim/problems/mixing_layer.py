@@ -13,6 +13,8 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any, Literal
 
+import numpy as np
+
 from .base import Problem
 
 HEAT_CAPACITY = 1538.0
@@ -47,6 +49,8 @@ class MixingLayer(Problem):
     pulse_amplitude: float = 0.0
     pulse_phase: float = 0.0
     pulse_frequency: float = 16e3
+    #: Cells at the walls are about this many times as high as those at the shear layer.
+    clustering: float = 1.0
 
     variables = ("density", "momentum_x", "momentum_y", "energy")
     derived_names = ("velocity_x", "velocity_y", "pressure", "temperature", "sound_speed")
@@ -74,6 +78,8 @@ class MixingLayer(Problem):
             raise ValueError("cold_speed must not be negative, and outlet_pressure and pulse_frequency must be above 0")
         if abs(self.pulse_amplitude) > 1:
             raise ValueError("pulse_amplitude is a share of inlet_speed, and at most 1")
+        if not 1 <= self.clustering <= 100:
+            raise ValueError("clustering is a ratio of cells' heights, from 1 to 100")
 
     @property
     def conductivity(self) -> float:
@@ -87,6 +93,12 @@ class MixingLayer(Problem):
     @property
     def dilate(self) -> float:
         return -2 / 3 if self.stresses == "stokes" else 0.0
+
+    def edges(self, axis: int, cells: int) -> Any:
+        if axis == 0 or self.clustering == 1:
+            return None
+        bend = math.acosh(self.clustering)
+        return HEIGHT / 2 * (1 + np.sinh(bend * np.linspace(-1, 1, cells + 1)) / math.sinh(bend))
 
     def initial(self, x: Any) -> Any:
         return conserved(COLD_SPEED, 0.0, REST_PRESSURE, COLD_TEMPERATURE)
@@ -140,8 +152,10 @@ class MixingLayer(Problem):
         return rho, 400 * rho, 400 * rho, REST_PRESSURE / (GAMMA - 1)
 
     def time_step(self, cells: Sequence[int]) -> float:
-        """The step with the paper's CFL number."""
-        return self.dt * (500 / LENGTH + 500 / HEIGHT) / (cells[0] / LENGTH + cells[1] / HEIGHT)
+        """The step with the paper's CFL number, in the lowest cells."""
+        edges = self.edges(1, cells[1])
+        across = cells[1] / HEIGHT if edges is None else 1 / float(np.diff(edges).min())
+        return self.dt * (500 / LENGTH + 500 / HEIGHT) / (cells[0] / LENGTH + across)
 
     def stable_step(self, h: Sequence[float]) -> float:
         """The limit for the inlet streams' waves and diffusion, less a margin for the hotter gas behind shocks.

@@ -13,6 +13,8 @@ import numpy as np
 P = TypeVar("P")
 #: The instance attributes that hold the constructor's arguments, and the attributes as it left them.
 _ARGUMENTS, _AS_BUILT = "_constructor_arguments", "_attributes_as_built"
+#: The most values of an array that a result's settings hold.
+_MOST_STORED = 4096
 
 
 def make_dataclass(cls: Any) -> None:
@@ -47,7 +49,8 @@ def _adopt_new_defaults(cls: Any) -> None:
             annotations[name] = typing.get_type_hints(base)[name]
         if isinstance(value, property):
             annotations[name] = ClassVar
-        elif type(value).__hash__ is None:
+    for name, kind in annotations.items():  # a dataclass would refuse a list or an array as a default
+        if type(value := getattr(cls, name, None)).__hash__ is None and "ClassVar" not in str(kind):
             setattr(cls, name, dataclasses.field(default_factory=lambda value=value: value))  # type: ignore[misc]
     cls.__annotations__ = annotations
 
@@ -97,6 +100,8 @@ def rebuilt(problem: P, changes: Mapping[str, Any]) -> P:
 
 def plain(value: Any) -> Any:
     """A number, text, None or nested tuples of them, as JSON can hold. Raises TypeError for anything else."""
+    if isinstance(value, np.ndarray) and value.size <= _MOST_STORED and value.dtype.kind in "biuf":
+        value = value.tolist()
     if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
         return tuple(map(plain, value))
     value = value.item() if isinstance(value, np.generic) else value
@@ -113,10 +118,22 @@ def same(a: Any, b: Any) -> bool:
         return False
 
 
+def _takes_array(problem: Any, name: str) -> bool:
+    return any(field.name == name and "ndarray" in str(field.type).lower() for field in dataclasses.fields(problem))
+
+
+def as_declared(problem: Any, name: str, stored: Any) -> Any:
+    """A stored value, in the container that the problem has for it."""
+    if isinstance(stored, tuple) and _takes_array(problem, name):
+        return np.array(stored)
+    return list(stored) if isinstance(getattr(problem, name, None), list) else stored
+
+
 def storable(problem: Any) -> dict[str, Any]:
     """The parameters and the attributes set later, as far as a result's settings can hold them."""
     values = {}
     for name in (*settable(problem), *set_later(problem)):
         with suppress(TypeError, AttributeError):
-            values[name] = plain(getattr(problem, name))
+            if _takes_array(problem, name) or not isinstance(getattr(problem, name), np.ndarray):
+                values[name] = plain(getattr(problem, name))
     return values

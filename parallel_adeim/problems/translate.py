@@ -3,19 +3,21 @@
 import dis
 import inspect
 import math
-import numbers
 import re
 from collections.abc import Iterable, Iterator
 from itertools import takewhile
-from types import CellType, CodeType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from ..compiled.cache import digest
 from ..compiled.exponential import exp
+from ..compiled.own import Members, own_maker
 from ..compiled.precision import PRECISIONS
 from .base import Problem, defines
+from .own_values import is_fixed, lay_out, numeric
+from .series import Series, as_function
 
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
 #: A call of one of these keeps a loop from using SIMD.
@@ -57,6 +59,21 @@ def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -
     return count
 
 
+def names_reached(problem: Problem, method: str) -> set[str]:
+    """Every name that a method uses, with those of the methods and plain functions that it may call."""
+    names, waiting, seen = set(), [getattr(type(problem), method)], set()
+    while waiting:
+        function = waiting.pop()
+        if isinstance(function := getattr(function, "py_func", function), FunctionType) and function not in seen:
+            seen.add(function)
+            names |= (own := {name for code in code_objects(function.__code__) for name in code.co_names})
+            waiting += [getattr(type(problem), name, None) for name in own]
+            waiting += [
+                f for f in map(function.__globals__.get, own) if getattr(f, "__globals__", 0) is function.__globals__
+            ]
+    return names
+
+
 def _with_our_exp(value: Any, names: list[str]) -> Any:
     if "exp" in names and (value is math or value is np):
         view = ModuleType(value.__name__)
@@ -66,28 +83,46 @@ def _with_our_exp(value: Any, names: list[str]) -> Any:
 
 
 class Translation:
-    """A problem's compiled `methods`, the `numbers` that their `self` holds, and a `digest` of their code.
+    """A problem's compiled `methods`, the `members` of their `self`, and a `digest` of their code.
 
-    The numbers are passed at run time and stay out of the digest, so a sweep over a parameter compiles once.
+    Numbers, tuples and small arrays are passed at run time and stay out of the digest, so a sweep compiles once.
     """
 
     def __init__(self, problem: Problem, single: bool = False) -> None:
         self._inline = PRECISIONS[single].inline
         self._facts: list[object] = []
-        self._names: set[str] = set()
+        self._names: set[str] = {"centring"}
         self._done: dict[FunctionType, Any] = {}
-        names = ["boundary", "derived", *(name for name in ("rhs", "flux") if defines(problem, name))]
+        timed = ["boundary", *(name for name in ("rhs", "flux") if defines(problem, name))]
+        names = [*timed, "derived", *["integrands"] * bool(problem.integral_names)]
         self.methods = {name: self._function(getattr(type(problem), name)) for name in names}
-        self.reads_time = any(_reads_time(self.methods[name].py_func) for name in names if name != "derived")
-        values = {name: getattr(problem, name, None) for name in sorted(self._names | {"centring"})}
-        self.numbers = {
-            name: float(value)
-            for name, value in values.items()
-            if isinstance(value, numbers.Real | np.bool_) and not name.startswith("_")
-        }
-        self.digest = digest(self._facts, list(self.numbers), names)
+        self.reads_time = any(_reads_time(self.methods[name].py_func) for name in timed)
+        self.members = self._members(problem)
+        self.digest = digest(
+            self._facts, self.members.slots, list(self.members.fixed), list(self.members.methods), names
+        )
+        title = self.digest + "_single" * single
         for number, compiled in enumerate(self._done.values()):  # or two problems' symbols could meet in one process
-            compiled.py_func.__qualname__ = f"function{number}_{self.digest}{'_single' * single}"
+            compiled.py_func.__qualname__ = f"function{number}_{title}"
+        #: The kernel function that makes `self`.
+        self.make_own = own_maker(f"{title}_{digest(self.members.others)}", self.members)
+
+    def _members(self, problem: Problem) -> Members:
+        """Whatever has a name that the code uses. A method brings in further names."""
+        passed, fixed, methods, others, seen = {}, {}, {}, {}, set[str]()
+        while names := sorted(self._names - seen):
+            seen.update(names)
+            for name in (name for name in names if not name.startswith("__") and hasattr(problem, name)):
+                value = getattr(problem, name)
+                if isinstance(value, MethodType) and value.__self__ is problem:
+                    methods[name] = self._function(value.__func__)  # type: ignore[arg-type]
+                elif is_fixed(value):
+                    fixed[name] = self._value(value if callable(value) else np.array(value, order="C"), [])
+                elif numeric(value) is not None:
+                    passed[name] = value
+                else:
+                    others[name] = "text" if isinstance(value, str) else f"of the type {type(value).__name__}"
+        return Members(lay_out(problem, passed), fixed, methods, others)
 
     def _function(self, function: FunctionType) -> Any:
         if function in self._done:
@@ -119,6 +154,12 @@ class Translation:
             return _with_our_exp(value, names)
         elif isinstance(value, FunctionType):
             return self._function(value)
+        elif isinstance(value, Series):
+            return self._function(as_function(value))  # type: ignore[arg-type]
+        elif isinstance(value, type) and issubclass(value, Problem):  # as in Parent.rhs(self, q, x, h, t)
+            view = ModuleType(value.__name__)
+            vars(view).update({n: self._value(getattr(value, n), names) for n in names if hasattr(value, n)})
+            return view
         elif isinstance(value, ModuleType):
             view = ModuleType(home)
             for name in names if value not in parents else ():

@@ -26,6 +26,9 @@ class RunSettings:
         "default", "paper: Algorithm 1 as printed, with no safeguard that changes the result."
     )
     grid: Cells = setting(None, "Cells along each axis.", "500x500")
+    initial: str | None = setting(
+        None, "A result whose last frame is the state at t = 0. It may be on another grid.", "results/spun-up"
+    )
     dt: float = setting(None, "Time step.", 1e-8)
     subdivide: bool = setting(
         None,

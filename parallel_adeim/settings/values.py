@@ -9,6 +9,8 @@ import typing
 from contextlib import suppress
 from typing import Any, Literal
 
+import numpy as np
+
 from ..common.errors import InputError, suggestion
 from .schema import Cells, Duration, Paths, Points
 
@@ -132,6 +134,14 @@ def _sequence(key: str, value: Any, kind: Any) -> Any:
     return container(convert(key, item, item_kind) for item, item_kind in zip(items, kinds, strict=True))
 
 
+def _array(key: str, value: Any) -> Any:
+    items = _sequence(key, value.tolist() if isinstance(value, np.ndarray) else value, tuple)
+    try:
+        return np.array(items, float)
+    except ValueError:
+        raise ValueError("the rows of an array must have one length") from None
+
+
 def convert(key: str, value: Any, kind: Any, positive: bool = False) -> Any:
     """`value` as the type `kind`; the error names `key`."""
     if typing.get_origin(kind) in (typing.Union, types.UnionType):
@@ -141,8 +151,10 @@ def convert(key: str, value: Any, kind: Any, positive: bool = False) -> Any:
             return _choice(value, typing.get_args(kind))
         if (typing.get_origin(kind) or kind) in (tuple, list):
             return _sequence(key, value, kind)
+        if (typing.get_origin(kind) or kind) is np.ndarray:
+            return _array(key, value)
         if kind not in _READERS:
-            raise ValueError("only numbers, truth values, text and tuples of them can be set from outside")
+            raise ValueError("only numbers, truth values, text, and tuples and arrays of them can be set from outside")
         result = _READERS[kind](value)
         if positive and kind in (int, float, Duration) and result <= 0:
             raise ValueError("must be above 0")

@@ -12,12 +12,12 @@ from ..common.arrays import Array
 from ..common.collective import on_root
 from ..common.errors import InputError, RunError
 from ..grid.model import GridModel
+from ..grid.slabs import Slabs, slab_depth
 from ..protocol.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, to_bytes
 from ..settings.schema import Settings
 from .result import check_version
 from .root_file import root_file
 from .safe_writes import aside, put_in_place, reading, transaction
-from .slabs import Slabs, slab_depth
 
 NEWEST, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 

@@ -12,7 +12,7 @@ from ..problems.base import Problem
 from ..problems.formula import evaluate
 from ..problems.parameters import rebuilt
 from .member_table import MemberTable
-from .result import ENSEMBLE, Result, Stored
+from .result import ENSEMBLE, Result, Stored, relative_volumes
 
 #: By its number in the file: how a member was computed.
 ROLES = ("follower", "leader", "witness", "alone")
@@ -89,6 +89,14 @@ class Ensemble(Stored):
         values[np.greater.outer(self._probe_step[:records], self._reached[members])] = np.nan
         return values  # type: ignore[no-any-return]
 
+    def integral(self, name: str, members: int | slice = slice(None)) -> Array:
+        """One of the problem's integrals, shaped (frames, members); NaN where it is not known."""
+        self._require_integral(name)
+        values = self._read(lambda file: file["integrals"][: len(self.time), members, self.integrals.index(name)])
+        values[np.greater.outer(self.step, self._reached[members])] = values[self.described_frames :] = np.nan
+        values[..., np.isin(np.arange(len(self))[members], list(self.failures))] = np.nan
+        return values  # type: ignore[no-any-return]
+
     def history(self) -> tuple[Array, ...]:
         """At the end of each span: the time, the leaders, the largest estimated error and the largest measured one."""
         return tuple(self._read(lambda file: file["history"][:]).T)
@@ -101,7 +109,7 @@ class Member(Result):
 
     def __init__(self, ensemble: Ensemble, number: int) -> None:
         self._ensemble, self._number, self._run = ensemble, number, ensemble._run
-        for name in ("folder", "fields", "variables", "scales", "units"):
+        for name in ("folder", "fields", "variables", "scales", "units", "edges", "data_names", "integrals"):
             setattr(self, name, getattr(ensemble, name))
         self.settings = ensemble.settings | {"problem": ensemble.settings["problem"] | ensemble._table.row(number)}
         saved = ensemble.step <= ensemble._reached[number]
@@ -114,10 +122,10 @@ class Member(Result):
             )
         )
         self.coordinates = {
-            axis: first[n] + np.arange(len(shared)) * spacing[n]
+            axis: shared if axis in self.edges else first[n] + np.arange(len(shared)) * spacing[n]
             for n, (axis, shared) in enumerate(ensemble.coordinates.items())
         }
-        self.probe_positions = first + cells * spacing
+        self.probe_positions = np.column_stack([x[cells[:, n]] for n, x in enumerate(self.coordinates.values())])
 
     def _state(self, frame: int, where: tuple[int | slice, ...]) -> list[Array]:
         def pick(file: Any) -> Array:
@@ -128,7 +136,8 @@ class Member(Result):
                     state = state + weight * file["basis"][(first + offset, *where)].astype(float)
             return state
 
-        return list(np.moveaxis(self._read(pick) * self.scales, -1, 0))
+        lifts = relative_volumes(self, *where) ** -0.5
+        return [values * lifts for values in np.moveaxis(self._read(pick) * self.scales, -1, 0)]
 
     def _derived(self, name: str, variables: list[Array]) -> Array:
         record, problem = self._ensemble._record, self._ensemble.problem
@@ -150,10 +159,17 @@ class Member(Result):
         variables = self._state(frames, where)
         if name in self.variables:
             return variables[self.variables.index(name)].copy()
-        return self._derived(name, variables)
+        return self._derived(name, variables + [self.data(name, *where) for name in self.data_names])
 
     def probe(self, name: str) -> Array:
         return self._ensemble.probe(name, self._number)[: len(self.probe_time)]
+
+    @property
+    def integral_time(self) -> Array:
+        return self.time
+
+    def integral(self, name: str) -> Array:
+        return self._ensemble.integral(name, self._number)[: len(self.time)]
 
     def _series(self, group: str, *names: str) -> tuple[Array, ...]:
         return (np.zeros(0),) * (1 + len(names))

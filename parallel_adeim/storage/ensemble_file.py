@@ -13,12 +13,13 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.collective import on_root
 from ..grid.model import GridModel
+from ..grid.slabs import Slabs, slab_depth
 from ..settings.schema import Settings
 from .ensemble import ROLES, Ensemble
+from .inputs import store_inputs
 from .result import ENSEMBLE
 from .root_file import root_file
 from .safe_writes import reading, transaction
-from .slabs import Slabs, slab_depth
 from .solution import append, create_file, field_paths, growing, stamp
 from .xdmf import ascii_path, describe
 
@@ -86,13 +87,18 @@ class EnsembleWriter:
     def __init__(self, folder: Path, model: GridModel, tolerance: float) -> None:
         self._folder, self._path, self._model, self._comm = folder, folder / ENSEMBLE, model, model.comm
         self._cells, self._rows = Slabs(model.grid), Slabs(model.grid, (model.rows.variables,))
-        self._fields, self._names = model.problem.fields or model.names, list(field_paths(model))
+        self._fields, self._names = model.fields, list(field_paths(model))
         self.basis_type = basis_type(model.rows.count, tolerance)
 
     def create(
-        self, settings: Settings, probe_cells: Array, members: Mapping[str, Array], texts: Mapping[str, bytes]
+        self,
+        settings: Settings,
+        probe_cells: Array,
+        members: Mapping[str, Array],
+        texts: Mapping[str, bytes],
+        means: bool,
     ) -> None:
-        """`members` holds arrays with a row a member."""
+        """`members` holds arrays with a row a member. `means` says whether there are conserved totals to store."""
         model, count, shape = self._model, len(members["parameters"]), self._rows.shape
 
         def by_member(
@@ -121,10 +127,14 @@ class EnsembleWriter:
                 growing(file, f"{kind}/{name}", shape[:-1], chunks=(1, slab_depth(shape[:-1]), *shape[1:-1]))
                 if ascii_path(name, kind) not in file:
                     file[ascii_path(name, kind)] = file[f"{kind}/{name}"]
+            for name, width in (("integrals", len(model.problem.integral_names)), ("means", means * shape[-1])):
+                if width:
+                    by_member(file, name, width, (1, width), fill=np.nan)
             growing(file, "history", (4,))
             file.attrs["statistics"] = 0
 
         on_root(self._comm, lambda: create_file(self._path, model, probe_cells, texts, lay_out))
+        store_inputs(self._path, model)
 
     @contextmanager
     def changing(self, ledger: Ledger) -> Iterator[Any]:
@@ -145,8 +155,8 @@ class EnsembleWriter:
             for name, values in (("step", steps), ("time", steps * settings.run.dt)):
                 file[group + name].resize(0, axis=0)
                 append(file[group + name], values)
-        for dataset in (file["basis_rows"], file["coefficients"]):
-            dataset.resize(len(frames), axis=0)
+        for name in {"basis_rows", "coefficients", "integrals", "means"} & set(file):
+            file[name].resize(len(frames), axis=0)
         for dataset in file.get("probes/fields", {}).values():
             dataset.resize(len(records), axis=0)
         file["history"].resize(min(spans, len(file["history"])), axis=0)
@@ -179,6 +189,17 @@ class EnsembleWriter:
         for name, values in zip(self._fields, records.values, strict=True):
             if values.size:
                 _put(file[f"probes/fields/{name}"], place, records.members, values)
+
+    def put_totals(self, file: Any, frame: int, members: Array, totals: Mapping[str, Array]) -> None:
+        for name in totals.keys() & set(file or ()):
+            _put(file[name], slice(frame, frame + 1), members, totals[name][None])
+
+    def stored_means(self) -> Array | None:
+        def read() -> Array | None:
+            with reading(self._path) as file:
+                return file["means"][:] if "means" in file else None
+
+        return on_root(self._comm, read)
 
     def put_history(self, file: Any, rows: Sequence[Sequence[float]]) -> None:
         append(file["history"], np.reshape(rows, (-1, 4)))

@@ -16,15 +16,18 @@ STATISTICS = ("last", "min", "max", "mean")
 _AT_ONCE = 1 << 20
 
 
+def statistics(time: Array, values: Array) -> Array:
+    """`STATISTICS` over the first axis, along a new last one."""
+    weights = np.convolve(np.diff(time), [0.5, 0.5]) / time[-1] if time[-1] else np.ones(1)
+    return np.stack([values[-1], values.min(0), values.max(0), np.tensordot(weights, values, 1)], -1)
+
+
 def probe_outputs(ensemble: Ensemble, name: str) -> Array:
     """`STATISTICS` over time, shaped (members, probes, 4); NaN for a member that has not come as far as the others."""
-    time, blocks = ensemble.probe_time, []
-    weights = np.convolve(np.diff(time), [0.5, 0.5]) / time[-1] if time[-1] else np.ones(1)
+    time = ensemble.probe_time
     width = max(_AT_ONCE // (len(time) * len(ensemble.probe_positions)), 1)
-    for first in range(0, len(ensemble), width):
-        values = ensemble.probe(name, slice(first, first + width))
-        blocks.append(np.stack([values[-1], values.min(0), values.max(0), np.tensordot(weights, values, 1)], -1))
-    return np.concatenate(blocks)
+    parts = (slice(first, first + width) for first in range(0, len(ensemble), width))
+    return np.concatenate([statistics(time, ensemble.probe(name, part)) for part in parts])
 
 
 def _rows(ensemble: Ensemble) -> Iterator[list[Any]]:
@@ -32,9 +35,12 @@ def _rows(ensemble: Ensemble) -> Iterator[list[Any]]:
     names = ensemble.fields if probes and ensemble.probe_time.size else []
     places = [f"_probe{probe}" * (probes > 1) for probe in range(probes)]
     outputs = [f"{name}{place}_{statistic}" for name in names for place in places for statistic in STATISTICS]
+    integrals = ensemble.integrals if ensemble.time.size else []
+    outputs += [f"{name}_{statistic}" for name in integrals for statistic in STATISTICS]
     before, after = ["member", *["id"] * bool(table.ids)], ["role", "status", "estimated_error", *outputs, "reason"]
     yield [*before, *(f"problem.{name}" if name in before + after else name for name in table.names), *after]
     values = [probe_outputs(ensemble, name).reshape(len(table), -1) for name in names]
+    values += [statistics(ensemble.time, ensemble.integral(name)) for name in integrals]
     for member, numbers in enumerate(np.column_stack([ensemble.errors, *values])):
         yield [
             *(member, *table.ids[member : member + 1], *table.row(member).values()),

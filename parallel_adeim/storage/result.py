@@ -12,6 +12,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.errors import InputError, suggestion
 from ..protocol.checkpoint import FORMAT_VERSION
+from .as_xarray import as_dataset
 from .safe_writes import Overtaken, reading
 
 SOLUTION, ENSEMBLE, SUMMARY = "solution.h5", "ensemble.h5", "summary.json"
@@ -53,7 +54,12 @@ class Stored:
     step: Array
     #: Positions along "x", "y" and "z", as far as the grid has them.
     coordinates: dict[str, Array]
-    #: Units by name, of fields, coordinates and "time".
+    #: The cells' edges along each stretched axis.
+    edges: dict[str, Array]
+    #: Names of the problem's data, and of its integrals.
+    data_names: list[str]
+    integrals: list[str]
+    #: Units by name, of fields, data, integrals, coordinates and "time".
     units: dict[str, str]
     #: The times of the probe records, and the cells' positions, shaped (probes, axes).
     probe_time: Array
@@ -78,6 +84,8 @@ class Stored:
         self.scales = file.attrs["scales"]
         self.time, self.step = file["time"][:], file["step"][:]
         self.coordinates = {axis: file[axis][:] for axis in "xyz" if axis in file}
+        self.edges = {axis: file[f"edges/{axis}"][:] for axis in self.coordinates if f"edges/{axis}" in file}
+        self.data_names, self.integrals = (json.loads(file.attrs.get(key, "[]")) for key in ("data", "integrals"))
         self.probe_time, self.probe_positions = file["probes/time"][:], file["probes/position"][:]
         return str(file.attrs.get("run", ""))
 
@@ -106,6 +114,16 @@ class Stored:
         if name not in self.fields or not self.probe_positions.size:
             raise InputError(f"{self.folder} has no probe of {name}. {suggestion(name, self.fields)}")
 
+    def _require_integral(self, name: str) -> None:
+        if name not in self.integrals:
+            raise InputError(f"{self.folder} has no integral {name}. {suggestion(name, self.integrals)}")
+
+    def data(self, name: str, *where: int | slice) -> Array:
+        """One of the problem's data fields, shaped like a frame. Further indices read only a part."""
+        if name not in self.data_names:
+            raise InputError(f"{self.folder} has no data {name}. {suggestion(name, self.data_names)}")
+        return self._read(lambda file: file[f"data/{name}"][where])
+
     @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json; empty if there is none yet."""
@@ -128,6 +146,8 @@ class Result(Stored):
         run = super()._describe(file)
         self._paths = {name: f"conserved/{name}" for name in self.variables} | {n: f"fields/{n}" for n in self.fields}
         labelled = self._paths | {name: name for name in (*self.coordinates, "time")}
+        labelled |= {name: f"probes/integrals/{name}" for name in self.integrals}
+        labelled |= {name: f"data/{name}" for name in self.data_names if "data" in file}
         self.units = {name: file[path].attrs["units"] for name, path in labelled.items()}
         if any(len(file[path]) < len(self.time) for path in (*self._paths.values(), "step")):
             raise OSError("its datasets differ in length")
@@ -156,12 +176,28 @@ class Result(Stored):
     def probe(self, name: str) -> Array:
         """A field at the probes, shaped (records, probes)."""
         self._require_probe(name)
+        return self._records(f"probes/fields/{name}")
 
+    def _records(self, path: str) -> Array:
         def pick(file: Any) -> Array:
             self._require_steps(file["probes/step"][: len(self._probe_step)], self._probe_step)
-            return file[f"probes/fields/{name}"][: len(self._probe_step)]
+            return file[path][: len(self._probe_step)]
 
         return self._read(pick)
+
+    @property
+    def integral_time(self) -> Array:
+        """The times of the integrals: those of the probes, or for an ensemble's member those of the frames."""
+        return self.probe_time
+
+    def integral(self, name: str) -> Array:
+        """One of the problem's integrals over the domain, at each `integral_time`."""
+        self._require_integral(name)
+        return self._records(f"probes/integrals/{name}")
+
+    def to_xarray(self, frames: slice = slice(None)) -> Any:
+        """An ``xarray.Dataset`` in memory, with the fields of these frames, the data, the probes and the integrals."""
+        return as_dataset(self, frames)
 
     def _series(self, group: str, *names: str) -> tuple[Array, ...]:
         def pick(file: Any) -> tuple[Array, ...]:
@@ -201,10 +237,27 @@ def stored_bytes(result: Stored, name: str) -> bytes | None:
     return result._read(lambda file: file[name][:].tobytes() if name in file else None)
 
 
+def cell_edges(result: Stored, axis: str) -> Array:
+    """On a uniform axis, halfway between the coordinates."""
+    if axis in result.edges:
+        return result.edges[axis]
+    centres = result.coordinates[axis]
+    return centres[0] + (centres[-1] - centres[0]) / (centres.size - 1) * (np.arange(centres.size + 1) - 0.5)
+
+
+def relative_volumes(result: Stored, *where: int | slice) -> Array | float:
+    """Each cell's volume over the mean, indexed like a frame."""
+    shape, volumes = [len(values) for values in result.coordinates.values()][::-1], 1.0
+    for axis, edges in result.edges.items():
+        widths = np.diff(edges).reshape(-1, *[1] * "xyz".index(axis))
+        volumes = volumes * np.broadcast_to(widths / widths.mean(), shape)[where]
+    return volumes
+
+
 def same_cells(ours: Sequence[Array], theirs: Sequence[Array]) -> bool:
     """Whether two grids' coordinates along each axis agree, to a small share of a cell in whatever units."""
     return len(ours) == len(theirs) and all(
-        a.shape == b.shape and np.allclose(a, b, rtol=_ROUND_OFF, atol=_SAME_PLACE * (b[1] - b[0]))
+        a.shape == b.shape and np.allclose(a, b, rtol=_ROUND_OFF, atol=_SAME_PLACE * np.diff(b).min(initial=np.ptp(b)))
         for a, b in zip(ours, theirs, strict=True)
     )
 

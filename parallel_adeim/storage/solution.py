@@ -14,12 +14,14 @@ from ..common.arrays import Array
 from ..common.collective import on_root
 from ..common.errors import InputError
 from ..grid.model import GridModel
+from ..grid.slabs import Slabs, slab_depth
 from ..protocol.checkpoint import FORMAT_VERSION
 from ..settings.schema import Settings
+from .inputs import store_inputs
+from .labels import label_solution
 from .result import SOLUTION
 from .root_file import root_file
 from .safe_writes import aside, journal_of, put_in_place, reading, transaction
-from .slabs import Slabs, slab_depth
 from .xdmf import ascii_path, write_xdmf
 
 #: Values in a chunk of a series. A commit journals the open chunk, so it is small.
@@ -42,7 +44,7 @@ def append(dataset: Any, values: Any) -> None:
 
 def field_paths(model: GridModel) -> dict[str, str]:
     """Where each saved quantity goes. Variables that are not fields are kept too, to give the whole state."""
-    fields = model.problem.fields or model.names
+    fields = model.fields
     hidden = [name for name in model.problem.variables if name not in fields]
     return {name: f"fields/{name}" for name in fields} | {name: f"conserved/{name}" for name in hidden}
 
@@ -61,15 +63,18 @@ def create_file(
     with transaction(aside(path), create=True) as file:
         file.attrs["run"] = uuid.uuid4().hex
         file.attrs.update(variables=json.dumps(list(model.problem.variables)), scales=model.scales)
-        file.attrs["fields"] = json.dumps(list(model.problem.fields or model.names))
+        file.attrs["fields"] = json.dumps(model.fields)
+        file.attrs["data"] = json.dumps(list(model.problem.data_names))
+        file.attrs["integrals"] = json.dumps(list(model.problem.integral_names))
         for axis, name in enumerate("xyz"[: geometry.axes]):
             file[name] = geometry.coordinates(axis)
             file[name].attrs["units"] = units.get(name, "")
+            if axis in geometry.edges:
+                file[f"edges/{name}"] = geometry.edges[axis]
         for group in ("", "probes/"):
             growing(file, f"{group}step", dtype=np.int64)
             growing(file, f"{group}time").attrs["units"] = units.get("time", "")
-        where = geometry.first + geometry.index_of(probe_cells) * geometry.spacing
-        file["probes/position"] = where[:, : geometry.axes]
+        file["probes/position"] = geometry.position_of(probe_cells)
         for name, text in texts.items():
             file[name] = np.frombuffer(text, np.uint8)
         lay_out(file)
@@ -90,6 +95,7 @@ class SolutionWriter:
             self._stamp(file, settings)
 
         on_root(self._comm, lambda: create_file(self._path, self._model, probe_cells, texts, lay_out))
+        store_inputs(self._path, self._model)
 
     def _stamp(self, file: Any, settings: Settings) -> None:
         """What a restart may change, also in a file of an earlier format."""
@@ -97,6 +103,7 @@ class SolutionWriter:
         for name in file["fields"]:
             if ascii_path(name) not in file:
                 file[ascii_path(name)] = file["fields"][name]
+        label_solution(file)
 
     def _lay_out(self, file: Any, probe_cells: Array) -> None:
         model, geometry, units = self._model, self._model.geometry, self._model.problem.units
@@ -105,6 +112,8 @@ class SolutionWriter:
             growing(file, path, geometry.shape, chunks=chunks).attrs["units"] = units.get(name, "")
             if path.startswith("fields/") and probe_cells.size:
                 growing(file, f"probes/{path}", (probe_cells.size,))
+        for name in model.problem.integral_names:
+            growing(file, f"probes/integrals/{name}").attrs["units"] = units.get(name, "")
         for name in ("samples/rows", "samples/count", "error/step", "indicator/step"):
             growing(file, name, dtype=np.int64)
         growing(file, "indicator/value")

@@ -1,14 +1,15 @@
 """Earlier results as the training data of a static basis."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from ..common.arrays import Array
 from ..common.collective import on_root
 from ..common.errors import InputError
 from ..grid.model import GridModel
+from ..grid.slabs import Slabs
 from ..settings.schema import StaticSettings
 from .result import Result, same_cells
-from .slabs import Slabs
 
 
 def open_training(model: GridModel, settings: StaticSettings) -> list[Result]:
@@ -26,11 +27,8 @@ def open_training(model: GridModel, settings: StaticSettings) -> list[Result]:
 
 
 def training_states(model: GridModel, settings: StaticSettings) -> Iterator[Array]:
-    """Every saved state, each valid until the next. Collective."""
-    slabs, state = Slabs(model.grid), model.vector()
+    """Every saved state. Collective."""
+    slabs = Slabs(model.grid)
     for result in open_training(model, settings):
         for frame in range(len(result.time)):
-            for v, name in enumerate(result.variables):
-                values = slabs.read(lambda layers: result.field(name, frame, layers))  # noqa: B023
-                state[v :: len(result.variables)] = values / model.scales[v]
-            yield state
+            yield model.state_of(slabs.read(partial(result.field, name, frame)) for name in result.variables)

@@ -28,6 +28,21 @@ def _item(parent: Element, dimensions: object, text: str | None = None, **attrib
     return item
 
 
+def _mesh(grid: Element, result: Stored, path: Path) -> None:
+    axes = list(result.coordinates.values())[::-1]
+    absent, kind = 3 - len(axes), "3DRectMesh" if result.edges else "3DCoRectMesh"
+    SubElement(grid, "Topology", TopologyType=kind, Dimensions=_words([1] * absent + [len(axis) for axis in axes]))
+    geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ" if result.edges else "ORIGIN_DXDYDZ")
+    if not result.edges:
+        _item(geometry, [3], _words([0.0] * absent + [float(axis[0]) for axis in axes]), Format="XML")
+        _item(geometry, [3], _words([1.0] * absent + [float(axis[1] - axis[0]) for axis in axes]), Format="XML")
+        return
+    for name, values in result.coordinates.items():
+        _item(geometry, [len(values)], f"{path.name}:/{name}", Format="HDF")
+    for _ in range(absent):
+        _item(geometry, [1], "0.0", Format="XML")
+
+
 def write_xdmf(folder: Path) -> None:
     result = Result(folder)
     describe(folder / SOLUTION, result, len(result.time), {name: ascii_path(name) for name in result.fields})
@@ -49,10 +64,7 @@ def describe(path: Path, result: Stored, frames: int, datasets: Mapping[str, str
     for frame, time in enumerate(result.time[:frames]):
         grid = SubElement(series, "Grid", Name=f"step {result.step[frame]}", GridType="Uniform")
         SubElement(grid, "Time", Value=repr(float(time)))
-        SubElement(grid, "Topology", TopologyType="3DCoRectMesh", Dimensions=_words(points))
-        geometry = SubElement(grid, "Geometry", GeometryType="ORIGIN_DXDYDZ")
-        _item(geometry, [3], _words([0.0] * absent + [float(axis[0]) for axis in axes]), Format="XML")
-        _item(geometry, [3], _words([1.0] * absent + [float(axis[1] - axis[0]) for axis in axes]), Format="XML")
+        _mesh(grid, result, path)
         for name, dataset in datasets.items():
             attribute = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
             slab = _item(attribute, points, ItemType="HyperSlab")

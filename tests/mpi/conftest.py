@@ -24,7 +24,12 @@ def pytest_collection_modifyitems(items):
     """Whole runs are costly. By default they get three ranks, which split unevenly, and the algebra gets all counts."""
     for item in items:
         ranks = getattr(item, "callspec", None) and item.callspec.params.get("comm")
-        if ranks in (1, 2, 4) and item.path.stem in ("test_systems", "test_runs", "test_ensembles"):
+        if ranks in (1, 2, 4) and item.path.stem in (
+            "test_systems",
+            "test_runs",
+            "test_ensembles",
+            "test_real_problems",
+        ):
             item.add_marker(pytest.mark.thorough)
 
 

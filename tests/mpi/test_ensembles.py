@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from parallel_adeim import InputError, simulate_ensemble
 from parallel_adeim.ensemble import plan, queue
-from parallel_adeim.storage import slabs
+from parallel_adeim.grid import slabs
 
 pytestmark = pytest.mark.mpi
 MIXING = {"inlet_temperature": (700, 1200), "cold_speed": (70, 130), "outlet_pressure": (0.9e6, 1.1e6)}

@@ -6,8 +6,8 @@ from mpi4py import MPI
 from peer_problems import Brusselator
 
 from parallel_adeim import InputError, RunError, simulate
+from parallel_adeim.grid import slabs
 from parallel_adeim.stepping import linear
-from parallel_adeim.storage import slabs
 from parallel_adeim.tolerance import scheduler
 
 pytestmark = pytest.mark.mpi

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import EXAMPLES, ROOT, distance
 from mpi4py import MPI
 
@@ -145,3 +146,13 @@ def test_tutorial(tmp_path, monkeypatch):
     (tmp_path / "heat.py").write_text(problem)
     exec("\n".join(uses), names := {})
     assert names["error"] < 2e-3
+    for name, t in (("rod", 0.1), ("finer", 0.2)):
+        exact = np.cos(np.pi * names[name].coordinates["x"]) * np.exp(-(np.pi**2) * t)
+        assert np.abs(names[name].field("u", -1) - exact).max() < 2e-3
+    assert names["heat"][-1] == pytest.approx(names["watched"].field("u", -1) @ np.diff(names["rod"].edges["x"]))
+    assert names["watched"].field("u", -1, 0) == pytest.approx(1, abs=1e-3)
+    assert names["middle"] == names["watched"].field("u", 10, 28)
+    rates = np.linspace(1, 2, 20)
+    exact = scipy.linalg.expm(np.roll(np.diag(rates), 1, axis=0) - np.diag(rates))[:, 0] * (1 + 1 / 16)
+    np.testing.assert_allclose([names["chain"].field(f"y{n}", -1, 0) for n in range(20)], exact, atol=1e-4)
+    np.testing.assert_allclose(names["wave"].field("u", -1), np.sin(names["wave"].coordinates["x"] - 1), atol=3e-6)

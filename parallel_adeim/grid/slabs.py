@@ -10,7 +10,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.collective import on_root
-from ..grid.dmda import Grid
+from .dmda import Grid
 
 #: Values that pass through rank 0 at a time: 4 MB, enough to write at the disk's speed.
 SLAB_VALUES = 1 << 19

@@ -1,0 +1,78 @@
+"""Values in every cell that a run is given: the problem's data, and a start from another result."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.collective import on_each
+from ..common.errors import InputError
+from ..problems.base import Problem
+from ..problems.check import data_sources, function_values
+from ..problems.data_files import refuse_non_finite, stored_array
+from .dmda import Grid
+from .initial import on_boxes
+from .slabs import Slabs
+
+
+class Layers(NamedTuple):
+    """An array of the grid's shape, which rank 0 can `load` a few layers at a time."""
+
+    load: Callable[[slice], Array]
+
+
+class Given(NamedTuple):
+    """Sources in place of the problem's `data`, and of its `initial`."""
+
+    data: Sequence[Any] | None = None
+    start: Sequence[Any] | None = None
+
+
+def _layers_of(array: Any, title: str, shape: tuple[int, ...], layers: slice) -> Array:
+    if array.shape != shape:
+        order = ", ".join(("nz", "ny", "nx")[-len(shape) :])
+        hint = " Transpose it." if array.shape == shape[::-1] else ""
+        raise InputError(f"{title} has the shape {array.shape}, and this grid needs ({order}) = {shape}.{hint}")
+    refuse_non_finite(values := np.array(array[layers], float), title, layers.start)
+    return values
+
+
+def _read(source: Any, name: str, title: str, grid: Grid) -> Array:
+    shape = grid.geometry.shape
+
+    def from_file(layers: slice) -> Array:
+        with stored_array(source, name) as array:
+            return _layers_of(array, f"{source}, the file of {name},", shape, layers)
+
+    if isinstance(source, Layers):
+        return Slabs(grid).read(source.load)
+    if isinstance(source, str | os.PathLike):
+        return Slabs(grid).read(from_file)
+    if callable(source):
+        (values,) = on_boxes(lambda lines: [function_values(source, title, lines)], 1, title, grid)
+        finite = np.isfinite(values).ravel()
+        if faults := grid.comm.allreduce(grid.rows.ids[:: grid.variables][~finite][:1].tolist()):
+            cell = grid.geometry.index_of(np.array(min(faults) // grid.variables))[: len(shape)]
+            raise InputError(f"{title} is not finite in cell {tuple(cell.tolist())}.")
+        return np.ravel(values)
+    array = np.asarray(source)
+    return Slabs(grid).read(
+        lambda layers: _layers_of(array if array.ndim else np.broadcast_to(array, shape), title, shape, layers)
+    )
+
+
+def cell_arrays(sources: Sequence[Any], names: Sequence[str], title: str, grid: Grid) -> list[Array]:
+    """Each source's values in this rank's cells. Collective."""
+    return [_read(source, name, f"{title}'s {name}", grid) for source, name in zip(sources, names, strict=True)]
+
+
+def cell_extras(problem: Problem, sources: Sequence[Any] | None, grid: Grid) -> Array:
+    """What the kernels read of each local cell besides the state: the data, then `Geometry.stretching`. Collective."""
+    if sources is None:
+        sources = on_each(grid.comm, lambda: data_sources(problem)) if problem.data_names else ()
+    columns = cell_arrays(sources, problem.data_names, type(problem).__name__, grid)
+    box = tuple(grid.extent[::-1])
+    columns += [np.broadcast_to(values, box).ravel() for values in grid.geometry.stretching(grid.indices())]
+    return np.stack(columns, axis=1, dtype=float) if columns else np.zeros((grid.cell_count, 0))

@@ -1,0 +1,37 @@
+"""Try a problem's methods in plain Python, at random cells of its initial state. Both functions are collective."""
+
+import numpy as np
+from mpi4py import MPI
+
+from ..common.collective import on_each
+from ..problems.trials import TrialCell, check_methods, second_differences
+from .model import GridModel
+
+_FEW = 4
+
+
+def _cells(model: GridModel, count: int) -> list[TrialCell]:
+    geometry, variables = model.geometry, model.rows.variables
+    picked = np.random.default_rng(0).integers(model.grid.cell_count, size=count)
+    cells = model.rows.ids[picked * variables] // variables
+    widths = np.transpose([geometry.sizes(axis)[geometry.index_of(cells)[:, axis]] for axis in range(model.axes)])
+    values = [*(each.flat[picked] for each in model.initial), *model.extras[picked, : model.kernels.spec.data].T]
+    parts = geometry.position_of(cells), widths.tolist(), np.array(values, float).T
+    return [TrialCell(tuple(x), tuple(h), tuple(q)) for x, h, q in zip(*parts, strict=True)]
+
+
+def checked_reach(model: GridModel, trials: int) -> int:
+    """How many cells away the methods read. Raises InputError for a mistake in them."""
+    reach = on_each(model.comm, lambda: check_methods(model.problem, _cells(model, trials)))
+    return int(model.comm.allreduce(reach, MPI.MAX))
+
+
+def stretching_warnings(model: GridModel) -> list[str]:
+    """Of a scheme that suits only a uniform grid."""
+    pairs = [(axis, cell) for axis in model.geometry.edges for cell in _cells(model, _FEW)]
+    found = on_each(model.comm, lambda: [(second_differences(model.problem, cell, a), a) for a, cell in pairs])
+    return [
+        f"`{method}` divides by h[{axis}] twice, as a second difference does. Along a stretched axis that is wrong, "
+        "unless it allows for the stretching itself. Write diffusion as a two-point `flux`."
+        for method, axis in sorted({pair for pair in model.comm.allreduce(found) if pair[0]})
+    ]
