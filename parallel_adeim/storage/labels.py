@@ -47,11 +47,11 @@ def label_solution(file: Any) -> None:
         if name in file and not is_scale(file[name].id):
             file[name].make_scale(f"{_NO_VARIABLE}{len(file[name]):10d}")
     probes = file["probes"]
-    _attach(probes["step"], probes["time"])
+    _attach(probes["time"], probes["step"])  # a tree of groups cannot have two axes called time
     if probes["position"].size and "probe" not in probes:
         probes["probe"], probes["axis"] = map(np.arange, probes["position"].shape)
         _attach(probes["position"], probes["probe"], probes["axis"])
         for dataset in probes["fields"].values():
-            _attach(dataset, probes["time"], probes["probe"])
+            _attach(dataset, probes["step"], probes["probe"])
     for dataset in probes.get("integrals", {}).values():
-        _attach(dataset, probes["time"])
+        _attach(dataset, probes["step"])

@@ -79,7 +79,7 @@ def test_an_ensemble_through_random_rock_against_scipy(tmp_path, monkeypatch):
     runpy.run_module(porous_flow.__name__, run_name="__main__")
     np.save("part.npy", rock := np.load("rock.npy")[::2, ::2])
     random, ranges = np.random.default_rng(0), {"contrast": (0.5, 1.5), "inlet_pressure": (0.8, 1.2), "leakage": (0, 2)}
-    members = {name: random.uniform(*ends, 120) for name, ends in ranges.items()}
+    members = {name: random.uniform(*ends, 500) for name, ends in ranges.items()}
     given = {"problem.rock_file": "part.npy", "run.grid": "48x48", "run.end_time": 0.05}
     ensemble = simulate_ensemble(porous_flow.PorousFlow, members, given, output="flow")
     assert ensemble.summary["members_run_alone"] == 0 and not ensemble.summary["warnings"]

@@ -28,7 +28,7 @@ def test_xarray_finds_named_axes_in_the_file(runs):
         assert dataset["x"].attrs["units"] == "m"
         xarray.testing.assert_equal(dataset["b"], result.to_xarray()["b"].drop_vars("step"))
     with xarray.open_dataset(result.folder / "solution.h5", engine="h5netcdf", group="probes/fields") as dataset:
-        assert dataset["a"].dims == ("time", "probe")
+        assert dataset["a"].dims == ("step", "probe")
 
 
 def test_to_xarray_has_everything_also_of_version_1(runs):
