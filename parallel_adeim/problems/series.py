@@ -15,25 +15,27 @@ from ..common.text import decode
 from .data_files import holds_arrays, refuse_non_finite, split_place, stored_array
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
+_STARTS_AS_NUMBER = re.compile(r"[-+]?\.?\d")
+#: A spreadsheet's #N/A or #DIV/0! is none.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
 
 
 def _text_rows(path: Path) -> Array:
-    """Two numbers a line. Comments after # and a line of titles are passed over."""
+    """Two numbers a line. Comments after # and titles above the numbers are passed over."""
     try:
         lines = decode(path.read_bytes()).split("\n")
     except UnicodeError as error:
         raise InputError(f"{path} is not a text file ({error}).") from None
-    rows, has_titles = [], False
+    rows: list[list[float]] = []
     for number, line in enumerate(lines, 1):
-        text = line.partition("#")[0].replace("−", "-").replace('"', "").strip().rstrip(",; \t")
+        text = _COMMENT.sub("", line).replace("−", "-").replace('"', "").strip().rstrip(",; \t")
         cells = re.split(r"\s*;\s*" if ";" in text else r"\s*,\s*|\s+", text)
         if len(cells) == 2 and all(map(_NUMBER.fullmatch, cells)):
             rows.append([float(cell.lower().replace("d", "e")) for cell in cells])
-        elif text and not (rows or has_titles or re.match(r"[-+]?\.?\d", text)):
-            has_titles = True
-        elif text:
+        elif text and (rows or any(_STARTS_AS_NUMBER.match(cell) for cell in re.split(r"\s*[,;\t]\s*", text))):
             raise InputError(
-                f"{path}, line {number}: expected a time and a value, as in 0.5, 12.3, and found {line.strip()[:60]!r}."
+                f"{path}, line {number}: expected a time and a value with decimal points, as in 0.5, 12.3, and found "
+                f"{line.strip()[:60]!r}."
             )
     return np.array(rows).reshape(-1, 2)
 

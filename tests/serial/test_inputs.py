@@ -53,7 +53,7 @@ def test_a_wrong_data_file_is_named_before_any_output(tmp_path, write, message):
 
 
 def test_a_series_comes_from_text_or_arrays(tmp_path):
-    (tmp_path / "a.csv").write_text('\ufeff"time (s)";"level"\r\n# note\r\n0;1\r\n\r\n2.0;−3d0\r\n')
+    (tmp_path / "a.csv").write_text('\ufeffGauge 7\r\n"time (s)";"level"\r\n# note\r\n0;1\r\n\r\n2.0;−3d0\r\n')
     np.save(tmp_path / "a.npy", [[0, 1], [2, -3]])
     for name in ("a.csv", "a.npy"):
         assert Series.load(tmp_path / name)([-1, 0.5, 9]).tolist() == [1, 0, -3]
@@ -64,6 +64,7 @@ def test_a_series_comes_from_text_or_arrays(tmp_path):
     [
         ("0;1,5\n1;2,5", "line 1: expected a time and a value"),
         ("t,v\n0,1\n1,2\ntotal,3", "line 4: expected"),
+        ("0,1\n#N/A,2\n3,1", "line 2: expected"),
         ("0,1\n1,nan", r"holds nan at index \[1, 1\]"),
         ("0,1\n2,1\n1,1", "ascending times, and 1 follows 2"),
         ("t,v\n", "two or more times"),

@@ -1,5 +1,7 @@
 """Results where people look at them: xarray, ParaView, tables and plots. And the drift of what is conserved."""
 
+import csv
+
 import numpy as np
 import pytest
 import xarray
@@ -12,6 +14,7 @@ from parallel_adeim import Problem, open_result, simulate, simulate_ensemble
 from parallel_adeim.analysis import figures
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.commands import compare as compare_command
+from parallel_adeim.commands import sweep_table
 
 
 @pytest.fixture(scope="module")
@@ -74,6 +77,14 @@ def test_plots_tell_30_probes_and_all_variables_apart(runs):
     difference = figures.fields(runs, ["a"], 0.08).axes[-1]
     assert difference.child_axes[0].get_ylabel() == "difference in\na"
     np.testing.assert_array_equal(difference.collections[0].get_coordinates()[0, :, 0], runs[0].edges["x"])
+
+
+def test_a_sweeps_table_has_the_integrals(runs, tmp_path):
+    sweep_table.item_folder(tmp_path, item := {"run.method": "full"}).symlink_to(runs[0].folder)
+    sweep_table.collect(tmp_path, [item])
+    (row,) = csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines())
+    last = [runs[0].field(name, -1) for name in "ab"]
+    assert float(row["last_mass"]) == pytest.approx(InNumPy(Everything()).integrals(np.array(last), 0.08)[0])
 
 
 class Channel(Problem):
