@@ -51,7 +51,7 @@ def _read(source: Any, name: str, title: str, grid: Grid) -> Array:
     if isinstance(source, str | os.PathLike):
         return Slabs(grid).read(from_file)
     if callable(source):
-        (values,) = on_boxes(lambda lines: [function_values(source, title, lines)], 1, title, grid)
+        (values,) = on_boxes(lambda lines: [function_values(source, title, lines)], 1, title, grid, grid.geometry)
         finite = np.isfinite(values).ravel()
         if faults := grid.comm.allreduce(grid.rows.ids[:: grid.variables][~finite][:1].tolist()):
             cell = grid.geometry.index_of(np.array(min(faults) // grid.variables))[: len(shape)]

@@ -12,6 +12,7 @@ from ..common.arrays import Array
 from ..common.collective import on_each, on_root
 from ..common.errors import InputError
 from .dmda import Grid
+from .geometry import Geometry
 from .memory import node_memory
 
 #: Arrays of the grid's size that such a function is assumed to make besides its arguments and results.
@@ -55,9 +56,9 @@ def _whole(evaluate: Evaluate, count: int, title: str, lines: Sequence[Array], c
     return evaluate(lines)
 
 
-def on_boxes(evaluate: Evaluate, count: int, title: str, grid: Grid) -> list[Array]:
-    """The `count` arrays in this rank's box. Collective."""
-    comm, geometry, axes = grid.comm, grid.geometry, grid.geometry.axes
+def on_boxes(evaluate: Evaluate, count: int, title: str, grid: Grid, geometry: Geometry) -> list[Array]:
+    """The `count` arrays in this rank's box. An ensemble's member has a `geometry` of its own. Collective."""
+    comm, axes = grid.comm, geometry.axes
     lines = [geometry.coordinates(axis) for axis in range(axes)]
     if comm.size == 1:
         return evaluate(lines)

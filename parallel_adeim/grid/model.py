@@ -120,7 +120,7 @@ class GridModel(FullModel):
     def _initial_variables(self) -> list[Array]:
         problem = self.problem
         title, evaluate = f"{type(problem).__name__}.initial", partial(initial_values, problem)
-        return list(self.start or on_boxes(evaluate, len(problem.variables), title, self.grid))
+        return list(self.start or on_boxes(evaluate, len(problem.variables), title, self.grid, self.geometry))
 
     def initial_sizes(self) -> Array:
         """Each variable's largest magnitude at the start. Collective."""

@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from parallel_adeim import InputError
 from parallel_adeim.cases.member_file import read_members
 from parallel_adeim.cases.members import from_ranges
+from parallel_adeim.compiled.own import Slot
 from parallel_adeim.problems.formula import evaluate, trace_derived
 
 CLEAN = "speed,growth\n0.5,-1.25\n1200,1e-3\n"
@@ -129,7 +130,7 @@ class Iterating(Channel):
 
 
 def test_a_formula_gives_what_derived_does():
-    formula, u = json.loads(json.dumps(trace_derived(Rich(), ["price"]))), np.linspace(-3, 3, 41)
+    formula, u = json.loads(json.dumps(trace_derived(Rich(), {"price": Slot(0, ())}))), np.linspace(-3, 3, 41)
     expected = np.array([Rich(price=1.5).derived((value,)) for value in u]).T
     np.testing.assert_allclose([evaluate(formula, which, [u], [1.5]) for which in range(4)], expected, rtol=1e-14)
 

@@ -119,7 +119,7 @@ class Decay(Problem):
         ({"variables": "u"}, "tuple of plain words"),
         ({"variables": ("a/b",)}, "tuple of plain words"),
         ({"domain": (0, 1)}, "one .lower, upper."),
-        ({"stencil_width": 3}, "1 or 2"),
+        ({"stencil_width": 4}, "1, 2 or 3"),
     ],
 )
 def test_mistakes_are_named(tmp_path, changes, message):
