@@ -136,7 +136,7 @@ def test_a_formula_gives_what_derived_does():
 
 
 def test_a_loop_on_the_data_has_no_formula():
-    assert trace_derived(Iterating(), []) is None
+    assert trace_derived(Iterating(), {}) is None
 
 
 def test_a_formula_calls_nothing_but_arithmetic():
