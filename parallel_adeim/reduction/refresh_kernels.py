@@ -5,11 +5,21 @@ The dictionary has one column a row of the array. Its length is padded with zero
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..compiled.cache import kernel
+from ..common.arrays import Array, Pointer
+from ..compiled.cache import inline, kernel
 from ..compiled.pointers import pointer, shifted
-from ..compiled.simd import NARROW, WIDE, fma, largest, load_wide, splat_wide, store
+from ..compiled.simd import NARROW, WIDE, fma, largest, load_wide, prefetch, splat_wide, store
 from ..linalg.blocks import BLOCK, STRIDE, add_dots, block_dot, block_row_norms, multiply_block
+
+
+#: Rows ahead that are asked for, so that memory works while the arithmetic does.
+_AHEAD = 2 * BLOCK
+
+
+@inline
+def _ask(column: Pointer, first: int, count: int) -> None:
+    for i in range(first, first + count, 8):
+        prefetch(column, _AHEAD + i)
 
 
 @kernel
@@ -48,6 +58,7 @@ def rewrite(
                 add_dots(shifted(new, k * STRIDE), shifted(new, j * STRIDE), sums, width)
             for column in range(k, min(k + 3, kept)):
                 for i in range(0, BLOCK, WIDE):
+                    _ask(block, column * stride + i, WIDE)
                     store(block, column * stride + i, load_wide(new, column * STRIDE + i))
         bounds[b] = 0.0
         for i in range(0, BLOCK, WIDE):
@@ -56,6 +67,9 @@ def rewrite(
                 v = load_wide(new, k * STRIDE + i)
                 total, norm = fma(v, splat_wide(coefficients[k]), total), fma(v, v, norm)
             store(state, i, total)
+            _ask(pointer(lifted), first + i, WIDE)
+            for k in range(kept, count):
+                _ask(block, k * stride + i, WIDE)
             bounds[b] = max(bounds[b], largest(norm))
         out = shifted(pointer(lifted), first)
         for i in range(min(BLOCK, lifted.size - first)):
@@ -87,10 +101,14 @@ def survey(
         for i in range(0, BLOCK, WIDE):
             rest = load_wide(new, i)
             for k in range(fit.size):
+                _ask(block, k * stride + i // 2, WIDE // 2)
                 rest = fma(load_wide(block, k * stride + i), splat_wide(-fit[k]), rest)
             store(new, i, rest)
+            _ask(ahead, i, WIDE), _ask(now, i, WIDE)
         peaks[b] = block_row_norms(block, stride, count, pointer(weights), width, norms)
         for k in range(count):
+            asked = BLOCK // 2 if k < fit.size else 0  # above
+            _ask(block, k * stride + asked, BLOCK - asked)
             products[k] += block_dot(shifted(block, k * stride), new)
         for i in range(size):
             ahead[i] = norms[i]
