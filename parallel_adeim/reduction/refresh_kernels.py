@@ -11,7 +11,6 @@ from ..compiled.pointers import pointer, shifted
 from ..compiled.simd import NARROW, WIDE, fma, largest, load_wide, prefetch, splat_wide, store
 from ..linalg.blocks import BLOCK, STRIDE, add_dots, block_dot, block_row_norms, multiply_block
 
-
 #: Rows ahead that are asked for, so that memory works while the arithmetic does.
 _AHEAD = 2 * BLOCK
 

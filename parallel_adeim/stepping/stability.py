@@ -46,6 +46,7 @@ def outer_eigenvalues(model: FullModel, state: Array, t: float, count: int) -> A
 
 def largest_stable(values: Array, growth: Callable[[Array], Array]) -> float:
     """The step up to which a scheme with the stability function `growth` amplifies none of these eigenvalues."""
+    values = values[values.imag >= 0]  # the others are their conjugates
     values = np.minimum(values.real, 0) + 1j * values.imag  # what grows by itself is not the scheme's fault
     if not (radius := np.abs(values).max()) > 0:
         return math.inf

@@ -19,7 +19,7 @@ _ANY_STEP = 1e-6
 #: shift, which never decays.
 _DECAY_TIMES, _FOR_EVER = 100, 0.1
 #: Conservation puts a front back in its place, so there both are this many times less.
-_CONSERVED = 2
+_CONSERVED = 3
 #: The usual guards of a step controller: aim a little low, so that few steps are redone, and trust one estimate for
 #: only so much of a change. After a failure there is no estimate, and the step is cut by the last.
 _AIM, _MOST_SHRINK, MOST_GROWTH, _CUT = 0.85, 0.2, 3.0, 4

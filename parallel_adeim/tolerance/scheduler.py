@@ -129,11 +129,11 @@ class Scheduler:
             control.implicit_due = self._due(_IMPLICIT_FIRST, self._implicit_step)
 
     def _estimate_limits(self, state: Array, t: float, count: int, safety: float) -> None:
-        growths = SecondOrderSsp(MOST_STAGES).growth, FOURTH_ORDER.growth, chebyshev.growth
-        stage, step, chebyshev_stage = stable_limits(self._model, state, t, count, *growths)
-        self._set_limits(safety * stage, safety * step)
         # Along one axis, implicit steps are so cheap that they win wherever Chebyshev steps would.
-        self._control.is_diffusive = self._model.axes > 1 and math.inf > chebyshev_stage > _NEARLY_REAL * stage
+        growths = SecondOrderSsp(MOST_STAGES).growth, FOURTH_ORDER.growth, *[chebyshev.growth] * (self._model.axes > 1)
+        stage, step, *others = stable_limits(self._model, state, t, count, *growths)
+        self._set_limits(safety * stage, safety * step)
+        self._control.is_diffusive = any(math.inf > other > _NEARLY_REAL * stage for other in others)
 
     def _set_limits(self, stage: float, step: float) -> None:
         control = self._control

@@ -45,9 +45,9 @@ def steps(quick: bool) -> Any:
     row("paper preset step / E", found["paper"] / rhs, most=12)
     _speed_ups(found, "adeim", "speed-up", 20, 3.5)
     _speed_ups(found, "adeim-5", "at C_tau = 5", 14)
-    _speed_ups(found, "adeim-z", "at z = 8")
+    _speed_ups(found, "adeim-z", "at z = 6")
     row("fallback steps", found["fallback_steps"])
-    variants = {"default": {}, "C_tau = 5": {"adeim.predictor": "euler"}, "z = 8": {"adeim.refresh_every": 8}}
+    variants = {"default": {}, "C_tau = 5": {"adeim.predictor": "euler"}, "z = 6": {"adeim.refresh_every": 6}}
     found["e"] = measure("whole_runs.against_the_full_model", {"run.grid": "100x100"} if quick else {}, variants)
     for name, error in found["e"].items():
         row(f"e to t = 8e-5, {name}", error, most=1e-8)

@@ -25,4 +25,4 @@ def row(what: str, value: float | None, most: float | None = None, least: float 
         return
     target = f"<= {most:g}" if most else f">= {least:g}" if least else ""
     missed = (most is not None and value > most) or (least is not None and value < least)
-    print(f"  {what:<68}{value:>10.3g}  {target:<8}{'MISSED' if missed else 'met' if target else ''}", flush=True)
+    print(f"  {what:<68}{value:>10.3g}  {target:<9}{'MISSED' if missed else 'met' if target else ''}", flush=True)
