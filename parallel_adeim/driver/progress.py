@@ -41,7 +41,8 @@ class Progress:
     def begin(self, step: int, steps: int) -> None:
         self._steps, self._began = steps, monotonic()
         self._shown = (self._began, step)
-        self._pace = math.nan
+        #: Fading sums. Unlike a mean of paces, they are not thrown off by one step that compiles.
+        self._seconds = self._done = 0.0
 
     def show(self, step: int, place: str, measure: str, error: float) -> None:
         """`place` says in words how far `step` is, and `measure` what `error` is, unless that is NaN."""
@@ -49,10 +50,10 @@ class Progress:
         wait = _BAR_WAIT if self._bar else min(max((now - self._began) * _LOG_SHARE, _LOG_SOONEST), _LOG_LATEST)
         if not self._visible or now - then < wait or step == earlier:
             return
-        pace, weight = (now - then) / (step - earlier), _BAR_WEIGHT if self._bar else _LOG_WEIGHT
-        self._pace = pace if math.isnan(self._pace) else weight * pace + (1 - weight) * self._pace
+        kept = 1 - (_BAR_WEIGHT if self._bar else _LOG_WEIGHT)
+        self._seconds, self._done = kept * self._seconds + now - then, kept * self._done + step - earlier
         self._shown = (now, step)
-        text = f"{place}  {clock(self._pace * (self._steps - step))} left"
+        text = f"{place}  {clock(self._seconds / self._done * (self._steps - step))} left"
         if not math.isnan(error):
             text += f"  {measure} {error:.1e}"
         if not self._bar:

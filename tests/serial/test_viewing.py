@@ -15,6 +15,7 @@ from parallel_adeim.analysis import figures
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.commands import compare as compare_command
 from parallel_adeim.commands import sweep_table
+from parallel_adeim.driver import progress
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +87,15 @@ def test_a_sweeps_table_has_the_integrals(runs, tmp_path):
     (row,) = csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines())
     last = [runs[0].field(name, -1) for name in "ab"]
     assert float(row["last_mass"]) == pytest.approx(InNumPy(Everything()).integrals(np.array(last), 0.08)[0])
+
+
+def test_the_time_left_recovers_from_a_step_that_compiles(monkeypatch, capfd):
+    monkeypatch.setattr(progress, "monotonic", iter([0, 30, 330]).__next__)
+    shown = progress.Progress(True, True, ROOT)
+    shown.begin(0, 6001)
+    for step in (1, 3001):
+        shown.show(step, "", "", np.nan)
+    assert "0:05:" in capfd.readouterr().out.splitlines()[-1]
 
 
 class Channel(Problem):
