@@ -113,15 +113,23 @@ class Dirk:
         return True
 
     def step(
-        self, scheme: Tableau, state: Array, t: float, h: float, precision: float, least_size: float
+        self,
+        scheme: Tableau,
+        state: Array,
+        t: float,
+        h: float,
+        precision: float,
+        least_size: float,
+        most_algebra: float = math.inf,
     ) -> tuple[Array, Array]:
         """The new state and its error, valid until the next call. Raises StepError if a stage fails.
 
-        Stages are solved to the share `precision` of the state's norm, or of `least_size`.
+        Stages are solved to the share `precision` of the state's norm, or of `least_size`. They fail once
+        `algebra` reaches its most.
         """
         model, solver, rows, weight = self._model, self._solver, self._rows, scheme.weight * h
         solver.precision, solver.least_size, size = precision, least_size, model.rows.norm(state)
-        rows[1], solver.linear.work = state, 0.0
+        rows[1], solver.linear.work, solver.linear.most_work = state, 0.0, most_algebra
         model.sweep(state, t, rows[0], h)
         may_serve = self._anchor is not None and 1 / _OTHER_STEPS < weight / self._anchor[1] < _OTHER_STEPS
         solved = may_serve and self._stages(scheme, t, h, size)

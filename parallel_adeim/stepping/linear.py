@@ -1,5 +1,6 @@
 """Linear solves with a stage's matrix, by the method that suits it. A user's choice among PETSc's is kept."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
@@ -36,7 +37,7 @@ def _is_given(model: FullModel, *options: str) -> bool:
 class BandSolver:
     """Direct, for cells on a line. It has the members of `KrylovSolver`."""
 
-    choice, left_over, owned = _SETTLED, 0.0, ()
+    choice, left_over, most_work, owned = _SETTLED, 0.0, math.inf, ()
 
     def __init__(self, model: FullModel, bands: Bands) -> None:
         rows, self._bands, self.work = model.rows, bands, 0.0
@@ -72,8 +73,9 @@ class KrylovSolver:
         self._pc = ksp.getPC()
         self._plain, self._may_choose = self._pc.getType(), model.axes > 1 and not _is_given(model, "pc_type")
         self.choice = _OPEN
-        #: The modelled cost since this was set to 0, in about nanoseconds a row.
-        self.work = 0.0
+        #: The modelled cost since this was set to 0, in about nanoseconds a row, and that at which solves fail.
+        self.work, self.most_work = 0.0, math.inf
+        self._most_iterations = ksp.getTolerances()[3]
 
     @property
     def left_over(self) -> float:
@@ -110,10 +112,13 @@ class KrylovSolver:
 
     def _iterate(self, right: Any, out: Any) -> int:
         """Returns the iterations; one more than the most if it fails."""
+        each = (self._entries * _USED + _KRYLOV * (self._ksp.getType() != "preonly")) * self._dearness
+        if (affordable := (self.most_work - self.work) / each) < 1:
+            return MOST_LINEAR_ITERATIONS + 1
+        self._ksp.setTolerances(max_it=int(min(self._most_iterations, affordable)))
         with self._options():  # the levels read theirs at the first solve
             self._ksp.solve(right, out)
-        each = self._entries * _USED + _KRYLOV * (self._ksp.getType() != "preonly")
-        self.work += max(self._ksp.getIterationNumber(), 1) * each * self._dearness
+        self.work += max(self._ksp.getIterationNumber(), 1) * each
         return self._ksp.getIterationNumber() if self._ksp.getConvergedReason() > 0 else MOST_LINEAR_ITERATIONS + 1
 
     def _switch(self, choice: str) -> None:
@@ -124,7 +129,8 @@ class KrylovSolver:
         """The values of `out`, which are NaN if the solve fails."""
         iterations = self._iterate(right, out)
         has_numbers = self._ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
-        if self._may_choose and has_numbers and self.choice == _OPEN and iterations > _MANY_ITERATIONS:
+        may_switch = self._may_choose and self.choice == _OPEN and 2 * self.work < self.most_work
+        if may_switch and has_numbers and iterations > _MANY_ITERATIONS:
             self._switch(_MULTI)
             plain, iterations = iterations, self._iterate(right, out)
             if _DEARER * iterations > plain:

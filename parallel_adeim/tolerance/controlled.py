@@ -168,9 +168,9 @@ class ControlledModel:
         """Take an implicit step into `_halves`, and return its relative error."""
         scheme, rate = DIRK_SCHEMES[self.control.implicit_order], self._budget.allowed(t, h)
         precision = _SOLVING * h * min(rate, max(self.controller.wish.rate, _WISH_AT_MOST * rate))
-        evaluations = self.model.evaluations
+        evaluations, most = self.model.evaluations, self.scheduler.most_implicit_cost / self.model.rows.count
         try:
-            new, error = self._dirk.step(scheme, self.state, t, h, precision, self._least_size)
+            new, error = self._dirk.step(scheme, self.state, t, h, precision, self._least_size, most)
         except StepError:
             return math.inf
         finally:

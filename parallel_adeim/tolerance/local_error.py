@@ -40,4 +40,5 @@ def local_error(
     model.sweep(halves, t, rate, 1.0)
     model.sweep(whole, t, change, 1.0, 0.0, rate, -1.0)
     damping = -model.rows.total(float(difference @ change)) / size / size
-    return budget.lasting_share(damping, model.conserves) * size / (1 - 1 / 2**order), state_size
+    # Second-order steps are held back by smooth errors, which conservation does not undo.
+    return budget.lasting_share(damping, model.conserves and order == 4) * size / (1 - 1 / 2**order), state_size

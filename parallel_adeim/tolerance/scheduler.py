@@ -34,6 +34,8 @@ _IMPLICIT_GAIN, _STEPS_LEFT = 1.2, 5
 _FADING = 0.8
 #: A trial that reaches this share of the break-even step is repeated sooner.
 _NEAR_MISS, _IMPLICIT_SOON = 0.3, (1.5, 3)
+#: A trial is broken off at this multiple of its expected cost, which then rises for the next.
+_TRIAL_AT_MOST = 6
 #: A fourth-order implicit step costs so many of second order, and may be about so many times as long.
 _DEARER, _LONGER = 2.2, 3.5
 #: Once the second order has been left, it is not taken up again before this much work.
@@ -81,6 +83,11 @@ class Scheduler:
     @property
     def _of_order(self) -> float:
         return _DEARER if self._control.implicit_order == 4 else 1
+
+    @property
+    def most_implicit_cost(self) -> float:
+        """Of the next step. A trial whose solves converge badly could otherwise cost more than the whole run."""
+        return math.inf if self._control.scheme == IMPLICIT else _TRIAL_AT_MOST * self._implicit_step * self._of_order
 
     def note_implicit_step(self, evaluations: int, algebra: float) -> None:
         """See `counted_step_cost`."""

@@ -132,6 +132,17 @@ def test_multigrid_takes_over_a_fine_grid_and_agrees_with_a_direct_solve():
     dirk.close()
 
 
+def test_a_step_is_broken_off_at_the_cost_that_it_is_allowed():
+    model, state = warm_plate((200, 40))
+    dirk = Dirk(model)
+    dirk.step(FOURTH_ORDER_DIRK, state, 0.0, 0.02, 1e-8, 0.0)
+    allowed = dirk.algebra / 4
+    with pytest.raises(StepError):
+        dirk.step(FOURTH_ORDER_DIRK, state, 0.0, 0.02, 1e-8, 0.0, allowed)
+    assert dirk.algebra < 2 * allowed
+    dirk.close()
+
+
 def test_a_restart_with_multigrid_continues_bit_for_bit(tmp_path, monkeypatch):
     monkeypatch.setattr(linear, "_MANY_ITERATIONS", 1)
     monkeypatch.setattr(linear, "_DEARER", 0.1)
