@@ -89,9 +89,10 @@ class Moments:
         linear = np.vstack([centre, np.linalg.qr(coefficients - centre, "r")])
         self._may_agree = self._members.derive_alike and np.abs(coefficients.sum(axis=1) - 1).max() < _SUM_OF_ONE
         for first in range(0, model.grid.cell_count, _PIECE):
-            piece = basis.reshape(len(basis), -1, model.rows.variables)[:, first : first + _PIECE]
-            new = self._of_piece(piece, slice(first, first + _PIECE), linear, weights, constants, faults)
-            mean, squares = self._moments[..., first : first + _PIECE]
+            part = slice(first, first + _PIECE)
+            piece = basis.reshape(len(basis), -1, model.rows.variables)[:, part]
+            new = self._of_piece(piece, part, linear, weights, constants, faults)
+            mean, squares = self._moments[..., part]
             shift = new[0] - mean
             squares += new[1] + (shift * (self._count * count / total)) * shift
             mean += shift * (count / total)

@@ -121,9 +121,10 @@ class Sample:
         variables, self._t = model.rows.variables, t
         within = np.arange(variables)
         stencils = Stencils(model.geometry, (cells[:, None] * variables + within).ravel(), variables)
-        layout, work = stencils.layout(model.kernels.spec.values, model.extras_at(stencils.sources()))
+        sources = stencils.sources()
+        layout, work = stencils.layout(model.kernels.spec.values, model.extras_at(sources))
         self._function = RowFunction(model.kernels.mesh_rhs_address, layout, constants, work)
-        held, places = model.rows.find((stencils.sources()[:, None] * variables + within).ravel())
+        held, places = model.rows.find((sources[:, None] * variables + within).ravel())
         self._on_mesh = np.zeros((len(leaders), held.size))
         self._on_mesh[:, held] = leaders.take(places, axis=1)
         summed(model.comm, self._on_mesh)
