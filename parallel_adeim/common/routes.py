@@ -32,13 +32,19 @@ class Route:
         self._near, self._far = _spans(sent.tolist()), _spans(received.tolist())
 
     @classmethod
-    def evenly(cls, comm: Comm, count: int) -> "Route":
-        """Deals this rank's `count` items and those of all others, kept in order, evenly among the ranks."""
+    def evenly(cls, comm: Comm, count: int, work: int) -> "Route":
+        """Deals this rank's `count` items and those of all others, kept in order, so that all get the same work.
+
+        This rank's items share its `work` equally.
+        """
         if comm.size == 1:
             return cls(comm, np.array([count]))
-        comm.Allgather(np.array([count]), counts := np.empty(comm.size, np.int64))
-        held = np.concatenate([[0], counts.cumsum()])
-        dealt = held[-1] * np.arange(comm.size + 1) // comm.size
+        each = np.zeros((comm.size + 1, 2), np.int64)
+        comm.Allgather(np.array([count, work]), each[1:])
+        held, done = each.cumsum(axis=0).T
+        shares = done[-1] * np.arange(comm.size + 1) // comm.size
+        holder = done.searchsorted(shares).clip(1)  # in whole numbers, so that all ranks agree
+        dealt = held[holder] - (done[holder] - shares) * each[holder, 0] // each[holder, 1].clip(1)
         mine = slice(comm.rank, comm.rank + 2)
         return cls(comm, _overlaps(dealt, *held[mine]), _overlaps(held, *dealt[mine]))
 

@@ -41,7 +41,7 @@ def _shuffle(builder: Any, value: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, len(lanes)), lanes))
 
 
-def _constructors(doubles: int) -> tuple[Any, Any]:
+def _constructors(doubles: int) -> tuple[Any, Any, Any]:
     @intrinsic
     def load(_: Any, start: Any, offset: Any) -> Any:
         vector = _Vector(doubles, start.dtype)
@@ -61,23 +61,22 @@ def _constructors(doubles: int) -> tuple[Any, Any]:
 
         return vector(vector.element), generate
 
-    return load, splat
+    @intrinsic
+    def zeros(_: Any, start: Any) -> Any:
+        """Zeros of the type that `start` points to, and the number of their lanes."""
+        vector = _Vector(doubles, start.dtype)
+
+        def generate(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+            parts = ir.Constant(vector.llvm, None), context.get_constant(types.intp, vector.lanes)
+            return context.make_tuple(builder, signature.return_type, parts)
+
+        return types.Tuple((vector, types.intp))(start), generate
+
+    return load, splat, zeros
 
 
-load_narrow, splat_narrow = _constructors(NARROW)
-load_wide, splat_wide = _constructors(WIDE)
-
-
-@intrinsic
-def wide_zeros(_: Any, start: Any) -> Any:
-    """A wide vector of zeros of the type that `start` points to, and the number of its lanes."""
-    vector = _Vector(WIDE, start.dtype)
-
-    def generate(context: Any, builder: Any, signature: Any, _: Any) -> Any:
-        parts = ir.Constant(vector.llvm, None), context.get_constant(types.intp, vector.lanes)
-        return context.make_tuple(builder, signature.return_type, parts)
-
-    return types.Tuple((vector, types.intp))(start), generate
+load_narrow, splat_narrow, narrow_zeros = _constructors(NARROW)
+load_wide, splat_wide, wide_zeros = _constructors(WIDE)
 
 
 @intrinsic
@@ -86,6 +85,47 @@ def store(_: Any, start: Any, offset: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _at(builder, arguments, value), align=4)
+        return context.get_dummy_value()
+
+    return types.none(start, types.intp, value), generate
+
+
+def _like(vector: _Vector, start: Any, builder: Any, arguments: Any) -> Any:
+    """``start[offset:]`` as a pointer to as many lanes of its own type."""
+    kind = ir.VectorType(ir.FloatType() if start.dtype == types.float32 else ir.DoubleType(), vector.lanes)
+    return builder.bitcast(builder.gep(arguments[0], [arguments[1]]), kind.as_pointer())
+
+
+@intrinsic
+def load_doubles(_: Any, start: Any, offset: Any) -> Any:
+    """A wide vector of doubles, from numbers of either precision."""
+    vector = _Vector(WIDE, types.float64)
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.fpext(builder.load(_like(vector, start, builder, arguments), align=4), vector.llvm)
+
+    return vector(start, types.intp), generate
+
+
+@intrinsic
+def store_rounded(_: Any, start: Any, offset: Any, value: Any) -> Any:
+    """Write a vector of doubles in the precision of `start`."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        place = _like(value, start, builder, arguments)
+        builder.store(builder.fptrunc(arguments[2], place.type.pointee), place, align=4)
+        return context.get_dummy_value()
+
+    return types.none(start, types.intp, value), generate
+
+
+@intrinsic
+def stream(_: Any, start: Any, offset: Any, value: Any) -> Any:
+    """Like `store`, past the cache, so that the old values are not read first. The place must begin a cache line."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        stored = builder.store(arguments[2], _at(builder, arguments, value), align=64)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
         return context.get_dummy_value()
 
     return types.none(start, types.intp, value), generate
@@ -117,19 +157,34 @@ def _reduction(combine: Any) -> Any:
     return reduce
 
 
-total = _reduction(lambda builder, a, b: builder.fadd(a, b))
-largest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+total, largest = _reduction(lambda builder, a, b: builder.fadd(a, b)), _reduction(_larger)
 
 
 @intrinsic
-def prefetch(_: Any, start: Any, offset: Any) -> Any:
-    """Ask for the cache line of ``start[offset]``; an address past the array is harmless."""
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """Lane by lane."""
+    return a(a, b), lambda _, builder, __, arguments: _larger(builder, *arguments)
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
-        builder.call(function, [address, _INT(0), _INT(2), _INT(1)])
-        return context.get_dummy_value()
 
-    return types.none(start, types.intp), generate
+def _prefetcher(size: int) -> Any:
+    @intrinsic
+    def ask(_: Any, start: Any, offset: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            address = builder.bitcast(builder.gep(arguments[0], [arguments[1]]), cgutils.voidptr_t)
+            for byte in range(0, size, 64):
+                builder.call(function, [builder.gep(address, [_INT(byte)]), _INT(0), _INT(2), _INT(1)])
+            return context.get_dummy_value()
+
+        return types.none(start, types.intp), generate
+
+    return ask
+
+
+#: Ask for the cache line of ``start[offset]``, or those of a wide vector. An address past the array is harmless.
+prefetch, prefetch_wide = _prefetcher(1), _prefetcher(8 * WIDE)

@@ -36,7 +36,8 @@ def _row_norms(states: Array, weights: Array, block: Array, out: Array) -> None:
     count, size = states.shape
     for first in range(0, size, BLOCK):
         copy_block(shifted(pointer(states), first), size, count, min(BLOCK, size - first), pointer(block))
-        block_row_norms(pointer(block), STRIDE, count, pointer(weights), weights.shape[1], shifted(pointer(out), first))
+        head, norms = pointer(block), shifted(pointer(out), first)
+        block_row_norms(head, shifted(head, STRIDE), STRIDE, count, pointer(weights), weights.shape[1], norms)
 
 
 @kernel

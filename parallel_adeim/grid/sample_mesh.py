@@ -10,7 +10,7 @@ from ..common.routes import Route
 from ..protocol.sample_mesh import SampleMesh
 from .dmda import Grid
 from .geometry import Geometry
-from .stencil_kernels import find_slots, ghost_slots
+from .stencil_kernels import count_cells, find_slots, ghost_slots
 
 
 @cache
@@ -61,10 +61,10 @@ class Stencils:
 
 
 class GridMesh(SampleMesh):
-    """Samples cluster at fronts, and any rank can evaluate any cell, so they are dealt evenly among all ranks."""
+    """Samples cluster at fronts, and any rank can evaluate any cell, so their cells are dealt out evenly."""
 
     def __init__(self, grid: Grid, owned: Array, values: int, extras: Array) -> None:
-        route = Route.evenly(grid.comm, owned.size)
+        route = Route.evenly(grid.comm, owned.size, count_cells(owned, grid.variables))
         stencils = Stencils(grid.geometry, route.forward(grid.rows.ids[owned]), grid.variables)
         fetcher = grid.fetcher(stencils.sources())
         if grid.comm.size > 1:

@@ -12,6 +12,16 @@ _MULTIPLIER = 0x9E3779B1
 
 
 @kernel
+def count_cells(rows: Array, variables: int) -> int:
+    """Of ascending rows."""
+    count, end = 0, 0
+    for row in rows:
+        if row >= end:
+            count, end = count + 1, (row // variables + 1) * variables
+    return count
+
+
+@kernel
 def find_slots(rows: Array, variables: int, cells: Array, widths: Array, offsets: Array) -> Any:
     """Each slot's (i, j, k); the slots of each of the rows' cells; and each row's place among those cells' rows."""
     most, bits = rows.size * len(offsets), 4

@@ -3,22 +3,23 @@
 Columns are contiguous: a pointer and a stride describe a block. Small matrices are `padded`.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array, Pointer
 from ..compiled.cache import inline
-from ..compiled.pointers import shifted
+from ..compiled.pointers import pointer, shifted
 from ..compiled.simd import (
-    NARROW,
     WIDE,
     fma,
+    larger,
     largest,
+    load_doubles,
     load_narrow,
     load_wide,
-    prefetch,
-    splat_narrow,
+    narrow_zeros,
+    prefetch_wide,
     splat_wide,
     store,
     total,
@@ -29,8 +30,19 @@ from ..compiled.simd import (
 BLOCK = 128
 #: The columns that `multiply_block` forms together, as many as there are registers for.
 COLUMNS_AT_ONCE = 6
-#: Column stride of scratch blocks; the extra cache line keeps columns out of each other's cache sets.
-STRIDE = BLOCK + 8
+#: Column stride of scratch blocks; the extra cache lines keep columns out of each other's cache sets.
+STRIDE = BLOCK + 16
+
+
+class Columns(NamedTuple):
+    """A tall matrix whose first column is `head` · `factor`. The `others`, one a row, may be longer, and singles."""
+
+    head: Array
+    factor: float
+    others: Array
+
+    def array(self) -> Array:
+        return np.vstack([self.factor * self.head, self.others[:, : self.head.size]]).T
 
 
 def padded(matrix: Array, multiple: int = 2) -> Array:
@@ -51,9 +63,9 @@ def copy_block(source: Pointer, stride: int, columns: int, count: int, scratch: 
     """Copy `count` rows into a scratch block and zero its other rows."""
     for c in range(columns):
         if count == BLOCK:
-            for i in range(0, BLOCK, NARROW):
-                prefetch(source, c * stride + i + BLOCK)
-                store(scratch, c * STRIDE + i, load_narrow(source, c * stride + i))
+            for i in range(0, BLOCK, WIDE):
+                prefetch_wide(source, c * stride + i + BLOCK)
+                store(scratch, c * STRIDE + i, load_doubles(source, c * stride + i))
         else:
             for i in range(BLOCK):
                 scratch[c * STRIDE + i] = source[c * stride + i] if i < count else 0.0
@@ -84,20 +96,48 @@ def multiply_block(block: Pointer, stride: int, columns: int, weights: Pointer, 
 
 
 @inline
-def block_row_norms(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> float:
-    """Squared row norms of block · weights, whose width is even; returns the largest."""
-    peak = 0.0
+def ask_for_block(block: Pointer, stride: int, columns: int) -> None:
+    """Prefetch it."""
+    for c in range(columns):
+        for i in range(0, BLOCK, wide_zeros(block)[1]):
+            prefetch_wide(block, c * stride + i)
+
+
+@inline
+def next_block(peaks: Array, first: int, least: float) -> int:
+    """The first block from `first` on whose peak is not below `least`, or else their number."""
+    while first < peaks.size and peaks[first] < least:
+        first += 1
+    return first
+
+
+@inline
+def whole_block(vector: Array, first: int, spare: Pointer) -> Pointer:
+    """The block of a vector that begins at row `first`; if the vector ends in it, a copy that is filled with zeros."""
+    if vector.size - first >= BLOCK:
+        return shifted(pointer(vector), first)
+    copy_block(shifted(pointer(vector), first), 0, 1, vector.size - first, spare)
+    return spare
+
+
+@inline
+def block_row_norms(
+    head: Pointer, others: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer
+) -> float:
+    """Squared row norms of a block of `Columns` times weights, whose width is even; returns the largest."""
+    peak = zeros = splat_wide(0.0)
     for i in range(0, BLOCK, WIDE):
-        norm = splat_wide(0.0)
+        norm = zeros
         for j in range(0, width, 2):
-            a = b = splat_wide(0.0)
-            for k in range(columns):
-                x, w = load_wide(block, k * stride + i), shifted(weights, k * width + j)
+            x = load_wide(head, i)
+            a, b = fma(x, splat_wide(weights[j]), zeros), fma(x, splat_wide(weights[j + 1]), zeros)
+            for k in range(1, columns):
+                x, w = load_doubles(others, (k - 1) * stride + i), shifted(weights, k * width + j)
                 a, b = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b)
             norm = fma(a, a, fma(b, b, norm))
         store(out, i, norm)
-        peak = max(peak, largest(norm))
-    return peak
+        peak = larger(norm, peak)
+    return largest(peak)
 
 
 @inline
@@ -109,23 +149,19 @@ def block_dot(a: Pointer, b: Pointer) -> float:
 
 
 @inline
-def _add_three(sums: Pointer, a: Any, b: Any, c: Any) -> None:
-    one = splat_narrow(1.0)
-    store(sums, 0, fma(a, one, load_narrow(sums, 0)))
-    store(sums, NARROW, fma(b, one, load_narrow(sums, NARROW)))
-    store(sums, 2 * NARROW, fma(c, one, load_narrow(sums, 2 * NARROW)))
-
-
-@inline
 def add_dots(left: Pointer, right: Pointer, sums: Pointer, width: int) -> None:
     """Add the products of three scratch columns with three others to a matrix of lane-wise sums."""
-    a = b = c = d = e = f = g = h = k = splat_narrow(0.0)
-    for i in range(0, BLOCK, NARROW):
+    lanes = narrow_zeros(sums)[1]
+    second, third = shifted(sums, width * lanes), shifted(sums, 2 * width * lanes)
+    a, b, c = load_narrow(sums, 0), load_narrow(sums, lanes), load_narrow(sums, 2 * lanes)
+    d, e, f = load_narrow(second, 0), load_narrow(second, lanes), load_narrow(second, 2 * lanes)
+    g, h, k = load_narrow(third, 0), load_narrow(third, lanes), load_narrow(third, 2 * lanes)
+    for i in range(0, BLOCK, lanes):
         u, v, w = load_narrow(left, i), load_narrow(left, STRIDE + i), load_narrow(left, 2 * STRIDE + i)
         x, y, z = load_narrow(right, i), load_narrow(right, STRIDE + i), load_narrow(right, 2 * STRIDE + i)
         a, b, c = fma(u, x, a), fma(u, y, b), fma(u, z, c)
         d, e, f = fma(v, x, d), fma(v, y, e), fma(v, z, f)
         g, h, k = fma(w, x, g), fma(w, y, h), fma(w, z, k)
-    _add_three(sums, a, b, c)
-    _add_three(shifted(sums, width * NARROW), d, e, f)
-    _add_three(shifted(sums, 2 * width * NARROW), g, h, k)
+    store(sums, 0, a), store(sums, lanes, b), store(sums, 2 * lanes, c)
+    store(second, 0, d), store(second, lanes, e), store(second, 2 * lanes, f)
+    store(third, 0, g), store(third, lanes, h), store(third, 2 * lanes, k)

@@ -8,7 +8,8 @@ from mpi4py import MPI
 from ..common.arrays import Array
 from ..compiled.allreduce import RANKS, sum_over_ranks
 from ..compiled.cache import kernel
-from .blocks import BLOCK
+from ..compiled.pointers import pointer, shifted
+from .blocks import BLOCK, ask_for_block, next_block
 from .rows import Rows
 
 #: Of a key's 64 bits, those for the row. The others hold a value's exponent and 20 bits of its digits.
@@ -30,13 +31,20 @@ def _candidates(values: Array, ids: Array, peaks: Array, floor: float) -> tuple[
     room, count, bits = 0, 0, values.view(np.uint64)
     for peak in peaks:
         room += BLOCK * (not peak < floor)
-    local, keys = np.empty(room, np.int64), np.empty(room, np.uint64)
-    for block in range(peaks.size):
-        for row in range(block * BLOCK, 0 if peaks[block] < floor else min((block + 1) * BLOCK, values.size)):
-            leading = (bits[row] + np.uint64(1 << 31)) >> np.uint64(32)
-            local[count], keys[count] = row, leading << np.uint64(INDEX_BITS) | np.uint64(_LAST_INDEX - ids[row])
-            count += not values[row] < floor
-    return local[:count], keys[:count]
+    local = np.empty(room, np.int64)
+    block = next_block(peaks, 0, floor)
+    while block < peaks.size:
+        following, first = next_block(peaks, block + 1, floor), block * BLOCK
+        ask_for_block(shifted(pointer(values), following * BLOCK), 0, 1)
+        for i in range(min(BLOCK, values.size - first)):
+            local[count] = first + i
+            count += not pointer(values)[first + i] < floor
+        block = following
+    keys = np.empty(count, np.uint64)
+    for n in range(count):
+        leading = (bits[local[n]] + np.uint64(1 << 31)) >> np.uint64(32)
+        keys[n] = leading << np.uint64(INDEX_BITS) | np.uint64(_LAST_INDEX - ids[local[n]])
+    return local[:count], keys
 
 
 @kernel

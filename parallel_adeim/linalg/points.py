@@ -8,7 +8,7 @@ from ..common.arrays import TINY, Array, Pointer
 from ..compiled.allreduce import RANK, RANKS, sum_over_ranks
 from ..compiled.cache import inline, kernel
 from ..compiled.pointers import pointer, shifted
-from .blocks import BLOCK, STRIDE, block_row_norms, by_columns, copy_block
+from .blocks import BLOCK, STRIDE, Columns, ask_for_block, block_row_norms, by_columns, copy_block, next_block
 from .rows import Rows
 from .small import dot, identity, norm, resized, times, transposed
 
@@ -26,34 +26,41 @@ def _first_above(values: Pointer, count: int, least: float) -> int:
 
 
 @kernel
+def _read_block(head: Array, second: Array, stride: int, b: int, weights: Array, scratch: Array) -> float:
+    """Store a block's squared row norms of matrix · weights at the start of `scratch`, and return the largest."""
+    (count, width), norms, left = weights.shape, pointer(scratch), head.size - b * BLOCK
+    top, others, spare = shifted(pointer(head), b * BLOCK), shifted(pointer(second), b * BLOCK), shifted(norms, BLOCK)
+    if left >= BLOCK:
+        return block_row_norms(top, others, stride, count, pointer(weights), width, norms)
+    copy_block(top, 0, 1, left, spare)
+    copy_block(others, stride, count - 1, left, shifted(spare, STRIDE))
+    return block_row_norms(spare, shifted(spare, STRIDE), STRIDE, count, pointer(weights), width, norms)
+
+
+@kernel
 def _best_row(
-    storage: Array, stride: int, size: int, weights: Array, bounds: Array, scratch: Array
+    head: Array, second: Array, stride: int, weights: Array, bounds: Array, scratch: Array
 ) -> tuple[float, int]:
     """The largest squared row norm of matrix · weights, and the first row that ties with it.
 
-    `bounds` holds an upper bound for each block of rows. Blocks that cannot win are not read, and those that
-    are read get a new bound.
+    The matrix has the columns `head` and `second`, and more that follow that at `stride`. `bounds` holds an upper
+    bound for each block of rows. Blocks that cannot win are not read, and those that are read get a new bound.
     """
-    count, width = weights.shape
-    norms = pointer(scratch)
-    spare = shifted(norms, BLOCK)
-    best, blocks = 0.0, bounds.size
-    for turn in range(-1, blocks + 1):
-        if turn == -1:  # the most promising block first, to rule out many others
-            b = _first_above(pointer(bounds), blocks, bounds.max())
-        elif turn == blocks:  # the first block with a winner again, to find its row
-            b = _first_above(pointer(bounds), blocks, best * _TIE)
-        elif bounds[turn] >= best * _TIE:
-            b = turn
-        else:
-            continue
-        block, step = shifted(pointer(storage), b * BLOCK), stride
-        if size - b * BLOCK < BLOCK:
-            copy_block(block, stride, count, size - b * BLOCK, spare)
-            block, step = spare, STRIDE
-        bounds[b] = block_row_norms(block, step, count, pointer(weights), width, norms)
-        best = max(best, bounds[b])
-    return best, b * BLOCK + _first_above(norms, BLOCK, best * _TIE)
+    b, highest = 0, 0.0
+    for n in range(bounds.size):  # the most promising block first, to rule out many others
+        if bounds[n] > highest:
+            b, highest = n, bounds[n]
+    best = bounds[b] = _read_block(head, second, stride, b, weights, scratch)
+    b = next_block(bounds, 0, best * _TIE)
+    while b < bounds.size:
+        following = next_block(bounds, b + 1, best * _TIE)
+        ask_for_block(shifted(pointer(head), following * BLOCK), 0, 1)
+        ask_for_block(shifted(pointer(second), following * BLOCK), stride, len(weights) - 1)
+        bounds[b] = _read_block(head, second, stride, b, weights, scratch)
+        best, b = max(best, bounds[b]), following
+    b = _first_above(pointer(bounds), bounds.size, best * _TIE)
+    _read_block(head, second, stride, b, weights, scratch)
+    return best, b * BLOCK + _first_above(pointer(scratch), BLOCK, best * _TIE)
 
 
 @kernel
@@ -74,18 +81,21 @@ def _elect(handle: Array, candidate: Array) -> Array:
 
 
 @kernel
-def _pivots(storage: Array, stride: int, ids: Array, bounds: Array, handle: Array, points: Array) -> bool:
-    """Fill `points`; returns whether there are so many. `storage` is the first column, as in `_best_row`."""
+def _pivots(
+    head: Array, factor: float, second: Array, stride: int, ids: Array, bounds: Array, handle: Array, points: Array
+) -> bool:
+    """Fill `points`; returns whether there are so many. The matrix is as in `_best_row`, with `head` · `factor`."""
     count = points.size
     complement, scratch = identity(count, count), np.empty(BLOCK + count * STRIDE)
+    complement[0, 0] = factor
     for n in range(count):
         candidate, left = np.full(2 + count, -1.0), count - n
         if ids.size:
             weights = resized(complement, count, left + left % 2, 0)
-            candidate[0], row = _best_row(storage, stride, ids.size, weights, bounds, scratch)
-            candidate[1] = ids[row]
-            for k in range(count):
-                candidate[2 + k] = pointer(storage)[k * stride + row]
+            candidate[0], row = _best_row(head, second, stride, weights, bounds, scratch)
+            candidate[1], candidate[2] = ids[row], head[row]
+            for k in range(1, count):
+                candidate[2 + k] = pointer(second)[(k - 1) * stride + row]
         winner = _elect(handle, candidate)
         if not winner[0] > 0:
             return False
@@ -100,26 +110,31 @@ def _pivots(storage: Array, stride: int, ids: Array, bounds: Array, handle: Arra
     return True
 
 
-def qdeim(basis: Array, rows: Rows, bounds: Array | None = None) -> Array:
+def qdeim(basis: Array | Columns, rows: Rows, bounds: Array | None = None) -> Array:
     """The natural indices of the pivots of a column-pivoted QR of basisᵀ, on every rank.
 
     Each pivot is the row with the largest part outside the span of the earlier ones. `bounds`, if known,
     holds the largest squared row norm in each block of rows; it is overwritten.
     """
-    columns, points = by_columns(basis), np.empty(basis.shape[1], np.int64)
+    if not isinstance(basis, Columns):
+        columns = by_columns(basis)
+        basis = Columns(columns[0], 1.0, columns[1:])
+    (head, factor, others), points = basis, np.empty(1 + len(basis.others), np.int64)
     if bounds is None:
-        bounds = np.full(-(-len(basis) // BLOCK), np.inf)
-    if not _pivots(columns[0], columns.strides[0] // 8, rows.ids, bounds, rows.reduction_handle, points):
+        bounds = np.full(-(-head.size // BLOCK), np.inf)
+    second, stride = others[0] if len(others) else head, others.strides[0] // others.itemsize
+    if not _pivots(head, factor, second, stride, rows.ids, bounds, rows.reduction_handle, points):
         raise np.linalg.LinAlgError("QDEIM needs a finite basis of full rank")
     return points
 
 
-def odeim(basis: Array, count: int, rows: Rows, bounds: Array | None = None) -> Array:
+def odeim(basis: Array | Columns, count: int, rows: Rows, bounds: Array | None = None) -> Array:
     """`count` points: QDEIM's, then those that most raise a bound on the smallest singular value of basis[points].
 
     This is GappyPOD+E of Peherstorfer, Drmač and Gugercin.
     """
     points = list(qdeim(basis, rows, bounds))
+    basis = basis.array() if isinstance(basis, Columns) else basis
     picked = rows.gather(basis, np.array(points))
     norms = np.einsum("ij,ij->i", basis, basis)
     while len(points) < count:

@@ -33,6 +33,18 @@ def _or_zero(values: Array, places: Array) -> Array:
     return out
 
 
+@kernel
+def _swapped(values: Array) -> Array:
+    """A copy with the first two of three axes exchanged. NumPy is slow at that when the last is short."""
+    first, second, last = values.shape
+    out = np.empty((second, first, last))
+    for i in range(first):
+        for j in range(second):
+            for k in range(last):
+                out[j, i, k] = values[i, j, k]
+    return out
+
+
 class SampleMesh:
     """Three lists of rows: `owned`, the chosen ones among this rank's rows; the *sampled* rows, for which this rank
     evaluates f; and the *mesh* rows, which f reads for those.
@@ -44,23 +56,25 @@ class SampleMesh:
     def __init__(self, comm: Comm, owned: Array, route: Route, fetcher: Fetcher, places: Array) -> None:
         self.comm, self.owned, self.route, self.places, self._fetcher = comm, owned, route, places, fetcher
         self.size = fetcher.order.size * fetcher.variables
-        self._served, self._served_from = _served_rows(fetcher.served, fetcher.variables, owned)
+        #: The local rows that ranks' meshes hold, with repeats.
+        self.served, self._served_from = _served_rows(fetcher.served, fetcher.variables, owned)
 
-    def _send(self, served: Array) -> Array:
+    def send(self, served: Array) -> Array:
         """Mesh rows from the rows that this rank serves; both lie along the last axis."""
         if self.comm.size == 1:
             return served
-        count = len(served)
-        cells = self._fetcher.route.back(served.reshape(count, -1, self._fetcher.variables).swapaxes(0, 1))
-        return np.ascontiguousarray(cells.swapaxes(0, 1)).reshape(count, self.size)
+        count, variables = len(served), self._fetcher.variables
+        cells = self._fetcher.route.back(_swapped(served.reshape(count, -1, variables)))
+        rows: Array = _swapped(cells).reshape(count, self.size)
+        return rows
 
     def fetch(self, vectors: Array) -> Array:
         """The mesh rows of distributed vectors, one vector a row of `vectors` and of the result. Collective."""
-        return self._send(picked(np.ascontiguousarray(vectors), self._served))
+        return self.send(picked(np.ascontiguousarray(vectors), self.served))
 
     def spread(self, owned_values: Array) -> Array:
         """The mesh rows of the vector that has these values on the `owned` rows and is zero elsewhere. Collective."""
-        return self._send(_or_zero(owned_values, self._served_from))[0]
+        return self.send(_or_zero(owned_values, self._served_from))[0]
 
 
 class SampledRhs:

@@ -9,7 +9,7 @@ from ..linalg.pod import pod
 from ..linalg.rows import summed
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.model import Model
-from ..settings.schema import AdeimSettings
+from ..settings.schema import AdeimSettings, SolverSettings
 from .deferred import DeferredSubspace
 from .health import Reading, read_refresh
 from .predictors import HISTORY, extrapolated, make_predictor
@@ -22,11 +22,13 @@ from .subspace import PlainSubspace, Subspace
 class Adeim:
     """The adaptive reduced model. The state is ``space.lift(coefficients)``."""
 
-    def __init__(self, model: Model, dt: float, settings: AdeimSettings, tolerance: float, phases: Phases) -> None:
-        self.model, self.dt, self.settings, self.phases, self._tolerance = model, dt, settings, phases, tolerance
-        form = DeferredSubspace if settings.form == "fast" else PlainSubspace
-        outside = settings.window_rank - settings.basis_size
-        self.space: Subspace = form(model.rows, settings.basis_size, settings.window, outside)
+    def __init__(
+        self, model: Model, dt: float, settings: AdeimSettings, solver: SolverSettings, phases: Phases
+    ) -> None:
+        self.model, self.dt, self.settings, self.phases, self._tolerance = model, dt, settings, phases, solver.tolerance
+        shape = model.rows, settings.basis_size, settings.window, settings.window_rank - settings.basis_size
+        single = solver.single_precision and not settings.points_every_step
+        self.space: Subspace = DeferredSubspace(*shape, single) if settings.form == "fast" else PlainSubspace(*shape)
         self.sampler, self.predictor = Sampler(model, settings, phases), make_predictor(model, dt, settings)
         #: The state at the latest refresh.
         self.lifted = model.vector()
@@ -71,8 +73,8 @@ class Adeim:
     @timed("reduced solve")
     def _solve(self, t: float) -> ReducedModel:
         """Step the coefficients to time `t`."""
-        reduced = ReducedModel(self.model, self._rhs, self.space.basis_on_mesh(), self._weights.solve, self._tolerance)
-        reduced.inverse = self._inverse  # the basis has changed little
+        basis, inverse = self.space.basis_on_mesh(), self._inverse  # the basis has changed little
+        reduced = ReducedModel(self.model, self._rhs, basis, self._weights.solve, self._tolerance, inverse)
         if self.model.scheme == "implicit-euler":  # it needs the rate only for a guess
             rate = (extrapolated(self._history) - self.coefficients) / self.dt
         else:
@@ -137,6 +139,7 @@ class PrintedAdeim(Adeim):
 
     @timed("rewrite")
     def _lift_and_choose_points(self) -> None:
+        self.lifted = self.model.vector()  # the space reads the old one
         self.lifted[:] = self.space.lift(self.coefficients)  # the points already suit this basis
 
     def _follow_sample_rows(self) -> None:

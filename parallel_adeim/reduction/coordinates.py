@@ -44,12 +44,46 @@ def extended(
 
 
 @exact_kernel
-def reframed(gram: Array, size: int, window: Array) -> tuple[Array, Array, Array]:
-    """The frame of columns with this upper triangle of a Gram matrix, and in it the first `size` and the window."""
-    factor = cholesky(gram)
-    basis, window = resized(factor, len(factor), size, 0), product(factor, window)
+def state_first(frame: Array, axes: Array, window: Array, coefficients: Array) -> tuple[Array, Array, float]:
+    """New columns that span the `axes`, whose first are V, and that begin with the direction of V·coefficients.
+
+    Returns their weights on the dictionary; the coordinates in them of the axes, and then of the window; and the norm
+    of the coefficients.
+    """
+    count, length = axes.shape[1], norm(coefficients)
+    mirror, turn = identity(1, count)[0], identity(count, count)
+    if length > 0:
+        sign = math.copysign(1.0, coefficients[0])
+        for i in range(coefficients.size):
+            mirror[i] += sign * coefficients[i] / length
+        for i in range(count):
+            for j in range(count):
+                turn[i, j] -= mirror[i] * mirror[j] / mirror[0]
+        for i in range(coefficients.size):
+            turn[i, 0] = coefficients[i] / length
+    turned, back = product(axes, turn), transposed(turn)
+    samples, kept = product(transposed(turned), window), resized(back, count, count + window.shape[1], 0)
+    for i in range(count):
+        for j in range(window.shape[1]):
+            kept[i, count + j] = samples[i, j]
+    return product(frame, turned), kept, length
+
+
+@exact_kernel
+def reframed(gram: Array, size: int, kept: Array) -> tuple[Array, Array, Array]:
+    """The frame of columns with this upper triangle of a Gram matrix, and in it V and the window of `state_first`."""
+    factor, count = cholesky(gram), len(gram)
+    both = product(factor, kept)
     invert(factor)
-    return factor, basis, window
+    return factor, resized(both, count, size, 0), resized(both, count, both.shape[1] - count, count)
+
+
+@exact_kernel
+def fitted(frame: Array, basis: Array, coefficients: Array, fit: Array) -> tuple[Array, Array]:
+    """Weights on the first columns as weights on all, and the coordinates of their sum with V·coefficients."""
+    weights, factor = resized(fit.reshape(1, -1), 1, len(frame), 0)[0], mix(1.0, frame, 0.0, frame)
+    invert(factor)
+    return weights, mix(1.0, times(basis, coefficients), 1.0, times(factor, weights))
 
 
 @exact_kernel
@@ -116,10 +150,10 @@ def interpolation(at_points: Array, size: int) -> Array:
 def residual_weights(frame: Array, window: Array, fits: Array, rank: int) -> Array:
     """At most `rank` columns of weights on the dictionary, whose rows have the norms of the window's residual.
 
-    `fits` is the `interpolation` of the dictionary, whose first columns are V. Its last is the newest residual.
+    `fits` is the `interpolation` of the dictionary, whose first columns span V. Its last is the newest residual.
     """
     older, columns = product(frame, window), len(frame)
-    fitted = product(resized(transposed(fits), columns, columns, 0), older)
-    residual = resized(mix(1.0, older, -1.0, fitted), columns + 1, older.shape[1] + 1, 0)
+    inside = product(resized(transposed(fits), columns, columns, 0), older)
+    residual = resized(mix(1.0, older, -1.0, inside), columns + 1, older.shape[1] + 1, 0)
     residual[-1, -1] = 1.0
     return product(residual, transposed(svd(residual, RANK_TOLERANCE)[2][:rank]))

@@ -13,115 +13,133 @@ import math
 
 import numpy as np
 
-from ..common.arrays import Array, ratio
+from ..common.arrays import Array
 from ..common.collective import agreed
 from ..common.errors import StepError
-from ..compiled.cache import kernel
-from ..compiled.simd import NARROW
-from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, padded
-from ..linalg.products import picked
-from ..linalg.rows import Rows, aligned_zeros, place_of, summed
-from ..linalg.small import product, times, transposed
-from ..protocol.checkpoint import Checkpoint, numbered
+from ..compiled.allreduce import sum_over_ranks
+from ..compiled.cache import exact_kernel, kernel
+from ..compiled.pointers import pointer
+from ..linalg.blocks import Columns
+from ..linalg.products import add_combination, combinations, picked, products
+from ..linalg.rows import Rows, summed
+from ..linalg.small import mix, product, resized, times, transposed
+from ..protocol.checkpoint import Checkpoint
 from ..protocol.sample_mesh import SampleMesh
 from . import coordinates
-from .refresh_kernels import rewrite, survey
+from .dictionary import Dictionary
 from .subspace import Subspace
 
 
 @kernel
-def _at_points(dense: Array, count: int, sample: Array, lifted: Array, ids: Array, points: Array) -> Array:
-    """The first `count` columns and the sample's change, at those of the points that this rank holds."""
-    out = np.zeros((points.size, count + 1))
-    for n in range(points.size):
-        row = place_of(ids, points[n])
-        for k in range(count + 1 if row >= 0 else 0):
-            out[n, k] = dense[k, row] if k < count else sample[row] - lifted[row]
-    return out
+def _overlaps(columns: Array, first: int, handle: Array) -> Array:
+    """The products over all ranks of the columns from `first` on, one a row, with all columns."""
+    own = np.empty((len(columns) - first, len(columns)))
+    for k in range(len(own)):
+        for j, value in enumerate(products(columns, columns[first + k])):
+            own[k, j] = value
+    total = np.empty_like(own)
+    sum_over_ranks(handle, own.ravel(), total.ravel())
+    return total
+
+
+@exact_kernel
+def _joined(
+    columns: Array, dense: int, correction: Array, frame: Array, basis: Array, coefficients: Array, handle: Array
+) -> tuple[Array, Array, Array]:
+    """On the sampled rows, the dictionary with the part of `correction` that is orthogonal to its sparse columns.
+
+    Also returns the coordinates of V·coefficients plus the other part, and the new column's products with all.
+    """
+    count, grown = len(columns), np.empty((len(columns) + 1, correction.size))
+    for i in range(columns.size):
+        pointer(grown)[i] = pointer(columns)[i]
+    for i in range(correction.size):
+        pointer(grown)[columns.size + i] = pointer(correction)[i]
+    known = times(basis, coefficients)
+    if count > dense:  # these are orthogonal to each other
+        overlaps, shares = _overlaps(grown, dense, handle), np.zeros(count - dense)
+        for k in range(shares.size):
+            if overlaps[k, dense + k] > 0:
+                shares[k] = overlaps[-1, dense + k] / overlaps[k, dense + k]
+        add_combination(mix(-1.0, shares, 0.0, shares), columns[dense:], grown[count])
+        along = times(transposed(resized(overlaps, shares.size, count, 0)), shares)
+        known = mix(1.0, known, 1.0, times(transposed(frame), along))
+    return grown, known, _overlaps(grown, count, handle)[0]
 
 
 class DeferredSubspace(Subspace):
-    def __init__(self, rows: Rows, size: int, width: int, outside: int) -> None:
+    def __init__(self, rows: Rows, size: int, width: int, outside: int, single: bool) -> None:
+        """Says whether columns may be in `single` precision."""
         super().__init__(rows, size, width, outside)
-        self._length = rows.size
-        self._blocks = -(-self._length // BLOCK)
-        # Odd in cache lines, so that the columns of a block fall into different cache sets.
-        self._dense = aligned_zeros(size + (width if self.outside else 1), self._blocks * BLOCK + STRIDE - BLOCK)
-        self._scratch = aligned_zeros((size + width + COLUMNS_AT_ONCE) * STRIDE)
+        self._dense = Dictionary(rows, size + (width if self.outside else 1), single and not self.outside)
         self._frame: Array
         self._basis: Array
         self._window: Array
         self._sparse: list[Array] = []  # on the mesh's owned rows
 
     def start(self, basis: Array, recent: Array) -> None:
-        tall = self._dense[:, : self._length]
-        tall[: self.size], self._count = basis.T, self.size
         self._frame, self._basis, self._sparse = np.eye(self.size), np.eye(self.size), []
-        self._window = np.zeros((self.size, 0))
+        self._window, columns = np.zeros((self.size, 0)), list(basis.T)
         if not self.outside:
             self._window = summed(self.comm, basis.T @ recent)
-            return
-        for sample in recent.T:
-            known, new, inside = tall[: self._count], tall[self._count], np.zeros(len(self._basis))
-            new[:] = sample
+        for sample in recent.T if self.outside else ():
+            new, inside = sample.copy(), np.zeros(len(self._basis))
             for _ in range(2):
-                part = summed(self.comm, known @ new) @ self._frame
-                new -= (self._frame @ part) @ known
+                part = self._products(columns, new) @ self._frame
+                for weight, column in zip(self._frame @ part, columns, strict=True):
+                    new -= weight * column
                 inside += part
-            self._count += 1
-            self._append(inside, summed(self.comm, tall[: self._count] @ new))
+            columns.append(new)
+            self._append(inside, self._products(columns, new))
+        self._dense.assign(columns)
 
-    def _append(self, known_part: Array, products: Array) -> None:
-        """Push the sample (coordinates `known_part`) + (a new column with these `products` with all columns)."""
-        if not math.isfinite(products[-1]):
+    def _products(self, columns: list[Array], vector: Array) -> Array:
+        return summed(self.comm, np.array([column @ vector for column in columns]))
+
+    def _append(self, known_part: Array, overlaps: Array) -> None:
+        """Push the sample (coordinates `known_part`) + (a new column with these `overlaps` with all columns)."""
+        if not math.isfinite(overlaps[-1]):
             raise StepError("the predictor's state is not finite or not physical")
         small = self._frame, self._basis, self._window
-        self._frame, self._basis, self._window = coordinates.extended(*small, known_part, products, self.width)
+        self._frame, self._basis, self._window = coordinates.extended(*small, known_part, overlaps, self.width)
 
     def _leading_outside(self, window: Array) -> Array:
         others = np.linalg.qr(self._basis, "complete")[0][:, self.size :]
         return others @ np.linalg.svd(others.T @ window)[0][:, : self.outside]
 
-    def _kept(self) -> tuple[Array, Array]:
-        """The directions that outlast `settle`, as weights on the dictionary, and the window's coordinates in them."""
+    def settle(self, coefficients: Array, out: Array) -> tuple[Columns, Array]:
         axes, window = self._basis, self._window[:, max(self._window.shape[1] - self.width + 1, 0) :].copy()
         if self.outside:
             axes = np.hstack([axes, agreed(self.comm, lambda: self._leading_outside(window))])
-        return product(self._frame, axes), product(transposed(axes), window)
-
-    def settle(self, coefficients: Array, out: Array) -> tuple[Array, Array]:
-        weights, window = self._kept()
-        kept = weights.shape[1]
-        patched_rows, patches = np.zeros(0, np.int64), np.zeros((0, kept))
+        weights, kept, norm = coordinates.state_first(self._frame, axes, window, coefficients)
+        patched_rows, patches, count = np.zeros(0, np.int64), np.zeros((0, axes.shape[1])), len(self._dense)
         if self._sparse:
-            patched_rows, patches = self.mesh.owned, np.array(self._sparse).T @ weights[self._count :]
-        weights = padded(weights[: self._count], COLUMNS_AT_ONCE)
-        bounds, sums = np.empty(self._blocks), aligned_zeros(weights.shape[1], weights.shape[1], NARROW)
-        rewrite(self._dense, weights, kept, patched_rows, patches, coefficients, out, bounds, sums, self._scratch)
-        self._count, self._sparse = kept, []
+            patched_rows, patches = self.mesh.owned, np.array(self._sparse).T @ weights[count:]
+        basis, bounds, gram = self._dense.rewrite(weights[:count], patched_rows, patches, norm, out, self.size)
+        self._sparse = []
 
         # The columns are orthonormal up to amplified round-off, which their measured Gram matrix takes out.
-        gram = summed(self.comm, sums[:kept, :kept].sum(axis=2))
-        self._frame, self._basis, self._window = coordinates.reframed(gram, self.size, window)
+        self._frame, self._basis, self._window = coordinates.reframed(summed(self.comm, gram), self.size, kept)
         if not math.isfinite(self._frame[-1, -1]):
             raise StepError("the basis has lost its rank")
-        return self._dense[: self.size, : self._length].T, bounds
+        return basis, bounds
 
     def use_mesh(self, mesh: SampleMesh) -> None:
         self.mesh = mesh
-        self._on_mesh = mesh.fetch(self._dense[: self._count])
-        self._on_sampled = picked(self._on_mesh, mesh.places)
+        self._on_mesh = mesh.send(self._dense.picked(mesh.served))
+        self._on_sampled, self._sparse_on_mesh = picked(self._on_mesh, mesh.places), self._on_mesh[:0]
 
     def basis_on_mesh(self) -> Array:
-        return (self._frame @ self._basis).T @ self._on_mesh
+        basis: Array = combinations(product(self._frame, self._basis), self._on_mesh, self._sparse_on_mesh)
+        return basis
 
     def lift(self, coefficients: Array, rows: Array | None = None) -> Array:
-        weights = self._frame @ (self._basis @ coefficients)
-        used = self._count if weights[self.size :].any() else self.size  # just after `settle`, V is the first columns
-        dense = self._dense[:used]
-        lifted = weights[:used] @ (dense[:, : self._length] if rows is None else dense[:, rows])
+        weights, count = self._frame @ (self._basis @ coefficients), len(self._dense)
+        lifted = (
+            self._dense.combination(weights[:count]) if rows is None else weights[:count] @ self._dense.picked(rows)
+        )
         if self._sparse and (owned := self.mesh.owned).size:
-            patch = weights[self._count :] @ np.array(self._sparse)
+            patch = weights[count:] @ np.array(self._sparse)
             if rows is None:
                 lifted[owned] += patch
             else:
@@ -132,31 +150,26 @@ class DeferredSubspace(Subspace):
     def push_full(
         self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
     ) -> tuple[Array, Array]:
-        at_points = _at_points(self._dense, self._count, sample, lifted, self.rows.ids, points)
-        fits = coordinates.interpolation(summed(self.comm, at_points), self.size)
-        scored, fit, peaks = np.eye(self._count + 1, self.size), fits[-1], np.empty(self._blocks)
-        if by_residual:  # just after `settle`, V is the first columns
+        at_points = summed(self.comm, self._dense.at_points(points, sample, lifted))
+        fits, scored = coordinates.interpolation(at_points, self.size), None
+        if not by_residual:  # just after `settle`, the first columns are orthonormal and span V
+            scored = np.eye(len(self._dense) + 1, self.size)
+        elif self.outside:  # or else the new column is the window's whole residual
             scored = coordinates.residual_weights(self._frame, self._window, fits, self.outside + 1)
-        products = survey(self._dense, padded(scored), sample, lifted, fit, peaks, self._scratch)
-        self._count += 1
-        self._append(times(self._basis, coefficients + fit), summed(self.comm, products))
+        fit, known = coordinates.fitted(self._frame, self._basis, coefficients, fits[-1])
+        overlaps, peaks = self._dense.append(sample, lifted, fit, scored)
+        self._append(known, summed(self.comm, overlaps))
         return sample, peaks
 
     def _add_sparse(self, owned_values: Array) -> None:
         self._sparse.append(owned_values)
-        self._on_mesh = np.concatenate([self._on_mesh, column := self.mesh.spread(owned_values)[np.newaxis]])
-        self._on_sampled = np.concatenate([self._on_sampled, picked(column, self.mesh.places)])
+        self._sparse_on_mesh = np.concatenate([self._sparse_on_mesh, self.mesh.spread(owned_values)[np.newaxis]])
 
     def push_sampled(self, coefficients: Array, correction: Array) -> None:
-        known, sampled = times(self._basis, coefficients), self._on_sampled
-        if self._sparse:  # these are orthogonal to each other
-            earlier = sampled[self._count :]
-            overlaps = summed(self.comm, np.vstack([correction, earlier]) @ sampled.T)
-            shares = ratio(overlaps[0, self._count :], overlaps[1:, self._count :].diagonal())
-            correction = correction - shares @ earlier
-            known += product(product(shares[np.newaxis], overlaps[1:]), self._frame)[0]
-        self._add_sparse(self.mesh.route.back(correction))
-        self._append(known, summed(self.comm, np.append(sampled @ correction, correction @ correction)))
+        small, handle = (self._frame, self._basis, coefficients), self.rows.reduction_handle
+        self._on_sampled, known, overlaps = _joined(self._on_sampled, len(self._dense), correction, *small, handle)
+        self._add_sparse(self.mesh.route.back(self._on_sampled[-1]))
+        self._append(known, overlaps)
 
     def split_newest(self) -> tuple[Array, float]:
         inside, outside = coordinates.split_newest(self._basis, self._window)
@@ -167,18 +180,17 @@ class DeferredSubspace(Subspace):
         return states
 
     def checkpoint(self) -> Checkpoint:
-        tall = numbered("dense", self._dense[: self._count, : self._length])
+        tall = {}
         for number, values in enumerate(self._sparse):
-            tall[f"sparse_{number}"] = column = np.zeros(self._length)
+            tall[f"sparse_{number}"] = column = np.zeros(self.rows.size)
             column[self.mesh.owned] = values
-        return Checkpoint(tall, {"frame": self._frame, "basis": self._basis, "window": self._window})
+        return self._dense.checkpoint().with_(tall, frame=self._frame, basis=self._basis, window=self._window)
 
     def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None:
-        columns = saved.columns("dense")
-        for number, column in enumerate(columns):
-            self._dense[number, : self._length] = column
-        self._count, self._sparse = len(columns), []
+        self._dense.restore(saved)
+        self._sparse = []
         self._frame, self._basis, self._window = (saved.small[name] for name in ("frame", "basis", "window"))
         self.use_mesh(mesh)
         for column in saved.columns("sparse"):
             self._add_sparse(column[mesh.owned])
+        self._on_sampled = np.concatenate([self._on_sampled, picked(self._sparse_on_mesh, mesh.places)])

@@ -52,7 +52,7 @@ class AdeimStepper(Stepper):
         self.settings, self.startup_steps = settings, settings.startup_steps
         self.full = model.full_stepper(dt, solver, self.phases)
         form = PrintedAdeim if settings.points_every_step else Adeim
-        self.adeim = form(model, dt, settings, solver.tolerance, self.phases)
+        self.adeim = form(model, dt, settings, solver, self.phases)
         self._estimated = estimated
         self._good = model.vector()
         self.rollbacks, self.health = 0, Health()

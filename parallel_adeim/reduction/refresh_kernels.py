@@ -1,114 +1,206 @@
 """The two passes over the tall dictionary that a refresh makes.
 
-The dictionary has one column a row of the array. Its length is padded with zeros to whole blocks.
+The dictionary is a `head` of doubles and the `others`, which have one column a row and are padded with zeros to whole
+blocks. All that is small beside the state is computed in the precision of the others, which `scratch` and the small
+matrices share.
 """
 
 import numpy as np
 
 from ..common.arrays import Array, Pointer
 from ..compiled.cache import inline, kernel
-from ..compiled.pointers import pointer, shifted
-from ..compiled.simd import NARROW, WIDE, fma, largest, load_wide, prefetch, splat_wide, store
-from ..linalg.blocks import BLOCK, STRIDE, add_dots, block_dot, block_row_norms, multiply_block
+from ..compiled.pointers import pointer, shifted, stack_doubles
+from ..compiled.simd import (
+    NARROW,
+    WIDE,
+    fma,
+    larger,
+    largest,
+    load_doubles,
+    load_narrow,
+    load_wide,
+    narrow_zeros,
+    prefetch_wide,
+    splat_wide,
+    store,
+    store_rounded,
+    stream,
+    wide_zeros,
+)
+from ..compiled.unaliased import FLUSH, set_flushing
+from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, add_dots, block_row_norms, whole_block
 
 #: Rows ahead that are asked for, so that memory works while the arithmetic does.
-_AHEAD = 2 * BLOCK
+_AHEAD = 4 * BLOCK
+#: Lane-wise sums take in so many blocks, and are then added up in double.
+_SUMMED_BLOCKS = 64
 
 
 @inline
-def _ask(column: Pointer, first: int, count: int) -> None:
-    for i in range(first, first + count, 8):
-        prefetch(column, _AHEAD + i)
+def _ask(column: Pointer, first: int) -> None:
+    prefetch_wide(column, _AHEAD + first)
+
+
+@inline
+def _multiply(head: Pointer, others: Pointer, stride: int, weights: Array, out: Pointer) -> None:
+    """The scratch block `out` = a block of the dictionary · weights, whose width is a multiple of COLUMNS_AT_ONCE."""
+    (count, width), (zeros, lanes) = weights.shape, wide_zeros(out)
+    for i in range(0, BLOCK, lanes):
+        for j in range(0, width, COLUMNS_AT_ONCE):
+            a = b = c = d = e = f = zeros
+            column, next_column = shifted(head, i), shifted(others, i)
+            for k in range(count):
+                _ask(column, 0)
+                x, w = load_wide(column, 0), shifted(pointer(weights), k * width + j)
+                a, b, c = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b), fma(x, splat_wide(w[2]), c)
+                d, e, f = fma(x, splat_wide(w[3]), d), fma(x, splat_wide(w[4]), e), fma(x, splat_wide(w[5]), f)
+                column, next_column = next_column, shifted(next_column, stride)
+            to = shifted(out, j * STRIDE + i)
+            store(to, 0, a), store(to, STRIDE, b), store(to, 2 * STRIDE, c)
+            store(to, 3 * STRIDE, d), store(to, 4 * STRIDE, e), store(to, 5 * STRIDE, f)
+
+
+@inline
+def _copy_end(block: Pointer, vector: Array, first: int) -> None:
+    for i in range(first, vector.size):
+        vector[i] = block[i - first]
+
+
+@inline
+def _empty_into(sums: Pointer, totals: Array) -> None:
+    """Move lane-wise sums to their totals."""
+    zeros, lanes = narrow_zeros(sums)
+    for n in range(totals.size):
+        total = 0.0
+        for lane in range(lanes):
+            total += sums[n * lanes + lane]
+        pointer(totals)[n] += total
+        store(sums, n * lanes, zeros)
 
 
 @kernel
 def rewrite(
-    dictionary: Array,
+    head: Array,
+    others: Array,
+    factors: tuple[float, float, float],
     weights: Array,
-    kept: int,
     patched_rows: Array,
     patches: Array,
-    coefficients: Array,
-    lifted: Array,
+    out: Array,
+    size: int,
     bounds: Array,
-    gram: Array,
     scratch: Array,
-) -> None:
-    """Replace the dictionary by `kept` columns of dictionary · weights, plus `patches` on a few rows.
+) -> Array:
+    """Replace the dictionary by dictionary · weights, plus `patches` on a few rows, and return the upper triangle of
+    its Gram matrix. Store each block's largest squared row norm of the first `size` columns in `bounds`.
 
-    The first columns of the result are V. The same pass stores V·coefficients in `lifted`, each block's
-    largest squared row norm of V in `bounds`, and adds lane-wise sums of the upper triangle of the result's
-    Gram matrix to `gram`.
+    The `factors` make the head a column; give the head's weight in the new first column, which `weights` lacks; and
+    make of that column the new head, which goes to `out`. That begins on a cache line.
     """
-    count, width = weights.shape
-    stride, new, patch = dictionary.shape[1], pointer(scratch), 0
-    state = shifted(new, width * STRIDE)
+    width, kept, stride, flushing = weights.shape[1], patches.shape[1], others.shape[1], set_flushing(FLUSH)
+    new, spare, patch, gram = pointer(scratch), stack_doubles(BLOCK), 0, np.zeros((width, width))
+    old, sums, (zeros, lanes) = shifted(new, width * STRIDE), shifted(new, (width + 1) * STRIDE), wide_zeros(new)
+    none = splat_wide(0.0)
+    scratch.fill(0.0)
     for b in range(bounds.size):
         first = b * BLOCK
-        block = shifted(pointer(dictionary), first)
-        multiply_block(block, stride, count, pointer(weights), width, new)
+        top, block, peak = whole_block(head, first, spare), shifted(pointer(others), first), zeros
+        for i in range(0, BLOCK, WIDE):
+            _ask(top, i)
+            store_rounded(old, i, fma(load_wide(top, i), splat_wide(factors[0]), none))
+        _multiply(old, block, stride, weights, new)
         while patch < patched_rows.size and patched_rows[patch] < first + BLOCK:
             for k in range(kept):
                 new[k * STRIDE + patched_rows[patch] - first] += patches[patch, k]
             patch += 1
+        state = shifted(pointer(out), first) if first + BLOCK <= out.size else spare
+        for i in range(0, BLOCK, WIDE):
+            column = fma(load_wide(top, i), splat_wide(factors[1]), load_doubles(new, i))
+            store_rounded(new, i, column)
+            stream(state, i, fma(column, splat_wide(factors[2]), none))
+        if first + BLOCK > out.size:
+            _copy_end(spare, out, first)
+        for i in range(0, BLOCK, lanes):
+            norm = fma(load_wide(new, i), load_wide(new, i), zeros)
+            for k in range(1, kept):
+                v = load_wide(new, k * STRIDE + i)
+                store(block, (k - 1) * stride + i, v)
+                if k < size:
+                    norm = fma(v, v, norm)
+            peak = larger(norm, peak)
+        bounds[b] = largest(peak)
         for k in range(0, kept, 3):
             for j in range(k, kept, 3):
-                sums = shifted(pointer(gram), (k * width + j) * NARROW)
-                add_dots(shifted(new, k * STRIDE), shifted(new, j * STRIDE), sums, width)
-            for column in range(k, min(k + 3, kept)):
-                for i in range(0, BLOCK, WIDE):
-                    _ask(block, column * stride + i, WIDE)
-                    store(block, column * stride + i, load_wide(new, column * STRIDE + i))
-        bounds[b] = 0.0
-        for i in range(0, BLOCK, WIDE):
-            total = norm = splat_wide(0.0)
-            for k in range(coefficients.size):
-                v = load_wide(new, k * STRIDE + i)
-                total, norm = fma(v, splat_wide(coefficients[k]), total), fma(v, v, norm)
-            store(state, i, total)
-            _ask(pointer(lifted), first + i, WIDE)
-            for k in range(kept, count):
-                _ask(block, k * stride + i, WIDE)
-            bounds[b] = max(bounds[b], largest(norm))
-        out = shifted(pointer(lifted), first)
-        for i in range(min(BLOCK, lifted.size - first)):
-            out[i] = state[i]
+                corner = shifted(sums, (k * width + j) * (lanes * NARROW // WIDE))
+                add_dots(shifted(new, k * STRIDE), shifted(new, j * STRIDE), corner, width)
+        if (bounds.size - 1 - b) % _SUMMED_BLOCKS == 0:
+            _empty_into(sums, gram)
+    set_flushing(flushing)
+    return gram
+
+
+@inline
+def _add_dot(a: Pointer, b: Pointer, sums: Pointer) -> None:
+    total = load_narrow(sums, 0)
+    for i in range(0, BLOCK, narrow_zeros(sums)[1]):
+        total = fma(load_narrow(a, i), load_narrow(b, i), total)
+    store(sums, 0, total)
 
 
 @kernel
 def survey(
-    dictionary: Array, weights: Array, sample: Array, lifted: Array, fit: Array, peaks: Array, scratch: Array
+    head: Array,
+    others: Array,
+    factors: tuple[float, float],
+    sample: Array,
+    lifted: Array,
+    fit: Array,
+    weights: Array,
+    peaks: Array,
+    scratch: Array,
 ) -> Array:
-    """Append sample − lifted − V·fit to the dictionary; returns its local products with all columns, itself last.
+    """Append a multiple of sample − lifted, less dictionary · fit. Returns its products with all columns, itself last.
 
-    The same pass replaces `sample` by the squared row norms of dictionary · weights, and stores each block's
-    largest in `peaks`.
+    The `factors` make the head a column, and are that multiple. The same pass replaces `sample` by the squared row
+    norms of dictionary · weights, or without any of the new column, and stores each block's largest in `peaks`.
     """
-    count, width = weights.shape
-    stride, norms, products = dictionary.shape[1], pointer(scratch), np.zeros(count)
+    (count, width), stride, flushing = weights.shape, others.shape[1], set_flushing(FLUSH)
+    old, spare, products, none = pointer(scratch), stack_doubles(BLOCK), np.zeros(count), splat_wide(0.0)
+    change, sums, (zeros, lanes) = shifted(old, STRIDE), shifted(old, 2 * STRIDE), wide_zeros(old)
+    spare_sample, spare_lifted = stack_doubles(BLOCK), stack_doubles(BLOCK)
+    scratch.fill(0.0)
     for b in range(peaks.size):
         first = b * BLOCK
-        size = min(BLOCK, sample.size - first)
-        block, ahead, now = (
-            shifted(pointer(dictionary), first),
-            shifted(pointer(sample), first),
-            shifted(pointer(lifted), first),
-        )
-        new = shifted(block, (count - 1) * stride)
-        for i in range(size):
-            new[i] = ahead[i] - now[i]
+        top, block, peak = whole_block(head, first, spare), shifted(pointer(others), first), zeros
+        ahead, now = whole_block(sample, first, spare_sample), whole_block(lifted, first, spare_lifted)
         for i in range(0, BLOCK, WIDE):
-            rest = load_wide(new, i)
-            for k in range(fit.size):
-                _ask(block, k * stride + i // 2, WIDE // 2)
-                rest = fma(load_wide(block, k * stride + i), splat_wide(-fit[k]), rest)
+            _ask(ahead, i), _ask(now, i)
+            store_rounded(old, i, fma(load_wide(top, i), splat_wide(factors[0]), none))
+            moved = fma(load_wide(now, i), splat_wide(-1.0), load_wide(ahead, i))
+            store_rounded(change, i, fma(moved, splat_wide(factors[1]), none))
+        new = shifted(block, (count - 2) * stride)
+        for i in range(0, BLOCK, lanes):
+            rest = fma(load_wide(old, i), splat_wide(-fit[0]), load_wide(change, i))
+            for k in range(count - 2):
+                _ask(block, k * stride + i)
+                rest = fma(load_wide(block, k * stride + i), splat_wide(-fit[k + 1]), rest)
+            _ask(new, i)
             store(new, i, rest)
-            _ask(ahead, i, WIDE), _ask(now, i, WIDE)
-        peaks[b] = block_row_norms(block, stride, count, pointer(weights), width, norms)
-        for k in range(count):
-            asked = BLOCK // 2 if k < fit.size else 0  # above
-            _ask(block, k * stride + asked, BLOCK - asked)
-            products[k] += block_dot(shifted(block, k * stride), new)
-        for i in range(size):
-            ahead[i] = norms[i]
+            norm = fma(rest, rest, zeros)
+            store(change, i, norm)
+            peak = larger(norm, peak)
+        _add_dot(old, new, sums)
+        for k in range(1, count):
+            _add_dot(shifted(block, (k - 1) * stride), new, shifted(sums, k * (lanes * NARROW // WIDE)))
+        if width:
+            peaks[b] = block_row_norms(top, block, stride, count, pointer(weights), width, ahead)
+        else:
+            peaks[b] = largest(peak)
+            for i in range(0, BLOCK, WIDE):
+                store(ahead, i, load_doubles(change, i))
+        if first + BLOCK > sample.size:
+            _copy_end(ahead, sample, first)
+        if (peaks.size - 1 - b) % _SUMMED_BLOCKS == 0:
+            _empty_into(sums, products)
+    set_flushing(flushing)
     return products

@@ -8,6 +8,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..common.timing import Phases, timed
 from ..compiled.cache import kernel
+from ..linalg.blocks import Columns
 from ..linalg.largest import largest_rows
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import place_of, scramble
@@ -79,7 +80,7 @@ class Sampler:
         self.sample_rows, self._draw = np.zeros(0, np.int64), 0
 
     @timed("points")
-    def choose_points(self, basis: Array, bounds: Array | None) -> None:
+    def choose_points(self, basis: Array | Columns, bounds: Array | None) -> None:
         if self._settings.points == "odeim":
             self.points = odeim(basis, self._settings.point_count, self._rows, bounds)
         else:

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from ..common.arrays import Array
+from ..linalg.blocks import Columns
 from ..linalg.rows import Rows, summed
 from ..linalg.tsqr import orthonormalise, right_singular
 from ..linalg.update import adapted_basis, project_out
@@ -33,8 +34,9 @@ class Subspace(ABC):
         """Begin with an orthonormal basis, and w − 1 `recent` states as the window, projected if `outside` is 0."""
 
     @abstractmethod
-    def settle(self, coefficients: Array, out: Array) -> tuple[Array, Array | None]:
-        """Write V·coefficients into `out`. Returns V as a tall array, and bounds for `qdeim` if known.
+    def settle(self, coefficients: Array, out: Array) -> tuple[Array | Columns, Array | None]:
+        """Write V·coefficients into `out`, which must stay so until the next call. Returns an orthonormal basis of
+        V's span, and bounds for `qdeim` if known.
 
         The window drops its oldest sample, and is projected on V and the `outside` leading directions of its
         residual. Call this before `push_full` and before `use_mesh`, with no `push_sampled` since.
@@ -57,8 +59,8 @@ class Subspace(ABC):
     ) -> tuple[Array, Array | None]:
         """Add a sample near `lifted` = V·coefficients; `sample` is overwritten.
 
-        Returns the squared row norms of F − V (PᵀV)⁺ PᵀF, or if not `by_residual` those of V, and the peaks
-        for `largest_rows` if known.
+        Returns a multiple of the squared row norms of F − V (PᵀV)⁺ PᵀF, or if not `by_residual` those of V, and
+        the peaks for `largest_rows` if known.
         """
 
     @abstractmethod

@@ -52,7 +52,9 @@ class SolverSettings:
     )
     tolerance: float = setting(1e-10, "Root-mean-square residual, in scaled variables, that ends a solve.")
     single_precision: bool = setting(
-        True, "Under a tolerance, take explicit stages in single precision where a comparison with double allows it."
+        True,
+        "Under a tolerance, take explicit stages in single precision where a comparison with double allows it. In "
+        "ADEIM on a large grid, store the basis so, but for the state's own direction.",
     )
 
 

@@ -40,7 +40,7 @@ def _fetches(model: Any, tall: Any, vector: Any) -> tuple[Any, Any]:
     cells = np.unique(np.random.default_rng(WORLD.rank).integers(model.rows.cell_count, size=5000))
     size, (owner, place), none = model.rows.variables, model.grid.locate(cells), np.zeros(0, np.int64)
     blocks = (np.array(vector.getOwnershipRanges())[owner] // size + place).astype(PETSc.IntType)
-    route = Route.evenly(WORLD, 0)
+    route = Route.evenly(WORLD, 0, 0)
 
     def by_route() -> None:
         SampleMesh(WORLD, none, route, Fetcher(WORLD, owner, place, size), none).fetch(tall.T)

@@ -86,9 +86,9 @@ def test_a_slow_blow_up_fails_the_run_and_recovery_prevents_it():
 
 def test_steps_between_refreshes_leave_the_tall_arrays_alone():
     stepper = advanced(started(SMALL), 20)
-    evaluations, dense = stepper.model.evaluations, stepper.adeim.space._dense.copy()
+    evaluations, dense = stepper.model.evaluations, stepper.adeim.space._dense._others.copy()
     advanced(stepper, 23)
-    assert stepper.model.evaluations == evaluations and np.array_equal(stepper.adeim.space._dense, dense)
+    assert stepper.model.evaluations == evaluations and np.array_equal(stepper.adeim.space._dense._others, dense)
     assert advanced(stepper, 24).model.evaluations == evaluations + 2
 
 

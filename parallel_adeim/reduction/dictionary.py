@@ -1,0 +1,156 @@
+"""The dense columns of `deferred.py`'s dictionary.
+
+The first, the *head*, is the state at the last refresh. The state is then a multiple of it plus small multiples of the
+others, so these may be stored in single precision: rounding them costs 1e-7 of the state's change in a cycle.
+
+A column is what is stored times a *factor*, which keeps singles in their range.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..common.arrays import Array, Pointer
+from ..compiled.cache import inline, kernel
+from ..compiled.pointers import pointer, shifted
+from ..compiled.simd import NARROW, prefetch
+from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, Columns, padded
+from ..linalg.rows import Rows, aligned_zeros, place_of
+from ..protocol.checkpoint import Checkpoint, numbered
+from .refresh_kernels import rewrite, survey
+
+#: On fewer rows the columns stay in the cache, and singles gain nothing.
+_FEWEST_ROWS = 1 << 17
+#: A state with a smaller norm has no direction to speak of.
+_LEAST_NORM = 1e-140
+#: A new column is stored in units of this share of the state's norm, so that its squares are in the range of singles.
+_UNIT = 1e-10
+#: Scattered rows are asked for so many ahead.
+_AHEAD = 256
+
+
+@inline
+def _pick(column: Pointer, factor: float, rows: Array, out: Array) -> None:
+    for i in range(rows.size):
+        prefetch(column, pointer(rows)[min(i + _AHEAD, rows.size - 1)])
+        pointer(out)[i] = factor * column[pointer(rows)[i]]
+
+
+@kernel
+def _picked(head: Array, others: Array, factors: Array, rows: Array) -> Array:
+    out = np.empty((factors.size, rows.size))
+    _pick(pointer(head), factors[0], rows, out[0])
+    for k in range(1, factors.size):
+        _pick(shifted(pointer(others), (k - 1) * others.shape[1]), factors[k], rows, out[k])
+    return out
+
+
+@kernel
+def _at_points(
+    head: Array, others: Array, factors: Array, sample: Array, lifted: Array, ids: Array, points: Array
+) -> Array:
+    out = np.zeros((points.size, factors.size + 1))
+    for n in range(points.size):
+        row = place_of(ids, points[n])
+        if row >= 0:
+            out[n, 0], out[n, -1] = factors[0] * head[row], sample[row] - lifted[row]
+            for k in range(1, factors.size):
+                out[n, k] = factors[k] * others[k - 1, row]
+    return out
+
+
+@kernel
+def _combination(head: Array, others: Array, weights: Array) -> Array:
+    out = np.empty(head.size)
+    for first in range(0, head.size, 8 * BLOCK):
+        piece, count = shifted(pointer(out), first), min(8 * BLOCK, head.size - first)
+        for i in range(count):
+            piece[i] = weights[0] * pointer(head)[first + i]
+        for k in range(1, weights.size):
+            column, weight = shifted(pointer(others), (k - 1) * others.shape[1] + first), weights[k]
+            for i in range(count if weight else 0):
+                piece[i] += weight * column[i]
+    return out
+
+
+class Dictionary:
+    def __init__(self, rows: Rows, most: int, single: bool) -> None:
+        """For up to `most` columns. Says whether they may be in `single` precision."""
+        self._rows, self._most, self._blocks = rows, most, -(-rows.size // BLOCK)
+        self._is_single = single and rows.count >= _FEWEST_ROWS
+
+    def __len__(self) -> int:
+        return self._factors.size
+
+    def assign(self, columns: Sequence[Array]) -> None:
+        precision = np.dtype(np.float32 if self._is_single else float)
+        length = self._blocks * BLOCK + 64 // precision.itemsize  # odd in cache lines, to fall into different sets
+        self._others = aligned_zeros(self._most - 1, length, dtype=precision)
+        widest = self._most + COLUMNS_AT_ONCE
+        self._scratch = aligned_zeros(widest * (STRIDE + 2 * NARROW * widest), dtype=precision)
+        self._head, self._factors = np.array(columns[0]), np.ones(len(columns))
+        for stored, column in zip(self._others, columns[1:], strict=False):
+            stored[: column.size] = column
+
+    def checkpoint(self) -> Checkpoint:
+        columns = [self._head, *self._others[: len(self) - 1, : self._rows.size]]
+        return Checkpoint(numbered("dense", columns), {"factors": self._factors.copy()})
+
+    def restore(self, saved: Checkpoint) -> None:
+        """Doubles stay doubles."""
+        columns = saved.columns("dense")
+        self._is_single &= columns[-1].dtype == np.float32 or len(columns) == 1
+        self.assign(columns)
+        self._factors = np.array(saved.small.get("factors", self._factors))
+
+    def picked(self, rows: Array) -> Array:
+        """Some local rows, one column a row."""
+        values: Array = _picked(self._head, self._others, self._factors, rows)
+        return values
+
+    def at_points(self, points: Array, sample: Array, lifted: Array) -> Array:
+        """The columns, and last `sample` − `lifted`, at those points that this rank holds; at the others zeros."""
+        values: Array = _at_points(self._head, self._others, self._factors, sample, lifted, self._rows.ids, points)
+        return values
+
+    def combination(self, weights: Array) -> Array:
+        vector: Array = _combination(self._head, self._others, weights * self._factors)
+        return vector
+
+    def rewrite(
+        self, weights: Array, patched_rows: Array, patches: Array, norm: float, out: Array, size: int
+    ) -> tuple[Columns, Array, Array]:
+        """Become dictionary · `weights`, plus `patches` on a few rows, and put the first column times `norm` in `out`.
+
+        The dictionary goes on reading `out`. Returns the first `size` columns, their largest squared row norm in
+        each block, and the local upper triangle of the Gram matrix of all.
+        """
+        kept, is_still = weights.shape[1], not norm > _LEAST_NORM
+        head, length = (aligned_zeros(out.size), 1.0) if is_still else (out, norm)
+        factors, bounds = (self._factors[0], self._factors[0] * weights[0, 0], length), np.empty(self._blocks)
+        small = padded(weights, COLUMNS_AT_ONCE)
+        small[0, 0] = 0.0
+        small[1:] *= self._factors[1:, np.newaxis]
+        small = small.astype(self._others.dtype, copy=False)
+        gram = rewrite(
+            self._head, self._others, factors, small, patched_rows, patches, head, size, bounds, self._scratch
+        )
+        if is_still:
+            out[:] = norm * head
+        self._head, self._factors = head, np.ones(kept)
+        self._factors[0] = 1 / length
+        return Columns(head, 1 / length, self._others[: size - 1]), bounds, gram[:kept, :kept].copy()
+
+    def append(self, sample: Array, lifted: Array, fit: Array, scored: Array | None) -> tuple[Array, Array]:
+        """Add the column `sample` − `lifted` − dictionary · `fit`, and return its local products with all, itself last.
+
+        `sample` becomes the squared row norms of dictionary · `scored`, or else a multiple of the new column's squares.
+        Also returns the largest of them in each block.
+        """
+        factor, peaks = _UNIT / self._factors[0], np.empty(self._blocks)
+        self._factors = factors = np.append(self._factors, factor)
+        weights = np.zeros((factors.size, 0)) if scored is None else padded(scored * factors[:, np.newaxis])
+        fit, both = (fit / factor).astype(self._others.dtype, copy=False), (factors[0], 1 / factor)
+        products = survey(self._head, self._others, both, sample, lifted, fit, weights, peaks, self._scratch) * factor
+        products[-1] *= factor
+        return products, peaks
