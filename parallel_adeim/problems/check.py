@@ -78,6 +78,7 @@ def check_description(problem: Problem) -> None:
     require(problem.stencil_width in (1, 2, 3), "`stencil_width` must be 1, 2 or 3.")
     require(problem.scheme in SCHEMES, f"`scheme` must be {' or '.join(SCHEMES)}.")
     require(_is_positive(problem.dt) and _is_positive(problem.end_time), "`dt` and `end_time` must be above 0.")
+    require(callable(problem.scales), "`scales` must be a method that returns them.")
     scales, count = problem.scales(), len(problem.variables)
     require(
         scales is None or (np.shape(scales) == (count,) and all(map(_is_positive, scales))),

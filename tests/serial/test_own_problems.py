@@ -120,6 +120,7 @@ class Decay(Problem):
         ({"variables": ("a/b",)}, "tuple of plain words"),
         ({"domain": (0, 1)}, "one .lower, upper."),
         ({"stencil_width": 4}, "1, 2 or 3"),
+        ({"scales": (1.0,)}, "`scales` must be a method"),
     ],
 )
 def test_mistakes_are_named(tmp_path, changes, message):
