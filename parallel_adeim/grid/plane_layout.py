@@ -12,7 +12,7 @@ from .tiling import cells_outside, sources
 #: The singles in the widest SIMD register. A row has as many places before its first cell, for the ghosts.
 LANES = 16
 #: A slab of all the vectors of two stages should fit the second-level cache, and so should the window.
-_SLAB_BYTES, _WINDOW_SLABS = 1 << 15, 12
+_SLAB_BYTES, _WINDOW_SLABS = 1 << 15, 6
 
 
 class Shape(NamedTuple):

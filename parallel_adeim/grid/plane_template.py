@@ -119,6 +119,15 @@ def fill_ghosts(setup: Any, shape: Any, ghosts: Array, job: Any, state: Pointer,
         write_tuple(shifted(state, ghost.place), shape.row, values, ONE_A_VALUE)
 
 
+@inline
+def ask_for_ghosts(shape: Any, ghosts: Array, job: Any, state: Pointer) -> None:
+    """Prefetch the ends of the next slab's lines, which its ghosts need long before the stage comes to them."""
+    for g in range(job.ghost1, min(2 * job.ghost1 - job.ghost0, len(ghosts)) if job.stage == 0 else 0):
+        ghost = Ghost(*to_fixed_tuple(ghosts[g], GHOST_FIELDS))
+        for v in range(VALUES):
+            prefetch(state, ghost.place + v * shape.row), prefetch(state, ghost.source + v * shape.row)
+
+
 @kernel
 def sweep(
     jobs: Array, vectors: Any, numbers: Any, halo: Array, sizes: Array, ghosts: Array, carried: Array, constants: Array
@@ -142,6 +151,7 @@ def sweep(
         stage = state, pointer(vectors[at + 1]), out, numbers[at], numbers[at + 1], numbers[at + 2]
         fill_ghosts(exact_setup, shape, ghosts, job, state, pointer(halo), numbers[at])
         wanted = shifted(out, shape.line) if job.stage else shifted(state, (WY + 1) * shape.line + WZ * shape.plane)
+        ask_for_ghosts(shape, ghosts, job, state)
         fence()
         for k in range(job.k0, job.k1):
             for j in range(job.j0, job.j1):

@@ -32,6 +32,7 @@ def suits_planes(cells: Sequence[int]) -> bool:
 
 class Planes(Stages):
     model: "GridModel"
+    gains_in_place = True
 
     def __init__(self, model: "GridModel", single: bool) -> None:
         """Collective."""

@@ -26,6 +26,8 @@ class Stages:
 
     #: What a sweep costs here, over one of the model's.
     cost = 1.0
+    #: Whether a sweep is faster if its `out` is its `base`.
+    gains_in_place = False
 
     def __init__(self, model: Model) -> None:
         self.model = model

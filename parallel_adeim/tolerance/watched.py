@@ -4,14 +4,13 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ..common.arrays import TINY, Array
+from ..common.arrays import TINY
 from ..common.errors import StepError
 from ..common.timing import Phases
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
 from ..settings.schema import RunSettings
 from ..stepping.explicit import ExplicitStepper
-from ..stepping.schemes import HEUN
 from ..stepping.stability import SAFE_SHARE, heun_limit
 from .budget import DEFAULT_TOLERANCE, WARNING_FACTOR, ErrorBudget, resized
 from .controller import GAP_GROWTH, LENIENCY, SUDDEN
@@ -69,11 +68,12 @@ class WatchedStepper(ExplicitStepper):
         with self.phases("full model"):
             if self.step >= found.look_at and not self._vouched:
                 self._look()
-            while not (parts := self._attempt()):
-                pass
+            parts = self._parts
+            if not (self.step < found.check_at and self._overwrite(parts, SUDDEN * found.bend)):
+                while not (parts := self._attempt()):
+                    pass
+                self._accept(parts)
         found.heun_steps, found.error = found.heun_steps + parts, found.error + found.step_error
-        self._state, self._next = self._next, self._state
-        self.step += 1
 
     def _look(self) -> None:
         found, limit = self._found, heun_limit(self.model, self.state(), self.time)
@@ -85,25 +85,17 @@ class WatchedStepper(ExplicitStepper):
         else:  # halfway between safe and sure to fail, or a default step would be split by the estimate's noise
             found.stable_parts = max(math.ceil(self.dt / (limit * (1 + SAFE_SHARE) / 2)), 1)
 
-    def _take(self, parts: int, out: Array) -> float:
-        """The step in parts. Returns about ‖d²q/dt²‖ at its end, which is not finite after a failure."""
-        h, current, change = self.dt / parts, self._state, 0.0
-        for part in range(parts):
-            change = 0 * change + HEUN.step(self._stages, current, self.time + part * h, h, [self._stage], out)
-            current = out
-        return math.sqrt(self.model.rows.total(change)) / (h * h)
-
     def _error(self, parts: int) -> tuple[float, float]:
         """The `local_error` of the step in `_next`."""
         stages, (whole, *work) = self._stages, (self.model.vector() for _ in range(4))
-        self._take(2 * parts, halves := stages.vector())
+        self._take(self._state, self.step, 2 * parts, halves := stages.vector())
         states = stages.state_of(self._next, whole), stages.state_of(halves)
         return local_error(self.model, *states, self.time + self.dt, 2, self._budget, work)
 
     def _attempt(self) -> int:
         """Try the step into `_next`. Returns its parts if it stands, and else 0."""
         found, parts = self._found, self._parts
-        bend = self._take(parts, self._next)
+        bend = self._take(self._state, self.step, parts, self._next)
         if self.step < found.check_at and bend <= SUDDEN * found.bend:
             return parts
         if not bend < math.inf:

@@ -1,5 +1,6 @@
 """Steppers to measure, and interleaved timing."""
 
+import random
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
@@ -64,11 +65,17 @@ def stepping_seconds(summary: dict[str, Any]) -> float:
     return float(sum(summary["seconds_by_phase"].get(phase, 0) for phase in ("full model", "trials", "reduced steps")))
 
 
-def interleaved(tasks: dict[str, tuple[Callable[[], Any], int]], rounds: int) -> dict[str, float]:
-    """Median seconds for each of (task, the units of work in it), over rounds that run every task once."""
+def interleaved(
+    tasks: dict[str, tuple[Callable[[], Any], int]], rounds: int, shuffled: bool = False
+) -> dict[str, float]:
+    """Median seconds for each of (task, the units of work in it), over rounds that run every task once.
+
+    What ran before a task can change its time by a twentieth, so close races are `shuffled`.
+    """
     times: dict[str, list[float]] = {name: [] for name in tasks}
-    for _ in range(rounds):
-        for name, (task, units) in tasks.items():
+    for number in range(rounds):
+        for name in random.Random(number).sample(list(tasks), len(tasks)) if shuffled else tasks:
+            task, units = tasks[name]
             WORLD.Barrier()
             start = perf_counter()
             task()

@@ -69,6 +69,6 @@ def heun_steps(name: str, cells: int, rounds: int) -> dict[str, Any]:
     advance(stepper, 512 - stepper.step)
     stepper.phases.seconds.clear()
     tasks = {"ours": stepping(plain, steps), "watched": stepping(stepper, steps)}
-    seconds = interleaved(tasks | {title: (run, steps) for title, run, _ in forms}, rounds)
+    seconds = interleaved(tasks | {title: (run, steps) for title, run, _ in forms}, rounds, shuffled=True)
     seconds["watched"] = stepper.phases.seconds["full model"] / (rounds * steps)
     return {"seconds": seconds, "difference": float(difference)}

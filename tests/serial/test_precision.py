@@ -3,10 +3,12 @@
 import numba
 import numpy as np
 import pytest
+from building import advanced, started
 from helpers import assert_same_result, distance, stop_after
 
 from parallel_adeim import Problem, RunError, simulate
 from parallel_adeim.compiled.exponential import exp
+from parallel_adeim.grid.planes import Planes
 
 
 class Fading(Problem):
@@ -58,6 +60,24 @@ def test_a_restart_repeats_the_bits(tmp_path, settings, calls):
     with stop_after(calls):
         assert simulate(problem, settings, output=tmp_path / "b").summary["status"] == "stopped"
     assert_same_result(simulate(problem, restart=tmp_path / "b"), straight)
+
+
+class Chilled(Fading):
+    """A sink opens between two checks, and is too strong for the step."""
+
+    def rhs(self, q, x, h, t):
+        spread = q[0, -1, 0] + q[0, 1, 0] + q[0, 0, -1] + q[0, 0, 1] - 4 * q[0, 0, 0]
+        return spread / h[0] ** 2 - (1.5e5 * (q[0, 0, 0] - 1) if t > 1.003e-3 else 0.0)
+
+
+def test_steps_in_place_are_replayed_after_a_surprise(monkeypatch):
+    runs = []
+    for in_place in (True, False):
+        monkeypatch.setattr(Planes, "gains_in_place", in_place)
+        runs.append(advanced(started({"run.method": "explicit"}, Chilled()), 130))
+    np.testing.assert_array_equal(runs[0].state(), runs[1].state())
+    assert runs[0].report() == runs[1].report() and runs[0].report()["heun_steps"] > 130
+    assert 0 < runs[0].model.evaluations - runs[1].model.evaluations < 2 * 130
 
 
 def test_a_failure_is_named(tmp_path):
