@@ -10,9 +10,7 @@ from ..compiled.cache import exact_kernel
 from ..linalg.pod import RANK_TOLERANCE
 from ..linalg.small import cholesky, divided, dot, identity, invert, mix, norm, product, resized, svd, times, transposed
 
-#: A column whose new part has less than this share of its squared norm adds no direction to the frame.
-_NOVELTY = 1e-12
-#: Nor does one below this, whose inverse would overflow in a product.
+#: A column whose new part has a squared norm below this adds no direction, since its inverse would overflow.
 _LEAST_NOVELTY = 1e-200
 #: Newton–Schulz squares the defect, so one below this leaves round-off, and four rounds get there from a tenth.
 _LAST_DEFECT, _MOST_ROUNDS = 1e-8, 4
@@ -22,15 +20,15 @@ _ROUND_OFF = 1e-15
 
 @exact_kernel
 def extended(
-    frame: Array, basis: Array, window: Array, known: Array, products: Array, width: int
+    frame: Array, basis: Array, window: Array, known: Array, products: Array, width: int, noise: float
 ) -> tuple[Array, Array, Array]:
     """The three with one more sample: the coordinates `known`, plus a new column with these `products` with all
-    columns, itself last.
+    columns, itself last. A new part whose squared norm is below the share `noise` of the column's adds no direction.
     """
     (columns, axes), square = frame.shape, products[-1]
     inside = times(transposed(frame), products)
     novelty = square - dot(inside, inside)
-    grown = axes + (novelty > _NOVELTY * square and novelty > _LEAST_NOVELTY)
+    grown = axes + (novelty > noise * square and novelty > _LEAST_NOVELTY)
     samples = min(window.shape[1] + 1, width)
     new, window = resized(frame, columns + 1, grown, 0), resized(window, grown, samples, window.shape[1] + 1 - samples)
     for i in range(axes):

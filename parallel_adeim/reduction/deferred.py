@@ -100,8 +100,8 @@ class DeferredSubspace(Subspace):
         """Push the sample (coordinates `known_part`) + (a new column with these `overlaps` with all columns)."""
         if not math.isfinite(overlaps[-1]):
             raise StepError("the predictor's state is not finite or not physical")
-        small = self._frame, self._basis, self._window
-        self._frame, self._basis, self._window = coordinates.extended(*small, known_part, overlaps, self.width)
+        small, limits = (self._frame, self._basis, self._window), (self.width, self._dense.noise)
+        self._frame, self._basis, self._window = coordinates.extended(*small, known_part, overlaps, *limits)
 
     def _leading_outside(self, window: Array) -> Array:
         others = np.linalg.qr(self._basis, "complete")[0][:, self.size :]

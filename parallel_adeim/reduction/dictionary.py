@@ -82,6 +82,11 @@ class Dictionary:
     def __len__(self) -> int:
         return self._factors.size
 
+    @property
+    def noise(self) -> float:
+        """The share of a product of columns that may be round-off, with a margin."""
+        return 1e-6 if self._is_single else 1e-12
+
     def assign(self, columns: Sequence[Array]) -> None:
         precision = np.dtype(np.float32 if self._is_single else float)
         length = self._blocks * BLOCK + 64 // precision.itemsize  # odd in cache lines, to fall into different sets

@@ -117,7 +117,10 @@ def rewrite(
         for i in range(0, BLOCK, WIDE):
             column = fma(load_wide(top, i), splat_wide(factors[1]), load_doubles(new, i))
             store_rounded(new, i, column)
-            stream(state, i, fma(column, splat_wide(factors[2]), none))
+            if others.itemsize < 8:  # only a large dictionary is in single precision
+                stream(state, i, fma(column, splat_wide(factors[2]), none))
+            else:
+                store(state, i, fma(column, splat_wide(factors[2]), none))
         if first + BLOCK > out.size:
             _copy_end(spare, out, first)
         for i in range(0, BLOCK, lanes):

@@ -35,9 +35,9 @@ class Subspace(ABC):
 
     @abstractmethod
     def settle(self, coefficients: Array, out: Array) -> tuple[Array | Columns, Array | None]:
-        """Write V·coefficients into `out`, which must stay so until the next call. Returns an orthonormal basis of
-        V's span, and bounds for `qdeim` if known.
+        """Write V·coefficients into `out`, a model's `vector` that must stay so until the next call.
 
+        Returns an orthonormal basis of V's span, and bounds for `qdeim` if known.
         The window drops its oldest sample, and is projected on V and the `outside` leading directions of its
         residual. Call this before `push_full` and before `use_mesh`, with no `push_sampled` since.
         """

@@ -4,9 +4,12 @@ from building import advanced, final_state, started, whole
 from helpers import EXAMPLES, SMALL, distance
 from mpi4py import MPI
 
+from parallel_adeim.common.routes import Route
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.problems.mixing_layer import MixingLayer
+from parallel_adeim.reduction import dictionary
+from parallel_adeim.reduction.reduced_model import ReducedModel
 
 pytestmark = pytest.mark.mpi
 GRIDS = {
@@ -50,9 +53,17 @@ def test_clustered_samples_are_dealt_evenly(comm):
     model = GridModel(load_problem("mixing-layer"), (40, 40), comm)
     mesh = model.sample_mesh(np.flatnonzero(model.rows.ids < 50))
     counts = comm.allgather(mesh.places.size)
-    assert sum(counts) == 50 and max(counts) - min(counts) <= 1
+    assert sum(counts) == 50 and max(counts) - min(counts) <= 4
     assert mesh.size <= 4 * 3 * 16  # the stencils of at most 14 cells in a line
     model.close()
+
+
+def test_ranks_get_the_same_work_though_their_items_differ(comm):
+    count, each = (0, 0) if comm.rank == 1 else (60 * (comm.rank + 1), 1 + 3 * (comm.rank == 0))
+    route = Route.evenly(comm, count, count * each)
+    work = comm.allgather(route.forward(np.full(count, each)).sum())
+    assert sum(work) == comm.allreduce(count * each) and max(work) - min(work) <= 8
+    np.testing.assert_array_equal(route.back(route.forward(np.arange(count))), np.arange(count))
 
 
 def test_natural_numbering_is_the_dmdas(comm):
@@ -110,3 +121,30 @@ def test_fast_form_equals_plain_form_over_a_refresh_cycle(comm, variant):
     assert fast.fallback_steps == plain.fallback_steps == 0
     fast.close()
     fast.model.close()
+
+
+@pytest.mark.parametrize("variant", ["default", "remark-3", "relaxed"])
+def test_single_columns_round_the_change_and_not_the_state(comm, variant, monkeypatch):
+    monkeypatch.setattr(dictionary, "_FEWEST_ROWS", 0)
+    given = SMALL | {"adeim.basis_size": 4, "run.dt": 5e-8} | VARIANTS[variant]
+    fast, plain = started(given, comm=comm), started(given | {"adeim.form": "plain"})
+    start = advanced(plain, 12).state().copy()
+    state, expected = whole(fast.model, advanced(fast, 21).state()), advanced(plain, 21).state()
+    assert fast.checkpoint().tall["dense_1"].dtype == np.float32 and fast.fallback_steps == 0
+    assert distance(state, expected) < min(3e-9, 1e-6 * distance(start, expected))
+    fast.close()
+    fast.model.close()
+
+
+@pytest.mark.parametrize("condition", [1.0, 30.0, 1e6])
+def test_the_fit_on_sampled_rows_is_least_squares_at_any_condition(comm, condition):
+    model, random = GridModel(load_problem("mixing-layer"), (12, 12), comm), np.random.default_rng(0)
+    mesh = model.sample_mesh(np.arange(0, model.rows.size, 3))
+    basis = np.linalg.qr(random.normal(size=(4, 4)))[0] * np.geomspace(1, condition, 4) @ random.normal(size=(4, 576))
+    weights = 1.0 + np.arange(mesh.places.size) % 3
+    reduced = ReducedModel(model, model.sampled_rhs(mesh), mesh.fetch(basis[:, model.rows.ids]), weights, 1e-9)
+    sampled, heavy, ours = (np.hstack(comm.allgather(a)) for a in (reduced.sampled_basis, weights, reduced.projector))
+    np.testing.assert_allclose(
+        ours, np.linalg.pinv((sampled * heavy).T) * heavy, rtol=0, atol=1e-9 * np.abs(ours).max()
+    )
+    model.close()

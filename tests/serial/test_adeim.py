@@ -9,6 +9,7 @@ from scipy.optimize import fsolve
 from parallel_adeim import InputError, Problem, open_result, simulate
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.common.errors import StepError
+from parallel_adeim.reduction import dictionary
 
 
 def printed_algorithm(f, snapshots, dt, steps, n, samples, z, substeps, strategy, predictor):
@@ -109,6 +110,31 @@ class Surprise(Problem):
 def test_a_steady_state_stays_put_without_fallback():
     stepper = advanced(started({}, Surprise(0.0)), 150)
     assert stepper.fallback_steps == 0 and distance(stepper.state(), np.ones(200)) < 1e-12
+
+
+class Drifting(Problem):
+    """One Fourier mode of any size under central differences, which move it at a known speed."""
+
+    size: float = 1.0
+    variables, domain, periodic, grid, dt, end_time = ("u",), ((0, 1),), True, (200,), 0.001, 1.0
+
+    def scales(self):
+        return (1.0,)
+
+    def initial(self, x):
+        return self.size * (2 + np.sin(2 * np.pi * x[0]))
+
+    def rhs(self, q, x, h, t):
+        return (q[0, -1] - q[0, 1]) / (2 * h[0])
+
+
+@pytest.mark.parametrize("size", [0.0, 1e-60, 1.0, 1e60])
+def test_single_columns_hold_a_state_of_any_size(monkeypatch, size):
+    monkeypatch.setattr(dictionary, "_FEWEST_ROWS", 0)
+    stepper = advanced(started({}, Drifting(size)), 200)
+    phase = 2 * np.pi * (np.arange(200) + 0.5) / 200 - 0.2 * 200 * np.sin(2 * np.pi / 200)
+    assert stepper.fallback_steps == 0
+    np.testing.assert_allclose(stepper.state() * stepper.model.scales, size * (2 + np.sin(phase)), rtol=1e-5)
 
 
 def test_recovery_rolls_back_counts_its_steps_and_resumes(tmp_path):

@@ -13,6 +13,7 @@ from helpers import EXAMPLES, ROOT, SMALL, assert_same_result, distance
 from parallel_adeim import InputError, RunError, open_result, simulate
 from parallel_adeim.cases.case_file import read_case
 from parallel_adeim.problems.loader import load_problem
+from parallel_adeim.reduction import dictionary
 from parallel_adeim.storage import safe_writes
 from parallel_adeim.storage.claim import FolderLock
 
@@ -44,6 +45,19 @@ def test_split_run_equals_unbroken_run(tmp_path, case):
         split = simulate(None, {"run.steps": 34}, restart=tmp_path / str(stop))
         assert_same_result(split, unbroken)
         assert all(split.summary[key] == unbroken.summary[key] for key in ("fallback_steps", "full_rhs_evaluations"))
+
+
+def test_single_columns_restart_to_the_bit_and_doubles_stay_doubles(tmp_path, monkeypatch):
+    doubles = simulate("mixing-layer", SMALL | {"run.steps": 34}, output=tmp_path / "doubles")
+    simulate("mixing-layer", SMALL | {"run.steps": 18}, output=tmp_path / "early")
+    monkeypatch.setattr(dictionary, "_FEWEST_ROWS", 0)
+    assert_same_result(simulate(None, {"run.steps": 34}, restart=tmp_path / "early"), doubles)
+    settings = SMALL | {"run.steps": 34, "solver.single_precision": False}
+    assert_same_result(simulate("mixing-layer", settings, output=tmp_path / "refused"), doubles)
+    singles = simulate("mixing-layer", SMALL | {"run.steps": 34}, output=tmp_path / "singles")
+    assert 0 < distance(*(result.field(result.variables[0], -1) for result in (singles, doubles))) < 1e-6
+    simulate("mixing-layer", SMALL | {"run.steps": 18}, output=tmp_path / "split")
+    assert_same_result(simulate(None, {"run.steps": 34}, restart=tmp_path / "split"), singles)
 
 
 @pytest.fixture(scope="module")
