@@ -63,7 +63,8 @@ def stack_matrix(_: Any, rows: Any, columns: Any) -> Any:
     return types.CPointer(types.float64)(rows, columns), generate
 
 
-def _element(builder: Any, arguments: Any, i: int) -> Any:
+def element(builder: Any, arguments: Any, i: int) -> Any:
+    """The place of ``start[i * stride]``, for an intrinsic whose arguments begin with those two."""
     start, stride = arguments[:2]
     return builder.gep(start, [builder.mul(stride, stride.type(i))], inbounds=True)
 
@@ -73,7 +74,7 @@ def read_tuple(_: Any, start: Any, stride: Any, factors: Any) -> Any:
     """The tuple of ``start[i * stride] * factors[i]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = [builder.load(_element(builder, arguments, i)) for i in range(len(factors))]
+        values = [builder.load(element(builder, arguments, i)) for i in range(len(factors))]
         values = [context.cast(builder, value, start.dtype, factors.dtype) for value in values]
         values = [builder.fmul(value, builder.extract_value(arguments[2], i)) for i, value in enumerate(values)]
         return context.make_tuple(builder, signature.return_type, values)
@@ -90,7 +91,7 @@ def write_tuple(_: Any, start: Any, stride: Any, values: Any, factors: Any) -> A
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         for i in range(len(values)):
             value = builder.fmul(*(builder.extract_value(argument, i) for argument in arguments[2:]))
-            builder.store(context.cast(builder, value, factors.dtype, start.dtype), _element(builder, arguments, i))
+            builder.store(context.cast(builder, value, factors.dtype, start.dtype), element(builder, arguments, i))
         return context.get_dummy_value()
 
     return types.none(start, types.intp, factors, factors), generate

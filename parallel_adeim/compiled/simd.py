@@ -33,7 +33,9 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _at(builder: Any, arguments: Any, vector: _Vector) -> Any:
-    return builder.bitcast(builder.gep(arguments[0], [arguments[1]]), vector.llvm.as_pointer())
+    """``start[offset:]`` as a pointer to as many lanes as the vector has, in the precision of `start`."""
+    kind = ir.VectorType(arguments[0].type.pointee, vector.lanes)
+    return builder.bitcast(builder.gep(arguments[0], [arguments[1]]), kind.as_pointer())
 
 
 def _shuffle(builder: Any, value: Any, lanes: Any) -> Any:
@@ -90,19 +92,13 @@ def store(_: Any, start: Any, offset: Any, value: Any) -> Any:
     return types.none(start, types.intp, value), generate
 
 
-def _like(vector: _Vector, start: Any, builder: Any, arguments: Any) -> Any:
-    """``start[offset:]`` as a pointer to as many lanes of its own type."""
-    kind = ir.VectorType(ir.FloatType() if start.dtype == types.float32 else ir.DoubleType(), vector.lanes)
-    return builder.bitcast(builder.gep(arguments[0], [arguments[1]]), kind.as_pointer())
-
-
 @intrinsic
 def load_doubles(_: Any, start: Any, offset: Any) -> Any:
     """A wide vector of doubles, from numbers of either precision."""
     vector = _Vector(WIDE, types.float64)
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return builder.fpext(builder.load(_like(vector, start, builder, arguments), align=4), vector.llvm)
+        return builder.fpext(builder.load(_at(builder, arguments, vector), align=4), vector.llvm)
 
     return vector(start, types.intp), generate
 
@@ -112,7 +108,7 @@ def store_rounded(_: Any, start: Any, offset: Any, value: Any) -> Any:
     """Write a vector of doubles in the precision of `start`."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        place = _like(value, start, builder, arguments)
+        place = _at(builder, arguments, value)
         builder.store(builder.fptrunc(arguments[2], place.type.pointee), place, align=4)
         return context.get_dummy_value()
 

@@ -11,6 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .pointers import element
+
 #: The bits of x86's control register that take numbers too small to be normal for zero.
 FLUSH = 0x8040
 
@@ -26,13 +28,10 @@ def labelled(instruction: Any, label: str) -> Any:
 def tuple_access(label: str, count: int) -> tuple[Any, Any]:
     """Kernel functions that read `count` numbers at ``(start, stride)``, and write them ``(start, stride, values)``."""
 
-    def places(builder: Any, start: Any, stride: Any) -> list[Any]:
-        return [builder.gep(start, [builder.mul(stride, stride.type(i))], inbounds=True) for i in range(count)]
-
     @intrinsic
     def read(_: Any, start: Any, stride: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            values = [labelled(builder.load(at), f"{label}{i}") for i, at in enumerate(places(builder, *arguments))]
+            values = [labelled(builder.load(element(builder, arguments, i)), f"{label}{i}") for i in range(count)]
             return context.make_tuple(builder, signature.return_type, values)
 
         return types.UniTuple(start.dtype, count)(start, types.intp), generate
@@ -40,8 +39,9 @@ def tuple_access(label: str, count: int) -> tuple[Any, Any]:
     @intrinsic
     def write(_: Any, start: Any, stride: Any, values: Any) -> Any:
         def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            for i, place in enumerate(places(builder, *arguments[:2])):
-                labelled(builder.store(builder.extract_value(arguments[2], i), place), f"{label}{i}")
+            for i in range(count):
+                value = builder.extract_value(arguments[2], i)
+                labelled(builder.store(value, element(builder, arguments, i)), f"{label}{i}")
             return context.get_dummy_value()
 
         return types.none(start, types.intp, types.UniTuple(start.dtype, count)), generate

@@ -75,7 +75,7 @@ def block_moments(basis: Array, weights: Array, constants: Array, extras: Array,
                 for v in range(VARIABLES):
                     rows = shifted(pointer(basis), (block * VARIABLES + v) * vectors * BLOCK)
                     group = shifted(pointer(weights), n * vectors)
-                    multiply_block(rows, BLOCK, vectors, group, COLUMNS_AT_ONCE, shifted(lifted, v * LIFTED_STRIDE))
+                    multiply_block(rows, BLOCK, vectors, group, shifted(lifted, v * LIFTED_STRIDE))
             if n == 0:
                 begin_with(lifted, pointer(constants), ours, first, sums, squares)
             own = shifted(pointer(constants), n * constants.shape[1])

@@ -3,7 +3,7 @@
 Columns are contiguous: a pointer and a stride describe a block. Small matrices are `padded`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from ..compiled.simd import (
 
 #: Rows of a block. Twenty columns of them fit the first-level cache.
 BLOCK = 128
-#: The columns that `multiply_block` forms together, as many as there are registers for.
+#: The columns that a product forms together, as many as there are registers for.
 COLUMNS_AT_ONCE = 6
 #: Column stride of scratch blocks; the extra cache lines keep columns out of each other's cache sets.
 STRIDE = BLOCK + 16
@@ -72,27 +72,30 @@ def copy_block(source: Pointer, stride: int, columns: int, count: int, scratch: 
 
 
 @inline
-def multiply_block(block: Pointer, stride: int, columns: int, weights: Pointer, width: int, out: Pointer) -> None:
-    """The scratch block `out` = block · weights, whose width is a multiple of COLUMNS_AT_ONCE. All in one precision."""
+def plus_multiples(sums: Any, x: Any, w: Pointer) -> Any:
+    """COLUMNS_AT_ONCE wide vectors, each plus its multiple of `x`."""
+    a, b, c, d, e, f = sums
+    a, b, c = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b), fma(x, splat_wide(w[2]), c)
+    return a, b, c, fma(x, splat_wide(w[3]), d), fma(x, splat_wide(w[4]), e), fma(x, splat_wide(w[5]), f)
+
+
+@inline
+def store_columns(out: Pointer, stride: int, count: int, sums: Any) -> None:
+    """The first `count` of those."""
+    for k in range(COLUMNS_AT_ONCE):
+        if k < count:
+            store(out, k * stride, sums[k])
+
+
+@inline
+def multiply_block(block: Pointer, stride: int, columns: int, weights: Pointer, out: Pointer) -> None:
+    """The scratch block `out` = block · weights, which are COLUMNS_AT_ONCE wide. All are in one precision."""
     zeros, lanes = wide_zeros(block)
     for i in range(0, BLOCK, lanes):
-        for j in range(0, width, COLUMNS_AT_ONCE):
-            a = b = c = d = e = f = zeros
-            for k in range(columns):
-                x, w = load_wide(block, k * stride + i), shifted(weights, k * width + j)
-                a, b, c = (
-                    fma(x, splat_wide(w[0]), a),
-                    fma(x, splat_wide(w[1]), b),
-                    fma(x, splat_wide(w[2]), c),
-                )
-                d, e, f = (
-                    fma(x, splat_wide(w[3]), d),
-                    fma(x, splat_wide(w[4]), e),
-                    fma(x, splat_wide(w[5]), f),
-                )
-            to = shifted(out, j * STRIDE + i)
-            store(to, 0, a), store(to, STRIDE, b), store(to, 2 * STRIDE, c)
-            store(to, 3 * STRIDE, d), store(to, 4 * STRIDE, e), store(to, 5 * STRIDE, f)
+        sums = (zeros, zeros, zeros, zeros, zeros, zeros)
+        for k in range(columns):
+            sums = plus_multiples(sums, load_wide(block, k * stride + i), shifted(weights, k * COLUMNS_AT_ONCE))
+        store_columns(shifted(out, i), STRIDE, COLUMNS_AT_ONCE, sums)
 
 
 @inline

@@ -1,14 +1,12 @@
 """Products of a few vectors on a sample mesh, for kernels. The vectors are the contiguous rows of a matrix."""
 
-from typing import Any
-
 import numpy as np
 
 from ..common.arrays import Array, Pointer
-from ..compiled.cache import inline, inline_sum, kernel
+from ..compiled.cache import inline_sum, kernel
 from ..compiled.pointers import pointer, shifted
-from ..compiled.simd import WIDE, fma, load_wide, splat_wide, store
-from .blocks import COLUMNS_AT_ONCE
+from ..compiled.simd import WIDE, load_wide, splat_wide
+from .blocks import COLUMNS_AT_ONCE, plus_multiples, store_columns
 from .small import resized
 
 #: Entries that are combined at a time, so that they stay in the first-level cache.
@@ -49,12 +47,6 @@ def add_combination(weights: Array, vectors: Array, out: Array) -> None:
                 total[i] += a * x[i] + b * y[i] + c * z[i]
 
 
-@inline
-def _store_row(out: Array, row: int, first: int, values: Any) -> None:
-    if row < len(out):
-        store(pointer(out), row * out.shape[1] + first, values)
-
-
 @kernel
 def combinations(weights: Array, vectors: Array, more: Array) -> Array:
     """weightsᵀ · (`vectors`, with `more` below them)."""
@@ -68,14 +60,12 @@ def combinations(weights: Array, vectors: Array, more: Array) -> Array:
     for start in range(0, size if size >= WIDE else 0, WIDE):
         i = min(start, size - WIDE)
         for j in range(0, wanted, COLUMNS_AT_ONCE):
-            a = b = c = d = e = f = zeros
+            sums = (zeros, zeros, zeros, zeros, zeros, zeros)
             for k in range(count):
                 source, row = (pointer(vectors), k) if k < len(vectors) else (pointer(more), k - len(vectors))
-                x, w = load_wide(source, row * size + i), shifted(pointer(small), k * small.shape[1] + j)
-                a, b, c = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b), fma(x, splat_wide(w[2]), c)
-                d, e, f = fma(x, splat_wide(w[3]), d), fma(x, splat_wide(w[4]), e), fma(x, splat_wide(w[5]), f)
-            _store_row(out, j, i, a), _store_row(out, j + 1, i, b), _store_row(out, j + 2, i, c)
-            _store_row(out, j + 3, i, d), _store_row(out, j + 4, i, e), _store_row(out, j + 5, i, f)
+                x = load_wide(source, row * size + i)
+                sums = plus_multiples(sums, x, shifted(pointer(small), k * small.shape[1] + j))
+            store_columns(shifted(pointer(out), j * size + i), size, wanted - j, sums)
     return out
 
 

@@ -1,8 +1,8 @@
 """The basis and the window in a form that keeps the steps between refreshes off the tall arrays.
 
 V and F are small matrices of coordinates in an orthonormal frame, frame = dictionary · T. The dictionary has
-a few *dense* columns, orthonormal but for the newest, and one *sparse* column, zero off the sampled rows, for
-each step since the last refresh. A new column extends T by one Gram–Schmidt step, which takes one reduction
+a few *dense* columns (`dictionary.py`), orthonormal but for the newest, and one *sparse* column, zero off the sampled
+rows, for each step since the last refresh. A new column extends T by one Gram–Schmidt step, which takes one reduction
 over the sampled rows. The rank-one update then runs on the coordinates alone. `settle` multiplies it all out.
 
 Gram–Schmidt on products loses as many digits as a column shares with the earlier ones. So a sample joins the

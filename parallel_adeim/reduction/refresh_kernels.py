@@ -28,7 +28,16 @@ from ..compiled.simd import (
     wide_zeros,
 )
 from ..compiled.unaliased import FLUSH, set_flushing
-from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, add_dots, block_row_norms, whole_block
+from ..linalg.blocks import (
+    BLOCK,
+    COLUMNS_AT_ONCE,
+    STRIDE,
+    add_dots,
+    block_row_norms,
+    plus_multiples,
+    store_columns,
+    whole_block,
+)
 
 #: Rows ahead that are asked for, so that memory works while the arithmetic does.
 _AHEAD = 4 * BLOCK
@@ -47,17 +56,12 @@ def _multiply(head: Pointer, others: Pointer, stride: int, weights: Array, out: 
     (count, width), (zeros, lanes) = weights.shape, wide_zeros(out)
     for i in range(0, BLOCK, lanes):
         for j in range(0, width, COLUMNS_AT_ONCE):
-            a = b = c = d = e = f = zeros
-            column, next_column = shifted(head, i), shifted(others, i)
+            sums, column, next_column = (zeros, zeros, zeros, zeros, zeros, zeros), shifted(head, i), shifted(others, i)
             for k in range(count):
                 _ask(column, 0)
-                x, w = load_wide(column, 0), shifted(pointer(weights), k * width + j)
-                a, b, c = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b), fma(x, splat_wide(w[2]), c)
-                d, e, f = fma(x, splat_wide(w[3]), d), fma(x, splat_wide(w[4]), e), fma(x, splat_wide(w[5]), f)
+                sums = plus_multiples(sums, load_wide(column, 0), shifted(pointer(weights), k * width + j))
                 column, next_column = next_column, shifted(next_column, stride)
-            to = shifted(out, j * STRIDE + i)
-            store(to, 0, a), store(to, STRIDE, b), store(to, 2 * STRIDE, c)
-            store(to, 3 * STRIDE, d), store(to, 4 * STRIDE, e), store(to, 5 * STRIDE, f)
+            store_columns(shifted(out, j * STRIDE + i), STRIDE, COLUMNS_AT_ONCE, sums)
 
 
 @inline

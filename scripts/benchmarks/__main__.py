@@ -3,6 +3,7 @@
 import argparse
 import json
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 from .report import SECTIONS, judge_estimates
@@ -40,7 +41,8 @@ def main() -> None:
         print("Quick sizes: the targets are set for the full ones.")
     for name in arguments.only or SECTIONS:
         print(name, flush=True)
-        found[name] = SECTIONS[name](arguments.quick)
+        began, found[name] = perf_counter(), SECTIONS[name](arguments.quick)
+        print(f"  ({(perf_counter() - began) / 60:.1f} minutes)", flush=True)
         if arguments.json:
             arguments.json.write_text(json.dumps(found, indent=2) + "\n")
         if name == "errors":

@@ -45,9 +45,8 @@ def steps(quick: bool) -> Any:
     row("paper preset step / E", found["paper"] / rhs, most=12)
     _speed_ups(found, "adeim", "speed-up", 20, 3.5)
     _speed_ups(found, "adeim-5", "at C_tau = 5", 14)
-    _speed_ups(found, "adeim-z", "at z = 6")
     row("fallback steps", found["fallback_steps"])
-    variants = {"default": {}, "C_tau = 5": {"adeim.predictor": "euler"}, "z = 6": {"adeim.refresh_every": 6}}
+    variants = {"default": {}, "C_tau = 5": {"adeim.predictor": "euler"}}
     found["e"] = measure("whole_runs.against_the_full_model", {"run.grid": "100x100"} if quick else {}, variants)
     for name, error in found["e"].items():
         row(f"e to t = 8e-5, {name}", error, most=1e-8)
@@ -153,7 +152,7 @@ def launch(quick: bool) -> Any:
 def traffic(quick: bool) -> Any:
     grids, counts, samples = ((100, 200), (2, 4), 160) if quick else ((250, 500), (2, 4, 8, 16), 1000)
     found = {f"{side} {n}": measure("traffic.traffic", side, samples, ranks=n) for n in counts for side in grids}
-    print("  for a step on the busiest rank; imbalance is its share of the samples over the mean share")
+    print("  for a step on the busiest rank; imbalance is its share of the sampled cells over the mean share")
     print("  grid ranks" + "".join(f"{name:>17}" for name in next(iter(found.values()))))
     for key, values in found.items():
         print("  {:>4} {:>5}".format(*key.split()) + "".join(f"{value:>17.5g}" for value in values.values()))

@@ -56,7 +56,6 @@ def mixing(cells: int, rounds: int, baselines: bool) -> dict[str, Any]:
     found: dict[str, Any] = {"dt": full.dt}
     if baselines:
         tasks["adeim-5"] = stepping(warmed(given | {"adeim.predictor": "euler"}, state), 8)
-        tasks["adeim-z"] = stepping(warmed(given | {"adeim.refresh_every": 6}, state), 6)
         tasks["paper"] = stepping(warmed(given | {"run.preset": "paper"}, state), 4)
         tasks["explicit"] = stepping(warmed(given | {"run.method": "explicit"}, state), 4)
         newton = _newton_krylov(given, state, 1)

@@ -46,7 +46,9 @@ def traffic(cells: int, samples: int) -> dict[str, float]:
         name: WORLD.allreduce(counts[name], MPI.MAX) / steps
         for name in ("collectives", "compiled_sums", "messages", "bytes")
     }
-    mesh = stepper.adeim.space.mesh
-    for name, count in (("imbalance_owned", mesh.owned.size), ("imbalance_dealt", mesh.places.size)):
+    mesh, rows = stepper.adeim.space.mesh, stepper.model.rows
+    cells = rows.ids[mesh.owned] // rows.variables
+    for name, held in (("imbalance_owned", cells), ("imbalance_dealt", mesh.route.forward(cells))):
+        count = len(set(held))
         found[name] = WORLD.allreduce(count, MPI.MAX) * WORLD.size / WORLD.allreduce(count)
     return found
