@@ -10,7 +10,7 @@ from ..common.routes import Route
 from ..protocol.sample_mesh import SampleMesh
 from .dmda import Grid
 from .geometry import Geometry
-from .stencil_kernels import count_cells, find_slots, ghost_slots
+from .stencil_kernels import centre_rows, count_cells, find_slots, ghost_slots
 
 
 @cache
@@ -42,8 +42,7 @@ class Stencils:
 
     def places(self) -> Array:
         """Where each of the rows is among the slots' rows."""
-        moves = (self._table[:, self._table.shape[1] // 2] - np.arange(len(self._table))) * self._variables
-        places: Array = self._picks + moves.repeat(self._variables)[self._picks]
+        places: Array = centre_rows(self._table, self._picks, self._variables)
         return places
 
     def layout(self, values: int, extras: Array) -> tuple[Array, Array]:
@@ -54,7 +53,7 @@ class Stencils:
         index, cells, picks = self._index, len(self._table), self._picks
         ghosts = ghost_slots(index, self._geometry.cells, self._geometry.periodic, bool(self._geometry.edges))
         counts = (len(index), ghosts.size, cells, picks.size)
-        layout = np.concatenate([counts, index.ravel(), ghosts, self._table.ravel() * values, picks])
+        layout = np.concatenate([np.array(counts), index.ravel(), ghosts, self._table.ravel() * values, picks])
         work = np.empty(len(index) * values + cells * self._variables + extras.size)
         work[work.size - extras.size :] = extras.ravel()
         return layout, work

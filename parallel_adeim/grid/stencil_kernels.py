@@ -53,6 +53,16 @@ def find_slots(rows: Array, variables: int, cells: Array, widths: Array, offsets
     return index[:slots], table[:entry], picks
 
 
+@kernel
+def centre_rows(table: Array, picks: Array, variables: int) -> Array:
+    """The picked rows' places among the slots' rows. `table` has a row for each cell."""
+    out = np.empty_like(picks)
+    for n in range(picks.size):
+        cell, variable = divmod(picks[n], variables)
+        out[n] = table[cell, table.shape[1] // 2] * variables + variable
+    return out
+
+
 @inline
 def _inside(index: int, cells: int, periodic: bool) -> int:
     if 0 <= index < cells:

@@ -22,7 +22,7 @@ from ..compiled.pointers import pointer
 from ..linalg.blocks import Columns
 from ..linalg.products import add_combination, combinations, picked, products
 from ..linalg.rows import Rows, summed
-from ..linalg.small import mix, product, resized, times, transposed
+from ..linalg.small import identity, mix, product, resized, times, transposed
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.sample_mesh import SampleMesh
 from . import coordinates
@@ -153,7 +153,7 @@ class DeferredSubspace(Subspace):
         at_points = summed(self.comm, self._dense.at_points(points, sample, lifted))
         fits, scored = coordinates.interpolation(at_points, self.size), None
         if not by_residual:  # just after `settle`, the first columns are orthonormal and span V
-            scored = np.eye(len(self._dense) + 1, self.size)
+            scored = identity(len(self._dense) + 1, self.size)
         elif self.outside:  # or else the new column is the window's whole residual
             scored = coordinates.residual_weights(self._frame, self._window, fits, self.outside + 1)
         fit, known = coordinates.fitted(self._frame, self._basis, coefficients, fits[-1])

@@ -14,7 +14,7 @@ from ..common.arrays import Array, Pointer
 from ..compiled.cache import inline, kernel
 from ..compiled.pointers import pointer, shifted
 from ..compiled.simd import NARROW, prefetch
-from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, Columns, padded
+from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, Columns
 from ..linalg.rows import Rows, aligned_zeros, place_of
 from ..protocol.checkpoint import Checkpoint, numbered
 from .refresh_kernels import rewrite, survey
@@ -132,19 +132,12 @@ class Dictionary:
         """
         kept, is_still = weights.shape[1], not norm > _LEAST_NORM
         head, length = (aligned_zeros(out.size), 1.0) if is_still else (out, norm)
-        factors, bounds = (self._factors[0], self._factors[0] * weights[0, 0], length), np.empty(self._blocks)
-        small = padded(weights, COLUMNS_AT_ONCE)
-        small[0, 0] = 0.0
-        small[1:] *= self._factors[1:, np.newaxis]
-        small = small.astype(self._others.dtype, copy=False)
-        gram = rewrite(
-            self._head, self._others, factors, small, patched_rows, patches, head, size, bounds, self._scratch
-        )
+        bounds, stored = np.empty(self._blocks), (self._head, self._others, self._factors)
+        gram = rewrite(*stored, weights, patched_rows, patches, head, length, size, bounds, self._scratch)
         if is_still:
             out[:] = norm * head
-        self._head, self._factors = head, np.ones(kept)
-        self._factors[0] = 1 / length
-        return Columns(head, 1 / length, self._others[: size - 1]), bounds, gram[:kept, :kept].copy()
+        self._head, self._factors = head, np.array([1 / length] + [1.0] * (kept - 1))
+        return Columns(head, 1 / length, self._others[: size - 1]), bounds, gram
 
     def append(self, sample: Array, lifted: Array, fit: Array, scored: Array | None) -> tuple[Array, Array]:
         """Add the column `sample` − `lifted` − dictionary · `fit`, and return its local products with all, itself last.
@@ -152,10 +145,6 @@ class Dictionary:
         `sample` becomes the squared row norms of dictionary · `scored`, or else a multiple of the new column's squares.
         Also returns the largest of them in each block.
         """
-        factor, peaks = _UNIT / self._factors[0], np.empty(self._blocks)
-        self._factors = factors = np.append(self._factors, factor)
-        weights = np.zeros((factors.size, 0)) if scored is None else padded(scored * factors[:, np.newaxis])
-        fit, both = (fit / factor).astype(self._others.dtype, copy=False), (factors[0], 1 / factor)
-        products = survey(self._head, self._others, both, sample, lifted, fit, weights, peaks, self._scratch) * factor
-        products[-1] *= factor
-        return products, peaks
+        factors, peaks = self._factors.tolist(), np.empty(self._blocks)
+        self._factors, scored = np.array([*factors, _UNIT / factors[0]]), np.empty((0, 0)) if scored is None else scored
+        return survey(self._head, self._others, self._factors, sample, lifted, fit, scored, peaks, self._scratch), peaks

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from ..common.arrays import Array
+from ..compiled.cache import exact_kernel
+from ..linalg.small import mix
 from ..protocol.model import Model, invalid_state
 from ..protocol.stages import Stages
 from ..settings.schema import AdeimSettings
@@ -15,10 +17,10 @@ from .sampled_state import SampledState
 HISTORY = 3
 
 
+@exact_kernel
 def extrapolated(history: Array) -> Array:
     """The next state on that parabola."""
-    ahead: Array = 3 * (history[0] - history[1]) + history[2]
-    return ahead
+    return mix(3.0, mix(1.0, history[0], -1.0, history[1]), 1.0, history[2])
 
 
 class Predictor(ABC):

@@ -102,6 +102,6 @@ class ReducedModel:
     def step(self, coefficients: Array, rate: Array, t: float, dt: float, scheme: str) -> tuple[Array, Array]:
         """The coefficients after an implicit step, and their rate."""
         new, new_rate = STEPS[scheme](self.projection, coefficients, rate, t, dt, self.inverse, self._tolerance)
-        if not math.isfinite(new.sum()):
+        if not math.isfinite(sum(new.tolist())):
             raise StepError("the reduced model's state is not physical, or its Newton solve did not converge")
         return new, new_rate

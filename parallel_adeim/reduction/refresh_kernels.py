@@ -2,7 +2,7 @@
 
 The dictionary is a `head` of doubles and the `others`, which have one column a row and are padded with zeros to whole
 blocks. All that is small beside the state is computed in the precision of the others, which `scratch` and the small
-matrices share.
+matrices share. A column is what is stored times its entry of `factors`.
 """
 
 import numpy as np
@@ -38,6 +38,7 @@ from ..linalg.blocks import (
     store_columns,
     whole_block,
 )
+from ..linalg.small import resized
 
 #: Rows ahead that are asked for, so that memory works while the arithmetic does.
 _AHEAD = 4 * BLOCK
@@ -82,15 +83,27 @@ def _empty_into(sums: Pointer, totals: Array) -> None:
         store(sums, n * lanes, zeros)
 
 
+@inline
+def _on_stored(weights: Array, factors: Array, multiple: int, like: Array) -> Array:
+    """Weights on the columns as weights on what is stored of them, `padded`, and in the precision of `like`."""
+    count, width = weights.shape
+    small = np.zeros((count, -(-width // multiple) * multiple), like.dtype)
+    for k in range(count):
+        for j in range(width):
+            small[k, j] = weights[k, j] * factors[k]
+    return small
+
+
 @kernel
 def rewrite(
     head: Array,
     others: Array,
-    factors: tuple[float, float, float],
+    factors: Array,
     weights: Array,
     patched_rows: Array,
     patches: Array,
     out: Array,
+    length: float,
     size: int,
     bounds: Array,
     scratch: Array,
@@ -98,10 +111,12 @@ def rewrite(
     """Replace the dictionary by dictionary · weights, plus `patches` on a few rows, and return the upper triangle of
     its Gram matrix. Store each block's largest squared row norm of the first `size` columns in `bounds`.
 
-    The `factors` make the head a column; give the head's weight in the new first column, which `weights` lacks; and
-    make of that column the new head, which goes to `out`. That begins on a cache line.
+    The new first column, times `length`, goes to `out`, which begins on a cache line.
     """
-    width, kept, stride, flushing = weights.shape[1], patches.shape[1], others.shape[1], set_flushing(FLUSH)
+    small, shrink, own = _on_stored(weights, factors, COLUMNS_AT_ONCE, others), factors[0], factors[0] * weights[0, 0]
+    for j in range(weights.shape[1]):  # the head is scaled before it is rounded, and joins its successor in double
+        small[0, j] = weights[0, j] if j else 0.0
+    width, kept, stride, flushing = small.shape[1], weights.shape[1], others.shape[1], set_flushing(FLUSH)
     new, spare, patch, gram = pointer(scratch), stack_doubles(BLOCK), 0, np.zeros((width, width))
     old, sums, (zeros, lanes) = shifted(new, width * STRIDE), shifted(new, (width + 1) * STRIDE), wide_zeros(new)
     none = splat_wide(0.0)
@@ -111,20 +126,20 @@ def rewrite(
         top, block, peak = whole_block(head, first, spare), shifted(pointer(others), first), zeros
         for i in range(0, BLOCK, WIDE):
             _ask(top, i)
-            store_rounded(old, i, fma(load_wide(top, i), splat_wide(factors[0]), none))
-        _multiply(old, block, stride, weights, new)
+            store_rounded(old, i, fma(load_wide(top, i), splat_wide(shrink), none))
+        _multiply(old, block, stride, small, new)
         while patch < patched_rows.size and patched_rows[patch] < first + BLOCK:
             for k in range(kept):
                 new[k * STRIDE + patched_rows[patch] - first] += patches[patch, k]
             patch += 1
         state = shifted(pointer(out), first) if first + BLOCK <= out.size else spare
         for i in range(0, BLOCK, WIDE):
-            column = fma(load_wide(top, i), splat_wide(factors[1]), load_doubles(new, i))
+            column = fma(load_wide(top, i), splat_wide(own), load_doubles(new, i))
             store_rounded(new, i, column)
             if others.itemsize < 8:  # only a large dictionary is in single precision
-                stream(state, i, fma(column, splat_wide(factors[2]), none))
+                stream(state, i, fma(column, splat_wide(length), none))
             else:
-                store(state, i, fma(column, splat_wide(factors[2]), none))
+                store(state, i, fma(column, splat_wide(length), none))
         if first + BLOCK > out.size:
             _copy_end(spare, out, first)
         for i in range(0, BLOCK, lanes):
@@ -143,7 +158,7 @@ def rewrite(
         if (bounds.size - 1 - b) % _SUMMED_BLOCKS == 0:
             _empty_into(sums, gram)
     set_flushing(flushing)
-    return gram
+    return resized(gram, kept, kept, 0)
 
 
 @inline
@@ -158,20 +173,28 @@ def _add_dot(a: Pointer, b: Pointer, sums: Pointer) -> None:
 def survey(
     head: Array,
     others: Array,
-    factors: tuple[float, float],
+    factors: Array,
     sample: Array,
     lifted: Array,
-    fit: Array,
-    weights: Array,
+    inside: Array,
+    scored: Array,
     peaks: Array,
     scratch: Array,
 ) -> Array:
-    """Append a multiple of sample − lifted, less dictionary · fit. Returns its products with all columns, itself last.
+    """Append sample − lifted − dictionary · inside; returns its products with all columns, itself last.
 
-    The `factors` make the head a column, and are that multiple. The same pass replaces `sample` by the squared row
-    norms of dictionary · weights, or without any of the new column, and stores each block's largest in `peaks`.
+    The same pass replaces `sample` by the squared row norms of dictionary · scored, or if that has no columns by the
+    squares of what is stored of the new one, and stores each block's largest in `peaks`.
     """
-    (count, width), stride, flushing = weights.shape, others.shape[1], set_flushing(FLUSH)
+    weights, fit, shrink, unit = (
+        _on_stored(scored, factors, 2, factors),
+        np.empty(inside.size, others.dtype),
+        factors[0],
+        factors[-1],
+    )
+    for k in range(fit.size):
+        fit[k] = inside[k] / unit
+    count, width, stride, flushing = factors.size, weights.shape[1], others.shape[1], set_flushing(FLUSH)
     old, spare, products, none = pointer(scratch), stack_doubles(BLOCK), np.zeros(count), splat_wide(0.0)
     change, sums, (zeros, lanes) = shifted(old, STRIDE), shifted(old, 2 * STRIDE), wide_zeros(old)
     spare_sample, spare_lifted = stack_doubles(BLOCK), stack_doubles(BLOCK)
@@ -182,9 +205,9 @@ def survey(
         ahead, now = whole_block(sample, first, spare_sample), whole_block(lifted, first, spare_lifted)
         for i in range(0, BLOCK, WIDE):
             _ask(ahead, i), _ask(now, i)
-            store_rounded(old, i, fma(load_wide(top, i), splat_wide(factors[0]), none))
+            store_rounded(old, i, fma(load_wide(top, i), splat_wide(shrink), none))
             moved = fma(load_wide(now, i), splat_wide(-1.0), load_wide(ahead, i))
-            store_rounded(change, i, fma(moved, splat_wide(factors[1]), none))
+            store_rounded(change, i, fma(moved, splat_wide(1 / unit), none))
         new = shifted(block, (count - 2) * stride)
         for i in range(0, BLOCK, lanes):
             rest = fma(load_wide(old, i), splat_wide(-fit[0]), load_wide(change, i))
@@ -210,4 +233,6 @@ def survey(
         if (peaks.size - 1 - b) % _SUMMED_BLOCKS == 0:
             _empty_into(sums, products)
     set_flushing(flushing)
+    for k in range(count):
+        products[k] *= unit * (factors[k] if k else 1.0)
     return products
