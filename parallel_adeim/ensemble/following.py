@@ -33,6 +33,8 @@ _MISSED = "the followers miss the tolerance"
 _GRACE, _ON_FAILED_PASSES = 0.03, 0.12
 #: Below this share of what it may cost by the first guess, following pays however poor that guess is.
 _SURELY = 0.2
+#: An accurate run spends most on the first transient. Over a whole run it multiplies the cost by at most about this.
+_DEAREST_ESTIMATE = 4.0
 #: A flow that amplifies errors needs them smaller from the start. Another pass aims so many times lower, takes about
 #: so many times the full runs, and there are at most so many.
 _STRICTER, _DEARER, _MOST_PASSES = 10, 2, 3
@@ -135,7 +137,14 @@ class Following:
                 )
             attempt.one_run = pilot.work + stop_cost(len(self._work.schedule.records)) if pilot else attempt.one_run
             attempt.measured = True
-        return attempt.one_run
+        return attempt.one_run * self._with_estimate()
+
+    def _with_estimate(self) -> float:
+        """By what factor its accurate run makes such a member dearer, going by the witness that has one."""
+        control = self.group.full.runs[0].control
+        if not (self._work.settings.output.estimate_error and self._check and self._is_checked and control):
+            return 1.0
+        return min(1 + self._check.companion.work / max(control.work, TINY), _DEAREST_ESTIMATE)
 
     def _pays(self) -> bool:
         """Whether the rest of the pass, at its cost so far, is cheaper than running its members from the start.
@@ -144,7 +153,7 @@ class Following:
         """
         elapsed, spent = self._elapsed, self._spent()
         share = len(self.group.staying()) * (PAYS / (1 + self.attempt.failed) * elapsed + _GRACE)
-        in_doubt = spent * (1 - elapsed) > _SURELY * share * self.attempt.one_run
+        in_doubt = spent * (1 - elapsed) > _SURELY * share * self._one_run(False)
         return spent * (1 - elapsed) <= share * self._one_run(in_doubt)
 
     def _another_pass(self, leaving: int) -> Attempt | None:
