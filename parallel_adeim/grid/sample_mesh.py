@@ -53,7 +53,7 @@ class Stencils:
         index, cells, picks = self._index, len(self._table), self._picks
         ghosts = ghost_slots(index, self._geometry.cells, self._geometry.periodic, bool(self._geometry.edges))
         counts = (len(index), ghosts.size, cells, picks.size)
-        layout = np.concatenate([np.array(counts), index.ravel(), ghosts, self._table.ravel() * values, picks])
+        layout = np.concatenate([counts, index.ravel(), ghosts, self._table.ravel() * values, picks])
         work = np.empty(len(index) * values + cells * self._variables + extras.size)
         work[work.size - extras.size :] = extras.ravel()
         return layout, work

@@ -80,9 +80,15 @@ class DeferredSubspace(Subspace):
     def start(self, basis: Array, recent: Array) -> None:
         self._frame, self._basis, self._sparse = np.eye(self.size), np.eye(self.size), []
         self._window, columns = np.zeros((self.size, 0)), list(basis.T)
-        if not self.outside:
+        if self.outside:
+            self._take_in(recent, columns)
+        else:
             self._window = summed(self.comm, basis.T @ recent)
-        for sample in recent.T if self.outside else ():
+        self._dense.assign(columns)
+
+    def _take_in(self, recent: Array, columns: list[Array]) -> None:
+        """Push each of these samples, and add to `columns` what they lack of it."""
+        for sample in recent.T:
             new, inside = sample.copy(), np.zeros(len(self._basis))
             for _ in range(2):
                 part = self._products(columns, new) @ self._frame
@@ -91,7 +97,6 @@ class DeferredSubspace(Subspace):
                 inside += part
             columns.append(new)
             self._append(inside, self._products(columns, new))
-        self._dense.assign(columns)
 
     def _products(self, columns: list[Array], vector: Array) -> Array:
         return summed(self.comm, np.array([column @ vector for column in columns]))

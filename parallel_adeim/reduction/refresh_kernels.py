@@ -11,7 +11,6 @@ from ..common.arrays import Array, Pointer
 from ..compiled.cache import inline, kernel
 from ..compiled.pointers import pointer, shifted, stack_doubles
 from ..compiled.simd import (
-    NARROW,
     WIDE,
     fma,
     larger,
@@ -153,7 +152,7 @@ def rewrite(
         bounds[b] = largest(peak)
         for k in range(0, kept, 3):
             for j in range(k, kept, 3):
-                corner = shifted(sums, (k * width + j) * (lanes * NARROW // WIDE))
+                corner = shifted(sums, (k * width + j) * narrow_zeros(sums)[1])
                 add_dots(shifted(new, k * STRIDE), shifted(new, j * STRIDE), corner, width)
         if (bounds.size - 1 - b) % _SUMMED_BLOCKS == 0:
             _empty_into(sums, gram)
@@ -186,12 +185,8 @@ def survey(
     The same pass replaces `sample` by the squared row norms of dictionary · scored, or if that has no columns by the
     squares of what is stored of the new one, and stores each block's largest in `peaks`.
     """
-    weights, fit, shrink, unit = (
-        _on_stored(scored, factors, 2, factors),
-        np.empty(inside.size, others.dtype),
-        factors[0],
-        factors[-1],
-    )
+    shrink, unit = factors[0], factors[-1]
+    weights, fit = _on_stored(scored, factors, 2, factors), np.empty(inside.size, others.dtype)
     for k in range(fit.size):
         fit[k] = inside[k] / unit
     count, width, stride, flushing = factors.size, weights.shape[1], others.shape[1], set_flushing(FLUSH)
@@ -221,7 +216,7 @@ def survey(
             peak = larger(norm, peak)
         _add_dot(old, new, sums)
         for k in range(1, count):
-            _add_dot(shifted(block, (k - 1) * stride), new, shifted(sums, k * (lanes * NARROW // WIDE)))
+            _add_dot(shifted(block, (k - 1) * stride), new, shifted(sums, k * narrow_zeros(sums)[1]))
         if width:
             peaks[b] = block_row_norms(top, block, stride, count, pointer(weights), width, ahead)
         else:
