@@ -7,7 +7,7 @@ neither MPI nor a BLAS thread pool.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "AdaptiveModel": "library.adaptive_model",

@@ -237,6 +237,34 @@ def error(results: Sequence[Result]) -> Any:
     return figure
 
 
+def choices(results: Sequence[Result]) -> Any:
+    """The z and C_τ of ADEIM runs over time, with their other settings in the legend; None if there are none."""
+    shown = [
+        (result, title, style)
+        for result, (title, style) in zip(results, _by_result(titles(results)), strict=True)
+        if result.choices()[0].size
+    ]
+    if not shown:
+        return None
+    figure, grid = panels(2, 1, 7.5, 2.4)
+    entries = []
+    for result, title, style in shown:
+        time, *series = result.choices()
+        for axes, values in zip(grid[:, 0], series, strict=True):
+            axes.step([*time, max(result.time[-1], time[-1])], [*values, values[-1]], where="post", **style)
+        chosen = result.summary.get("adeim") or {}
+        if chosen.get("mean_refresh_every"):
+            title += "\nn = {basis_size}, {samples} samples\n{predictor}\nmean z = {mean_refresh_every:.1f}".format(
+                **chosen
+            )
+        entries.append((title, style))
+    for axes, text in zip(grid[:, 0], ("steps in a refresh cycle, z", "predictor's evaluations"), strict=True):
+        axes.set(xlabel=label(results[0], "time"), ylabel=text, ylim=(0, axes.get_ylim()[1] + 0.5))
+        axes.yaxis.get_major_locator().set_params(integer=True)
+    side_legend(figure, entries)
+    return figure
+
+
 def samples(results: Sequence[Result], name: str, time: float) -> Any:
     """The sampled rows, coloured by their variable, over a field in grey; None if no result has any at that time."""
     shown = [(r, title, nearest_frame(r, time)) for r, title in zip(results, titles(results), strict=True)]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 import re
 import textwrap
 import tomllib
@@ -12,8 +13,8 @@ from typing import Any
 from ..common.errors import InputError, suggestion
 from ..common.text import decode
 from ..problems.base import Problem
-from ..settings.complete import ROWS_A_MODE
-from ..settings.schema import SECTIONS, AdeimSettings, all_keys
+from ..settings.complete import apply, complete_adeim
+from ..settings.schema import SECTIONS, Settings, all_keys
 
 #: A larger file is a result or a mesh, given by mistake.
 SIZE_LIMIT = 1 << 20
@@ -74,12 +75,12 @@ def commented_case(name: str, problem: Problem) -> str:
     lines = ["# Remove the # before a setting to change it.", "", "[problem]", f"name = {json.dumps(name)}"]
     hints = typing.get_type_hints(type(problem))
     lines += [_line(key, value, hints[key]) for key, value in dataclasses.asdict(problem).items()]  # type: ignore[call-overload]
-    size = problem.adeim.get("basis_size", AdeimSettings.basis_size)
-    shown = {f"adeim.{key}": value for key, value in problem.adeim.items()} | {
+    defaults = Settings()
+    apply(defaults, {f"adeim.{key}": value for key, value in problem.adeim.items()}, all_keys())
+    complete_adeim(defaults, {}, math.prod(problem.grid) * len(problem.variables))
+    derived = ("basis_size", "samples", "window", "window_rank", "point_count")
+    shown = {f"adeim.{key}": getattr(defaults.adeim, key) for key in (*derived, *problem.adeim)} | {
         "run.grid": "x".join(map(str, problem.grid)),
-        "adeim.window": size + 1,
-        "adeim.window_rank": size,
-        "adeim.point_count": ROWS_A_MODE * size,
         "run.dt": problem.dt,
         "run.end_time": problem.end_time,
         "run.steps": round(problem.end_time / problem.dt),

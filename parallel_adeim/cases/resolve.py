@@ -8,6 +8,7 @@ from typing import Any
 from ..common.errors import InputError
 from ..problems.base import Problem
 from ..problems.check import check_description
+from ..problems.detonation import PAPER_SETTINGS, Detonation
 from ..problems.loader import is_built_in
 from ..problems.parameters import rebuilt, settable, storable
 from ..settings.complete import (
@@ -15,8 +16,8 @@ from ..settings.complete import (
     ROWS_A_MODE,
     adeim_rules,
     apply_over_preset,
-    choose_predictor,
     complete_adeim,
+    complete_predictor,
     refuse_broken,
     unknown_setting,
 )
@@ -71,7 +72,9 @@ def apply(settings: Settings, given: Mapping[str, Any], problem: Problem) -> Non
 def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     """Settings with all defaults that do not depend on the time step."""
     settings = Settings({"name": given["problem.name"]} | storable(problem))
-    apply(settings, {f"adeim.{key}": value for key, value in problem.adeim.items()}, problem)
+    is_paper = given.get("run.preset") == "paper" and isinstance(problem, Detonation)
+    defaults = (PAPER_SETTINGS if is_paper else {}) | dict(problem.adeim)
+    apply(settings, {f"adeim.{key}": value for key, value in defaults.items()}, problem)
     apply_over_preset(settings, _without_parameters(given), _known(problem))
 
     run, static, output = settings.run, settings.static, settings.output
@@ -82,7 +85,7 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     if min(run.grid) < (least := 2 * problem.stencil_width + 1):
         raise InputError(f"The grid needs at least {least} cells along each axis, the span of the stencil.")
     rows = math.prod(run.grid) * len(problem.variables)
-    complete_adeim(settings, given, problem.scheme, rows)
+    complete_adeim(settings, given, rows)
     static.point_count = static.point_count or ROWS_A_MODE * static.basis_size
     if run.subdivide is None:
         run.subdivide = run.dt is None
@@ -156,8 +159,7 @@ def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], fl
     set_end(settings)
     output.save_every = output.save_every or math.ceil(run.steps / FRAMES)
     output.probe_every = output.probe_every or math.ceil(run.steps / PROBE_RECORDS)
-    in_use, most = (
-        run.method == "adeim" and run.tolerance is None,
-        PAPERS_EVALUATIONS if is_built_in(problem) else math.inf,
-    )
-    choose_predictor(settings.adeim, run.dt, stable_step if in_use else lambda: math.inf, most)
+    if run.method == "adeim" and run.tolerance is None:
+        is_papers = is_built_in(problem) and settings.adeim.refresh_every is not None
+        most = PAPERS_EVALUATIONS if is_papers else math.inf
+        complete_predictor(settings.adeim, problem.scheme, run.dt, stable_step, most)

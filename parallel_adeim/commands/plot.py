@@ -12,7 +12,7 @@ from ..storage.ensemble import Ensemble
 from ..storage.result import ENSEMBLE, Result, Stored
 from .launch import FINISHED
 
-KINDS = ("fields", "probes", "integrals", "space-time", "error", "samples", "animation", "outputs")
+KINDS = ("fields", "probes", "integrals", "space-time", "error", "choices", "samples", "animation", "outputs")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,6 +51,7 @@ def _of_results(results: Sequence[Result], names: list[str], time: float) -> dic
         "integrals": partial(figures.integrals, results),
         "space-time": partial(figures.space_time, results, names),
         "error": partial(figures.error, results),
+        "choices": partial(figures.choices, results),
         "samples": partial(figures.samples, results, names[-1], time),
     }
 

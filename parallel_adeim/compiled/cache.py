@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import llvmlite.binding
@@ -23,6 +24,7 @@ from numba.core import caching, ccallback, serialize, sigutils
 
 # These flags allow fused multiply-adds and reciprocals, and leave NaN and infinity their meaning.
 FAST_MATH = frozenset({"contract", "arcp", "nsz"})
+_PACKAGE = "parallel_adeim."
 CPU_FEATURES: str = llvmlite.binding.get_host_cpu_features().flatten()
 
 
@@ -121,15 +123,20 @@ def _one_compiler(name: str) -> Iterator[None]:
             done.touch()
 
 
-def _named(function: Any) -> str:
-    """Name the function after all code that it can reach."""
-    scope = function.__globals__
-    callees = sorted(value.source_digest for value in scope.values() if hasattr(value, "source_digest"))
+def module_digest(scope: dict[str, Any]) -> str:
+    """Of the module with these globals, and of all kernels that it has defined or imported so far."""
+    ours = [value for value in scope.values() if isinstance(value, ModuleType) and value.__name__.startswith(_PACKAGE)]
+    reached = [*scope.values(), *(value for module in ours for value in vars(module).values())]
+    callees = sorted(value.source_digest for value in reached if hasattr(value, "source_digest"))
     # Constants and field names may be imported from files that hold no kernel.
     constants = {name: value for name, value in scope.items() if name.isupper() and isinstance(value, int | float)}
     fields = [value._fields for value in scope.values() if isinstance(value, type) and hasattr(value, "_fields")]
-    source = _file_digest(function.__code__.co_filename)
-    function.source_digest = digest(source, scope["__name__"], callees, constants, fields)
+    return digest(_file_digest(scope["__file__"]), scope["__name__"], callees, constants, fields)
+
+
+def _named(function: Any) -> str:
+    """Name the function after all code that it can reach."""
+    function.source_digest = module_digest(function.__globals__)
     function.__qualname__ = f"{function.__name__}_{function.source_digest}"
     return str(function.__qualname__)
 
@@ -141,10 +148,11 @@ def _options(flags: frozenset[str]) -> dict[str, Any]:
 def kernel(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH) -> Any:
     """Compile on first call, through the cache. Define callees above their callers."""
     name = _named(function)
-    dispatcher = numba.njit(**_options(flags))(function)
+    dispatcher = numba.njit(no_cfunc_wrapper=True, **_options(flags))(function)
     dispatcher._cache, compile_unlocked = _Entries(name), dispatcher.compile
 
     def compile_locked(signature: Any) -> Any:
+        signature = tuple(map(numba.types.unliteral, signature))  # or each constant argument would compile it again
         with _one_compiler(f"{name}_{digest(str(signature))}"):
             return compile_unlocked(signature)
 
@@ -155,6 +163,14 @@ def kernel(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH) -> A
 def exact_kernel(function: Callable[..., Any]) -> Any:
     """Like `kernel`, in plain IEEE arithmetic: +, −, ×, ÷ and √ give the same bits on every processor."""
     return kernel(function, frozenset())
+
+
+def address_of(dispatcher: Any, *arguments: Any) -> int:
+    """For `call_kernel`: where a kernel is, compiled for arguments of these types."""
+    signature = tuple(map(numba.typeof, arguments))
+    dispatcher.compile(signature)
+    compiled = dispatcher.overloads[signature]
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
 def c_kernel(function: Callable[..., Any], signature: Any) -> Any:
@@ -170,7 +186,7 @@ def c_kernel(function: Callable[..., Any], signature: Any) -> Any:
 def inline(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH, **more: Any) -> Any:
     """A helper that is compiled into the kernels that call it. `more` are options of numba."""
     dispatcher = numba.njit(forceinline=True, no_cpython_wrapper=True, **_options(flags), **more)(function)
-    if function.__module__.startswith("parallel_adeim."):
+    if function.__module__.startswith(_PACKAGE):
         dispatcher.source_digest = _file_digest(function.__code__.co_filename)
     return dispatcher
 

@@ -22,6 +22,7 @@ from ..problems.fingerprint import fingerprint, initial_fingerprint
 from ..problems.loader import DEFAULT, load_problem, name_of
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.stepper import Stepper
+from ..reduction.predictor_choice import refuse_unstable
 from ..reduction.recovery import AdeimStepper
 from ..reduction.static import StaticStepper
 from ..settings.schema import Settings
@@ -32,6 +33,7 @@ from ..storage.folder import clear_result, new_folder, refuse_result
 from ..storage.inputs import given_to
 from ..storage.result import Result, Stored
 from ..storage.training import open_training, training_states
+from ..tolerance.attribution import Attribution, Remedies, adeim_remedy
 from ..tolerance.companion import TOLERANCE_REMEDY, Companion
 from ..tolerance.stepper import ToleranceStepper
 from ..tolerance.watched import WatchedStepper
@@ -128,6 +130,8 @@ def plan_new(
     model = build_model(settings, problem, comm, cleanup)
     set_clock(settings, problem, model.stable_step)
     settings = comm.bcast(settings)  # the problem's own arithmetic may round differently on another rank
+    if settings.run.method == "adeim" and settings.run.tolerance is None:
+        refuse_unstable(model, model.initial_state(), settings.run.dt, settings.adeim)
     model.evaluations = 0
     if settings.run.method == "static":
         for result in open_training(model, settings.static):
@@ -192,8 +196,14 @@ def make_stepper(model: GridModel, settings: Settings, phases: Phases) -> Steppe
 def make_companion(model: GridModel, stepper: Stepper, settings: Settings) -> Companion:
     run = settings.run
     if run.tolerance:
-        tick, remedy = run.dt, TOLERANCE_REMEDY
-    else:
-        tick = model.comm.bcast(min(run.dt, model.problem.time_step(run.grid)))
-        remedy = f"Lower --dt from {run.dt:g}, or state a --tolerance."
-    return Companion(model, stepper, run.tolerance, run.end_time, tick, remedy)
+        return Companion(model, stepper, run.tolerance, run.end_time, run.dt, TOLERANCE_REMEDY)
+    tick = model.comm.bcast(min(run.dt, model.problem.time_step(run.grid)))
+    of_dt = f"Lower --dt from {run.dt:g}, or state a --tolerance."
+    of_reduction = {
+        "adeim": adeim_remedy(settings.adeim.refresh_every is None),
+        "static": "Raise static.basis_size, or train on runs nearer to this one.",
+    }.get(run.method)
+    if of_reduction is None:
+        return Companion(model, stepper, None, run.end_time, tick, f"It comes from dt. {of_dt}")
+    attribution = Attribution(model, run.dt, settings.solver, Remedies(of_dt, of_reduction))
+    return Companion(model, stepper, None, run.end_time, tick, attribution)

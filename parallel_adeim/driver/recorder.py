@@ -1,4 +1,4 @@
-"""What a run records as it goes: frames, probes, integrals, drift, the indicator and the tracked error."""
+"""What a run records as it goes: frames, probes, integrals, drift, ADEIM's indicator and choices, the tracked error."""
 
 import math
 from collections import defaultdict
@@ -15,6 +15,7 @@ from ..linalg.rows import summed
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.stepper import Stepper
 from ..settings.schema import Settings
+from ..storage.result import CHOICES
 from ..storage.solution import SolutionWriter, lengths
 from .origin import Origin
 
@@ -43,6 +44,7 @@ class Recorder:
         self._series: defaultdict[str, list[Any]] = defaultdict(list)
         self._probes: list[Array] = []
         self._indicator = np.nan
+        self._choices: list[int] = []
         self._errors, self._error_totals = np.zeros((2, variables)), np.zeros((2, variables))
 
     def start(self, origin: Origin) -> None:
@@ -100,6 +102,9 @@ class Recorder:
             series["indicator/step"].append(stepper.step)
             series["indicator/value"].append(self._indicator)
             self._indicator = np.nan
+        if (choices := stepper.choices()) and list(choices) != self._choices:
+            self._choices = list(choices)
+            series[CHOICES].append([stepper.step, *choices])
         if self._shadow is not None:
             for name, value in zip(("step", "difference", "reference"), (stepper.step, *self._errors), strict=True):
                 series[f"error/{name}"].append(value)
@@ -137,6 +142,7 @@ class Recorder:
             noted=self._noted,
             drift=self.drift.saved(),
             indicator=self._indicator,
+            choices=self._choices,
             errors=self._errors,
             error_totals=self._error_totals,
         )
@@ -145,6 +151,7 @@ class Recorder:
         """Go back to a checkpoint, dropping what was recorded after it."""
         small = saved.small
         self._noted, self._indicator = small["noted"], small["indicator"]
+        self._choices = small.get("choices", [])
         self.drift.restore(small.get("drift"))
         self._errors, self._error_totals = small["errors"], small["error_totals"]
         if self._shadow is not None:

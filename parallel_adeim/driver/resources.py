@@ -14,8 +14,10 @@ from ..grid.memory import total_memory
 from ..grid.planes import suits_planes
 from ..linalg.largest import INDEX_BITS
 from ..problems.base import Problem
-from ..settings.complete import USUAL_CYCLE
+from ..reduction.cycle import LONGEST
 from ..settings.schema import Settings, sample_count
+from ..stepping.stability import ROUGH
+from ..tolerance.attribution import Attribution
 from ..tolerance.companion import Companion
 from ..tolerance.stepper import SNAPSHOTS
 
@@ -44,7 +46,7 @@ def _stored_vectors(settings: Settings) -> int:
     if settings.run.tolerance is not None:
         return 2 * SNAPSHOTS
     adaptive = max(
-        adeim.basis_size + adeim.window + (adeim.refresh_every or USUAL_CYCLE) + 1,
+        adeim.basis_size + adeim.window + (adeim.refresh_every or LONGEST) + 1,
         adeim.startup_steps * (adeim.start == "all"),
     )
     return {"adeim": adaptive, "static": settings.static.basis_size}.get(settings.run.method, _FULL_CHECKPOINT)
@@ -65,12 +67,14 @@ def memory_bytes(settings: Settings, problem: Problem) -> float:
     """Over all ranks. A Newton preconditioner, if stiffness calls for one later, is not included."""
     rows, adeim = _rows(settings, problem), settings.adeim
     vectors = _ANY_RUN + _TRACKED * settings.output.track_error + _stored_vectors(settings)
-    vectors += Companion.VECTORS * settings.output.estimate_error
+    is_reduced = settings.run.method in ("adeim", "static") and settings.run.tolerance is None
+    vectors += (Companion.VECTORS + Attribution.VECTORS * is_reduced) * settings.output.estimate_error
     vectors += 2 * len(problem.data_names) / len(problem.variables) + bool(settings.run.initial)
     if settings.run.tolerance is not None or settings.run.method == "explicit" or settings.output.estimate_error:
         vectors += _PLANES * (1 + len(problem.derived_names) / len(problem.variables)) * suits_planes(settings.run.grid)
     if settings.run.method == "adeim" and settings.run.tolerance is None:
         mesh_share = min(sample_count(adeim.samples, rows) / rows * 3 ** len(problem.domain), 1)
+        vectors += ROUGH * (adeim.predictor_steps is None)  # Arnoldi's
         vectors += adeim.basis_size + mesh_share * (_BASES_ON_MESH * adeim.basis_size + _WINDOWS_ON_MESH * adeim.window)
     elif settings.run.method == "static":
         vectors += _STATIC_BASES * settings.static.basis_size + _STATIC_VECTORS

@@ -9,7 +9,8 @@ from ..analysis.measures import error_measures
 from ..common.errors import RunError, StepError
 from ..common.timing import Phases
 from ..protocol.checkpoint import Checkpoint
-from .advice import CostAdvice
+from ..reduction.recovery import AdeimStepper
+from ..tolerance.advice import CostAdvice
 from .job import Job
 from .prepare import Plan, make_companion, make_stepper
 from .recorder import Recorder
@@ -35,8 +36,8 @@ class Simulation(Job):
         self._recorder = Recorder(plan.folder, self._model, self._settings, self._stepper, shadow)
         self._timed_seconds, self._timed_steps = 0.0, 0
         self._advice: str | None = None
-        #: The step that is being computed or saved.
-        self._at = 0
+        #: Whether the next step is being computed; if not, the last one is being saved.
+        self._is_stepping = False
 
     @property
     def _step(self) -> int:
@@ -61,28 +62,32 @@ class Simulation(Job):
         run, stepper = self._settings.run, self._stepper
         self._progress.begin(stepper.step, run.steps)
         # Kernels compile during the first cycle after the start-up.
-        self._warm = max(stepper.step, stepper.startup_steps) + self._settings.adeim.refresh_every + 1
-        reduces = run.method == "adeim" and run.tolerance is None
-        self._adviser = CostAdvice(stepper, self._settings.adeim) if reduces else None
-        self._advise(self._adviser.at_start() if self._adviser else None)
+        self._warm = max(stepper.step, stepper.startup_steps) + (self._settings.adeim.refresh_every or 1) + 1
+        self._adviser = CostAdvice(stepper, self._model, True) if isinstance(stepper, AdeimStepper) else None
+
+    def _next_stop(self) -> int:
+        """The next frame. A cycle of ADEIM's costs no more for being cut, so it also ends at each record."""
+        run, output = self._settings.run, self._settings.output
+        intervals = [output.save_every]
+        if isinstance(self._stepper, AdeimStepper):
+            intervals += [1 if output.track_error else output.probe_every, output.checkpoint_every or run.steps]
+        return min(run.steps, *((self._step // every + 1) * every for every in intervals))
 
     def _advance(self) -> None:
         stepper, save_every, before = self._stepper, self._settings.output.save_every, self._step
-        started, self._at = perf_counter(), before + 1
-        stepper.advance(min(self._settings.run.steps, (before // save_every + 1) * save_every))
-        seconds, self._at = perf_counter() - started, stepper.step
+        limit, self._is_stepping = self._next_stop(), True
+        started = perf_counter()
+        stepper.advance(limit)
+        seconds, self._is_stepping = perf_counter() - started, False
         if before >= self._warm or (self._is_done and not self._timed_steps):
             self._timed_seconds += seconds
             self._timed_steps += stepper.step - before
         self._recorder.after_step(before)
         if self._companion:
             self._companion.follow(saved=stepper.step % save_every == 0)
-        self._advise(self._adviser.after_step(seconds) if self._adviser else None)
-
-    def _advise(self, text: str | None) -> None:
-        if text:
-            self._advice = text
-            self._progress.say(f"Note: {text}")
+        if self._adviser and (advice := self._adviser.after_step(self._is_done)):
+            self._advice = advice
+            self._progress.say(f"Note: {advice}")
 
     def _show(self) -> None:
         stepper = self._stepper
@@ -102,7 +107,8 @@ class Simulation(Job):
             return str(error)
         with suppress(RunError):
             self._recorder.finish()
-        return f"step {self._at} (t = {self._at * self._stepper.dt:.6g}): {error}"
+        step = self._step + self._is_stepping
+        return f"step {step} (t = {step * self._stepper.dt:.6g}): {error}"
 
     def _outcome(self, seconds: str) -> str:
         verdict = "error not estimated (see --estimate-error)"

@@ -121,7 +121,8 @@ class Sample:
         """`constants` has a row for every member, and `ids` says which of them the `leaders` are. Collective."""
         variables, self._t = model.rows.variables, t
         within = np.arange(variables)
-        stencils = Stencils(model.geometry, (cells[:, None] * variables + within).ravel(), variables)
+        stencils = Stencils(model.geometry, variables)
+        stencils.choose((cells[:, None] * variables + within).ravel())
         sources = stencils.sources()
         layout, work = stencils.layout(model.kernels.spec.values, model.extras_at(sources))
         self._function = RowFunction(model.kernels.mesh_rhs_address, layout, constants, work)

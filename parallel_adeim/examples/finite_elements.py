@@ -22,7 +22,6 @@ from skfem.helpers import dot, grad
 from parallel_adeim import AdaptiveModel, System
 
 DIFFUSIVITY, RATE, THRESHOLD, RADIUS, END_TIME = 2e-3, 20.0, 0.25, 0.15, 0.8
-SETTINGS = {"adeim.samples": 0.03, "adeim.refresh_every": 5}
 
 
 def mesh_with_hole(nodes: int) -> MeshTri:
@@ -95,7 +94,7 @@ def main() -> None:
     arguments, comm = parser.parse_args(), MPI.COMM_WORLD
     linear, initial = assemble(arguments.nodes)
 
-    began, settings = perf_counter(), SETTINGS | {"output.estimate_error": arguments.estimate}
+    began, settings = perf_counter(), {"output.estimate_error": arguments.estimate}
     with AdaptiveModel(as_system(linear, initial, comm), END_TIME / arguments.steps, settings) as model:
         for _ in range(arguments.steps):
             model.step()

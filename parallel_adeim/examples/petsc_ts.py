@@ -16,7 +16,6 @@ from mpi4py import MPI
 from parallel_adeim import AdaptiveModel, System
 
 DIFFUSIVITY, RATE, END_TIME = 1e-3, 20.0, 0.5
-SETTINGS = {"adeim.samples": 0.03, "adeim.refresh_every": 5}
 
 
 class Flame:
@@ -103,7 +102,7 @@ def main(arguments: list[str]) -> None:
     own = flame.solve(flame.initial, 0.0, END_TIME / steps, steps)
     own_seconds, began = perf_counter() - began, perf_counter()
 
-    settings = SETTINGS | {"output.estimate_error": options.getBool("estimate", True)}
+    settings = {"output.estimate_error": options.getBool("estimate", True)}
     with AdaptiveModel(as_system(flame), END_TIME / steps, settings) as model:
         for _ in range(steps):
             model.step()

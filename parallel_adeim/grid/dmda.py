@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..common.arrays import Array, Comm
 from ..common.errors import InputError
 from ..common.petsc import PETSc
-from ..common.routes import Fetcher
+from ..linalg.routes import Fetcher
 from ..linalg.rows import Rows
 from .geometry import Geometry
 from .stencil_kernels import owners
@@ -55,9 +55,10 @@ class Grid:
         absent = 3 - axes
         self.start, stop = np.array([*self.dmda.getRanges()] + [(0, 1)] * absent, np.int64).T
         self.extent = stop - self.start
-        self._edges = [
+        #: Along each axis, the first cell of each rank's box, and the number of all.
+        self.edges = tuple(
             np.cumsum([0, *sizes], dtype=np.int64) for sizes in [*self.dmda.getOwnershipRanges()] + [[1]] * absent
-        ]
+        )
         self.cell_count = math.prod(map(int, self.extent))
         cells = sum(index * stride for index, stride in zip(self.indices(), geometry.strides, strict=True))
         self.rows = Rows(comm, (np.ravel(cells)[:, None] * variables + np.arange(variables)).ravel(), variables)
@@ -71,12 +72,14 @@ class Grid:
         """The rank that owns each naturally numbered cell, and the cell's place on that rank."""
         if self.comm.size == 1:
             return np.zeros(cells.size, np.int64), cells
-        owner, place = owners(np.ascontiguousarray(cells, np.int64), self.geometry.cells, tuple(self._edges))
+        owner, place = owners(np.ascontiguousarray(cells, np.int64), self.geometry.cells, self.edges)
         return owner, place
 
     def fetcher(self, cells: Array) -> Fetcher:
         """What brings these naturally numbered cells to this rank. Collective."""
-        return Fetcher(self.comm, *self.locate(cells), self.variables)
+        fetcher = Fetcher(self.rows.handle, self.variables)
+        fetcher.choose(*self.locate(cells))
+        return fetcher
 
     def close(self) -> None:
         self.dmda.destroy()

@@ -12,7 +12,11 @@ from ..common.arrays import Array, Comm
 from ..common.collective import agreed, on_each
 from ..common.errors import InputError
 from ..common.timing import Phases
+from ..compiled.cache import address_of, kernel
+from ..compiled.objects import compilable
+from ..compiled.pointers import call_kernel
 from ..compiled.row_function import RowFunction
+from ..linalg.routes import Fetcher
 from ..linalg.rows import summed
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
@@ -21,7 +25,7 @@ from ..protocol.full_model import FullModel
 from ..protocol.sample_mesh import SampledRhs, SampleMesh
 from ..settings.schema import SolverSettings
 from ..stepping.implicit import ImplicitStepper
-from ..stepping.stability import safe_step
+from ..stepping.stability import ROUGH, SAFE_SHARE, outer_eigenvalues, safe_step
 from .colouring import StageBands, fill_stage_jacobian
 from .data import Given, cell_arrays, cell_extras
 from .dmda import Grid
@@ -30,14 +34,30 @@ from .initial import on_boxes
 from .kernels import Kernels
 from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh
-from .tiling import plan_tiles
+from .tiling import Tiling, plan_tiles
 
 #: A call of a transcendental function costs as much as so many rows of a plain right-hand side.
 _SLOW_CALL = 4
 
 
+@kernel
+def _sweep(
+    address: int, state: Array, base: Array, out: Array, weights: Any, t: float, halo: Array, tiles: Tiling, own: Array
+) -> float:
+    """A problem's tile kernel by its address, so that its callers are compiled once for all problems."""
+    change: float = call_kernel(address, (state, base, out, weights, t, halo, tiles, own))
+    return change
+
+
+@compilable
 class GridModel(FullModel):
-    """A problem on a grid."""
+    """A problem on a grid. `sweep` and `resampled` also run compiled."""
+
+    constants: Array
+    _evaluations: Array
+    _tiling: Tiling
+    _halo: Fetcher
+    _sweep_address: int
 
     def __init__(
         self,
@@ -154,12 +174,19 @@ class GridModel(FullModel):
         base: Array | None = None,
         of_base: float = 1.0,
     ) -> float:
-        self.evaluations += 1
-        halo = self._halo.fetch(state) if self.comm.size > 1 else state
-        if base is None:
-            base, of_base = state, 0.0
-        weights = (of_base, same, rate)
-        return float(self.kernels.sweep(state, base, out, weights, t, halo, self._tiling, self.constants))
+        self._evaluations[0] += 1
+        halo = self._halo.fetch(state) if self._halo.ranks > 1 else state
+        other = state if base is None else base
+        weights = (0.0 if base is None else float(of_base), float(same), float(rate))
+        change: float = _sweep(
+            self._sweep_address, state, other, out, weights, float(t), halo, self._tiling, self.constants
+        )
+        return change
+
+    @cached_property  # type: ignore[no-redef]
+    def _sweep_address(self) -> int:
+        vector, weights = np.zeros(1), (0.0, 0.0, 0.0)
+        return address_of(self.kernels.sweep, vector, vector, vector, weights, 0.0, vector, self._tiling, vector)
 
     def sample_mesh(self, chosen: Array) -> GridMesh:
         return GridMesh(self.grid, chosen, self.kernels.spec.values, self.extras)
@@ -168,6 +195,12 @@ class GridModel(FullModel):
         assert isinstance(mesh, GridMesh)
         work = mesh.work.copy() if self.kernels.spec.extras else np.empty(mesh.work.size)
         return SampledRhs(mesh, RowFunction(self.kernels.mesh_rhs_address, mesh.layout, self.constants, work))
+
+    def resampled(self, old: Any, chosen: Array) -> SampledRhs:
+        mesh = old.mesh
+        mesh.choose(chosen)
+        old.function = RowFunction(old.function.address, mesh.layout, self.constants, mesh.work)
+        return old  # type: ignore[no-any-return]
 
     def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> ImplicitStepper:
         return ImplicitStepper(self, dt, solver.type, solver.tolerance, phases)
@@ -185,6 +218,11 @@ class GridModel(FullModel):
     def stable_step(self) -> float:
         """The problem's own, or an estimate at t = 0."""
         return self.stated_step() or safe_step(self, self.initial_state())
+
+    def outer_eigenvalues(self, state: Array, t: float) -> Array:
+        """With the one that a stated step stands for, since that holds for the whole run."""
+        stated = self.stated_step()
+        return np.append(outer_eigenvalues(self, state, t, ROUGH), [-2 * SAFE_SHARE / stated] if stated else [])
 
     def new_dm(self) -> Any:
         return self.grid.dmda.clone()

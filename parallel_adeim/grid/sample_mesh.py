@@ -6,11 +6,22 @@ from functools import cache
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.routes import Route
+from ..compiled.objects import compilable
+from ..linalg.routes import taken
 from ..protocol.sample_mesh import SampleMesh
 from .dmda import Grid
 from .geometry import Geometry
-from .stencil_kernels import centre_rows, count_cells, find_slots, ghost_slots
+from .stencil_kernels import (
+    centre_rows,
+    count_cells,
+    find_slots,
+    ghost_slots,
+    owners,
+    packed_layout,
+    renumber,
+    source_cells,
+    work_array,
+)
 
 
 @cache
@@ -19,26 +30,47 @@ def _offsets(widths: tuple[int, ...]) -> Array:
     return np.array([near[::-1] for near in itertools.product(*(range(-w, w + 1) for w in widths[::-1]))])
 
 
+@compilable
 class Stencils:
     """The stencils of some rows, as the sampled kernel reads them.
 
     A *slot* is a cell of the grid with its ghost layers; mirror images get slots of their own.
     """
 
-    def __init__(self, geometry: Geometry, rows: Array, variables: int) -> None:
+    #: Of the grid.
+    cells: Array
+    _widths: Array
+    _periodic: Array
+    _is_stretched: bool
+    _variables: int
+    _offsets: Array
+    #: What `find_slots` returns.
+    _index: Array
+    _table: Array
+    _picks: Array
+
+    def __init__(self, geometry: Geometry, variables: int) -> None:
+        self.cells = geometry.cells
+        self._widths = geometry.widths
+        self._periodic = geometry.periodic
+        self._is_stretched = bool(geometry.edges)
+        self._variables = variables
+        self._offsets = _offsets(tuple(geometry.widths.tolist()))
+
+    def choose(self, rows: Array) -> None:
         """`rows` are natural numbers, with those of one cell together."""
-        self._geometry, self._variables, offsets = geometry, variables, _offsets(tuple(geometry.widths.tolist()))
-        self._index, table, self._picks = find_slots(rows, variables, geometry.cells, geometry.widths, offsets)
-        self._table = table.reshape(-1, len(offsets))
+        self._index, self._table, self._picks = find_slots(
+            rows, self._variables, self.cells, self._widths, self._offsets
+        )
 
     def sources(self) -> Array:
         """The natural number of the cell that fills each slot."""
-        return self._geometry.source_of(self._index)
+        sources: Array = source_cells(self._index, self.cells, self._periodic)
+        return sources
 
     def reorder(self, order: Array) -> None:
-        places = np.empty_like(order)
-        places[order] = np.arange(order.size)
-        self._index, self._table = self._index.take(order, axis=0), places[self._table]
+        self._index = taken(self._index, order)
+        renumber(self._table, order)
 
     def places(self) -> Array:
         """Where each of the rows is among the slots' rows."""
@@ -50,23 +82,43 @@ class Stencils:
 
         The kernel keeps `values` numbers for each slot.
         """
-        index, cells, picks = self._index, len(self._table), self._picks
-        ghosts = ghost_slots(index, self._geometry.cells, self._geometry.periodic, bool(self._geometry.edges))
-        counts = (len(index), ghosts.size, cells, picks.size)
-        layout = np.concatenate([counts, index.ravel(), ghosts, self._table.ravel() * values, picks])
-        work = np.empty(len(index) * values + cells * self._variables + extras.size)
-        work[work.size - extras.size :] = extras.ravel()
-        return layout, work
+        ghosts = ghost_slots(self._index, self.cells, self._periodic, self._is_stretched)
+        room = len(self._index) * values + len(self._table) * self._variables
+        return packed_layout(self._index, ghosts, self._table, values, self._picks), work_array(room, extras)
 
 
+@compilable
 class GridMesh(SampleMesh):
     """Samples cluster at fronts, and any rank can evaluate any cell, so their cells are dealt out evenly."""
 
+    layout: Array
+    work: Array
+    _stencils: Stencils
+    _ids: Array
+    _edges: tuple[Array, ...]
+    _values: int
+    _extras: Array
+
     def __init__(self, grid: Grid, owned: Array, values: int, extras: Array) -> None:
-        route = Route.evenly(grid.comm, owned.size, count_cells(owned, grid.variables))
-        stencils = Stencils(grid.geometry, route.forward(grid.rows.ids[owned]), grid.variables)
-        fetcher = grid.fetcher(stencils.sources())
-        if grid.comm.size > 1:
+        super().__init__(grid.rows.handle, grid.variables)
+        self._stencils = Stencils(grid.geometry, grid.variables)
+        self._ids = grid.rows.ids
+        self._edges = grid.edges
+        self._values = values
+        self._extras = extras
+        self.choose(owned)
+
+    def choose(self, owned: Array) -> None:
+        """Become the mesh of these ascending local rows. Collective."""
+        stencils, fetcher = self._stencils, self.fetcher
+        self.route.deal(owned.size, count_cells(owned, fetcher.variables))
+        stencils.choose(self.route.forward(taken(self._ids, owned)))
+        sources = stencils.sources()
+        if fetcher.ranks == 1:
+            fetcher.choose(np.zeros(sources.size, np.int64), sources)
+        else:
+            owner, place = owners(sources, stencils.cells, self._edges)
+            fetcher.choose(owner, place)
             stencils.reorder(fetcher.order)
-        super().__init__(grid.comm, owned, route, fetcher, stencils.places())
-        self.layout, self.work = stencils.layout(values, fetcher.fetch_cells(extras))
+        self._list_rows(owned, stencils.places())
+        self.layout, self.work = stencils.layout(self._values, fetcher.fetch_cells(self._extras))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..compiled.cache import inline, kernel
+from ..compiled.pointers import pointer
 
 #: Spreads neighbouring cells over a hash table.
 _MULTIPLIER = 0x9E3779B1
@@ -50,7 +51,17 @@ def find_slots(rows: Array, variables: int, cells: Array, widths: Array, offsets
                 slots += 1
             table[entry] = known[place]
             entry += 1
-    return index[:slots], table[:entry], picks
+    return index[:slots], table[:entry].reshape(count, len(offsets)), picks
+
+
+@kernel
+def renumber(table: Array, order: Array) -> None:
+    """Give the slot ``order[n]`` the number n."""
+    places = np.empty_like(order)
+    for n in range(order.size):
+        places[order[n]] = n
+    for i in range(table.size):
+        pointer(table)[i] = places[pointer(table)[i]]
 
 
 @kernel
@@ -106,3 +117,30 @@ def ghost_slots(index: Array, cells: Array, periodic: Array, any_end: bool) -> A
             is_ghost |= not ((periodic[axis] and not any_end) or 0 <= index[n, axis] < cells[axis])
         count += is_ghost
     return out[:count]
+
+
+@inline
+def _append(out: Array, end: int, values: Array, factor: Any) -> int:
+    """Store the values times a factor from `end` on, and return their end."""
+    for i in range(values.size):
+        pointer(out)[end + i] = factor * pointer(values)[i]
+    return end + values.size
+
+
+@kernel
+def packed_layout(index: Array, ghosts: Array, table: Array, values: int, picks: Array) -> Array:
+    """Their lengths, and then all of them. The table's slots become places in an array of so many `values` each."""
+    out = np.empty(4 + index.size + ghosts.size + table.size + picks.size, np.int64)
+    out[0], out[1], out[2], out[3] = len(index), ghosts.size, len(table), picks.size
+    end = _append(out, 4, index, 1)
+    end = _append(out, end, ghosts, 1)
+    end = _append(out, end, table, values)
+    _append(out, end, picks, 1)
+    return out
+
+
+@kernel
+def work_array(room: int, extras: Array) -> Array:
+    out = np.empty(room + extras.size)
+    _append(out, room, extras, 1.0)
+    return out

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.routes import Fetcher
+from ..linalg.routes import Fetcher
 from ..linalg.rows import aligned_zeros
 from .dmda import Grid
 from .kernels import KernelSpec

@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 from collections.abc import Mapping
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,19 @@ from ..common.arrays import Array
 from ..common.collective import on_each
 from ..common.errors import InputError, RunError, StepError
 from ..protocol.checkpoint import Checkpoint
-from ..reduction.recovery import AdeimStepper, is_hopeless
-from ..reduction.step_times import LEAD, StepTimes
+from ..reduction.predictor_choice import refuse_unstable
+from ..reduction.recovery import AdeimStepper
 from ..settings.complete import (
-    USUAL_CYCLE,
     adeim_rules,
     apply_over_preset,
-    choose_predictor,
     complete_adeim,
+    complete_predictor,
     refuse_broken,
 )
 from ..settings.schema import Settings, all_keys
 from ..settings.values import convert
+from ..tolerance.advice import CostAdvice
+from ..tolerance.attribution import Attribution, Remedies, adeim_remedy
 from ..tolerance.companion import Companion
 from .inputs import same_on_all_ranks
 from .saved_state import pack, unpack
@@ -35,7 +35,6 @@ _KEYS.remove("solver.single_precision")
 #: The error estimate shares out its accuracy over a run whose end it is not told. It expects so many steps at first,
 #: and later two to four times as many as there have been.
 _FIRST_HORIZON = 256
-_REMEDY = "Lower dt, raise adeim.samples or adeim.basis_size, or give `scales` if rows differ in their units."
 
 
 def _read_settings(given: Any, equations: Equations) -> Settings:
@@ -45,8 +44,7 @@ def _read_settings(given: Any, equations: Equations) -> Settings:
         raise InputError(f"{unused[0]} does not apply to an AdaptiveModel: the time loop and the files are yours.")
     settings = Settings()
     apply_over_preset(settings, given, _KEYS)
-    settings.adeim.refresh_every = settings.adeim.refresh_every or USUAL_CYCLE  # `rhs` may cost far more than a sample
-    complete_adeim(settings, given, equations.scheme, equations.pattern.count)
+    complete_adeim(settings, given, equations.pattern.count)
     refuse_broken(adeim_rules(settings.adeim, equations.pattern.count))
     settings.output.estimate_error = settings.output.estimate_error is not False
     return settings
@@ -81,7 +79,8 @@ class AdaptiveModel:
         with np.errstate(all="ignore"):
             try:
                 model.stable_step()
-                choose_predictor(chosen.adeim, self._dt, model.stable_step)
+                complete_predictor(chosen.adeim, equations.scheme, self._dt, model.stable_step)
+                refuse_unstable(model, model.initial_state(), self._dt, chosen.adeim)
             except InputError:
                 self._comm.Free()
                 raise
@@ -89,19 +88,19 @@ class AdaptiveModel:
             self._stepper.start(model.initial_state())
             if self._companion:
                 self._companion.start(model.initial_state())
-        self._times = StepTimes(self._stepper, chosen.adeim.refresh_every)
-        if is_hopeless(chosen.adeim):
-            self._log(
-                f"ADEIM's predictor would need {chosen.adeim.predictor_steps} evaluations for a step of this stiff "
-                "system, so the full model takes all steps. Rows in different units without `scales` also look stiff."
-            )
+        self._adviser = CostAdvice(self._stepper, model, False)
 
     def _build(self, settings: Settings) -> None:
         model, dt, estimated = self._model, self._dt, settings.output.estimate_error
         self._settings, self._warned = settings, False
         self._failure: str | None = None
         self._stepper = AdeimStepper(model, dt, settings.adeim, settings.solver, estimated=estimated)
-        self._companion = Companion(model, self._stepper, None, model.time_scale, dt, _REMEDY) if estimated else None
+        reduction = adeim_remedy(settings.adeim.refresh_every is None) + " Give `scales` if rows differ in their units."
+        reduction += " Check that `step` solves dq/dt = rhs." * (model.equations.step is not None)
+        attribution = Attribution(model, dt, settings.solver, Remedies("Lower dt.", reduction))
+        self._companion = (
+            Companion(model, self._stepper, None, model.time_scale, dt, attribution) if estimated else None
+        )
 
     @property
     def time(self) -> float:
@@ -118,6 +117,11 @@ class AdaptiveModel:
         return self._stepper.fallback_steps
 
     @property
+    def choices(self) -> dict[str, Any]:
+        """The settings in use, given or chosen, as under ``adeim`` in a run's summary."""
+        return self._stepper.tuning.report()
+
+    @property
     def warnings(self) -> list[str]:
         """Why the result may be wrong, as of the latest estimate; empty if there is no reason to think so."""
         found = self._stepper.report()["warnings"] + (self._companion.report()["warnings"] if self._companion else [])
@@ -126,7 +130,7 @@ class AdaptiveModel:
     def step(self) -> None:
         """Advance by dt. Raises RunError if neither ADEIM nor the full model can."""
         self._refuse_unusable()
-        stepper, rollbacks, started = self._stepper, self._stepper.rollbacks, perf_counter()
+        stepper, rollbacks = self._stepper, self._stepper.rollbacks
         target = stepper.step + 1
         self._failure = f"Step {target} was broken off by an exception."
         try:
@@ -139,8 +143,8 @@ class AdaptiveModel:
         self._failure = None
         if stepper.rollbacks > rollbacks:
             self._model.raise_failure()
-        if (times := self._times.after_step(perf_counter() - started)) and times.reduced > LEAD * times.full:
-            self._log(f"ADEIM does not pay here: its steps take {times.reduced / times.full:.1f} times a full step.")
+        if advice := self._adviser.after_step():
+            self._log(advice)
         if stepper.touched_all_rows and (self._companion is None or self._companion.is_due):
             self._judge()
 
@@ -223,7 +227,7 @@ class AdaptiveModel:
             if self._companion:
                 self._companion.restore(saved.part("companion"))
         self._stepper.fallback_steps = saved.small["fallback_steps"]
-        self._times = StepTimes(self._stepper, self._settings.adeim.refresh_every)
+        self._adviser = CostAdvice(self._stepper, self._model, False)
 
     def _refuse_closed(self) -> None:
         if self._closed:

@@ -9,7 +9,6 @@ from ..common.arrays import Array, Comm
 from ..common.collective import on_each
 from ..common.errors import InputError
 from ..common.petsc import PETSc
-from ..common.routes import Fetcher, Route
 from ..protocol.sample_mesh import SampleMesh
 
 
@@ -80,9 +79,10 @@ class PatternMesh(SampleMesh):
     `rows` and `columns` hold the ascending numbers of the sampled rows and of the mesh rows.
     """
 
-    def __init__(self, pattern: Pattern, owned: Array, comm: Comm) -> None:
+    def __init__(self, pattern: Pattern, owned: Array, handle: Array) -> None:
+        super().__init__(handle, 1)
         self.rows, self.columns = owned + pattern.first, pattern.read_by(owned)
         owner = pattern.starts.searchsorted(self.columns, "right") - 1
-        staying = np.where(np.arange(comm.size) == comm.rank, owned.size, 0)
-        fetcher = Fetcher(comm, owner, self.columns - pattern.starts[owner])
-        super().__init__(comm, owned, Route(comm, staying, staying), fetcher, self.columns.searchsorted(self.rows))
+        self.route.keep(owned.size)
+        self.fetcher.choose(owner, self.columns - pattern.starts[owner])
+        self._list_rows(owned, self.columns.searchsorted(self.rows))

@@ -19,7 +19,7 @@ from ..protocol.sample_mesh import SampledRhs, SampleMesh
 from ..protocol.stepper import Stepper
 from ..settings.schema import SolverSettings
 from ..stepping.implicit import ImplicitStepper
-from ..stepping.stability import safe_step
+from ..stepping.stability import ROUGH, outer_eigenvalues, safe_step
 from .inputs import real_array
 from .pattern import Pattern, PatternMesh
 
@@ -92,7 +92,7 @@ class SystemModel(FullModel):
         return float(new @ new)
 
     def sample_mesh(self, chosen: Array) -> PatternMesh:
-        return PatternMesh(self.equations.pattern, chosen, self.comm)
+        return PatternMesh(self.equations.pattern, chosen, self.rows.handle)
 
     def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
         """An exception cannot pass through a kernel, nor leave one rank alone. So it makes every state invalid from
@@ -138,6 +138,9 @@ class SystemModel(FullModel):
         """An estimate at the start."""
         self._limit = self._limit or safe_step(self, self.initial_state())
         return self._limit
+
+    def outer_eigenvalues(self, state: Array, t: float) -> Array:
+        return outer_eigenvalues(self, state, t, ROUGH)
 
     def fault(self, state: Array) -> str | None:
         bad = np.flatnonzero(~np.isfinite(state))[:1]

@@ -45,6 +45,12 @@ class Columns(NamedTuple):
         return np.vstack([self.factor * self.head, self.others[:, : self.head.size]]).T
 
 
+def unbounded_columns(matrix: Array) -> tuple[Columns, Array]:
+    """A tall matrix as contiguous columns, and bounds on its blocks' row norms that rule out none."""
+    columns = np.ascontiguousarray(matrix.T)
+    return Columns(columns[0], 1.0, columns[1:]), np.full(-(-len(matrix) // BLOCK), np.inf)
+
+
 def padded(matrix: Array, multiple: int = 2) -> Array:
     """A small matrix with zero columns added up to a multiple."""
     out = np.zeros((matrix.shape[0], -(-matrix.shape[1] // multiple) * multiple))

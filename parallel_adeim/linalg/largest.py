@@ -3,20 +3,18 @@
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from ..common.arrays import Array
-from ..compiled.allreduce import RANKS, sum_over_ranks
 from ..compiled.cache import kernel
+from ..compiled.mpi import RANKS, sum_over_ranks
 from ..compiled.pointers import pointer, shifted
 from .blocks import BLOCK, ask_for_block, next_block
-from .rows import Rows
 
 #: Of a key's 64 bits, those for the row. The others hold a value's exponent and 20 bits of its digits.
 INDEX_BITS = 33
 _LAST_INDEX = (1 << INDEX_BITS) - 1
-#: The bits that one sum settles: a histogram of 256 bins is still a short message.
-_DIGIT_BITS = 8
+#: The bits that one sum settles. The first then finds the exponent, and the second mostly the cut.
+_DIGIT_BITS = 11
 #: The floor is taken from this many times the wanted rows, since the highest blocks also hold low ones.
 _PROBED = 8
 #: The floor is lowered by more than the keys' rounding, so that no tie is cut off.
@@ -81,11 +79,12 @@ def _floor(values: Array, count: int, peaks: Array) -> float:
 def _cut(keys: Array, wanted: int, handle: Array) -> np.uint64:
     """A key that just so many of all ranks' keys reach."""
     cut, own, histogram = np.uint64(0), np.empty(1 << _DIGIT_BITS), np.empty(1 << _DIGIT_BITS)
-    for place in range(64 - _DIGIT_BITS, -1, -_DIGIT_BITS):
-        shift, digit = np.uint64(place), histogram.size - 1
+    for unsettled in range(64, 0, -_DIGIT_BITS):
+        bits = min(unsettled, _DIGIT_BITS)
+        shift, digit = np.uint64(unsettled - bits), (1 << bits) - 1
         own[:] = 0.0
         for key in keys:
-            if key >= cut and (key - cut) >> shift < histogram.size:
+            if key >= cut and (key - cut) >> shift <= digit:
                 own[(key - cut) >> shift] += 1
         sum_over_ranks(handle, own, histogram)
         while digit and histogram[digit] < wanted:
@@ -106,26 +105,19 @@ def _keep(local: Array, keys: Array, cut: np.uint64) -> int:
 
 
 @kernel
-def _largest(values: Array, ids: Array, peaks: Array, floor: float, count: int, handle: Array) -> Array:
-    local, keys = _candidates(values, ids, peaks, floor)
+def largest_entries(values: Array, peaks: Array, count: int, ids: Array, handle: Array) -> Array:
+    """This rank's share, as ascending local rows, of the `count` largest non-negative values.
+
+    Ranks agree on the cut by a radix search: at most six sums of a 2048-bin histogram, whatever the size.
+    `peaks` holds the largest value in each block of rows, and `ids` the rows' natural indices.
+    """
+    local, keys = _candidates(values, ids, peaks, _floor(values, count, peaks))
     kept = _keep(local, keys, _select(keys.copy(), count - 1)) if keys.size > count else keys.size
     if handle[RANKS] > 1:
         kept = _keep(local, keys[:kept], _cut(keys[:kept], count, handle))
     return local[:kept].copy()
 
 
-def largest_rows(values: Array, count: int, rows: Rows, peaks: Array | None = None) -> Array:
-    """This rank's share, as ascending local rows, of the `count` largest non-negative values.
-
-    Ranks agree on the cut by a radix search: at most eight sums of a 256-bin histogram, whatever the size.
-    `peaks`, if known, holds the largest value in each block of rows.
-    """
-    values, floor = np.ascontiguousarray(values, float), np.zeros(1)
-    if peaks is None:
-        peaks = np.zeros(-(-values.size // BLOCK))
-    else:
-        floor[0] = _floor(values, count, peaks)
-        if rows.comm.size > 1:
-            rows.comm.Allreduce(MPI.IN_PLACE, floor, MPI.MAX)
-    found: Array = _largest(values, rows.ids, peaks, floor[0], count, rows.reduction_handle)
-    return found
+def block_peaks(values: Array) -> Array:
+    """The largest value in each block of rows."""
+    return np.maximum.reduceat(values, np.arange(0, values.size, BLOCK))

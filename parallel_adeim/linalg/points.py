@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ..common.arrays import TINY, Array, Pointer
-from ..compiled.allreduce import RANK, RANKS, sum_over_ranks
 from ..compiled.cache import inline, kernel
+from ..compiled.mpi import RANK, RANKS, sum_over_ranks
 from ..compiled.pointers import pointer, shifted
 from .blocks import BLOCK, STRIDE, Columns, ask_for_block, block_row_norms, by_columns, copy_block, next_block
 from .rows import Rows
@@ -110,6 +110,14 @@ def _pivots(
     return True
 
 
+@kernel
+def column_pivots(basis: Columns, bounds: Array, ids: Array, handle: Array, points: Array) -> bool:
+    """`qdeim` into `points`, for contiguous columns. Returns whether the basis is finite and of full rank."""
+    head, factor, others = basis
+    found: bool = _pivots(head, factor, others.reshape(others.size), others.shape[1], ids, bounds, handle, points)
+    return found
+
+
 def qdeim(basis: Array | Columns, rows: Rows, bounds: Array | None = None) -> Array:
     """The natural indices of the pivots of a column-pivoted QR of basisᵀ, on every rank.
 
@@ -123,7 +131,7 @@ def qdeim(basis: Array | Columns, rows: Rows, bounds: Array | None = None) -> Ar
     if bounds is None:
         bounds = np.full(-(-head.size // BLOCK), np.inf)
     second, stride = others[0] if len(others) else head, others.strides[0] // others.itemsize
-    if not _pivots(head, factor, second, stride, rows.ids, bounds, rows.reduction_handle, points):
+    if not _pivots(head, factor, second, stride, rows.ids, bounds, rows.handle, points):
         raise np.linalg.LinAlgError("QDEIM needs a finite basis of full rank")
     return points
 
@@ -149,7 +157,7 @@ def odeim(basis: Array | Columns, count: int, rows: Rows, bounds: Array | None =
         best = scores.max(initial=-1)
         row = int(np.argmax(scores >= best * _TIE)) if best >= 0 else -1
         candidate = np.concatenate([(best, rows.ids[row]), basis[row]]) if row >= 0 else np.full(2 + len(right.T), -1.0)
-        winner = _elect(rows.reduction_handle, candidate)
+        winner = _elect(rows.handle, candidate)
         points.append(int(winner[1]))
         picked = np.vstack([picked, winner[2:]])
     return np.array(points)

@@ -1,15 +1,16 @@
 """Which rows of a tall matrix a rank holds."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from ..common.arrays import Array, Comm
-from ..compiled.allreduce import reduction_handle
 from ..compiled.cache import inline, kernel
+from ..compiled.mpi import comm_handle
+from ..compiled.objects import compilable
+from ..compiled.pointers import pointer
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MULTIPLIERS = np.array([0xD6E8FEB86659FD93, 0xA24BAED4963EE407, 0x9FB21C651E98DF25], np.uint64)
@@ -62,13 +63,21 @@ def scrambled(numbers: Array, seed: int) -> Array:
 
 
 @inline
+def first_not_below(ids: Array, wanted: int) -> int:
+    """The place of the first of some ascending numbers that is not below this one, or else their count."""
+    low, count = 0, ids.size
+    while count > 1:  # by arithmetic, since a branch would be mispredicted every other time
+        half = count // 2
+        low += half * (pointer(ids)[low + half - 1] < wanted)
+        count -= half
+    return low + (count > 0 and pointer(ids)[low] < wanted)
+
+
+@inline
 def place_of(ids: Array, wanted: int) -> int:
     """Where a number is among ascending ones, or −1."""
-    low, high = 0, ids.size
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if ids[middle] < wanted else (low, middle)
-    return low if low < ids.size and ids[low] == wanted else -1
+    place: int = first_not_below(ids, wanted)
+    return place if place < ids.size and ids[place] == wanted else -1
 
 
 @kernel
@@ -85,17 +94,28 @@ def _squares(vector: Array, out: Array) -> None:
         out[i % out.size] += sums[i]
 
 
+@compilable
 class Rows:
     """This rank's rows, by their ascending natural indices `ids`. A rank may hold none.
 
     Rows come in *cells* of `variables` adjacent ones, and no cell is split between ranks.
     """
 
+    ids: Array
+    variables: int
+    #: The rows on this rank, and the cells on all ranks.
+    size: int
+    cell_count: int
+    #: The communicator, for kernels.
+    handle: Array
+
     def __init__(self, comm: Comm, ids: Array, variables: int = 1) -> None:
         """Collective."""
-        self.comm, self.ids, self.variables = comm, np.asarray(ids, np.int64), variables
-        #: The rows on this rank, and on all ranks.
-        self.size, self.count = self.ids.size, int(comm.allreduce(self.ids.size))
+        self.comm, self.ids, self.variables = comm, np.ascontiguousarray(ids, np.int64), variables
+        self.handle = comm_handle(comm)
+        self.size = self.ids.size
+        #: The rows on all ranks.
+        self.count = int(comm.allreduce(self.size))
         self.cell_count = self.count // variables
         self._scalar = np.zeros(1)
 
@@ -103,11 +123,6 @@ class Rows:
     def consecutive(cls, comm: Comm, size: int, variables: int = 1) -> "Rows":
         """`size` rows on this rank, numbered through the ranks in order. Collective."""
         return cls(comm, comm.scan(size) - size + np.arange(size), variables)
-
-    @cached_property
-    def reduction_handle(self) -> Array:
-        """The communicator for kernels."""
-        return reduction_handle(self.comm)
 
     def total(self, local: float) -> float:
         """The sum of a number over ranks."""

@@ -42,6 +42,22 @@ def mix(a: float, x: Array, b: float, y: Array) -> Array:
 
 
 @exact_kernel
+def copy_into(target: Array, source: Array) -> None:
+    """Store a contiguous array at the start of another. numba's own assignment takes seconds to compile."""
+    for i in range(source.size):
+        pointer(target)[i] = pointer(source)[i]
+
+
+@exact_kernel
+def stacked(upper: Array, lower: Array) -> Array:
+    """One matrix below another."""
+    out = np.empty((len(upper) + len(lower), lower.shape[1]))
+    copy_into(out, upper)
+    copy_into(out[len(upper) :], lower)
+    return out
+
+
+@exact_kernel
 def times(matrix: Array, x: Array) -> Array:
     out = np.empty(matrix.shape[0])
     for i in range(out.size):

@@ -16,6 +16,8 @@ from .base import Problem
 
 INTENSITY, PROGRESS = 0, 1
 IGNITION, ACTIVATION, INJECTION_CUTOFF = 1.1, 0.3, 0.5
+#: The paper's ADEIM settings, for ``--preset paper``. Otherwise a run chooses its own.
+PAPER_SETTINGS = {"basis_size": 9, "startup_steps": 500, "refresh_every": 3, "samples": 0.5, "predictor_steps": 5}
 
 
 def burgers_flux(left: float, right: float) -> float:
@@ -41,14 +43,6 @@ class Detonation(Problem):
     end_time = 50.0
     scheme = "implicit-euler"
     probes = ((math.pi / 2,),)
-    adeim = {
-        "basis_size": 9,
-        "startup_steps": 500,
-        "refresh_every": 3,
-        "samples": 0.5,
-        "sampling": "leverage",
-        "predictor_steps": 5,
-    }
 
     def __post_init__(self) -> None:
         if min(self.injection, self.viscosity, self.loss) < 0:

@@ -11,7 +11,7 @@ import numpy as np
 from ..common.arrays import Array
 
 #: Of results and checkpoints. docs/formats.md has the versions.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: A larger array of floats is stored as its bytes. As text it would take ten times its memory on the way.
 _AS_TEXT = 1 << 14
 

@@ -1,7 +1,7 @@
 """All that reduction knows of the equations. `grid/model.py` and `library/system_model.py` implement it."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -27,8 +27,22 @@ class Model(ABC):
 
     def __init__(self, rows: Rows, scheme: str) -> None:
         self.rows, self.comm, self.scheme = rows, rows.comm, scheme
-        #: Evaluations of f on all rows so far.
-        self.evaluations = 0
+        self._evaluations = np.zeros(1, np.int64)  # in an array, which compiled code shares
+
+    def __copy__(self) -> Self:
+        """A copy counts its own evaluations."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _evaluations=self._evaluations.copy())
+        return other
+
+    @property
+    def evaluations(self) -> int:
+        """Of f on all rows, so far."""
+        return int(self._evaluations[0])
+
+    @evaluations.setter
+    def evaluations(self, count: int) -> None:
+        self._evaluations[0] = count
 
     @abstractmethod
     def sweep(
@@ -54,6 +68,10 @@ class Model(ABC):
     def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
         """f on the chosen rows. The mesh may be that of any model with the same rows and couplings."""
 
+    def resampled(self, old: SampledRhs, chosen: Array) -> SampledRhs:
+        """f on other chosen rows. It may take over `old` and its mesh."""
+        return self.sampled_rhs(self.sample_mesh(chosen))
+
     @abstractmethod
     def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> "Stepper":
         """What takes full steps."""
@@ -61,6 +79,10 @@ class Model(ABC):
     @abstractmethod
     def stable_step(self) -> float:
         """The largest safe step of Heun's method."""
+
+    @abstractmethod
+    def outer_eigenvalues(self, state: Array, t: float) -> Array:
+        """Estimates of the outermost eigenvalues of f's Jacobian."""
 
     @abstractmethod
     def fault(self, state: Array) -> str | None:
@@ -77,7 +99,7 @@ class Model(ABC):
     def restricted_rhs(self, state: Array, t: float, chosen: Array) -> Array:
         """``rhs(state, t)[chosen]`` by way of a sample mesh, for checking that the two agree."""
         mesh = self.sample_mesh(chosen)
-        return mesh.route.back(self.sampled_rhs(mesh)(mesh.fetch(state[np.newaxis])[0], t))
+        return mesh.route.back(self.sampled_rhs(mesh).rates(mesh.fetch(state[np.newaxis])[0], t))
 
     def check(self, state: Array) -> None:
         if fault := self.fault(state):

@@ -2,35 +2,47 @@
 
 import numpy as np
 
-from ..common.arrays import Array, Comm
-from ..common.routes import Fetcher, Route
+from ..common.arrays import Array
 from ..compiled.cache import kernel
+from ..compiled.objects import compilable
+from ..compiled.pointers import pointer
 from ..compiled.row_function import RowFunction, evaluate
 from ..linalg.products import picked
+from ..linalg.routes import Fetcher, Route
+from ..linalg.rows import first_not_below
 
 
 @kernel
-def _served_rows(cells: Array, variables: int, owned: Array) -> tuple[Array, Array]:
-    """The rows of these cells, and where each is among the ascending `owned`; −1 if it is not."""
-    rows, places = np.empty(cells.size * variables, np.int64), np.empty(cells.size * variables, np.int64)
-    low = 0
+def _rows_of(cells: Array, variables: int) -> Array:
+    rows = np.empty(cells.size * variables, np.int64)
+    for n in range(cells.size):
+        for v in range(variables):
+            pointer(rows)[n * variables + v] = pointer(cells)[n] * variables + v
+    return rows
+
+
+@kernel
+def _places_among(owned: Array, cells: Array, variables: int) -> Array:
+    """Where each row of these cells is among the ascending `owned`; −1 if it is not."""
+    places, low = np.empty(cells.size * variables, np.int64), 0
     for n in range(cells.size):
         first = cells[n] * variables
         if (low > 0 and owned[low - 1] >= first) or (low < owned.size and owned[low] < first):  # mostly they ascend
-            low = np.searchsorted(owned, first)
+            low = first_not_below(owned, first)
         for v in range(variables):
-            rows[n * variables + v] = row = cells[n] * variables + v
-            is_owned = low < owned.size and owned[low] == row
-            places[n * variables + v], low = low if is_owned else -1, low + is_owned
-    return rows, places
+            is_owned = low < owned.size and owned[low] == first + v
+            places[n * variables + v] = low if is_owned else -1
+            low += is_owned
+    return places
 
 
 @kernel
-def _or_zero(values: Array, places: Array) -> Array:
-    out = np.empty((1, places.size))
+def _or_zero(values: Array, places: Array, variables: int) -> Array:
+    """The values at these places, or zero at −1, with a row for each cell."""
+    out = np.empty(places.size)
     for i in range(places.size):
-        out[0, i] = values[places[i]] if places[i] >= 0 else 0.0
-    return out
+        out[i] = values[places[i]] if places[i] >= 0 else 0.0
+    return out.reshape(places.size // variables, variables)
 
 
 @kernel
@@ -45,26 +57,44 @@ def _swapped(values: Array) -> Array:
     return out
 
 
+@compilable
 class SampleMesh:
     """Three lists of rows: `owned`, the chosen ones among this rank's rows; the *sampled* rows, for which this rank
     evaluates f; and the *mesh* rows, which f reads for those.
-
-    `route` carries values from the owned to the sampled rows and back. `fetcher` brings the mesh rows, and `places`
-    says where each sampled row is among them.
     """
 
-    def __init__(self, comm: Comm, owned: Array, route: Route, fetcher: Fetcher, places: Array) -> None:
-        self.comm, self.owned, self.route, self.places, self._fetcher = comm, owned, route, places, fetcher
+    owned: Array
+    #: Carries values from the owned to the sampled rows, and back.
+    route: Route
+    #: Brings the mesh rows, of which there are `size`.
+    fetcher: Fetcher
+    size: int
+    #: Where each sampled row is among the mesh rows.
+    places: Array
+    #: The local rows that ranks' meshes hold, with repeats.
+    served: Array
+    #: Where each of them is among the owned, once that has been needed.
+    _served_from: Array
+
+    def __init__(self, handle: Array, variables: int) -> None:
+        """A subclass then sets the route and the fetcher, and calls `_list_rows`."""
+        self.route = Route(handle)
+        self.fetcher = Fetcher(handle, variables)
+
+    def _list_rows(self, owned: Array, places: Array) -> None:
+        fetcher = self.fetcher
+        self.owned = owned
+        self.places = places
         self.size = fetcher.order.size * fetcher.variables
-        #: The local rows that ranks' meshes hold, with repeats.
-        self.served, self._served_from = _served_rows(fetcher.served, fetcher.variables, owned)
+        self.served = _rows_of(fetcher.served, fetcher.variables)
+        self._served_from = self.served[:0]
 
     def send(self, served: Array) -> Array:
         """Mesh rows from the rows that this rank serves; both lie along the last axis."""
-        if self.comm.size == 1:
+        if self.fetcher.ranks == 1:
             return served
-        count, variables = len(served), self._fetcher.variables
-        cells = self._fetcher.route.back(_swapped(served.reshape(count, -1, variables)))
+        count, variables = len(served), self.fetcher.variables
+        cells = self.fetcher.route.back(_swapped(served.reshape(count, served.shape[1] // variables, variables)))
         rows: Array = _swapped(cells).reshape(count, self.size)
         return rows
 
@@ -74,18 +104,25 @@ class SampleMesh:
 
     def spread(self, owned_values: Array) -> Array:
         """The mesh rows of the vector that has these values on the `owned` rows and is zero elsewhere. Collective."""
-        return self.send(_or_zero(owned_values, self._served_from))[0]
+        if self._served_from.size < self.served.size:
+            self._served_from = _places_among(self.owned, self.fetcher.served, self.fetcher.variables)
+        cells = self.fetcher.route.back(_or_zero(owned_values, self._served_from, self.fetcher.variables))
+        return cells.reshape(self.size)
 
 
+@compilable
 class SampledRhs:
     """f on a mesh's sampled rows, for one set of parameters. `owner` is whatever keeps `function` valid."""
+
+    mesh: SampleMesh
+    function: RowFunction
 
     def __init__(self, mesh: SampleMesh, function: RowFunction, owner: object = None) -> None:
         self.mesh, self.function, self._owner = mesh, function, owner
 
-    def __call__(self, state: Array, t: float) -> Array:
+    def rates(self, state: Array, t: float) -> Array:
         """From the state on the mesh rows; NaN if that is invalid. It sends no message."""
         out = np.empty(self.mesh.places.size)
         if not evaluate(self.function, state, t, out):
-            out[:] = np.nan
+            out.fill(np.nan)
         return out

@@ -58,6 +58,10 @@ class Stepper(ABC):
         """The local rows that a reduced method samples now."""
         return None
 
+    def choices(self) -> tuple[int, int] | None:
+        """The present z and C_τ of an ADEIM run."""
+        return None
+
     def pace(self) -> tuple[float, int]:
         """The length and the order of the present steps."""
         return self.dt, 2

@@ -1,146 +1,247 @@
-"""ADEIM's reduced steps: the loop of Algorithm 1 in Singh, Uy and Peherstorfer."""
+"""ADEIM's reduced steps: the loop of Algorithm 1 in Singh, Uy and Peherstorfer.
+
+The same text runs as Python, and as compiled code where all its parts are `compilable` (see `runner.py`).
+"""
+
+import math
 
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.collective import agreed
-from ..common.timing import Phases, timed
+from ..compiled.laps import Laps
+from ..compiled.objects import compilable
 from ..linalg.pod import pod
 from ..linalg.rows import summed
+from ..linalg.small import norm, stacked
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.model import Model
 from ..settings.schema import AdeimSettings, SolverSettings
-from .deferred import DeferredSubspace
+from .deferred import DeferredSubspace, WideSubspace
+from .fit import new_fit
 from .health import Reading, read_refresh
-from .predictors import HISTORY, extrapolated, make_predictor
-from .reduced_model import ReducedModel
-from .sampled_state import SampledState
-from .sampler import Sampler
+from .limiter import Limiter
+from .predictor import HISTORY, Predictor
+from .predictor_choice import Choice
+from .reduced_model import ReducedModel, extrapolated
+from .sampler import OdeimSampler, Sampler
 from .subspace import PlainSubspace, Subspace
 
+#: Where the run chooses z, points and sample rows serve for at least so many steps, as in the paper's cycle. In a
+#: shorter cycle, choosing them anew would cost a third of a small grid's step.
+_ROW_LIFETIME = 4
+#: Where it chooses the predictor, each evaluation of that buys so many spread cells for each basis vector. A stiffer f
+#: needs more of both, so the cells' share of the work stays the same.
+_CELLS_AN_EVALUATION = 2
+#: How a step ends.
+DONE, UNSOLVED, RANK_LOST, INVALID_SAMPLE = range(4)
+#: The parts of a step that are timed.
+PHASES = (
+    *("basis update", "reduced solve", "rewrite", "points"),
+    *("full predictor", "residual norms", "sample mesh", "sampled predictor"),
+)
+UPDATE, SOLVE, REWRITE, POINTS, FULL_PREDICTOR, NORMS, MESH, SAMPLED_PREDICTOR = range(len(PHASES))
 
+
+def _subspace(model: Model, settings: AdeimSettings, solver: SolverSettings) -> Subspace:
+    shape = model.rows, settings.basis_size, settings.window
+    outside = settings.window_rank - settings.basis_size
+    if settings.form == "plain":
+        return PlainSubspace(*shape, outside)
+    if outside and settings.window > 1:
+        return WideSubspace(*shape, outside)
+    return DeferredSubspace(*shape, solver.single_precision and not settings.points_every_step)
+
+
+@compilable
 class Adeim:
-    """The adaptive reduced model. The state is ``space.lift(coefficients)``."""
+    """The adaptive reduced model. The state is ``space.lift(history[0])``."""
 
-    def __init__(
-        self, model: Model, dt: float, settings: AdeimSettings, solver: SolverSettings, phases: Phases
-    ) -> None:
-        self.model, self.dt, self.settings, self.phases, self._tolerance = model, dt, settings, phases, solver.tolerance
-        shape = model.rows, settings.basis_size, settings.window, settings.window_rank - settings.basis_size
-        single = solver.single_precision and not settings.points_every_step
-        self.space: Subspace = DeferredSubspace(*shape, single) if settings.form == "fast" else PlainSubspace(*shape)
-        self.sampler, self.predictor = Sampler(model, settings, phases), make_predictor(model, dt, settings)
-        #: The state at the latest refresh.
-        self.lifted = model.vector()
-        self._first = True
+    space: Subspace
+    sampler: Sampler
+    predictor: Predictor
+    reduced: ReducedModel
+    limiter: Limiter
+    laps: Laps
+    #: The coefficients of the last three states in the current basis, the newest first.
+    history: Array
+    #: The fields of the latest refresh's `Reading`.
+    reading: tuple[float, ...]
+    _dt: float
+    _row_lifetime: int
+    _is_first: bool
+    _looks_ahead: bool
+    _by_residual: bool
+    _oversamples: bool
 
-    def step(self, k: int) -> Reading | None:
-        """Compute step `k`. A refresh returns what it says about the basis.
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings, solver: SolverSettings) -> None:
+        self._model = model
+        self._dt = dt
+        self._row_lifetime = 0 if settings.refresh_every or settings.points_every_step else _ROW_LIFETIME
+        self._looks_ahead = settings.strategy == "lookahead"
+        self._by_residual = settings.sampling == "residual"
+        self._oversamples = settings.oversample
+        self.space = _subspace(model, settings, solver)
+        self.sampler = (OdeimSampler if settings.points == "odeim" else Sampler)(model, settings)
+        self.predictor = Predictor(model, dt, settings.fill == "extrapolate")
+        no_rows = np.zeros((settings.basis_size, 0))
+        self.reduced = ReducedModel(model, self.sampler.rhs, no_rows, np.zeros(0), solver.tolerance)
+        self.limiter = Limiter(self._looks_ahead and settings.predictor is None)
+        self.laps = Laps(len(PHASES))
+        self.reading = (0.0,) * len(Reading._fields)
+
+    def step(self, k: int, is_refresh: bool, lifted: Array) -> int:
+        """Compute step `k`, and return how it ended. A refresh writes the state into `lifted`, and goes on reading it.
 
         The paper adapts at the end of a step. Here that waits for the next, so that between steps the basis is the
         one that the state was solved in.
         """
-        t, first, self._first = k * self.dt, self._first, False
-        if not first:
-            self._adapt_basis()
-        reduced = self._solve(t)
-        if first or k % self.settings.refresh_every == 0:
-            self._lift_and_choose_points()
-            sample = self._predict_on_all_rows(t)
-            return self._choose_sample_rows(sample, k)
-        self._predict_on_sample_rows(reduced, t)
-        return None
-
-    @timed("first basis")
-    def start(self, snapshots: Array) -> None:
-        """Begin at the last column of `snapshots`."""
-        basis = pod(snapshots, self.settings.basis_size, self.model.rows)[0]
-        recent = summed(self.model.comm, snapshots[:, -HISTORY:].T @ basis)[::-1]
-        self._history, self._first = recent[np.minimum(np.arange(HISTORY), len(recent) - 1)], True
-        self._inverse = np.eye(self.settings.basis_size)
-        self.space.start(basis, snapshots[:, snapshots.shape[1] - self.settings.window + 1 :])
-        self.sampler.start(basis)
-        self._renew_mesh()
-
-    @property
-    def coefficients(self) -> Array:
-        return self._history[0]
-
-    @timed("basis update")
-    def _adapt_basis(self) -> None:
-        self._history = self.space.adapt(self._history)
-
-    @timed("reduced solve")
-    def _solve(self, t: float) -> ReducedModel:
-        """Step the coefficients to time `t`."""
-        basis, inverse = self.space.basis_on_mesh(), self._inverse  # the basis has changed little
-        reduced = ReducedModel(self.model, self._rhs, basis, self._weights.solve, self._tolerance, inverse)
-        if self.model.scheme == "implicit-euler":  # it needs the rate only for a guess
-            rate = (extrapolated(self._history) - self.coefficients) / self.dt
+        t = k * self._dt
+        moves_rows = self._is_first or k >= self.sampler.chosen_at + self._row_lifetime
+        if not self._is_first and not self._adapt_basis():
+            return RANK_LOST
+        self._is_first = False
+        rate = self._solve(t)
+        if not math.isfinite(norm(self.history[0])):
+            return UNSOLVED
+        if is_refresh:
+            if not self._lift_and_choose_points(lifted, moves_rows):
+                return RANK_LOST
+            sample = self._predict_on_all_rows(lifted, t)
+            if moves_rows:
+                self._push_and_choose_rows(sample, lifted, k)
+            else:
+                self._push_and_keep_rows(sample, lifted)
         else:
-            rate = reduced.rate(self.coefficients, t - self.dt)
-        new = reduced.step(self.coefficients, rate, t - self.dt, self.dt, self.model.scheme)[0]
-        self._history = np.concatenate([new[np.newaxis], self._history[:-1]])
-        return reduced
+            self._predict_on_sample_rows(rate, t)
+        return DONE if self.space.is_finite() else INVALID_SAMPLE
 
-    @timed("rewrite")
-    def _lift_and_choose_points(self) -> None:
-        self.sampler.choose_points(*self.space.settle(self.coefficients, self.lifted))
+    def steps(self, first: int, last: int, ends_in_refresh: bool, lifted: Array) -> tuple[int, int]:
+        """A refresh cycle or a part of one. Returns the last step that was tried, and how it ended."""
+        self.laps.start()
+        for k in range(first, last + 1):
+            ending = self.step(k, ends_in_refresh and k == last, lifted)
+            if ending != DONE:
+                return k, ending
+        return last, DONE
 
-    @timed("full predictor")
-    def _predict_on_all_rows(self, t: float) -> Array:
-        return self.predictor.full(self.lifted, self._history, self.space.lift, t)
+    def _adapt_basis(self) -> bool:
+        self.history = self.space.adapt(self.history)
+        self.laps.end(UPDATE)
+        return True
 
-    @timed("residual norms")
-    def _choose_sample_rows(self, sample: Array, k: int) -> Reading:
+    def _solve(self, t: float) -> Array:
+        """Step the coefficients to time `t`, and return their rate."""
+        self.reduced.use(self.sampler.rhs, self.space.basis_on_mesh(), self.sampler.solve_weights)
+        new, rate = self.reduced.step_after(self.history, t - self._dt, self._dt)
+        new = self.limiter.limited(new, self.space, self.history)
+        self.history = stacked(new.reshape(1, new.size), self.history[:-1])
+        self.laps.end(SOLVE)
+        return rate
+
+    def _lift_and_choose_points(self, lifted: Array, moves_rows: bool) -> bool:
+        basis, bounds = self.space.settle(self.history[0], lifted)
+        self.laps.end(REWRITE)
+        has_rank = not moves_rows or self.sampler.choose_points(basis, bounds)
+        self.laps.end(POINTS)
+        return has_rank
+
+    def _predict_on_all_rows(self, lifted: Array, t: float) -> Array:
+        sample = self.predictor.full(lifted, self.history, self.space, t)
+        self.laps.end(FULL_PREDICTOR)
+        return sample
+
+    def _push_and_choose_rows(self, sample: Array, lifted: Array, k: int) -> None:
         """Add the sample to the window, and move the rows to where its residual, or the basis, is largest."""
-        by_residual, ahead = self.settings.sampling == "residual", self.settings.strategy == "lookahead"
-        norms, peaks = self.space.push_full(sample, self.coefficients, self.lifted, self.sampler.points, by_residual)
-        self.sampler.choose_rows(norms, peaks, k)
-        self._follow_sample_rows()
-        (inside, outside), state, reach = self.space.split_newest(), self.coefficients.tolist(), self.predictor.reach
-        return agreed(self.model.comm, lambda: read_refresh(inside.tolist(), outside, state, reach, ahead))
+        norms, peaks = self.space.push_full(sample, self.history[0], lifted, self.sampler.points, self._by_residual)
+        if self.space.is_finite():
+            self.sampler.choose_rows(norms, peaks, k)
+            self._read_refresh()
+            self._follow_sample_rows()
 
-    @timed("sampled predictor")
-    def _predict_on_sample_rows(self, reduced: ReducedModel, t: float) -> None:
+    def _push_and_keep_rows(self, sample: Array, lifted: Array) -> None:
+        self.space.push_near(sample, extrapolated(self.history), self.history[0], lifted)
+        self._read_refresh()
+        self.space.use_mesh(self.sampler.rhs.mesh)
+        self.laps.end(MESH)
+
+    def _read_refresh(self) -> None:
+        inside, outside = self.space.split_newest()
+        self.limiter.note_refresh(inside, outside, self.history)
+        reach, gap = self.predictor.reach, self.limiter.gap
+        self.reading = read_refresh(inside, outside, self.history[0], reach, self._looks_ahead) + (gap,)
+        self.laps.end(NORMS)
+
+    def _predict_on_sample_rows(self, rate: Array, t: float) -> None:
         """Add a sample to the window that is predicted on those rows, and lies in the basis on all others."""
-        fit = reduced.projector if self.settings.oversample else reduced.fit(self._weights.predictor)
-        sample = SampledState(reduced, fit, self._weights.predictor, self.coefficients)
-        self.predictor.sampled(sample, self._history, t)
-        self.space.push_sampled(sample.coefficients, sample.correction)
+        fit, used = self.reduced.fit, self.sampler.predictor_weights
+        if not self._oversamples:  # the predictor has a fit of its own
+            fit, rate = new_fit(fit.vectors, used, fit.handle), rate[:0]
+        coefficients, correction = self.predictor.sampled(self.reduced, fit, used, self.history, rate, t)
+        self.space.push_sampled(coefficients, correction)
+        self.laps.end(SAMPLED_PREDICTOR)
 
     def _follow_sample_rows(self) -> None:
-        self._renew_mesh()
+        self.renew_mesh()
 
-    @timed("sample mesh")
-    def _renew_mesh(self) -> None:
-        self._rhs, self._weights = self.sampler.build_mesh()
-        self.space.use_mesh(self._rhs.mesh)
+    def renew_mesh(self) -> None:
+        self.sampler.renew_mesh()
+        self.space.use_mesh(self.sampler.rhs.mesh)
+        self.laps.end(MESH)
+
+    def use_predictor(self, choice: Choice) -> None:
+        """Call before `start` or `restore`, or just after a refresh and then `renew_mesh`."""
+        scheme = choice.scheme()
+        self.predictor.use(scheme)
+        self.limiter.mismatch = scheme.mismatch
+        if self.limiter.is_on:
+            self.sampler.spread(_CELLS_AN_EVALUATION * choice.evaluations)
+
+    def start(self, snapshots: Array) -> bool:
+        """Begin at the last column of `snapshots`; the first step must be a refresh. Says if they are finite."""
+        size, model = self.space.size, self._model
+        basis = pod(snapshots, size, model.rows)[0]
+        recent = summed(model.comm, snapshots[:, -HISTORY:].T @ basis)[::-1]
+        self.history = recent[np.minimum(np.arange(HISTORY), len(recent) - 1)]
+        self._is_first = True
+        self.limiter.restore(None)
+        self.reduced.inverse = np.eye(size)
+        self.space.start(basis, snapshots[:, snapshots.shape[1] - self.space.width + 1 :])
+        if not self.sampler.start(basis):
+            return False
+        self.laps.start()
+        self.renew_mesh()
+        return True
 
     def checkpoint(self) -> Checkpoint:
         saved = self.space.checkpoint() | self.sampler.checkpoint()
-        return saved.with_(history=self._history, first=self._first, inverse=self._inverse.copy())
+        saved = saved.with_(limiter=self.limiter.saved())
+        return saved.with_(history=self.history, first=self._is_first, inverse=self.reduced.inverse.copy())
 
     def restore(self, saved: Checkpoint) -> None:
-        self._history, self._first = saved.small["history"], bool(saved.small["first"])
-        self._inverse = saved.small.get("inverse", np.eye(self.settings.basis_size)).copy()
+        self.history, self._is_first = saved.small["history"], bool(saved.small["first"])
+        self.reduced.inverse = saved.small.get("inverse", np.eye(self.space.size)).copy()
+        self.limiter.restore(saved.small.get("limiter"))
         self.sampler.restore(saved)
-        self._rhs, self._weights = self.sampler.build_mesh()
-        self.space.restore(saved, self._rhs.mesh)
+        self.space.restore(saved, self.sampler.rhs.mesh)
 
 
 class PrintedAdeim(Adeim):
     """With new points for every new basis, as the paper has it. So every step touches all rows."""
 
-    def _adapt_basis(self) -> None:
-        super()._adapt_basis()
-        super()._lift_and_choose_points()
-        self._renew_mesh()
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings, solver: SolverSettings) -> None:
+        super().__init__(model, dt, settings, solver)
+        self._settled = model.vector()
 
-    @timed("rewrite")
-    def _lift_and_choose_points(self) -> None:
-        self.lifted = self.model.vector()  # the space reads the old one
-        self.lifted[:] = self.space.lift(self.coefficients)  # the points already suit this basis
+    def _adapt_basis(self) -> bool:
+        if not (super()._adapt_basis() and super()._lift_and_choose_points(self._settled, True)):
+            return False
+        self.renew_mesh()
+        return True
+
+    def _lift_and_choose_points(self, lifted: Array, moves_rows: bool) -> bool:
+        self.space.lift_into(self.history[0], lifted)  # the points already suit this basis
+        self.laps.end(REWRITE)
+        return True
 
     def _follow_sample_rows(self) -> None:
         """The next step's mesh does."""

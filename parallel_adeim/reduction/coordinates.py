@@ -32,7 +32,7 @@ def extended(
     samples = min(window.shape[1] + 1, width)
     new, window = resized(frame, columns + 1, grown, 0), resized(window, grown, samples, window.shape[1] + 1 - samples)
     for i in range(axes):
-        window[i, -1] = known[i] + inside[i]
+        window[i, -1] = known[i] + inside[i] + 0 * square  # so that it is finite only if the column is
     if grown > axes:
         window[-1, -1] = height = math.sqrt(novelty)
         for i in range(columns):

@@ -12,10 +12,12 @@ import numpy as np
 
 from ..common.arrays import Array, Pointer
 from ..compiled.cache import inline, kernel
+from ..compiled.objects import compilable
 from ..compiled.pointers import pointer, shifted
 from ..compiled.simd import NARROW, prefetch
 from ..linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, Columns
 from ..linalg.rows import Rows, aligned_zeros, place_of
+from ..linalg.small import copy_into, mix
 from ..protocol.checkpoint import Checkpoint, numbered
 from .refresh_kernels import rewrite, survey
 
@@ -25,6 +27,8 @@ _FEWEST_ROWS = 1 << 17
 _LEAST_NORM = 1e-140
 #: A new column is stored in units of this share of the state's norm, so that its squares are in the range of singles.
 _UNIT = 1e-10
+#: In double and in single precision: the share of a product of columns that may be round-off, with a margin.
+_NOISE = 1e-12, 1e-6
 #: Scattered rows are asked for so many ahead.
 _AHEAD = 256
 
@@ -60,67 +64,79 @@ def _at_points(
 
 
 @kernel
-def _combination(head: Array, others: Array, weights: Array) -> Array:
-    out = np.empty(head.size)
+def _combination(head: Array, others: Array, factors: Array, weights: Array, out: Array) -> None:
     for first in range(0, head.size, 8 * BLOCK):
         piece, count = shifted(pointer(out), first), min(8 * BLOCK, head.size - first)
         for i in range(count):
-            piece[i] = weights[0] * pointer(head)[first + i]
-        for k in range(1, weights.size):
-            column, weight = shifted(pointer(others), (k - 1) * others.shape[1] + first), weights[k]
+            piece[i] = weights[0] * factors[0] * pointer(head)[first + i]
+        for k in range(1, factors.size):
+            column, weight = shifted(pointer(others), (k - 1) * others.shape[1] + first), weights[k] * factors[k]
             for i in range(count if weight else 0):
                 piece[i] += weight * column[i]
-    return out
 
 
+@kernel
+def _aligned(size: int) -> Array:
+    """A vector that starts on a cache line."""
+    raw = np.empty(size + 8)
+    skip = -np.int64(raw.ctypes.data) % 64 // 8
+    return raw[skip : skip + size]
+
+
+@compilable
 class Dictionary:
+    noise: float
+    #: One for each column.
+    factors: Array
+    _head: Array
+    _others: Array
+    _scratch: Array
+    _ids: Array
+    _blocks: int
+
     def __init__(self, rows: Rows, most: int, single: bool) -> None:
         """For up to `most` columns. Says whether they may be in `single` precision."""
-        self._rows, self._most, self._blocks = rows, most, -(-rows.size // BLOCK)
-        self._is_single = single and rows.count >= _FEWEST_ROWS
-
-    def __len__(self) -> int:
-        return self._factors.size
-
-    @property
-    def noise(self) -> float:
-        """The share of a product of columns that may be round-off, with a margin."""
-        return 1e-6 if self._is_single else 1e-12
+        self._ids = rows.ids
+        self._most = most
+        self._blocks = -(-rows.size // BLOCK)
+        self.is_single = single and rows.count >= _FEWEST_ROWS
+        self.noise = _NOISE[self.is_single]
 
     def assign(self, columns: Sequence[Array]) -> None:
-        precision = np.dtype(np.float32 if self._is_single else float)
+        precision = np.dtype(np.float32 if self.is_single else float)
         length = self._blocks * BLOCK + 64 // precision.itemsize  # odd in cache lines, to fall into different sets
         self._others = aligned_zeros(self._most - 1, length, dtype=precision)
         widest = self._most + COLUMNS_AT_ONCE
         self._scratch = aligned_zeros(widest * (STRIDE + 2 * NARROW * widest), dtype=precision)
-        self._head, self._factors = np.array(columns[0]), np.ones(len(columns))
+        self._head, self.factors = np.array(columns[0]), np.ones(len(columns))
         for stored, column in zip(self._others, columns[1:], strict=False):
             stored[: column.size] = column
 
     def checkpoint(self) -> Checkpoint:
-        columns = [self._head, *self._others[: len(self) - 1, : self._rows.size]]
-        return Checkpoint(numbered("dense", columns), {"factors": self._factors.copy()})
+        columns = [self._head, *self._others[: self.factors.size - 1, : self._ids.size]]
+        return Checkpoint(numbered("dense", columns), {"factors": self.factors.copy()})
 
     def restore(self, saved: Checkpoint) -> None:
         """Doubles stay doubles."""
         columns = saved.columns("dense")
-        self._is_single &= columns[-1].dtype == np.float32 or len(columns) == 1
+        self.is_single &= columns[-1].dtype == np.float32 or len(columns) == 1
+        self.noise = _NOISE[self.is_single]
         self.assign(columns)
-        self._factors = np.array(saved.small.get("factors", self._factors))
+        self.factors = np.array(saved.small.get("factors", self.factors))
 
     def picked(self, rows: Array) -> Array:
         """Some local rows, one column a row."""
-        values: Array = _picked(self._head, self._others, self._factors, rows)
+        values: Array = _picked(self._head, self._others, self.factors, rows)
         return values
 
     def at_points(self, points: Array, sample: Array, lifted: Array) -> Array:
         """The columns, and last `sample` − `lifted`, at those points that this rank holds; at the others zeros."""
-        values: Array = _at_points(self._head, self._others, self._factors, sample, lifted, self._rows.ids, points)
+        values: Array = _at_points(self._head, self._others, self.factors, sample, lifted, self._ids, points)
         return values
 
-    def combination(self, weights: Array) -> Array:
-        vector: Array = _combination(self._head, self._others, weights * self._factors)
-        return vector
+    def combine(self, weights: Array, out: Array) -> None:
+        """Store dictionary · `weights`, of which any beyond the columns are ignored."""
+        _combination(self._head, self._others, self.factors, weights, out)
 
     def rewrite(
         self, weights: Array, patched_rows: Array, patches: Array, norm: float, out: Array, size: int
@@ -130,21 +146,24 @@ class Dictionary:
         The dictionary goes on reading `out`. Returns the first `size` columns, their largest squared row norm in
         each block, and the local upper triangle of the Gram matrix of all.
         """
-        kept, is_still = weights.shape[1], not norm > _LEAST_NORM
-        head, length = (aligned_zeros(out.size), 1.0) if is_still else (out, norm)
-        bounds, stored = np.empty(self._blocks), (self._head, self._others, self._factors)
-        gram = rewrite(*stored, weights, patched_rows, patches, head, length, size, bounds, self._scratch)
+        is_still = not norm > _LEAST_NORM
+        head, length = (_aligned(out.size), 1.0) if is_still else (out, norm)
+        bounds, stored = np.empty(self._blocks), (self._head, self._others, self.factors)
+        gram = rewrite(*(stored + (weights, patched_rows, patches, head, length, size, bounds, self._scratch)))
         if is_still:
-            out[:] = norm * head
-        self._head, self._factors = head, np.array([1 / length] + [1.0] * (kept - 1))
+            copy_into(out, mix(norm, head, 0.0, head))
+        self._head, self.factors = head, np.ones(weights.shape[1])
+        self.factors[0] = 1 / length
         return Columns(head, 1 / length, self._others[: size - 1]), bounds, gram
 
-    def append(self, sample: Array, lifted: Array, fit: Array, scored: Array | None) -> tuple[Array, Array]:
+    def append(self, sample: Array, lifted: Array, fit: Array, scored: Array) -> tuple[Array, Array]:
         """Add the column `sample` − `lifted` − dictionary · `fit`, and return its local products with all, itself last.
 
-        `sample` becomes the squared row norms of dictionary · `scored`, or else a multiple of the new column's squares.
-        Also returns the largest of them in each block.
+        `sample` becomes the squared row norms of dictionary · `scored`, or if that has no columns a multiple of the
+        new column's squares. Also returns the largest of them in each block.
         """
-        factors, peaks = self._factors.tolist(), np.empty(self._blocks)
-        self._factors, scored = np.array([*factors, _UNIT / factors[0]]), np.empty((0, 0)) if scored is None else scored
-        return survey(self._head, self._others, self._factors, sample, lifted, fit, scored, peaks, self._scratch), peaks
+        factors, peaks = np.empty(self.factors.size + 1), np.empty(self._blocks)
+        copy_into(factors, self.factors)
+        factors[-1] = _UNIT / factors[0]
+        self.factors = factors
+        return survey(self._head, self._others, factors, sample, lifted, fit, scored, peaks, self._scratch), peaks

@@ -1,11 +1,13 @@
 """What the refreshes of an ADEIM run say about its quality."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..common.arrays import TINY
+from ..common.arrays import TINY, Array, Comm
+from ..common.collective import agreed
+from ..compiled.cache import exact_kernel
+from ..linalg.small import dot, mix, norm
 
 #: A run whose indicator averages more than this is suspect.
 _SUSPECT_MEAN = 0.02
@@ -16,20 +18,27 @@ _STILL = 1e-9
 
 
 class Reading(NamedTuple):
-    #: The share of the full predictor's change that the basis could not represent.
+    """What a refresh finds when it holds the full predictor's sample against the basis."""
+
+    #: The part of the sample that the basis could not represent, over the sample's change and over the state's norm.
     indicator: float
-    #: The logarithm of the state's norm, and its rise in a step by the full predictor.
-    log_norm: float
-    log_growth: float
+    miss: float
+    #: The state's norm, and the factor by which the full predictor says that it grows in a step.
+    norm: float
+    growth: float
+    #: The `Limiter`'s, from the refresh before.
+    gap: float
 
 
-def read_refresh(inside: Sequence[float], outside: float, state: Sequence[float], reach: float, ahead: bool) -> Reading:
-    """From the newest sample's coefficients and its norm outside the basis, and the state's coefficients."""
-    change = math.hypot(outside, math.dist(inside, state))
-    indicator = outside / reach / max(change, _STILL * math.hypot(*inside), TINY)
-    log_norm = math.log(math.hypot(*state, TINY))
-    log_growth = math.log(math.hypot(*inside, outside, TINY)) - log_norm
-    return Reading(indicator, log_norm, log_growth if ahead else -log_growth)
+@exact_kernel
+def read_refresh(inside: Array, outside: float, state: Array, reach: float, ahead: bool) -> tuple[float, ...]:
+    """A `Reading` up to its gap, from the newest sample's coefficients and norm outside the basis, and the state's."""
+    moved = mix(1.0, inside, -1.0, state)
+    change = math.sqrt(dot(moved, moved) + outside * outside)
+    before = max(norm(state), TINY)
+    after = max(math.sqrt(dot(inside, inside) + outside * outside), TINY)
+    indicator = outside / reach / max(change, _STILL * after, TINY)
+    return indicator, outside / reach / max(before, after), before, after / before if ahead else before / after
 
 
 @dataclass
@@ -43,20 +52,22 @@ class Health:
     last_log_norm: float = 0.0
 
     def note(self, step: int, reading: Reading) -> None:
-        indicator, log_norm, log_growth = reading
+        indicator, log_norm = reading.indicator, math.log(reading.norm)
         self.refreshes, self.indicator_sum = self.refreshes + 1, self.indicator_sum + indicator
         self.largest_indicator = max(self.largest_indicator, indicator)
         if self.last_step is not None:
-            self.excess_growth += log_norm - self.last_log_norm - (step - self.last_step) * log_growth
+            self.excess_growth += (
+                log_norm - self.last_log_norm - (step - self.last_step) * math.log(max(reading.growth, TINY))
+            )
         self.last_step, self.last_log_norm = step, log_norm
 
     @property
     def mean_indicator(self) -> float:
         return self.indicator_sum / max(self.refreshes, 1)
 
-    def divergence(self) -> str | None:
-        """A reduced model can blow up slowly, with every value finite and physical."""
-        if self.mean_indicator > _SUSPECT_MEAN and self.excess_growth > math.log(_RUNAWAY):
+    def divergence(self, comm: Comm) -> str | None:
+        """A reduced model can blow up slowly, with every value finite and physical. Collective."""
+        if self.mean_indicator > _SUSPECT_MEAN and agreed(comm, lambda: self.excess_growth > math.log(_RUNAWAY)):
             return (
                 f"the reduced model has diverged: its norm has grown {_RUNAWAY:g} times more than the equations allow"
             )

@@ -9,26 +9,28 @@ from ..common.arrays import Array
 from ..common.errors import StepError
 from ..common.timing import Phases
 from ..protocol.checkpoint import Checkpoint, numbered
-from ..protocol.model import Model
+from ..protocol.model import Model, invalid_state
 from ..protocol.stepper import Stepper
 from ..settings.schema import AdeimSettings, SolverSettings
-from .adeim import Adeim, PrintedAdeim
-from .health import Health
+from . import reduced_model
+from .adeim import INVALID_SAMPLE, PHASES, RANK_LOST, UNSOLVED, Adeim, PrintedAdeim
+from .health import Health, Reading
+from .runner import Runner
+from .tuning import Tuning
 
 #: A step that no run reaches.
 NEVER = 2**62
-#: A predictor with more evaluations than this costs hundreds of implicit steps.
-_MOST_EVALUATIONS = 2000
 #: After an alarm the full model fills the window this many times, so that the new basis has forgotten the event.
+#: Where the run chooses z it begins again at z = 1, which copes with that, so one window from the last refresh will do.
 _WINDOWS = 2
 #: That stretch doubles if the next alarm comes within the first multiple of it, up to the second multiple. So a
 #: phase that cannot be reduced wastes few attempts, and its end is still noticed.
 _SOON, _LONGEST = 4, 64
-
-
-def is_hopeless(settings: AdeimSettings) -> bool:
-    """Whether the problem is so stiff that the full model is left to take all steps."""
-    return settings.predictor_steps > _MOST_EVALUATIONS and settings.recover and settings.start == "recent"
+_FAILURES = {
+    UNSOLVED: reduced_model.UNSOLVED,
+    RANK_LOST: "the basis is not finite, or has lost its rank",
+    INVALID_SAMPLE: "the predictor's state is not finite or not physical",
+}
 
 
 class AdeimStepper(Stepper):
@@ -49,17 +51,33 @@ class AdeimStepper(Stepper):
     ) -> None:
         """If the run's error is `estimated`, the indicator's guess at it brings no warning."""
         super().__init__(model, dt, phases)
-        self.settings, self.startup_steps = settings, settings.startup_steps
+        self.settings = settings
+        self.startup_steps = settings.startup_steps
         self.full = model.full_stepper(dt, solver, self.phases)
-        form = PrintedAdeim if settings.points_every_step else Adeim
-        self.adeim = form(model, dt, settings, solver, self.phases)
+        self.tuning = Tuning(model, dt, settings)
+        self.health = Health()
+        self.rollbacks = 0
+        self._adeim = (PrintedAdeim if settings.points_every_step else Adeim)(model, dt, settings, solver)
+        self._runner: Runner
+        self.phases.include(PHASES, self._adeim.laps.seconds)
         self._estimated = estimated
-        self._good = model.vector()
-        self.rollbacks, self.health = 0, Health()
+        #: The state at the last good refresh, and room for that at the next.
+        self._good, self._lifted = model.vector(), model.vector()
+
+    @property
+    def adeim(self) -> Adeim:
+        """As it stands after the latest reduced step."""
+        self._runner.catch_up()
+        return self._adeim
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the latest reduced step ran wholly in compiled code."""
+        return self._runner.is_compiled
 
     def start(self, state: Array, step: int = 0) -> None:
         self.step, self._patience = step, 0
-        self._start_full(state, step, NEVER if is_hopeless(self.settings) else step + self.settings.startup_steps)
+        self._start_full(state, step, step + self.settings.startup_steps)
 
     def _start_full(self, state: Array, step: int, until: int) -> None:
         self.full.start(state, step)
@@ -78,49 +96,94 @@ class AdeimStepper(Stepper):
         return self.step > self._full_until
 
     def advance(self, limit: int) -> None:
+        """One full step, or reduced steps up to the next refresh."""
+        if self.step == self._full_until:
+            self._look_at_spectrum(self.full.state())
         if self.step < self._full_until:
             self._full_step()
             self.step += 1
             return
+        is_first = self.step == self._full_until
+        refresh = self.step + 1 if is_first else self.tuning.refresh_after(self._good_step)
+        last = min(refresh, limit)
         try:
-            self._reduced_step()
+            if is_first:
+                self._start_reduced()
+            self._reduced_steps(last, last == refresh)
         except (StepError, np.linalg.LinAlgError) as error:  # all ranks factor the same small matrices
             if not self.settings.recover:
                 linear = isinstance(error, np.linalg.LinAlgError)
                 raise StepError(f"the basis or the window is not finite ({error})" if linear else str(error)) from None
-            self._roll_back(self.step + 1)
-        else:
-            self.step += 1
-        if cause := self.health.divergence():  # too long in the making for a rollback to mend
+            self._roll_back(last)
+        if cause := self.health.divergence(self.model.comm):  # too long in the making for a rollback to mend
             raise StepError(cause)
 
     def _full_step(self) -> None:
+        totals, before = self.tuning.totals, self.model.evaluations
         self.full.advance(self._full_until)
+        totals.full_steps += 1
+        totals.full_evaluations += self.model.evaluations - before
         self.fallback_steps += self.rollbacks > 0 or self.startup_steps < self.full.step < self._full_until
         if (back := self._full_until - self.full.step) < len(self._snapshots):
             self._snapshots[-1 - back] = self.full.state()
 
-    def _reduced_step(self) -> None:
-        adeim = self.adeim
-        if self.step == self._full_until:
-            self._good[:], self._good_step = self.full.state(), self.step
-            self.full.release()
-            adeim.start(self._snapshots.T)
+    def _look_at_spectrum(self, state: Array) -> None:
+        """Choose the predictor for this state. Where none will do, the full model takes over for good."""
+        with self.phases("spectrum"):
+            choice = self.tuning.choose_predictor(state, self.step)
+        if self.tuning.is_hopeless:
+            if self._is_reduced:
+                self.full.start(state, self.step)
+            self._full_until, self._snapshots = NEVER, np.zeros((0, 0))
+        else:
+            self._adeim.use_predictor(choice)
+
+    def _start_reduced(self) -> None:
+        self._good[:], self._good_step = self.full.state(), self.step
+        self.full.release()
+        self.tuning.control.begin_again()
+        vars(self).pop("_runner", None)  # it holds the last basis
+        with self.phases("first basis"):
+            if not self._adeim.start(self._snapshots.T):
+                raise StepError(_FAILURES[RANK_LOST])
             self._snapshots = np.zeros((0, 0))
-        if reading := adeim.step(self.step + 1):
-            self.indicator = reading.indicator
-            if self.settings.recover and not self.indicator <= self.settings.alarm:
-                raise StepError("the error indicator passed the alarm")
-            self.health.note(self.step + 1, reading)
-            self._good, adeim.lifted, self._good_step = adeim.lifted, self._good, self.step + 1
+            self._runner = Runner(self._adeim)
+
+    def _reduced_steps(self, last: int, ends_in_refresh: bool) -> None:
+        (tried, ending), found = self._runner.steps(self.step + 1, last, ends_in_refresh, self._lifted)
+        if ending:
+            self.step = tried - 1
+            has_lifted = ending == INVALID_SAMPLE and ends_in_refresh and tried == last
+            raise invalid_state(self.model, *[self._lifted] * has_lifted, otherwise=_FAILURES[ending])
+        if ends_in_refresh:
+            self._judge_refresh(last, Reading(*found))
+        self.step = last
+        if ends_in_refresh and self.tuning.is_look_due(last):
+            self._runner.catch_up()
+            self._look_at_spectrum(self._good)
+            self._adeim.laps.start()
+            self._adeim.renew_mesh()
+            self._runner = Runner(self._adeim)
+
+    def _judge_refresh(self, step: int, reading: Reading) -> None:
+        self.indicator = reading.indicator
+        if self.settings.recover and not reading.indicator <= self.settings.alarm:
+            raise StepError("the error indicator passed the alarm")
+        if not self.tuning.accepts(step, step - self._good_step, reading, self._adeim.limiter.mismatch):
+            raise StepError("the cycle has missed an event")
+        self.health.note(step, reading)
+        self._good, self._lifted, self._good_step = self._lifted, self._good, step
 
     def _roll_back(self, target: int) -> None:
         """Replace the steps from the last good refresh to `target` by full-model steps."""
-        shortest = _WINDOWS * max(self.settings.window, self.settings.basis_size)
+        is_fixed = self.settings.refresh_every is not None
+        shortest = (_WINDOWS if is_fixed else 1) * max(self.settings.window, self.settings.basis_size)
         soon = self._good_step - self._full_until < _SOON * self._patience
         self._patience = min(2 * self._patience, _LONGEST * shortest) if soon else shortest
-        self.rollbacks, self.health.last_step = self.rollbacks + 1, None
-        self._start_full(self._good, self._good_step, target + self._patience)
+        self.rollbacks += 1
+        self.health.last_step = None
+        until = target + self._patience if is_fixed else max(target + 1, self._good_step + self._patience)
+        self._start_full(self._good, self._good_step, until)
         while self.full.step < target:
             self._full_step()
         self.step = target
@@ -128,7 +191,7 @@ class AdeimStepper(Stepper):
     def state(self) -> Array:
         if not self._is_reduced:
             return self.full.state()
-        return self.adeim.space.lift(self.adeim.coefficients)
+        return self._runner.state()
 
     def checked_state(self) -> Array:
         try:
@@ -142,18 +205,29 @@ class AdeimStepper(Stepper):
     def rows_of_state(self, rows: Array) -> Array:
         if not self._is_reduced:
             return self.full.state()[rows]
-        return self.adeim.space.lift(self.adeim.coefficients, rows)
+        return self._runner.state_rows(rows)
 
     def sample_rows(self) -> Array | None:
         return self.adeim.sampler.sample_rows if self._is_reduced else None
 
+    def choices(self) -> tuple[int, int] | None:
+        choice = self.tuning.choice
+        length = self.settings.refresh_every or self.tuning.control.length
+        return (length, choice.evaluations) if choice and self._is_reduced else None
+
+    def outcome(self) -> str:
+        mean = self.tuning.report()["mean_refresh_every"]
+        is_chosen = mean and self.settings.refresh_every is None
+        return super().outcome() + (f" at a mean z of {mean:.1f}" if is_chosen else "")
+
     def report(self) -> dict[str, Any]:
         health = self.health
         return self.full.report() | {
+            "adeim": self.tuning.report(),
             "rollbacks": self.rollbacks,
             "mean_indicator": health.mean_indicator,
             "largest_indicator": health.largest_indicator,
-            "warnings": [] if self._estimated else health.warnings(self.settings.alarm),
+            "warnings": self.tuning.warnings() + ([] if self._estimated else health.warnings(self.settings.alarm)),
         }
 
     def checkpoint(self) -> Checkpoint:
@@ -168,6 +242,7 @@ class AdeimStepper(Stepper):
             patience=self._patience,
             rollbacks=self.rollbacks,
             health=asdict(self.health),
+            tuning=self.tuning.saved(),
             newton_steps=self.full.newton_steps,
         )
 
@@ -176,8 +251,12 @@ class AdeimStepper(Stepper):
         self.step, self._full_until, self._patience = small["step"], small["full_until"], small["patience"]
         self.rollbacks, self.health = small["rollbacks"], Health(**small["health"])
         self.full.newton_steps = small["newton_steps"]
+        self.tuning.restore(small.get("tuning"))
         if self._is_reduced:
-            self.adeim.restore(saved)
+            assert self.tuning.choice is not None
+            self._adeim.use_predictor(self.tuning.choice)
+            self._adeim.restore(saved)
+            self._runner = Runner(self._adeim)
             self._good[:], self._good_step = saved.tall["good"], small["good_step"]
         else:
             self.full.restore(saved)

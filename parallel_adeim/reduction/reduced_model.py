@@ -4,104 +4,71 @@ import math
 
 import numpy as np
 
-from ..common.arrays import Array, Comm
+from ..common.arrays import Array
 from ..common.errors import StepError
-from ..compiled.allreduce import sum_over_ranks
-from ..compiled.cache import exact_kernel, kernel
-from ..compiled.pointers import pointer, shifted
-from ..linalg.pod import RANK_TOLERANCE
-from ..linalg.products import combinations, picked, products
-from ..linalg.small import cholesky, divided, invert, norm, product, svd, transposed
-from ..linalg.tsqr import triangular_factor
+from ..compiled.cache import exact_kernel
+from ..compiled.objects import compilable
+from ..linalg.products import picked
 from ..protocol.model import Model
 from ..protocol.sample_mesh import SampledRhs
-from .reduced_solver import STEPS, Projection, reduced_rate
+from ..stepping.schemes import IMPLICIT_SCHEMES
+from .fit import Fit, new_fit
+from .reduced_solver import implicit_step, linear_guess, parabolic_guess, reduced_rates
 
-#: Up to this condition number the normal equations, which square it, keep eleven digits.
-_WELL_CONDITIONED = 300.0
-
-
-@exact_kernel
-def _whitening(factor: Array) -> Array:
-    """For the triangular factor of A, a W for which AWᵀ is orthonormal and spans A's numerical range."""
-    inverse = transposed(factor)
-    invert(inverse)
-    if norm(factor.ravel()) * norm(inverse.ravel()) * RANK_TOLERANCE < 1:
-        return inverse
-    _, values, right = svd(factor, RANK_TOLERANCE)
-    return divided(right, values)
-
-
-@kernel
-def _weighted_gram(vectors: Array, weights: Array, handle: Array) -> tuple[Array, Array]:
-    """The vectors times the squared weights, and the products of those with the vectors over all ranks."""
-    count, heavy = len(vectors), np.empty_like(vectors)
-    own, gram = np.zeros((count, count)), np.empty((count, count))
-    for k in range(count):
-        source, target = shifted(pointer(vectors), k * weights.size), shifted(pointer(heavy), k * weights.size)
-        for i in range(weights.size):
-            target[i] = source[i] * (pointer(weights)[i] * pointer(weights)[i])
-        for j, value in enumerate(products(vectors[k:], heavy[k])):
-            own[k, k + j] = value
-    sum_over_ranks(handle, own.ravel(), gram.ravel())
-    return heavy, gram
+UNSOLVED = "the reduced model's state is not physical, or its Newton solve did not converge"
 
 
 @exact_kernel
-def _plain_fit(vectors: Array, weights: Array, handle: Array) -> tuple[bool, Array]:
-    """Whether the normal equations are well conditioned, and if so `ReducedModel.fit` by them. That takes one sum."""
-    heavy, gram = _weighted_gram(vectors, weights, handle)
-    factor = cholesky(gram)
-    size = norm(factor.ravel())
-    invert(factor)
-    if not size * norm(factor.ravel()) < _WELL_CONDITIONED:
-        return False, heavy
-    return True, combinations(product(factor, transposed(factor)), heavy, heavy)
+def extrapolated(history: Array) -> Array:
+    """The next state on the parabola through the last three, of which the newest comes first."""
+    return parabolic_guess(history, 1)[0]  # type: ignore[no-any-return]
 
 
-def pseudo_inverse(columns: Array, comm: Comm) -> Array:
-    """This rank's columns of A⁺, from its columns of Aᵀ."""
-    factor = triangular_factor(columns.T, comm)
-    if not math.isfinite(factor.sum()):
-        raise StepError("the basis is not finite")
-    whitening: Array = _whitening(factor)
-    return whitening.T @ (whitening @ columns)  # in two products, or the condition number would be squared
-
-
+@compilable
 class ReducedModel:
-    """`basis` holds V on the mesh rows, one vector a row. P is the sampled rows with a non-zero `weights`.
+    """P is the sampled rows of `rhs` that have a weight in the `fit`. All methods are collective."""
 
-    The weights multiply the rows in the least-squares fit.
-    """
+    rhs: SampledRhs
+    #: V on the mesh rows, one vector a row.
+    basis: Array
+    fit: Fit
+    #: The solver's running guess at a stage's inverse Jacobian. It serves the next basis too, if that is near.
+    inverse: Array
+    _handle: Array
+    _tolerance: float
+    _stages: int
 
-    def __init__(
-        self,
-        model: Model,
-        rhs: SampledRhs,
-        basis: Array,
-        weights: Array,
-        tolerance: float,
-        inverse: Array | None = None,
-    ) -> None:
-        mesh, self.rhs, self.basis, self._tolerance = rhs.mesh, rhs, basis, tolerance
-        self.sampled_basis, self._handle = picked(basis, mesh.places), model.rows.reduction_handle
-        self.projector = np.ascontiguousarray(self.fit(weights))
-        work = np.empty(mesh.size), np.empty(mesh.places.size)
-        self.projection = Projection(basis, self.projector, *rhs.function, self._handle, *work)
-        #: The solver's running guess at a stage's inverse Jacobian.
-        self.inverse = np.eye(len(basis)) if inverse is None else inverse
+    def __init__(self, model: Model, rhs: SampledRhs, basis: Array, weights: Array, tolerance: float) -> None:
+        self._handle = model.rows.handle
+        self._tolerance = tolerance
+        self._stages = IMPLICIT_SCHEMES[model.scheme].stages
+        self.inverse = np.eye(len(basis))
+        self.use(rhs, basis, weights)
 
-    def fit(self, weights: Array) -> Array:
-        """The matrix that takes values on this rank's sampled rows to its part of their fit's coefficients."""
-        is_done, fit = _plain_fit(self.sampled_basis, weights, self._handle)
-        return fit if is_done else pseudo_inverse(self.sampled_basis * weights, self.rhs.mesh.comm) * weights
+    def use(self, rhs: SampledRhs, basis: Array, weights: Array) -> None:
+        """The weights multiply the sampled rows in the least-squares fit."""
+        self.rhs = rhs
+        self.basis = basis
+        self.fit = new_fit(picked(basis, rhs.mesh.places), weights, self._handle)
 
     def rate(self, coefficients: Array, t: float) -> Array:
-        return reduced_rate(self.projection, coefficients, t)
+        x, at = coefficients.reshape(1, -1), np.array([t], float)
+        rate: Array = reduced_rates(self.rhs.function, self.basis, self.fit, x, at)[0]
+        return rate
+
+    def _solved(self, q: Array, rate: Array, guess: Array, t: float, dt: float) -> tuple[Array, Array]:
+        f = self.rhs.function
+        new, new_rate = implicit_step(f, self.basis, self.fit, q, rate, guess, t, dt, self.inverse, self._tolerance)
+        return new, new_rate
+
+    def step_after(self, history: Array, t: float, dt: float) -> tuple[Array, Array]:
+        """The coefficients that follow the last three, by the model's scheme, and their rate; NaN on failure."""
+        return self._solved(history[0], np.empty(0), parabolic_guess(history, self._stages), t, dt)
 
     def step(self, coefficients: Array, rate: Array, t: float, dt: float, scheme: str) -> tuple[Array, Array]:
-        """The coefficients after an implicit step, and their rate."""
-        new, new_rate = STEPS[scheme](self.projection, coefficients, rate, t, dt, self.inverse, self._tolerance)
+        """Likewise from one state and its rate, by any scheme. Raises StepError on failure."""
+        guess = linear_guess(coefficients, rate, dt, self.inverse, IMPLICIT_SCHEMES[scheme].stages)
+        new, new_rate = self._solved(coefficients, rate, guess, t, dt)
         if not math.isfinite(sum(new.tolist())):
-            raise StepError("the reduced model's state is not physical, or its Newton solve did not converge")
+            raise StepError(UNSOLVED)
         return new, new_rate

@@ -1,17 +1,17 @@
 """The rows on which ADEIM evaluates f between refreshes: the points, the sample rows, and a few spread cells."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.timing import Phases, timed
 from ..compiled.cache import kernel
-from ..linalg.blocks import Columns
-from ..linalg.largest import largest_rows
-from ..linalg.points import odeim, qdeim
-from ..linalg.rows import place_of, scramble
+from ..compiled.objects import compilable
+from ..linalg.blocks import Columns, unbounded_columns
+from ..linalg.largest import largest_entries
+from ..linalg.points import column_pivots, odeim
+from ..linalg.rows import Rows, place_of, scramble
+from ..linalg.small import transposed
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.model import Model
 from ..protocol.sample_mesh import SampledRhs
@@ -20,13 +20,6 @@ from ..settings.schema import AdeimSettings, sample_count
 #: Cells spread over the grid for each basis vector. Their share of the fit's error falls like the root of this.
 SPREAD_CELLS_A_MODE = 8
 _NO_ROW = 2**62
-
-
-class Weights(NamedTuple):
-    """Of a mesh's sampled rows: in the reduced solve's fit, and in the predictor's."""
-
-    solve: Array
-    predictor: Array
 
 
 @kernel
@@ -56,7 +49,7 @@ def _drawn(ids: Array, variables: int, cells: int, parts: int, seed: int) -> Arr
 
 @kernel
 def _merged(points: Array, samples: Array, spread: Array, weight: float, both: float) -> tuple[Array, Array]:
-    """The union of three ascending lists of rows, and the two `Weights` of each."""
+    """The union of three ascending lists of rows, and each one's weights in the solve and in the predictor."""
     most = points.size + samples.size + spread.size
     rows, roles, count, p, s, c = np.empty(most, np.int64), np.empty((most, 2)), 0, 0, 0, 0
     while p + s + c < most:
@@ -69,55 +62,89 @@ def _merged(points: Array, samples: Array, spread: Array, weight: float, both: f
     return rows[:count], roles[:count]
 
 
+@compilable
 class Sampler:
-    """`points` holds natural indices and is the same on all ranks. `sample_rows` holds ascending local rows."""
+    """It picks points by QDEIM. All methods are collective."""
 
-    def __init__(self, model: Model, settings: AdeimSettings, phases: Phases) -> None:
-        self._model, self._rows, self._settings, self.phases = model, model.rows, settings, phases
+    #: Natural indices, the same on all ranks.
+    points: Array
+    #: Ascending local rows.
+    sample_rows: Array
+    #: The step at which they were chosen, which also seeds the spread cells.
+    chosen_at: int
+    #: f on all three kinds of rows, and their weights in the reduced solve's fit and in the predictor's.
+    rhs: SampledRhs
+    solve_weights: Array
+    predictor_weights: Array
+    _model: Model
+    _rows: Rows
+    _count: int
+    _oversamples: bool
+    _spread_cells: int
 
-    def start(self, basis: Array) -> None:
-        self.choose_points(basis, None)
-        self.sample_rows, self._draw = np.zeros(0, np.int64), 0
+    def __init__(self, model: Model, settings: AdeimSettings) -> None:
+        self._model = model
+        self._rows = rows = model.rows
+        self._count = sample_count(settings.samples, rows.count)
+        self._oversamples = settings.oversample
+        self._modes_spread = settings.basis_size * (settings.spread and settings.oversample)
+        self.spread(SPREAD_CELLS_A_MODE)
+        self.rhs = model.sampled_rhs(model.sample_mesh(np.zeros(0, np.int64)))
 
-    @timed("points")
-    def choose_points(self, basis: Array | Columns, bounds: Array | None) -> None:
-        if self._settings.points == "odeim":
-            self.points = odeim(basis, self._settings.point_count, self._rows, bounds)
-        else:
-            self.points = qdeim(basis, self._rows, bounds)
+    def spread(self, cells_a_mode: int) -> None:
+        """The next mesh has so many random cells for each basis vector, unless the settings rule them out."""
+        self._spread_cells = min(cells_a_mode * self._modes_spread, self._rows.cell_count)
 
-    def choose_rows(self, scores: Array, peaks: Array | None, draw: int) -> None:
-        """Take the rows with the largest scores. `draw` seeds the spread cells."""
-        count = sample_count(self._settings.samples, self._rows.count)
-        self.sample_rows, self._draw = largest_rows(scores, count, self._rows, peaks), draw
+    def start(self, basis: Array) -> bool:
+        """As `choose_points`, with no sample rows yet."""
+        self.sample_rows = np.zeros(0, np.int64)
+        self.chosen_at = 0
+        return self.choose_points(*unbounded_columns(basis))
 
-    def _spread_rows(self) -> tuple[Array, float]:
-        """The local rows of a few random cells, evenly spread, and their weight in a fit.
+    def choose_points(self, basis: Columns, bounds: Array) -> bool:
+        """Returns whether the basis is finite and of full rank. `bounds` are those of `qdeim`."""
+        self.points = np.empty(1 + len(basis.others), np.int64)
+        return column_pivots(basis, bounds, self._rows.ids, self._rows.handle, self.points)  # type: ignore[no-any-return]
+
+    def choose_rows(self, scores: Array, peaks: Array, step: int) -> None:
+        """Take the rows with the largest scores. `peaks` holds the largest of each block."""
+        self.sample_rows = largest_entries(scores, peaks, self._count, self._rows.ids, self._rows.handle)
+        self.chosen_at = step
+
+    def renew_mesh(self) -> None:
+        """Without `oversample` the solve fits on the points alone, and the predictor on the sample rows alone.
 
         The sample rows are those that the basis serves worst. A fit on them alone takes what the basis lacks
-        there for a change of the smooth modes everywhere, and the state drifts. With these cells standing for
+        there for a change of the smooth modes everywhere, and the state drifts. With a few random cells standing for
         all other rows, the fit is an unbiased estimate of the Galerkin projection.
         """
-        if not (self._settings.spread and self._settings.oversample):
-            return np.zeros(0, np.int64), 0.0
-        cells, variables = self._rows.cell_count, self._rows.variables
-        count = min(SPREAD_CELLS_A_MODE * self._settings.basis_size, cells)
-        return _drawn(self._rows.ids, variables, cells, count, self._draw), math.sqrt(cells / count)
-
-    def build_mesh(self) -> tuple[SampledRhs, Weights]:
-        """f on all three kinds of rows. Without `oversample` the solve fits on the points alone, and the predictor on
-        the sample rows alone.
-        """
-        points, (spread, weight) = _held(self.points, self._rows.ids), self._spread_rows()
-        owned, roles = _merged(points, self.sample_rows, spread, weight, float(self._settings.oversample))
-        mesh = self._model.sample_mesh(owned)
-        return self._model.sampled_rhs(mesh), Weights(*mesh.route.forward(roles).T.copy())
+        rows = self._rows
+        spread = _drawn(rows.ids, rows.variables, rows.cell_count, self._spread_cells, self.chosen_at)
+        weight = math.sqrt(rows.cell_count / max(self._spread_cells, 1))
+        points = _held(self.points, rows.ids)
+        owned, roles = _merged(points, self.sample_rows, spread, weight, 1.0 * self._oversamples)
+        self.rhs = self._model.resampled(self.rhs, owned)
+        weights = transposed(self.rhs.mesh.route.forward(roles))
+        self.solve_weights, self.predictor_weights = weights[0], weights[1]
 
     def checkpoint(self) -> Checkpoint:
         sampled = np.zeros(self._rows.size, np.uint8)
         sampled[self.sample_rows] = 1
-        return Checkpoint({"sampled": sampled}, {"points": self.points, "draw": self._draw})
+        return Checkpoint({"sampled": sampled}, {"points": self.points, "draw": self.chosen_at})
 
     def restore(self, saved: Checkpoint) -> None:
         self.points, self.sample_rows = saved.small["points"], np.flatnonzero(saved.tall["sampled"])
-        self._draw = saved.small.get("draw", 0)
+        self.chosen_at = saved.small.get("draw", 0)
+        self.renew_mesh()
+
+
+class OdeimSampler(Sampler):
+    """With more points than basis vectors."""
+
+    def __init__(self, model: Model, settings: AdeimSettings) -> None:
+        super().__init__(model, settings)
+        self._point_count = settings.point_count
+
+    def choose_points(self, basis: Columns, bounds: Array) -> bool:
+        self.points = odeim(basis, self._point_count, self._rows, bounds)
+        return True

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..common.timing import Phases
-from ..compiled.allreduce import SUMS
+from ..compiled.mpi import COLLECTIVES
 from ..linalg.pod import streamed_pod
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import summed
@@ -14,6 +14,7 @@ from ..protocol.checkpoint import Checkpoint, numbered
 from ..protocol.model import Model
 from ..protocol.stepper import Stepper
 from ..settings.schema import StaticSettings
+from ..stepping.schemes import IMPLICIT_SCHEMES
 from .reduced_model import ReducedModel
 
 #: While snapshots stream by, so many modes are kept for each one wanted, and so many more. Later snapshots can then
@@ -61,13 +62,13 @@ class StaticStepper(Stepper):
         )
 
     def advance(self, limit: int) -> None:
-        before = self.model.rows.reduction_handle[SUMS]
+        before, stages = self.model.rows.handle[COLLECTIVES], IMPLICIT_SCHEMES[self.model.scheme].stages
         with self.phases("reduced solve"):
             self._coefficients, self._rate = self._reduced.step(
                 self._coefficients, self._rate, self.time, self.dt, self.model.scheme
             )
-        if self._settings.projection == "galerkin":  # each sum follows an evaluation on all rows
-            self.model.evaluations += int(self.model.rows.reduction_handle[SUMS] - before)
+        if self._settings.projection == "galerkin":  # each sum follows each stage's evaluation on all rows
+            self.model.evaluations += stages * int(self.model.rows.handle[COLLECTIVES] - before)
         self.step += 1
 
     def state(self) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from ..common.errors import InputError, suggestion
-from .schema import PAPER_PRESET, SECTIONS, AdeimSettings, Settings, sample_count
+from .schema import PAPER_PRESET, SECTIONS, AdeimSettings, Settings, is_fine, sample_count
 from .values import convert
 
 #: C_τ in the paper. On its problems, a step that needs more is taken for a mistake.
@@ -16,11 +16,15 @@ PAPERS_EVALUATIONS = 5
 _ALARM = {"lookahead": 0.5, "lookback": 0.05}
 #: The usual rows of a least-squares fit for each unknown: the default of ODEIM, and the least of sampling.
 ROWS_A_MODE = 2
-#: z where nothing speaks for another.
-USUAL_CYCLE = 3
-#: From so many evaluations on, a sampled row forgets its own value and follows its neighbours' fill, and the error
-#: is erratic. Refreshing at every step cures that, and with the default share of samples costs no more.
-_STIFF = 20
+#: n, the share of rows and z for lookback and for the printed algorithm, whose errors a refresh cannot measure.
+#: That n also serves a fine target.
+_LARGE_SIZE, _FIXED_SHARE, _FIXED_CYCLE = 8, 0.25, 3
+#: n otherwise. A refresh's passes grow with it, and with fewer vectors a shock's error rises fast.
+_SMALL_SIZE = 5
+#: The share of rows otherwise, and the fewest for each basis vector. More rows hardly lower the error.
+_SHARE, _SAMPLES_A_MODE = 0.002, 4
+#: The predictors whose stability does not follow from that of a forward Euler step.
+_BY_SPECTRUM = ("fourth-order", "chebyshev", "relaxed-chebyshev")
 #: No residual of doubles gets below this.
 _ROUND_OFF = 1e-15
 
@@ -51,19 +55,23 @@ def apply_over_preset(settings: Settings, given: Mapping[str, Any], known: Seque
         raise InputError("solver.tolerance is below the round-off of double precision.")
 
 
-def complete_adeim(settings: Settings, given: Mapping[str, Any], scheme: str, rows: int) -> None:
-    """Fill in the defaults that do not depend on the time step."""
-    adeim = settings.adeim
-    adeim.window = adeim.window or adeim.basis_size + 1
-    adeim.window_rank = adeim.window_rank or adeim.basis_size + (adeim.window - 1) * (settings.run.preset == "paper")
+def complete_adeim(settings: Settings, given: Mapping[str, Any], rows: int) -> None:
+    """Fill in the defaults that do not depend on the time step. z stays open where the run can choose it."""
+    adeim, is_paper = settings.adeim, settings.run.preset == "paper"
+    is_fixed = is_paper or adeim.strategy == "lookback"
+    adeim.basis_size = size = adeim.basis_size or min(_LARGE_SIZE if is_fixed or is_fine(adeim) else _SMALL_SIZE, rows)
+    if is_fixed:
+        adeim.refresh_every = adeim.refresh_every or _FIXED_CYCLE
+    # With w = n the update takes in the whole newest sample. What a longer window leaves out of it can grow.
+    adeim.window = adeim.window or size + (adeim.refresh_every is not None)
+    adeim.window_rank = adeim.window_rank or size + (adeim.window - 1) * is_paper
     adeim.alarm = adeim.alarm or _ALARM[adeim.strategy]
-    adeim.point_count = adeim.point_count or ROWS_A_MODE * adeim.basis_size
-    if adeim.predictor is None and scheme == "implicit-euler":
-        adeim.predictor = "relaxed"
-    if adeim.samples != AdeimSettings.samples or settings.run.preset == "paper":
-        adeim.refresh_every = adeim.refresh_every or USUAL_CYCLE
-    if given.get("adeim.samples") is None and sample_count(adeim.samples, rows) < ROWS_A_MODE * adeim.basis_size:
-        adeim.samples = min(ROWS_A_MODE * adeim.basis_size, rows)
+    adeim.point_count = adeim.point_count or ROWS_A_MODE * size
+    if given.get("adeim.samples") is None:
+        is_chosen = adeim.samples is None and not is_fixed
+        share = adeim.samples or (_SHARE if is_chosen else _FIXED_SHARE)
+        fewest = (_SAMPLES_A_MODE if is_chosen else ROWS_A_MODE) * size
+        adeim.samples = share if sample_count(share, rows) >= fewest else min(fewest, rows)
 
 
 def refuse_broken(rules: Iterable[tuple[bool, str]]) -> None:
@@ -89,6 +97,11 @@ def adeim_rules(adeim: AdeimSettings, rows: int) -> list[tuple[bool, str]]:
             adeim.window_rank < n,
             f"adeim.window_rank ({adeim.window_rank}) is below adeim.basis_size ({n}).",
         ),
+        (
+            adeim.predictor == "fourth-order" and (adeim.predictor_steps or 0) % 10 > 0,
+            "The fourth-order predictor takes steps of ten stages, so adeim.predictor_steps is a multiple of 10.",
+        ),
+        (adeim.target_error >= 1, f"adeim.target_error ({adeim.target_error:g}) is relative, and must be below 1."),
         (n > rows, f"adeim.basis_size ({n}) is above the {rows} rows of the state."),
         (
             adeim.samples > 1 and adeim.samples % 1 > 0,
@@ -103,14 +116,24 @@ def adeim_rules(adeim: AdeimSettings, rows: int) -> list[tuple[bool, str]]:
     ]
 
 
-def choose_predictor(adeim: AdeimSettings, dt: float, stable_step: Callable[[], float], most: float = math.inf) -> None:
-    """Choose the predictor and by default up to `most` evaluations, so that its Euler steps are stable, and z."""
-    limit = stable_step() if adeim.strategy == "lookahead" and adeim.predictor != "relaxed" else math.inf
+def complete_predictor(
+    adeim: AdeimSettings, scheme: str, dt: float, stable_step: Callable[[], float], most: float = math.inf
+) -> None:
+    """Complete a predictor of the paper's kind, so that its Euler steps are stable, with up to `most` evaluations.
+
+    That is done where the settings name such a predictor or its evaluations, or where `most` is finite. Otherwise the
+    run chooses from the spectrum.
+    """
+    is_open = adeim.predictor_steps is None and adeim.predictor not in ("euler", "reduced") and most == math.inf
+    if adeim.strategy == "lookback" or is_open or adeim.predictor in _BY_SPECTRUM:
+        return
+    if adeim.predictor is None and scheme == "implicit-euler":
+        adeim.predictor = "relaxed"
+    limit = math.inf if adeim.predictor == "relaxed" else stable_step()
     fewest = max(math.ceil(dt / limit), 1)
     wanted = fewest + 1 if adeim.predictor in (None, "second-order") else max(fewest, PAPERS_EVALUATIONS)
     adeim.predictor_steps = adeim.predictor_steps or int(min(wanted, most))
     adeim.predictor = adeim.predictor or ("second-order" if adeim.predictor_steps > fewest else "euler")
-    adeim.refresh_every = adeim.refresh_every or (1 if fewest >= _STIFF else USUAL_CYCLE)
     fewest += adeim.predictor == "second-order"  # its last evaluation makes no headway
     if adeim.predictor_steps < fewest:
         raise InputError(

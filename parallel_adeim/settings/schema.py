@@ -10,6 +10,7 @@ Paths = NewType("Paths", tuple[str, ...])
 Duration = NewType("Duration", float)
 #: The implicit schemes that a problem or a system may name.
 SCHEMES = ("tr-bdf2", "implicit-euler")
+PredictorName = Literal["second-order", "fourth-order", "chebyshev", "relaxed", "relaxed-chebyshev", "euler", "reduced"]
 
 
 def setting(default: Any, text: str, example: Any = None) -> Any:
@@ -61,33 +62,45 @@ class SolverSettings:
 @dataclass
 class AdeimSettings:
     strategy: Literal["lookahead", "lookback"] = setting("lookahead", "How the window is filled.")
-    basis_size: int = setting(8, "n, the number of basis vectors.")
-    window: int = setting(None, "w, the number of samples that the basis is fitted to. Default: n + 1.", 7)
+    target_error: float = setting(
+        1e-3, "The relative error that ADEIM may add to the implicit model's, where it chooses its own settings."
+    )
+    basis_size: int = setting(
+        None, "n, the number of basis vectors. Default: 5; 8 for a finer target_error, lookback and the paper.", 5
+    )
+    window: int = setting(
+        None, "w, the number of samples that the basis is fitted to. Default: n; n + 1 with a fixed refresh_every.", 7
+    )
     window_rank: int = setting(
         None, "Directions that the older samples keep at a refresh: n to n + w - 1 (all). Default: n.", 6
     )
     startup_steps: int = setting(50, "w_init, the full-model steps before the first basis.")
-    samples: float = setting(0.25, "m_s, the sampled rows: a share of all rows if at most 1, else a count.")
+    samples: float = setting(
+        None,
+        "m_s, the sampled rows: a share of all rows if at most 1, else a count. Default: 0.2%, and at least 4 n; "
+        "for lookback and the paper a quarter.",
+        0.01,
+    )
     sampling: Literal["residual", "leverage"] = setting(
         "residual", "Sample the rows where the window's residual is largest, or where the basis is."
     )
     refresh_every: int = setting(
         None,
-        "z, the steps from one run of the full predictor to the next. Default: 3; 1 for a stiff problem with the "
-        "default samples.",
+        "z, the steps from one run of the full predictor to the next. Default: as many as target_error allows, chosen "
+        "during the run; for lookback and the paper 3.",
         3,
     )
     predictor_steps: int = setting(
         None,
-        "C_tau, the predictor's right-hand sides for one sample. Default: 2 for the second-order predictor and 5 "
-        "for the others, or as many as are stable.",
+        "C_tau, the predictor's right-hand sides for one sample. Default: as many as the spectrum of f needs.",
         5,
     )
-    predictor: Literal["second-order", "euler", "reduced", "relaxed"] = setting(
+    predictor: PredictorName = setting(
         None,
-        "second-order: Heun's method, or its relative with more stages. euler: the paper's. reduced: its Remarks 2 "
-        "and 3. relaxed: damped sweeps on the implicit Euler equation. Default: relaxed if the problem's scheme is "
-        "implicit Euler, else second-order.",
+        "second-order: Heun's method, or its relative with more stages. fourth-order: steps of ten stages, for waves. "
+        "chebyshev: for stiff diffusion. relaxed: damped sweeps on the implicit Euler equation, which "
+        "relaxed-chebyshev accelerates. euler: the paper's. reduced: its Remarks 2 and 3. Default: the cheapest that "
+        "suits the problem's scheme and spectrum, chosen during the run.",
         "second-order",
     )
     fill: Literal["fit", "extrapolate"] = setting(
@@ -106,6 +119,11 @@ class AdeimSettings:
     alarm: float = setting(
         None, "The error indicator above which the reduced model counts as bad. Default: 0.5; for lookback 0.05.", 0.5
     )
+
+
+def is_fine(adeim: AdeimSettings) -> bool:
+    """Whether the target is below the default. A refresh at every step may then not be enough to meet it."""
+    return adeim.target_error < AdeimSettings.target_error
 
 
 def sample_count(samples: float, rows: int) -> int:

@@ -42,7 +42,7 @@ def stages_for(steps: float) -> int:
 
 
 @lru_cache(MOST_STAGES)
-def _recurrence(stages: int) -> list[tuple[float, float, float, float, float]]:
+def recurrence(stages: int) -> list[tuple[float, float, float, float, float]]:
     """For each stage: the time of its f, and the weights of that f, of the last two stages, and of the first f."""
     origin = 1 + _DAMPING / (stages * stages)
     values, slopes, bends = [1.0, origin], [0.0, 1.0], [0.0, 0.0]  # of Chebyshev's polynomials there
@@ -64,7 +64,7 @@ def growth(z: Array, stages: int = 10) -> Array:
     """The stability function, where z is an eigenvalue times one of the step's `euler_steps`."""
     z = z * euler_steps(stages)
     older = old = np.ones_like(z)
-    for _, rate, of_old, of_older, first in _recurrence(stages):
+    for _, rate, of_old, of_older, first in recurrence(stages):
         older, old = old, 1 + of_old * (old - 1) + of_older * (older - 1) + z * (rate * old + first)
     return old
 
@@ -73,7 +73,7 @@ def step(
     model: Model, stages: int, state: Array, t: float, h: float, work: Sequence[Array], out: Array, error: Array
 ) -> bool:
     """Set `out` and an estimate of its `error`, with two `work` vectors. Returns whether all stages were valid."""
-    slope, (old, older), rows = work[0], (out, work[1])[:: 1 if stages % 2 else -1], _recurrence(stages)
+    slope, (old, older), rows = work[0], (out, work[1])[:: 1 if stages % 2 else -1], recurrence(stages)
     check = model.sweep(state, t, slope, h)
     np.copyto(older, state)
     np.copyto(old, state)

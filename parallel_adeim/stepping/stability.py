@@ -12,7 +12,7 @@ from ..protocol.full_model import FullModel
 from .schemes import HEUN
 
 #: Growth a step that counts as stable: no scheme of order two damps a purely oscillating mode.
-_GROWTH = 1e-3
+STABLE_GROWTH = 1e-3
 #: The share of `heun_limit` that is safe.
 SAFE_SHARE = 0.88
 #: Arnoldi steps that find the limit to within a tenth. Twice as many bring that to a few percent.
@@ -51,7 +51,7 @@ def largest_stable(values: Array, growth: Callable[[Array], Array]) -> float:
     if not (radius := np.abs(values).max()) > 0:
         return math.inf
     steps = _TRIED_STEPS / radius
-    unstable = (np.abs(growth(steps[:, None] * values)) > 1 + _GROWTH).any(axis=1)
+    unstable = (np.abs(growth(steps[:, None] * values)) > 1 + STABLE_GROWTH).any(axis=1)
     return float(steps[np.argmax(unstable)])
 
 

@@ -16,6 +16,8 @@ from .as_xarray import as_dataset
 from .safe_writes import Overtaken, reading
 
 SOLUTION, ENSEMBLE, SUMMARY = "solution.h5", "ensemble.h5", "summary.json"
+#: In solution.h5: a row of (step, z, C_τ) for each change.
+CHOICES = "indicator/choices"
 _OTHER_KIND = {
     SOLUTION: "a single run, which is for `parallel-adeim run` and `open_result`",
     ENSEMBLE: "an ensemble, which is for `parallel-adeim ensemble` and `open_ensemble`",
@@ -209,6 +211,11 @@ class Result(Stored):
     def indicator(self) -> tuple[Array, ...]:
         """Times, and a reduced run's largest error indicator since the time before."""
         return self._series("indicator", "value")
+
+    def choices(self) -> tuple[Array, Array, Array]:
+        """Times, and the z and C_τ that an ADEIM run used from each on, as the probe records saw them."""
+        rows = self._read(lambda file: file[CHOICES][:] if CHOICES in file else np.zeros((0, 3), np.int64))
+        return rows[:, 0] * self.settings["run"]["dt"], rows[:, 1], rows[:, 2]
 
     def tracked_error(self) -> tuple[Array, ...]:
         """Times, and by variable the squared norms of the error and of the full model's state.

@@ -19,7 +19,7 @@ from ..protocol.checkpoint import FORMAT_VERSION
 from ..settings.schema import Settings
 from .inputs import store_inputs
 from .labels import label_solution
-from .result import SOLUTION
+from .result import CHOICES, SOLUTION
 from .root_file import root_file
 from .safe_writes import aside, journal_of, put_in_place, reading, transaction
 from .xdmf import ascii_path, write_xdmf
@@ -100,6 +100,8 @@ class SolutionWriter:
     def _stamp(self, file: Any, settings: Settings) -> None:
         """What a restart may change, also in a file of an earlier format."""
         stamp(file, settings)
+        if CHOICES not in file:
+            growing(file, CHOICES, (3,), np.int64)
         for name in file["fields"]:
             if ascii_path(name) not in file:
                 file[ascii_path(name)] = file["fields"][name]
@@ -170,7 +172,7 @@ class SolutionWriter:
         def work() -> None:
             with transaction(self._path) as file:
                 self._stamp(file, settings)
-                for name, count in counts.items():
+                for name, count in {CHOICES: 0, **counts}.items():
                     if len(file[name]) < count:
                         raise InputError(f"{self._path} ends before the checkpoint: they are not of one run.")
                     file[name].resize(count, axis=0)

@@ -12,11 +12,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..common.arrays import Array, ratio
+from ..common.collective import agreed
 from ..common.errors import StepError
 from ..common.timing import Phases
 from ..protocol.checkpoint import Checkpoint
 from ..protocol.full_model import FullModel
 from ..stepping.schemes import FOURTH_ORDER
+from .attribution import Attribution
 from .budget import DEFAULT_TOLERANCE, WARNING_FACTOR, ErrorBudget
 from .controlled import ControlledModel
 from .controller import Wish
@@ -36,6 +38,9 @@ _ROUND_OFF = 1e-12
 _UNEVEN = 300
 #: Steps of this share of the run's err by a quarter as much or less, which is fine enough.
 _FINER = 0.5
+#: An error's cause is sought again once it has grown so many times. From the limit over that factor on, comparisons
+#: are close enough together for that search to be cheap.
+_GROWTH = 4.0
 TOLERANCE_REMEDY = "Lower --tolerance. If the error does not fall with it, the flow is chaotic."
 
 
@@ -65,6 +70,9 @@ class Record:
     credit: float = 0.0
     #: Why the companion was lost, if it was.
     failure: str | None = None
+    #: The latest `Attribution.verdict`, and the error at which it was reached.
+    verdict: str | None = None
+    judged_error: float = 0.0
 
 
 class Companion:
@@ -74,11 +82,19 @@ class Companion:
     VECTORS = 16
 
     def __init__(
-        self, model: FullModel, stepper: Followed, tolerance: float | None, end_time: float, tick: float, remedy: str
+        self,
+        model: FullModel,
+        stepper: Followed,
+        tolerance: float | None,
+        end_time: float,
+        tick: float,
+        remedy: str | Attribution,
     ) -> None:
-        """A source that lasts longer than `tick` is found. `remedy` ends a warning that has no known cause."""
+        """A source that lasts longer than `tick` is found. `remedy` ends a warning, or finds the words that do."""
         model, aim = copy.copy(model), tolerance or DEFAULT_TOLERANCE  # a copy counts its own evaluations
-        self._stepper, self._model, self._tolerance, self._usual_remedy = stepper, model, tolerance, remedy
+        self._stepper, self._model, self._tolerance = stepper, model, tolerance
+        self._attribution = None if isinstance(remedy, str) else remedy
+        self._usual_remedy = remedy if isinstance(remedy, str) else remedy.either()
         self._limit = WARNING_FACTOR * tolerance if tolerance else DEFAULT_TOLERANCE
         self.budget = ErrorBudget(_SHARE * aim, end_time)
         self._full = ControlledModel(model, tick, self.budget)
@@ -89,6 +105,8 @@ class Companion:
 
     def start(self, state: Array) -> None:
         self._full.restart(state, 0.0)
+        if self._attribution:
+            self._attribution.remember(0, state, state)
         self._full.control.second_due = math.inf  # the many-stage scheme is the least accurate, and the run may use it
 
     @property
@@ -114,8 +132,13 @@ class Companion:
             except BaseException as error:  # it stands at an unknown time, should the caller go on
                 record.failure = f"before t = {stepper.time:.4g}, {type(error).__name__} was raised"
                 raise
-            self._compare(saved)
+            state = stepper.state()
+            self._compare(state, saved)
+            if self._attribution:
+                self._attribute(self._attribution, state)
         ahead = min(_STEPS_BETWEEN * self._full.control.step_size / stepper.dt, stepper.step / 2)
+        if self._attribution and _GROWTH * record.error > self._limit:
+            ahead = min(ahead, Attribution.LONGEST)
         record.step, record.due = stepper.step, stepper.step + max(int(ahead), 1)
 
     def _catch_up(self) -> None:
@@ -129,8 +152,15 @@ class Companion:
         if span:
             self._full.cover(record.step * stepper.dt, span)
 
-    def _compare(self, saved: bool) -> None:
-        squares = self._model.rows.squares(self._stepper.state() - self._full.state, self._full.state)
+    def _attribute(self, attribution: Attribution, state: Array) -> None:
+        record, states = self._record, (self._stepper.step, state, self._full.state)
+        is_new = record.verdict is None or record.error > _GROWTH * record.judged_error
+        if is_new and agreed(self._model.comm, self.warning) and (verdict := attribution.verdict(*states)):
+            record.verdict, record.judged_error = verdict, record.error
+        attribution.remember(*states)
+
+    def _compare(self, state: Array, saved: bool) -> None:
+        squares = self._model.rows.squares(state - self._full.state, self._full.state)
         wrong, right = map(math.fsum, squares)
         self._record.error = math.sqrt(wrong / right) if right else float(wrong > 0)
         self._peaks = np.maximum(self._peaks, squares * [[saved], [1]])
@@ -163,7 +193,7 @@ class Companion:
         if present.any() and sizes.max() > _UNEVEN * sizes[present].min():
             scales = ", ".join(f"{size:.0e}" for size in np.where(present, sizes, 1) * self._model.scales)
             return f"Some variables hardly count beside the others: set `scales` to ({scales})."
-        return self._usual_remedy
+        return self._record.verdict or self._usual_remedy
 
     def report(self) -> dict[str, Any]:
         """Entries for summary.json."""

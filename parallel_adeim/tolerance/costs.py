@@ -5,6 +5,7 @@ the two options cost about the same.
 """
 
 from ..protocol.full_model import FullModel
+from ..reduction.recovery import AdeimStepper
 
 #: A call from the interpreter, and one row of a right-hand side.
 CALL, ROW = 4000.0, 2.0
@@ -18,6 +19,12 @@ _CALLS_AN_ITERATION = 9
 _FACTOR_ROW, _SVD = 0.15, 400
 #: A reduced step: its calls, its evaluations, and the lifting of one row from one mode.
 _REDUCED_CALLS, _REDUCED_EVALUATIONS, _LIFT = 10, 7, 0.16
+
+#: ADEIM: a step's small algebra, compiled and in Python; a row of one basis vector in a refresh's passes, in double
+#: precision; and one evaluation of a sampled row, of which a step's solve takes about seven.
+_COMPILED_STEP, _PYTHON_STEP, _REFRESH_ROW, _SAMPLED_ROW = 25_000.0, 200_000.0, 1.3, 30.0
+#: The implicit model at a fixed step: its calls beyond those of f, and a row of Newton–Krylov's algebra.
+_FIXED_POINT_CALLS, _KRYLOV_ROW = 4, 150.0
 
 
 def evaluation_cost(model: FullModel) -> float:
@@ -47,3 +54,29 @@ def factor_cost(rows: int, columns: int) -> float:
 
 def reduced_step_cost(mesh_rows: float, size: int) -> float:
     return _REDUCED_CALLS * CALL + _REDUCED_EVALUATIONS * mesh_rows * (ROW + _LIFT * size)
+
+
+def rhs_cost(model: FullModel) -> float:
+    """Of one rank's part of f, without the call."""
+    return ROW * model.dearness * model.rows.count / model.comm.size
+
+
+def full_model_cost(model: FullModel, steps: int, evaluations: int, newton_steps: int) -> float:
+    """Of one rank's part of the mean implicit step, where so many steps have taken so many evaluations."""
+    each, rows = evaluations / steps, model.rows.count / model.comm.size
+    newton = each * (_CALLS_AN_ITERATION * CALL + ROW * rows) + _KRYLOV_ROW * rows
+    return each * (rhs_cost(model) + CALL) + _FIXED_POINT_CALLS * CALL + newton * newton_steps / steps
+
+
+def adeim_cost(model: FullModel, stepper: AdeimStepper) -> float:
+    """Likewise of the mean reduced step so far. Collective."""
+    totals, settings, ranks = stepper.tuning.totals, stepper.settings, model.comm.size
+    refreshes, predictor = totals.refreshes / totals.steps, totals.predictor_evaluations / totals.refreshes
+    passes = _REFRESH_ROW * settings.basis_size * model.rows.count / ranks * stepper.adeim.space.bytes_an_entry() / 8
+    sampled = _SAMPLED_ROW * model.rows.total(stepper.adeim.sampler.rhs.mesh.owned.size) / ranks
+    return (
+        (_COMPILED_STEP if stepper.is_compiled else _PYTHON_STEP)
+        + refreshes * predictor * rhs_cost(model)
+        + (refreshes + settings.points_every_step) * passes
+        + (_REDUCED_EVALUATIONS + (1 - refreshes) * predictor) * sampled
+    )

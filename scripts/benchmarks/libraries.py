@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from parallel_adeim.common.petsc import PETSc
-from parallel_adeim.common.routes import Fetcher, Route
 from parallel_adeim.linalg.tsqr import triangular_factor
 from parallel_adeim.protocol.sample_mesh import SampleMesh
 from parallel_adeim.protocol.stages import Stages
@@ -40,10 +39,12 @@ def _fetches(model: Any, tall: Any, vector: Any) -> tuple[Any, Any]:
     cells = np.unique(np.random.default_rng(WORLD.rank).integers(model.rows.cell_count, size=5000))
     size, (owner, place), none = model.rows.variables, model.grid.locate(cells), np.zeros(0, np.int64)
     blocks = (np.array(vector.getOwnershipRanges())[owner] // size + place).astype(PETSc.IntType)
-    route = Route.evenly(WORLD, 0, 0)
 
     def by_route() -> None:
-        SampleMesh(WORLD, none, route, Fetcher(WORLD, owner, place, size), none).fetch(tall.T)
+        mesh = SampleMesh(model.rows.handle, size)
+        mesh.fetcher.choose(owner, place)
+        mesh._list_rows(none, none)
+        mesh.fetch(tall.T)
 
     def by_scatter() -> None:
         wanted = PETSc.IS().createBlock(size, blocks, PETSc.COMM_SELF)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parallel_adeim.compiled.allreduce import BYTES, SUMS
+from parallel_adeim.compiled.mpi import BYTES, COLLECTIVES, MESSAGES
 
 from .harness import WORLD, advance, developed, warmed
 
@@ -37,15 +37,12 @@ def traffic(cells: int, samples: int) -> dict[str, float]:
     given = {"run.grid": (cells, cells), "adeim.samples": samples, "adeim.startup_steps": 12}
     stepper = warmed(given, developed(given, 1e-5, comm), comm)
     counts.clear()
-    handle = stepper.model.rows.reduction_handle
+    handle = stepper.model.rows.handle
     before = handle.copy()
     advance(stepper, steps)
-    counts["compiled_sums"] = int(handle[SUMS] - before[SUMS])
-    counts["bytes"] += int(handle[BYTES] - before[BYTES])
-    found = {
-        name: WORLD.allreduce(counts[name], MPI.MAX) / steps
-        for name in ("collectives", "compiled_sums", "messages", "bytes")
-    }
+    for name, entry in (("collectives", COLLECTIVES), ("messages", MESSAGES), ("bytes", BYTES)):
+        counts[name] += int(handle[entry] - before[entry])  # compiled code counts its own
+    found = {name: WORLD.allreduce(counts[name], MPI.MAX) / steps for name in ("collectives", "messages", "bytes")}
     mesh, rows = stepper.adeim.space.mesh, stepper.model.rows
     cells = rows.ids[mesh.owned] // rows.variables
     for name, held in (("imbalance_owned", cells), ("imbalance_dealt", mesh.route.forward(cells))):

@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 
 from parallel_adeim.linalg.blocks import BLOCK
-from parallel_adeim.linalg.largest import largest_rows
+from parallel_adeim.linalg.largest import block_peaks, largest_entries
 from parallel_adeim.linalg.pod import pod, streamed_pod
 from parallel_adeim.linalg.points import odeim, qdeim
 from parallel_adeim.linalg.rows import Rows
@@ -119,14 +119,15 @@ def test_largest_rows_match_a_stable_sort(comm, count, kind):
         "clustered": 0.999 ** np.sort(steps),
     }[kind]
     local = values[rows.ids]
-    for peaks in (None, np.maximum.reduceat(local, np.arange(0, local.size, BLOCK))):
-        chosen = np.concatenate(comm.allgather(rows.ids[largest_rows(local, count, rows, peaks)]))
+    for peaks in (np.full(-(-local.size // BLOCK), np.inf), block_peaks(local)):
+        chosen = np.concatenate(comm.allgather(rows.ids[largest_entries(local, peaks, count, rows.ids, rows.handle)]))
         np.testing.assert_array_equal(np.sort(chosen), np.sort(np.argsort(-values, kind="stable")[:count]))
 
 
 def test_largest_rows_with_starved_ranks(rows):
     values = np.arange(SIZE) % 100 * 1.0
-    chosen = np.concatenate(rows.comm.allgather(rows.ids[largest_rows(values[rows.ids], 9, rows)]))
+    own = largest_entries(values[rows.ids], block_peaks(values[rows.ids]), 9, rows.ids, rows.handle)
+    chosen = np.concatenate(rows.comm.allgather(rows.ids[own]))
     assert sorted(chosen) == [98, 99, 198, 199, 299, 399, 499, 599, 699]
 
 

@@ -4,11 +4,13 @@ from building import advanced, final_state, started, whole
 from helpers import EXAMPLES, SMALL, distance
 from mpi4py import MPI
 
-from parallel_adeim.common.routes import Route
+from parallel_adeim.compiled.mpi import COLLECTIVES, comm_handle
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.linalg.routes import Route
 from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.problems.mixing_layer import MixingLayer
 from parallel_adeim.reduction import dictionary
+from parallel_adeim.reduction.fit import fitted
 from parallel_adeim.reduction.reduced_model import ReducedModel
 
 pytestmark = pytest.mark.mpi
@@ -44,7 +46,7 @@ def test_one_sample_mesh_serves_many_parameter_sets(comm):
     fetched, expected = mesh.fetch(state[None])[0], [model.rhs(state, 0.0) for model in models]
     assert models[0].rows.norm(expected[0] - expected[1]) > 0.01 * models[0].rows.norm(expected[0])
     for model, full in zip(models, expected, strict=True):
-        rates = mesh.route.back(model.sampled_rhs(mesh)(fetched, 0.0))
+        rates = mesh.route.back(model.sampled_rhs(mesh).rates(fetched, 0.0))
         np.testing.assert_allclose(rates, full[chosen], rtol=0, atol=1e-12 * model.rows.norm(full))
         model.close()
 
@@ -60,7 +62,8 @@ def test_clustered_samples_are_dealt_evenly(comm):
 
 def test_ranks_get_the_same_work_though_their_items_differ(comm):
     count, each = (0, 0) if comm.rank == 1 else (60 * (comm.rank + 1), 1 + 3 * (comm.rank == 0))
-    route = Route.evenly(comm, count, count * each)
+    route = Route(comm_handle(comm))
+    route.deal(count, count * each)
     work = comm.allgather(route.forward(np.full(count, each)).sum())
     assert sum(work) == comm.allreduce(count * each) and max(work) - min(work) <= 8
     np.testing.assert_array_equal(route.back(route.forward(np.arange(count))), np.arange(count))
@@ -104,6 +107,7 @@ VARIANTS = {
     "lookback": {"adeim.strategy": "lookback", "adeim.recover": False},
     "remark-3": {"adeim.predictor": "reduced", "adeim.points": "odeim"},
     "extrapolate": {"adeim.fill": "extrapolate", "adeim.window_rank": 6},
+    "chebyshev": {"adeim.predictor": "chebyshev", "adeim.predictor_steps": 4},
     "relaxed": {"adeim.predictor": "relaxed", "adeim.sampling": "leverage"},
 }
 
@@ -121,6 +125,31 @@ def test_fast_form_equals_plain_form_over_a_refresh_cycle(comm, variant):
     assert fast.fallback_steps == plain.fallback_steps == 0
     fast.close()
     fast.model.close()
+
+
+def test_a_tuned_run_equals_its_plain_form_on_one_rank(comm):
+    given = {
+        "problem.name": "detonation",
+        "run.grid": 96,
+        "run.dt": 2e-4,
+        "adeim.startup_steps": 8,
+        "adeim.basis_size": 4,
+    }
+    fast, plain = advanced(started(given, comm=comm), 36), advanced(started(given | {"adeim.form": "plain"}), 36)
+    assert fast.is_compiled and not plain.is_compiled and fast.fallback_steps == 0
+    assert fast.report()["adeim"]["mean_refresh_every"] == plain.report()["adeim"]["mean_refresh_every"] > 1
+    assert distance(whole(fast.model, fast.state()), plain.state()) < 1e-9
+    fast.close()
+    fast.model.close()
+
+
+def test_a_step_of_the_default_job_takes_at_most_eight_collectives(comm):
+    stepper = advanced(started({"run.grid": "100x100"}, comm=comm), 120)
+    before = stepper.model.rows.handle[COLLECTIVES]
+    advanced(stepper, 200)
+    assert stepper.is_compiled and 4 < (stepper.model.rows.handle[COLLECTIVES] - before) / 80 <= 8
+    stepper.close()
+    stepper.model.close()
 
 
 @pytest.mark.parametrize("variant", ["default", "remark-3", "relaxed"])
@@ -143,8 +172,10 @@ def test_the_fit_on_sampled_rows_is_least_squares_at_any_condition(comm, conditi
     basis = np.linalg.qr(random.normal(size=(4, 4)))[0] * np.geomspace(1, condition, 4) @ random.normal(size=(4, 576))
     weights = 1.0 + np.arange(mesh.places.size) % 3
     reduced = ReducedModel(model, model.sampled_rhs(mesh), mesh.fetch(basis[:, model.rows.ids]), weights, 1e-9)
-    sampled, heavy, ours = (np.hstack(comm.allgather(a)) for a in (reduced.sampled_basis, weights, reduced.projector))
-    np.testing.assert_allclose(
-        ours, np.linalg.pinv((sampled * heavy).T) * heavy, rtol=0, atol=1e-9 * np.abs(ours).max()
-    )
+    values = np.cos(np.outer([1.0, 2.0], model.rows.ids[::3])).T.copy()
+    values = mesh.route.forward(values).T.copy()
+    sampled, heavy, all_values = (np.hstack(comm.allgather(a)) for a in (reduced.fit.vectors, weights, values))
+    expected = (np.linalg.pinv((sampled * heavy).T) * heavy) @ all_values.T
+    for _ in ("while it is factored", "afterwards"):
+        np.testing.assert_allclose(fitted(reduced.fit, values).T, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
     model.close()

@@ -10,6 +10,7 @@ from parallel_adeim import InputError, Problem, open_result, simulate
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.common.errors import StepError
 from parallel_adeim.reduction import dictionary
+from parallel_adeim.reduction.predictor import Predictor
 
 
 def printed_algorithm(f, snapshots, dt, steps, n, samples, z, substeps, strategy, predictor):
@@ -170,7 +171,9 @@ def test_second_order_predictor_errs_at_third_order_in_a_step():
         stepper = started({"run.grid": "20x12", "run.dt": dt, "adeim.predictor_steps": 3})
         model, state = stepper.model, stepper.model.initial_state()
         exact = solve_ivp(lambda t, q: model.rhs(q.copy(), t), (0, dt), state, rtol=1e-12, atol=1e-14)  # noqa: B023
-        errors.append(distance(stepper.adeim.predictor.full(state, None, None, 0.0), exact.y[:, -1]))
+        predictor = Predictor(model, dt, False)
+        predictor.use(stepper.tuning.choice.scheme())
+        errors.append(distance(predictor.full(state, None, None, 0.0), exact.y[:, -1]))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.2)
 
 

@@ -37,10 +37,11 @@ def test_a_refresh_is_its_formulas(monkeypatch, single, noise, length, size):
     )
 
     change, fit = 1e-2 * random.normal(size=length), 1e-2 * random.normal(size=size)
-    overlaps, peaks = dense.append(scores := state + change, state, fit, None)
+    overlaps, peaks = dense.append(scores := state + change, state, fit, np.empty((0, 0)))
     grown = np.column_stack([expected, change - expected @ fit])
     assert_close(dense.picked(np.arange(length)).T, grown)
-    assert_close(dense.combination(np.ones(size + 1)), grown.sum(axis=1))
+    dense.combine(np.ones(size + 1), total := np.empty(length))
+    assert_close(total, grown.sum(axis=1))
     assert_close(overlaps, grown[:, -1] @ grown, 10)
     assert_close(scores / scores.max(), grown[:, -1] ** 2 / (grown[:, -1] ** 2).max(), 10)
     np.testing.assert_array_equal(peaks, np.maximum.reduceat(scores, blocks))

@@ -11,9 +11,7 @@ from scipy.integrate import solve_ivp
 from unseen_problems import Doping, Ignition
 
 from parallel_adeim import Problem, RunError, simulate
-from parallel_adeim.driver import advice, simulation
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.protocol.sample_mesh import SampledRhs
 
 METHODS = {
     "adeim": {},
@@ -197,22 +195,6 @@ def test_a_given_explicit_step_is_kept_and_named(tmp_path):
     assert "--dt 0.02 was kept" in simulate(Polynomial(a=15.0), given, output=tmp_path / "b").summary["warnings"][0]
     with pytest.raises(RunError, match="not finite.*--dt 0.02 was kept"):
         simulate(Polynomial(d=1.0, c=1.0), given, output=tmp_path / "c")
-
-
-def test_adeim_says_when_a_full_model_is_cheaper(tmp_path, capsys, monkeypatch):
-    """The clock counts evaluations on any rows, of which this stiff problem's predictor takes hundreds."""
-    calls = []
-
-    def counted(method):
-        return lambda *values, **named: (calls.append(1), method(*values, **named))[1]
-
-    monkeypatch.setattr(GridModel, "sweep", counted(GridModel.sweep))
-    monkeypatch.setattr(SampledRhs, "__call__", counted(SampledRhs.__call__))
-    for module in (advice, simulation):
-        monkeypatch.setattr(module, "perf_counter", lambda: len(calls))
-    summary = simulate(Polynomial(d=10.0, a=1.0), output=tmp_path, verbose=True).summary
-    assert "--method full is about" in summary["advice"] and "explicit" not in summary["advice"]
-    assert f"Note: {summary['advice']}" in capsys.readouterr().out
 
 
 def test_adeim_leaves_a_hopelessly_stiff_problem_to_the_full_model_and_says_so(tmp_path):

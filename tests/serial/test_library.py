@@ -130,11 +130,14 @@ def test_a_restored_model_repeats_the_run(tmp_path, stop, diffusion):
     assert (second.time, second.estimated_error()) == (first.time, first.estimated_error())
 
 
-def test_a_checkpoint_of_format_2_continues():
+@pytest.mark.parametrize(
+    "version, defaults_then", [(2, {"adeim.refresh_every": 3, "adeim.predictor_steps": 2}), (3, {})]
+)
+def test_a_checkpoint_of_each_format_continues(version, defaults_then):
     with AdaptiveModel(Ring().system(), DT, check=False) as model:
-        model.restore(np.load(ROOT / "tests/fixtures/version2/adaptive_model.npz"))
+        model.restore(np.load(ROOT / f"tests/fixtures/version{version}/adaptive_model.npz"))
         assert model.steps == 20
-        assert distance(stepped(model, 10).state(), reduced(Ring(), 30).state()) < 1e-6
+        assert distance(stepped(model, 10).state(), reduced(Ring(), 30, defaults_then).state()) < 1e-6
 
 
 def test_a_wrong_checkpoint_changes_nothing():

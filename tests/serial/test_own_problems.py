@@ -40,12 +40,9 @@ def test_adeim_runs_the_examples_with_its_defaults(tmp_path, name, grid):
     assert summary["error"]["e"] < 1e-4 and summary["fallback_steps"] < 50
 
 
-def test_a_stiff_problem_is_refreshed_at_every_step(tmp_path):
-    result = simulate(EXAMPLES["front"], {"run.grid": 700}, output=tmp_path / "default")
-    assert result.summary["estimated_error"] < 1e-3  # every third step leaves 3e-3
-    for chosen, cycle in ({"adeim.samples": 0.05}, 3), ({"adeim.refresh_every": 4}, 4):
-        result = simulate(EXAMPLES["front"], {"run.grid": 700, "run.steps": 1} | chosen, output=tmp_path / str(cycle))
-        assert result.settings["adeim"]["refresh_every"] == cycle
+def test_a_stiff_problem_is_accurate_with_the_defaults(tmp_path):
+    result = simulate(EXAMPLES["front"], {"run.grid": 700}, output=tmp_path)
+    assert result.summary["estimated_error"] < 1e-3  # a refresh at every third step leaves 3e-3
 
 
 class Corners(Problem):

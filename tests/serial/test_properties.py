@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from parallel_adeim import simulate
 from parallel_adeim.common.errors import StepError
-from parallel_adeim.reduction.adeim import Adeim
+from parallel_adeim.reduction.runner import Runner
 
 STEPS = 70
 PROBLEMS = st.sampled_from([{"run.grid": "9x7"}, {"problem.name": "detonation", "run.grid": 40, "run.dt": 5e-3}])
@@ -26,8 +26,10 @@ def adeim_settings(draw):
         "startup_steps": st.integers(max(size, window), 12),
         "window_rank": st.integers(size, size + window - 1),
         "samples": st.sampled_from([0.2, 0.6, 1.0]),
-        "refresh_every": st.integers(1, 5),
-        "predictor": st.sampled_from(["second-order", "euler", "reduced", "relaxed"]),
+        "refresh_every": st.none() | st.integers(1, 5),
+        "predictor": st.sampled_from(
+            [None, "second-order", "euler", "reduced", "relaxed", "chebyshev", "fourth-order"]
+        ),
         "sampling": st.sampled_from(["residual", "leverage"]),
         "fill": st.sampled_from(["fit", "extrapolate"]),
         "start": st.sampled_from(["recent", "all"]),
@@ -41,16 +43,16 @@ def adeim_settings(draw):
 
 def fail_at(patch, steps):
     """Make these reduced steps fail once they have done their work. Returns the list of those that do."""
-    step, failed = Adeim.step, []
+    run, failed = Runner.steps, []
 
-    def failing(self, k):
-        reading = step(self, k)
-        if k in steps:
-            failed.append(k)
+    def failing(self, first, last, *others):
+        found = run(self, first, last, *others)
+        if faults := steps & set(range(first, last + 1)):
+            failed.append(min(faults))
             raise StepError("forced")
-        return reading
+        return found
 
-    patch.setattr(Adeim, "step", failing)
+    patch.setattr(Runner, "steps", failing)
     return failed
 
 

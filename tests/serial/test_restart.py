@@ -205,6 +205,17 @@ def test_files_of_each_format_open_and_continue(tmp_path, version, name):
     assert_same_result(continued, fresh, 1e-4)
 
 
+@pytest.mark.parametrize("version, name", [(2, "detonation"), (2, "paper"), (2, "full"), (2, "static"), (3, "tuned")])
+def test_a_stored_run_ends_where_its_own_release_took_it(tmp_path, version, name):
+    """NAME-end.npy is the first field at the end, after a restart by that release."""
+    fixtures = ROOT / f"tests/fixtures/version{version}"
+    old = open_result(fixtures / name)
+    continued = simulate(restart=shutil.copytree(fixtures / name, tmp_path / "old"))
+    assert distance(continued.field(old.fields[0], -1), np.load(fixtures / f"{name}-end.npy")) < 1e-7
+    assert continued.settings["adeim"].items() >= old.settings["adeim"].items() and old.step[-1] < continued.step[-1]
+    assert (old.choices()[0].size > 0) == (version > 2)
+
+
 def test_implicit_steps_of_version_1_continue(tmp_path):
     folder = shutil.copytree(ROOT / "tests/fixtures/version1/stiff", tmp_path / "old")
     assert open_result(folder).summary["tolerance"]["implicit_steps"]
