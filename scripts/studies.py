@@ -20,9 +20,13 @@ import numpy as np
 from parallel_adeim import Result, open_result
 from parallel_adeim.analysis import figures
 from parallel_adeim.analysis.comparison import compare
+from parallel_adeim.problems.detonation import PAPER_SETTINGS
 
 Settings = dict[str, Any]
-FULL, PRINTED = {"run.method": "full"}, {"run.preset": "paper"}
+FULL, PRINTED = {"run.method": "full"}, {"run.preset": "paper", "adeim.sampling": "residual"}
+#: The paper's settings for the detonation, in place of those that a run would choose. With half the rows sampled, the
+#: residual is mostly the noise of the fill, so the rows follow the basis.
+DETONATION = {f"adeim.{key}": value for key, value in PAPER_SETTINGS.items()} | {"adeim.sampling": "leverage"}
 LOOKBACK = {"adeim.strategy": "lookback", "adeim.recover": False}
 
 
@@ -31,6 +35,7 @@ class Lab:
         self.folder, self.jobs, self.ranks = arguments.output / arguments.size, arguments.jobs, arguments.ranks
         self.paper = paper = arguments.size == "paper"
         self.detonation = {"problem.name": "detonation", "run.end_time": 50 if paper else 3, "output.save_every": 50}
+        self.detonation |= DETONATION
         self.mixing = {"run.grid": "500x500" if paper else "100x100"}
         grid = arguments.probe_grid or ("500x500" if paper else "40x40")
         self.long_mixing = {"run.grid": grid, "run.end_time": 0.01 if paper else 0.002}

@@ -7,6 +7,7 @@ from time import perf_counter
 from typing import Any
 
 from .report import SECTIONS, judge_estimates
+from .tuning_report import judge_tuning
 
 
 def draw(found: dict[str, Any], path: Path) -> None:
@@ -30,12 +31,21 @@ def main() -> None:
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the raw figures")
     parser.add_argument("--only", action="append", choices=SECTIONS, help="run this section (repeatable)")
     parser.add_argument("--picture", type=Path, default=Path("results/error-time.png"), help="error against wall time")
-    parser.add_argument("--problem", action="append", metavar="NAME", help="only judge this problem's error estimates")
+    parser.add_argument(
+        "--problem",
+        action="append",
+        metavar="NAME",
+        help="judge this problem's error estimates alone, or with --only tuning ADEIM on it",
+    )
     arguments, found = parser.parse_args(), {}
     if arguments.problem:
         for name in arguments.problem:
             file, _, attribute = name.rpartition(":")
-            judge_estimates(f"{Path(file).absolute()}:{attribute}" if file.endswith(".py") else name, {})
+            whole = f"{Path(file).absolute()}:{attribute}" if file.endswith(".py") else name
+            if arguments.only == ["tuning"]:
+                judge_tuning({attribute: {"problem.name": whole}})
+            else:
+                judge_estimates(whole, {})
         return
     if arguments.quick:
         print("Quick sizes: the targets are set for the full ones.")

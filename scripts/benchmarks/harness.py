@@ -14,6 +14,7 @@ from parallel_adeim.common.errors import StepError
 from parallel_adeim.common.timing import Phases
 from parallel_adeim.driver.prepare import choose_problem, make_stepper
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.reduction.recovery import AdeimStepper
 from parallel_adeim.stepping.explicit import ExplicitStepper
 
 WORLD = MPI.COMM_WORLD
@@ -25,14 +26,20 @@ def advance(stepper: Any, steps: int) -> None:
         stepper.advance(end)
 
 
-def warmed(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD) -> Any:
-    """A stepper past its start-up and its first cycles, just after a refresh."""
+def started(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD) -> Any:
+    """A stepper at step 0."""
     problem, settings = choose_problem({"run.subdivide": False} | given, None, comm)
     model = GridModel(problem, settings.run.grid, comm)
     set_clock(settings, problem, model.stable_step)
     stepper = make_stepper(model, settings, Phases())
     stepper.start(model.initial_state() if state is None else state)
-    cycle = settings.adeim.refresh_every
+    return stepper
+
+
+def warmed(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD) -> Any:
+    """A stepper past its start-up and its first cycles, just after a refresh."""
+    stepper = started(given, state, comm)
+    cycle = stepper.settings.refresh_every if isinstance(stepper, AdeimStepper) else 4
     advance(stepper, (stepper.startup_steps // cycle + 3) * cycle)
     stepper.phases.seconds.clear()
     return stepper

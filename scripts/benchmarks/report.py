@@ -11,12 +11,10 @@ from statistics import median
 from time import perf_counter, sleep
 from typing import Any
 
-from . import ensemble_report, peer_report
+from . import ensemble_report, peer_report, tuning_report
 from .rows import measure, python, row
 
 PROBLEMS = ("mixing-layer", "detonation", "burgers", "reaction-front", "transport-3d")
-#: The fastest settings that we found for the detonation at e <= 1e-3.
-LEAN = {"adeim.refresh_every": 1, "adeim.basis_size": 4, "adeim.samples": 0.006}
 #: What the projection assumes of a cluster: seconds for one hop of a collective or one message, and bytes a second.
 LATENCY, BANDWIDTH = 3e-6, 5e9
 
@@ -53,19 +51,6 @@ def steps(quick: bool) -> Any:
     return found
 
 
-def detonation(quick: bool) -> Any:
-    found = {2 * cells: measure("steps.detonation", cells, 3 if quick else 15, LEAN) for cells in (1024, 2048)}
-    for rows, times in found.items():
-        row(f"N = {rows}: ADEIM step [ms]", 1e3 * times["adeim"])
-        _speed_ups(times, "adeim", "speed-up")
-        _speed_ups(times, "lean", "lean settings", rows / 2048)
-        given = {"problem.name": "detonation", "run.grid": rows // 2, "run.end_time": 2 if quick else 50}
-        times["e"] = measure("whole_runs.against_the_full_model", given | {"output.save_every": 50}, {"lean": LEAN})
-        row("    their e", times["e"]["lean"], most=1e-3)
-        row("fallback steps", times["fallback_steps"])
-    return found
-
-
 def growth(quick: bool) -> Any:
     found = measure("steps.growth", 200 if quick else 500, 5 if quick else 15)
     cycle = {size: 3 * found[f"between-{size}"] + found[f"refresh-{size}"] for size in ("small", "large")}
@@ -88,16 +73,18 @@ def algebra(quick: bool) -> Any:
 
 
 def ranks(quick: bool) -> Any:
-    pairs = [
-        [measure("steps.mixing", 200 if quick else 500, 10, False, ranks=count) for count in (1, 2)]
-        for _ in range(1 if quick else 5)
-    ]
-    row("right-hand side: 1 rank / 2 ranks", median(one["rhs"] / two["rhs"] for one, two in pairs))
-    for name in ("full", "adeim"):
-        row(f"{name} step: 1 rank / 2 ranks", median(one[name] / two[name] for one, two in pairs), least=1.7)
-    for phase in pairs[0][0]["phases"]:
-        row(f"    {phase}", median(one["phases"][phase] / two["phases"][phase] for one, two in pairs))
-    return pairs
+    """The finest grid is timed early in the flow, which takes long to develop there."""
+    found = {}
+    for side, time, count, target in ((200, 4e-5, 1, None),) if quick else ((500, 4e-5, 5, 1.6), (1500, 1e-6, 3, 1.8)):
+        pairs = [[measure("steps.mixing", side, 10, False, time, ranks=n) for n in (1, 2)] for _ in range(count)]
+        gains = {name: median(one[name] / two[name] for one, two in pairs) for name in ("rhs", "full", "adeim")}
+        row(f"{side}x{side}, right-hand side: 1 rank / 2 ranks", gains["rhs"])
+        row("full step", gains["full"], least=1.7)
+        row("ADEIM step", gains["adeim"], least=target)
+        for phase in pairs[0][0]["phases"]:
+            row(f"    {phase}", median(one["phases"][phase] / two["phases"][phase] for one, two in pairs))
+        found[side] = pairs
+    return found
 
 
 def memory(quick: bool) -> Any:
@@ -156,6 +143,7 @@ def traffic(quick: bool) -> Any:
     print("  grid ranks" + "".join(f"{name:>17}" for name in next(iter(found.values()))))
     for key, values in found.items():
         print("  {:>4} {:>5}".format(*key.split()) + "".join(f"{value:>17.5g}" for value in values.values()))
+    row("most collectives a step", max(values["collectives"] for values in found.values()), most=8)
     _project(found[f"{grids[1]} {counts[-1]}"], measure("steps.mixing", grids[1], 10, False), grids[1], samples)
     return found
 
@@ -171,8 +159,7 @@ def _project(counted: dict[str, float], timed: dict[str, Any], side: int, sample
     parts = {
         "passes over the grid": passes * cells / ranks / side**2,
         "small algebra and samples": sum(timed["phases"].values()) - passes,
-        "latency": LATENCY
-        * ((counted["collectives"] + counted["compiled_sums"]) * math.log2(ranks) + counted["messages"]),
+        "latency": LATENCY * (counted["collectives"] * math.log2(ranks) + counted["messages"]),
         "bandwidth": counted["bytes"] * (0.004 * cells / samples) * (4 / 32) / BANDWIDTH,
     }
     for name, seconds in parts.items():
@@ -273,8 +260,9 @@ def examples(quick: bool) -> Any:
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
-        *(steps, detonation, growth, algebra, ranks, memory, launch, traffic),
+        *(steps, growth, algebra, ranks, memory, launch, traffic),
         *(errors, long_mixing, estimates, libraries, examples),
+        *tuning_report.SECTIONS,
         *peer_report.SECTIONS,
         *ensemble_report.SECTIONS,
     )

@@ -41,10 +41,10 @@ def _newton_krylov(given: dict[str, Any], state: Any, cycle: int) -> dict[str, A
     return {"newton-krylov": tasks[best], "choice": best}
 
 
-def mixing(cells: int, rounds: int, baselines: bool) -> dict[str, Any]:
-    """Seconds, in the flow at t = 4e-5, the middle of the default job."""
+def mixing(cells: int, rounds: int, baselines: bool, time: float = 4e-5) -> dict[str, Any]:
+    """Seconds, in the flow at this time; by default the middle of the default job."""
     given = {"run.grid": (cells, cells)}
-    state = developed(given, 4e-5)
+    state = developed(given, time)
     full, default = warmed(given | FULL, state), warmed(given, state)
     model, out = full.model, full.model.vector()
     tasks = {
@@ -66,22 +66,6 @@ def mixing(cells: int, rounds: int, baselines: bool) -> dict[str, Any]:
     found |= interleaved(tasks, rounds)
     phases = {name: seconds / (8 * rounds) for name, seconds in default.phases.seconds.items() if name != "other"}
     return found | {"phases": phases, "fallback_steps": default.fallback_steps}
-
-
-def detonation(cells: int, rounds: int, settings: dict[str, Any]) -> dict[str, Any]:
-    """Seconds, with one wave at t = 10. The `settings` are those of "lean"."""
-    given = {"problem.name": "detonation", "run.grid": cells}
-    state = developed(given, 10.0)
-    newton, default = _newton_krylov(given, state, 60), warmed(given, state)
-    tasks = {
-        "full": stepping(full := warmed(given | FULL, state), 60),
-        "adeim": stepping(default, 60),
-        "lean": stepping(lean := warmed(given | settings, state), 60),
-        "explicit": stepping(warmed(given | {"run.method": "explicit"}, state), 600),
-        "newton-krylov": newton.pop("newton-krylov"),
-    }
-    found = newton | interleaved(tasks, rounds) | {"dt": full.dt, "explicit_dt": largest_stable_step(given, 10.0)}
-    return found | {"fallback_steps": default.fallback_steps + lean.fallback_steps}
 
 
 def growth(cells: int, rounds: int) -> dict[str, float]:
