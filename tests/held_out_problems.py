@@ -1,4 +1,7 @@
-"""Problems that were written after ADEIM's own choice of settings was fixed. Its constants owe nothing to them."""
+"""Problems that were written after ADEIM's own choice of settings was fixed, to try it on.
+
+The scroll wave then led to one change, the careful predictor. The vortices were written after that.
+"""
 
 import math
 
@@ -113,3 +116,30 @@ class Coarsening:
             return lambda values, t: part @ values + values[centres] - values[centres] ** 3
 
         return System(self.initial, lambda q, t: self.linear @ q + q - q * q * q, self.linear, restrict, scales=1.0)
+
+
+class Vortices(Problem):
+    """Taylor and Green's vortices in a periodic cube of isothermal, viscous gas at Mach 0.3, by central fluxes."""
+
+    viscosity: float = 0.02
+
+    variables, domain, periodic = ("density", "flow_x", "flow_y", "flow_z"), ((0.0, 2 * math.pi),) * 3, True
+    grid, dt, end_time, positive = (40, 40, 40), 0.01, 6.0, ("density",)
+
+    def initial(self, x):
+        swirl = np.cos(x[2])
+        return 1.0, np.sin(x[0]) * np.cos(x[1]) * swirl, -np.cos(x[0]) * np.sin(x[1]) * swirl, 0.0
+
+    def scales(self):
+        return 1.0, 1.0, 1.0, 1.0
+
+    def flux(self, q, axis, x, h, t):
+        i, j, k = int(axis == 0), int(axis == 1), int(axis == 2)
+        near, far = q[0, 0, 0, 0], q[0, i, j, k]
+        mass, pressure = (q[1 + axis, 0, 0, 0] + q[1 + axis, i, j, k]) / 2, (near + far) / (2 * 0.3**2)
+
+        def carried(n):
+            here, there = q[n, 0, 0, 0] / near, q[n, i, j, k] / far
+            return mass * (here + there) / 2 + self.viscosity * (here - there) / h[axis]
+
+        return mass, carried(1) + i * pressure, carried(2) + j * pressure, carried(3) + k * pressure

@@ -112,6 +112,7 @@ def exchanged(handle: Array, items: Array, sent: Array, received: Array) -> Arra
 
     `sent` and `received` count the items for and from each rank.
     """
+    pointer(items)  # this does not compile unless they are contiguous
     count, item_bytes = 0, items.itemsize
     for each in received:
         count += each

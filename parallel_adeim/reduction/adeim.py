@@ -182,11 +182,11 @@ class Adeim:
 
     def _follow_sample_rows(self) -> None:
         self.renew_mesh()
+        self.laps.end(MESH)
 
     def renew_mesh(self) -> None:
         self.sampler.renew_mesh()
         self.space.use_mesh(self.sampler.rhs.mesh)
-        self.laps.end(MESH)
 
     def use_predictor(self, choice: Choice) -> None:
         """Call before `start` or `restore`, or just after a refresh and then `renew_mesh`."""
@@ -208,7 +208,6 @@ class Adeim:
         self.space.start(basis, snapshots[:, snapshots.shape[1] - self.space.width + 1 :])
         if not self.sampler.start(basis):
             return False
-        self.laps.start()
         self.renew_mesh()
         return True
 
@@ -235,7 +234,7 @@ class PrintedAdeim(Adeim):
     def _adapt_basis(self) -> bool:
         if not (super()._adapt_basis() and super()._lift_and_choose_points(self._settled, True)):
             return False
-        self.renew_mesh()
+        super()._follow_sample_rows()
         return True
 
     def _lift_and_choose_points(self, lifted: Array, moves_rows: bool) -> bool:

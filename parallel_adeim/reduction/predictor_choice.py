@@ -1,7 +1,6 @@
 """Which predictor suits the eigenvalues of f's Jacobian, and with how many evaluations."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from ..common.arrays import Array
 from ..common.collective import agreed
 from ..common.errors import InputError
 from ..protocol.model import Model
-from ..settings.schema import AdeimSettings, is_fine
+from ..settings.schema import AdeimSettings
 from ..stepping import chebyshev
 from ..stepping.schemes import FOURTH_ORDER, HEUN, SecondOrderSsp
 from ..stepping.stability import SAFE_SHARE, STABLE_GROWTH, largest_stable
@@ -18,8 +17,6 @@ from .predictor_schemes import SCHEMES, Scheme, lookback
 
 #: A predictor with more evaluations than this costs hundreds of implicit steps.
 MOST_EVALUATIONS = 2000
-#: The sweeps of a relaxed predictor leave at most this share of their first guess's error.
-_LEFT_BY_SWEEPS = 0.1
 #: The numbers of evaluations that are tried: 5% apart, and all that make whole steps of fourth order.
 _COUNTS = sorted(
     {round(count) for count in np.geomspace(2, MOST_EVALUATIONS, 142)}
@@ -29,6 +26,20 @@ _COUNTS = sorted(
 _COMBINATION = 0.3
 #: The inner eigenvalues are not known, so each outer one stands for so many points between it and zero.
 _INNER_POINTS = 32
+#: The factor of a predictor that cannot have so many evaluations.
+_UNFIT = np.array(np.inf)
+
+
+class Care(NamedTuple):
+    """What a predictor must do beyond being stable."""
+
+    fewest_evaluations: int
+    #: The share of their first guess's error that a relaxed predictor's sweeps may leave.
+    left_by_sweeps: float
+
+
+#: The second lowers the mismatch about threefold or more, mostly for one evaluation.
+USUAL, CAREFUL = Care(2, 0.1), Care(3, 0.03)
 
 
 class Choice(NamedTuple):
@@ -51,52 +62,60 @@ def given_choice(model: Model, dt: float, settings: AdeimSettings) -> Choice | N
     return Choice(settings.predictor, settings.predictor_steps, stiffness)
 
 
-def _second_order(z: Array, count: int, stiffness: float) -> bool:
-    return _is_stable(SecondOrderSsp(count).growth(z / (count - 1)))
+def _second_order(z: Array, count: int) -> Array:
+    return SecondOrderSsp(count).growth(z / (count - 1))
 
 
-def _fourth_order(z: Array, count: int, stiffness: float) -> bool:
-    return count % FOURTH_ORDER.stages == 0 and _is_stable(FOURTH_ORDER.growth(z * FOURTH_ORDER.stages / count))
+def _third_order(z: Array, count: int) -> Array:
+    return 1 + z * (1 + z / 2 * (1 + z / 3)) if count == 3 else _UNFIT
 
 
-def _chebyshev(z: Array, count: int, stiffness: float) -> bool:
+def _fourth_order(z: Array, count: int) -> Array:
+    steps, left_over = divmod(count, FOURTH_ORDER.stages)
+    return _UNFIT if left_over else FOURTH_ORDER.growth(z / steps)
+
+
+def _chebyshev(z: Array, count: int) -> Array:
     steps = chebyshev.euler_steps(count)
     can_reach = count <= chebyshev.MOST_STAGES and 2 * steps >= -z.real.min()
-    return can_reach and _is_stable(chebyshev.growth(z / steps, count))
+    return chebyshev.growth(z / steps, count) if can_reach else _UNFIT
 
 
-def _is_stable(growth: Array) -> bool:
-    return bool(np.abs(growth).max() <= 1 + STABLE_GROWTH)
+def _relaxed(z: Array, count: int, stiffness: float) -> Array:
+    return np.abs((stiffness + z) / (stiffness + 1)) ** count
 
 
-def _relaxed(z: Array, count: int, stiffness: float) -> bool:
-    return bool(np.abs((stiffness + z) / (stiffness + 1)).max() <= _LEFT_BY_SWEEPS ** (1 / count))
-
-
-def _relaxed_chebyshev(z: Array, count: int, stiffness: float) -> bool:
-    """The sweeps multiply an error by T(1 + z / stiffness) / T(1 + 1 / stiffness), with Chebyshev's polynomial T."""
+def _relaxed_chebyshev(z: Array, count: int, stiffness: float) -> Array:
+    """T(1 + z / stiffness) / T(1 + 1 / stiffness), with Chebyshev's polynomial T."""
     if not stiffness:
-        return False
-    left = np.cosh(count * np.arccosh(1 + z / stiffness)) / np.cosh(count * np.arccosh(1 + 1 / stiffness))
-    return bool(np.abs(left).max() <= _LEFT_BY_SWEEPS)
+        return _UNFIT
+    return np.cosh(count * np.arccosh(1 + z / stiffness)) / np.cosh(count * np.arccosh(1 + 1 / stiffness))
 
 
-#: For each predictor: whether so many evaluations suffice, where z is δt times the eigenvalues.
-_SUFFICES: dict[str, Callable[[Array, int, float], bool]] = {
+#: With so many evaluations, where z is δt times an eigenvalue: the factor by which an explicit predictor's step
+#: multiplies that mode, and by which a relaxed predictor multiplies its first guess's error.
+_GROWTH = {
     "second-order": _second_order,
+    "third-order": _third_order,
     "fourth-order": _fourth_order,
     "chebyshev": _chebyshev,
-    "relaxed": _relaxed,
-    "relaxed-chebyshev": _relaxed_chebyshev,
 }
+_LEFT = {"relaxed": _relaxed, "relaxed-chebyshev": _relaxed_chebyshev}
 #: By the full model's scheme, the predictors to choose from. Of two that cost the same, the first is taken.
 _CANDIDATES = {
-    "tr-bdf2": ("fourth-order", "second-order", "chebyshev"),
+    "tr-bdf2": ("fourth-order", "third-order", "second-order", "chebyshev"),
     "implicit-euler": ("relaxed", "relaxed-chebyshev"),
 }
 
 
-def cheapest(eigenvalues: Array, dt: float, candidates: tuple[str, ...], fewest: int) -> Choice:
+def _suffices(choice: Choice, z: Array, care: Care) -> bool:
+    name, count, stiffness = choice
+    if name in _LEFT:
+        return bool(np.abs(_LEFT[name](z, count, stiffness)).max() <= care.left_by_sweeps)
+    return count >= care.fewest_evaluations and bool(np.abs(_GROWTH[name](z, count)).max() <= 1 + STABLE_GROWTH)
+
+
+def cheapest(eigenvalues: Array, dt: float, candidates: tuple[str, ...], care: Care = USUAL) -> Choice:
     """The cheapest of these predictors that suffices. If none does, it has more than `MOST_EVALUATIONS`."""
     eigenvalues = np.minimum(eigenvalues.real, 0) + 1j * eigenvalues.imag  # what grows by itself is no instability
     z = np.outer(np.linspace(0, dt / SAFE_SHARE, _INNER_POINTS), eigenvalues)
@@ -106,17 +125,17 @@ def cheapest(eigenvalues: Array, dt: float, candidates: tuple[str, ...], fewest:
         for count in _COUNTS:
             for name in candidates:
                 cost = count + _COMBINATION * (count - 1) * name.endswith("chebyshev")
-                if fewest <= count and cost < least and _SUFFICES[name](z, count, stiffness):
-                    best, least = Choice(name, count, stiffness), cost
+                if cost < least and _suffices(choice := Choice(name, count, stiffness), z, care):
+                    best, least = choice, cost
     return best
 
 
 def refuse_unstable(model: Model, state: Array, dt: float, settings: AdeimSettings) -> None:
     """Check a given number of evaluations against the spectrum at the start, if the settings could not. Collective."""
     name, count = settings.predictor, settings.predictor_steps
-    if name in ("fourth-order", "chebyshev") and count and settings.strategy == "lookahead":
+    if name in _GROWTH and name != "second-order" and count and settings.strategy == "lookahead":
         eigenvalues = model.outer_eigenvalues(state, 0.0)
-        fewest = agreed(model.comm, lambda: cheapest(eigenvalues, dt, (name,), 2)).evaluations
+        fewest = agreed(model.comm, lambda: cheapest(eigenvalues, dt, (name,))).evaluations
         if count < fewest:
             more = f"Set adeim.predictor_steps to {fewest} or more" if fewest <= MOST_EVALUATIONS else "Take another"
             raise InputError(
@@ -124,12 +143,8 @@ def refuse_unstable(model: Model, state: Array, dt: float, settings: AdeimSettin
             )
 
 
-def choice_at(model: Model, state: Array, t: float, dt: float, settings: AdeimSettings) -> Choice:
-    """For the spectrum at this state. A predictor that the settings name is kept. Collective.
-
-    For a finer target than the default, the evaluations of one fourth-order step are spent in any case.
-    """
+def choice_at(model: Model, state: Array, t: float, dt: float, settings: AdeimSettings, care: Care) -> Choice:
+    """For the spectrum at this state. A predictor that the settings name is kept. Collective."""
     eigenvalues = model.outer_eigenvalues(state, t)
     candidates = (settings.predictor,) if settings.predictor else _CANDIDATES[model.scheme]
-    fewest = FOURTH_ORDER.stages if is_fine(settings) else 2
-    return agreed(model.comm, lambda: cheapest(eigenvalues, dt, candidates, fewest))
+    return agreed(model.comm, lambda: cheapest(eigenvalues, dt, candidates, care))

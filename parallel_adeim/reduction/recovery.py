@@ -161,7 +161,6 @@ class AdeimStepper(Stepper):
         if ends_in_refresh and self.tuning.is_look_due(last):
             self._runner.catch_up()
             self._look_at_spectrum(self._good)
-            self._adeim.laps.start()
             self._adeim.renew_mesh()
             self._runner = Runner(self._adeim)
 

@@ -6,13 +6,15 @@ from typing import Any
 
 from ..common.arrays import Array
 from ..protocol.model import Model
-from ..settings.schema import AdeimSettings, sample_count
+from ..settings.schema import AdeimSettings, is_fine, sample_count
 from .cycle import CycleControl
 from .health import Reading
-from .predictor_choice import MOST_EVALUATIONS, Choice, choice_at, given_choice
+from .predictor_choice import CAREFUL, MOST_EVALUATIONS, USUAL, Choice, choice_at, given_choice
 
 #: The sum of losses can be ten times the error, since they partly cancel. It warns from so many times the target.
 _WARNING_FACTOR = 30
+#: If the losses so far would reach the target in so many steps, a usual run, the predictor becomes `CAREFUL`.
+_USUAL_STEPS = 3000
 
 
 @dataclass
@@ -37,6 +39,7 @@ class Tuning:
         self._settings = settings
         self._given = given_choice(model, dt, settings)
         self._next_look = 0
+        self._is_careful = is_fine(settings)
         self.control = CycleControl(settings.target_error)
         self.totals = Totals()
         #: The present predictor; unless it is given, there is none before the start-up has ended.
@@ -49,12 +52,13 @@ class Tuning:
         return may_give_up and self.choice is not None and self.choice.evaluations > MOST_EVALUATIONS
 
     def is_look_due(self, step: int) -> bool:
-        """The spectrum is estimated again whenever the run has doubled in length."""
+        """The spectrum is estimated again whenever the run has doubled in length, and when the run becomes careful."""
         return self._given is None and step >= self._next_look
 
     def choose_predictor(self, state: Array, step: int) -> Choice:
         """Collective."""
-        self.choice = self._given or choice_at(self._model, state, step * self._dt, self._dt, self._settings)
+        care = CAREFUL if self._is_careful else USUAL
+        self.choice = self._given or choice_at(self._model, state, step * self._dt, self._dt, self._settings, care)
         self._next_look = 2 * step
         return self.choice
 
@@ -74,10 +78,15 @@ class Tuning:
         stands = self._settings.refresh_every is not None or self.control.after_refresh(step, error)
         if not stands and self._settings.recover:
             return False
-        self.totals.steps += length
-        self.totals.refreshes += 1
-        self.totals.predictor_evaluations += self.choice.evaluations if self.choice else 0
-        self.totals.losses += (length - 1) * error + mismatch * reading.miss
+        totals = self.totals
+        totals.steps += length
+        totals.refreshes += 1
+        totals.predictor_evaluations += self.choice.evaluations if self.choice else 0
+        totals.losses += (length - 1) * error + mismatch * reading.miss
+        is_behind = totals.losses * _USUAL_STEPS > self._settings.target_error * totals.steps
+        if is_behind and not self._is_careful:
+            self._is_careful = True
+            self._next_look = step
         return True
 
     def warnings(self) -> list[str]:
@@ -107,7 +116,8 @@ class Tuning:
             "control": asdict(self.control),
             "totals": asdict(self.totals),
             "choice": choice,
-            "look": self._next_look,
+            "next_look": self._next_look,
+            "is_careful": self._is_careful,
         }
 
     def restore(self, saved: dict[str, Any] | None) -> None:
@@ -116,4 +126,5 @@ class Tuning:
             self.control = CycleControl(**saved["control"])
             self.totals = Totals(**saved["totals"])
             self.choice = saved["choice"] and Choice(**saved["choice"])
-            self._next_look = saved["look"]
+            self._next_look = saved["next_look"]
+            self._is_careful = saved["is_careful"]

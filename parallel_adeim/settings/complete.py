@@ -24,7 +24,7 @@ _SMALL_SIZE = 5
 #: The share of rows otherwise, and the fewest for each basis vector. More rows hardly lower the error.
 _SHARE, _SAMPLES_A_MODE = 0.002, 4
 #: The predictors whose stability does not follow from that of a forward Euler step.
-_BY_SPECTRUM = ("fourth-order", "chebyshev", "relaxed-chebyshev")
+_BY_SPECTRUM = ("third-order", "fourth-order", "chebyshev", "relaxed-chebyshev")
 #: No residual of doubles gets below this.
 _ROUND_OFF = 1e-15
 
@@ -101,6 +101,10 @@ def adeim_rules(adeim: AdeimSettings, rows: int) -> list[tuple[bool, str]]:
             adeim.predictor == "fourth-order" and (adeim.predictor_steps or 0) % 10 > 0,
             "The fourth-order predictor takes steps of ten stages, so adeim.predictor_steps is a multiple of 10.",
         ),
+        (
+            adeim.predictor == "third-order" and adeim.predictor_steps not in (None, 3),
+            "The third-order predictor has three stages. Leave adeim.predictor_steps out.",
+        ),
         (adeim.target_error >= 1, f"adeim.target_error ({adeim.target_error:g}) is relative, and must be below 1."),
         (n > rows, f"adeim.basis_size ({n}) is above the {rows} rows of the state."),
         (
@@ -124,6 +128,8 @@ def complete_predictor(
     That is done where the settings name such a predictor or its evaluations, or where `most` is finite. Otherwise the
     run chooses from the spectrum.
     """
+    if adeim.predictor == "third-order":
+        adeim.predictor_steps = 3
     is_open = adeim.predictor_steps is None and adeim.predictor not in ("euler", "reduced") and most == math.inf
     if adeim.strategy == "lookback" or is_open or adeim.predictor in _BY_SPECTRUM:
         return

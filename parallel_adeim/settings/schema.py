@@ -10,7 +10,9 @@ Paths = NewType("Paths", tuple[str, ...])
 Duration = NewType("Duration", float)
 #: The implicit schemes that a problem or a system may name.
 SCHEMES = ("tr-bdf2", "implicit-euler")
-PredictorName = Literal["second-order", "fourth-order", "chebyshev", "relaxed", "relaxed-chebyshev", "euler", "reduced"]
+PredictorName = Literal[
+    "second-order", "third-order", "fourth-order", "chebyshev", "relaxed", "relaxed-chebyshev", "euler", "reduced"
+]
 
 
 def setting(default: Any, text: str, example: Any = None) -> Any:
@@ -97,10 +99,10 @@ class AdeimSettings:
     )
     predictor: PredictorName = setting(
         None,
-        "second-order: Heun's method, or its relative with more stages. fourth-order: steps of ten stages, for waves. "
-        "chebyshev: for stiff diffusion. relaxed: damped sweeps on the implicit Euler equation, which "
-        "relaxed-chebyshev accelerates. euler: the paper's. reduced: its Remarks 2 and 3. Default: the cheapest that "
-        "suits the problem's scheme and spectrum, chosen during the run.",
+        "second-order: Heun's method, or its relative with more stages. third-order: three stages. fourth-order: steps "
+        "of ten, for waves. chebyshev: for stiff diffusion. relaxed: damped sweeps on the implicit Euler equation, "
+        "which relaxed-chebyshev accelerates. euler: the paper's. reduced: its Remarks 2 and 3. Default: the cheapest "
+        "that suits the problem's scheme and spectrum, chosen during the run.",
         "second-order",
     )
     fill: Literal["fit", "extrapolate"] = setting(

@@ -23,7 +23,7 @@ class CostAdvice:
         self._stepper = stepper
         self._model = model
         self._is_problem = is_problem
-        self._is_given = self._is_due(False)
+        self._is_given = stepper.step > 0 and self._is_due(False)  # before a restart
 
     def _is_due(self, is_last: bool) -> bool:
         tuning = self._stepper.tuning

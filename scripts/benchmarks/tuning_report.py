@@ -32,7 +32,7 @@ _FURTHER = {
     "Korteweg-de Vries": _case("unseen", "Solitons"),
     "a heater comes on": _case("textbook", "Switch"),
 }
-_HELD_OUT = {name: _case("held_out", name) for name in ("Schroedinger", "ReactingShock", "ScrollWave")}
+_HELD_OUT = {name: _case("held_out", name) for name in ("Schroedinger", "ReactingShock", "ScrollWave", "Vortices")}
 
 
 def _show(title: str, found: dict[str, Any]) -> None:

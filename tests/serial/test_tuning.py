@@ -19,7 +19,7 @@ from parallel_adeim.reduction.predictor_schemes import SCHEMES, STATE, VECTORS, 
 
 FULL, QUIET = {"run.method": "full"}, {"output.estimate_error": False}
 DETONATION = {"problem.name": "detonation", "run.grid": 256}
-EXPLICIT, SWEEPS = ("fourth-order", "second-order", "chebyshev"), ("relaxed", "relaxed-chebyshev")
+EXPLICIT, SWEEPS = ("fourth-order", "third-order", "second-order", "chebyshev"), ("relaxed", "relaxed-chebyshev")
 
 
 def predicted(scheme, f, state, guess=None):
@@ -33,7 +33,8 @@ def predicted(scheme, f, state, guess=None):
 
 
 @pytest.mark.parametrize(
-    "name, count, order", [("euler", 3, 1), ("second-order", 4, 2), ("chebyshev", 7, 2), ("fourth-order", 20, 4)]
+    "name, count, order",
+    [("euler", 3, 1), ("second-order", 4, 2), ("chebyshev", 7, 2), ("third-order", 3, 3), ("fourth-order", 20, 4)],
 )
 def test_a_predictor_has_its_order(name, count, order):
     """On q' = (1 + t) q², whose solution from 1 is 1 / (1 − t − t²/2)."""
@@ -45,7 +46,8 @@ def test_a_predictor_has_its_order(name, count, order):
 
 
 @pytest.mark.parametrize(
-    "name, count", [("second-order", 2), ("second-order", 6), ("chebyshev", 5), ("fourth-order", 10)]
+    "name, count",
+    [("second-order", 2), ("second-order", 6), ("chebyshev", 5), ("third-order", 3), ("fourth-order", 10)],
 )
 def test_the_mismatch_is_the_distance_from_tr_bdf2(name, count):
     z, gamma, scheme = 1e-3, 2 - 2**0.5, SCHEMES[name](count, 0.0)
@@ -57,6 +59,7 @@ def test_the_mismatch_is_the_distance_from_tr_bdf2(name, count):
     "z, candidates, name, most",
     [
         ([-0.3, -0.1 + 0.2j], EXPLICIT, "second-order", 2),
+        ([1j, -1j], EXPLICIT, "third-order", 3),
         ([4j, -4j], EXPLICIT, "fourth-order", 10),
         ([30j, -30j], EXPLICIT, "fourth-order", 80),
         ([-2000.0, -500.0], EXPLICIT, "chebyshev", 65),
@@ -65,7 +68,7 @@ def test_the_mismatch_is_the_distance_from_tr_bdf2(name, count):
     ],
 )
 def test_the_predictor_suits_the_spectrum(z, candidates, name, most):
-    choice = cheapest(np.array(z, complex), 1.0, candidates, 2)
+    choice = cheapest(np.array(z, complex), 1.0, candidates)
     assert choice.predictor == name and choice.evaluations <= most
     z = np.outer(np.linspace(0, 1, 500), z).ravel()
     if candidates == EXPLICIT:
@@ -76,7 +79,7 @@ def test_the_predictor_suits_the_spectrum(z, candidates, name, most):
 
 
 def test_no_predictor_suits_an_extreme_spectrum():
-    assert cheapest(np.array([-1e7 + 0j]), 1.0, EXPLICIT, 2).evaluations > MOST_EVALUATIONS
+    assert cheapest(np.array([-1e7 + 0j]), 1.0, EXPLICIT).evaluations > MOST_EVALUATIONS
 
 
 @pytest.mark.parametrize("name, count", [("chebyshev", 9), ("fourth-order", 20), ("relaxed-chebyshev", 6)])
@@ -131,12 +134,13 @@ def test_stiff_diffusion_gets_chebyshev_stages_and_stays_stable():
 
 
 def test_a_shock_is_refreshed_at_every_step_and_a_finer_target_is_met():
-    for target, bound in ((None, 5e-3), (1e-4, 1e-4)):
+    for target, bound in ((None, 1e-3), (1e-4, 1e-4)):
         stepper, error = against_the_implicit_model({"adeim.target_error": target}, 1000, ShockTube())
         assert error < bound and stepper.fallback_steps == 0 and stepper.report()["warnings"] == []
         assert stepper.report()["adeim"]["mean_refresh_every"] == 1
+        assert stepper.tuning.choice.predictor == "third-order"
     stepper, error = against_the_implicit_model({"adeim.target_error": 1e-6}, 1000, ShockTube())
-    assert error > 1e-5 and "missed adeim.target_error = 1e-06" in stepper.report()["warnings"][0]
+    assert error > 3e-6 and "missed adeim.target_error = 1e-06" in stepper.report()["warnings"][0]
 
 
 def test_a_looser_target_buys_longer_cycles():
