@@ -185,7 +185,9 @@ def c_kernel(function: Callable[..., Any], signature: Any) -> Any:
 
 def inline(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH, **more: Any) -> Any:
     """A helper that is compiled into the kernels that call it. `more` are options of numba."""
-    dispatcher = numba.njit(forceinline=True, no_cpython_wrapper=True, **_options(flags), **more)(function)
+    dispatcher = numba.njit(
+        forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_options(flags), **more
+    )(function)
     if function.__module__.startswith(_PACKAGE):
         dispatcher.source_digest = _file_digest(function.__code__.co_filename)
     return dispatcher

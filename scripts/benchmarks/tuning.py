@@ -18,6 +18,8 @@ from .harness import advance, started
 FULL = {"run.method": "full"}
 #: The pieces in which two runs take turns, so that the host's drift falls on both.
 _TURNS = 40
+#: A run of fewer seconds may have spent a fair share of them on compiling, and is timed again.
+_LONG = 25
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 
@@ -50,16 +52,14 @@ def against_the_implicit_model(given: dict[str, Any], others: dict[str, dict[str
     methods = {"full": FULL, "adeim": {}, "tolerance": {"run.tolerance": 1e-3}}
     with tempfile.TemporaryDirectory() as folder:
 
-        def whole_runs() -> dict[str, Any]:
-            return {
-                name: simulate(None, given | own, output=Path(folder, name), overwrite=True)
-                for name, own in methods.items()
-            }
+        def run(name: str) -> Any:
+            return simulate(None, given | methods[name], output=Path(folder, name), overwrite=True)
 
-        results = whole_runs()
+        results = {name: run(name) for name in methods}
         report, summary = compare(results["adeim"], results["full"]), results["adeim"].summary
         rows = results["full"].field(results["full"].fields[0], 0).size * len(results["full"].variables)
-        walls = {name: result.summary["wall_seconds"] for name, result in whole_runs().items()}  # all is compiled now
+        walls = {name: result.summary["wall_seconds"] for name, result in results.items()}
+        walls = {name: wall if wall > _LONG else run(name).summary["wall_seconds"] for name, wall in walls.items()}
     seconds = stepping_race(given, {"adeim": {}, "full": FULL} | others, summary["steps"])
     return {
         "rows": rows,
