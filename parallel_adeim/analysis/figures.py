@@ -22,6 +22,8 @@ except ImportError:
 _STYLES = ("-", "--", ":", "-.")
 #: Entries in a column of a legend, and the size of the sampled rows' marks where there are few and many.
 _LEGEND_ROWS, _LARGE_MARK, _SMALL_MARK = 16, 22, 2
+#: z may change every few steps, so it is drawn as its means over so many intervals.
+_INTERVALS = 200
 
 
 def plain(text: object) -> str:
@@ -237,6 +239,13 @@ def error(results: Sequence[Result]) -> Any:
     return figure
 
 
+def _interval_means(times: Array, values: Array) -> tuple[Array, Array]:
+    """Of values that hold between these times: the means over equal intervals, and their edges."""
+    edges = np.linspace(times[0], times[-1], _INTERVALS + 1)
+    integral = np.interp(edges, times, np.append(0, np.cumsum(values * np.diff(times))))
+    return np.diff(integral) / np.diff(edges), edges
+
+
 def choices(results: Sequence[Result]) -> Any:
     """The z and C_τ of ADEIM runs over time, with their other settings in the legend; None if there are none."""
     shown = [
@@ -250,8 +259,9 @@ def choices(results: Sequence[Result]) -> Any:
     entries = []
     for result, title, style in shown:
         time, *series = result.choices()
+        end = max(result.time[-1], time[-1] + result.settings["run"]["dt"])
         for axes, values in zip(grid[:, 0], series, strict=True):
-            axes.step([*time, max(result.time[-1], time[-1])], [*values, values[-1]], where="post", **style)
+            axes.stairs(*_interval_means(np.append(time, end), values), baseline=None, **style)
         chosen = result.summary.get("adeim") or {}
         if chosen.get("mean_refresh_every"):
             title += "\nn = {basis_size}, {samples} samples\n{predictor}\nmean z = {mean_refresh_every:.1f}".format(
@@ -260,7 +270,6 @@ def choices(results: Sequence[Result]) -> Any:
         entries.append((title, style))
     for axes, text in zip(grid[:, 0], ("steps in a refresh cycle, z", "predictor's evaluations"), strict=True):
         axes.set(xlabel=label(results[0], "time"), ylabel=text, ylim=(0, axes.get_ylim()[1] + 0.5))
-        axes.yaxis.get_major_locator().set_params(integer=True)
     side_legend(figure, entries)
     return figure
 

@@ -78,7 +78,7 @@ def commented_case(name: str, problem: Problem) -> str:
     defaults = Settings()
     apply(defaults, {f"adeim.{key}": value for key, value in problem.adeim.items()}, all_keys())
     complete_adeim(defaults, {}, math.prod(problem.grid) * len(problem.variables))
-    derived = ("basis_size", "samples", "window", "window_rank", "point_count")
+    derived = ("basis_size", "samples", "startup_steps", "window", "window_rank", "point_count")
     shown = {f"adeim.{key}": getattr(defaults.adeim, key) for key in (*derived, *problem.adeim)} | {
         "run.grid": "x".join(map(str, problem.grid)),
         "run.dt": problem.dt,

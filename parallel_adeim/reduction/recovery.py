@@ -141,7 +141,6 @@ class AdeimStepper(Stepper):
     def _start_reduced(self) -> None:
         self._good[:], self._good_step = self.full.state(), self.step
         self.full.release()
-        self.tuning.control.begin_again()
         vars(self).pop("_runner", None)  # it holds the last basis
         with self.phases("first basis"):
             if not self._adeim.start(self._snapshots.T):
@@ -180,6 +179,7 @@ class AdeimStepper(Stepper):
         soon = self._good_step - self._full_until < _SOON * self._patience
         self._patience = min(2 * self._patience, _LONGEST * shortest) if soon else shortest
         self.rollbacks += 1
+        self.tuning.begin_again()
         self.health.last_step = None
         until = target + self._patience if is_fixed else max(target + 1, self._good_step + self._patience)
         self._start_full(self._good, self._good_step, until)

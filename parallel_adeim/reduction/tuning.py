@@ -13,8 +13,11 @@ from .predictor_choice import CAREFUL, MOST_EVALUATIONS, USUAL, Choice, choice_a
 
 #: The sum of losses can be ten times the error, since they partly cancel. It warns from so many times the target.
 _WARNING_FACTOR = 30
-#: If the losses so far would reach the target in so many steps, a usual run, the predictor becomes `CAREFUL`.
-_USUAL_STEPS = 3000
+#: If the losses so far would reach the target in so many steps, a usual run, the predictor becomes `CAREFUL`. They are
+#: taken as those of at least the second number of steps, since a run's first ones are often its roughest.
+_USUAL_STEPS, _FIRST_STEPS = 3000, 100
+#: A predictor that has become unstable shows in the refreshes first. Such a rise brings a look at the spectrum.
+_SUSPECT_RISE = 10.0
 
 
 @dataclass
@@ -30,6 +33,17 @@ class Totals:
     losses: float = 0.0
 
 
+@dataclass
+class _Looks:
+    """When the spectrum is estimated next, and with what care the predictor is then chosen."""
+
+    is_careful: bool
+    next_step: int = 0
+    #: The latest refresh's miss, and one that would bring a look.
+    miss: float = 0.0
+    suspect_miss: float = 0.0
+
+
 class Tuning:
     """No choice reads a clock or the end of the run, so a restart repeats them all."""
 
@@ -38,8 +52,7 @@ class Tuning:
         self._dt = dt
         self._settings = settings
         self._given = given_choice(model, dt, settings)
-        self._next_look = 0
-        self._is_careful = is_fine(settings)
+        self._looks = _Looks(is_careful=is_fine(settings))
         self.control = CycleControl(settings.target_error)
         self.totals = Totals()
         #: The present predictor; unless it is given, there is none before the start-up has ended.
@@ -52,15 +65,21 @@ class Tuning:
         return may_give_up and self.choice is not None and self.choice.evaluations > MOST_EVALUATIONS
 
     def is_look_due(self, step: int) -> bool:
-        """The spectrum is estimated again whenever the run has doubled in length, and when the run becomes careful."""
-        return self._given is None and step >= self._next_look
+        return self._given is None and step >= self._looks.next_step
 
     def choose_predictor(self, state: Array, step: int) -> Choice:
-        """Collective."""
-        care = CAREFUL if self._is_careful else USUAL
-        self.choice = self._given or choice_at(self._model, state, step * self._dt, self._dt, self._settings, care)
-        self._next_look = 2 * step
+        """The next look comes at the latest when the run has doubled in length. Collective."""
+        looks, settings = self._looks, self._settings
+        care = CAREFUL if looks.is_careful else USUAL
+        self.choice = self._given or choice_at(self._model, state, step * self._dt, self._dt, settings, care)
+        looks.next_step = 2 * step
+        looks.suspect_miss = _SUSPECT_RISE * max(looks.miss, settings.target_error / _USUAL_STEPS)
         return self.choice
+
+    def begin_again(self) -> None:
+        """For a new basis, from full steps."""
+        self.control.begin_again()
+        self._looks.miss = 0.0
 
     def refresh_after(self, step: int) -> int:
         """The refresh that follows the one at this step."""
@@ -78,15 +97,16 @@ class Tuning:
         stands = self._settings.refresh_every is not None or self.control.after_refresh(step, error)
         if not stands and self._settings.recover:
             return False
-        totals = self.totals
+        totals, looks = self.totals, self._looks
         totals.steps += length
         totals.refreshes += 1
         totals.predictor_evaluations += self.choice.evaluations if self.choice else 0
-        totals.losses += (length - 1) * error + mismatch * reading.miss
-        is_behind = totals.losses * _USUAL_STEPS > self._settings.target_error * totals.steps
-        if is_behind and not self._is_careful:
-            self._is_careful = True
-            self._next_look = step
+        totals.losses += (length - 1) * error + mismatch * looks.miss
+        looks.miss = reading.miss
+        is_behind = totals.losses * _USUAL_STEPS > self._settings.target_error * max(totals.steps, _FIRST_STEPS)
+        if (is_behind and not looks.is_careful) or looks.miss > looks.suspect_miss:
+            looks.next_step = step
+        looks.is_careful |= is_behind
         return True
 
     def warnings(self) -> list[str]:
@@ -116,8 +136,7 @@ class Tuning:
             "control": asdict(self.control),
             "totals": asdict(self.totals),
             "choice": choice,
-            "next_look": self._next_look,
-            "is_careful": self._is_careful,
+            "looks": asdict(self._looks),
         }
 
     def restore(self, saved: dict[str, Any] | None) -> None:
@@ -126,5 +145,4 @@ class Tuning:
             self.control = CycleControl(**saved["control"])
             self.totals = Totals(**saved["totals"])
             self.choice = saved["choice"] and Choice(**saved["choice"])
-            self._next_look = saved["next_look"]
-            self._is_careful = saved["is_careful"]
+            self._looks = _Looks(**saved["looks"])

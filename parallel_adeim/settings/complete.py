@@ -23,6 +23,8 @@ _LARGE_SIZE, _FIXED_SHARE, _FIXED_CYCLE = 8, 0.25, 3
 _SMALL_SIZE = 5
 #: The share of rows otherwise, and the fewest for each basis vector. More rows hardly lower the error.
 _SHARE, _SAMPLES_A_MODE = 0.002, 4
+#: The start-up must outlast a rough beginning if z is fixed. A run that chooses z begins at 1, which copes with that.
+_FIXED_STARTUP, _STARTUP_WINDOWS = 50, 3
 #: The predictors whose stability does not follow from that of a forward Euler step.
 _BY_SPECTRUM = ("third-order", "fourth-order", "chebyshev", "relaxed-chebyshev")
 #: No residual of doubles gets below this.
@@ -64,6 +66,8 @@ def complete_adeim(settings: Settings, given: Mapping[str, Any], rows: int) -> N
         adeim.refresh_every = adeim.refresh_every or _FIXED_CYCLE
     # With w = n the update takes in the whole newest sample. What a longer window leaves out of it can grow.
     adeim.window = adeim.window or size + (adeim.refresh_every is not None)
+    shortest = _STARTUP_WINDOWS * max(adeim.window, size)
+    adeim.startup_steps = adeim.startup_steps or (_FIXED_STARTUP if adeim.refresh_every else shortest)
     adeim.window_rank = adeim.window_rank or size + (adeim.window - 1) * is_paper
     adeim.alarm = adeim.alarm or _ALARM[adeim.strategy]
     adeim.point_count = adeim.point_count or ROWS_A_MODE * size

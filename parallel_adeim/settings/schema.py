@@ -76,7 +76,9 @@ class AdeimSettings:
     window_rank: int = setting(
         None, "Directions that the older samples keep at a refresh: n to n + w - 1 (all). Default: n.", 6
     )
-    startup_steps: int = setting(50, "w_init, the full-model steps before the first basis.")
+    startup_steps: int = setting(
+        None, "w_init, the full-model steps before the first basis. Default: 3 w; 50 with a fixed refresh_every.", 50
+    )
     samples: float = setting(
         None,
         "m_s, the sampled rows: a share of all rows if at most 1, else a count. Default: 0.2%, and at least 4 n; "

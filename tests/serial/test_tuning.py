@@ -220,7 +220,7 @@ def test_a_system_tunes_itself(diffusion, predictor):
 
 
 def test_the_limiter_keeps_a_noisy_solve_near_the_predictor():
-    stepper = advanced(started(DETONATION), 51)
+    stepper = advanced(started(DETONATION), 16)
     adeim = stepper.adeim
     history = adeim.space.adapt(adeim.history)
     sample, third = adeim.space.split_newest()[0], adeim.limiter.saved()["third_difference"]

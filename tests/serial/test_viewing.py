@@ -132,3 +132,15 @@ def test_an_ensemble_reports_its_drift_only_if_all_members_are_closed(tmp_path):
     closed = simulate_ensemble(Channel, {"viscosity": [0.02, 0.03]}, given, output=tmp_path / "closed")
     assert 0 <= closed.summary["drift"]["u"] < 1e-5
     assert "drift" not in simulate_ensemble(Channel, {"leak": [0.0, 0.0, 0.1]}, given, output=tmp_path / "open").summary
+
+
+def test_the_plot_of_choices_shows_the_mean_cycle(tmp_path):
+    settings = {"run.grid": 64, "run.dt": 2e-4, "run.steps": 400}
+    result = simulate("detonation", settings, output=tmp_path / "tuned")
+    figure = figures.choices([result])
+    drawn, mean = figure.axes[0].patches[0].get_data().values, result.summary["adeim"]["mean_refresh_every"]
+    assert drawn.min() >= 1 and drawn.mean() == pytest.approx(mean, rel=0.3) and mean > 1.5
+    assert f"mean z = {mean:.1f}" in figure.legends[0].get_texts()[0].get_text()
+    assert (
+        figures.choices([simulate("detonation", settings | {"run.method": "full"}, output=tmp_path / "full")]) is None
+    )
