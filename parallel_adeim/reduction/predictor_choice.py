@@ -38,8 +38,8 @@ class Care(NamedTuple):
     left_by_sweeps: float
 
 
-#: The second lowers the mismatch about threefold or more, mostly for one evaluation.
-USUAL, CAREFUL = Care(2, 0.1), Care(3, 0.03)
+#: The second at least halves the mismatch, mostly for one evaluation.
+USUAL, CAREFUL = Care(2, 0.1), Care(3, 0.05)
 
 
 class Choice(NamedTuple):
@@ -47,6 +47,10 @@ class Choice(NamedTuple):
     evaluations: int
     #: δt over the stable step of Heun's method.
     stiffness: float
+
+    def has_stages_of(self, other: "Choice") -> bool:
+        """Only the sweeps depend on the stiffness."""
+        return self == other or (self[:2] == other[:2] and self.predictor not in _LEFT)
 
     def scheme(self) -> Scheme:
         return lookback() if self.predictor == "lookback" else SCHEMES[self.predictor](self.evaluations, self.stiffness)
@@ -123,6 +127,8 @@ def cheapest(eigenvalues: Array, dt: float, candidates: tuple[str, ...], care: C
     best, least = Choice(candidates[0], max(math.ceil(stiffness), MOST_EVALUATIONS) + 1, stiffness), math.inf
     with np.errstate(all="ignore"):
         for count in _COUNTS:
+            if count >= least:
+                break
             for name in candidates:
                 cost = count + _COMBINATION * (count - 1) * name.endswith("chebyshev")
                 if cost < least and _suffices(choice := Choice(name, count, stiffness), z, care):

@@ -129,14 +129,20 @@ class AdeimStepper(Stepper):
 
     def _look_at_spectrum(self, state: Array) -> None:
         """Choose the predictor for this state. Where none will do, the full model takes over for good."""
+        before = self.tuning.choice
         with self.phases("spectrum"):
             choice = self.tuning.choose_predictor(state, self.step)
         if self.tuning.is_hopeless:
             if self._is_reduced:
                 self.full.start(state, self.step)
             self._full_until, self._snapshots = NEVER, np.zeros((0, 0))
-        else:
+        elif not self._is_reduced:
             self._adeim.use_predictor(choice)
+        elif not (before and choice.has_stages_of(before)):
+            adeim = self.adeim
+            adeim.use_predictor(choice)
+            adeim.renew_mesh()
+            self._runner = Runner(adeim)
 
     def _start_reduced(self) -> None:
         self._good[:], self._good_step = self.full.state(), self.step
@@ -158,10 +164,7 @@ class AdeimStepper(Stepper):
             self._judge_refresh(last, Reading(*found))
         self.step = last
         if ends_in_refresh and self.tuning.is_look_due(last):
-            self._runner.catch_up()
             self._look_at_spectrum(self._good)
-            self._adeim.renew_mesh()
-            self._runner = Runner(self._adeim)
 
     def _judge_refresh(self, step: int, reading: Reading) -> None:
         self.indicator = reading.indicator

@@ -36,10 +36,13 @@ def _in_turns(tasks: dict[str, Any], steps: int) -> dict[str, float]:
 
 
 def stepping_race(given: dict[str, Any], variants: dict[str, dict[str, Any]], steps: int) -> dict[str, float]:
-    """The seconds of all steps of a run, from t = 0, by each variant."""
+    """The seconds of a run's steps after ADEIM's start-up, as in a summary's `seconds_per_step`, by each variant."""
     steppers = {name: started(given | settings) for name, settings in variants.items()}
+    skipped = steppers["adeim"].startup_steps + 2
     with np.errstate(all="ignore"):
-        return _in_turns({name: lambda count, s=s: advance(s, count) for name, s in steppers.items()}, steps)
+        for stepper in steppers.values():
+            advance(stepper, skipped)
+        return _in_turns({name: lambda count, s=s: advance(s, count) for name, s in steppers.items()}, steps - skipped)
 
 
 def against_the_implicit_model(given: dict[str, Any], others: dict[str, dict[str, Any]]) -> dict[str, Any]:

@@ -40,9 +40,9 @@ def _show(title: str, found: dict[str, Any]) -> None:
     print(f"  {title}: {found['rows']} rows, {chosen}" + ", warns" * found["warns"])
     row("    last state's error", found["error"], most=None if "chaotic" in title and found["warns"] else 5e-3)
     row("    share of fallback steps", found["fallback"], most=0.05)
-    row("    implicit model / ADEIM, all steps", found["gain"], least=1 if found["rows"] >= _LARGE else None)
+    row("    implicit model / ADEIM, a step", found["gain"], least=1 if found["rows"] >= _LARGE else None)
     if "whole" in found:
-        row("    the same for whole runs, with output and error estimate", found["whole"])
+        row("    the same for whole runs, with start-up, output and estimate", found["whole"])
         row("    ADEIM / --tolerance 1e-3, likewise", found["tolerance"])
 
 
