@@ -7,18 +7,18 @@ neither MPI nor a BLAS thread pool.
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _HOMES = {
     "AdaptiveModel": "library.adaptive_model",
-    "Ensemble": "storage.ensemble",
+    "Ensemble": "ensemble.result",
     "InputError": "common.errors",
     "Problem": "problems.base",
     "Result": "storage.result",
     "RunError": "common.errors",
     "Series": "problems.series",
     "System": "library.system",
-    "open_ensemble": "storage.ensemble",
+    "open_ensemble": "ensemble.result",
     "open_result": "storage.result",
     "simulate": "api",
     "simulate_ensemble": "api",

@@ -13,8 +13,8 @@ from .common.arrays import Comm
 from .common.collective import on_root
 from .common.petsc import start_petsc
 from .driver.execute import execute
+from .ensemble.result import Ensemble
 from .problems.base import Problem
-from .storage.ensemble import Ensemble
 from .storage.result import Result
 
 start_petsc()  # on import, which all ranks do: `simulate` may be called on some alone
@@ -68,8 +68,8 @@ def simulate_ensemble(
     count. ``run.tolerance`` defaults to 1e-2. A member that fails is named in `Ensemble.failures` and in a warning,
     and raises nothing. All else is as in `simulate`.
     """
-    from .cases.members import from_sequences
-    from .driver.ensemble_job import execute_ensemble
+    from .ensemble.given import from_sequences
+    from .ensemble.job import execute_ensemble
 
     comm, given, problem = _arguments(comm, settings, output, problem)
     source = None if comm.bcast(members is None) else partial(from_sequences, {} if members is None else members)

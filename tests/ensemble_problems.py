@@ -1,5 +1,6 @@
 """Problems for the tests and the benchmarks of ensembles."""
 
+import itertools
 import math
 
 import numpy as np
@@ -72,29 +73,6 @@ class Channel(Problem):
         ).y.T
 
 
-class Colony(Problem):
-    """A population grows, spreads and drifts from a patch whose place and size differ from member to member."""
-
-    east: float = 0.4
-    north: float = 0.5
-    width: float = 0.1
-    wind: float = 1.0
-    diffusivity: float = 0.005
-
-    variables, domain, periodic = ("density",), ((0.0, 1.0), (0.0, 1.0)), True
-    grid, dt, end_time = (320, 320), 2e-4, 0.5
-
-    def initial(self, x):
-        return np.exp(-((x[0] - self.east) ** 2 + (x[1] - self.north) ** 2) / (2 * self.width**2))
-
-    def flux(self, q, axis, x, h, t):
-        a, b = q[0, 0, 0], q[0, 1 - axis, axis]
-        return self.wind * (1 - 0.7 * axis) * (a + b) / 2 - self.diffusivity * (b - a) / h[axis]
-
-    def rhs(self, q, x, h, t):
-        return q[0, 0, 0] * (1 - q[0, 0, 0])
-
-
 class Plate(Problem):
     """A cold plate is heated at one edge and in one spot, and conducts better as it warms. It is stiff."""
 
@@ -118,6 +96,88 @@ class Plate(Problem):
 
     def rhs(self, q, x, h, t):
         return self.power * math.exp(-((x[0] - 0.6) ** 2 + (x[1] - 0.3) ** 2) / 0.02) - self.cooling * q[0, 0, 0]
+
+
+class EightCookies(Problem):
+    """The plate of Bäck, Nobile, Tamellini and Tempone. Each of its eight discs has a conductivity of its own."""
+
+    k1: float = 0.1
+    k2: float = 0.1
+    k3: float = 0.1
+    k4: float = 0.1
+    k5: float = 0.1
+    k6: float = 0.1
+    k7: float = 0.1
+    k8: float = 0.1
+
+    variables, data_names, derived_names = ("u",), ("disc", "heating"), ("conductivity",)
+    fields, integral_names = ("u",), ("in_the_middle",)
+    domain, grid, dt, end_time = ((0.0, 1.0),) * 2, (60, 60), 0.01, 1.0
+
+    def data(self):
+        def disc(x):
+            column, row = (np.clip(np.round((along - 0.2) / 0.3), 0, 2) for along in x)
+            is_inside = np.hypot(x[0] - 0.2 - 0.3 * column, x[1] - 0.2 - 0.3 * row) < 0.13
+            return np.where(is_inside, column + 3 * row, 4)
+
+        return disc, lambda x: 100.0 * (np.maximum(abs(x[0] - 0.5), abs(x[1] - 0.5)) < 0.1)
+
+    def initial(self, x):
+        return 0.0
+
+    def derived(self, q):
+        return (self.k1, self.k2, self.k3, self.k4, 1.0, self.k5, self.k6, self.k7, self.k8)[int(q[1])]
+
+    def boundary(self, q, axis, side, x, t):
+        return -q[0]
+
+    def flux(self, q, axis, x, h, t):
+        here, there = q[3, 0, 0], q[3, 1 - axis, axis]
+        return (q[0, 0, 0] - q[0, 1 - axis, axis]) * 2 * here * there / ((here + there) * h[axis])
+
+    def rhs(self, q, x, h, t):
+        return q[2, 0, 0]
+
+    def integrands(self, q, x, h, t):
+        return q[0, 0, 0] * q[2, 0, 0] / 100
+
+
+class Spill(Problem):
+    """Marzouk, Najm and Rahn's source at an unknown place in a closed square, with nine sensors. It stops at 0.2."""
+
+    east: float = 0.25
+    north: float = 0.75
+
+    variables, domain = ("u",), ((0.0, 1.0),) * 2
+    grid, dt, end_time = (64, 64), 1e-3, 0.15
+    probes = tuple(itertools.product((0.001, 0.501, 0.999), repeat=2))
+
+    def initial(self, x):
+        return 0.0
+
+    def rhs(self, q, x, h, t):
+        u = q[0, 0, 0]
+        spread = (q[0, -1, 0] + q[0, 1, 0] - 2 * u) / h[0] ** 2 + (q[0, 0, -1] + q[0, 0, 1] - 2 * u) / h[1] ** 2
+        return spread + (t < 0.2) * 25 / math.pi * math.exp(-50 * ((x[0] - self.east) ** 2 + (x[1] - self.north) ** 2))
+
+
+class Layer(Problem):
+    """Xiu and Karniadakis's viscous shock, whose resting place is supersensitive to an `excess` on the left."""
+
+    excess: float = 0.05
+
+    variables, domain, probes = ("u",), ((-1.0, 1.0),), ((0.8,),)
+    grid, dt, end_time = (400,), 0.1, 100.0
+
+    def initial(self, x):
+        return self.excess * (1 - x[0]) / 2 - np.tanh(10 * x[0])
+
+    def boundary(self, q, axis, side, x, t):
+        return (-2.0 if side else 2 + 2 * self.excess) - q[0]
+
+    def flux(self, q, axis, x, h, t):
+        middle = (q[0, 0] + q[0, 1]) / 2
+        return middle * middle / 2 + 0.05 * (q[0, 0] - q[0, 1]) / h[0]
 
 
 def drawn(count, seed=0, **ranges):

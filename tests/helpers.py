@@ -51,18 +51,14 @@ def assert_same_result(ours, theirs, tolerance=0.0):
         np.testing.assert_equal(ours.samples(-1), theirs.samples(-1))
 
 
-def assert_same_ensemble(ours, theirs, tolerance=0.0):
-    """The same statistics, probes and last members; bit for bit unless a tolerance is given."""
+def assert_same_ensemble(ours, theirs, tolerance):
+    """The same statistics, probes and last members."""
     np.testing.assert_array_equal(ours.time, theirs.time)
     for name in theirs.fields:
         size = tolerance * np.abs(theirs.mean(name)).max()
         for read in ("mean", "std", "probe"):
             np.testing.assert_allclose(getattr(ours, read)(name), getattr(theirs, read)(name), rtol=0, atol=size)
         np.testing.assert_allclose(ours.member(-1).field(name), theirs.member(-1).field(name), rtol=0, atol=size)
-    if not tolerance:
-        np.testing.assert_equal(
-            [ours.roles, ours.errors, ours.history()], [theirs.roles, theirs.errors, theirs.history()]
-        )
 
 
 def stop_after(calls):

@@ -104,11 +104,14 @@ class Cookies(Problem):
 class Hump(Problem):
     """Burgers' equations in the plane at a Reynolds number of 10,000: a hump steepens into a curved shock."""
 
+    height: float = 0.8
+    spread: float = 1.0
+
     variables, domain = ("u", "v"), ((-3.0, 3.0),) * 2
     grid, dt, end_time = (200, 200), 0.01, 2.0
 
     def initial(self, x):
-        hump = 0.8 * np.exp(-(x[0] ** 2) - x[1] ** 2)
+        hump = self.height * np.exp(-(x[0] ** 2 + x[1] ** 2) / self.spread)
         return hump, hump
 
     def boundary(self, q, axis, side, x, t):

@@ -1,4 +1,4 @@
-"""Run many parameter sets for the price of a few: leaders run in full and give the basis for all others.
+"""Run many parameter sets for the price of a few: all run on a coarse grid, and a few in full supply the detail.
 
 Exit status: 0 finished, 2 bad input, 75 stopped early with a checkpoint, 1 a member or the job has failed.
 """
@@ -8,15 +8,15 @@ from functools import partial
 from pathlib import Path
 from time import monotonic
 
-from ..cases.member_file import read_members
-from ..cases.members import from_ranges
 from ..common.arrays import Comm
 from ..common.collective import on_root
 from ..common.errors import InputError
-from ..driver.ensemble_job import execute_ensemble
-from ..driver.ensemble_plan import MemberSource
+from ..ensemble.given import from_ranges
+from ..ensemble.job import execute_ensemble
+from ..ensemble.member_file import read_members
+from ..ensemble.plan import MemberSource
 from .launch import FAILED, FINISHED, STOPPED
-from .options import add_folder_options, add_run_options, given_settings, refuse_both_folder_options
+from .options import add_flag, add_folder_options, add_run_options, given_settings, refuse_both_folder_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--vary", action="append", metavar="problem.NAME=LOW:HIGH", help="a range (repeatable)")
     parser.add_argument("--count", type=int, metavar="N", help="members to draw from the ranges")
     parser.add_argument("--seed", type=int, metavar="S", help="scrambles their Sobol sequence (default: 0)")
+    add_flag(parser, "--full-runs", "run.full_runs", "N", "run at most N members on the full grid")
     add_folder_options(parser)
 
 

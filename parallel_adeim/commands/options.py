@@ -56,11 +56,16 @@ def _assignment(text: str) -> tuple[str, str]:
     return key, value[1:-1] if len(value) > 1 and value[0] == value[-1] and value[0] in "\"'" else value
 
 
+def add_flag(parser: argparse.ArgumentParser, flag: str, key: str, placeholder: str, text: str) -> None:
+    """An option that stands for the setting `key`."""
+    parser.add_argument(flag, dest="set", action="append", type=partial(_pair, key), metavar=placeholder, help=text)
+
+
 def add_run_options(parser: argparse.ArgumentParser) -> None:
     """All options add (setting, value) to one list, so the last one given wins."""
     parser.add_argument("case", nargs="?", type=Path, metavar="CASE.toml", help="case file; options override it")
-    for flag, key, placeholder, text in FLAGS:
-        parser.add_argument(flag, dest="set", action="append", type=partial(_pair, key), metavar=placeholder, help=text)
+    for flag in FLAGS:
+        add_flag(parser, *flag)
     parser.add_argument("--set", action="append", type=_assignment, metavar="SECTION.KEY=VALUE", help="any setting")
     parser.add_argument(
         "--track-error",

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..common.errors import InputError
 from ..driver.console import say
-from ..storage.ensemble import Ensemble
+from ..ensemble.result import Ensemble
 from ..storage.result import ENSEMBLE, Result, Stored
 from .launch import FINISHED
 
@@ -57,7 +57,7 @@ def _of_results(results: Sequence[Result], names: list[str], time: float) -> dic
 
 
 def _of_ensemble(ensemble: Ensemble, names: list[str], time: float) -> dict[str, Callable[[], Any]]:
-    from ..analysis import ensemble_figures as figures
+    from ..ensemble import figures
 
     return {
         "fields": partial(figures.fields, ensemble, names, time),

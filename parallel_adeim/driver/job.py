@@ -19,15 +19,15 @@ from .progress import Progress, clock
 from .summary import write_summary
 from .watch import Watch
 
-#: Bytes a second of a busy shared disk, until a checkpoint has been timed.
-_ASSUMED_WRITE_RATE = 1e8
-
 
 class Job(ABC):
     """Takes a plan to its end or to a stop. All methods but `_show` are collective.
 
     `began` is the `monotonic` time at which this run started, and `job_began` that of the job whose time is limited.
     """
+
+    #: The most calls of `_advance` between two looks at the clock and the signals.
+    _LONGEST_STRIDE = 32
 
     def __init__(self, plan: Plan, began: float, job_began: float, verbose: bool) -> None:
         self._plan, self._began, self._job_began = plan, began, job_began
@@ -133,9 +133,8 @@ class Job(ABC):
 
     def _loop(self) -> str | None:
         """Returns why it stopped early, if it did."""
-        output, save_seconds = self._settings.output, self._checkpoint_bytes() / _ASSUMED_WRITE_RATE
-        limit, every = self._settings.run.max_wall_time, output.checkpoint_every
-        watch = Watch(self._comm, self._job_began, limit, output.checkpoint_interval, save_seconds)
+        every = self._settings.output.checkpoint_every
+        watch = Watch(self._comm, self._job_began, self._settings, self._checkpoint_bytes, self._LONGEST_STRIDE)
         while not self._is_done:
             before, self._is_saved = self._step, False
             self._advance()

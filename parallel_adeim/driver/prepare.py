@@ -38,8 +38,8 @@ from ..tolerance.companion import TOLERANCE_REMEDY, Companion
 from ..tolerance.stepper import ToleranceStepper
 from ..tolerance.watched import WatchedStepper
 from .origin import Origin, problem_to_continue
-from .pilot import raise_unknown_scales
 from .resources import check_disk, check_memory, disk_bytes, memory_bytes
+from .scales import raise_unknown_scales
 
 #: Cells at which a run tries the problem's methods in plain Python: enough for the usual slips, in milliseconds.
 _TRIALS = 12
@@ -125,6 +125,8 @@ def plan_new(
     claims: ExitStack,
 ) -> Plan:
     problem, settings = choose_problem(given, problem, comm)
+    if settings.run.full_runs:
+        raise InputError("run.full_runs is a setting of `parallel-adeim ensemble`, and this is a single run.")
     folder, name = wanted_folder(settings, overwrite, comm), settings.problem["name"]
     marks = on_root(comm, lambda: fingerprint(problem))
     model = build_model(settings, problem, comm, cleanup)

@@ -38,13 +38,13 @@ class Progress:
             logging.getLogger("parallel_adeim").warning("Warning for %s: %s", self._folder, text)
         self.say(f"Warning: {text}")
 
-    def begin(self, step: int, steps: int) -> None:
+    def begin(self, step: float, steps: int) -> None:
         self._steps, self._began = steps, monotonic()
         self._shown = (self._began, step)
         #: Fading sums. Unlike a mean of paces, they are not thrown off by one step that compiles.
         self._seconds = self._done = 0.0
 
-    def show(self, step: int, place: str, measure: str, error: float) -> None:
+    def show(self, step: float, place: str, measure: str, error: float) -> None:
         """`place` says in words how far `step` is, and `measure` what `error` is, unless that is NaN."""
         now, (then, earlier) = monotonic(), self._shown
         wait = _BAR_WAIT if self._bar else min(max((now - self._began) * _LOG_SHARE, _LOG_SOONEST), _LOG_LATEST)
@@ -59,7 +59,7 @@ class Progress:
         if not self._bar:
             self.say(text)
             return
-        filled = _BAR_WIDTH * step // self._steps
+        filled = int(_BAR_WIDTH * step // self._steps)
         line = f"[{'#' * filled:<{_BAR_WIDTH}}] {text}"[: shutil.get_terminal_size().columns - 1]
         say(f"\r\x1b[K{line}", end="")
         self._drawn = True

@@ -1,6 +1,7 @@
 """Decisions that depend on clocks and signals, which all ranks must take at the same step."""
 
 import signal
+from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
@@ -8,10 +9,13 @@ import numpy as np
 from mpi4py import MPI
 
 from ..common.arrays import Comm
+from ..settings.schema import Settings
 from . import stop_signals
 
-#: Seconds between polls, which is too short to notice, and the most steps, since steps may suddenly slow down.
-_POLL_SECONDS, _LONGEST_STRIDE = 0.05, 32
+#: Seconds between polls, which is too short to notice.
+_POLL_SECONDS = 0.05
+#: Bytes a second of a busy shared disk, for what no timed checkpoint has held.
+_ASSUMED_WRITE_RATE = 1e8
 #: Seconds between writes of the probes, so that a running job can be watched without a commit for every step.
 _FLUSH_SECONDS = 15.0
 #: A stop leaves time for so many gaps between polls and checkpoints, as either may be slower than the last one.
@@ -30,15 +34,29 @@ class Orders:
 class Watch:
     """Polls the ranks about 20 times a second, so that short steps do not each pay for a reduction."""
 
-    def __init__(self, comm: Comm, began: float, budget: float | None, interval: float, save_seconds: float) -> None:
-        self._comm, self._began, self._budget, self._interval = comm, began, budget, interval
-        #: The time that stopping takes: an estimate, until a checkpoint has been timed.
-        self._save_seconds = save_seconds
+    def __init__(
+        self, comm: Comm, began: float, settings: Settings, checkpoint_bytes: Callable[[], float], longest_stride: int
+    ) -> None:
+        """Polls are at most `longest_stride` steps apart, since steps may suddenly slow down."""
+        self._comm = comm
+        self._began = began
+        self._budget = settings.run.max_wall_time
+        self._interval = settings.output.checkpoint_interval
+        self._checkpoint_bytes = checkpoint_bytes
+        self._longest_stride = longest_stride
+        #: Of the last checkpoint.
+        self._timed_seconds = self._timed_bytes = 0.0
         self._polled = self._checkpointed = self._flushed = monotonic()
         self._stride = self._wait = 1
 
     def checkpointed(self, seconds: float) -> None:
-        self._save_seconds, self._checkpointed = seconds, monotonic()
+        self._timed_seconds = seconds
+        self._timed_bytes = self._checkpoint_bytes()
+        self._checkpointed = monotonic()
+
+    @property
+    def _save_seconds(self) -> float:
+        return self._timed_seconds + max(self._checkpoint_bytes() - self._timed_bytes, 0) / _ASSUMED_WRITE_RATE
 
     def poll(self) -> Orders | None:
         """Call after every step. Collective."""
@@ -61,7 +79,7 @@ class Watch:
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, votes, MPI.MAX)
         number, late, checkpoint, flush, slow = votes.tolist()
-        self._stride = self._wait = max(self._stride // 2, 1) if slow else min(self._stride + 1, _LONGEST_STRIDE)
+        self._stride = self._wait = max(self._stride // 2, 1) if slow else min(self._stride + 1, self._longest_stride)
         if flush:
             self._flushed = now
         stop = signal.Signals(number).name if number else "the wall-time limit" if late else None

@@ -1,1 +1,1 @@
-"""Many parameter sets at once: a few members run in full and span the others. Start at `group.py`."""
+"""Ensembles: all members run on a coarse pilot grid, and a few full runs supply the detail. Begin with `job.py`."""

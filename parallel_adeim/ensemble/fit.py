@@ -1,111 +1,221 @@
-"""One implicit stage of the followers' coefficients.
+"""The ways to predict one frame or record series of a follower from the leaders, and their errors on the witnesses.
 
-A member is u = c L, where the rows of L are the leaders. From du/dt = f(u) follows
-
-    dc/dt · L = f(c L) − c f(L),
-
-which is solved for dc/dt by damped least squares on a sample. The right-hand side is only the *difference* between a
-member and its leaders, so c changes far more slowly than any state, and its steps are not bound by a CFL limit.
+The details are kriged under each hat by the distances between the pilots there. With no pilot, the values themselves
+are kriged by the distances between the parameters. Pilots and details are taken over the pilot's norm, so that small
+members count as much as large ones.
 """
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.arrays import TINY, Array
-from .sample import Sample, directions
+from ..common.arrays import TINY, Array, Comm, ratio
+from ..common.collective import agreed
+from .compressed import Compressed
+from .kriging import DAMPINGS, Kriging, kernel_of, squared_distances
+from .lifting import Interpolation, Lifting, Piece, pieces
 
-#: Iterations with one Jacobian, each of which must shrink the update by this factor.
-_ITERATIONS, _CONTRACTION = 8, 0.5
-#: Jacobians that a member may have of its own, once the shared one has failed it.
-_OWN_JACOBIANS = 3
-#: How far a free change is freed from the base. The rest keeps it bounded where the equation leaves it open.
-_FREED = 0.95
-#: Directions relax below this share of the damping. Each span moves the state by about as much.
-_RELAXING = 0.25
-#: The nudge of a difference, as a share of the state.
-_NUDGE = 1e-7
-#: Members that are solved together: enough to hide the interpreter, and few enough to bound the memory.
-_TOGETHER = 256
+#: The lattices that are tried, by about their number of hats.
+_HATS = (1, 9, 81)
+#: The Gaussian's length under a hat, over the leaders' typical distance there. Half or twice this does about as well.
+LENGTH = 3.0
+#: Pilots over their norms that are nearer than this differ by rounding.
+_ROUND_OFF = 1e-7
+#: Details that cancel at the tested points may not elsewhere, so each also counts by itself with this share.
+_UNSEEN = 1e-3
+#: Weights that a rank computes at a time.
+_AT_ONCE = 1 << 20
 
 
-class Fit:
-    """Solves c = base + weight · dc/dt. The unknown x is the change of the state, in orthonormal directions."""
+class Fit(NamedTuple):
+    """With no `damping` it is the pilot alone. With no `length` it is kriging in the parameters, under one hat."""
 
-    def __init__(self, sample: Sample, weight: float, free: Array, damping: float) -> None:
-        """`free` projects on the changes for which the base hardly counts."""
-        self._sample, self._weight = sample, weight
-        left, values, self._modes = directions(sample.leaders, damping)
-        self._factor = np.linalg.qr(sample.leaders.T)[1].T
-        self._to_coefficients = (left * (values / (values**2 + damping**2))).T
-        self._from_coefficients = sample.leaders @ self._modes
-        self._retained = self._from_coefficients @ (left * (values / (values**2 + (_RELAXING * damping) ** 2))).T
-        self._inertia = np.eye(len(values)) - _FREED * self._to_coefficients @ free @ self._from_coefficients
-        #: The share of each direction that the damping leaves unfitted.
-        self._unfitted = damping**2 / (values**2 + damping**2)
+    lattice: tuple[int, ...]
+    length: float | None
+    damping: float | None
 
-    def _defect(self, members: Array, base: Array, x: Array) -> tuple[Array, Array]:
-        """What x lacks of solving the equation, and the norm of the drift that the leaders cannot follow."""
-        drift = self._sample.drift(members, base + x @ self._to_coefficients)
-        fitted = drift @ self._modes
-        outside = np.einsum("ij,ij->i", drift, drift) - np.square(fitted) @ (1 - self._unfitted**2)
-        return self._weight * fitted - x @ self._inertia, np.sqrt(np.maximum(outside, 0))
+    @property
+    def is_kriging(self) -> bool:
+        return self.length is None
 
-    def _inverse_jacobian(self, member: int, base: Array, x: Array) -> Array:
-        size = len(x)
-        nudge = _NUDGE * (np.linalg.norm((base + x @ self._to_coefficients) @ self._factor) or 1.0)
-        defects = self._defect(np.full(size + 1, member), base, x + nudge * np.eye(size + 1, size))[0]
-        try:
-            return np.linalg.inv((defects[-1] - defects[:-1]) / nudge)
-        except np.linalg.LinAlgError:
-            return np.eye(size)
+    def __str__(self) -> str:
+        if self.is_kriging:
+            return "kriging"
+        return "pilot alone" if self.damping is None else f"{'x'.join(map(str, self.lattice[::-1]))} hats"
 
-    def _iterate(self, members: Array, base: Array, x: Array, inverses: Array, targets: Array) -> Array:
-        """Improve x in place. Returns each member's unfitted drift, infinite unless it has converged."""
-        lost, last = np.full(len(members), np.inf), np.full(len(members), np.inf)
-        active, previous = np.arange(len(members)), x.copy()
-        for _ in range(_ITERATIONS):
-            defect, outside = self._defect(members[active], base[active], x[active])
-            update = defect @ inverses if inverses.ndim == 2 else np.einsum("ij,ijk->ik", defect, inverses[active])
-            length = np.linalg.norm(update, axis=1)
-            better, done = length < last[active], length <= targets[active]
-            x[active[~better]] = previous[active[~better]]
-            previous[active] = x[active]
-            x[active[better]] += update[better]
-            lost[active[done]] = outside[done]
-            going = ~done & (length < _CONTRACTION * last[active])
-            last[active] = length
-            if not (active := active[going]).size:
-                break
-        return lost
 
-    def _solve_together(self, members: Array, base: Array, x: Array, shared: Array, targets: Array) -> Array:
-        lost = self._iterate(members, base, x, shared, targets)
-        for _ in range(_OWN_JACOBIANS):
-            if not (left := np.flatnonzero(~(lost < np.inf))).size:
-                break
-            inverses, again = np.array([self._inverse_jacobian(members[n], base[n], x[n]) for n in left]), x[left]
-            lost[left] = self._iterate(members[left], base[left], again, inverses, targets[left])
-            x[left] = again
-        return np.where(lost < np.inf, lost, np.inf)
+class Test(NamedTuple):
+    fit: Fit
+    #: The relative error of each witness, and the worst one's for each component by itself.
+    errors: Array
+    by_component: Array
 
-    def relaxed(self, coefficients: Array, rest: Array) -> Array:
-        """Coefficients of nearly the same states, that go back to `rest` in the directions which are damped.
 
-        A direction of the leaders may decay faster than a member's part in it. That part's coefficient then grows,
-        and would stay, beyond the reach of any fit, to amplify the leaders' errors.
+@lru_cache(8 * len(_HATS))
+def _pieces(lattice: tuple[int, ...], shape: tuple[int, ...], points: bytes) -> list[Piece]:
+    """All frames and all tests have the same."""
+    return pieces(lattice, shape, np.frombuffer(points, np.int64))
+
+
+def _products(lattice: tuple[int, ...], shape: tuple[int, ...], points: Array, values: Array) -> Array:
+    """Of the rows of `values` with each other, under each hat."""
+    products = np.zeros((math.prod(lattice), len(values), len(values)))
+    for piece in _pieces(lattice, shape, points.tobytes()) if len(values) else ():
+        own = values.take(piece.places, 2)
+        part = piece.weighted(own) @ own.reshape(len(own), -1).T
+        products[piece.nodes] += part.reshape(len(piece.nodes), len(own), len(own))
+    return products
+
+
+class _PilotDistances:
+    """The squared distances from members to the leaders under each hat, over their mean among the leaders."""
+
+    def __init__(self, products: Array, coordinates: Array, leaders: Array) -> None:
+        """`products` are those of the pilot's basis."""
+        self._products = products
+        self._coordinates = coordinates
+        self._centre = coordinates[leaders].mean(axis=0, dtype=float)
+        own = coordinates[leaders] - self._centre
+        self._of_leaders = own @ products
+        self._squares = np.einsum("hlr,lr->hl", self._of_leaders, own)[..., None]
+        self._mean = np.maximum(2 * self._squares.mean(axis=1, keepdims=True), _ROUND_OFF**2)
+
+    def __call__(self, members: Array) -> Array:
+        """Shaped (hats, leaders, members)."""
+        own = (self._coordinates[members] - self._centre).T
+        squares = np.einsum("hrm,rm->hm", self._products @ own, own)[:, None]
+        distances: Array = (squares + self._squares - 2 * self._of_leaders @ own) / self._mean
+        return distances
+
+
+@dataclass
+class Quantity:
+    """A frame or a record series: the leaders' values at some of its points, and every member's pilot."""
+
+    shape: tuple[int, ...]
+    points: Array
+    leaders: Array
+    #: Shaped (leaders, components, points).
+    values: Array
+    #: Every member's parameters, over kriging's lengths.
+    places: Array
+    pilot: Compressed | None
+    interpolation: Interpolation
+    #: Errors are relative to this root mean square, where a member's own is smaller.
+    least_size: float = 0.0
+
+    @property
+    def _one_hat(self) -> tuple[int, ...]:
+        return (1,) * len(self.shape)
+
+    @cached_property
+    def _basis(self) -> Array:
+        assert self.pilot is not None
+        return self.pilot.basis.reshape(
+            len(self.pilot.basis), self.values.shape[1], math.prod(self.interpolation.shape)
+        )
+
+    @cached_property
+    def _details(self) -> Array:
+        assert self.pilot is not None
+        rows = self._basis.reshape(-1, self._basis.shape[2]).T.astype(float)
+        basis = (self.interpolation.matrix(self.points) @ rows).T.reshape(len(self._basis), *self.values.shape[1:])
+        coordinates = self.pilot.coordinates[self.leaders] * self.pilot.sizes[self.leaders, None]
+        details: Array = self.values - np.tensordot(coordinates, basis, 1)
+        return details
+
+    def _over_sizes(self, pilot: Compressed) -> Array:
+        """For each leader, 1 over its pilot's norm. One whose pilot is zero gives no detail."""
+        sizes = pilot.sizes[self.leaders]
+        return np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+
+    def _by_places(self, members: Array) -> Array:
+        return squared_distances(self.places[self.leaders], self.places[members])[np.newaxis]
+
+    def _by_pilots(self, pilot: Compressed, lattice: tuple[int, ...]) -> _PilotDistances:
+        cells = np.arange(self._basis.shape[2])
+        products = _products(lattice, self.interpolation.shape, cells, self._basis.astype(float))
+        return _PilotDistances(products, pilot.coordinates, self.leaders)
+
+    def _left_out(self, fit: Fit, distances: Array, values: Array, count: int) -> dict[Fit, Array]:
+        """For this fit at each damping, the squared errors of each witness and component."""
+        kriging = Kriging(kernel_of(distances, fit.length or 1.0))
+        weights = np.concatenate([kriging.left_out(count, damping) for damping in DAMPINGS])
+        squares = np.zeros((len(weights), values.shape[1]))
+        for piece in _pieces(fit.lattice, self.shape, self.points.tobytes()):
+            errors = piece.blend(weights, values.take(piece.places, 2))
+            squares += np.einsum("jcp,jcp->jc", errors, errors)
+        fits = (fit._replace(damping=damping) for damping in DAMPINGS)
+        return dict(zip(fits, np.split(squares, len(DAMPINGS)), strict=True))
+
+    def _with_pilot(self, pilot: Compressed, count: int) -> dict[Fit, Array]:
+        """Like `_left_out`, for all fits that use the pilot. A hat covers a few of its cells."""
+        missed, sizes = np.square(self._details[-count:]).sum(axis=2), pilot.sizes[self.leaders[-count:], None]
+        squares = {Fit(self._one_hat, math.inf, None): missed}
+        details = self._details * self._over_sizes(pilot)[:, None, None]
+        along = [round(hats ** (1 / len(self.shape))) for hats in _HATS]
+        for lattice in sorted({tuple(min(most, (n + 1) // 2) for n in self.interpolation.shape) for most in along}):
+            distances = self._by_pilots(pilot, lattice)(self.leaders)
+            for length in (math.inf, LENGTH):
+                for fit, found in self._left_out(Fit(lattice, length, None), distances, details, count).items():
+                    squares[fit] = np.where(sizes > 0, found * sizes**2, missed)
+        return squares
+
+    def test(self, count: int) -> Test:
+        """The fit that best predicts the last `count` leaders, the witnesses, each from all the others."""
+        values = self.values.astype(float)
+        squares = self._with_pilot(self.pilot, count) if self.pilot else {}
+        squares |= self._left_out(Fit(self._one_hat, None, None), self._by_places(self.leaders), values, count)
+        own = np.square(values[-count:]).sum(axis=2)
+        norms = np.maximum(own.sum(axis=1), self.least_size**2 * values[0].size)
+        errors = {fit: np.fmin(ratio(each.sum(axis=1), norms), np.inf) for fit, each in squares.items()}
+        best = min(errors, key=lambda fit: errors[fit].sum())
+        return Test(best, np.sqrt(errors[best]), np.sqrt(ratio(squares[best], own).max(axis=0)))
+
+    def _weights(self, fit: Fit, pilot: Compressed) -> Callable[[Array], Array]:
+        """What gives some members' c, shaped (hats, leaders, members)."""
+        if (damping := fit.damping) is None:
+            return lambda members: np.zeros((1, len(self.leaders), len(members)))
+        distances = self._by_places if fit.is_kriging else self._by_pilots(pilot, fit.lattice)
+        kriging = Kriging(kernel_of(distances(self.leaders), fit.length or 1.0))
+        return lambda members: kriging.weights(kernel_of(distances(members), fit.length or 1.0), damping)
+
+    def lifting(self, fit: Fit, followers: Array, lost: float, dtype: Any, comm: Comm) -> tuple[Lifting, Array]:
+        """Compress the followers' pilots and weights together, and lose at most `lost` of any follower's values.
+
+        Also returns those followers that the basis cannot hold. Collective.
         """
-        return rest + (coefficients - rest) @ self._retained  # type: ignore[no-any-return]
+        members, count = len(self.places), len(self.leaders)
+        if self.pilot and not fit.is_kriging:
+            pilot, basis, interpolation, details = self.pilot, self._basis, self.interpolation, self._details
+        else:
+            pilot = Compressed(np.zeros((0, 0)), np.zeros((members, 0)), np.ones(members))
+            basis, details = np.zeros((0, self.values.shape[1], 1)), self.values.astype(float)
+            interpolation = Interpolation.of_hats(self._one_hat, self.shape)
+        over_sizes = self._over_sizes(pilot)[:, None, None]
+        # With these factors, the norm of a change in the weights bounds the relative change of the values.
+        products = _products(fit.lattice, self.shape, self.points, details * over_sizes)
+        products /= max(np.square(self.values * over_sizes).sum() / count, TINY)
+        least = _UNSEEN**2 * max(np.einsum("hii", products).mean() / count, _ROUND_OFF**2)
+        factors = agreed(comm, lambda: np.linalg.cholesky(products + least * np.eye(count)).swapaxes(1, 2))
 
-    def solve(self, members: Array, base: Array, guess: Array, precision: Array) -> tuple[Array, Array]:
-        """The coefficients, and the rate at which each member loses accuracy: infinite where there is no solution.
+        compressed, weights_of = (
+            Compressed.empty(members, len(basis) + factors[..., 0].size, dtype),
+            self._weights(fit, pilot),
+        )
+        step, unlike = max(_AT_ONCE // factors[..., 0].size, 1) * comm.size, []
+        for first in range(0, len(followers), step):
+            ours = followers[first : first + step][comm.rank :: comm.size]
+            scaled = (factors @ weights_of(ours)).reshape(factors[..., 0].size, len(ours)).T
+            unlike.append(compressed.add(ours, np.hstack([pilot.coordinates[ours], scaled], dtype=dtype), lost, comm))
 
-        States are found to the shares `precision` of their norms. The first member's Jacobian serves all for which
-        it converges, so all ranks should pass the same one.
-        """
-        x = (guess - base) @ self._from_coefficients
-        shared = np.nan_to_num(self._inverse_jacobian(members[0], base[0], x[0]))
-        targets = np.maximum(precision * np.linalg.norm(guess @ self._factor, axis=1), TINY)
-        lost = np.empty(len(members))
-        for first in range(0, len(members), _TOGETHER):
-            part = slice(first, first + _TOGETHER)
-            lost[part] = self._solve_together(members[part], base[part], x[part], shared, targets[part])
-        return np.where(lost[:, None] < np.inf, base + x @ self._to_coefficients, guess), lost
+        coordinates, scaled = np.split(compressed.basis.astype(float), [len(basis)], axis=1)
+        weights = np.linalg.solve(factors, scaled.T.reshape(len(factors), count, len(scaled))) * over_sizes[:, 0]
+        weights = np.moveaxis(weights, 2, 0).reshape(len(scaled), *fit.lattice, count)
+        coordinates = np.vstack([coordinates, pilot.coordinates[self.leaders] * pilot.sizes[self.leaders, None]])
+        features = compressed.coordinates, compressed.sizes * pilot.sizes
+        return Lifting(self.leaders, *features, weights, coordinates, basis, interpolation), np.concatenate(unlike)

@@ -1,154 +1,260 @@
-"""Members that run in full, one after another, each with the steps that error control gives it."""
+"""Runs on the full grid, shared among teams of ranks. Each team runs its own members on a DMDA of its own."""
 
-import copy
-import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from time import monotonic
+from typing import Any
 
 import numpy as np
 
 from ..common.arrays import Array
-from ..common.errors import StepError
-from ..protocol.checkpoint import Checkpoint, numbered
-from ..tolerance.budget import ErrorBudget
-from ..tolerance.controlled import ControlledModel
-from ..tolerance.controller import Control
+from ..common.collective import agreed
+from ..common.timing import Phases
+from ..grid.slabs import Slabs
+from ..settings.schema import Settings
+from .batch import batch_size
 from .members import Members
-from .start import initial_state
+from .runner import Frame, Outcome, Output, Probes, Runner, Task
+from .schedule import Place, Schedule
+from .table import farthest_first
+from .writer import EnsembleWriter
 
-#: The times at which a pilot's norm is taken.
-_LOOKS = 20
+#: Seconds for which teams work without hearing of each other. Only the order of the output depends on them.
+_SECONDS_APART = 1.0
+#: A rank holds at most the first of a member's rows. With fewer than the second, messages outweigh its work.
+_MOST_ROWS, _FEWEST_ROWS = 1 << 21, 1 << 15
+#: The values of states that may wait on a rank. They are written once half as many do.
+_HELD = 1 << 25
+#: A run with a companion costs about so many without.
+CHECKED_COST = 4
+#: One of so many runs has a companion, and as many more as this modelled cost pays for.
+_ONE_IN, _FREE_WORK = 32, 3e8
+#: Of those, at most so many are chosen to lie far apart.
+_MOST_SPREAD = 64
 
 
 @dataclass
-class FullRun:
-    member: int
-    #: Its error control at the start of the span, unless it has taken no step yet; and at the end, once it is there.
-    control: Control | None = None
-    ahead: Control | None = None
-    #: Its rows at the probes, at each stop of the span after its start.
-    probed: list[Array] = field(default_factory=list)
+class Totals:
+    """By member, NaN where it is not known: the error of its time steps by a companion, and their local errors' sum."""
 
-
-@dataclass
-class Pilot:
-    #: Valid until the solver is next used.
-    state: Array
-    largest_norm: float
-    work: float
+    measured: Array
+    local: Array
+    #: Runs that were begun, those with a companion, and those that have ended; and the modelled cost of all.
+    begun: int = 0
+    checked: int = 0
+    ended: int = 0
+    work: float = 0.0
 
 
 class FullRuns:
-    """A *span* is tried and then accepted or tried again, so each run keeps two states: `before` it and `after`.
+    """All methods are collective."""
 
-    All share the vectors of one solver. Those stay in the cache while one run covers a whole span.
-    """
-
-    def __init__(self, members: Members, most: int, tick: float, budget: ErrorBudget, probe_rows: Array) -> None:
-        self._members, self._probe_rows = members, probe_rows
-        self.model, self.budget = members.spare_model(), budget
-        self._solver = ControlledModel(self.model, tick, budget)
-        self.runs: list[FullRun] = []
-        # A row takes up memory only once it is written.
-        self._before, self._after = (np.empty((most, self.model.rows.size)) for _ in range(2))
-        #: The modelled cost of all spans, accepted or not.
-        self.work = 0.0
-
-    def __len__(self) -> int:
-        return len(self.runs)
+    def __init__(
+        self, members: Members, writer: EnsembleWriter, schedule: Schedule, settings: Settings, phases: Phases
+    ) -> None:
+        self._members = members
+        self._writer = writer
+        self._schedule = schedule
+        self._settings = settings
+        self._phases = phases
+        self._world = members.model.comm
+        self._runner: Runner | None = None
+        self._teams = 0
+        self._is_busy = False
+        self.totals = Totals(np.full(len(members), np.nan), np.full(len(members), np.nan))
 
     @property
-    def before(self) -> Array:
-        return self._before[: len(self)]
+    def cost(self) -> float:
+        """The modelled cost of one run."""
+        return self.totals.work / max(self.totals.ended, 1)
 
     @property
-    def after(self) -> Array:
-        return self._after[: len(self)]
+    def time_error(self) -> float:
+        """The largest that a companion has measured."""
+        return float(np.fmax.reduce(self.totals.measured))
 
-    def add(self, member: int, state: Array) -> None:
-        self._before[len(self)] = state
-        self.runs.append(FullRun(member))
+    @property
+    def nbytes(self) -> float:
+        """About what a checkpoint has to write. It is not collective."""
+        runner = self._runner
+        if not (runner and self._is_busy):
+            return 0.0
+        return self._teams * self._members.stored_type.itemsize * float(runner.held + runner.model.rows.count)
 
-    def remove(self, index: int) -> None:
-        for states in (self._before, self._after):
-            for row in range(index, len(self) - 1):
-                states[row] = states[row + 1]
-        del self.runs[index]
+    def teams_for(self, count: int) -> int:
+        """As many as there are runs, since those need no messages, unless ranks would hold too much or too little."""
+        ranks, rows = self._world.size, self._members.model.rows.count
+        most = max(ranks // math.ceil(rows / _MOST_ROWS), 1)
+        return min(max(count, math.ceil(ranks / max(rows // _FEWEST_ROWS, 1))), most)
 
-    def _take_after_others(self, state: Array) -> None:
-        """A run that joins takes up the most cautious one's scheme and pace. Finding its own would take many checks."""
-        if controls := [run.control for run in self.runs if run.control]:
-            other = min(controls, key=lambda control: control.accurate)
-            taken = {
-                name: getattr(other, name)
-                for name in ("scheme", "implicit_order", "implicit_cost", "accurate", "check_gap", "bend")
-            }
-            self._solver.resume(replace(self._solver.control, **taken), state)
+    def _form_teams(self, teams: int) -> Runner:
+        if self._runner and teams == self._teams:
+            return self._runner
+        self.close()
+        world, shared = self._world, self._members.model
+        self._teams = teams
+        self._team = world.rank * teams // world.size
+        model = self._members.model_on(world.Split(self._team) if teams > 1 else world)
+        cells = self._writer.probe_cells
+        held, rows = model.rows.find(cells * model.rows.variables)
+        local = np.zeros((cells.size, 1), np.int64)
+        local[held, 0] = rows // model.rows.variables
+        probes = Probes(local, held[:, None].astype(float), shared.extras_at(cells))
+        self._runner = Runner(self._members, model, probes, self._schedule, self._settings, self._phases)
+        return self._runner
 
-    def cover(self, index: int, stops: Sequence[float]) -> None:
-        """Take a run from the first of these times through the others. Raises StepError if it fails."""
-        run, solver = self.runs[index], self._solver
-        self.model.adopt(self._members.problem(run.member))
-        solver.resume(run.control or Control(), self._before[index])
-        if run.control is None:
-            solver.restart(self._before[index], stops[0])
-            self._take_after_others(self._before[index])
-        run.probed, work = [], solver.control.work
-        for t, end in itertools.pairwise(stops):
-            solver.cover(t, end - t)
-            run.probed.append(solver.state[self._probe_rows])
-        self._after[index], run.ahead = solver.state, copy.deepcopy(solver.control)
-        self.work += solver.control.work - work
+    def _to_check(self, count: int) -> int:
+        totals = self.totals
+        if self._settings.output.estimate_error:
+            return count
+        free = int(_FREE_WORK / CHECKED_COST / self.cost) if totals.ended else 0
+        return min(max(math.ceil((totals.begun + count) / _ONE_IN) + free - totals.checked, 0), count)
 
-    def pilot(self, member: int, tolerance: float, end: float) -> Pilot | None:
-        """Run a member alone from t = 0, outside the group. None if it fails."""
-        solver, state = self._solver, initial_state(self._members, self.model, member)
-        own, self.budget.tolerance, largest = self.budget.tolerance, tolerance, 0.0
-        solver.resume(Control(), state)
-        try:
-            solver.restart(state, 0.0)
-            for look in range(_LOOKS):
-                solver.cover(look * end / _LOOKS, end / _LOOKS)
-                largest = max(largest, self.model.rows.norm(solver.state))
-        except StepError:
-            return None
-        finally:
-            self.budget.tolerance, self.work = own, self.work + solver.control.work
-        return Pilot(solver.state, largest, solver.control.work)
+    def far_apart_first(self, numbers: Array) -> list[int]:
+        """These members, in an order in which those that get a companion stand for all."""
+        count = min(self._to_check(len(numbers)), _MOST_SPREAD)
+        spread = numbers[agreed(self._world, lambda: farthest_first(self._members.places[numbers], count + 1))[::-1]]
+        return [*spread.tolist(), *np.setdiff1d(numbers, spread).tolist()]
 
-    def shortest_step(self) -> float:
-        """The longest step that is stable and accurate for all runs, at the end of the span."""
-        return min(run.ahead.step_size for run in self.runs if run.ahead)
+    def forget(self) -> None:
+        """All runs so far will be repeated."""
+        self.totals.begun = self.totals.checked = 0
 
-    def uses(self, scheme: str) -> bool:
-        """Whether any run ends the span with this scheme."""
-        return any(run.ahead.scheme == scheme for run in self.runs if run.ahead)
+    def start(self, numbers: Sequence[int], tolerance: float) -> None:
+        """The first of these members are those that get a companion."""
+        totals, checked = self.totals, self._to_check(len(numbers))
+        runner = self._form_teams(self.teams_for(len(numbers)))
+        size = min(batch_size(runner.model), math.ceil(len(numbers) / self._teams))
+        if not totals.begun:  # one more member costs a batch next to nothing
+            checked = min(math.ceil(checked / size) * size, len(numbers))
+        tasks = []
+        for group, is_checked in ((numbers[:checked], True), (numbers[checked:], False)):
+            for first in range(0, len(group), size):
+                batch = [int(member) for member in group[first : first + size]]
+                tasks.append(Task(batch, tolerance, [0.0] * len(batch) if is_checked else None))
+        totals.begun += len(numbers)
+        totals.checked += checked
+        totals.measured[numbers] = totals.local[numbers] = np.nan
+        self._writer.ledger.step[numbers] = -1
+        runner.tasks.extend(task for task, team in zip(tasks, self._deal(tasks), strict=True) if team == self._team)
 
-    def span_work(self) -> float:
-        """The modelled cost of the present span."""
-        return math.fsum(run.ahead.work - (run.control.work if run.control else 0) for run in self.runs if run.ahead)
+    def _deal(self, tasks: list[Task]) -> list[int]:
+        """Each task's team: the one that has least to do by then."""
+        loads, teams = np.zeros(self._teams), []
+        for task in tasks:
+            teams.append(int(loads.argmin()))
+            loads[teams[-1]] += len(task.members) * (1 if task.errors is None else CHECKED_COST)
+        self._is_busy = bool(tasks)
+        return teams
 
-    def reject(self) -> None:
-        for run in self.runs:
-            run.ahead = None
+    def finish(self) -> Iterator[Place]:
+        """Run all that have been started."""
+        while self._is_busy and (runner := self._runner):
+            team, deadline = runner.model.comm, monotonic() + _SECONDS_APART
+            with self._phases("full runs"):
+                while runner.tasks and runner.held < _HELD * team.size:
+                    runner.advance()
+                    if team.bcast(monotonic() > deadline):
+                        break
+                records = len(self._schedule.records)
+                left = sum(len(task.members) * (1 - task.record / records) for task in runner.tasks) * (team.rank == 0)
+                left, full = self._world.allreduce(np.array([left, 2 * runner.held >= _HELD * team.size]))
+            if full or not left:
+                self.flush()
+            self._is_busy = bool(left)
+            yield Place("full runs", self.totals.begun - left, self.totals.begun)
 
-    def accept(self) -> None:
-        self._before, self._after = self._after, self._before
-        for run in self.runs:
-            run.control, run.ahead = run.ahead, None
+    def flush(self, unfinished: Sequence[Task] = ()) -> dict[int, int]:
+        """Store what the teams have computed. By a task's first member, returns the last row that it has."""
+        if not self._runner:
+            return {}
+        output, world = self._runner.take(), self._world
+        output.frames += [Frame(None, task.members, task.states) for task in unfinished if task.states is not None]
+        speaks = self._runner.model.comm.rank == 0
+        begun = [(task.members, task.record) for task in self._runner.tasks if task.record]
+        for outcomes, work, running in world.allgather(
+            (output.outcomes, output.work, begun) if speaks else ([], 0, [])
+        ):
+            self.totals.work += work
+            for members, record in running:
+                self._writer.ledger.step[members] = self._schedule.records[record - 1]
+            for outcome in outcomes:
+                self._enter(outcome)
+        with self._phases("output"), self._writer.changing() as file:
+            rows = self._store(file, output, world.allreduce([world.rank] * speaks))
+        return dict(world.bcast(rows))
 
-    def checkpoint(self) -> Checkpoint:
-        runs = [(run.member, run.control and asdict(run.control)) for run in self.runs]
-        return Checkpoint(
-            numbered("state", self.before), {"runs": runs, "work": self.work, "tolerance": self.budget.tolerance}
-        )
+    def _enter(self, outcome: Outcome) -> None:
+        ledger, numbers = self._writer.ledger, outcome.members
+        ledger.step[numbers] = outcome.step
+        self.totals.ended += len(numbers)
+        if outcome.failure:
+            ledger.fail(numbers, outcome.failure)
+        else:
+            self.totals.measured[numbers] = outcome.errors or np.nan
+            self.totals.local[numbers] = outcome.local_errors
 
-    def restore(self, saved: Checkpoint) -> None:
-        for (member, control), state in zip(saved.small["runs"], saved.columns("state"), strict=True):
-            self.add(member, state)
-            self.runs[-1].control = control and Control(**control)
-        self.work, self.budget.tolerance = saved.small["work"], saved.small["tolerance"]
+    def _store(self, file: Any, output: Output, speakers: list[int]) -> dict[int, int]:
+        """Each team's first rank collects its output in slabs, and hands those to rank 0."""
+        assert self._runner is not None
+        world, model, rows = self._world, self._runner.model, {}
+
+        def put(kind: str, *parts: Any) -> None:
+            if world.rank:
+                world.send((kind, *parts), 0)
+            elif kind == "records":
+                self._writer.put_records(file, *parts)
+            else:
+                rows[parts[1][0]] = self._writer.put_states(file, *parts)
+
+        for number, members, states in output.frames:
+            by_cell = states.reshape(len(members), -1, model.rows.variables).swapaxes(0, 1)
+            Slabs(model.grid, by_cell.shape[1:]).write(by_cell, partial(put, "states", number, members))
+        for records in output.records if model.comm.rank == 0 else ():
+            put("records", records)
+        if world.rank in speakers[1:]:
+            world.send(None, 0)
+        for speaker in speakers[1:] if world.rank == 0 else ():
+            for message in iter(partial(world.recv, source=speaker), None):
+                put(*message)
+        return rows
+
+    def saved(self) -> dict[str, Any]:
+        """For a checkpoint. The states of running members go into the result's file."""
+        ours = list(self._runner.tasks) if self._runner else []
+        rows = self.flush(ours)
+        speaks = self._runner is not None and self._runner.model.comm.rank == 0
+        tasks = self._world.allreduce([asdict(replace(task, states=None)) for task in ours if speaks])
+        return {
+            "totals": vars(self.totals),
+            "tasks": tasks,
+            "rows": [rows[task["members"][0]] if task["record"] else None for task in tasks],
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """On any number of ranks. A running member goes on from its state, with a new controller."""
+        self.totals = Totals(**saved["totals"])
+        tasks = [Task(**task) for task in saved["tasks"]]
+        if not tasks:
+            return
+        runner = self._form_teams(self.teams_for(len(tasks)))
+        grid, shared = runner.model.grid, self._members.model.grid
+        for task, row, team in zip(tasks, saved["rows"], self._deal(tasks), strict=True):
+            if row is not None:
+                stored = self._writer.states(row + np.arange(len(task.members))).swapaxes(0, 1)
+                cells = grid.rows.ids[:: grid.variables] // grid.variables
+                values = shared.values_at(stored.reshape(len(stored), -1), cells[: cells.size * (team == self._team)])
+                by_member = values.reshape(len(values), len(task.members), grid.variables).swapaxes(0, 1)
+                task.states = np.ascontiguousarray(by_member).reshape(len(task.members), len(values) * grid.variables)
+            if team == self._team:
+                runner.tasks.append(task)
 
     def close(self) -> None:
-        self._solver.close()
+        if self._runner:
+            self._runner.close()
+            if self._teams > 1:
+                self._runner.model.close()
+                self._runner.model.comm.Free()
+        self._runner = None

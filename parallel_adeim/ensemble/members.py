@@ -2,173 +2,66 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from types import MethodType
-from typing import Any
+from functools import cached_property, partial
+from pathlib import Path
 
 import numpy as np
 
 from ..common.arrays import Array, Comm
-from ..common.collective import on_each
-from ..grid.geometry import Geometry
+from ..common.collective import agreed
+from ..grid.conservation import conserved_near, may_conserve
+from ..grid.data import Fetched, Given
+from ..grid.dmda import Grid
 from ..grid.model import GridModel
-from ..problems.base import Problem, event_time
-from ..problems.check import check_description
-from ..problems.formula import Formula, numbers_read, trace_derived
-from ..problems.loader import failure
-from ..problems.own_values import first_unlike
-from ..problems.parameters import rebuilt, same
-from ..problems.translate import names_reached
-from ..storage.member_table import MemberTable
+from ..problems.base import Problem
+from ..problems.formula import numbers_read, trace_derived
+from ..problems.parameters import rebuilt
+from .table import MemberTable, farthest_first
 
-#: What the kernels are compiled for, and so what all members share.
-_SHARED = (
-    "variables",
-    "data_names",
-    "derived_names",
-    "integral_names",
-    "fields",
-    "positive",
-    "periodic",
-    "stencil_width",
-)
-_ONE_SET_OF_DATA = (
-    "All members share their data, series, functions and large arrays. Apply the parameter in `derived`, `flux` or "
-    "`rhs`, or use `parallel-adeim sweep`."
-)
-
-
-def share(count: int, comm: Comm) -> slice:
-    """This rank's part of so many items."""
-    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
-
-
-def joined(part: Array, comm: Comm) -> Array:
-    """The ranks' parts along the first axis, on every rank."""
-    return part if comm.size == 1 else np.concatenate(comm.allgather(part))
-
-
-def member_problem(base: Problem, table: MemberTable, member: int) -> Problem:
-    """Raises InputError, with the member's place, if the problem rejects its values."""
-    try:
-        problem = rebuilt(base, table.row(member))
-        check_description(problem)
-    except Exception as error:
-        raise table.refusal(member, str(error) if isinstance(error, ValueError) else failure(error)) from None
-    return problem
-
-
-def farthest_first(points: Array, count: int) -> list[int]:
-    """The most central point, and then always the one that is farthest from those before."""
-    chosen = [int(np.square(points - points.mean(axis=0)).sum(axis=1).argmin())]
-    distance = np.full(len(points), np.inf)
-    while len(chosen) < min(count, len(points)):
-        distance = np.minimum(distance, np.square(points - points[chosen[-1]]).sum(axis=1))
-        distance[chosen] = -1
-        chosen.append(int(distance.argmax()))
-    return chosen
-
-
-def positions(table: MemberTable) -> Array:
-    """Each member's parameters, scaled into [−1, 1]."""
-    low, high = table.values.min(axis=0), table.values.max(axis=0)
-    varied = high > low
-    scaled: Array = (2 * table.values - low - high)[:, varied] / (high - low)[varied]
-    return scaled
-
-
-class _Witnessed:
-    """Stands in for a problem, and notes which of its values are read."""
-
-    def __init__(self, problem: Problem, read: set[str]) -> None:
-        self.__problem, self.__read = problem, read
-
-    def __getattr__(self, name: str) -> Any:
-        value = getattr(self.__problem, name)
-        if isinstance(value, MethodType) and value.__self__ is self.__problem:
-            return MethodType(value.__func__, self)
-        self.__read.add(name)
-        return value
-
-
-def _read_by_initial(problem: Problem) -> set[str] | None:
-    """The attributes that the initial state depends on; None if that cannot be told."""
-    read = {"domain", "centring"}
-    x = np.meshgrid(*(np.linspace(*ends, 4) for ends in problem.domain[::-1]), indexing="ij")[::-1]
-    try:
-        with np.errstate(all="ignore"):
-            _Witnessed(problem, read).initial(tuple(x))
-    except Exception:  # such as a call of super(), or data that fits one grid alone
-        return None
-    return read
+#: From the first tolerance on, single precision does no harm. States of more rows than the second are then stored so.
+_LOOSE, _LARGE = 1e-4, 100_000
+#: Members that lie far apart, which must all conserve a variable.
+_TRIED = 8
 
 
 @dataclass
+class Findings:
+    """What `checks.py` has found in the first `checked` members."""
+
+    #: The kernels' constants, a row a member.
+    constants: Array
+    #: Whether no setting states the end, so that the members' own `end_time` must agree.
+    has_own_end: bool
+    checked: int = 0
+    #: The shortest of the members' `FullModel.event_time`.
+    event_time: float = math.inf
+    #: Whether all members are known to have the same initial state.
+    start_alike: bool = True
+
+
 class Members:
     """All members, on every rank. Only their numbers are kept, and a member's problem is built when it is needed."""
 
-    base: Problem
-    table: MemberTable
-    #: The model of a member in the middle, whose grid, kernels and scales all share.
-    model: GridModel
-    #: The kernels' constants, a row a member.
-    constants: Array
-    #: The shortest of the members' `FullModel.event_time`.
-    event_time: float
-    #: Whether all members are known to have the same initial state.
-    start_alike: bool
-    #: The problem's `derived`, if it can be written as a formula.
-    formula: Formula | None
-
-    @classmethod
-    def checked(cls, base: Problem, table: MemberTable, model: GridModel, own_end: bool) -> "Members":
-        """Build every member once. With `own_end`, no setting states the end, so their `end_time` must agree."""
-        central, comm, cells = model.problem, model.comm, model.geometry.shape[::-1]
-        read = set() if model.start else _read_by_initial(central)
-        # What compiled code holds itself, and what the data may depend on.
-        fixed = [*model.kernels.members.fixed]
-        if central.data_names:
-            fixed += ["domain", *sorted(names_reached(central, "data"))]
-
-        def describe(member: int) -> Array:
-            problem = member_problem(base, table, member)
-            for name in (*_SHARED, *["end_time"] * own_end):
-                if not np.array_equal(getattr(problem, name), getattr(central, name)):
-                    remedy = "Give --end-time." if name == "end_time" else "Use `parallel-adeim sweep`."
-                    raise table.refusal(member, f"it changes `{name}`, which all members must share. {remedy}")
-            if changed := first_unlike(problem, central, fixed):
-                raise table.refusal(member, f"it changes `{changed}`. {_ONE_SET_OF_DATA}")
-            try:
-                geometry = Geometry(problem, cells)
-                constants = model.kernels.constants(problem, geometry, model.scales)
-                event = event_time(problem) if model.kernels.reads_time else math.inf
-            except Exception as error:
-                raise table.refusal(member, failure(error)) from None
-            edges, shared = geometry.edges, model.geometry.edges
-            if edges.keys() != shared.keys() or not all(np.array_equal(edges[axis], shared[axis]) for axis in edges):
-                raise table.refusal(
-                    member, "it changes `edges`, which all members must share. Use `parallel-adeim sweep`."
-                )
-            values = [(getattr(problem, name, None), getattr(central, name)) for name in read or ()]
-            return np.append(constants, [event, read is not None and all(a is b or same(a, b) for a, b in values)])
-
-        ours = range(len(table))[share(len(table), comm)]
-        rows = on_each(comm, lambda: np.array([describe(member) for member in ours]))
-        rows = joined(rows.reshape(-1, model.constants.size + 2), comm)
-        formula = trace_derived(central, model.kernels.members.slots)
-        return cls(base, table, model, rows[:, :-2].copy(), float(rows[:, -2].min()), bool(rows[:, -1].all()), formula)
-
-    def own_values(self) -> dict[str, Array]:
-        """A row a member: its first cell's position, its spacings, and what `self` holds in its compiled methods."""
-        first, spacing, axes = self.constants[:, :3], self.constants[:, 3:6], self.model.axes
-        numbers = self.constants[:, -sum(slot.size for slot in self.model.kernels.members.slots.values()) :]
-        return {"first": first[:, :axes], "spacing": spacing[:, :axes], "numbers": numbers}
-
-    @property
-    def derive_alike(self) -> bool:
-        """Whether equal states are known to have equal derived values in all members."""
-        numbers = self.own_values()["numbers"]
-        return self.formula is not None and not np.ptp(numbers[:, numbers_read(self.formula)], axis=0).any()
+    def __init__(
+        self, base: Problem, table: MemberTable, model: GridModel, tolerance: float, has_own_end: bool
+    ) -> None:
+        self.base = base
+        self.table = table
+        #: The model of the central member on all ranks. All members share its grid, kernels and scales.
+        self.model = model
+        self.places = table.places()
+        #: The precision of pilots, and of stored states.
+        self.pilot_type = np.dtype(np.float32 if tolerance >= _LOOSE else float)
+        self.stored_type = self.pilot_type if model.rows.count > _LARGE else np.dtype(float)
+        #: The problem's `derived`, if it can be written as a formula.
+        self.formula = trace_derived(model.problem, model.kernels.members.slots)
+        self.found = Findings(np.zeros((len(table), model.constants.size)), has_own_end)
+        #: The values that have statistics: the variables first, then the fields and what must be positive.
+        self.kept = list(dict.fromkeys([*model.problem.variables, *model.fields, *model.problem.positive]))
+        template = Path(__file__).with_name("member_template.py")
+        self.kernels = model.kernels.from_template(template, [model.names.index(name) for name in self.kept])
 
     def __len__(self) -> int:
         return len(self.table)
@@ -176,8 +69,59 @@ class Members:
     def problem(self, member: int) -> Problem:
         return rebuilt(self.base, self.table.row(member))
 
-    def spare_model(self) -> GridModel:
-        """A model on the same grid that may `adopt` any member."""
-        model = copy.copy(self.model)
-        model.event_time, model.evaluations = self.event_time, 0
+    def own_values(self) -> dict[str, Array]:
+        """A row a member: its first cell's position, its spacings, and what `self` holds in its compiled methods."""
+        first, spacing, numbers = self.model.kernels.own_parts(self.found.constants)
+        return {"first": first[:, : self.model.axes], "spacing": spacing[:, : self.model.axes], "numbers": numbers}
+
+    @property
+    def derive_alike(self) -> bool:
+        """Whether equal states are known to have equal derived values in all members."""
+        numbers = self.own_values()["numbers"]
+        return self.formula is not None and not np.ptp(numbers[:, numbers_read(self.formula)], axis=0).any()
+
+    @cached_property
+    def conserved(self) -> Array:
+        """For each variable, whether the members keep its total. Collective."""
+        model, state = copy.copy(self.model), self.model.initial_state()
+        conserved = np.full(model.rows.variables, model.conserves and may_conserve(model))
+        for member in agreed(model.comm, lambda: farthest_first(self.places, _TRIED)) if conserved.any() else ():
+            model.adopt(self.problem(member))
+            conserved &= conserved_near(model, state, 0.0)
+        return conserved
+
+    def fields(self, numbers: Array, states: Array, extras: Array) -> dict[str, Array]:
+        """From scaled values shaped (members, times, cells, variables), each field shaped (times, members, cells)."""
+        count, times, cells, _ = states.shape
+        values = np.empty((count, times * cells, self.model.kernels.spec.values))
+        rows = np.ascontiguousarray(states, float).reshape(count, -1)
+        self.kernels.values(rows, self.found.constants[numbers], extras, values)
+        by_name = values.reshape(count, times, cells, values.shape[-1]).transpose(3, 1, 0, 2)
+        return {name: by_name[self.model.names.index(name)] for name in self.model.fields}
+
+    def model_on(self, comm: Comm, cells: Sequence[int] | None = None) -> GridModel:
+        """A model that may `adopt` any member, on some of the ranks and maybe with other `cells`. All ranks call this.
+
+        It takes its data, and a start that all members share, from the nearest cells. Unless it has the central
+        model's ranks and cells, the caller closes it.
+        """
+        shared = self.model
+        if comm is shared.comm and cells is None:
+            model = copy.copy(shared)
+            model.start = shared.initial if self.found.start_alike else None
+        else:
+            data = [Fetched(partial(self._nearest, values)) for values in shared.extras.T[: shared.kernels.spec.data]]
+            start = [Fetched(partial(self._nearest, values)) for values in shared.initial]
+            given = Given(data, start if self.found.start_alike else None)
+            model = GridModel(shared.problem, cells or shared.geometry.shape[::-1], comm, shared.scales.tolist(), given)
+        model.event_time = self.found.event_time
         return model
+
+    def _nearest(self, values: Array, grid: Grid) -> Array:
+        """Data may be a label, such as a material's number, which must not be averaged."""
+        full, cells = self.model.geometry, np.zeros((), np.int64)
+        for axis, index in enumerate(grid.indices()):
+            centres = full.coordinates(axis)
+            nearest = ((centres[1:] + centres[:-1]) / 2).searchsorted(grid.geometry.coordinates(axis)[index])
+            cells = cells + nearest * full.strides[axis]
+        return self.model.grid.values_at(values.reshape(-1, 1), cells.ravel())[:, 0]

@@ -1,100 +1,208 @@
-"""Whether following can pay, and who leads and witnesses at the start. Costs are those of tolerance/costs.py."""
+"""Check an ensemble and all its members before the first step."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import agreed
-from ..linalg.rows import scrambled
-from ..tolerance.costs import CALL, evaluation_cost, factor_cost, implicit_step_cost
-from .members import Members, farthest_first, positions
-from .start import first_coefficients, first_leaders, free_changes, survey
+from ..cases.resolve import read_settings, set_clock
+from ..cases.restart import stored_settings
+from ..common.arrays import Comm
+from ..common.collective import agreed, on_each, on_root
+from ..common.errors import InputError
+from ..driver.origin import Origin, problem_to_continue
+from ..driver.prepare import Plan, build_model, choose_problem, claim_folder, last_checkpoint, reopen, wanted_folder
+from ..driver.progress import Progress
+from ..driver.resources import check_disk, check_memory
+from ..driver.watch import Watch
+from ..grid.memory import total_memory
+from ..grid.model import GridModel
+from ..problems.base import Problem
+from ..problems.fingerprint import fingerprint, initial_fingerprint
+from ..settings.schema import Settings
+from ..storage.result import ENSEMBLE, RENEWED
+from ..tolerance.budget import DEFAULT_TOLERANCE
+from .checks import check_members, member_problem
+from .members import Members
+from .predictor import TESTED_CELLS
+from .result import Ensemble, identity, opened, stored_members
+from .schedule import Schedule, default_probe_every
+from .table import MemberTable, farthest_first
 
-#: Leaders that are chosen by their parameters alone: one more than there are parameters, up to this many.
-_BY_PARAMETERS = 8
-#: The witnesses that are taken at random, and those that are extreme.
-_RANDOM, _EXTREME = 1, 2
-#: The accurate run that measures the error of the time steps costs about so many others.
-_ACCURATE_RUN = 2
-#: Following must promise to cost less than this share of running the members alone.
-PAYS = 0.6
-#: No sample is worth drawing from fewer cells.
-_FEWEST_CELLS = 64
-#: A run at a loose tolerance takes about so many implicit steps, or else explicit ones; and this many stops.
-_IMPLICIT_STEPS, _CALLS_A_STOP = 100, 12
+#: Reads the members of this problem, on rank 0.
+MemberSource = Callable[[Problem], MemberTable]
 
-
-@dataclass
-class Cast:
-    leaders: list[int]
-    witnesses: list[int]
-    #: For every member: its initial state as a combination of the leaders', the norm of what that misses, and its own.
-    coefficients: Array
-    missed: Array
-    norms: Array
-    #: As `History.free`.
-    free: Array
-
-
-def span_cost(rows: int, full_runs: int) -> float:
-    """The factor, the sample, and the interpreter's part of a span."""
-    return 1.5 * factor_cost(rows, full_runs) + (300 + 40 * full_runs) * CALL
-
-
-def stop_cost(stops: int) -> float:
-    """Of ending a step at so many records."""
-    return stops * _CALLS_A_STOP * CALL
+#: State-sized vectors of a full run, its companion and the output.
+_VECTORS = 60
+#: Full runs that the disk must have room for, and the bytes of a member on each rank: in all, and for each frame.
+_USUAL_RUNS, _MEMBER_BYTES, _FRAME_BYTES = 16, 2000, 200
+#: Members whose initial states set the scales.
+_SCALED_BY = 8
+_ANEW = (
+    "Note: the ensemble is computed anew from t = 0, since {}. Its stored members stay as they are until the new ones "
+    "are complete."
+)
 
 
-def run_cost(members: Members, end_time: float, stops: int) -> float:
-    """A guess, from the start alone, at one member that runs by itself. Collective."""
-    model = members.model
-    explicit = evaluation_cost(model) * max(end_time / model.stable_step(), 10 * stops)
-    implicit = implicit_step_cost(model) * max(_IMPLICIT_STEPS, stops)
-    return min(explicit, implicit) + stop_cost(stops)
+@dataclass(kw_only=True)
+class EnsemblePlan(Plan):
+    members: Members
+    schedule: Schedule
+    #: The leaders that memory has room for.
+    room: int
+    #: The name of the file that is written.
+    file: str = ENSEMBLE
+    #: The summary, if nothing is left to do.
+    finished: dict[str, Any] | None = None
 
 
-def _by_parameters(members: Members) -> int:
-    return int(min(positions(members.table).shape[1] + 1, _BY_PARAMETERS))
+def _needed_memory(settings: Settings, problem: Problem, count: int, frames: int, comm: Comm) -> float:
+    """Over all ranks, without the leaders."""
+    rows = math.prod(settings.run.grid) * len(problem.variables)
+    return 8 * _VECTORS * rows + count * comm.size * (_MEMBER_BYTES + frames * _FRAME_BYTES)
 
 
-def why_alone(members: Members, one_run: float, spans: int, room: int) -> str | None:
-    """Why following cannot pay, if it cannot. Memory has `room` for so many full runs."""
-    fewest, rows = _by_parameters(members) + _RANDOM + _EXTREME, members.model.rows
-    if fewest + _ACCURATE_RUN > PAYS * len(members):
-        return f"{len(members)} member(s) are too few to pay for leaders and witnesses"
-    overhead = (fewest + _ACCURATE_RUN) * one_run + spans * span_cost(rows.count, fewest)
-    if rows.cell_count < _FEWEST_CELLS or overhead > PAYS * len(members) * one_run:
-        return "on so small a grid following saves too little"
-    return "memory is too short for the leaders" if room < fewest else None
+def _build(
+    settings: Settings,
+    base: Problem,
+    table: MemberTable,
+    comm: Comm,
+    cleanup: ExitStack,
+    stored: Ensemble | None = None,
+) -> GridModel:
+    """The model of a member in the middle. Default scales are the largest of its own and the extreme members'."""
+    check_memory(_needed_memory(settings, base, len(table), 1, comm), settings, base, comm, ", fewer members")
+    central, *extreme = agreed(comm, lambda: farthest_first(table.places(), _SCALED_BY))
+    problem = on_each(comm, lambda: member_problem(base, table, central))
+    try:
+        model = build_model(settings, problem, comm, cleanup, stored)
+    except InputError as error:
+        raise table.refusal(central, str(error)) from None
+    if stored is None and problem.scales() is None:
+        sizes = model.initial_sizes()
+        unknown = (sizes == 0) & (model.scales == 1)
+        for member in extreme:
+            model.adopt(on_each(comm, lambda member=member: member_problem(base, table, member)))  # type: ignore[misc]
+            try:
+                sizes = np.fmax(sizes, np.nan_to_num(model.initial_sizes(), posinf=0))
+            except InputError as error:
+                raise table.refusal(member, str(error)) from None
+        model.adopt(problem)
+        model.rescale(np.where(unknown & (sizes > 0), sizes, np.maximum(sizes, model.scales)))
+    return model
 
 
-def find_cast(members: Members, tolerance: float, most: int, earlier: Sequence[int] = ()) -> Cast | None:
-    """None if the initial states need more than `most` full runs. The `earlier` leaders lead again.
-
-    Raises InputError for a member that cannot start. Collective.
-    """
-    if (coordinates := survey(members, tolerance, most)) is None or not most:
-        return None
-    cast = agreed(members.model.comm, lambda: _choose(members, coordinates, tolerance, earlier))
-    return cast if len(cast.leaders + cast.witnesses) <= most else None
+def _room(members: Members, settings: Settings, schedule: Schedule) -> int:
+    """Statistics hold a frame of each leader, and every rank holds the tested cells of all its frames."""
+    model, frames = members.model, len(schedule.frames)
+    needed = _needed_memory(settings, members.base, len(members), frames, model.comm)
+    check_memory(needed, settings, members.base, model.comm, ", fewer members or frames")
+    tested = frames * min(TESTED_CELLS, model.rows.cell_count) * model.rows.variables * model.comm.size
+    return int((total_memory(model.comm) - needed) / 2 / (members.stored_type.itemsize * (model.rows.count + tested)))
 
 
-def _choose(members: Members, coordinates: Array, tolerance: float, earlier: Sequence[int]) -> Cast:
-    places, count = positions(members.table), _by_parameters(members)
-    spread = farthest_first(places, count + _EXTREME)
-    others = np.setdiff1d(np.arange(len(members)), spread)
-    witnesses = others[np.argsort(scrambled(others, 0))[:_RANDOM]].tolist() + spread[count:]
-    leaders = first_leaders(coordinates, tolerance, list(dict.fromkeys([*spread[:count], *earlier])), witnesses)
-    coefficients = first_coefficients(coordinates, places, leaders, tolerance)
-    missed = np.linalg.norm(coordinates - coefficients @ coordinates[leaders], axis=1)
-    return Cast(
-        leaders,
-        witnesses,
-        coefficients,
-        missed,
-        np.linalg.norm(coordinates, axis=1),
-        free_changes(coordinates[leaders], tolerance),
-    )
+def _check_disk(members: Members, settings: Settings, schedule: Schedule, folder: Path) -> None:
+    model, count, frames = members.model, len(members), len(schedule.frames)
+    runs = min(count, settings.run.full_runs or _USUAL_RUNS)
+    needed = frames * (runs * model.rows.count * members.stored_type.itemsize + count * _FRAME_BYTES)
+    records = len(schedule.records) * len(settings.output.probes) * count
+    needed += 8 * len(model.names) * (2 * frames * model.geometry.cell_count + records)
+    on_root(model.comm, lambda: check_disk(needed, frames, folder))
+
+
+def _check_in_time(members: Members, settings: Settings, folder: Path, began: float, verbose: bool) -> None:
+    """If a stop comes first, the job stores how far the check has come, and a restart goes on with it."""
+    comm = members.model.comm
+    progress = Progress(comm.rank == 0, verbose, folder)
+    progress.begin(0, len(members))
+    watch = Watch(comm, began, settings, lambda: 4.0 * members.found.constants.nbytes, 1)
+    for title, done, total in check_members(members):
+        progress.show(done, f"{done}/{total} {title}", "", math.nan)
+        if (orders := watch.poll()) and orders.stop:
+            return
+
+
+def plan_ensemble(
+    given: Mapping[str, Any],
+    problem: Problem | None,
+    source: MemberSource,
+    overwrite: bool,
+    comm: Comm,
+    cleanup: ExitStack,
+    claims: ExitStack,
+    began: float,
+    verbose: bool,
+) -> EnsemblePlan:
+    defaults = {"run.tolerance": DEFAULT_TOLERANCE, "output.estimate_error": False}
+    given = {**given, **{key: value for key, value in defaults.items() if given.get(key) is None}}
+    base, settings = choose_problem({**given, "output.probes": None}, problem, comm)
+    if settings.output.track_error:
+        raise InputError("An ensemble measures its error on witnesses; leave out --track-error.")
+    folder, name, run = wanted_folder(settings, overwrite, comm), settings.problem["name"], settings.run
+    table, marks = on_root(comm, lambda: (source(base), fingerprint(base)))
+    model = _build(settings, base, table, comm, cleanup)
+    settings.output.probes = on_root(
+        comm, lambda: read_settings({**given, "problem.name": name}, model.problem)
+    ).output.probes
+    members = Members(base, table, model, run.tolerance or 0.0, run.steps is None and run.end_time is None)
+    chosen = settings.output.probe_every
+    set_clock(settings, model.problem, model.stable_step)
+    settings.output.probe_every = chosen or default_probe_every(settings, model.stable_step())
+    settings = comm.bcast(settings)
+    origin = on_root(comm, lambda: Origin.of_name(name, given, marks | initial_fingerprint(base, run.grid)))
+    schedule = Schedule.of(settings)
+    room = _room(members, settings, schedule)
+    _check_disk(members, settings, schedule, folder)
+    _check_in_time(members, settings, folder, began, verbose)
+    folder = claim_folder(settings, "ensemble", overwrite, comm, claims)
+    return EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room)
+
+
+def _latest(folder: Path) -> Ensemble:
+    """The ensemble that is being computed anew, if there is one."""
+    stored = Ensemble(folder)
+    return opened(stored.folder / RENEWED) if (stored.folder / RENEWED).exists() else stored
+
+
+def plan_ensemble_restart(
+    folder: Path,
+    given: Mapping[str, Any],
+    problem: Problem | str | None,
+    source: MemberSource | None,
+    comm: Comm,
+    cleanup: ExitStack,
+    claims: ExitStack,
+) -> EnsemblePlan:
+    stored = reopen(_latest, folder, comm, claims)
+    base, origin = problem_to_continue(stored, problem, given, comm)
+    settings, table = stored_settings(stored.settings, given, base), stored_members(stored)
+    if source is not None and not on_root(comm, lambda: table.is_same(source(base))):
+        raise InputError(f"{folder} was begun with other members, and a restart keeps them.")
+    for key in ("save_every", "probe_every"):
+        if getattr(settings.output, key) != stored.settings["output"][key]:
+            raise InputError(f"All members share their frames and records, so a restart cannot change output.{key}.")
+    if (steps := stored.settings["run"]["steps"]) > settings.run.steps:
+        raise InputError(f"{folder} runs to step {steps}, and a restart cannot shorten an ensemble.")
+    model = _build(settings, base, table, comm, cleanup, stored)
+    members = Members(base, table, model, settings.run.tolerance or 0.0, False)
+    run_name, file, frames = identity(stored)
+    schedule = Schedule.of(settings, frames)
+    room = _room(members, settings, schedule)
+    plan = EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room, file=file)
+    summary = on_root(comm, lambda: stored.summary)
+    if settings.run.steps == steps and file == ENSEMBLE and summary.get("status") == "finished":
+        plan.finished = summary
+        return plan
+    plan.checkpoint, plan.notes = last_checkpoint(folder, model)
+    if settings.run.steps > steps:
+        reason = "its end has moved"
+    elif plan.checkpoint is None or plan.checkpoint.small.get("run") != run_name:
+        reason = "it has no checkpoint of this release"
+    else:
+        return plan
+    _check_disk(members, settings, schedule, folder)
+    return replace(plan, checkpoint=None, notes=(_ANEW.format(reason),), file=RENEWED)

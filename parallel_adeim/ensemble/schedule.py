@@ -1,8 +1,10 @@
-"""The steps at which an ensemble saves fields and records probes."""
+"""The steps at which an ensemble saves fields and records probes, and how far its work has come."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from ..settings.schema import Settings
 #: Every run ends a step at each record. So by default records are this many ticks or stable steps apart, whichever is
 #: longer, but within the second and third number of records a run.
 _STEPS_A_RECORD, _FEWEST_RECORDS, _MOST_RECORDS = 20, 40, 1000
+#: So many records still show the course of a series.
+_FEWEST_THINNED = 20
 
 
 def default_probe_every(settings: Settings, stable_step: float) -> int:
@@ -39,6 +43,13 @@ class Schedule:
         frames = np.union1d(np.arange(0, run.steps, output.save_every), [*earlier, run.steps])
         return cls(run.dt, frames, np.union1d(frames, np.arange(0, run.steps, output.probe_every)))
 
+    def thinned(self, factor: float) -> "Schedule":
+        """With the same frames, and about this factor fewer records between them."""
+        factor = max(min(factor, len(self.records) / _FEWEST_THINNED), 1)
+        spans = itertools.pairwise(self.records.searchsorted(self.frames))
+        kept = [np.linspace(first, last, math.ceil((last - first) / factor) + 1).round() for first, last in spans]
+        return Schedule(self.dt, self.frames, self.records[np.unique(np.concatenate(kept)).astype(int)])
+
     def frame_at(self, record: int) -> int | None:
         frame = int(self.frames.searchsorted(self.records[record]))
         return frame if self.frames[frame] == self.records[record] else None
@@ -46,7 +57,10 @@ class Schedule:
     def time(self, record: int) -> float:
         return float(self.records[record]) * self.dt
 
-    def until_frame(self, record: int) -> list[float]:
-        """The times of this record, and of those after it up to the next frame."""
-        last = self.records.searchsorted(self.frames[self.frames.searchsorted(self.records[record])])
-        return [self.time(each) for each in range(record, last + 1)]
+
+class Place(NamedTuple):
+    """How far a stage of the work has come. Stages are generators that yield this wherever the job may stop."""
+
+    title: str
+    done: float
+    total: int

@@ -23,6 +23,12 @@ class Layers(NamedTuple):
     load: Callable[[slice], Array]
 
 
+class Fetched(NamedTuple):
+    """Values that the ranks of another grid hold. `fetch` returns those for this rank's cells of a grid."""
+
+    fetch: Callable[[Grid], Array]
+
+
 class Given(NamedTuple):
     """Sources in place of the problem's `data`, and of its `initial`."""
 
@@ -46,6 +52,8 @@ def _read(source: Any, name: str, title: str, grid: Grid) -> Array:
         with stored_array(source, name) as array:
             return _layers_of(array, f"{source}, the file of {name},", shape, layers)
 
+    if isinstance(source, Fetched):
+        return source.fetch(grid)
     if isinstance(source, Layers):
         return Slabs(grid).read(source.load)
     if isinstance(source, str | os.PathLike):

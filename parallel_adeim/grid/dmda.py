@@ -81,5 +81,11 @@ class Grid:
         fetcher.choose(*self.locate(cells))
         return fetcher
 
+    def values_at(self, values: Array, cells: Array) -> Array:
+        """From an array with a row for each local cell, the rows of any naturally numbered cells. Collective."""
+        fetcher = self.fetcher(cells)
+        found: Array = fetcher.fetch_cells(np.ascontiguousarray(values, float))[np.argsort(fetcher.order)]
+        return found
+
     def close(self) -> None:
         self.dmda.destroy()

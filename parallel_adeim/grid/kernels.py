@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common.arrays import Array
 from ..compiled.cache import digest
-from ..problems.base import Problem, field_names, value_names
+from ..problems.base import Problem, value_names
 from ..problems.own_values import passed_numbers
 from ..problems.translate import Translation
 from .geometry import Geometry
@@ -65,8 +65,6 @@ class Kernels:
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         translation = Translation(problem)
         names = value_names(problem)
-        #: The numbers of the derived values that are fields.
-        self.saved_derived = [names.index(name) for name in field_names(problem) if name in problem.derived_names]
         self.reads_time, self.members = translation.reads_time, translation.members
         self.spec = KernelSpec(
             methods=translation.methods,
@@ -84,7 +82,7 @@ class Kernels:
             tile=_TILES[geometry.axes],
         )
         self._problem, self._physics = problem, _instantiate("physics", self.spec)
-        tiles = _instantiate("tile", self.spec, physics=self._physics)
+        self._tiles = tiles = _instantiate("tile", self.spec, physics=self._physics)
         self.sweep, self.cell_values, self.integrate = tiles.sweep, tiles.cell_values, tiles.integrate
 
     def constants(self, problem: Problem, geometry: Geometry, scales: Array) -> Array:
@@ -92,10 +90,21 @@ class Kernels:
         numbers = passed_numbers(problem, self.members.slots)
         return np.concatenate([geometry.first, geometry.spacing, geometry.cells, scales, 1 / scales, numbers])
 
-    @cached_property
-    def of_members(self) -> Any:
-        """The module of `member_template.py`."""
-        return _instantiate("member", self.spec, physics=self._physics, kept=self.saved_derived)
+    def own_parts(self, constants: Array) -> tuple[Array, Array, Array]:
+        """Of rows of `constants`: the first cell's position, the spacings, and the problem's numbers."""
+        at = self._physics
+        return constants[:, at.FIRST : at.SPACING], constants[:, at.SPACING : at.CELLS], constants[:, at.NUMBERS :]
+
+    def rescaled(self, constants: Array, factors: Array) -> Array:
+        """Rows of `constants`, with all scales of each times its row of `factors`."""
+        at, rescaled = self._physics, constants.copy()
+        rescaled[:, at.SCALES : at.INVERSE_SCALES] *= factors
+        rescaled[:, at.INVERSE_SCALES : at.NUMBERS] /= factors
+        return rescaled
+
+    def from_template(self, path: Path, kept: list[int]) -> Any:
+        """The module of a template elsewhere. It finds `physics`, `tiles`, and in `kept` the numbers of some values."""
+        return _instantiate(path, self.spec, physics=self._physics, tiles=self._tiles, kept=kept)
 
     def on_planes(self, single: bool) -> Any:
         """The module of `plane_template.py`."""
@@ -110,10 +119,13 @@ class Kernels:
         return int(_instantiate("mesh", self.spec, physics=self._physics).compiled.address)
 
 
-def _instantiate(template: str, spec: KernelSpec, **more: Any) -> Any:
-    name = f"{__package__}.{template}s_{digest(spec, spec.tile_strides, more.get('kept'))}"
+def _instantiate(template: str | Path, spec: KernelSpec, **more: Any) -> Any:
+    """`template` is a file, or the first word of one in this folder."""
+    path = template if isinstance(template, Path) else Path(__file__).with_name(f"{template}_template.py")
+    package = f"parallel_adeim.{path.parent.name}"
+    name = f"{package}.{path.stem.removesuffix('_template')}s_{digest(spec, spec.tile_strides, more.get('kept'))}"
     if name not in sys.modules:
-        source: Any = importlib.util.spec_from_file_location(name, Path(__file__).with_name(f"{template}_template.py"))
+        source: Any = importlib.util.spec_from_file_location(name, path)
         module: Any = importlib.util.module_from_spec(source)
         vars(module).update(more, spec=spec)
         sys.modules[name] = module

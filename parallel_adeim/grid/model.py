@@ -17,7 +17,6 @@ from ..compiled.objects import compilable
 from ..compiled.pointers import call_kernel
 from ..compiled.row_function import RowFunction
 from ..linalg.routes import Fetcher
-from ..linalg.rows import summed
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
 from ..problems.translate import slow_calls
@@ -55,9 +54,9 @@ class GridModel(FullModel):
 
     constants: Array
     _evaluations: Array
-    _tiling: Tiling
+    tiling: Tiling
     _halo: Fetcher
-    _sweep_address: int
+    sweep_address: int
 
     def __init__(
         self,
@@ -78,6 +77,8 @@ class GridModel(FullModel):
         for name, uses in (("rhs", 1), ("flux", self.axes)):
             calls = uses * slow_calls(getattr(type(problem), name)) if defines(problem, name) else 0
             self.dearness += _SLOW_CALL * calls / len(problem.variables)
+        #: Whether explicit stages may be taken on `Planes`.
+        self.has_planes = suits_planes(cells)
         self.event_time = comm.bcast(event_time(problem)) if self.kernels.reads_time else math.inf
         try:
             extras = cell_extras(problem, given.data, self.grid)
@@ -91,9 +92,9 @@ class GridModel(FullModel):
         if scales is None:
             scales = [size if 0 < size < math.inf else 1.0 for size in self.initial_sizes()]
         self.rescale(comm.bcast(scales))
-        self._tiling, self._halo = plan_tiles(self.grid, self.kernels.spec, extras)
+        self.tiling, self._halo = plan_tiles(self.grid, self.kernels.spec, extras)
         #: A row for each of this rank's cells. See `cell_extras`.
-        self.extras = self._tiling.extras[: self.grid.cell_count]
+        self.extras = self.tiling.extras[: self.grid.cell_count]
 
     @property
     def lifts(self) -> Array:
@@ -102,24 +103,7 @@ class GridModel(FullModel):
 
     def extras_at(self, cells: Array) -> Array:
         """Of a few naturally numbered cells, on every rank. Collective."""
-        found = np.zeros((cells.size, self.extras.shape[1]))
-        if found.size:
-            held, rows = self.rows.find(cells * self.grid.variables)
-            found[held] = self.extras[rows // self.grid.variables]
-            summed(self.comm, found)
-        return found
-
-    def given_whole(self) -> Given:
-        """For a model of a small grid on one rank. Collective."""
-        cells, shape = self.rows.ids[:: self.grid.variables] // self.grid.variables, self.geometry.shape
-
-        def whole(values: Array) -> Array:
-            out = np.zeros(self.geometry.cell_count)
-            out[cells] = values
-            return summed(self.comm, out).reshape(shape)
-
-        data = [whole(values) for values in self.extras.T[: self.kernels.spec.data]]
-        return Given(data, self.start and [whole(values) for values in self.start])
+        return self.grid.values_at(self.extras, cells)
 
     def rescale(self, scales: Sequence[float] | Array) -> None:
         """Use other scales for all states from now on."""
@@ -158,10 +142,10 @@ class GridModel(FullModel):
     def initial_state(self) -> Array:
         return self.state_of(self.initial)
 
-    def integrals(self, state: Array, t: float, constants: Array | None = None) -> Array:
-        """This rank's part of the problem's integrals, with its own `constants` or another member's. Collective."""
+    def integrals(self, state: Array, t: float) -> Array:
+        """This rank's part of the problem's integrals. Collective."""
         out, halo = np.zeros(self.kernels.spec.integrals), self._halo.fetch(state) if self.comm.size > 1 else state
-        self.kernels.integrate(state, t, halo, self._tiling, self.constants if constants is None else constants, out)
+        self.kernels.integrate(state, t, halo, self.tiling, self.constants, out)
         return out
 
     def sweep(
@@ -179,14 +163,14 @@ class GridModel(FullModel):
         other = state if base is None else base
         weights = (0.0 if base is None else float(of_base), float(same), float(rate))
         change: float = _sweep(
-            self._sweep_address, state, other, out, weights, float(t), halo, self._tiling, self.constants
+            self.sweep_address, state, other, out, weights, float(t), halo, self.tiling, self.constants
         )
         return change
 
     @cached_property  # type: ignore[no-redef]
-    def _sweep_address(self) -> int:
+    def sweep_address(self) -> int:
         vector, weights = np.zeros(1), (0.0, 0.0, 0.0)
-        return address_of(self.kernels.sweep, vector, vector, vector, weights, 0.0, vector, self._tiling, vector)
+        return address_of(self.kernels.sweep, vector, vector, vector, weights, 0.0, vector, self.tiling, vector)
 
     def sample_mesh(self, chosen: Array) -> GridMesh:
         return GridMesh(self.grid, chosen, self.kernels.spec.values, self.extras)
@@ -208,7 +192,7 @@ class GridModel(FullModel):
     def fast_stages(self, single: bool = False, lasting: bool = False) -> Planes | None:
         """With derived values in double precision, planes are so large that they gain only what converting costs."""
         pays = (single or lasting or not self.problem.derived_names) and not self.kernels.spec.extras
-        planes = Planes(self, single) if pays and suits_planes(self.geometry.shape[::-1]) else None
+        planes = Planes(self, single) if pays and self.has_planes else None
         return planes if planes and (not single or planes.compiles()) else None
 
     def stated_step(self) -> float | None:

@@ -21,13 +21,13 @@ if TYPE_CHECKING:
     from .model import GridModel
 
 #: On fewer cells, or shorter lines along x, planes save too little to pay for their kernels and their padding.
-_FEWEST_CELLS, _SHORTEST_LINE = 1 << 14, 32
+_FEWEST_CELLS, SHORTEST_LINE = 1 << 14, 32
 #: Rough fits to timings.
 _DOUBLE_COST, _SINGLE_COST = 0.7, 0.45
 
 
 def suits_planes(cells: Sequence[int]) -> bool:
-    return len(cells) > 1 and cells[0] >= _SHORTEST_LINE and math.prod(cells) >= _FEWEST_CELLS
+    return len(cells) > 1 and cells[0] >= SHORTEST_LINE and math.prod(cells) >= _FEWEST_CELLS
 
 
 class Planes(Stages):

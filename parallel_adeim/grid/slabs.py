@@ -5,6 +5,7 @@ This needs neither parallel HDF5 nor a file system that all ranks see.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -44,16 +45,17 @@ class Slabs:
 
     def write(self, local: Array, store: Callable[[slice, Array], None]) -> None:
         """Call `store(layers, values)` on rank 0 for each slab."""
+
+        def assemble(layers: slice, parts: list[Array]) -> None:
+            slab = np.empty((layers.stop - layers.start, *self.shape[1:]), local.dtype)
+            for box, part in zip(self._boxes, parts, strict=True):
+                slab[(self._overlap(box[0], layers), *box[1:])] = part
+            store(layers, slab)
+
         for layers in self._layers():
-            parts = self._comm.gather(local.reshape(self._local_shape)[self._overlap(layers, self._box[0])])
-
-            def assemble(layers: slice = layers, parts: list[Array] = parts) -> None:
-                slab = np.empty((layers.stop - layers.start, *self.shape[1:]), local.dtype)
-                for box, part in zip(self._boxes, parts, strict=True):
-                    slab[(self._overlap(box[0], layers), *box[1:])] = part
-                store(layers, slab)
-
-            on_root(self._comm, assemble)
+            own = local.reshape(self._local_shape)[self._overlap(layers, self._box[0])]
+            parts = self._comm.gather(own if self._comm.rank else None)  # mpi4py would pickle rank 0's own too
+            on_root(self._comm, partial(assemble, layers, parts and [own, *parts[1:]]))
 
     def read(self, load: Callable[[slice], Array]) -> Array:
         """This rank's values, flat, of the array whose slabs `load(layers)` returns on rank 0."""
@@ -66,5 +68,6 @@ class Slabs:
                 parts.extend(slab[(self._overlap(box[0], layers), *box[1:])] for box in self._boxes)
 
             on_root(self._comm, cut)
-            pieces.append(self._comm.scatter(parts).ravel())
+            own = self._comm.scatter([None, *parts[1:]])
+            pieces.append((own if self._comm.rank else parts[0]).ravel())
         return np.concatenate(pieces)

@@ -11,8 +11,8 @@ import numpy as np
 from ..common.arrays import Array
 
 #: Of results and checkpoints. docs/formats.md has the versions.
-FORMAT_VERSION = 3
-#: A larger array of floats is stored as its bytes. As text it would take ten times its memory on the way.
+FORMAT_VERSION = 4
+#: A larger array is stored as its bytes. As text it would take ten times its memory on the way.
 _AS_TEXT = 1 << 14
 
 
@@ -50,8 +50,8 @@ def numbered(name: str, vectors: Any) -> dict[str, Array]:
 
 
 def _encode(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and value.size > _AS_TEXT and value.dtype == float:
-        return {"base64": base64.b64encode(value.astype("<f8").tobytes()).decode(), "shape": value.shape}
+    if isinstance(value, np.ndarray) and value.size > _AS_TEXT:
+        return {"base64": base64.b64encode(value.tobytes()).decode(), "shape": value.shape, "dtype": value.dtype.str}
     if isinstance(value, np.ndarray):
         return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
     return value.item()
@@ -59,7 +59,9 @@ def _encode(value: Any) -> Any:
 
 def _decode(entry: dict[str, Any]) -> Any:
     if "base64" in entry:
-        return np.frombuffer(base64.b64decode(entry["base64"]), "<f8").astype(float).reshape(entry["shape"])
+        return (
+            np.frombuffer(base64.b64decode(entry["base64"]), entry.get("dtype", "<f8")).reshape(entry["shape"]).copy()
+        )
     return np.array(entry["array"], entry["dtype"]).reshape(entry["shape"]) if "array" in entry else entry
 
 

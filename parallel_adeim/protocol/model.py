@@ -101,6 +101,10 @@ class Model(ABC):
         mesh = self.sample_mesh(chosen)
         return mesh.route.back(self.sampled_rhs(mesh).rates(mesh.fetch(state[np.newaxis])[0], t))
 
+    def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
+        """The rows by which a step is judged: all, unless they hold several systems that each have their own size."""
+        return slice(None)
+
     def check(self, state: Array) -> None:
         if fault := self.fault(state):
             raise StepError(fault)

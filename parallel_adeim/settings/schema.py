@@ -43,6 +43,9 @@ class RunSettings:
     tolerance: float | None = setting(
         None, "Relative error to aim for; the solver then picks its own models and steps.", 1e-2
     )
+    full_runs: int | None = setting(
+        None, "Of an ensemble: the most members that run on the full grid. Default: as many as the tolerance needs.", 30
+    )
     max_wall_time: Duration | None = setting(
         None, "Stop with a checkpoint before this much time has passed: seconds or [D-]HH:MM:SS.", "01:30:00"
     )
@@ -165,7 +168,9 @@ class OutputSettings:
     checkpoint_every: int | None = setting(None, "Steps between checkpoints.", 10000)
     checkpoint_interval: Duration = setting(600.0, "Wall time between checkpoints: seconds or HH:MM:SS.")
     estimate_error: bool = setting(
-        None, "Estimate the error by a more accurate run alongside. Default: on for your own problems.", False
+        None,
+        "Estimate the error by a more accurate run alongside. Default: on for single runs of your own problems.",
+        False,
     )
     track_error: bool = setting(False, "Advance the implicit full model alongside, and record the error.")
 

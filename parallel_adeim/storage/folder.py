@@ -10,15 +10,14 @@ from pathlib import Path
 from ..common.errors import InputError
 from .checkpoint import NEWEST, PREVIOUS
 from .claim import unwritable
-from .ensemble_table import TABLE
-from .result import ENSEMBLE, SOLUTION, SUMMARY
+from .result import ENSEMBLE, OUTPUTS, RENEWED, SOLUTION, SUMMARY
 from .safe_writes import journal_of
 
 _RESULT_FILES = (
     *(NEWEST, PREVIOUS, SUMMARY),
     *(
         path.name
-        for file in map(Path, (SOLUTION, ENSEMBLE))
+        for file in map(Path, (SOLUTION, ENSEMBLE, RENEWED))
         for path in (file.with_suffix(".xdmf"), journal_of(file), file)
     ),
 )
@@ -56,5 +55,5 @@ def refuse_result(folder: Path) -> None:
 
 def clear_result(folder: Path) -> None:
     """Delete the files of an earlier result, and no others."""
-    for name in (*[TABLE] * (folder / ENSEMBLE).exists(), *_RESULT_FILES):
+    for name in (*[OUTPUTS] * (folder / ENSEMBLE).exists(), *_RESULT_FILES):
         (folder / name).unlink(missing_ok=True)

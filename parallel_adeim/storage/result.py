@@ -16,6 +16,8 @@ from .as_xarray import as_dataset
 from .safe_writes import Overtaken, reading
 
 SOLUTION, ENSEMBLE, SUMMARY = "solution.h5", "ensemble.h5", "summary.json"
+#: An ensemble's table, and the file that takes the place of its `ENSEMBLE` once that has been computed anew.
+OUTPUTS, RENEWED = "outputs.csv", "ensemble.next.h5"
 #: In solution.h5: a row of (step, z, C_τ) for each change.
 CHOICES = "indicator/choices"
 _OTHER_KIND = {

@@ -3,6 +3,7 @@
 import io
 import os
 import struct
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,6 +17,8 @@ from .claim import confirm_claim
 _HEADER = struct.Struct("<QQ")
 #: HDF5 reads and writes its metadata in pieces below this size.
 _METADATA = 1 << 16
+#: Bytes of a page, by which waiting changes are found again.
+_PAGE = 1 << 12
 
 
 def aside(path: Path) -> Path:
@@ -54,6 +57,32 @@ def journal_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.journal")
 
 
+def _pages(offset: int, size: int) -> range:
+    return range(offset // _PAGE, (offset + size - 1) // _PAGE + 1)
+
+
+class _Patches:
+    """Changes to a file in their order, each an offset and its bytes."""
+
+    def __init__(self) -> None:
+        self.all: list[tuple[int, bytes]] = []
+        self._by_page: defaultdict[int, list[int]] = defaultdict(list)
+
+    def add(self, offset: int, data: bytes) -> None:
+        for page in _pages(offset, len(data)):
+            self._by_page[page].append(len(self.all))
+        self.all.append((offset, data))
+
+    def lay_over(self, view: memoryview, start: int) -> None:
+        """Change these bytes, which were read from `start` on."""
+        pages = _pages(start, len(view)) if self.all else ()
+        for number in sorted({number for page in pages for number in self._by_page.get(page, ())}):
+            offset, data = self.all[number]
+            first, last = max(offset, start), min(offset + len(data), start + len(view))
+            if first < last:
+                view[first - start : last - start] = data[first - offset : last - offset]
+
+
 class JournalledFile(io.RawIOBase):
     """The file under an HDF5 file. HDF5 updates its metadata in place, and a kill in between can ruin the file.
 
@@ -70,15 +99,13 @@ class JournalledFile(io.RawIOBase):
         #: The first failed write. HDF5 does not survive errors from below, so it is not told.
         self.error: OSError | None = None
 
-    def _read_journal(self) -> list[tuple[int, bytes]]:
-        try:
+    def _read_journal(self) -> _Patches:
+        patches = _Patches()
+        with suppress(FileNotFoundError):
             journal = io.BytesIO(journal_of(self._path).read_bytes())
-        except FileNotFoundError:
-            return []
-        patches = []
-        while header := journal.read(_HEADER.size):
-            offset, size = _HEADER.unpack(header)
-            patches.append((offset, journal.read(size)))
+            while header := journal.read(_HEADER.size):
+                offset, size = _HEADER.unpack(header)
+                patches.add(offset, journal.read(size))
         return patches
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
@@ -94,10 +121,7 @@ class JournalledFile(io.RawIOBase):
         while count < len(view) and (read := os.preadv(self._descriptor, [view[count:]], start + count)):
             count += read
         view[count:] = bytes(len(view) - count)
-        for offset, data in self._patches:
-            first, last = max(offset, start), min(offset + len(data), start + len(view))
-            if first < last:
-                view[first - start : last - start] = data[first - offset : last - offset]
+        self._patches.lay_over(view, start)
         self._position += len(view)
         return len(view)
 
@@ -118,7 +142,7 @@ class JournalledFile(io.RawIOBase):
         if self.error and len(view) < _METADATA:  # which HDF5 may read back before it closes
             held = len(view)
         if held:
-            self._patches.append((start, bytes(view[:held])))
+            self._patches.add(start, bytes(view[:held]))
         self._position += len(view)
         self._size = max(self._size, self._position)
         return len(view)
@@ -134,10 +158,10 @@ class JournalledFile(io.RawIOBase):
         if self._size > os.fstat(self._descriptor).st_size:
             os.ftruncate(self._descriptor, self._size)
         os.fsync(self._descriptor)
-        if self._patches:
-            write_whole(journal_of(self._path), b"".join(_HEADER.pack(o, len(d)) + d for o, d in self._patches))
+        if patches := self._patches.all:
+            write_whole(journal_of(self._path), b"".join(_HEADER.pack(o, len(d)) + d for o, d in patches))
         self._protected = max(self._protected, self._size)  # committed: `close` must not cut it off
-        for offset, data in self._patches:
+        for offset, data in patches:
             self._write_at(offset, data)
         os.fsync(self._descriptor)
         journal_of(self._path).unlink(missing_ok=True)

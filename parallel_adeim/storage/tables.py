@@ -17,7 +17,11 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if risky else cell
 
 
-def write_table(path: Path, rows: Iterable[Iterable[object]]) -> None:
+def table_bytes(rows: Iterable[Iterable[object]]) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerows(map(_as_text, row) for row in rows)
-    write_whole(path, text.getvalue().encode())
+    return text.getvalue().encode()
+
+
+def write_table(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    write_whole(path, table_bytes(rows))

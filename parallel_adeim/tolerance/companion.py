@@ -104,15 +104,16 @@ class Companion:
         self._peaks = np.zeros((2, model.rows.variables))
 
     def start(self, state: Array) -> None:
-        self._full.restart(state, 0.0)
+        self._full.restart(state, self._stepper.time)
+        self._record.step = self._stepper.step
         if self._attribution:
-            self._attribution.remember(0, state, state)
+            self._attribution.remember(self._stepper.step, state, state)
         self._full.control.second_due = math.inf  # the many-stage scheme is the least accurate, and the run may use it
 
     @property
-    def work(self) -> float:
-        """Its modelled cost so far."""
-        return self._full.control.work
+    def state(self) -> Array:
+        """At the last comparison."""
+        return self._full.state
 
     @property
     def is_due(self) -> bool:

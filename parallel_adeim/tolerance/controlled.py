@@ -69,10 +69,13 @@ class ControlledModel:
             forcing = self.forcing or Forcing(self.model, self._tick)
             self.control.least_size = self._added_soon(forcing.largest_rate(state, t, self._budget.end_time - t))
 
-    def resume(self, control: Control, state: Array) -> None:
-        """Take up a run from its state and its `control`, so that many runs can share these vectors."""
-        vars(self.control).update(vars(control), steps=dict(control.steps))
-        self._set_state(state)
+    def forget(self) -> None:
+        """Make ready for another run, which `restart` begins."""
+        vars(self.control).update(vars(Control()))  # in place, since three objects share it
+
+    def is_valid(self, t: float) -> bool:
+        """Whether `state` is physical, which otherwise only the next step would show."""
+        return math.isfinite(self.model.rows.total(self.model.sweep(self.state, t, self._new, 0.0)))
 
     def _added_soon(self, rate: float) -> float:
         """What a source adds in a tick, or before the model can damp it."""

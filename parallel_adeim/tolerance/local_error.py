@@ -31,7 +31,8 @@ def local_error(
     The error is infinite if the step loses a variable, however small: a trace species that turns negative can blow up.
     """
     difference, rate, change = work
-    wrong, right = model.rows.squares(np.subtract(whole, halves, out=difference), halves)
+    part = model.worst_part(np.subtract(whole, halves, out=difference), halves, least_size)
+    wrong, right = model.rows.squares(difference[part], halves[part])
     size, state_size = math.sqrt(sum(wrong.tolist())), math.sqrt(sum(right.tolist()))
     if len(right) > 1 and (np.sqrt(wrong) > _LOST * np.sqrt(right) + _TRACE * max(state_size, least_size)).any():
         return math.inf, state_size
@@ -39,6 +40,6 @@ def local_error(
         return size, state_size
     model.sweep(halves, t, rate, 1.0)
     model.sweep(whole, t, change, 1.0, 0.0, rate, -1.0)
-    damping = -model.rows.total(float(difference @ change)) / size / size
+    damping = -model.rows.total(float(difference[part] @ change[part])) / size / size
     # Second-order steps are held back by smooth errors, which conservation does not undo.
     return budget.lasting_share(damping, model.conserves and order == 4) * size / (1 - 1 / 2**order), state_size

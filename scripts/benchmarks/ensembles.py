@@ -1,6 +1,5 @@
 """Measurements of ensembles, and of the single runs that they stand for."""
 
-import itertools
 import resource
 import tempfile
 from pathlib import Path
@@ -8,116 +7,91 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
 from scipy.stats import qmc
 
-from parallel_adeim import Result, open_ensemble, simulate, simulate_ensemble
+from parallel_adeim import Ensemble, Result, open_ensemble, simulate, simulate_ensemble
 
 from .harness import WORLD, stepping_seconds
 
-Case = dict[str, Any]
-_QUIET = {"output.estimate_error": False, "output.save_every": 10**9, "output.probe_every": 10**9}
+#: `settings`; `ranges` as (low, high) or (low, high, "log"); and `reference`, the tolerance of accurate runs.
+Study = dict[str, Any]
+_NO_OUTPUT = {"output.estimate_error": False, "output.save_every": 10**9, "output.probe_every": 10**9}
 
 
-def _members(case: Case, count: int, seed: int = 0) -> dict[str, Any]:
-    low, high = np.array(list(case["ranges"].values()), float).T
-    shares = qmc.Sobol(len(low), seed=seed).random(1 << (count - 1).bit_length())[:count]
-    return dict(zip(case["ranges"], (low + shares * (high - low)).T, strict=True))
+def _shares(study: Study, count: int) -> Any:
+    return qmc.Sobol(len(study["ranges"]), seed=0).random(1 << (count - 1).bit_length())[:count]
 
 
-def _single(case: Case, members: dict[str, Any], member: int, settings: dict[str, Any], folder: str) -> Result:
-    own = {f"problem.{name}": values[member] for name, values in members.items()}
-    return simulate(None, case["settings"] | own | _QUIET | settings, output=Path(folder, "single"), overwrite=True)
+def _members(study: Study, count: int) -> dict[str, Any]:
+    return {
+        name: low * (high / low) ** share if logarithmic else low + (high - low) * share
+        for (name, (low, high, *logarithmic)), share in zip(
+            study["ranges"].items(), _shares(study, count).T, strict=True
+        )
+    }
 
 
-def _state(result: Result, scales: Any) -> Any:
-    return np.array([result.field(name, -1) / scale for name, scale in zip(result.variables, scales, strict=True)])
+def _single(study: Study, member: int, settings: dict[str, Any], folder: str) -> Result:
+    own = {f"problem.{name}": values[member] for name, values in _members(study, member + 1).items()}
+    return simulate(None, study["settings"] | own | _NO_OUTPUT | settings, output=folder, overwrite=True)
 
 
-def _distance(state: Any, reference: Any) -> float:
-    return float(np.linalg.norm(state - reference) / np.linalg.norm(reference))
-
-
-def run(case: Case, count: int, tolerance: float, folder: str) -> dict[str, Any]:
+def run(study: Study, count: int, tolerance: float, folder: str) -> dict[str, Any]:
     """The summary of an ensemble, with its time from the call on and its peak memory over all ranks."""
-    settings, members = case["settings"] | {"run.tolerance": tolerance}, _members(case, count)
+    settings, members = study["settings"] | {"run.tolerance": tolerance}, _members(study, count)
     began = perf_counter()
     ensemble = simulate_ensemble(None, members, settings, output=folder, overwrite=True)
-    seconds, (times, leaders, _, _) = perf_counter() - began, ensemble.history()
     return ensemble.summary | {
-        "seconds": seconds,
+        "seconds": perf_counter() - began,
         "peak": WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024),
-        "mean_leaders": float(np.diff(times) @ leaders[1:] / times[-1]) if times.size > 1 else 0.0,
-        "records": len(ensemble.probe_time),
         "bytes": sum(path.stat().st_size for path in Path(folder).glob("ensemble.*")),
     }
 
 
-def check(case: Case, folders: list[str], random: int, worst: int) -> list[float]:
-    """For each ensemble, the largest error among members that were neither leaders nor witnesses.
+def loop(study: Study, tolerance: float, count: int) -> dict[str, float]:
+    """The mean seconds of single runs at this tolerance with no output or estimate: whole, and of their steps alone."""
+    seconds = []
+    with tempfile.TemporaryDirectory() as folder:
+        for member in (0, *range(count)):  # the first loads the kernels
+            began = perf_counter()
+            result = _single(study, member, {"run.tolerance": tolerance}, folder)
+            seconds.append((perf_counter() - began, stepping_seconds(result.summary)))
+    return dict(zip(("whole", "steps"), np.mean(seconds[1:], axis=0), strict=True))
 
-    The first of these in the order of the sequence are checked, and in each ensemble those with the worst estimates.
+
+def _worst_frame(ensemble: Ensemble, member: int, reference: Result, frames: list[int]) -> float:
+    def state(result: Result, frame: int) -> Any:
+        return np.array(
+            [result.field(name, frame) / scale for name, scale in zip(result.variables, ensemble.scales, strict=True)]
+        )
+
+    pairs = ((state(ensemble.member(member), frame), state(reference, frame)) for frame in frames)
+    return max(float(np.linalg.norm(ours - right) / np.linalg.norm(right)) for ours, right in pairs)
+
+
+def check(study: Study, folders: list[str], count: int, most_leaders: int) -> list[dict[str, float]]:
+    """For each ensemble, the worst true error over the stated one: of members that took no part, and of leaders.
+
+    Half of the first are the most extreme members. All are held against accurate single runs in five frames.
     """
     ensembles = [open_ensemble(folder) for folder in folders]
-    members, scales = max(ensembles, key=len).parameters, ensembles[0].scales
-    plain = [np.flatnonzero(np.isin(ensemble.roles, ("follower", "alone"))) for ensemble in ensembles]
-    chosen = set(sorted(set.intersection(*map(set, plain)))[:random])
-    for ensemble, numbers in zip(ensembles, plain, strict=True):
-        chosen |= set(numbers[np.argsort(-ensemble.errors[numbers])[:worst]])
-    errors = [0.0] * len(folders)
+    first, fewest = ensembles[0], min(map(len, ensembles))
+    took_part = [np.flatnonzero(np.isin(each.roles, ("leader", "witness"))) for each in ensembles]
+    others = np.setdiff1d(np.arange(fewest), np.concatenate(took_part))
+    extreme = others[np.argsort(-np.square(_shares(study, fewest)[others] - 0.5).sum(axis=1))]
+    others = list(dict.fromkeys([*extreme[: count // 2], *others]))[:count]
+    frames = sorted({1, *(len(first.time) * n // 4 - 1 for n in range(1, 5))})
+    clock = {
+        f"{section}.{key}": first.settings[section][key] for section, key in (("run", "dt"), ("output", "save_every"))
+    }
+    found = [{"followers": 0.0, "leaders": 0.0} for _ in folders]
     with tempfile.TemporaryDirectory() as folder:
-        for member in map(int, chosen):
-            reference = _state(_single(case, members, member, {"run.tolerance": case["reference"]}, folder), scales)
-            for n, ensemble in enumerate(ensembles):
-                if member < len(ensemble):
-                    errors[n] = max(errors[n], _distance(_state(ensemble.member(member), scales), reference))
-    return errors
-
-
-def baseline(case: Case, tolerance: float, count: int) -> dict[str, Any]:
-    """The fastest single run that meets the tolerance on the first members: its mean time of stepping alone."""
-    rivals = {f"tolerance {value:g}": {"run.tolerance": value} for value in (tolerance, 3 * tolerance, 10 * tolerance)}
-    rivals |= {"Heun": {"run.method": "explicit"}} if case.get("explicit", True) else {}
-    members, seconds, failing = _members(case, count), dict.fromkeys(rivals, 0.0), set()
-    with tempfile.TemporaryDirectory() as folder:
-        for member in range(count):
-            reference = _single(case, members, member, {"run.tolerance": case["reference"]}, folder)
-            state = _state(reference, scales := reference.scales)
-            for name in [name for name in rivals if name not in failing]:
-                result = _single(case, members, member, rivals[name], folder)
-                seconds[name] += stepping_seconds(result.summary) / count
-                # One that is far behind the best is not run again. The first stays, as the default to compare with.
-                slow = seconds[name] > 1.5 * min(
-                    time for other, time in seconds.items() if time and other not in failing
-                )
-                if name != next(iter(rivals)) and (slow or _distance(_state(result, scales), state) > tolerance):
-                    failing.add(name)
-    best = min((name for name in rivals if name not in failing), key=lambda name: seconds[name])
-    return {"name": best, "seconds": seconds[best], "as_asked": next(iter(seconds.values()))}
-
-
-def interpolation(case: Case, count: int, tolerance: float, checked: int) -> dict[str, Any]:
-    """An ensemble beside the best of many radial-basis fits, through as many accurate runs as it had full runs."""
-    with tempfile.TemporaryDirectory() as folder:
-        summary, ensemble = run(case, count, tolerance, folder + "/ensemble"), open_ensemble(folder + "/ensemble")
-        runs, scales, exact = summary["leaders"] + 5, ensemble.scales, {"run.tolerance": case["reference"]}
-        tested = [member for member, role in enumerate(ensemble.roles) if role == "follower"][:checked]
-        truths = [_state(_single(case, ensemble.parameters, member, exact, folder), scales) for member in tested]
-        ours = max(
-            _distance(_state(ensemble.member(m), scales), truth) for m, truth in zip(tested, truths, strict=True)
-        )
-        nodes = _members(case, runs, seed=1)
-        states = np.array([_state(_single(case, nodes, node, exact, folder), scales).ravel() for node in range(runs)])
-    low, high = np.array(list(case["ranges"].values()), float).T
-    points, targets = ((np.array(list(each.values())).T - low) / (high - low) for each in (nodes, ensemble.parameters))
-    fits = [{"kernel": kernel} for kernel in ("thin_plate_spline", "cubic", "quintic")]
-    smooth = itertools.product(("gaussian", "inverse_multiquadric"), (0.1, 0.3, 1.0, 2.0), (0, 1, 2))
-    fits += [{"kernel": kernel, "epsilon": width, "degree": degree} for kernel, width, degree in smooth]
-    theirs = np.inf
-    for fit in fits:
-        try:
-            weights = RBFInterpolator(points, np.eye(runs), **fit)(targets[tested])
-        except (ValueError, np.linalg.LinAlgError):  # too few runs for its polynomial
-            continue
-        theirs = min(theirs, max(map(_distance, weights @ states, map(np.ravel, truths))))
-    return {"runs": runs, "ensemble": ours, "interpolation": theirs}
+        for member in map(int, {*others, *np.concatenate([each[:most_leaders] for each in took_part])}):
+            reference = _single(study, member, clock | {"run.tolerance": study["reference"]}, folder)
+            for ensemble, leaders, worst in zip(ensembles, took_part, found, strict=True):
+                if member in others or member in leaders:
+                    kind = "leaders" if member in leaders else "followers"
+                    worst[kind] = max(
+                        worst[kind], _worst_frame(ensemble, member, reference, frames) / ensemble.errors[member]
+                    )
+    return found

@@ -45,8 +45,8 @@ def test_the_tutorial_finds_the_indices_of_full_runs(tmp_path):
     """The same analysis, on peaks from a fit through 64 members that run alone."""
     check = """
 from scipy.interpolate import RBFInterpolator
-from parallel_adeim.driver import ensemble_plan
-ensemble_plan.why_alone = lambda *_: "they are the reference"
+from parallel_adeim.ensemble import search
+search._FEWEST = 64
 low, high = np.array(study["bounds"], float).T
 nodes = np.random.default_rng(0).random((64, 4))
 alone = simulate_ensemble("mixing-layer", dict(zip(ranges, (low + nodes * (high - low)).T)), settings, output="alone")

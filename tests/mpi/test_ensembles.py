@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 from ensemble_problems import Channel, drawn
-from helpers import assert_same_ensemble, stop_after
+from helpers import assert_same_ensemble, distance, stop_after
 from mpi4py import MPI
 
 from parallel_adeim import InputError, simulate_ensemble
-from parallel_adeim.ensemble import plan, queue
+from parallel_adeim.ensemble import full_runs
 from parallel_adeim.grid import slabs
 
 pytestmark = pytest.mark.mpi
@@ -19,30 +19,55 @@ SHORT = {
 APART = {"centre": (0.2, 0.4), "speed": (0.2, 0.4), "sink": (0, 0.1)}
 
 
-@pytest.fixture(autouse=True)
-def dear_runs(monkeypatch):
-    monkeypatch.setattr(plan, "_CALLS_A_STOP", 2000)
-
-
-@pytest.mark.parametrize(
-    "count, small", [(41, 0), (5, 0), (5, 1000)], ids=["following", "alone together", "alone apart"]
-)
-def test_an_ensemble_is_the_same_on_any_ranks(comm, folder, tmp_path, monkeypatch, count, small):
+@pytest.mark.parametrize("count", [41, 5], ids=["following", "alone"])
+def test_an_ensemble_is_the_same_on_any_ranks(comm, folder, tmp_path, monkeypatch, count):
     members = drawn(count, **MIXING)
     serial = simulate_ensemble(None, members, SHORT, comm=MPI.COMM_SELF, output=tmp_path / "serial")
     monkeypatch.setattr(slabs, "SLAB_VALUES", 200)
-    monkeypatch.setattr(queue, "_SMALL", small)
     split = simulate_ensemble(None, members, SHORT, comm=comm, output=folder / "split")
-    assert split.roles == serial.roles and ("follower" in split.roles) == (count > 5)
-    assert_same_ensemble(split, serial, 1e-5)
-    np.testing.assert_allclose(split.errors, serial.errors, rtol=1e-2)
+    assert (split.roles.count("follower") > 20) == (count > 5)
+    assert_same_members(split, serial)
+
+
+def assert_same_members(ours, theirs):
+    """Within the errors that they state."""
+    for number in set(range(len(ours))) - ours.failures.keys():
+        a, b = (
+            np.array([each.member(number).field(name) for name in each.variables]).T / each.scales
+            for each in (ours, theirs)
+        )
+        assert distance(a, b) <= ours.errors[number] + theirs.errors[number]
+    assert_same_ensemble(ours, theirs, 5e-2)
+
+
+@pytest.mark.parametrize("count", [1, 2], ids=["one team", "two teams"])
+def test_large_members_run_on_teams_of_ranks_and_go_on_with_others(tmp_path, monkeypatch, count):
+    """Each has rows enough for four ranks."""
+    world, members = MPI.COMM_WORLD, drawn(count, **MIXING)
+    settings, folder = SHORT | {"run.grid": "330x100", "output.probe_every": 4}, world.bcast(tmp_path) / "split"
+    monkeypatch.setattr(full_runs, "_SECONDS_APART", 0)
+    sizes, runner = set(), full_runs.Runner
+    monkeypatch.setattr(full_runs, "Runner", lambda *given: sizes.add(given[1].comm.size) or runner(*given))
+    with stop_after(2):
+        simulate_ensemble(None, members, settings, output=folder)
+    assert sizes == {4 // count}
+    part = world.Split(world.rank < 3)
+    if world.rank < 3:
+        split = simulate_ensemble(restart=folder, comm=part)
+    part.Free()
+    if world.rank == 0:
+        assert_same_members(
+            split, simulate_ensemble(None, members, settings, comm=MPI.COMM_SELF, output=tmp_path / "one")
+        )
 
 
 @pytest.mark.parametrize("count", [40, 6], ids=["following", "alone"])
-def test_restart_from_four_ranks_to_three_to_one_with_a_member_that_fails(tmp_path, count):
-    world, settings, members = MPI.COMM_WORLD, {"run.steps": 100, "output.save_every": 50}, drawn(count, **APART)
+def test_restart_from_four_ranks_to_three_to_one_with_a_member_that_fails(tmp_path, monkeypatch, count):
+    world, members = MPI.COMM_WORLD, drawn(count, **APART)
+    settings = {"run.steps": 100, "output.save_every": 50, "output.probe_every": 25}
     members["sink"][3], folder = 15, world.bcast(tmp_path) / "split"
-    for ranks, calls in ((4, 1), (3, 3), (1, 10**9)):
+    monkeypatch.setattr(full_runs, "_SECONDS_APART", 0)
+    for ranks, calls in ((4, 2), (3, count // 5), (1, 10**9)):
         part = world.Split(world.rank < ranks)
         if world.rank < ranks:
             with stop_after(calls):
@@ -53,8 +78,8 @@ def test_restart_from_four_ranks_to_three_to_one_with_a_member_that_fails(tmp_pa
         part.Free()
     if world.rank == 0:
         unbroken = simulate_ensemble(Channel, members, settings, comm=MPI.COMM_SELF, output=tmp_path / "whole")
-        assert list(ensemble.failures) == [3]
-        assert_same_ensemble(ensemble, unbroken, 1e-2)
+        assert list(ensemble.failures) == [3] and ("follower" in ensemble.roles) == (count == 40)
+        assert distance(ensemble.mean("u"), unbroken.mean("u")) < 1e-2
 
 
 def test_a_bad_member_on_one_rank_is_refused_on_all(comm, folder):

@@ -13,40 +13,36 @@ from helpers import ROOT, assert_same_ensemble, distance, stop_after
 
 from parallel_adeim import InputError, RunError, open_ensemble, open_result, simulate, simulate_ensemble
 from parallel_adeim.analysis.comparison import compare
-from parallel_adeim.driver import ensemble_plan, resources
-from parallel_adeim.ensemble import plan
-from parallel_adeim.ensemble.following import Attempt
-from parallel_adeim.storage import ensemble_file
+from parallel_adeim.driver import resources
+from parallel_adeim.ensemble import checks, full_runs, plan
 
 SMOOTH = {"speed": (0.2, 0.4), "diffusivity": (0.002, 0.01), "growth": (-0.3, 0.1), "height": (0.5, 1.5)}
 FEW_FRAMES = {"output.save_every": 125}
-
-
-@pytest.fixture(autouse=True)
-def dear_runs(monkeypatch):
-    """Grids small enough for a test would not pay for following. Here a run alone counts as dear."""
-    monkeypatch.setattr(plan, "_CALLS_A_STOP", 2000)
+FIXTURES = ROOT / "tests/fixtures"
 
 
 def errors_of(ensemble, members, problem=None):
-    """Of the last state, against SciPy."""
-    own = ({name: values[m] for name, values in ensemble.parameters.items()} for m in members)
-    exact = (replace(problem or Channel(), **values).by_scipy([0, ensemble.time[-1]])[-1] for values in own)
-    return np.array([distance(ensemble.member(m).field("u", -1), u) for m, u in zip(members, exact, strict=True)])
+    """Of each member's worst frame after the first, against SciPy."""
+    errors = []
+    for member in members:
+        own = replace(problem or Channel(), **{name: values[member] for name, values in ensemble.parameters.items()})
+        exact = own.by_scipy(ensemble.time, len(ensemble.coordinates["x"]))
+        errors.append(max(map(distance, ensemble.member(member).field("u")[1:], exact[1:])))
+    return np.array(errors)
 
 
-def telling(ensemble, count=5):
-    """The first followers, and those with the worst estimates."""
+def telling(ensemble, count=3):
+    """The first followers, and as many of the most extreme."""
     followers = np.flatnonzero(np.array(ensemble.roles) == "follower")
-    return [*followers[:count], *followers[np.argsort(ensemble.errors[followers])[-2:]]]
+    values = np.array(list(ensemble.parameters.values()))[:, followers]
+    reach = np.square((values.T - values.mean(axis=1)) / values.std(axis=1)).sum(axis=1)
+    return [*followers[:count], *followers[np.argsort(reach)[-count:]]]
 
 
 @pytest.fixture(scope="module")
 def smooth(tmp_path_factory):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "_CALLS_A_STOP", 2000)
-        members = drawn(80, **SMOOTH, price=(1, 3))
-        return simulate_ensemble(Channel, members, FEW_FRAMES, output=tmp_path_factory.mktemp("smooth"))
+    members = drawn(80, **SMOOTH, price=(1, 3))
+    return simulate_ensemble(Channel, members, FEW_FRAMES, output=tmp_path_factory.mktemp("smooth"))
 
 
 @pytest.mark.parametrize(
@@ -62,14 +58,58 @@ def smooth(tmp_path_factory):
     ids=["loose", "tight", "starting apart", "stiff", "own domains", "a short pulse"],
 )
 def test_followers_meet_the_tolerance_and_know_their_error(tmp_path, ranges, tolerance):
-    ensemble = simulate_ensemble(
-        Channel, drawn(96, **ranges), FEW_FRAMES | {"run.tolerance": tolerance}, output=tmp_path
-    )
-    summary, worst = ensemble.summary, errors_of(ensemble, telling(ensemble)).max()
+    settings = FEW_FRAMES | {"run.tolerance": tolerance}
+    ensemble = simulate_ensemble(Channel, drawn(96, **ranges), settings, output=tmp_path)
+    summary = ensemble.summary
     assert summary["status"] == "finished" and not summary["warnings"]
-    assert summary["members"] == 96 and summary["leaders"] + summary["members_run_alone"] < 40
-    assert worst < 2 * tolerance
-    assert worst / 3 < summary["estimated_error"] < 3 * max(worst, *summary["witness_errors"].values())
+    assert summary["members"] == 96 and summary["full_runs"] < 30 and summary["pilot"][0] <= 96
+    checked = [*telling(ensemble), ensemble.roles.index("leader"), ensemble.roles.index("witness")]
+    assert (errors_of(ensemble, checked) < 2 * ensemble.errors[checked]).all()
+    assert max(summary["witness_errors"].values()) <= summary["estimated_error"] <= tolerance
+
+
+@pytest.mark.parametrize("count", [128, 20], ids=["following", "alone in one batch"])
+def test_errors_hold_for_members_of_very_different_size(tmp_path, count):
+    sizes = np.logspace(-3, 2, count)
+    members = drawn(count, speed=(0.2, 0.4)) | {"level": sizes, "height": sizes, "pulse": 10 * sizes}
+    ensemble = simulate_ensemble(Channel, members, FEW_FRAMES, output=tmp_path)
+    checked = [1, 2, count // 2, count - 2]
+    assert ensemble.roles.count("follower") > 90 or count == 20
+    assert (errors_of(ensemble, checked) < 2 * ensemble.errors[checked]).all() and ensemble.errors.max() <= 1e-2
+
+
+class OneGrid(Channel):
+    """Its cells are known for its own grid alone."""
+
+    def edges(self, axis, cells):
+        return np.linspace(0, 1, 193)
+
+
+def test_a_problem_that_cannot_be_coarsened_is_kriged(tmp_path):
+    ensemble = simulate_ensemble(OneGrid, drawn(64, speed=(0.25, 0.35), height=(0.5, 1)), FEW_FRAMES, output=tmp_path)
+    summary = ensemble.summary
+    assert (summary["pilot"], summary["fit"]) == (None, "kriging") and summary["full_runs"] < 24
+    assert errors_of(ensemble, telling(ensemble)).max() < 2 * summary["estimated_error"] <= 2e-2
+
+
+def test_a_pilot_that_is_too_coarse_is_refined(tmp_path):
+    members = drawn(200, **SMOOTH, centre=(0, 1))
+    settings = FEW_FRAMES | {"run.grid": 1024, "run.tolerance": 1e-4, "run.end_time": 0.25}
+    ensemble = simulate_ensemble(Channel(humps=4), members, settings, output=tmp_path)
+    summary = ensemble.summary
+    assert summary["passes"] > 1 and summary["members_run_alone"] == 0 and summary["estimated_error"] <= 1e-4
+
+
+@pytest.mark.parametrize("cap", [1, 5])
+def test_the_full_runs_can_be_capped(tmp_path, cap):
+    settings = FEW_FRAMES | {"run.full_runs": cap, "run.tolerance": 1e-5}
+    ensemble = simulate_ensemble(Channel, drawn(40, **SMOOTH), settings, output=tmp_path)
+    summary = ensemble.summary
+    assert summary["full_runs"] == cap == 40 - ensemble.roles.count("follower")
+    assert "Raise --full-runs" in summary["warnings"][0]
+    assert cap == 1 or errors_of(ensemble, telling(ensemble)).max() < 3 * summary["estimated_error"]
+    with pytest.raises(InputError, match="this is a single run"):
+        simulate(Channel, settings, output=tmp_path / "one")
 
 
 def test_default_probes_lie_in_the_members_own_domains(tmp_path, monkeypatch):
@@ -86,14 +126,6 @@ def test_a_derived_with_no_formula_needs_the_problem(tmp_path, monkeypatch):
         open_ensemble(tmp_path).member(1).field("cost", -1)
 
 
-def test_a_pass_that_misses_the_tolerance_is_begun_again(tmp_path, monkeypatch):
-    """The first pass is spoilt by aiming a hundred times too high."""
-    monkeypatch.setattr(Attempt, "aim", lambda self, tolerance: tolerance * (1 if self.failed else 100))
-    ensemble = simulate_ensemble(Channel, drawn(300, **SMOOTH), FEW_FRAMES | {"run.tolerance": 1e-3}, output=tmp_path)
-    assert ensemble.summary["passes"] == 2 and errors_of(ensemble, telling(ensemble, 2)).max() < 1.5e-3
-    assert (np.diff(ensemble.history()[0]) > 0).all()
-
-
 def test_pulses_at_times_of_their_own_are_not_lost(tmp_path):
     settings = {"run.steps": 100, "output.save_every": 50, "output.estimate_error": False}
     ensemble = simulate_ensemble(Channel(pulse=20.0), drawn(24, pulse_time=(0.02, 0.17)), settings, output=tmp_path)
@@ -105,7 +137,7 @@ def test_members_that_start_from_zero(tmp_path):
     members = drawn(64, pulse=(1, 30), sink=(-1, 0), speed=(0.2, 0.4))
     ensemble = simulate_ensemble(problem, members, FEW_FRAMES, output=tmp_path)
     assert (
-        ensemble.summary["members_run_alone"] < 16 and errors_of(ensemble, telling(ensemble, 2), problem).max() < 1.5e-2
+        ensemble.summary["members_run_alone"] < 16 and errors_of(ensemble, telling(ensemble, 2), problem).max() < 2e-2
     )
 
 
@@ -150,49 +182,44 @@ def test_the_table_has_a_row_a_member(smooth):
     assert sum(row["role"] == "leader" for row in rows) == smooth.summary["leaders"]
 
 
-def test_the_file_holds_no_state_for_each_member(smooth):
+def test_the_file_holds_no_state_for_a_follower(smooth):
+    leader = smooth.roles.index("leader")
     with h5py.File(smooth.folder / "ensemble.h5") as file:
-        assert len(file["basis"]) <= len(smooth.time) * (smooth.summary["leaders"] + 3) < len(smooth.time) * 30
-        first, size = file["basis_rows"][3, 11]
-        state = file["coefficients"][3, 11, :size] @ file["basis"][first : first + size, :, 0]
-        np.testing.assert_allclose(state * file.attrs["scales"], smooth.member(11).field("u", 3))
+        assert len(file["states"]) == len(smooth.time) * smooth.summary["full_runs"] < len(smooth.time) * 20
+        state = file["states"][file["state_rows"][3, leader], :, 0]
+        np.testing.assert_array_equal(state * file.attrs["scales"], smooth.member(leader).field("u", 3))
 
 
-def test_the_mixing_layer_in_single_precision(tmp_path, monkeypatch):
-    """Its far end is undisturbed, so there all members agree exactly."""
-    monkeypatch.setattr(ensemble_file, "_LARGE", 0)
+def test_the_mixing_layer_with_derived_fields_from_a_sample(tmp_path):
+    """Its states are stored in single precision, and there are too many for all followers to be lifted."""
     ranges = {"inlet_temperature": (700, 1200), "cold_speed": (70, 130), "pulse_amplitude": (0, 0.1)}
-    settings = {"run.grid": "60x12", "run.end_time": 3e-5, "output.save_every": 50}
-    ensemble = simulate_ensemble("mixing-layer", drawn(40, **ranges), settings, output=tmp_path / "all")
+    settings = {"run.grid": "1000x26", "run.end_time": 1e-5, "output.save_every": 10**6}
+    ensemble = simulate_ensemble("mixing-layer", drawn(120, **ranges), settings, output=tmp_path / "all")
     number = telling(ensemble)[-1]
     own = {f"problem.{name}": values[number] for name, values in ensemble.parameters.items()}
     single = simulate("mixing-layer", settings | own | {"run.tolerance": 1e-4}, output=tmp_path / "one")
-    assert compare(ensemble.member(number), single)["frames"][-1]["e_scaled"] ** 0.5 < 1e-2
-    assert_statistics(ensemble, ["temperature", "energy"], precision=1e-6)
-    assert ensemble.std("pressure", -1)[:, -1].max() == 0 < ensemble.std("pressure", -1)[:, 0].min()
+    assert compare(ensemble.member(number), single)["frames"][-1]["e_scaled"] ** 0.5 < 2 * ensemble.errors[number]
+    assert_statistics(ensemble, ["energy"], precision=1e-5)
+    fields = np.array([ensemble.member(n).field("temperature", -1) for n in range(120)])
+    for ours, theirs in ((ensemble.mean, fields.mean(axis=0)), (ensemble.std, fields.std(axis=0))):
+        assert 0 < np.linalg.norm(ours("temperature", -1) - theirs) < 1e-2 * np.linalg.norm(fields[0])
 
 
-@pytest.mark.parametrize(
-    "count, settings, reason",
-    [(1, {}, "too few"), (5, {}, "too few"), (300, {"run.grid": 24, "run.end_time": 0.1}, "so small a grid")],
-)
-def test_where_following_cannot_pay_members_run_alone(tmp_path, count, settings, reason):
-    settings = FEW_FRAMES | {"output.estimate_error": False} | settings
-    ensemble = simulate_ensemble(Channel, drawn(count, **SMOOTH), settings, output=tmp_path)
-    summary, member = ensemble.summary, ensemble.member(-1)
-    assert (summary["members_run_alone"], summary["leaders"]) == (count, 0) and reason in summary["why_alone"]
-    problem = Channel(**{name: values[-1] for name, values in ensemble.parameters.items()})
-    exact = problem.by_scipy(member.time, len(member.coordinates["x"]))
-    assert distance(member.field("u"), exact) < 1e-2 and 0 < summary["estimated_error"] < 1e-2
+@pytest.mark.parametrize("count", [1, 5])
+def test_a_few_members_run_alone(tmp_path, count):
+    ensemble = simulate_ensemble(Channel, drawn(count, **SMOOTH), FEW_FRAMES, output=tmp_path)
+    summary = ensemble.summary
+    assert (summary["members_run_alone"], summary["leaders"]) == (count, 0) and "too few" in summary["why_alone"]
+    assert errors_of(ensemble, [count - 1])[0] < 2 * ensemble.errors[-1] <= 2e-2
     assert_statistics(ensemble, ["cost"])
-    with h5py.File(tmp_path / "ensemble.h5") as file:
-        assert len(file["basis"]) <= len(member.time) * min(count, 40)
 
 
 def test_fronts_that_drift_apart_end_right(tmp_path):
     settings = {"run.grid": 256, "run.end_time": 8, "output.save_every": 2000}
-    ensemble = simulate_ensemble("detonation", drawn(16, injection=(1.75, 5)), settings, output=tmp_path / "all")
-    assert ensemble.summary["members_run_alone"] > 0 and ensemble.history()[0].size
+    ensemble = simulate_ensemble("detonation", drawn(24, injection=(1.75, 5)), settings, output=tmp_path / "all")
+    assert ensemble.summary["members_run_alone"] == 24 and "12 full runs predicted" in ensemble.summary["why_alone"]
+    with h5py.File(ensemble.folder / "ensemble.h5") as file:
+        assert len(file["states"]) == 24 * len(ensemble.time)  # no run was repeated
     for number in (0, 9):
         own = {"problem.injection": ensemble.parameters["injection"][number], "run.tolerance": 1e-5}
         single = simulate("detonation", settings | own, output=tmp_path / str(number))
@@ -211,6 +238,22 @@ def test_a_member_that_goes_unphysical_is_marked_and_the_rest_finish(tmp_path, n
     assert summary["members_run_alone"] < 10 and errors_of(ensemble, telling(ensemble, 2)).max() < 1.5e-2
     assert np.isnan(ensemble.probe("u")[-1, 17]).all()
     assert_statistics(ensemble, ["u"], 0)
+
+
+class Spot(Channel):
+    """A sharp hump on next to nothing, which must stay positive. No combination of other humps does."""
+
+    positive = ("u",)
+
+    def initial(self, x):
+        return 1e-6 + np.exp(30 * np.cos(2 * np.pi * (x[0] - self.centre)) - 30)
+
+
+def test_followers_that_are_not_physical_run_in_full(tmp_path):
+    ensemble = simulate_ensemble(Spot(speed=0.0), drawn(48, centre=(0.3, 0.5)), {"run.steps": 20}, output=tmp_path)
+    assert "not physical" in ensemble.summary["why_alone"] and not ensemble.failures
+    assert min(ensemble.member(number).field("u").min() for number in range(48)) > 0
+    assert_statistics(ensemble, ["u"])
 
 
 def test_an_ensemble_whose_members_all_fail_has_failed(tmp_path):
@@ -249,9 +292,9 @@ def test_a_job_beyond_memory_is_refused(tmp_path, monkeypatch):
 
 
 def test_with_little_memory_members_run_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(ensemble_plan, "total_memory", lambda comm: 8 * 192 * 70)
-    summary = simulate_ensemble(Channel, drawn(20, **SMOOTH), {"run.steps": 10}, output=tmp_path).summary
-    assert summary["members_run_alone"] == 20 and "memory" in summary["why_alone"]
+    monkeypatch.setattr(plan, "total_memory", lambda comm: 2.5e5)
+    summary = simulate_ensemble(Channel, drawn(30, **SMOOTH), {"run.steps": 10}, output=tmp_path).summary
+    assert summary["members_run_alone"] == 30 and "memory" in summary["why_alone"]
 
 
 def test_a_folder_is_not_mistaken_or_overwritten(smooth, tmp_path):
@@ -267,40 +310,70 @@ def test_a_folder_is_not_mistaken_or_overwritten(smooth, tmp_path):
         stale.member(0).field("u", 0)
 
 
-@pytest.mark.parametrize("count, stops", [(48, (1, 4, 3)), (3, (1, 4, 2))], ids=["following", "alone"])
-def test_a_stopped_ensemble_goes_on_as_if_unbroken(tmp_path, monkeypatch, count, stops):
-    monkeypatch.setattr("parallel_adeim.ensemble.queue._AT_A_TIME", 1e8)
-    members, arguments = drawn(count, **SMOOTH), {"output": tmp_path / "split"}
-    unbroken = simulate_ensemble(Channel, members, FEW_FRAMES, output=tmp_path / "unbroken")
-    for calls in stops:
-        with stop_after(calls):
-            stopped = simulate_ensemble(Channel, members, FEW_FRAMES, **arguments)
-        assert stopped.summary["status"] == "stopped" and stopped.member(-1).summary["status"] == "pending"
-        arguments = {"restart": stopped.folder}
-    if count == 3:
-        with pytest.raises(InputError, match="no mean of that frame yet"):
-            stopped.mean("u", 0)
-    assert_same_ensemble(simulate_ensemble(**arguments), unbroken, 1e-14 if count == 3 else 0)
-
-
 @pytest.mark.parametrize("count", [48, 3], ids=["following", "alone"])
-def test_an_ensemble_can_be_extended(tmp_path, count):
-    simulate_ensemble(Channel, drawn(count, **SMOOTH), FEW_FRAMES | {"run.steps": 200}, output=tmp_path)
-    ensemble = simulate_ensemble(settings={"run.steps": 400}, restart=tmp_path)
+def test_an_ensemble_can_stop_after_every_piece_of_its_work(tmp_path, monkeypatch, count):
+    members, settings = drawn(count, **SMOOTH), {"run.steps": 60, "output.save_every": 30, "output.probe_every": 20}
+    unbroken = simulate_ensemble(Channel, members, settings, output=tmp_path / "unbroken")
+    monkeypatch.setattr(full_runs, "_SECONDS_APART", 0)
+    monkeypatch.setattr(checks, "_AT_A_TIME", 20)
+    arguments, stops = {"output": tmp_path / "split"}, 0
+    while True:
+        with stop_after(1):
+            ensemble = simulate_ensemble(Channel, members, settings, **arguments)
+        if ensemble.summary["status"] != "stopped":
+            break
+        if not stops:
+            assert ensemble.member(-1).summary["status"] == "pending"
+        arguments, stops = {"restart": ensemble.folder}, stops + 1
+    assert stops > 6 and ensemble.roles.count("follower") == unbroken.roles.count("follower")
+    assert_same_ensemble(ensemble, unbroken, 5e-3)
+    assert len((ensemble.folder / "outputs.csv").read_text().splitlines()) == count + 1
+
+
+def test_an_extended_ensemble_keeps_its_members_until_the_new_ones_are_complete(tmp_path):
+    before = simulate_ensemble(Channel, drawn(48, **SMOOTH), FEW_FRAMES | {"run.steps": 200}, output=tmp_path)
+    last = before.member(7).field("u", -1)
+    with stop_after(2):
+        stopped = simulate_ensemble(settings={"run.steps": 400}, restart=tmp_path)
+    assert stopped.summary["status"] == "stopped"
+    np.testing.assert_array_equal(stopped.member(7).field("u", -1), last)
+    ensemble = simulate_ensemble(restart=tmp_path)
     assert ensemble.step.tolist() == [0, 125, 200, 250, 375, 400] and errors_of(ensemble, range(3)).max() < 1.5e-2
+    assert not (tmp_path / "ensemble.next.h5").exists()
     assert_statistics(ensemble, ["u"])
 
 
-def test_a_stored_ensemble_opens_and_goes_on(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/fixtures/version2/ensemble", tmp_path / "ensemble")
-    stored = open_ensemble(folder)
+def test_an_ensemble_of_version_2_opens_and_is_extended(tmp_path):
+    folder = shutil.copytree(FIXTURES / "version2/ensemble", tmp_path / "ensemble")
+    stored, content = open_ensemble(folder), (folder / "ensemble.h5").read_bytes()
     before = stored.member(5).field("pressure", -1)
+    assert simulate_ensemble(restart=folder).summary["leaders"] and (folder / "ensemble.h5").read_bytes() == content
     ensemble = simulate_ensemble(settings={"run.steps": 24}, restart=folder)
-    np.testing.assert_array_equal(ensemble.member(5).field("pressure", len(stored.time) - 1), before)
+    assert distance(ensemble.member(5).field("pressure", len(stored.time) - 1), before) < 2e-2
     own = {f"problem.{name}": values[5] for name, values in stored.parameters.items()}
     settings = {"run.grid": "12x8", "run.steps": 24, "run.tolerance": 1e-4}
     single = simulate("mixing-layer", settings | own, output=tmp_path / "one")
     assert compare(ensemble.member(5), single)["frames"][-1]["e_scaled"] ** 0.5 < 1.5e-2
+
+
+@pytest.mark.parametrize("name", ["version3/ensemble", "version3/stopped-ensemble", "version4/ensemble"])
+def test_a_stored_ensemble_reads_as_its_release_read_it(name):
+    stored, expected = open_ensemble(FIXTURES / name), np.load(FIXTURES / f"{name}-read.npz")
+    np.testing.assert_allclose(stored.member(5).field("pressure"), expected["field"], rtol=0, atol=1e-12)
+    np.testing.assert_array_equal(stored.probe("pressure"), expected["probe"])
+    np.testing.assert_array_equal(stored.integral("stored_fluid"), expected["integral"])
+    np.testing.assert_array_equal(stored.mean("pressure", stored.described_frames - 1), expected["mean"])
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stopped_ensemble_of_any_version_is_finished(tmp_path, capfd, version):
+    folder = shutil.copytree(FIXTURES / f"version{version}/stopped-ensemble", tmp_path / "ensemble")
+    ensemble = simulate_ensemble(restart=folder, verbose=True)
+    assert ("computed anew" in capfd.readouterr().out) == (version == 3)
+    assert ensemble.roles[5] == "follower" or "follower" in ensemble.roles
+    assert (
+        distance(ensemble.member(5).field("pressure"), np.load(FIXTURES / "version3/ensemble-read.npz")["field"]) < 2e-2
+    )
 
 
 def test_paraview_reads_the_mean_and_the_deviation(smooth):

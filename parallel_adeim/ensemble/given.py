@@ -13,7 +13,7 @@ from ..common.errors import InputError, suggestion
 from ..problems.base import Problem
 from ..problems.parameters import settable
 from ..settings.values import convert
-from ..storage.member_table import KINDS, MemberTable
+from .table import KINDS, MemberTable
 
 #: More members would not fit any machine's memory, and a slip of the finger should not try.
 _MOST_MEMBERS = 10**7

@@ -1,7 +1,9 @@
 """Read an ensemble's folder. Like a result's, this needs neither MPI nor PETSc, and is safe while the job goes on."""
 
 import json
+import math
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,16 @@ from ..common.errors import InputError
 from ..problems.base import Problem
 from ..problems.formula import evaluate
 from ..problems.parameters import rebuilt
-from .member_table import MemberTable
-from .result import ENSEMBLE, Result, Stored, relative_volumes
+from ..storage.result import ENSEMBLE, RENEWED, Result, Stored, relative_volumes
+from .lifting import Interpolation, Lifted, Lifting
+from .table import MemberTable
 
 #: By its number in the file: how a member was computed.
 ROLES = ("follower", "leader", "witness", "alone")
+#: The groups that hold statistics.
+KINDS = ("mean", "std")
+#: Values of the leaders that are read at a time.
+_AT_ONCE = 1 << 24
 
 
 class Ensemble(Stored):
@@ -27,7 +34,7 @@ class Ensemble(Stored):
     parameters: dict[str, Array]
     #: Each member's name in the table that it came from; empty if there were none.
     ids: list[str]
-    #: For each member: "leader", "witness", "follower" or "alone"; and the estimated relative error of its last state.
+    #: For each member: "leader", "witness", "follower" or "alone"; and the stated relative error of its worst frame.
     roles: list[str]
     errors: Array
     #: By member, why it has failed.
@@ -50,8 +57,10 @@ class Ensemble(Stored):
         self.roles, self.errors = [ROLES[role] for role in members["role"][:]], members["error"][:]
         self.failures = dict(json.loads(members["failures"][:].tobytes()))
         self._reached, self._probe_step = members["step"][:], file["probes/step"][:]
+        self._frame_step = self.step
         saved, recorded = (steps <= self._reached.max() for steps in (self.step, self._probe_step))
         self.time, self.step, self.probe_time = self.time[saved], self.step[saved], self.probe_time[recorded]
+        self._has_records = "states" in file  # since format version 4
         self.described_frames = int(file.attrs["statistics"])
         return run
 
@@ -84,22 +93,86 @@ class Ensemble(Stored):
     def probe(self, name: str, members: int | slice = slice(None)) -> Array:
         """A field at the probes, shaped (records, members, probes); NaN where a member has not come so far."""
         self._require_probe(name)
+        return self._records(f"probes/fields/{name}", members)
+
+    def _records(self, path: str, members: int | slice) -> Array:
         records = len(self.probe_time)
-        values = self._read(lambda file: file[f"probes/fields/{name}"][:records, members])
+        values: Array = self._read(lambda file: file[path][:records, members])
         values[np.greater.outer(self._probe_step[:records], self._reached[members])] = np.nan
-        return values  # type: ignore[no-any-return]
+        return values
+
+    def integral_records(self, name: str, members: int | slice = slice(None)) -> Array:
+        """One of the problem's integrals at each `probe_time`, shaped (records, members); NaN where it is not known."""
+        self._require_integral(name)
+        if not self._has_records:
+            raise InputError(f"{self.folder} is from a release before 0.4, and has integrals at its frames only.")
+        return self._records(f"probes/integrals/{name}", members)[..., 0]
 
     def integral(self, name: str, members: int | slice = slice(None)) -> Array:
         """One of the problem's integrals, shaped (frames, members); NaN where it is not known."""
         self._require_integral(name)
-        values = self._read(lambda file: file["integrals"][: len(self.time), members, self.integrals.index(name)])
-        values[np.greater.outer(self.step, self._reached[members])] = values[self.described_frames :] = np.nan
+        if self._has_records:
+            values = self.integral_records(name, members)[self._probe_step.searchsorted(self.step)]
+        else:
+            values = self._read(lambda file: file["integrals"][: len(self.time), members, self.integrals.index(name)])
+            values[np.greater.outer(self.step, self._reached[members])] = values[self.described_frames :] = np.nan
         values[..., np.isin(np.arange(len(self))[members], list(self.failures))] = np.nan
-        return values  # type: ignore[no-any-return]
+        return values
 
     def history(self) -> tuple[Array, ...]:
-        """At the end of each span: the time, the leaders, the largest estimated error and the largest measured one."""
+        """Times, and at each the leaders, the followers' stated error, and the largest error of a witness."""
         return tuple(self._read(lambda file: file["history"][:]).T)
+
+
+class _Renewed(Ensemble):
+    _FILE = RENEWED
+
+
+def opened(path: Path) -> Ensemble:
+    """The ensemble in this file, which may be the one that is to replace its folder's."""
+    return (_Renewed if path.name == RENEWED else Ensemble)(path)
+
+
+def _combined(file: Any, frame: int, member: int, where: tuple[int | slice, ...]) -> Array:
+    """A member's state in format versions 2 and 3."""
+    first, size = file["basis_rows"][frame, member]
+    state = np.zeros(())
+    for offset, weight in enumerate(file["coefficients"][frame, member, :size]):
+        if weight or not offset:
+            state = state + weight * file["basis"][(first + offset, *where)].astype(float)
+    return state
+
+
+def stored_lifting(file: Any, frame: int, members: slice) -> Lifting:
+    """With the features of these members only."""
+    group = file[f"liftings/{frame}"]
+    leaders, weights, coordinates, basis = (group[name][:] for name in ("leaders", "weights", "coordinates", "basis"))
+    axes = "xyz"[: basis.ndim - 2][::-1]
+    tables = ([group[f"{axis}_{name}"][:] for axis in axes] for name in ("nodes", "weights"))
+    interpolation = Interpolation(basis.shape[2:], *tables)
+    basis = basis.reshape(*basis.shape[:2], math.prod(interpolation.shape))
+    features, sizes = group["features"][members], group["sizes"][members]
+    return Lifting(leaders, features, sizes, weights, coordinates, basis, interpolation)
+
+
+def _lifted(file: Any, frame: int, member: int, where: tuple[int | slice, ...]) -> Array:
+    """A follower's state."""
+    states, lifting = file["states"], stored_lifting(file, frame, slice(member, member + 1))
+    shape, variables = states.shape[1:-1], states.shape[-1]
+    lifted, rows = Lifted(lifting, lifting.of(np.arange(1))), file["state_rows"][frame][lifting.leaders]
+
+    def part(*where: int | slice) -> Array:
+        indices = [np.broadcast_to(index, shape)[where] for index in np.indices(shape, sparse=True)]
+        points = np.ravel_multi_index(indices, shape)
+        values = np.array([states[(row, *where)] for row in rows]).reshape(len(rows), points.size, variables)
+        return lifted.at(values.swapaxes(1, 2), points.ravel())[0].T.reshape(*points.shape, variables)
+
+    first, *rest = where or (slice(None),)
+    if not isinstance(first, slice) or not (layers := range(shape[0])[first]):
+        return part(*where)
+    depth = max(_AT_ONCE // (len(rows) * math.prod(states.shape[2:])), 1)
+    slabs = (layers[n : n + depth] for n in range(0, len(layers), depth))
+    return np.concatenate([part(slice(slab.start, slab.stop, slab.step), *rest) for slab in slabs])
 
 
 class Member(Result):
@@ -129,12 +202,11 @@ class Member(Result):
 
     def _state(self, frame: int, where: tuple[int | slice, ...]) -> list[Array]:
         def pick(file: Any) -> Array:
-            first, size = file["basis_rows"][frame, self._number]
-            state = np.zeros(())
-            for offset, weight in enumerate(file["coefficients"][frame, self._number, :size]):
-                if weight or not offset:
-                    state = state + weight * file["basis"][(first + offset, *where)].astype(float)
-            return state
+            if "basis" in file:
+                return _combined(file, frame, self._number, where)
+            if self._ensemble.roles[self._number] == "follower":
+                return _lifted(file, frame, self._number, where)
+            return np.asarray(file["states"][(file["state_rows"][frame, self._number], *where)], float)
 
         lifts = relative_volumes(self, *where) ** -0.5
         return [values * lifts for values in np.moveaxis(self._read(pick) * self.scales, -1, 0)]
@@ -195,6 +267,11 @@ def member_status(ensemble: Ensemble, number: int) -> str:
     if number in ensemble.failures:
         return "failed"
     return "finished" if ensemble._reached[number] >= ensemble.settings["run"]["steps"] else "pending"
+
+
+def identity(ensemble: Ensemble) -> tuple[str | None, str, list[int]]:
+    """The name that tells its run from any other, that of its file, and the steps of all frames that it is to have."""
+    return ensemble._run, ensemble._FILE, ensemble._frame_step.tolist()
 
 
 def stored_members(ensemble: Ensemble) -> MemberTable:

@@ -32,19 +32,19 @@ def _sizes(model: GridModel) -> Array:
         coarse = GridModel(problem, cells, MPI.COMM_SELF, model.scales.tolist())
     except InputError:  # its initial state fits one grid alone
         return sizes
-    pilot = ControlledModel(coarse, problem.end_time / _TICKS, ErrorBudget(_TOLERANCE, problem.end_time))
-    pilot.most_work = _MOST_WORK
+    rough = ControlledModel(coarse, problem.end_time / _TICKS, ErrorBudget(_TOLERANCE, problem.end_time))
+    rough.most_work = _MOST_WORK
     try:
         with np.errstate(all="ignore"):
-            pilot.restart(coarse.initial_state(), 0.0)
+            rough.restart(coarse.initial_state(), 0.0)
             for look in range(_LOOKS):
-                pilot.cover(problem.end_time * look / _LOOKS, problem.end_time / _LOOKS)
-                sizes = np.maximum(sizes, np.abs(pilot.state.reshape(-1, sizes.size).T * coarse.lifts).max(axis=1))
+                rough.cover(problem.end_time * look / _LOOKS, problem.end_time / _LOOKS)
+                sizes = np.maximum(sizes, np.abs(rough.state.reshape(-1, sizes.size).T * coarse.lifts).max(axis=1))
     except StepError:
-        if pilot.control.work <= _MOST_WORK:  # it blew up
+        if rough.control.work <= _MOST_WORK:  # it blew up
             sizes[:] = 0
     finally:
-        pilot.close()
+        rough.close()
         coarse.close()
     return sizes
 

@@ -11,8 +11,8 @@ import numpy as np
 from ..common.errors import InputError, suggestion
 from ..common.text import decode
 from ..problems.base import Problem
-from ..storage.member_table import MemberTable
-from .members import Parameters, number
+from .given import Parameters, number
+from .table import MemberTable
 
 #: A row's number in the file, and its cells.
 Row = tuple[int, list[str]]

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..common.arrays import Array
-from .ensemble import Ensemble, member_status, stored_members
-from .tables import write_table
+from .result import Ensemble, member_status, stored_members
 
-TABLE = "outputs.csv"
 STATISTICS = ("last", "min", "max", "mean")
 #: Values of the probes that are read at a time.
 _AT_ONCE = 1 << 20
@@ -22,33 +20,31 @@ def statistics(time: Array, values: Array) -> Array:
     return np.stack([values[-1], values.min(0), values.max(0), np.tensordot(weights, values, 1)], -1)
 
 
-def probe_outputs(ensemble: Ensemble, name: str) -> Array:
+def probe_outputs(ensemble: Ensemble, name: str, members: slice = slice(None)) -> Array:
     """`STATISTICS` over time, shaped (members, probes, 4); NaN for a member that has not come as far as the others."""
-    time = ensemble.probe_time
+    time, numbers = ensemble.probe_time, range(len(ensemble))[members]
     width = max(_AT_ONCE // (len(time) * len(ensemble.probe_positions)), 1)
-    parts = (slice(first, first + width) for first in range(0, len(ensemble), width))
+    parts = (slice(first, min(first + width, numbers.stop)) for first in numbers[::width])
     return np.concatenate([statistics(time, ensemble.probe(name, part)) for part in parts])
 
 
-def _rows(ensemble: Ensemble) -> Iterator[list[Any]]:
-    table, probes = stored_members(ensemble), len(ensemble.probe_positions)
-    names = ensemble.fields if probes and ensemble.probe_time.size else []
+def table_rows(ensemble: Ensemble, members: slice) -> Iterator[list[Any]]:
+    """The header goes with the first member."""
+    table, probes, time = stored_members(ensemble), len(ensemble.probe_positions), ensemble.probe_time
+    names = ensemble.fields if probes and time.size else []
     places = [f"_probe{probe}" * (probes > 1) for probe in range(probes)]
     outputs = [f"{name}{place}_{statistic}" for name in names for place in places for statistic in STATISTICS]
-    integrals = ensemble.integrals if ensemble.time.size else []
+    integrals = ensemble.integrals if time.size else []
     outputs += [f"{name}_{statistic}" for name in integrals for statistic in STATISTICS]
     before, after = ["member", *["id"] * bool(table.ids)], ["role", "status", "estimated_error", *outputs, "reason"]
-    yield [*before, *(f"problem.{name}" if name in before + after else name for name in table.names), *after]
-    values = [probe_outputs(ensemble, name).reshape(len(table), -1) for name in names]
-    values += [statistics(ensemble.time, ensemble.integral(name)) for name in integrals]
-    for member, numbers in enumerate(np.column_stack([ensemble.errors, *values])):
+    if members.start == 0:
+        yield [*before, *(f"problem.{name}" if name in before + after else name for name in table.names), *after]
+    values = [probe_outputs(ensemble, name, members).reshape(-1, probes * len(STATISTICS)) for name in names]
+    values += [statistics(time, ensemble.integral_records(name, members)) for name in integrals]
+    for member, numbers in enumerate(np.column_stack([ensemble.errors[members], *values]), members.start):
         yield [
             *(member, *table.ids[member : member + 1], *table.row(member).values()),
             *(ensemble.roles[member], member_status(ensemble, member)),
             *(number if math.isfinite(number) else None for number in numbers.tolist()),
             ensemble.failures.get(member),
         ]
-
-
-def write_outputs(ensemble: Ensemble) -> None:
-    write_table(ensemble.folder / TABLE, _rows(ensemble))

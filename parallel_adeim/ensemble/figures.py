@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.figures import draw_image, field_panels, label, nearest_frame, panels, plain
 from ..common.arrays import Array
-from ..storage.ensemble import ROLES, Ensemble
-from ..storage.ensemble_table import STATISTICS, probe_outputs
-from .figures import draw_image, field_panels, label, nearest_frame, panels, plain
+from .outputs_table import STATISTICS, probe_outputs
+from .result import ROLES, Ensemble
 
 #: More probes or parameters would leave the panels too small to read. outputs.csv has all.
 _MOST_PROBES, _ACROSS = 4, 4
@@ -125,7 +125,7 @@ def error(ensemble: Ensemble) -> Any:
     upper.step(time, leaders)
     upper.set(xlabel=label(ensemble, "time"), ylabel="leaders", ylim=0)
     upper.yaxis.get_major_locator().set_params(integer=True)
-    lower.plot(time, estimated, label="worst follower, estimated")
+    lower.plot(time, estimated, label="followers, stated")
     lower.plot(time, measured, "--", label="worst witness, measured")
     lower.axhline(tolerance, color="black", linewidth=1, label="tolerance")
     lower.set(ylim=(tolerance / 1e3, max(3 * tolerance, 1.5 * float(np.nanmax(estimated)))))

@@ -42,3 +42,28 @@ class MemberTable:
     def is_same(self, other: "MemberTable") -> bool:
         order = [other.names.index(name) for name in self.names if name in other.names]
         return len(order) == len(other.names) and np.array_equal(self.values, other.values[:, order])
+
+    def places(self) -> Array:
+        """A row a member: the parameters that vary, in [−1, 1]. One that is even in its logarithm is taken so."""
+        values = self.values[:, np.ptp(self.values, axis=0) > 0]
+        with np.errstate(all="ignore"):
+            plain, logarithmic = _centred(values), _centred(np.log(values))
+        is_logarithmic = np.abs(np.median(logarithmic, axis=0)) < np.abs(np.median(plain, axis=0))
+        return np.where(is_logarithmic, logarithmic, plain)
+
+
+def _centred(values: Array) -> Array:
+    low, high = values.min(axis=0), values.max(axis=0)
+    centred: Array = (2 * values - low - high) / (high - low)
+    return centred
+
+
+def farthest_first(points: Array, count: int) -> list[int]:
+    """The most central point, and then always the one that is farthest from those before."""
+    chosen = [int(np.square(points - points.mean(axis=0)).sum(axis=1).argmin())]
+    distance = np.full(len(points), np.inf)
+    while len(chosen) < min(count, len(points)):
+        distance = np.minimum(distance, np.square(points - points[chosen[-1]]).sum(axis=1))
+        distance[chosen] = -1
+        chosen.append(int(distance.argmax()))
+    return chosen

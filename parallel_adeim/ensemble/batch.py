@@ -1,0 +1,114 @@
+"""Many members on one rank as one system, so that a compiled call and a decision of the controller serve them all."""
+
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import sparse
+
+from ..common.arrays import TINY, Array
+from ..common.petsc import PETSc
+from ..compiled.cache import kernel
+from ..compiled.pointers import call_kernel
+from ..grid.model import GridModel
+from ..grid.tiling import Tiling
+from ..linalg.rows import Rows
+from ..protocol.full_model import FullModel
+
+#: The rows of a batch. Its vectors fit the second-level cache, and f on them costs ten times its call.
+_ROWS = 1 << 15
+#: Fewer members gain too little to give up steps of their own.
+_FEWEST = 4
+
+
+def batch_size(model: GridModel) -> int:
+    count = _ROWS // model.rows.count
+    return count if count >= _FEWEST and model.comm.size == 1 else 1
+
+
+@kernel
+def _sweep_each(address: int, vectors: Any, weights: Any, t: float, tiling: Tiling, constants: Array) -> float:
+    state, base, out = vectors
+    size, change = state.size // len(constants), 0.0
+    for n in range(len(constants)):
+        first, end = n * size, (n + 1) * size
+        own = state[first:end]
+        change += call_kernel(address, (own, base[first:end], out[first:end], weights, t, own, tiling, constants[n]))
+    return change
+
+
+class Batch(FullModel):
+    """A state holds the members' states one after the other, each over a size of its own. So small members count as
+    much as large ones. All take the same steps, and the worst of them judges each.
+    """
+
+    def __init__(self, one: GridModel, count: int) -> None:
+        super().__init__(Rows(one.comm, np.arange(count * one.rows.size), one.rows.variables), one.scheme)
+        for name in ("variable_names", "scales", "event_time", "axes", "dearness", "time_scale", "conserves"):
+            setattr(self, name, getattr(one, name))
+        self._one = one
+        self._count = count
+
+    def adopt(self, constants: Array, steps: Sequence[float | None], states: Array, t: float, tick: float) -> Array:
+        """Take these members' kernel constants and stated steps. Returns the batch's state, from theirs at `t`."""
+        self.constants = constants
+        self._stated_step = None if None in steps else min(step or 0.0 for step in steps)
+        rates = self.rhs(states.ravel(), t).reshape(states.shape)
+        sizes = np.nan_to_num(np.linalg.norm(states, axis=1) + tick * np.linalg.norm(rates, axis=1), posinf=0)
+        self._sizes = np.where(sizes > 0, sizes / max(sizes.max(), TINY), 1.0)[:, None]
+        self.constants = self._one.kernels.rescaled(constants, self._sizes)
+        return np.ravel(states / self._sizes)
+
+    def states(self, state: Array) -> Array:
+        """A row a member, as `adopt` takes them."""
+        states: Array = state.reshape(self._count, -1) * self._sizes
+        return states
+
+    def sweep(
+        self,
+        state: Array,
+        t: float,
+        out: Array,
+        rate: float,
+        same: float = 0.0,
+        base: Array | None = None,
+        of_base: float = 1.0,
+    ) -> float:
+        self._evaluations[0] += 1
+        vectors = (state, state if base is None else base, out)
+        weights = (0.0 if base is None else float(of_base), float(same), float(rate))
+        return float(_sweep_each(self._one.sweep_address, vectors, weights, float(t), self._one.tiling, self.constants))
+
+    def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
+        wrong, right = (np.einsum("ij,ij->i", *[vector.reshape(self._count, -1)] * 2) for vector in (error, state))
+        member = int(np.argmax(wrong / np.maximum(right, max(least_size**2, TINY))))
+        return slice(member * self._one.rows.size, (member + 1) * self._one.rows.size)
+
+    def stated_step(self) -> float | None:
+        return self._stated_step
+
+    def fault(self, state: Array) -> str | None:
+        return None if np.isfinite(state).all() else "a value is not finite"
+
+    def new_dm(self) -> Any:
+        vector = PETSc.Vec().createSeq(self.rows.size, comm=PETSc.COMM_SELF)
+        dm = PETSc.DMShell().create(PETSc.COMM_SELF)
+        dm.setGlobalVector(vector)
+        dm.setCreateMatrix(lambda _: self._matrix())
+        vector.destroy()
+        return dm
+
+    def _matrix(self) -> Any:
+        """One member's couplings, repeated along the diagonal."""
+        own = self._one.grid.dmda.createMat()
+        offsets, columns, _ = own.getValuesCSR()
+        own.destroy()
+        pattern = sparse.csr_array((np.ones(columns.size), columns, offsets))
+        whole = sparse.kron(sparse.identity(self._count), pattern.tocoo(), "coo").tocsr()
+        csr = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data
+        return PETSc.Mat().createAIJ(whole.shape, csr=csr, comm=PETSc.COMM_SELF)
+
+    def _unreduced(self, *_: Any) -> NoReturn:
+        raise TypeError("A batch takes steps under error control only.")
+
+    sample_mesh = sampled_rhs = full_stepper = stable_step = outer_eigenvalues = _unreduced  # type: ignore[assignment]

@@ -1,0 +1,157 @@
+"""Whether every member can run, found before any of them does."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from types import MethodType
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.collective import agreed, on_each
+from ..common.errors import InputError
+from ..grid.geometry import Geometry
+from ..problems.base import Problem, event_time
+from ..problems.check import check_description
+from ..problems.loader import failure
+from ..problems.own_values import first_unlike
+from ..problems.parameters import rebuilt, same
+from ..problems.translate import names_reached
+from .members import Members
+from .schedule import Place
+from .table import MemberTable, farthest_first
+
+#: Members that a rank builds between two looks at the clock.
+_AT_A_TIME = 500
+#: Initial states are tried for about a second's worth of rows, with the interpreter's part of a try counted as rows.
+#: Where that does not cover all members, so many that lie far apart are tried, and the ends of each parameter.
+_TRIED_ROWS, _CALL_ROWS, _FAR_APART = 10**8, 25_000, 16
+#: What the kernels are compiled for, and so what all members share.
+_SHARED = (
+    "variables",
+    "data_names",
+    "derived_names",
+    "integral_names",
+    "fields",
+    "positive",
+    "periodic",
+    "stencil_width",
+)
+_ONE_SET_OF_DATA = (
+    "All members share their data, series, functions and large arrays. Apply the parameter in `derived`, `flux` or "
+    "`rhs`, or use `parallel-adeim sweep`."
+)
+
+
+def member_problem(base: Problem, table: MemberTable, member: int) -> Problem:
+    """Raises InputError, with the member's place, if the problem rejects its values."""
+    try:
+        problem = rebuilt(base, table.row(member))
+        check_description(problem)
+    except Exception as error:
+        raise table.refusal(member, str(error) if isinstance(error, ValueError) else failure(error)) from None
+    return problem
+
+
+class _Witnessed:
+    """Stands in for a problem, and notes which of its values are read."""
+
+    def __init__(self, problem: Problem, read: set[str]) -> None:
+        self.__problem, self.__read = problem, read
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(self.__problem, name)
+        if isinstance(value, MethodType) and value.__self__ is self.__problem:
+            return MethodType(value.__func__, self)
+        self.__read.add(name)
+        return value
+
+
+def _read_by_initial(problem: Problem) -> set[str] | None:
+    """The attributes that the initial state depends on; None if that cannot be told."""
+    read = {"domain", "centring"}
+    x = np.meshgrid(*(np.linspace(*ends, 4) for ends in problem.domain[::-1]), indexing="ij")[::-1]
+    try:
+        with np.errstate(all="ignore"):
+            _Witnessed(problem, read).initial(tuple(x))
+    except Exception:  # such as a call of super(), or data that fits one grid alone
+        return None
+    return read
+
+
+def _describe(members: Members, member: int, fixed: list[str], read: set[str] | None, shared: list[str]) -> Array:
+    """Its kernels' constants, its event time, and whether it starts as the central member does."""
+    model, table = members.model, members.table
+    central = model.problem
+    problem = member_problem(members.base, table, member)
+    for name in shared:
+        if not np.array_equal(getattr(problem, name), getattr(central, name)):
+            remedy = "Give --end-time." if name == "end_time" else "Use `parallel-adeim sweep`."
+            raise table.refusal(member, f"it changes `{name}`, which all members must share. {remedy}")
+    if changed := first_unlike(problem, central, fixed):
+        raise table.refusal(member, f"it changes `{changed}`. {_ONE_SET_OF_DATA}")
+    try:
+        geometry = Geometry(problem, model.geometry.shape[::-1])
+        constants = model.kernels.constants(problem, geometry, model.scales)
+        event = event_time(problem) if model.kernels.reads_time else math.inf
+    except Exception as error:
+        raise table.refusal(member, failure(error)) from None
+    edges, ours = geometry.edges, model.geometry.edges
+    if edges.keys() != ours.keys() or not all(np.array_equal(edges[axis], ours[axis]) for axis in edges):
+        raise table.refusal(member, "it changes `edges`, which all members must share. Use `parallel-adeim sweep`.")
+    values = [(getattr(problem, name, None), getattr(central, name)) for name in read or ()]
+    return np.append(constants, [event, read is not None and all(a is b or same(a, b) for a, b in values)])
+
+
+def _to_try(members: Members) -> list[int]:
+    if len(members) * (members.model.rows.count + _CALL_ROWS) <= _TRIED_ROWS:
+        return list(range(len(members)))
+    values = members.table.values
+    return sorted({*farthest_first(members.places, _FAR_APART), *values.argmin(axis=0), *values.argmax(axis=0)})
+
+
+def _try_starts(members: Members) -> None:
+    model = members.model_on(members.model.comm)
+    for member in agreed(model.comm, lambda: _to_try(members)):
+        model.adopt(members.problem(member))
+        try:
+            state = model.initial_state()
+        except InputError as error:
+            raise members.table.refusal(member, str(error)) from None
+        rate = model.vector()
+        if math.isfinite(model.rows.total(model.sweep(state, 0.0, rate, 1.0))):
+            continue
+        if fault := model.fault(state):
+            raise members.table.refusal(member, f"its initial state is invalid: {fault}.")
+        if fault := model.fault(rate, physical=False):
+            raise members.table.refusal(member, f"the right-hand side of its initial state is invalid: {fault}.")
+
+
+def check_members(members: Members) -> Iterator[Place]:
+    """Build the members that are still unchecked. Raises InputError, with its place, for the first that is bad."""
+    model, found = members.model, members.found
+    central, comm = model.problem, model.comm
+    read = set() if model.start else _read_by_initial(central)
+    shared = [*_SHARED, *["end_time"] * found.has_own_end]
+    # What compiled code holds itself, and what the data may depend on.
+    fixed = [*model.kernels.members.fixed]
+    if central.data_names:
+        fixed += ["domain", *sorted(names_reached(central, "data"))]
+
+    def describe(numbers: range) -> list[Array]:
+        return [_describe(members, member, fixed, read, shared) for member in numbers]
+
+    while (first := found.checked) < len(members):
+        count = min(_AT_A_TIME * comm.size, len(members) - first)
+        ours = range(first + count * comm.rank // comm.size, first + count * (comm.rank + 1) // comm.size)
+        own = np.reshape(on_each(comm, partial(describe, ours)), (-1, model.constants.size + 2))
+        rows = np.concatenate(comm.allgather(own))
+        found.constants[first : first + count] = rows[:, :-2]
+        found.event_time = min(found.event_time, float(rows[:, -2].min()))
+        found.start_alike &= bool(rows[:, -1].all())
+        found.checked += count
+        if found.checked < len(members):
+            yield Place("members checked", found.checked, len(members))
+        else:
+            _try_starts(members)

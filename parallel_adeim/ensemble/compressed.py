@@ -1,0 +1,60 @@
+"""A row of values for every member, kept as coordinates in a basis that grows as the rows come in."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ..common.arrays import Array, Comm
+
+#: The share of the tolerance that a basis may lose of a member.
+LOST_SHARE = 0.1
+#: The most vectors of a basis. Members that need more run in full.
+_MOST_VECTORS = 512
+
+
+@dataclass
+class Compressed:
+    """Member j's values are sizes[j] · coordinates[j] @ basis. The basis is orthonormal, and sizes are norms."""
+
+    basis: Array
+    coordinates: Array
+    sizes: Array
+
+    @classmethod
+    def empty(cls, members: int, length: int, dtype: Any) -> Self:
+        return cls(np.zeros((0, length), dtype), np.zeros((members, 0), dtype), np.zeros(members))
+
+    def add(self, numbers: Array, values: Array, lost: float, comm: Comm) -> Array:
+        """Take in each rank's members, a row of `values` each. Returns those that do not fit. Collective."""
+        sizes = np.sqrt(np.einsum("ij,ij->i", values, values, dtype=float))
+        rest = values
+        rest /= np.where(sizes > 0, sizes, 1)[:, None].astype(rest.dtype)
+        own, new = np.zeros((len(rest), 0), rest.dtype), self.basis
+        while True:
+            own = np.hstack([own, part := rest @ new.T])
+            rest -= part @ new
+            misfit = np.sqrt(np.einsum("ij,ij->i", rest, rest))
+            worst, owner = max(comm.allgather((misfit.max(initial=0), comm.rank)))
+            if worst <= lost or len(self.basis) >= min(_MOST_VECTORS, rest.shape[1]):
+                break
+            new = comm.bcast(self._directions(rest[misfit > lost], lost) if comm.rank == owner else None, owner)
+            self.basis = np.vstack([self.basis, new])
+        if more := len(self.basis) - self.coordinates.shape[1]:
+            self.coordinates = np.pad(self.coordinates, ((0, 0), (0, more)))
+        for members, coordinates, norms in comm.allgather((numbers, own, sizes)):
+            self.coordinates[members] = coordinates
+            self.sizes[members] = norms
+        return np.concatenate(comm.allgather(numbers[misfit > lost]))
+
+    def _directions(self, rest: Array, lost: float) -> Array:
+        """The leading principal directions of these rows: as many as leave `lost` of each, and as rounding resolves."""
+        rest = rest[:_MOST_VECTORS]
+        rest = rest - rest @ self.basis.T @ self.basis
+        energies, vectors = np.linalg.eigh((rest @ rest.T).astype(float))
+        left = np.cumsum(np.maximum(energies, 0) * vectors**2, axis=1).max(axis=0)
+        kept = (left > lost**2) & (energies > math.sqrt(np.finfo(rest.dtype).eps) * energies[-1])
+        kept[-1] = True
+        directions: Array = (vectors[:, kept] / np.sqrt(energies[kept])).T.astype(rest.dtype) @ rest
+        return directions

@@ -1,0 +1,187 @@
+"""An ensemble as a `Job`. `_stages` is the method; it can be entered again at any point where it yields."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..common.arrays import Comm
+from ..common.collective import on_root
+from ..common.errors import InputError, RunError
+from ..driver.execute import carry_out, named
+from ..driver.job import Job
+from ..driver.recorder import probe_cells
+from ..problems.base import Problem
+from ..protocol.checkpoint import Checkpoint
+from ..storage.result import ENSEMBLE
+from ..storage.safe_writes import journal_of, put_in_place
+from .checks import check_members
+from .full_runs import FullRuns
+from .members import Findings
+from .output import Output
+from .pilot import Pilot
+from .plan import EnsemblePlan, MemberSource, plan_ensemble, plan_ensemble_restart
+from .predictor import Predictor
+from .schedule import Place
+from .search import Search
+from .summary import first_failure, state_errors, summarise
+from .writer import EnsembleWriter
+
+
+class EnsembleJob(Job):
+    _LONGEST_STRIDE = 1
+
+    def __init__(self, plan: EnsemblePlan, began: float, verbose: bool, cleanup: ExitStack) -> None:
+        super().__init__(plan, began, began, verbose)
+        members, schedule, settings = plan.members, plan.schedule, plan.settings
+        tolerance = settings.run.tolerance or 0.0
+        self._ensemble = plan
+        self._members = members
+        self._writer = writer = EnsembleWriter(plan.folder / plan.file, members, probe_cells(plan.model, settings))
+        self._ledger = writer.ledger
+        self._runs = FullRuns(members, writer, schedule, settings, self._phases)
+        predictor = Predictor(members, writer, schedule, tolerance)
+        make_pilot = partial(
+            Pilot, members=members, writer=writer, schedule=schedule, settings=settings, phases=self._phases
+        )
+        self._search = Search(members, settings.run, writer.ledger, self._runs, predictor, make_pilot, plan.room)
+        self._output = Output(members, writer, schedule, tolerance, self._phases, predictor)
+        cleanup.callback(self._runs.close)
+        cleanup.callback(self._search.close)
+        self._work = self._stages()
+        self._place: Place | None = Place("", 0, 1)
+        self._shown = ""
+
+    def _stages(self) -> Iterator[Place]:
+        search, output = self._search, self._output
+        if self._members.found.checked < len(self._members):
+            yield from check_members(self._members)
+            self._writer.put_members(self._settings)
+        with self._phases("tests"):
+            yield from search.stages()
+        while not output.is_complete:
+            if why := search.standing.why_alone:
+                self._progress.say(f"Note: {len(self._ledger.having('alone'))} member(s) run alone: {why}.")
+            yield from self._runs.finish()
+            if len(self._ledger.failures) == len(self._members):
+                self._close()
+                raise RunError(f"All members have failed. {first_failure(self._members, self._ledger)}")
+            if search.standing.tests:
+                search.learn()
+            yield from output.describe(search.standing.tests)
+            if output.unphysical:
+                search.run_alone(output.take_unphysical(), "as followers they were not physical, or unlike all others")
+            else:
+                output.complete(state_errors(self._ledger, search, self._runs, self._settings, output.frames))
+        yield from output.tabulate()
+
+    @property
+    def _step(self) -> int:
+        """Of all full runs that have ended."""
+        return self._runs.totals.ended * self._settings.run.steps
+
+    @property
+    def _is_done(self) -> bool:
+        return self._place is None
+
+    def _title(self) -> str:
+        return f"{len(self._members)} members, tolerance {self._settings.run.tolerance:g}"
+
+    def _start(self) -> None:
+        self._writer.create(self._settings, self._ensemble.schedule, self._plan.origin.texts())
+
+    def _advance(self) -> None:
+        self._place = next(self._work, None)
+
+    def _show(self) -> None:
+        if self._place is None:
+            return
+        title, done, total = self._place
+        if (stage := f"{total} {title}") != self._shown:
+            self._shown = stage
+            self._progress.begin(done, total)
+        error = math.nan if self._search.standing.is_over else self._search.excess * (self._settings.run.tolerance or 0)
+        self._progress.show(done, f"{int(done)}/{stage}", "error", error)
+
+    def _flush(self) -> None:
+        self._runs.flush()
+
+    def _close(self) -> None:
+        folder, path = self._plan.folder, self._writer.path
+        if self._is_done and path.name != ENSEMBLE:
+            on_root(self._comm, lambda: journal_of(folder / ENSEMBLE).unlink(missing_ok=True))
+            on_root(self._comm, lambda: put_in_place(path, folder / ENSEMBLE))
+            self._writer.path = folder / ENSEMBLE
+        if self._writer.path.name == ENSEMBLE:
+            self._output.close(self._is_done)
+
+    def _checkpoint_bytes(self) -> float:
+        pilot = self._search.pilot
+        return 2.0 * (self._members.found.constants.nbytes + (pilot.nbytes if pilot else 0)) + self._runs.nbytes
+
+    def _saved(self) -> Checkpoint:
+        search = self._search.saved()
+        if self._output.is_complete:
+            search["pilot"] = search["pilot"] and search["pilot"] | {"quantities": []}
+        return Checkpoint().with_(
+            runs=self._runs.saved(),  # first, since it brings the ledger up to date
+            run=self._writer.run_name(),
+            found=vars(self._members.found),
+            ledger=vars(self._ledger),
+            search=search,
+            output=self._output.saved(),
+        )
+
+    def _restore(self, saved: Checkpoint) -> None:
+        small = saved.small
+        self._members.found = Findings(**small["found"])
+        vars(self._ledger).update(small["ledger"])
+        self._output.restore(small["output"])
+        self._writer.put_members(self._settings)
+        self._runs.restore(small["runs"])
+        self._search.restore(small["search"])
+
+    def _report(self, status: str) -> dict[str, Any]:
+        summary = summarise(self._members, self._ledger, self._search, self._runs, self._settings, self._output)
+        return summary | self._output.report() if status == "finished" else summary
+
+    def _outcome(self, seconds: str) -> str:
+        summary = self._report("finished")
+        error, count = summary["estimated_error"], summary["members"] - summary["members_failed"]
+        verdict = "error unknown" if error is None else f"the worst with an estimated error of {error:.1e}"
+        return f"{count} members ({summary['full_runs']} full runs) in {seconds}, {verdict}"
+
+
+class _Finished(EnsembleJob):
+    """A restart that has nothing to do leaves the folder as it is, whichever release has written it."""
+
+    def run(self) -> dict[str, Any]:
+        self._progress.say(f"Finished {len(self._members)} members already: {self._plan.folder}")
+        return self._ensemble.finished or {}
+
+
+def execute_ensemble(
+    given: Mapping[str, Any],
+    source: MemberSource | None,
+    comm: Comm,
+    began: float,
+    problem: Problem | str | None = None,
+    restart: Path | None = None,
+    overwrite: bool = False,
+    verbose: bool = True,
+) -> tuple[Path, dict[str, Any]]:
+    """Run the members that `source` reads, or those of `restart`. Returns the folder and the summary."""
+
+    def plan(comm: Comm, cleanup: ExitStack, claims: ExitStack) -> EnsemblePlan:
+        if restart is not None:
+            return plan_ensemble_restart(restart, given, problem, source, comm, cleanup, claims)
+        if source is None:
+            raise InputError("An ensemble needs members: --members TABLE.csv, or --vary NAME=LOW:HIGH with --count N.")
+        return plan_ensemble(*named(given, problem), source, overwrite, comm, cleanup, claims, began, verbose)
+
+    def job(made: EnsemblePlan, cleanup: ExitStack) -> EnsembleJob:
+        return (_Finished if made.finished else EnsembleJob)(made, began, verbose, cleanup)
+
+    return carry_out(plan, job, comm)

@@ -1,0 +1,226 @@
+"""The last stages of an ensemble: statistics of each frame, the followers' records, and outputs.csv."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.collective import on_root
+from ..common.timing import Phases
+from ..grid.conservation import by_variable, means
+from ..storage.result import OUTPUTS
+from ..storage.root_file import root_file
+from ..storage.safe_writes import aside, put_in_place, reading
+from ..storage.tables import table_bytes, write_table
+from ..storage.xdmf import ascii_path, describe
+from .fit import Test
+from .members import Members
+from .outputs_table import STATISTICS, table_rows
+from .predictor import Predictor
+from .records import Linear, Recorder
+from .result import KINDS, Ensemble, opened, stored_lifting
+from .schedule import Place, Schedule
+from .statistics import Moments
+from .writer import EnsembleWriter
+
+#: Between two looks at the clock: values of states on a rank, values of records, and numbers in the table.
+_STATE_VALUES, _RECORD_VALUES, _TABLE_VALUES = 1 << 25, 1 << 23, 1 << 18
+
+
+@dataclass
+class Written:
+    """What a checkpoint keeps, beside the ledger."""
+
+    #: Each member's scaled variables at t = 0 as means over the volume, and the largest change of any since.
+    first_means: Array
+    drift: Array
+    #: The followers whose records are stored, and those that were found not to be physical.
+    recorded: int = 0
+    unphysical: list[int] = field(default_factory=list)
+    is_complete: bool = False
+    #: The members in the table so far, and its length.
+    tabulated: int = 0
+    table_bytes: int = 0
+
+
+class Output:
+    """All methods are collective."""
+
+    def __init__(
+        self,
+        members: Members,
+        writer: EnsembleWriter,
+        schedule: Schedule,
+        tolerance: float,
+        phases: Phases,
+        predictor: Predictor,
+    ) -> None:
+        self._members = members
+        self._writer = writer
+        self._ledger = writer.ledger
+        self._schedule = schedule
+        self._tolerance = tolerance
+        self._phases = phases
+        self._predictor = predictor
+        self._comm = members.model.comm
+        self._table = writer.path.with_name(OUTPUTS)
+        self._covers: dict[Any, Any] = {}
+        self.frames = len(schedule.frames)
+        self.paths = list(writer.series)
+        variables = members.model.rows.variables
+        self._written = Written(np.zeros((len(members), variables)), np.zeros(variables))
+
+    @property
+    def is_complete(self) -> bool:
+        return self._written.is_complete
+
+    @property
+    def unphysical(self) -> list[int]:
+        return self._written.unphysical
+
+    def take_unphysical(self) -> Array:
+        """Once they have run alone, all output begins again."""
+        numbers, written = np.unique(self.unphysical), self._written
+        self._written = Written(written.first_means, 0 * written.drift)
+        self._ledger.statistics = 0
+        return numbers
+
+    def describe(self, tests: Sequence[Test]) -> Iterator[Place]:
+        """Store the statistics, and what gives the followers by these tests' fits."""
+        followers, written = self._ledger.having("follower"), self._written
+        while self._ledger.statistics < self.frames:
+            yield from self._describe_frame(self._ledger.statistics, followers, tests)
+        if not (self.paths and written.recorded < len(followers)):
+            return
+        with self._phases("records"):
+            recorder = self._recorder(followers, tests)
+            count = max(_RECORD_VALUES // (len(self._schedule.records) * sum(self._writer.series.values())), 1)
+            while len(numbers := followers[written.recorded : written.recorded + count]):
+                with self._writer.changing() as file:
+                    faulty = np.zeros(0, np.int64)
+                    if recorder:
+                        records, faulty = recorder.records(numbers)
+                        self._writer.put_records(file, records)
+                written.unphysical += self._comm.bcast(faulty.tolist())
+                written.recorded += len(numbers)
+                yield Place("followers recorded", written.recorded, len(followers))
+
+    def _recorder(self, followers: Array, tests: Sequence[Test]) -> Recorder | None:
+        """On rank 0."""
+        predictor, series = self._predictor, []
+        for number in range(self.frames, len(tests)):
+            lifting, unlike = predictor.lifting(number, tests[number].fit, followers)
+            series.append(Linear.of(lifting, *predictor.known(number)))
+            self._written.unphysical += unlike.tolist()
+        extras = self._members.model.extras_at(self._writer.probe_cells)
+        with root_file(self._comm, lambda: reading(self._writer.path)) as file:
+            frames = [
+                Linear.of(stored_lifting(file, frame, slice(None)), *predictor.known(frame, at_probes=True))
+                for frame in range(self.frames if file else 0)
+            ]
+        by_path = dict(zip(self.paths, series, strict=True))
+        return Recorder(self._members, self._schedule, frames, by_path, extras) if frames else None
+
+    def _note_means(self, frame: int, numbers: Array, found: Array) -> None:
+        written = self._written
+        if not frame:
+            written.first_means[numbers] = found
+        written.drift = np.maximum(written.drift, np.abs(found - written.first_means[numbers]).max(axis=0))
+
+    def _describe_frame(self, frame: int, followers: Array, tests: Sequence[Test]) -> Iterator[Place]:
+        ledger, writer, model = self._ledger, self._writer, self._members.model
+        with self._phases("statistics"):
+            moments, rows, lifting = Moments(self._members, self._tolerance, self._covers), writer.rows(frame), None
+            others = np.setdiff1d(ledger.having("leader", "witness", "alone"), ledger.failed)
+            if len(followers):
+                lifting, unlike = self._predictor.lifting(frame, tests[frame].fit, followers)
+                states = writer.states(rows[lifting.leaders])
+                self._note_means(frame, lifting.leaders, moments.add(lifting.leaders, states))
+                found, faulty = moments.add_followers(followers, lifting, states, self._predictor.known(frame))
+                self._note_means(frame, followers, found)
+                self._written.unphysical += [*faulty.tolist(), *unlike.tolist()]
+                others = np.setdiff1d(others, lifting.leaders)
+            others = others[np.argsort(rows[others])]
+            count = max(_STATE_VALUES * self._comm.size // model.rows.count, 1)
+            for first in range(0, len(others), count):
+                if first:
+                    yield Place("frames described", frame + first / len(others), self.frames)
+                numbers = others[first : first + count]
+                self._note_means(frame, numbers, moments.add(numbers, writer.states(rows[numbers])))
+        ledger.statistics = frame + 1
+        with self._phases("output"), writer.changing() as file:
+            writer.put_statistics(file, frame, moments.result())
+            if file and lifting:
+                writer.put_lifting(file, frame, lifting)
+        yield Place("frames described", frame + 1, self.frames)
+
+    def complete(self, history: Array) -> None:
+        """From now on readers see the followers."""
+        self._ledger.step[self._ledger.having("follower")] = self._schedule.frames[-1]
+        self._written.is_complete = True
+        with self._writer.changing() as file:
+            if file:
+                self._writer.put_history(
+                    file, np.column_stack([self._schedule.frames[: len(history)] * self._schedule.dt, history])
+                )
+
+    @property
+    def _rows_at_once(self) -> int:
+        columns = len(STATISTICS) * (1 + sum(self._writer.series.values())) + len(self._members.table.names)
+        return max(_TABLE_VALUES // columns, 1)
+
+    def tabulate(self) -> Iterator[Place]:
+        """Write outputs.csv aside."""
+        written, count, path = self._written, len(self._members), aside(self._table)
+        ensemble: list[Ensemble] = []
+
+        def extend(part: slice) -> int:
+            ensemble[:] = ensemble or [opened(self._writer.path)]
+            with open(path, "ab") as file:
+                file.truncate(written.table_bytes)
+                file.write(table_bytes(table_rows(ensemble[0], part)))
+                file.flush()
+                os.fsync(file.fileno())
+            return path.stat().st_size
+
+        if on_root(self._comm, lambda: not path.exists() or path.stat().st_size < written.table_bytes):
+            written.tabulated = written.table_bytes = 0
+        while written.tabulated < count:
+            part = slice(written.tabulated, min(written.tabulated + self._rows_at_once, count))
+            with self._phases("output"):
+                written.table_bytes = on_root(self._comm, partial(extend, part))
+            written.tabulated = part.stop
+            if part.stop < count:
+                yield Place(f"rows of {OUTPUTS}", part.stop, count)
+
+    def close(self, is_done: bool) -> None:
+        """Bring ensemble.xdmf and outputs.csv up to date. A stop has no time for a long table."""
+        datasets = {f"{name}_{kind}": ascii_path(name, kind) for name in self._members.model.fields for kind in KINDS}
+
+        def work() -> None:
+            ensemble = opened(self._writer.path)
+            describe(self._writer.path, ensemble, self._ledger.statistics, datasets)
+            if is_done:
+                put_in_place(aside(self._table), self._table)
+            elif len(ensemble) <= self._rows_at_once:
+                write_table(self._table, table_rows(ensemble, slice(0, len(ensemble))))
+
+        on_root(self._comm, work)
+
+    def report(self) -> dict[str, Any]:
+        """Of a finished ensemble: the worst member's drift."""
+        model, conserved = self._members.model, self._members.conserved
+        size = means(model, np.abs(model.initial_state())[np.newaxis])[0]
+        return {"drift": by_variable(model, conserved, self._written.drift, size)} if conserved.any() else {}
+
+    def saved(self) -> dict[str, Any]:
+        return vars(self._written)
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._written = Written(**saved)
+        if not self.is_complete:  # after a kill, the file may hold fewer frames than the checkpoint knew of
+            self._ledger.statistics = min(self._ledger.statistics, self._writer.described_frames())

@@ -1,0 +1,180 @@
+"""The pilot: every member on a coarse grid, kept as coordinates in a small basis for each frame and record series."""
+
+import math
+from collections.abc import Iterator, Sequence
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..common.arrays import Array
+from ..common.timing import Phases
+from ..grid.geometry import Geometry
+from ..grid.memory import total_memory
+from ..grid.planes import SHORTEST_LINE
+from ..settings.schema import Settings
+from ..tolerance.costs import evaluation_cost
+from .batch import Batch, batch_size
+from .compressed import LOST_SHARE, Compressed
+from .lifting import Interpolation, between
+from .members import Members
+from .runner import Probes, Runner, Task
+from .schedule import Place, Schedule
+from .writer import EnsembleWriter
+
+#: Ranks share their pilots after so many seconds, or once they hold so many values.
+_SECONDS_APART, _HELD = 1.0, 1 << 25
+#: The members of a trial. A batch fails once it costs so many times what the trial's pace would.
+_TRIED, _PATIENCE = 8, 20
+#: A pilot has at least so many cells along an axis, which hold any stencil, and at most so many rows for its one rank.
+_FEWEST_CELLS, _MOST_ROWS = 8, 1 << 21
+#: Bases of so many vectors may take this share of a rank's memory.
+_USUAL_VECTORS, _MEMORY_SHARE = 100, 0.25
+
+
+def pilot_grids(members: Members, frames: int) -> list[list[int]]:
+    """The coarsest first, each √2 finer than the last, up to half the cells along each axis. Collective."""
+    model = members.model
+    cells = model.geometry.cells[: model.axes]
+    room = _MEMORY_SHARE * total_memory(model.comm) / model.comm.size / (frames * _USUAL_VECTORS)
+    most = min(room / members.pilot_type.itemsize, _MOST_ROWS) / model.rows.variables
+    factors = 2 ** (np.arange(2 * math.log2(cells.max()), 1.5, -1).round() / 2)
+    grids = np.unique(
+        [np.clip(np.round(cells / factor), np.minimum(cells, _FEWEST_CELLS), None) for factor in factors], axis=0
+    )
+    return [grid.astype(int).tolist() for grid in grids if grid.prod() <= min(most, cells.prod() / 2)]
+
+
+def _interpolation(coarse: Geometry, full: Geometry) -> Interpolation:
+    """Of states, which on a stretched grid hold each value times the root of its cell's relative volume."""
+    axes = []
+    for axis in reversed(range(full.axes)):
+        period = float(full.upper[axis] - full.lower[axis]) if full.periodic[axis] else None
+        nodes, weights = between(coarse.coordinates(axis), full.coordinates(axis), period)
+        coarse_root, full_root = (np.sqrt(grid.sizes(axis) / grid.spacing[axis]) for grid in (coarse, full))
+        axes.append((nodes, weights * full_root[:, None] / coarse_root[nodes]))
+    return Interpolation(coarse.shape, *zip(*axes, strict=True))
+
+
+class Pilot:
+    """Each rank runs whole members. All methods are collective."""
+
+    def __init__(
+        self,
+        cells: Sequence[int],
+        members: Members,
+        writer: EnsembleWriter,
+        schedule: Schedule,
+        settings: Settings,
+        phases: Phases,
+    ) -> None:
+        """Raises InputError if the problem cannot be posed on these cells."""
+        self.cells = list(cells)
+        self._members = members
+        self._phases = phases
+        self._series = writer.series
+        self._tolerance = settings.run.tolerance or 0.0
+        full = members.model
+        model = members.model_on(MPI.COMM_SELF, cells)
+        model.has_planes = full.has_planes and cells[0] >= SHORTEST_LINE  # their kernels are compiled anyway
+        # Its steps are longer than a full run's, and would be cut short by all records.
+        self._schedule = schedule.thinned(float(np.max(full.geometry.cells / model.geometry.cells)))
+        #: To the full grid, and to all records.
+        self.interpolation = _interpolation(model.geometry, full.geometry)
+        nodes, weights = between(self._schedule.records, schedule.records)
+        self.in_time = Interpolation(self._schedule.records.shape, [nodes], [weights])
+        probes = Probes(*self.interpolation.entries(writer.probe_cells), full.extras_at(writer.probe_cells))
+        self._runner = Runner(members, model, probes, self._schedule, settings, phases)
+        #: The modelled cost of all members, once `trial` has found it.
+        self.cost = math.inf
+        #: The members that have run, from the first on, and whether each is without a pilot.
+        self.done = 0
+        self.failed = np.zeros(len(members), bool)
+        #: For each frame, and then each series.
+        self.quantities: list[Compressed] = []
+
+    def _start(self, numbers: Sequence[int]) -> None:
+        self._runner.tasks.append(Task([int(member) for member in numbers], self._tolerance))
+
+    def trial(self, order: Sequence[int], most: float) -> bool:
+        """Set `cost` by a run of the first members, unless it is above `most`. Returns whether half of them lasted."""
+        runner, count = self._runner, len(self._members)
+        size = batch_size(runner.model)
+        tried = order[: min(size, _TRIED)]
+        # In a full batch the members share the interpreter's part.
+        each = [evaluation_cost(Batch(runner.model, n)) for n in (min(size, count), len(tried))]
+        to_all = count / min(size, count) * each[0] / each[1]
+        runner.most_work = most / to_all
+        self._start(tried)
+        with self._phases("pilots"):
+            while runner.tasks and runner.work <= runner.most_work:
+                runner.advance()
+        output = runner.take()
+        failed = sum(bool(outcome.failure) for outcome in output.outcomes)
+        self.cost, lasted = self._members.model.comm.bcast((output.work * to_all, 2 * failed <= len(tried)))
+        return bool(lasted)
+
+    def finish(self) -> Iterator[Place]:
+        """Run all members that have not run."""
+        comm, count, runner = self._members.model.comm, len(self._members), self._runner
+        size = min(batch_size(runner.model), math.ceil(count / comm.size))
+        runner.most_work = _PATIENCE * self.cost * size / count
+        each = len(self._schedule.frames) * runner.model.rows.count * size
+        batches = 1
+        while self.done < count:
+            began, end = monotonic(), min(self.done + batches * size * comm.size, count)
+            ours = np.array_split(np.arange(self.done, end), comm.size)[comm.rank]
+            with self._phases("pilots"):
+                values, failed = self._run(ours, size)
+            with self._phases("compression"):
+                self._compress(ours, values, failed)
+            self.done = end
+            batches = comm.bcast(max(int(min(batches * _SECONDS_APART / (monotonic() - began), _HELD / each)), 1))
+            yield Place(f"pilots on {'x'.join(map(str, self.cells))}", self.done, count)
+
+    def _run(self, numbers: Array, size: int) -> tuple[list[Array], Array]:
+        """For each quantity, these consecutive members' values as (members, components, points); and which failed."""
+        runner, model, records = self._runner, self._runner.model, len(self._schedule.records)
+        for first in range(0, len(numbers), size):
+            self._start(numbers[first : first + size].tolist())
+        while runner.tasks:
+            runner.advance()
+        output, shape = runner.take(), (model.rows.variables, model.rows.cell_count)
+        frames = [np.zeros((len(numbers), *shape), self._members.pilot_type) for _ in self._schedule.frames]
+        series = {path: np.zeros((len(numbers), width, records)) for path, width in self._series.items()}
+        failed = np.zeros(len(numbers), bool)
+        for number, members, states in output.frames:
+            frames[number or 0][members - numbers[0]] = states.reshape(len(members), *shape[::-1]).swapaxes(1, 2)
+        for first, members, values in output.records:
+            for path, part in values.items():
+                series[path][members - numbers[0], :, first : first + len(part)] = part.transpose(1, 2, 0)
+        for outcome in output.outcomes:
+            failed[outcome.members - numbers[0]] = bool(outcome.failure)
+        for values in series.values():
+            failed |= ~np.isfinite(values).all(axis=(1, 2))
+        return [*frames, *series.values()], failed
+
+    def _compress(self, numbers: Array, values: list[Array], failed: Array) -> None:
+        comm, count = self._members.model.comm, len(self._members)
+        rows = [each.reshape(len(numbers), math.prod(each.shape[1:])) for each in values]
+        self.quantities = self.quantities or [Compressed.empty(count, each.shape[1], each.dtype) for each in rows]
+        self.failed[np.concatenate(comm.allgather(numbers[failed]))] = True
+        for quantity, each in zip(self.quantities, rows, strict=True):
+            lasting = each[~failed] if failed.any() else each
+            self.failed[quantity.add(numbers[~failed], lasting, LOST_SHARE * self._tolerance, comm)] = True
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for quantity in self.quantities for array in vars(quantity).values())
+
+    def saved(self) -> dict[str, Any]:
+        progress = {name: getattr(self, name) for name in ("cells", "cost", "done", "failed")}
+        return progress | {"quantities": [vars(quantity) for quantity in self.quantities]}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        vars(self).update(saved, quantities=[Compressed(**quantity) for quantity in saved["quantities"]])
+
+    def close(self) -> None:
+        self._runner.close()
+        self._runner.model.close()

@@ -1,0 +1,171 @@
+"""What the leaders and the pilot tell of the other members: tests of the fits, and the next leaders."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.collective import agreed
+from ..tolerance.budget import WARNING_FACTOR
+from .compressed import LOST_SHARE
+from .fit import LENGTH, Fit, Quantity, Test
+from .kriging import fitted_lengths, kernel_of, squared_distances
+from .lifting import Interpolation, Lifting
+from .members import Members
+from .pilot import Pilot
+from .schedule import Schedule
+from .writer import EnsembleWriter
+
+#: Cells on which tests measure a frame's error: one from each of so many equal stretches of the grid.
+TESTED_CELLS = 4096
+#: One of so many leaders is drawn at random, since a pilot may not show what makes a member hard to predict.
+_RANDOM_ONE_IN = 3
+#: Frames that choose the next leaders, and the weight of the parameters beside them, for what pilots lack.
+_CHOOSING, _PLACES_SHARE = 4, 0.01
+#: A variance that rounding could make.
+_NEGLIGIBLE = 1e-12
+
+
+class Predictor:
+    """*Quantities* are numbered through the frames, and then the writer's `series`. All methods are collective."""
+
+    def __init__(self, members: Members, writer: EnsembleWriter, schedule: Schedule, tolerance: float) -> None:
+        self._members = members
+        self._writer = writer
+        self._schedule = schedule
+        self._tolerance = tolerance
+        self._comm = members.model.comm
+        cells = members.model.geometry.cell_count
+        edges = np.linspace(0, cells, min(cells, TESTED_CELLS) + 1).astype(np.int64)
+        self._tested = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+        self._extras = members.model.extras_at(self._tested)
+        #: By leader: its frames at the tested cells and then the probes, and its series.
+        self._frames: dict[int, Array] = {}
+        self._series: dict[int, list[Array]] = {}
+        self.frames = len(schedule.frames)
+        self.paths = list(writer.series)
+        self._places = members.places
+        self._is_kriged = False
+        self._pilot: Pilot | None = None
+        #: By quantity, its latest error over what it may have. Before any test, the last frame counts as the worst.
+        self._excess = np.r_[np.arange(1.0, self.frames + 1), np.zeros(len(self.paths))]
+        self._is_tested = False
+
+    def learn(self, leaders: Sequence[int], witnesses: int, pilot: Pilot | None) -> None:
+        """Predict from these leaders from now on, of which the last are the `witnesses`."""
+        if new := [member for member in leaders if member not in self._frames]:
+            samples = self._writer.samples(new, np.r_[self._tested, self._writer.probe_cells])
+            series = self._writer.records(new)
+            for n, member in enumerate(new):
+                self._frames[member] = samples[:, n]
+                self._series[member] = [values[n] for values in series]
+        self.leaders = np.array(leaders)
+        self._witnesses = witnesses
+        self._is_tested &= pilot is self._pilot
+        self._pilot = pilot
+        # Kriging's lengths must not have seen the witnesses.
+        known, frames = self.leaders[:-witnesses], [self.frames // 2, -1]
+        values = np.array([self._frames[member][frames].ravel() for member in known])
+        lengths = agreed(self._comm, lambda: fitted_lengths(self._members.places[known], values))
+        self._places = self._members.places / lengths
+
+    def forget(self) -> None:
+        """The leaders will run again."""
+        self._frames.clear()
+
+    def _typical(self, path: str, values: Array) -> float:
+        """A probe may lie where next to nothing happens, and an integral may cancel."""
+        kind, _, name = path.removeprefix("probes/").partition("/")
+        if kind == "fields":
+            states = self._frames[self.leaders[0]][..., : len(self._tested)].swapaxes(1, 2)
+            values = self._members.fields(self.leaders[:1], states[np.newaxis], self._extras)[name]
+        return math.sqrt(np.square(values).mean(axis=(1, 2)).max())
+
+    def quantity(self, number: int) -> Quantity:
+        values, points = self.known(number)
+        shape, least = self._members.model.geometry.shape, 0.0
+        if number >= self.frames:
+            shape, least = points.shape, self._typical(self.paths[number - self.frames], values)
+        pilot, interpolation = None, Interpolation.of_hats([1] * len(shape), shape)
+        if self._pilot:
+            pilot = self._pilot.quantities[number]
+            interpolation = self._pilot.interpolation if number < self.frames else self._pilot.in_time
+        return Quantity(shape, points, self.leaders, values, self._places, pilot, interpolation, least)
+
+    def is_held(self, number: int) -> bool:
+        """Whether a quantity must pass its test. An integral that is round-off never would."""
+        return number < self.frames or self.paths[number - self.frames].startswith("probes/fields/")
+
+    def _allowed(self, number: int, target: float) -> float:
+        """At a front, a probe errs by more than the whole state."""
+        if number < self.frames:
+            return target
+        return WARNING_FACTOR * self._tolerance if self.is_held(number) else math.inf
+
+    def test(self, target: float, whole: bool) -> tuple[dict[int, Test], float]:
+        """By quantity its test, and the worst error over what it may be.
+
+        Unless `whole`, the tests end once one has failed by more than the others did the last time.
+        """
+        tests: dict[int, Test] = {}
+        order = np.argsort(-self._excess, kind="stable").tolist()
+        for first in range(0, len(order), self._comm.size):
+            for number in order[first : first + self._comm.size][self._comm.rank :][:1]:
+                tests[number] = self.quantity(number).test(self._witnesses)
+            for theirs in self._comm.allgather(tests):
+                tests |= theirs
+            for number, test in tests.items():
+                self._excess[number] = np.nan_to_num(test.errors.max() / self._allowed(number, target), posinf=np.inf)
+            excess = float(self._excess[list(tests)].max())
+            if excess > 1 and excess >= self._excess.max() and self._is_tested and not whole:
+                break
+        self._is_tested = True
+        self._is_kriged = tests[max(tests, key=lambda number: self._excess[number])].fit.is_kriging
+        return tests, excess
+
+    def next_leaders(self, count: int, barred: Array, pilot: Pilot | None, leaders: Sequence[int]) -> list[int]:
+        """Each is the member that is least like those before it."""
+        return agreed(self._comm, lambda: self._choose(count, barred.copy(), pilot, list(leaders)))
+
+    def _points(self, pilot: Pilot | None) -> list[Array]:
+        """All members as the fits see them: in the frames that have erred most, and in some spread over the run."""
+        if not pilot or self._is_kriged:
+            return [self._places]
+        spread = np.linspace(1, self.frames - 1, _CHOOSING).round().astype(int)
+        points = []
+        for number in {*np.argsort(-self._excess)[: _CHOOSING // 2], *spread}:
+            own = pilot.quantities[number].coordinates.astype(float)
+            own /= LENGTH * max(math.sqrt(2 * own.var(axis=0).sum()), self._tolerance)
+            points.append(np.hstack([own, _PLACES_SHARE * self._places]))
+        return points
+
+    def _choose(self, count: int, barred: Array, pilot: Pilot | None, leaders: list[int]) -> list[int]:
+        """By pivoted Cholesky factorisations of the kernels, which leave each member's kriging variance."""
+        points, random = self._points(pilot), np.random.default_rng(len(leaders))
+        variances = np.ones((len(points), len(barred)))
+        factors = np.zeros((len(points), len(leaders) + count, len(barred)))
+        for row in range(len(leaders) + count):
+            if row >= len(leaders):
+                scores = variances.max(axis=0) if row % _RANDOM_ONE_IN else random.random(len(barred))
+                leaders.append(int(np.where(barred, -np.inf, scores).argmax()))
+            barred[new := leaders[row]] = True
+            for own, factor, variance in zip(points, factors, variances, strict=True):
+                column = 1 + kernel_of(squared_distances(own, own[[new]])[:, 0], 1.0) - factor[:row, new] @ factor[:row]
+                factor[row] = column / math.sqrt(max(variance[new], 0) + _NEGLIGIBLE)
+                variance -= factor[row] ** 2
+        return leaders[-count:]
+
+    def lifting(self, number: int, fit: Fit, followers: Array) -> tuple[Lifting, Array]:
+        """Also those followers that it cannot hold."""
+        lost, dtype = LOST_SHARE * self._tolerance, self._members.pilot_type
+        return self.quantity(number).lifting(fit, followers, lost, dtype, self._comm)
+
+    def known(self, number: int, at_probes: bool = False) -> tuple[Array, Array]:
+        """The leaders' values of a quantity at the points where it is tested, or a frame's at the probes; and those."""
+        if number >= self.frames:
+            values = np.array([self._series[member][number - self.frames] for member in self.leaders])
+            return values, np.arange(len(self._schedule.records))
+        part = slice(len(self._tested), None) if at_probes else slice(len(self._tested))
+        values = np.array([self._frames[member][number, :, part] for member in self.leaders])
+        return values, self._writer.probe_cells if at_probes else self._tested

@@ -1,0 +1,266 @@
+"""Members that run on one grid under the error control of a single run: one by one, or in batches."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..common.arrays import Array, ratio
+from ..common.errors import InputError, StepError
+from ..common.timing import Phases
+from ..grid.model import GridModel
+from ..linalg.rows import summed
+from ..protocol.model import invalid_state
+from ..settings.schema import Settings
+from ..tolerance.budget import ErrorBudget
+from ..tolerance.companion import TOLERANCE_REMEDY, Companion
+from ..tolerance.controlled import ControlledModel
+from ..tolerance.costs import CALL
+from .batch import Batch
+from .members import Members
+from .schedule import Schedule
+
+#: The modelled cost of ending a step at a record, and of recording.
+_RECORD_COST = 25 * CALL
+
+
+@dataclass
+class Task:
+    """Members that take their steps together."""
+
+    members: list[int]
+    tolerance: float
+    #: If a companion, a more accurate run, goes beside them: the largest relative error of each in a frame so far.
+    errors: list[float] | None = None
+    #: The next record, and after the first a row a member with its state at the record before.
+    record: int = 0
+    states: Array | None = None
+
+    def part(self, which: slice) -> "Task":
+        states = None if self.states is None else self.states[which]
+        return replace(self, members=self.members[which], errors=self.errors and self.errors[which], states=states)
+
+
+class Frame(NamedTuple):
+    #: None for the states of a task that has not ended.
+    number: int | None
+    members: list[int]
+    states: Array
+
+
+class Records(NamedTuple):
+    """From record `first` on. By its dataset, a field at the probes or an integral: (records, members, probes or 1)."""
+
+    first: int
+    members: Array
+    values: dict[str, Array]
+
+
+class Outcome(NamedTuple):
+    """Of a task that has ended."""
+
+    members: list[int]
+    #: The last step that was recorded, and why that is not the end.
+    step: int
+    failure: str | None
+    errors: list[float] | None
+    #: The sum of the steps' own errors.
+    local_errors: float
+
+
+@dataclass
+class Output:
+    frames: list[Frame] = field(default_factory=list)
+    records: list[Records] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)
+    #: The modelled cost, without the companions'.
+    work: float = 0.0
+
+
+class Probes(NamedTuple):
+    """A probe's scaled values are its row of `weights` times those of its row of local `cells`, summed over ranks."""
+
+    cells: Array
+    weights: Array
+    #: Of the probes' cells on the full grid.
+    extras: Array
+
+
+class _Followed:
+    """What a `Companion` reads of a run."""
+
+    def __init__(self, solver: ControlledModel, step: int, dt: float, phases: Phases) -> None:
+        self._solver = solver
+        self.step = step
+        self.dt = dt
+        self.phases = phases
+
+    @property
+    def time(self) -> float:
+        return self.step * self.dt
+
+    def state(self) -> Array:
+        return self._solver.state
+
+    def pace(self) -> tuple[float, int]:
+        return self._solver.control.pace(self.dt)
+
+
+class Runner:
+    """Works through its `tasks` on the ranks of `model`. A batch that fails goes on in halves. It is collective."""
+
+    def __init__(
+        self, members: Members, model: GridModel, probes: Probes, schedule: Schedule, settings: Settings, phases: Phases
+    ) -> None:
+        self.model = model
+        self.tasks: deque[Task] = deque()
+        #: The modelled cost at which a task fails.
+        self.most_work = math.inf
+        self._members = members
+        self._probes = probes
+        self._schedule = schedule
+        self._phases = phases
+        self._budget = ErrorBudget(1.0, settings.run.end_time, settings.solver.single_precision)
+        self._solver = ControlledModel(model, schedule.dt, self._budget)
+        self._companion: Companion | None = None
+        self._is_running = False
+        self._output = Output()
+        #: Of the running task, for each record since the last `_note_records`.
+        self._probed: list[Array] = []
+        self._integrals: list[Array] = []
+
+    @property
+    def work(self) -> float:
+        """Since the last `take`."""
+        return self._output.work
+
+    @property
+    def held(self) -> int:
+        """The values of states that wait for `take`, on all ranks."""
+        return self.model.rows.count * sum(len(frame.members) for frame in self._output.frames)
+
+    def advance(self) -> None:
+        """Take the first task to its next record."""
+        task = self.tasks[0]
+        work = self._solver.control.work if self._is_running else 0.0
+        try:
+            if not self._is_running:
+                self._begin(task)
+            self._record(task)
+        except (StepError, InputError) as error:
+            self._end(f"after t = {self._schedule.time(max(task.record - 1, 0)):.6g}, {error}")
+        else:
+            if task.record == len(self._schedule.records):
+                self._end(None)
+        self._output.work += self._solver.control.work - work + _RECORD_COST
+
+    def _begin(self, task: Task) -> None:
+        model, schedule = self.model, self._schedule
+        constants, steps, starts = [], [], []
+        for member in task.members:
+            model.adopt(self._members.problem(member))
+            constants.append(model.constants)
+            steps.append(model.stated_step())
+            if task.states is None:
+                starts.append(model.initial_state())
+        states = np.array(starts) if task.states is None else task.states
+        if self._solver.state.size != states.size:
+            self._solver.close()
+            system = Batch(model, len(states)) if len(states) > 1 else model
+            self._solver = ControlledModel(system, schedule.dt, self._budget)
+        solver, state = self._solver, states[0]
+        step = int(schedule.records[max(task.record - 1, 0)])
+        if isinstance(solver.model, Batch):
+            state = solver.model.adopt(np.array(constants), steps, states, step * schedule.dt, schedule.dt)
+        self._budget.tolerance = task.tolerance
+        solver.forget()
+        solver.most_work = self.most_work
+        solver.restart(state, step * schedule.dt)
+        if task.errors is not None:
+            self._followed = _Followed(solver, step, schedule.dt, self._phases)
+            self._errors_before = np.array(task.errors)
+            self._companion = Companion(
+                solver.model, self._followed, task.tolerance, self._budget.end_time, schedule.dt, TOLERANCE_REMEDY
+            )
+            self._companion.start(state)
+        self._is_running = True
+
+    def _record(self, task: Task) -> None:
+        solver, schedule, system = self._solver, self._schedule, self._solver.model
+        t, frame = schedule.time(task.record), schedule.frame_at(task.record)
+        if task.record:
+            solver.cover(before := schedule.time(task.record - 1), t - before)
+        if task.record + 1 == len(schedule.records) and not solver.is_valid(t):
+            raise invalid_state(system, solver.state)
+        task.states = system.states(solver.state) if isinstance(system, Batch) else solver.state[np.newaxis]
+        if frame is not None:
+            self._output.frames.append(Frame(frame, task.members, task.states.astype(self._members.stored_type)))
+        by_cell = task.states.reshape(len(task.members), -1, system.rows.variables)
+        self._probed.append(np.einsum("mpcv,pc->mpv", by_cell[:, self._probes.cells], self._probes.weights))
+        self._integrals.append(self._integrate(t))
+        if self._companion and task.record:
+            self._compare(task, self._companion, frame is not None)
+        task.record += 1
+
+    def _integrate(self, t: float) -> Array:
+        system, state, count = self._solver.model, self._solver.state, len(self.tasks[0].members)
+        found = np.zeros((count, self.model.kernels.spec.integrals))
+        if found.size and isinstance(system, Batch):
+            self._members.kernels.integrals(state.reshape(count, -1), t, self.model.tiling, system.constants, found)
+        elif found.size:
+            found[0] = self.model.integrals(state, t)
+        return found
+
+    def _compare(self, task: Task, companion: Companion, is_frame: bool) -> None:
+        self._followed.step = int(self._schedule.records[task.record])
+        companion.follow(is_frame)
+        if is_frame:
+            pair = np.array([self._solver.state - companion.state, companion.state]).reshape(2, len(task.members), -1)
+            wrong, right = np.sqrt(summed(self.model.comm, np.einsum("kmi,kmi->km", pair, pair)))
+            errors = ratio(wrong, right) if companion.error is not None else math.inf
+            task.errors = np.maximum(task.errors or 0.0, self._errors_before + errors).tolist()
+
+    def _note_records(self) -> None:
+        if not self._probed:
+            return
+        task, comm = self.tasks[0], self.model.comm
+        numbers = np.array(task.members)
+        fields = self._members.fields(numbers, summed(comm, np.stack(self._probed, axis=1)), self._probes.extras)
+        integrals = summed(comm, np.array(self._integrals))
+        values = {f"probes/fields/{name}": field for name, field in fields.items() if field.size}
+        for n, name in enumerate(self.model.problem.integral_names):
+            values[f"probes/integrals/{name}"] = integrals[..., n : n + 1]
+        self._output.records.append(Records(task.record - len(self._probed), numbers, values))
+        self._probed, self._integrals = [], []
+
+    def _end(self, failure: str | None) -> None:
+        self._note_records()
+        task = self.tasks.popleft()
+        if failure and (half := len(task.members) // 2):
+            self.tasks.extendleft([task.part(slice(half, None)), task.part(slice(half))])
+        else:
+            # Only the step after a record shows whether that was physical.
+            records = task.record - bool(
+                failure and task.record and not self._solver.is_valid(self._schedule.time(task.record))
+            )
+            step = int(self._schedule.records[records - 1]) if records else -1
+            self._output.outcomes.append(Outcome(task.members, step, failure, task.errors, self._solver.control.error))
+        self._drop_companion()
+        self._is_running = False
+
+    def take(self) -> Output:
+        """All that has come about since the last call."""
+        self._note_records()
+        output, self._output = self._output, Output()
+        return output
+
+    def _drop_companion(self) -> None:
+        if self._companion:
+            self._companion.close()
+        self._companion = None
+
+    def close(self) -> None:
+        self._drop_companion()
+        self._solver.close()

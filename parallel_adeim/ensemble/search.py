@@ -1,0 +1,276 @@
+"""The search for leaders: run a few members in full, test the fits on them, and go on until the tests pass.
+
+Costs are those of `tolerance/costs.py`, and never timed.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..common.errors import InputError
+from ..settings.schema import RunSettings
+from .compressed import LOST_SHARE
+from .fit import Fit, Test
+from .full_runs import CHECKED_COST, FullRuns
+from .members import Members
+from .pilot import Pilot, pilot_grids
+from .predictor import Predictor
+from .schedule import Place
+from .table import farthest_first
+from .writer import Ledger
+
+#: The first leaders, which are chosen by their parameters; the leaders before the first test; and the fewest witnesses.
+_FIRST, _FEWEST, _WITNESSES = 4, 12, 8
+#: Of many leaders, one in so many is a witness. And beyond so many, the fits' algebra would outweigh the runs.
+_WITNESS_ONE_IN, _MOST = 4, 512
+#: The share of running all members alone that pilots and repeated runs may cost. It is lost if nothing reduces.
+_MOST_SPENT = 1 / 8
+#: The first pilot of N members may cost this many full runs times √N, or else about a fifth of a second.
+_FIRST_PILOT, _CHEAP = 0.3, 2e8
+#: A pilot of twice the cost saves about a sixth of the leaders, so it should cost this share of them. Their number is
+#: taken to grow by at most the second factor.
+_PILOT_SHARE, _MOST_GROWTH = 0.25, 7
+#: The share of the tolerance that the leaders' time steps may err by, and the most that their own tolerance falls.
+_TIME_SHARE, _TIGHTEST = 0.5, 1e-3
+
+
+@dataclass
+class Standing:
+    """All that a checkpoint keeps of the search."""
+
+    #: The tolerance of the leaders' own steps.
+    run_tolerance: float
+    #: In the order in which they were begun, with those that have failed; and where the latest round begins.
+    leaders: list[int] = field(default_factory=list)
+    latest: int = 0
+    #: The pilots that were run, or None before the first was sought; and the cost of those and of repeated runs.
+    pilots: int | None = None
+    spent: float = 0.0
+    is_over: bool = False
+    why_alone: str | None = None
+    #: Once it is over and members follow: each quantity's test.
+    tests: list[Test] = field(default_factory=list)
+
+
+class Search:
+    """All methods are collective."""
+
+    def __init__(
+        self,
+        members: Members,
+        run: RunSettings,
+        ledger: Ledger,
+        runs: FullRuns,
+        predictor: Predictor,
+        make_pilot: Callable[[Sequence[int]], Pilot],
+        room: int,
+    ) -> None:
+        """Memory has `room` for so many leaders."""
+        self._members = members
+        self._ledger = ledger
+        self._runs = runs
+        self._predictor = predictor
+        self._make_pilot = make_pilot
+        self._room = room
+        self._tolerance = run.tolerance or 0.0
+        self._cap = min(run.full_runs or len(members), len(members))
+        self.standing = Standing(self._tolerance)
+        self.pilot: Pilot | None = None
+        #: At the latest test, the worst error over what it may be.
+        self.excess = math.nan
+
+    @property
+    def _is_capped(self) -> bool:
+        return self._cap < len(self._members)
+
+    @property
+    def _without_pilot(self) -> Array:
+        return self.pilot.failed if self.pilot else np.zeros(len(self._members), bool)
+
+    @property
+    def _runs_left(self) -> int:
+        """Leaders that may still be added. With half of all members as leaders, following has little to gain."""
+        free = np.delete(self._without_pilot, self.standing.leaders)
+        most = self._cap - min(free.sum(), self._cap // 2) if self._is_capped else len(self._members) // 2
+        return int(min(min(most, self._room, _MOST) - len(self.standing.leaders), np.sum(~free)))
+
+    @property
+    def _spare(self) -> float:
+        return _MOST_SPENT * len(self._members) * self._runs.cost - self.standing.spent
+
+    @property
+    def leaders(self) -> list[int]:
+        """Those that followers can be made of."""
+        failed = set(self._ledger.failed)
+        return [member for member in self.standing.leaders if member not in failed and not self._without_pilot[member]]
+
+    @property
+    def witnesses(self) -> list[int]:
+        leaders = self.leaders
+        return leaders[-max(_WITNESSES, len(leaders) // _WITNESS_ONE_IN) :]
+
+    def stages(self) -> Iterator[Place]:
+        while not self.standing.is_over:
+            yield from self._runs.finish()
+            if self.pilot:
+                yield from self.pilot.finish()
+            self._decide()
+
+    def _decide(self) -> None:
+        standing = self.standing
+        if not standing.leaders:
+            self._begin()
+        elif self._runs.time_error > _TIME_SHARE * self._tolerance and self._may_repeat():
+            self._repeat()
+        elif standing.pilots is None:
+            standing.pilots = 0
+            self._refine(max(_FIRST_PILOT * math.sqrt(len(self._members)) * self._runs.cost, _CHEAP))
+        elif len(self.leaders) < _FEWEST and self._runs_left > 0:
+            self._add(_FEWEST - len(self.leaders))
+        elif self.leaders:
+            self._test()
+        else:
+            self._give_up("no full run that could lead has reached its end")
+
+    def _begin(self) -> None:
+        if not self._is_capped and len(self._members) < 2 * _FEWEST:
+            self._give_up(f"{len(self._members)} member(s) are too few to pay for leaders and witnesses")
+        elif self._room < _FEWEST:
+            self._give_up("memory is too short for the leaders")
+        else:
+            self._start(farthest_first(self._members.places, self._round(_FIRST)))
+
+    def _round(self, wanted: int) -> int:
+        """So many leaders or a few more, so that all teams have as many."""
+        teams = self._runs.teams_for(wanted)
+        return min(math.ceil(wanted / teams) * teams, self._runs_left)
+
+    def _start(self, numbers: list[int]) -> None:
+        standing = self.standing
+        standing.latest = len(standing.leaders)
+        standing.leaders += numbers
+        self._ledger.assign(numbers, "leader")
+        self._runs.start(numbers, standing.run_tolerance)
+
+    def _add(self, wanted: int) -> None:
+        barred = self._without_pilot.copy()
+        barred[self.standing.leaders] = True
+        self._start(self._predictor.next_leaders(self._round(wanted), barred, self.pilot, self.leaders))
+
+    def _may_repeat(self) -> bool:
+        is_affordable = CHECKED_COST * len(self.standing.leaders) * self._runs.cost <= self._spare
+        is_loose = self.standing.run_tolerance > _TIGHTEST * self._tolerance
+        return is_affordable and is_loose and math.isfinite(self._runs.time_error) and not self._is_capped
+
+    def _repeat(self) -> None:
+        """Run all leaders again with shorter steps, and first the one whose steps have erred most."""
+        standing, runs = self.standing, self._runs
+        standing.spent += CHECKED_COST * len(standing.leaders) * runs.cost
+        standing.run_tolerance *= _TIME_SHARE**2 * self._tolerance / runs.time_error
+        standing.run_tolerance = max(standing.run_tolerance, _TIGHTEST * self._tolerance)
+        errors = np.nan_to_num(runs.totals.measured)
+        numbers = sorted(set(standing.leaders) - set(self._ledger.failed), key=lambda member: -errors[member])
+        self._predictor.forget()
+        runs.forget()
+        runs.start(numbers, standing.run_tolerance)
+
+    def _refine(self, most: float) -> bool:
+        """Take the finest pilot that costs at most this, if there is one finer than the present."""
+        most, best = min(most, self._spare), self.pilot
+        tried = [member for member in self.standing.leaders if member not in self._ledger.failed]
+        for cells in pilot_grids(self._members, self._predictor.frames) if tried else ():
+            if best and math.prod(cells) <= math.prod(best.cells):
+                continue
+            if best and best.cost * math.prod(cells) / math.prod(best.cells) > most:
+                break
+            try:
+                pilot = self._make_pilot(cells)
+            except InputError:
+                continue
+            has_lasted = pilot.trial(tried, most)
+            if has_lasted and pilot.cost <= most:
+                best, pilot = pilot, best or pilot
+            if pilot is not best and pilot is not self.pilot:
+                pilot.close()
+            if pilot.cost > most:
+                break
+        if best is None or best is self.pilot:
+            return False
+        self.close()
+        self.pilot = best
+        self.standing.pilots = (self.standing.pilots or 0) + 1
+        self.standing.spent += best.cost
+        return True
+
+    def _test(self) -> None:
+        standing, leaders, cost = self.standing, self.leaders, self._runs.cost
+        time_share = min(np.nan_to_num(self._runs.time_error) / self._tolerance, _TIME_SHARE)
+        is_last = self._runs_left <= 0
+        self.learn()
+        tests, self.excess = self._predictor.test(
+            self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2), is_last
+        )
+        # Errors fall about as 1/leaders.
+        missing = len(leaders) * min(max(self.excess - 1, 0), _MOST_GROWTH)
+        worth = min(missing, _PILOT_SHARE * (len(leaders) + missing)) + self._without_pilot.sum()
+        if self._refine(worth * cost):
+            return
+        # Near a member that has failed, followers may be wrong in a way that no test shows.
+        has_failures = bool(set(standing.leaders[standing.latest :]) & set(self._ledger.failed))
+        if not is_last and (self.excess > 1 or has_failures):
+            self._add(max(math.ceil(min(missing, len(leaders)) / 2), 2))
+        elif self.excess <= 1 or self._is_capped:
+            self._follow([tests[number] for number in sorted(tests)])
+        else:
+            worst = max(test.errors.max() for number, test in tests.items() if self._predictor.is_held(number))
+            self._give_up(f"{len(leaders)} full runs predicted the others with an error of {worst:.1e}")
+
+    def learn(self) -> None:
+        self._predictor.learn(self.leaders, len(self.witnesses), self.pilot)
+
+    def _follow(self, tests: list[Test]) -> None:
+        standing = self.standing
+        standing.tests = tests
+        standing.is_over = True
+        self._ledger.assign(standing.leaders, "alone")
+        self._ledger.assign(self.leaders, "leader")
+        self._ledger.assign(self.witnesses, "witness")
+        self.run_alone(np.flatnonzero(self._without_pilot), "their pilots failed")
+
+    def _give_up(self, reason: str) -> None:
+        self.standing.is_over = True
+        self.close()
+        self._ledger.assign(self.standing.leaders, "alone")
+        self.run_alone(np.arange(len(self._members)), reason)
+
+    def run_alone(self, numbers: Array, reason: str) -> None:
+        """Those of these that have had no full run yet. Where the cap allows none, they have failed."""
+        ledger, standing = self._ledger, self.standing
+        if len(numbers) and reason not in (standing.why_alone or ""):
+            standing.why_alone = f"{standing.why_alone}, or {reason}" if standing.why_alone else reason
+        followers = ledger.having("follower")
+        left = self._cap - (len(self._members) - len(followers))
+        numbers = np.intersect1d(numbers, followers)
+        ledger.assign(numbers, "alone")
+        ledger.fail(numbers[max(left, 0) :].tolist(), f"it needs a full run, and --full-runs leaves none: {reason}")
+        if len(numbers := numbers[: max(left, 0)]):
+            self._runs.start(self._runs.far_apart_first(numbers), self._tolerance)
+
+    def saved(self) -> dict[str, Any]:
+        return {"standing": vars(self.standing), "pilot": self.pilot and self.pilot.saved()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        tests = [Test(Fit(tuple(fit[0]), *fit[1:]), *errors) for fit, *errors in saved["standing"]["tests"]]
+        self.standing = Standing(**saved["standing"] | {"tests": tests})
+        if saved["pilot"]:
+            self.pilot = self._make_pilot(saved["pilot"]["cells"])
+            self.pilot.restore(saved["pilot"])
+
+    def close(self) -> None:
+        if self.pilot:
+            self.pilot.close()
+        self.pilot = None

@@ -1,0 +1,100 @@
+"""The errors that an ensemble states, and its entries in summary.json."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..common.arrays import Array
+from ..settings.schema import Settings
+from ..tolerance.budget import WARNING_FACTOR
+from ..tolerance.companion import TOLERANCE_REMEDY
+from .compressed import LOST_SHARE
+from .full_runs import FullRuns
+from .members import Members
+from .output import Output
+from .search import Search
+from .writer import Ledger
+
+
+def _number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def first_failure(members: Members, ledger: Ledger) -> str:
+    member, reason = min(ledger.failures, key=lambda failure: failure[0])
+    return f"The first is {members.table.title(member)}: {reason}."
+
+
+def state_errors(ledger: Ledger, search: Search, runs: FullRuns, settings: Settings, frames: int) -> Array:
+    """Enter each member's error. Returns a row a frame: the leaders, the followers' stated error and the witnesses'.
+
+    A follower's is the worst witness's in any frame, with what the time steps and the compression add. A full run's is
+    measured, or else the largest that was; and it is at least the sum of its steps' own errors.
+    """
+    measured = np.array([test.errors.max() for test in search.standing.tests[:frames]])
+    stated = np.hypot(measured, math.hypot(runs.time_error, LOST_SHARE * (settings.run.tolerance or 0.0)))
+    most = stated.max() if len(stated) else settings.run.tolerance
+    unchecked = np.full(len(ledger.error), most if len(stated) else runs.time_error)
+    own = np.where(np.isnan(runs.totals.measured), unchecked, runs.totals.measured)
+    ledger.error[:] = np.maximum(own, np.minimum(np.nan_to_num(runs.totals.local), most))
+    ledger.error[ledger.failed] = np.nan
+    return np.column_stack([np.full(len(stated), len(search.leaders)), stated, measured])
+
+
+def _of_tests(members: Members, search: Search, output: Output) -> dict[str, Any]:
+    frames, series = search.standing.tests[: output.frames], search.standing.tests[output.frames :]
+    by_witness = np.max([test.errors for test in frames], axis=0)
+    by_variable = np.max([test.by_component for test in frames], axis=0)
+    names = [path.split("/", 2)[2] for path in output.paths]
+    return {
+        "witness_errors": {str(member): _number(e) for member, e in zip(search.witnesses, by_witness, strict=True)},
+        "witness_errors_by_variable": dict(zip(members.model.variable_names, map(_number, by_variable), strict=True)),
+        "record_errors": {name: _number(test.errors.max()) for name, test in zip(names, series, strict=True)},
+        "fit": str(max(frames, key=lambda test: test.errors.max()).fit),
+    }
+
+
+def _warnings(summary: dict[str, Any], settings: Settings) -> list[str]:
+    """Of a finished ensemble's errors."""
+    tolerance, error, time_error = settings.run.tolerance or 0.0, summary["estimated_error"], summary["time_error"]
+    more = "Raise --full-runs." if settings.run.full_runs else "Lower --tolerance."
+    warnings = []
+    if error is None:
+        warnings.append("The error is unknown and may be large: no full run or companion could measure it.")
+    elif error > tolerance:
+        cause = f"The time steps alone err by {time_error:.2g}. {TOLERANCE_REMEDY}" if 2 * time_error > error else more
+        warnings.append(f"The estimated error, {error:.2g}, is above the tolerance. {cause}")
+    for name, missed in summary.get("record_errors", {}).items():
+        if error is not None and (missed is None or missed > WARNING_FACTOR * max(tolerance, error)):
+            size = "an unknown share" if missed is None else f"up to {missed:.2g}"
+            warnings.append(f"The followers' records of {name} err by {size} of their size. {more}")
+    return warnings
+
+
+def summarise(
+    members: Members, ledger: Ledger, search: Search, runs: FullRuns, settings: Settings, output: Output
+) -> dict[str, Any]:
+    run, standing, alone = settings.run, search.standing, len(ledger.having("alone"))
+    steps = int(np.delete(ledger.step, ledger.failed).clip(0).min(initial=run.steps))
+    errors = np.delete(ledger.error, ledger.failed)
+    summary: dict[str, Any] = {
+        "steps": steps,
+        "time": steps * run.dt,
+        "members": len(members),
+        "full_runs": min(len(members) - len(ledger.having("follower")), run.full_runs or len(members)),
+        "leaders": len(ledger.having("leader")),
+        "members_run_alone": alone,
+        "why_alone": (standing.why_alone or "their full runs or their pilots failed") if alone else None,
+        "members_failed": len(ledger.failures),
+        "estimated_error": _number(errors.max()) if errors.size else None,
+        "time_error": _number(runs.time_error),
+        "pilot": search.pilot and search.pilot.cells,
+        "passes": standing.pilots or 1,
+        **(_of_tests(members, search, output) if standing.tests else {}),
+    }
+    summary["warnings"] = _warnings(summary, settings) if output.is_complete else []
+    if ledger.failures:
+        failed = f"{len(ledger.failures)} member(s) have failed, and are left out of the statistics."
+        summary["warnings"].insert(0, f"{failed} {first_failure(members, ledger)}")
+    return summary
