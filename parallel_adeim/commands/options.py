@@ -64,8 +64,8 @@ def add_flag(parser: argparse.ArgumentParser, flag: str, key: str, placeholder: 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
     """All options add (setting, value) to one list, so the last one given wins."""
     parser.add_argument("case", nargs="?", type=Path, metavar="CASE.toml", help="case file; options override it")
-    for flag in FLAGS:
-        add_flag(parser, *flag)
+    for option in FLAGS:
+        add_flag(parser, *option)
     parser.add_argument("--set", action="append", type=_assignment, metavar="SECTION.KEY=VALUE", help="any setting")
     parser.add_argument(
         "--track-error",

@@ -37,6 +37,7 @@ class EnsembleJob(Job):
         super().__init__(plan, began, began, verbose)
         members, schedule, settings = plan.members, plan.schedule, plan.settings
         tolerance = settings.run.tolerance or 0.0
+        self._tolerance = tolerance
         self._ensemble = plan
         self._members = members
         self._writer = writer = EnsembleWriter(plan.folder / plan.file, members, probe_cells(plan.model, settings))
@@ -74,7 +75,7 @@ class EnsembleJob(Job):
             if output.unphysical:
                 search.run_alone(output.take_unphysical(), "as followers they were not physical, or unlike all others")
             else:
-                output.complete(state_errors(self._ledger, search, self._runs, self._settings, output.frames))
+                output.complete(state_errors(self._ledger, search, self._runs, self._tolerance, output.frames))
         yield from output.tabulate()
 
     @property
@@ -102,7 +103,7 @@ class EnsembleJob(Job):
         if (stage := f"{total} {title}") != self._shown:
             self._shown = stage
             self._progress.begin(done, total)
-        error = math.nan if self._search.standing.is_over else self._search.excess * (self._settings.run.tolerance or 0)
+        error = math.nan if self._search.standing.is_over else self._search.excess * self._tolerance
         self._progress.show(done, f"{int(done)}/{stage}", "error", error)
 
     def _flush(self) -> None:

@@ -146,9 +146,9 @@ class Pilot:
         failed = np.zeros(len(numbers), bool)
         for number, members, states in output.frames:
             frames[number or 0][members - numbers[0]] = states.reshape(len(members), *shape[::-1]).swapaxes(1, 2)
-        for first, members, values in output.records:
-            for path, part in values.items():
-                series[path][members - numbers[0], :, first : first + len(part)] = part.transpose(1, 2, 0)
+        for new in output.records:
+            for path, part in new.values.items():
+                series[path][new.members - numbers[0], :, new.first : new.first + len(part)] = part.transpose(1, 2, 0)
         for outcome in output.outcomes:
             failed[outcome.members - numbers[0]] = bool(outcome.failure)
         for values in series.values():

@@ -26,15 +26,15 @@ def first_failure(members: Members, ledger: Ledger) -> str:
     return f"The first is {members.table.title(member)}: {reason}."
 
 
-def state_errors(ledger: Ledger, search: Search, runs: FullRuns, settings: Settings, frames: int) -> Array:
+def state_errors(ledger: Ledger, search: Search, runs: FullRuns, tolerance: float, frames: int) -> Array:
     """Enter each member's error. Returns a row a frame: the leaders, the followers' stated error and the witnesses'.
 
     A follower's is the worst witness's in any frame, with what the time steps and the compression add. A full run's is
     measured, or else the largest that was; and it is at least the sum of its steps' own errors.
     """
     measured = np.array([test.errors.max() for test in search.standing.tests[:frames]])
-    stated = np.hypot(measured, math.hypot(runs.time_error, LOST_SHARE * (settings.run.tolerance or 0.0)))
-    most = stated.max() if len(stated) else settings.run.tolerance
+    stated = np.hypot(measured, math.hypot(runs.time_error, LOST_SHARE * tolerance))
+    most = stated.max() if len(stated) else tolerance
     unchecked = np.full(len(ledger.error), most if len(stated) else runs.time_error)
     own = np.where(np.isnan(runs.totals.measured), unchecked, runs.totals.measured)
     ledger.error[:] = np.maximum(own, np.minimum(np.nan_to_num(runs.totals.local), most))

@@ -172,8 +172,9 @@ class EnsembleWriter:
         for name in field_paths(self._model):
             for kind, values in zip(KINDS, moments[name], strict=True):
                 dataset = file[f"{kind}/{name}"] if file else None
-                for length in (frame, frame + 1) if file else ():  # new chunks need no journal
-                    dataset.resize(length, axis=0)
+                if dataset is not None:  # new chunks need no journal
+                    dataset.resize(frame, axis=0)
+                    dataset.resize(frame + 1, axis=0)
                 self._cells.write(values, partial(_store, dataset, frame))
 
     def put_history(self, file: Any, rows: Array) -> None:
