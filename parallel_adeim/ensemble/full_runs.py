@@ -110,7 +110,8 @@ class FullRuns:
         if self._settings.output.estimate_error:
             return count
         free = int(_FREE_WORK / CHECKED_COST / self.cost) if totals.ended else 0
-        return min(max(math.ceil((totals.begun + count) / _ONE_IN) + free - totals.checked, 0), count)
+        due = max((totals.begun + count) // _ONE_IN, 1) + free
+        return min(max(due - totals.checked, 0), count)
 
     def far_apart_first(self, numbers: Array) -> list[int]:
         """These members, in an order in which those that get a companion stand for all."""
