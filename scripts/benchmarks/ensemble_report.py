@@ -38,7 +38,13 @@ _TEXTBOOK = {
     "supersensitive layer": _study("ensemble_problems.py:Layer", {"excess": (0, 0.1)}, 1e-6),
     "wide detonation": _study("detonation", {"injection": (1.75, 5)}),
 }
-_HELD_OUT: dict[str, Study] = {}
+_SMOKE = {"wind": (0.3, 0.7), "veer": (0, 0.3), "diffusivity": (0.006, 0.012), "height": (0.25, 0.45), "decay": (0, 2)}
+_FRONT = {"threshold": (0.15, 0.3), "diffusivity": (1.5e-3, 2.5e-3), "current": (0, 0.03)}
+_HELD_OUT = {
+    "plume in 3-D": _study("held_out_studies.py:Plume", _SMOKE),
+    "moving front": _study("held_out_studies.py:Invasion", _FRONT),
+    "waves with ten parameters": _study("held_out_studies.py:Seabed", {f"a{n}": (-0.08, 0.08) for n in range(10)}),
+}
 
 
 @cache
