@@ -56,7 +56,7 @@ class Kriging:
         """For each of the last `count` leaders, the weights of all leaders in its error: (count, kernels, leaders)."""
         columns = self._solve(np.eye(self._count)[:, -count:], damping).reshape(-1, self._count, count)
         own = columns[:, -count:].diagonal(axis1=1, axis2=2)
-        return np.moveaxis(columns / own[:, None], 2, 0)
+        return np.ascontiguousarray(np.moveaxis(columns / own[:, None], 2, 0))
 
 
 def fitted_lengths(places: Array, values: Array) -> Array:

@@ -20,8 +20,9 @@ from ..problems.formula import numbers_read, trace_derived
 from ..problems.parameters import rebuilt
 from .table import MemberTable, farthest_first
 
-#: From the first tolerance on, single precision does no harm. States of more rows than the second are then stored so.
-_LOOSE, _LARGE = 1e-4, 100_000
+#: From the first tolerance on, single precision does no harm. States are then stored so, if the members
+#: together have more rows than the second.
+_LOOSE, _LARGE = 1e-4, 1 << 22
 #: Members that lie far apart, which must all conserve a variable.
 _TRIED = 8
 
@@ -54,7 +55,7 @@ class Members:
         self.places = table.places()
         #: The precision of pilots, and of stored states.
         self.pilot_type = np.dtype(np.float32 if tolerance >= _LOOSE else float)
-        self.stored_type = self.pilot_type if model.rows.count > _LARGE else np.dtype(float)
+        self.stored_type = self.pilot_type if len(table) * model.rows.count > _LARGE else np.dtype(float)
         #: The problem's `derived`, if it can be written as a formula.
         self.formula = trace_derived(model.problem, model.kernels.members.slots)
         self.found = Findings(np.zeros((len(table), model.constants.size)), has_own_end)

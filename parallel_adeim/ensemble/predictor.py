@@ -48,8 +48,8 @@ class Predictor:
         self._places = members.places
         self._is_kriged = False
         self._pilot: Pilot | None = None
-        #: By quantity, its latest error over what it may have. Before any test, the last frame counts as the worst.
-        self._excess = np.r_[np.arange(1.0, self.frames + 1), np.zeros(len(self.paths))]
+        #: The quantities by their latest errors. Before any test, the last frame counts as the worst.
+        self._worst_first = [*reversed(range(self.frames)), *range(self.frames, self.frames + len(self.paths))]
         self._is_tested = False
 
     def learn(self, leaders: Sequence[int], witnesses: int, pilot: Pilot | None) -> None:
@@ -62,7 +62,6 @@ class Predictor:
                 self._series[member] = [values[n] for values in series]
         self.leaders = np.array(leaders)
         self._witnesses = witnesses
-        self._is_tested &= pilot is self._pilot
         self._pilot = pilot
         # Kriging's lengths must not have seen the witnesses.
         known, frames = self.leaders[:-witnesses], [self.frames // 2, -1]
@@ -97,32 +96,32 @@ class Predictor:
         """Whether a quantity must pass its test. An integral that is round-off never would."""
         return number < self.frames or self.paths[number - self.frames].startswith("probes/fields/")
 
-    def _allowed(self, number: int, target: float) -> float:
-        """At a front, a probe errs by more than the whole state."""
-        if number < self.frames:
-            return target
-        return WARNING_FACTOR * self._tolerance if self.is_held(number) else math.inf
+    def _excess(self, number: int, test: Test, target: float) -> float:
+        """The error over what it may be. At a front, a probe errs by more than the whole state."""
+        allowed = target if number < self.frames else WARNING_FACTOR * self._tolerance
+        return float(test.errors.max()) / allowed if self.is_held(number) else 0.0
 
     def test(self, target: float, whole: bool) -> tuple[dict[int, Test], float]:
         """By quantity its test, and the worst error over what it may be.
 
-        Unless `whole`, the tests end once one has failed by more than the others did the last time.
+        Unless `whole`, the tests end at the first that fails. They begin with the one that has failed by most.
         """
         tests: dict[int, Test] = {}
-        order = np.argsort(-self._excess, kind="stable").tolist()
-        for first in range(0, len(order), self._comm.size):
-            for number in order[first : first + self._comm.size][self._comm.rank :][:1]:
-                tests[number] = self.quantity(number).test(self._witnesses)
-            for theirs in self._comm.allgather(tests):
+        untested = self._worst_first
+        rank = self._comm.rank
+        while untested:
+            ours = {number: self.quantity(number).test(self._witnesses) for number in untested[rank : rank + 1]}
+            untested = untested[self._comm.size :]
+            for theirs in self._comm.allgather(ours):
                 tests |= theirs
-            for number, test in tests.items():
-                self._excess[number] = np.nan_to_num(test.errors.max() / self._allowed(number, target), posinf=np.inf)
-            excess = float(self._excess[list(tests)].max())
-            if excess > 1 and excess >= self._excess.max() and self._is_tested and not whole:
+            excess = {number: self._excess(number, test, target) for number, test in tests.items()}
+            if max(excess.values()) > 1 and self._is_tested and not whole:
                 break
+        self._worst_first = sorted(self._worst_first, key=lambda number: -excess.get(number, 1))
         self._is_tested = True
-        self._is_kriged = tests[max(tests, key=lambda number: self._excess[number])].fit.is_kriging
-        return tests, excess
+        worst = self._worst_first[0]
+        self._is_kriged = tests[worst].fit.is_kriging
+        return tests, excess[worst]
 
     def next_leaders(self, count: int, barred: Array, pilot: Pilot | None, leaders: Sequence[int]) -> list[int]:
         """Each is the member that is least like those before it."""
@@ -134,7 +133,7 @@ class Predictor:
             return [self._places]
         spread = np.linspace(1, self.frames - 1, _CHOOSING).round().astype(int)
         points = []
-        for number in {*np.argsort(-self._excess)[: _CHOOSING // 2], *spread}:
+        for number in {*self._worst_first[: _CHOOSING // 2], *spread}:
             own = pilot.quantities[number].coordinates.astype(float)
             own /= LENGTH * max(math.sqrt(2 * own.var(axis=0).sum()), self._tolerance)
             points.append(np.hstack([own, _PLACES_SHARE * self._places]))

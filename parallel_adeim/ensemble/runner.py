@@ -75,6 +75,8 @@ class Output:
     frames: list[Frame] = field(default_factory=list)
     records: list[Records] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
+    #: The states in `frames`.
+    states: int = 0
     #: The modelled cost, without the companions'.
     work: float = 0.0
 
@@ -139,7 +141,7 @@ class Runner:
     @property
     def held(self) -> int:
         """The values of states that wait for `take`, on all ranks."""
-        return self.model.rows.count * sum(len(frame.members) for frame in self._output.frames)
+        return self.model.rows.count * self._output.states
 
     def advance(self) -> None:
         """Take the first task to its next record."""
@@ -197,6 +199,7 @@ class Runner:
         task.states = system.states(solver.state) if isinstance(system, Batch) else solver.state[np.newaxis]
         if frame is not None:
             self._output.frames.append(Frame(frame, task.members, task.states.astype(self._members.stored_type)))
+            self._output.states += len(task.members)
         by_cell = task.states.reshape(len(task.members), -1, system.rows.variables)
         self._probed.append(np.einsum("mpcv,pc->mpv", by_cell[:, self._probes.cells], self._probes.weights))
         self._integrals.append(self._integrate(t))

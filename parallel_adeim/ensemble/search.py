@@ -25,8 +25,10 @@ from .writer import Ledger
 
 #: The first leaders, which are chosen by their parameters; the leaders before the first test; and the fewest witnesses.
 _FIRST, _FEWEST, _WITNESSES = 4, 12, 8
-#: Of many leaders, one in so many is a witness. And beyond so many, the fits' algebra would outweigh the runs.
+#: Of many leaders, one in so many is a witness. Beyond the second number, the fits' algebra grows as its cube.
 _WITNESS_ONE_IN, _MOST = 4, 512
+#: Testing a frame costs this times the leaders squared. Tests may cost a few seconds even where the runs cost less.
+_TEST_COST, _FREE_TESTS = 4e4, 3e9
 #: The share of running all members alone that pilots and repeated runs may cost. It is lost if nothing reduces.
 _MOST_SPENT = 1 / 8
 #: The first pilot of N members may cost this many full runs times √N, or else about a fifth of a second.
@@ -93,10 +95,17 @@ class Search:
 
     @property
     def _runs_left(self) -> int:
-        """Leaders that may still be added. With half of all members as leaders, following has little to gain."""
+        """Leaders that may still be added."""
         free = np.delete(self._without_pilot, self.standing.leaders)
-        most = self._cap - min(free.sum(), self._cap // 2) if self._is_capped else len(self._members) // 2
+        most = self._cap - min(free.sum(), self._cap // 2) if self._is_capped else self._most_that_pay
         return int(min(min(most, self._room, _MOST) - len(self.standing.leaders), np.sum(~free)))
+
+    @property
+    def _most_that_pay(self) -> int:
+        """With half of all members as leaders little is left to gain, and their tests must not cost more than that."""
+        half = len(self._members) // 2
+        allowed = max(half * self._runs.cost, _FREE_TESTS)
+        return min(half, max(math.isqrt(int(allowed / _TEST_COST / self._predictor.frames)), 2 * _FEWEST))
 
     @property
     def _spare(self) -> float:
@@ -211,9 +220,8 @@ class Search:
         time_share = min(np.nan_to_num(self._runs.time_error) / self._tolerance, _TIME_SHARE)
         is_last = self._runs_left <= 0
         self.learn()
-        tests, self.excess = self._predictor.test(
-            self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2), is_last
-        )
+        target = self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2)
+        tests, self.excess = self._predictor.test(target, whole=is_last and self._is_capped)
         # Errors fall about as 1/leaders.
         missing = len(leaders) * min(max(self.excess - 1, 0), _MOST_GROWTH)
         worth = min(missing, _PILOT_SHARE * (len(leaders) + missing)) + self._without_pilot.sum()
