@@ -19,7 +19,6 @@ from ..settings.schema import Settings, sample_count
 from ..stepping.stability import ROUGH
 from ..tolerance.attribution import Attribution
 from ..tolerance.companion import Companion
-from ..tolerance.stepper import SNAPSHOTS
 
 #: State-sized vectors: of any run's solver and output, of the tracked full model, and of a full model's checkpoint.
 _ANY_RUN, _TRACKED, _FULL_CHECKPOINT = 12.0, 10, 3
@@ -44,7 +43,7 @@ def _stored_vectors(settings: Settings) -> int:
     """State-sized vectors in a checkpoint."""
     adeim = settings.adeim
     if settings.run.tolerance is not None:
-        return 2 * SNAPSHOTS
+        return _FULL_CHECKPOINT
     adaptive = max(
         adeim.basis_size + adeim.window + (adeim.refresh_every or LONGEST) + 1,
         adeim.startup_steps * (adeim.start == "all"),
@@ -53,14 +52,8 @@ def _stored_vectors(settings: Settings) -> int:
 
 
 def checkpoint_bytes(settings: Settings, problem: Problem) -> int:
-    return (
-        8
-        * _rows(settings, problem)
-        * (
-            _stored_vectors(settings)
-            + _FULL_CHECKPOINT * (settings.output.track_error + settings.output.estimate_error)
-        )
-    )
+    alongside = settings.output.track_error + settings.output.estimate_error
+    return 8 * _rows(settings, problem) * (_stored_vectors(settings) + _FULL_CHECKPOINT * alongside)
 
 
 def memory_bytes(settings: Settings, problem: Problem) -> float:
@@ -69,6 +62,7 @@ def memory_bytes(settings: Settings, problem: Problem) -> float:
     vectors = _ANY_RUN + _TRACKED * settings.output.track_error + _stored_vectors(settings)
     is_reduced = settings.run.method in ("adeim", "static") and settings.run.tolerance is None
     vectors += (Companion.VECTORS + Attribution.VECTORS * is_reduced) * settings.output.estimate_error
+    vectors += Companion.VECTORS * (settings.run.tolerance is not None)  # it is the same solver
     vectors += 2 * len(problem.data_names) / len(problem.variables) + bool(settings.run.initial)
     if settings.run.tolerance is not None or settings.run.method == "explicit" or settings.output.estimate_error:
         vectors += _PLANES * (1 + len(problem.derived_names) / len(problem.variables)) * suits_planes(settings.run.grid)

@@ -65,9 +65,9 @@ class ReducedModel:
         """The coefficients that follow the last three, by the model's scheme, and their rate; NaN on failure."""
         return self._solved(history[0], np.empty(0), parabolic_guess(history, self._stages), t, dt)
 
-    def step(self, coefficients: Array, rate: Array, t: float, dt: float, scheme: str) -> tuple[Array, Array]:
-        """Likewise from one state and its rate, by any scheme. Raises StepError on failure."""
-        guess = linear_guess(coefficients, rate, dt, self.inverse, IMPLICIT_SCHEMES[scheme].stages)
+    def step(self, coefficients: Array, rate: Array, t: float, dt: float) -> tuple[Array, Array]:
+        """Likewise from one state and its rate. Raises StepError on failure."""
+        guess = linear_guess(coefficients, rate, dt, self.inverse, self._stages)
         new, new_rate = self._solved(coefficients, rate, guess, t, dt)
         if not math.isfinite(sum(new.tolist())):
             raise StepError(UNSOLVED)

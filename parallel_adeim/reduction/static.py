@@ -64,9 +64,7 @@ class StaticStepper(Stepper):
     def advance(self, limit: int) -> None:
         before, stages = self.model.rows.handle[COLLECTIVES], IMPLICIT_SCHEMES[self.model.scheme].stages
         with self.phases("reduced solve"):
-            self._coefficients, self._rate = self._reduced.step(
-                self._coefficients, self._rate, self.time, self.dt, self.model.scheme
-            )
+            self._coefficients, self._rate = self._reduced.step(self._coefficients, self._rate, self.time, self.dt)
         if self._settings.projection == "galerkin":  # each sum follows each stage's evaluation on all rows
             self.model.evaluations += stages * int(self.model.rows.handle[COLLECTIVES] - before)
         self.step += 1

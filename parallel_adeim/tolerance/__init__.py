@@ -1,1 +1,1 @@
-"""``--tolerance``: the full model under error control, and long reduced steps wherever they prove themselves."""
+"""``--tolerance``: the full model under error control. Also the error estimate, and modelled costs."""

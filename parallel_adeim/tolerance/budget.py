@@ -9,8 +9,6 @@ from ..common.arrays import TINY
 DEFAULT_TOLERANCE = 1e-2
 #: Error control aims at a tolerance and is no bound. A run warns once it is off by this many times as much.
 WARNING_FACTOR = 3
-#: The share of the tolerance at which a solve ends, so that ten thousand of them do not use it up.
-SOLVER_SHARE = 1e-5
 #: The share of the run from which on time is counted in decades, and −ln of it. Faster transients share one allowance.
 _EARLY, _LOG_SPAN = 1e-4, 9.21
 #: The error of a step over a jump shrinks no faster than the step. So any step may add this share of the tolerance.

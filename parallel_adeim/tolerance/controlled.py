@@ -42,7 +42,7 @@ class ControlledModel:
         self.controller, self.scheduler = Controller(self.control, budget, tick), Scheduler(model, self.control, budget)
         self.forcing = Forcing(model, tick) if model.event_time <= tick else None
         #: The longest step, where that takes the place of the search for sources.
-        self.longest = math.inf if self.forcing else model.event_time
+        self._longest = math.inf if self.forcing else model.event_time
         self._stretch = Stretch(0.0)
         #: The modelled cost at which to give up.
         self.most_work = math.inf
@@ -83,7 +83,7 @@ class ControlledModel:
 
     def cover(self, t: float, span: float, room: float | None = None) -> None:
         """Advance `state` from `t` by exactly `span`. If spans follow the steps, `room` is the longest one."""
-        room = min(room or span, self.longest)
+        room = min(room or span, self._longest)
         if self.forcing is None:
             self._cover_stretch(t, Stretch(span), room)
             return
@@ -101,7 +101,7 @@ class ControlledModel:
         control, end, shortest, self._stretch = self.control, t + stretch.length, self.controller.shortest, stretch
         while end - t > min(_SLIVER * stretch.length, shortest):
             self.scheduler.choose(self.state, t, room, self._trial)
-            longest = max(min(control.step_size, self.longest), shortest)
+            longest = max(min(control.step_size, self._longest), shortest)
             if stretch.rough:
                 longest, control.check_gap = min(longest, self._tick), 1
             h = (end - t) / parts(end - t, longest)

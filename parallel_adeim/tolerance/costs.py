@@ -15,14 +15,12 @@ _COMBINATION = 0.3
 _NEWTON_CALLS, _NEWTON_ON_A_LINE, _NEWTON_IN_SPACE = 80, 60, 300
 #: The calls that come with each evaluation in it.
 _CALLS_AN_ITERATION = 9
-#: For each pair of columns: a row of a triangular factor, and the factor's SVD.
-_FACTOR_ROW, _SVD = 0.15, 400
-#: A reduced step: its calls, its evaluations, and the lifting of one row from one mode.
-_REDUCED_CALLS, _REDUCED_EVALUATIONS, _LIFT = 10, 7, 0.16
 
 #: ADEIM: a step's small algebra, compiled and in Python; a row of one basis vector in a refresh's passes, in double
-#: precision; and one evaluation of a sampled row, of which a step's solve takes about seven.
+#: precision; and one evaluation of a sampled row.
 _COMPILED_STEP, _PYTHON_STEP, _REFRESH_ROW, _SAMPLED_ROW = 25_000.0, 200_000.0, 1.3, 30.0
+#: The evaluations of a reduced step's solve.
+_REDUCED_EVALUATIONS = 7
 #: The implicit model at a fixed step: its calls beyond those of f, and a row of Newton–Krylov's algebra.
 _FIXED_POINT_CALLS, _KRYLOV_ROW = 4, 150.0
 
@@ -45,15 +43,6 @@ def counted_step_cost(model: FullModel, evaluations: int, algebra: float) -> flo
     """An implicit step that has taken so many evaluations, and so many nanoseconds a row for linear algebra."""
     rows = model.rows.count
     return evaluations * (evaluation_cost(model) + _CALLS_AN_ITERATION * CALL + ROW * rows) + algebra * rows
-
-
-def factor_cost(rows: int, columns: int) -> float:
-    """The triangular factor of a snapshot matrix, and its SVD."""
-    return (_FACTOR_ROW * rows + _SVD) * columns**2
-
-
-def reduced_step_cost(mesh_rows: float, size: int) -> float:
-    return _REDUCED_CALLS * CALL + _REDUCED_EVALUATIONS * mesh_rows * (ROW + _LIFT * size)
 
 
 def rhs_cost(model: FullModel) -> float:

@@ -79,7 +79,7 @@ class Forcing:
         signal = self._signal(state, t, span, min(max(math.ceil(span / self.tick), _FEWEST), _COARSE))
         return max(math.hypot(*point) for point in signal)
 
-    def stretches(self, state: Array, t: float, span: float, allowed: float, least_size: float = 0.0) -> list[Stretch]:
+    def stretches(self, state: Array, t: float, span: float, allowed: float, least_size: float) -> list[Stretch]:
         """Divide a span of up to MOST_TICKS. A calm stretch hides no rate of change above `allowed`, relative to
         the state's norm or to `least_size`.
         """

@@ -102,7 +102,7 @@ class Scheduler:
         return self._evaluation * self.explicit_scheme(h).stages
 
     @property
-    def cost_rate(self) -> float:
+    def _cost_rate(self) -> float:
         """Modelled cost of a unit of time."""
         h = min(self._control.step_size, self._budget.end_time)
         return self.step_cost(h) / h
@@ -169,7 +169,7 @@ class Scheduler:
             self._consider_chebyshev(t, trial)
         if control.work >= control.implicit_due and control.room > _IMPLICIT_GAIN * self._break_even():
             self._consider_implicit(t, trial)
-        if control.scheme == SECOND and self.cost_rate > FOURTH_ORDER.stages * self._evaluation / control.stable_step:
+        if control.scheme == SECOND and self._cost_rate > FOURTH_ORDER.stages * self._evaluation / control.stable_step:
             control.second_due = self._due(_SECOND_AGAIN, self._evaluation)
             control.switch(FOURTH)
         elif control.scheme == FOURTH and control.work >= control.second_due and self._has_room():

@@ -69,7 +69,7 @@ def largest_stable_step(given: dict[str, Any], time: float) -> float:
 
 def stepping_seconds(summary: dict[str, Any]) -> float:
     """A full or a tolerance run's time without its set-up, output and error estimate."""
-    return float(sum(summary["seconds_by_phase"].get(phase, 0) for phase in ("full model", "trials", "reduced steps")))
+    return float(summary["seconds_by_phase"].get("full model", 0))
 
 
 def interleaved(

@@ -192,7 +192,6 @@ def long_mixing(quick: bool) -> Any:
             ours, target = points["tolerance"], 2.5 if side == 250 else None
             row(f"{title}: explicit [s]", points["explicit"]["seconds"])
             row("    explicit / tolerance 1e-2", points["explicit"]["seconds"] / ours["seconds"], least=target)
-            row("    share of the time span in reduced steps", ours["tolerance"]["reduced_share"])
             row("    error in the worst frame", ours["worst_frame"], most=3e-2)
             row("    error at the pressure probe", ours["pressure_probe"], most=1e-2)
     return found

@@ -132,9 +132,6 @@ def diffusion(given: dict[str, Any], rounds: int) -> dict[str, Any]:
 
 def long_mixing(cells: int, temperature: float) -> dict[str, Any]:
     """To t = 0.01, against the explicit method at the largest step that survives the first transient."""
-    with tempfile.TemporaryDirectory() as folder:  # a run that reaches reduced steps, to compile their kernels
-        settling = {"run.grid": "70x70", "run.end_time": 0.012, "problem.inlet_temperature": 700}
-        simulate(None, settling | {"run.tolerance": 1e-2}, output=folder)
     shared = {"run.grid": (cells, cells), "problem.inlet_temperature": temperature}
     steps = 20 * int(0.01 / 20 / largest_stable_step(shared, 2e-4) + 1)
     explicit = EXPLICIT | {"run.dt": 0.01 / steps}

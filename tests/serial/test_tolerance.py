@@ -1,11 +1,13 @@
+import shutil
+
 import numpy as np
 import pytest
 from building import advanced, started, stop_at
-from helpers import EXAMPLES, assert_same_result, distance
+from helpers import EXAMPLES, ROOT, assert_same_result, distance
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
-from parallel_adeim import Problem, simulate
+from parallel_adeim import Problem, open_result, simulate
 from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems.loader import load_problem
@@ -79,22 +81,19 @@ def test_a_stiff_problem_gets_implicit_steps(tmp_path):
     assert distance(result.field("u", -1), exact) < 3e-3
 
 
-SETTLING = {"run.grid": "70x70", "run.end_time": 0.012, "problem.inlet_temperature": 700}
-
-
-def test_long_reduced_steps_take_over_a_flow_that_settles(tmp_path):
-    ours = simulate("mixing-layer", SETTLING | {"run.tolerance": 1e-2}, output=tmp_path / "tolerance")
-    report = compare(
-        ours, simulate("mixing-layer", SETTLING | {"run.method": "explicit"}, output=tmp_path / "explicit")
-    )
-    assert ours.summary["tolerance"]["reduced_share"] > 0.25
-    assert report["e_scaled"] ** 0.5 < 1e-2 and report["probes"]["pressure"] < 1e-2
+def test_a_run_that_stopped_in_reduced_steps_of_version_3_goes_on_in_full(tmp_path):
+    stored = ROOT / "tests/fixtures/version3/long-steps"
+    before = open_result(stored).summary["tolerance"]
+    result = simulate(restart=shutil.copytree(stored, tmp_path / "old"))
+    assert distance(result.field("pressure", -1), np.load(f"{stored}-end.npy")) < 1e-3
+    assert before["reduced_steps"] > 0 and result.summary["tolerance"].keys() == before.keys()
+    assert result.summary["tolerance"]["local_errors"] >= before["local_errors"]
 
 
 class Interrupted(Problem):
-    """Heat driven by a slow oscillation, which a few modes hold, until a new source appears at t = 8."""
+    """Heat driven by a slow oscillation, until a new source appears at t = 8."""
 
-    variables, domain, grid, dt, end_time = ("u",), ((0, 1), (0, 1)), (90, 80), 0.002, 10.0
+    variables, domain, grid, dt, end_time = ("u",), ((0, 1), (0, 1)), (45, 40), 0.002, 10.0
 
     def initial(self, x):
         return 1.0
@@ -107,17 +106,16 @@ class Interrupted(Problem):
         return 0.05 * across + source + 2 * (1 - q[0, 0, 0])
 
 
-def test_the_full_model_returns_when_something_new_happens(tmp_path):
+def test_steps_shrink_again_when_something_new_happens(tmp_path):
     ours = simulate(Interrupted, {"run.tolerance": 1e-2}, output=tmp_path / "tolerance")
     report = compare(ours, simulate(Interrupted, {"run.method": "explicit"}, output=tmp_path / "explicit"))
-    assert ours.summary["tolerance"]["reduced_steps"] > 0 and ours.summary["fallback_steps"] > 0
     assert max(frame["relative"]["u"] for frame in report["frames"]) < 3e-2
 
 
 @pytest.mark.parametrize(
     "name, given",
-    [("mixing-layer", SETTLING), (EXAMPLES["front"], {"run.grid": 3000})],
-    ids=["reduced", "implicit"],
+    [("mixing-layer", {"run.grid": "24x16", "run.end_time": 2e-3}), (EXAMPLES["front"], {"run.grid": 3000})],
+    ids=["explicit", "implicit"],
 )
 def test_a_checkpoint_continues_bit_for_bit(tmp_path, monkeypatch, name, given):
     given = given | {"run.tolerance": 1e-2}
