@@ -179,6 +179,17 @@ class Layer(Problem):
         middle = (q[0, 0] + q[0, 1]) / 2
         return middle * middle / 2 + 0.05 * (q[0, 0] - q[0, 1]) / h[0]
 
+    def by_scipy(self, times, cells=400):
+        """The same semi-discrete equations, shaped (times, cells)."""
+        h = 2 / cells
+
+        def rate(t, u):
+            u = np.r_[2 + 2 * self.excess - u[0], u, -2 - u[-1]]
+            return -np.diff((u[1:] + u[:-1]) ** 2 / 8 - 0.05 * np.diff(u) / h) / h
+
+        start = self.initial([(np.arange(cells) + 0.5) * h - 1])
+        return solve_ivp(rate, (0, times[-1]), start, "LSODA", times, rtol=1e-9, atol=1e-11, lband=1, uband=1).y.T
+
 
 def drawn(count, seed=0, **ranges):
     random = np.random.default_rng(seed)

@@ -84,6 +84,9 @@ class Job(ABC):
     def _outcome(self, seconds: str) -> str:
         """For the closing line, between "Finished" and the folder."""
 
+    def _progress_made(self) -> str:
+        return f"step {self._step}"
+
     def _failure(self, error: RunError) -> str:
         """Leave the files in order after this error, and return its message."""
         return str(error)
@@ -109,7 +112,7 @@ class Job(ABC):
             self._progress.say("Drift of conserved totals: " + ", ".join(f"{n} {d:.1e}" for n, d in drift.items()))
         if stop:
             restart = f"--restart {shlex.quote(str(folder))}"
-            self._progress.say(f"Stopped at step {summary['steps']} by {stop}. Continue with {restart}")
+            self._progress.say(f"Stopped at {self._progress_made()} by {stop}. Continue with {restart}")
         else:
             self._progress.say(f"Finished {self._outcome(clock(summary['wall_seconds']))}: {folder}")
         return summary
@@ -128,7 +131,7 @@ class Job(ABC):
             self._restore(saved)
             self._earlier_seconds, self._is_saved, plan.checkpoint = saved.small["seconds"], True, None
             self._phases.seconds.update(saved.small["phases"])
-            self._progress.say(f"Continuing from step {self._report('running')['steps']}.")
+            self._progress.say(f"Continuing from {self._progress_made()}.")
         self._summarise("running")
 
     def _loop(self) -> str | None:

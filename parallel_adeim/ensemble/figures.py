@@ -116,19 +116,17 @@ def outputs(ensemble: Ensemble, names: Sequence[str]) -> Any:
 
 
 def error(ensemble: Ensemble) -> Any:
-    """The leaders and the followers' error over time."""
-    time, leaders, estimated, measured = ensemble.history()
+    """The followers' error over time."""
+    time, _, stated, measured = ensemble.history()
     if not time.size:
         return None
-    figure, grid = panels(2, 1, 9, 2.4)
-    (upper, lower), tolerance = grid[:, 0], ensemble.settings["run"]["tolerance"]
-    upper.step(time, leaders)
-    upper.set(xlabel=label(ensemble, "time"), ylabel="leaders", ylim=0)
-    upper.yaxis.get_major_locator().set_params(integer=True)
-    lower.plot(time, estimated, label="followers, stated")
-    lower.plot(time, measured, "--", label="worst witness, measured")
-    lower.axhline(tolerance, color="black", linewidth=1, label="tolerance")
-    lower.set(ylim=(tolerance / 1e3, max(3 * tolerance, 1.5 * float(np.nanmax(estimated)))))
-    lower.set(xlabel=label(ensemble, "time"), ylabel="relative error", yscale="log")
-    lower.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    figure, grid = panels(1, 1, 9, 3)
+    axes = grid[0, 0]
+    tolerance = ensemble.settings["run"]["tolerance"]
+    axes.plot(time, stated, label="followers, stated")
+    axes.plot(time, measured, "--", label="worst witness, measured")
+    axes.axhline(tolerance, color="black", linewidth=1, label="tolerance")
+    axes.set(xlabel=label(ensemble, "time"), ylabel="relative error", yscale="log")
+    axes.set_ylim(tolerance / 1e3, 1.5 * np.max(stated, initial=2 * tolerance, where=np.isfinite(stated)))
+    axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure

@@ -90,6 +90,9 @@ class EnsembleJob(Job):
     def _title(self) -> str:
         return f"{len(self._members)} members, tolerance {self._settings.run.tolerance:g}"
 
+    def _progress_made(self) -> str:
+        return f"{self._runs.totals.ended} full runs"
+
     def _start(self) -> None:
         self._writer.create(self._settings, self._ensemble.schedule, self._plan.origin.texts())
 

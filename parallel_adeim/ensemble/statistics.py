@@ -27,10 +27,10 @@ _SAMPLE_SHARE = 0.3
 def representative(points: Array, error: float) -> Array:
     """Few of these centred points, whose mean and standard deviation are within `error` of all the points'.
 
-    This is kernel herding, with k(x, y) = x·y + (x·y)² / (4 · variance).
+    This is kernel herding, with k(x, y) = x·y + (x·y)² / (4 · the variance along a typical direction).
     """
     covariance = points.T @ points / len(points)
-    weight = 1 / max(4 * covariance.trace(), TINY)
+    weight = covariance.trace() / max(4 * np.square(covariance).sum(), TINY)
     squares = np.einsum("ij,ij->i", points, points)
     mean = weight * np.einsum("ij,ij->i", points @ covariance, points)
     # What the squared length of the chosen points' summed deviation would grow by, with each point.

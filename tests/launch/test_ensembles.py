@@ -42,15 +42,16 @@ def test_a_table_with_a_member_that_fails(tmp_path):
 
 
 def test_the_tutorial_finds_the_indices_of_full_runs(tmp_path):
-    """The same analysis, on peaks from a fit through 64 members that run alone."""
+    """The same analysis, on peaks from a fit through 66 members that run alone."""
     check = """
 from scipy.interpolate import RBFInterpolator
-from parallel_adeim.ensemble import search
-search._FEWEST = 64
 low, high = np.array(study["bounds"], float).T
-nodes = np.random.default_rng(0).random((64, 4))
-alone = simulate_ensemble("mixing-layer", dict(zip(ranges, (low + nodes * (high - low)).T)), settings, output="alone")
-fit = RBFInterpolator(nodes, alone.probe("pressure")[:, :, 0].max(axis=0), kernel="cubic", degree=2)
+nodes, alone = np.random.default_rng(0).random((66, 4)), []
+for few in np.split(low + nodes * (high - low), 3):
+    part = simulate_ensemble("mixing-layer", dict(zip(ranges, few.T)), settings, output="alone", overwrite=True)
+    assert part.summary["members_run_alone"] == 22
+    alone.extend(part.probe("pressure")[:, :, 0].max(axis=0))
+fit = RBFInterpolator(nodes, alone, kernel="cubic", degree=2)
 expected = sobol.analyze(study, fit((points - low) / (high - low)), calc_second_order=False)["ST"]
 assert ensemble.summary["members_run_alone"] == 0 and np.abs(indices["ST"] - expected).max() < 0.03, expected
 """

@@ -8,7 +8,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from ensemble_problems import Channel, drawn
+from ensemble_problems import Channel, Layer, drawn
 from helpers import ROOT, assert_same_ensemble, distance, stop_after
 
 from parallel_adeim import InputError, RunError, open_ensemble, open_result, simulate, simulate_ensemble
@@ -98,6 +98,25 @@ def test_a_pilot_that_is_too_coarse_is_refined(tmp_path):
     ensemble = simulate_ensemble(Channel(humps=4), members, settings, output=tmp_path)
     summary = ensemble.summary
     assert summary["passes"] > 1 and summary["members_run_alone"] == 0 and summary["estimated_error"] <= 1e-4
+
+
+def test_leaders_run_again_if_the_flow_amplifies_their_time_error(tmp_path):
+    """u′ = g u² from u = 2 ends at 2 / (1 − 2g), just before it blows up."""
+    problem, members = Channel(level=2.0, height=0.0, speed=0.0, diffusivity=0.0), drawn(256, growth=(0.49, 0.497))
+    settings = {"run.grid": 16, "run.tolerance": 1e-3, "output.save_every": 250, "output.probe_every": 250}
+    ensemble = simulate_ensemble(problem, members, settings, output=tmp_path)
+    with h5py.File(tmp_path / "ensemble.h5") as file:
+        assert len(file["states"]) > len(ensemble.time) * ensemble.summary["full_runs"]
+    errors = np.abs(ensemble.probe("u")[-1, :, 0] * (1 - 2 * members["growth"]) / 2 - 1)
+    assert ensemble.roles.count("follower") > 200 and errors.max() < 2 * ensemble.summary["estimated_error"] <= 2e-3
+
+
+def test_a_supersensitive_layer_against_scipy(tmp_path):
+    ensemble = simulate_ensemble(Layer, drawn(128, excess=(0, 0.1)), {"output.save_every": 250}, output=tmp_path)
+    assert ensemble.roles.count("follower") > 80 and ensemble.summary["estimated_error"] <= 1e-2
+    for member in (ensemble.parameters["excess"].argmin(), ensemble.roles.index("leader"), *telling(ensemble, 2)):
+        exact = Layer(ensemble.parameters["excess"][member]).by_scipy(ensemble.time)
+        assert max(map(distance, ensemble.member(member).field("u"), exact)) < 2 * ensemble.errors[member]
 
 
 @pytest.mark.parametrize("cap", [1, 5])
@@ -370,10 +389,8 @@ def test_a_stopped_ensemble_of_any_version_is_finished(tmp_path, capfd, version)
     folder = shutil.copytree(FIXTURES / f"version{version}/stopped-ensemble", tmp_path / "ensemble")
     ensemble = simulate_ensemble(restart=folder, verbose=True)
     assert ("computed anew" in capfd.readouterr().out) == (version == 3)
-    assert ensemble.roles[5] == "follower" or "follower" in ensemble.roles
-    assert (
-        distance(ensemble.member(5).field("pressure"), np.load(FIXTURES / "version3/ensemble-read.npz")["field"]) < 2e-2
-    )
+    finished = np.load(FIXTURES / f"version{version}/ensemble-read.npz")
+    assert "follower" in ensemble.roles and distance(ensemble.member(5).field("pressure"), finished["field"]) < 2e-2
 
 
 def test_paraview_reads_the_mean_and_the_deviation(smooth):

@@ -110,6 +110,22 @@ def test_tasks_of_an_array_take_turns_without_file_locks(tmp_path, elsewhere):
     assert count.read_text() == "40"
 
 
+def test_changes_that_wait_for_a_commit_are_read_as_from_a_plain_file(tmp_path):
+    random = np.random.default_rng(0)
+    expected = bytearray(random.bytes(50_000))
+    (tmp_path / "file").write_bytes(expected)
+    with safe_writes.JournalledFile(tmp_path / "file", writable=True) as file:
+        for written, read, size in random.integers(1, [40_000, 40_000, 10_000], (200, 3)).tolist():
+            expected[written : written + size] = data = random.bytes(size)
+            file.seek(written)
+            file.write(data)
+            file.seek(read)
+            assert file.read(size) == expected[read : read + size]
+        assert (tmp_path / "file").read_bytes() != expected
+        file.commit()
+    assert (tmp_path / "file").read_bytes() == expected
+
+
 def test_a_read_that_any_commit_overtakes_is_right(tmp_path, monkeypatch):
     """The 122nd frame splits a node of HDF5's chunk index, which moves the entries of earlier frames."""
     settings = {"run.grid": "5x5", "run.method": "explicit", "run.steps": 120, "output.save_every": 1}
