@@ -119,10 +119,7 @@ def fields(results: Sequence[Result], names: Sequence[str], time: float) -> Any:
                 row[0].plot(result.coordinates["x"], values[i], _STYLES[i % 4], color=f"C{i}", label=heads[i])
                 if i in others:
                     row[1].plot(
-                        result.coordinates["x"],
-                        values[i] - values[0],
-                        color=f"C{i}",
-                        label=f"{named[i]} − {named[0]}",
+                        result.coordinates["x"], values[i] - values[0], color=f"C{i}", label=f"{named[i]} − {named[0]}"
                     )
             for axes, prefix in zip(row, ("", "difference in "), strict=False):
                 axes.set(xlabel=label(first, "x"), ylabel=prefix + label(first, name))

@@ -105,10 +105,7 @@ def _check(settings: Settings, problem: Problem, rows: int) -> None:
     rules = [(run.steps is not None and run.end_time is not None, "Give steps or end_time, not both.")]
     if run.tolerance is not None:
         rules += [
-            (
-                not _FINEST <= run.tolerance < 1,
-                f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1.",
-            ),
+            (not _FINEST <= run.tolerance < 1, f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1."),
             (run.method != "adeim", f"--tolerance picks the models itself; leave out --method {run.method}."),
             (run.preset == "paper", "--tolerance and --preset paper exclude each other."),
         ]

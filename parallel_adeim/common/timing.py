@@ -1,14 +1,10 @@
 """Wall time by phase."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import wraps
+from collections.abc import Sequence
 from time import perf_counter
-from typing import Any, TypeVar, cast
 
 from .arrays import Array
-
-Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class Phases:
@@ -50,17 +46,3 @@ class Phases:
     def __exit__(self, *_: object) -> None:
         self._charge()
         self._open.pop()
-
-
-def timed(name: str) -> Callable[[Method], Method]:
-    """Charge a method's time to this phase of its object's `phases`."""
-
-    def decorate(method: Method) -> Method:
-        @wraps(method)
-        def timed_method(self: Any, *arguments: Any) -> Any:
-            with self.phases(name):
-                return method(self, *arguments)
-
-        return cast(Method, timed_method)
-
-    return decorate

@@ -33,23 +33,17 @@ def shifted(_: Any, start: Any, count: Any) -> Any:
     return start(start, types.intp), generate
 
 
-def _on_stack(context: Any, builder: Any, signature: Any, _: Any) -> Any:
-    with builder.goto_entry_block():
-        space = builder.alloca(context.get_value_type(signature.return_type.dtype), signature.args[0].literal_value)
-    space.align = 64
-    return space
-
-
 @intrinsic(prefer_literal=True)
 def stack_doubles(_: Any, count: Any) -> Any:
     """A constant number of doubles on the stack, which the compiler knows to overlap nothing else."""
-    return types.CPointer(types.float64)(count), _on_stack
 
+    def generate(_: Any, builder: Any, *__: Any) -> Any:
+        with builder.goto_entry_block():
+            space = builder.alloca(ir.DoubleType(), count.literal_value)
+        space.align = 64
+        return space
 
-@intrinsic(prefer_literal=True)
-def stack_like(_: Any, count: Any, array: Any) -> Any:
-    """Like `stack_doubles`, in the precision of the array."""
-    return types.CPointer(array.dtype)(count, array), _on_stack
+    return types.CPointer(types.float64)(count), generate
 
 
 @intrinsic

@@ -77,7 +77,7 @@ def _constructors(doubles: int) -> tuple[Any, Any, Any]:
     return load, splat, zeros
 
 
-load_narrow, splat_narrow, narrow_zeros = _constructors(NARROW)
+load_narrow, _, narrow_zeros = _constructors(NARROW)
 load_wide, splat_wide, wide_zeros = _constructors(WIDE)
 
 

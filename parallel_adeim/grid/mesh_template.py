@@ -26,14 +26,7 @@ MeshLayout = namedtuple("MeshLayout", "slots ghosts cells samples index ghost_sl
 
 @inline
 def mesh_divergence(
-    numbers: Any,
-    geometry: Any,
-    work: Pointer,
-    neighbours: Pointer,
-    axis: int,
-    index: Any,
-    t: float,
-    values: Any,
+    numbers: Any, geometry: Any, work: Pointer, neighbours: Pointer, axis: int, index: Any, t: float, values: Any
 ) -> Any:
     """`values` plus what flows in and out along one axis."""
     i, j, k = index

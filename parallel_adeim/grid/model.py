@@ -177,8 +177,7 @@ class GridModel(FullModel):
 
     def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
         assert isinstance(mesh, GridMesh)
-        work = mesh.work.copy() if self.kernels.spec.extras else np.empty(mesh.work.size)
-        return SampledRhs(mesh, RowFunction(self.kernels.mesh_rhs_address, mesh.layout, self.constants, work))
+        return SampledRhs(mesh, RowFunction(self.kernels.mesh_rhs_address, mesh.layout, self.constants, mesh.work))
 
     def resampled(self, old: Any, chosen: Array) -> SampledRhs:
         mesh = old.mesh

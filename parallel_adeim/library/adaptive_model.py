@@ -13,13 +13,7 @@ from ..common.errors import InputError, RunError, StepError
 from ..protocol.checkpoint import Checkpoint
 from ..reduction.predictor_choice import refuse_unstable
 from ..reduction.recovery import AdeimStepper
-from ..settings.complete import (
-    adeim_rules,
-    apply_over_preset,
-    complete_adeim,
-    complete_predictor,
-    refuse_broken,
-)
+from ..settings.complete import adeim_rules, apply_over_preset, complete_adeim, complete_predictor, refuse_broken
 from ..settings.schema import Settings, all_keys
 from ..settings.values import convert
 from ..tolerance.advice import CostAdvice

@@ -11,7 +11,7 @@ from ..common.arrays import Array, Comm
 from ..common.collective import on_each
 from ..common.errors import InputError, RunError, StepError
 from ..common.petsc import PETSc
-from ..common.timing import Phases, timed
+from ..common.timing import Phases
 from ..compiled.row_function import PythonRowFunction
 from ..linalg.rows import Rows, largest_by_variable
 from ..protocol.full_model import FullModel
@@ -168,10 +168,10 @@ class OwnStepper(Stepper):
     def start(self, state: Array, step: int = 0) -> None:
         self._state, self.step = state.copy(), step
 
-    @timed("full model")
     def advance(self, limit: int) -> None:
         equations = self.model.equations
-        new = self._take(self._state * equations.scales, equations.time + self.time, self.dt)
+        with self.phases("full model"):
+            new = self._take(self._state * equations.scales, equations.time + self.time, self.dt)
         new = on_each(self.model.comm, lambda: returned_rows("step", new, self._state.size)) / equations.scales
         if fault := self.model.fault(new):
             raise StepError(f"after the system's own step, {fault}")

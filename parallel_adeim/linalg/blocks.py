@@ -1,6 +1,6 @@
 """Register-blocked products on a block of rows that fits the first-level cache.
 
-Columns are contiguous: a pointer and a stride describe a block. Small matrices are `padded`.
+Columns are contiguous: a pointer and a stride describe a block.
 """
 
 from typing import Any, NamedTuple
@@ -51,13 +51,6 @@ def unbounded_columns(matrix: Array) -> tuple[Columns, Array]:
     return Columns(columns[0], 1.0, columns[1:]), np.full(-(-len(matrix) // BLOCK), np.inf)
 
 
-def padded(matrix: Array, multiple: int = 2) -> Array:
-    """A small matrix with zero columns added up to a multiple."""
-    out = np.zeros((matrix.shape[0], -(-matrix.shape[1] // multiple) * multiple))
-    out[:, : matrix.shape[1]] = matrix
-    return out
-
-
 def by_columns(matrix: Array) -> Array:
     """A tall matrix as (columns, rows) with each column contiguous; a view if it is stored so."""
     columns = np.asarray(matrix, float).T
@@ -91,17 +84,6 @@ def store_columns(out: Pointer, stride: int, count: int, sums: Any) -> None:
     for k in range(COLUMNS_AT_ONCE):
         if k < count:
             store(out, k * stride, sums[k])
-
-
-@inline
-def multiply_block(block: Pointer, stride: int, columns: int, weights: Pointer, out: Pointer) -> None:
-    """The scratch block `out` = block · weights, which are COLUMNS_AT_ONCE wide. All are in one precision."""
-    zeros, lanes = wide_zeros(block)
-    for i in range(0, BLOCK, lanes):
-        sums = (zeros, zeros, zeros, zeros, zeros, zeros)
-        for k in range(columns):
-            sums = plus_multiples(sums, load_wide(block, k * stride + i), shifted(weights, k * COLUMNS_AT_ONCE))
-        store_columns(shifted(out, i), STRIDE, COLUMNS_AT_ONCE, sums)
 
 
 @inline

@@ -1,4 +1,4 @@
-"""Products of a few vectors on a sample mesh, for kernels. The vectors are the contiguous rows of a matrix."""
+"""Products and sums of a few vectors, for kernels. The vectors are the contiguous rows of a matrix."""
 
 import numpy as np
 
@@ -45,6 +45,18 @@ def add_combination(weights: Array, vectors: Array, out: Array) -> None:
             a, b, c = weights[k], weights[k + 1] if k < last else 0.0, weights[k + 2] if k + 1 < last else 0.0
             for i in range(min(_PIECE, out.size - first)):
                 total[i] += a * x[i] + b * y[i] + c * z[i]
+
+
+@kernel
+def sum_of_three(out: Array, a: float, x: Array, b: float, y: Array, c: float, z: Array) -> None:
+    """out = a·x + b·y + c·z, where `out` may be any of them."""
+    result, first, second, third = pointer(out), pointer(x), pointer(y), pointer(z)
+    if out.ctypes.data == x.ctypes.data:  # the compiler vectorises only where it knows which vectors are the same
+        for i in range(out.size):
+            result[i] = a * result[i] + b * second[i] + c * third[i]
+    else:
+        for i in range(out.size):
+            result[i] = a * first[i] + b * second[i] + c * third[i]
 
 
 @kernel

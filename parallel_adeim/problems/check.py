@@ -65,15 +65,9 @@ def check_description(problem: Problem) -> None:
     for name in (*problem.fields, *problem.positive):
         if name not in names:
             require(False, f"{name} is no variable or derived value. {suggestion(name, names)}")
-    require(
-        _is_box(problem.domain),
-        "`domain` must hold one (lower, upper) for each of 1 to 3 axes, as ((0, 1),).",
-    )
+    require(_is_box(problem.domain), "`domain` must hold one (lower, upper) for each of 1 to 3 axes, as ((0, 1),).")
     axes = len(problem.domain)
-    require(
-        np.shape(problem.grid) == (axes,),
-        f"`grid` must be a tuple of {axes} counts, one an axis of `domain`.",
-    )
+    require(np.shape(problem.grid) == (axes,), f"`grid` must be a tuple of {axes} counts, one an axis of `domain`.")
     require(np.shape(problem.periodic) in ((), (axes,)), f"`periodic` must be one flag, or {axes} of them.")
     require(problem.stencil_width in (1, 2, 3), "`stencil_width` must be 1, 2 or 3.")
     require(problem.scheme in SCHEMES, f"`scheme` must be {' or '.join(SCHEMES)}.")

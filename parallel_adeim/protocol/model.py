@@ -62,11 +62,11 @@ class Model(ABC):
 
     @abstractmethod
     def sample_mesh(self, chosen: Array) -> SampleMesh:
-        """The rows that f reads for these ascending local rows, and their messages. No parameter enters it."""
+        """The rows that f reads for these ascending local rows, and their messages."""
 
     @abstractmethod
     def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
-        """f on the chosen rows. The mesh may be that of any model with the same rows and couplings."""
+        """f on the chosen rows."""
 
     def resampled(self, old: SampledRhs, chosen: Array) -> SampledRhs:
         """f on other chosen rows. It may take over `old` and its mesh."""

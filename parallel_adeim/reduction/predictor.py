@@ -7,8 +7,7 @@ import numpy as np
 from ..common.arrays import Array
 from ..compiled.cache import kernel
 from ..compiled.objects import compilable
-from ..compiled.pointers import pointer
-from ..linalg.products import add_combination
+from ..linalg.products import add_combination, sum_of_three
 from ..linalg.rows import aligned_zeros
 from ..linalg.small import copy_into, mix
 from ..protocol.model import Model
@@ -23,18 +22,6 @@ HISTORY = 3
 _LINE = 8
 #: A `Stage` begins with so many numbers of vectors.
 _NAMED = 4
-
-
-@kernel
-def _combine(out: Array, a: float, x: Array, b: float, y: Array, c: float, z: Array) -> None:
-    """out = a·x + b·y + c·z, where `out` may be any of them."""
-    result, first, second, third = pointer(out), pointer(x), pointer(y), pointer(z)
-    if out.ctypes.data == x.ctypes.data:  # the compiler vectorises only where it knows which vectors are the same
-        for i in range(out.size):
-            result[i] = a * result[i] + b * second[i] + c * third[i]
-    else:
-        for i in range(out.size):
-            result[i] = a * first[i] + b * second[i] + c * third[i]
 
 
 @kernel
@@ -100,7 +87,7 @@ class Predictor:
             names, (same, of_base, of_other, rate, time) = self._vectors[n], self._weights[n]
             out, source, base = self._tall(names[0], state), self._tall(names[1], state), self._tall(names[2], state)
             if rate == 0:
-                _combine(out, same, source, of_base, base, of_other, self._tall(names[3], state))
+                sum_of_three(out, same, source, of_base, base, of_other, self._tall(names[3], state))
             else:
                 check += self._model.sweep(source, t + time * self._dt, out, rate * self._dt, same, base, of_base)
         if not math.isfinite(check):  # the next sum tells all ranks
@@ -115,27 +102,20 @@ class Predictor:
         Each stage's other rows follow the `fit` to those. `known_rate` is the fit of f at the state, or empty.
         """
         mesh, out = reduced.rhs.mesh, A
-        coefficients, corrections = np.zeros((VECTORS, history.shape[1])), np.zeros((VECTORS, used.size))
-        copy_into(coefficients[STATE], history[0])
-        copy_into(coefficients[A], extrapolated(history))
+        within = np.zeros((VECTORS, history.shape[1]))  # for each vector, its coefficients
+        rest = np.zeros((VECTORS, used.size))  # and its correction
+        copy_into(within[STATE], history[0])
+        copy_into(within[A], extrapolated(history))
         for n in range(len(self._vectors)):
             (out, source, base, other), (same, of_base, of_other, rate, time) = self._vectors[n], self._weights[n]
-            length, third = rate * self._dt, corrections[other]
+            length, third = rate * self._dt, rest[other]
             if rate != 0:
                 is_in_basis = n <= self._projected
-                state = np.zeros(mesh.size) if is_in_basis else mesh.spread(mesh.route.back(corrections[source]))
-                add_combination(coefficients[source], reduced.basis, state)
+                state = np.zeros(mesh.size) if is_in_basis else mesh.spread(mesh.route.back(rest[source]))
+                add_combination(within[source], reduced.basis, state)
                 third = reduced.rhs.rates(state, t + time * self._dt)
-            _combine(corrections[out], same, corrections[source], of_base, corrections[base], of_other + length, third)
-            _combine(
-                coefficients[out],
-                same,
-                coefficients[source],
-                of_base,
-                coefficients[base],
-                of_other,
-                coefficients[other],
-            )
+            sum_of_three(rest[out], same, rest[source], of_base, rest[base], of_other + length, third)
+            sum_of_three(within[out], same, within[source], of_base, within[base], of_other, within[other])
             if rate == 0:
                 continue
             if self._extrapolates and not self._starts_ahead:
@@ -143,8 +123,8 @@ class Predictor:
             elif source == STATE and known_rate.size:
                 move = mix(length, known_rate, 0.0, known_rate)
             else:
-                move = fitted(fit, corrections[out : out + 1])[0]
-            _move_into_basis(move, fit, used, coefficients[out], corrections[out])
+                move = fitted(fit, rest[out : out + 1])[0]
+            _move_into_basis(move, fit, used, within[out], rest[out])
             if n < self._projected:
-                corrections[out].fill(0.0)
-        return coefficients[out], corrections[out]
+                rest[out].fill(0.0)
+        return within[out], rest[out]

@@ -84,7 +84,7 @@ def _empty_into(sums: Pointer, totals: Array) -> None:
 
 @inline
 def _on_stored(weights: Array, factors: Array, multiple: int, like: Array) -> Array:
-    """Weights on the columns as weights on what is stored of them, `padded`, and in the precision of `like`."""
+    """Weights on the columns as weights on what is stored of them, padded, and in the precision of `like`."""
     count, width = weights.shape
     small = np.zeros((count, -(-width // multiple) * multiple), like.dtype)
     for k in range(count):

@@ -89,18 +89,9 @@ def adeim_rules(adeim: AdeimSettings, rows: int) -> list[tuple[bool, str]]:
     n, samples = adeim.basis_size, sample_count(adeim.samples, rows)
     startup = f"adeim.startup_steps ({adeim.startup_steps})"
     return [
-        (
-            n > adeim.startup_steps,
-            f"adeim.basis_size ({n}) is above {startup}, which give its snapshots.",
-        ),
-        (
-            adeim.window - 1 > adeim.startup_steps,
-            f"adeim.window ({adeim.window}) cannot be filled by {startup}.",
-        ),
-        (
-            adeim.window_rank < n,
-            f"adeim.window_rank ({adeim.window_rank}) is below adeim.basis_size ({n}).",
-        ),
+        (n > adeim.startup_steps, f"adeim.basis_size ({n}) is above {startup}, which give its snapshots."),
+        (adeim.window - 1 > adeim.startup_steps, f"adeim.window ({adeim.window}) cannot be filled by {startup}."),
+        (adeim.window_rank < n, f"adeim.window_rank ({adeim.window_rank}) is below adeim.basis_size ({n})."),
         (
             adeim.predictor == "fourth-order" and (adeim.predictor_steps or 0) % 10 > 0,
             "The fourth-order predictor takes steps of ten stages, so adeim.predictor_steps is a multiple of 10.",
@@ -111,10 +102,7 @@ def adeim_rules(adeim: AdeimSettings, rows: int) -> list[tuple[bool, str]]:
         ),
         (adeim.target_error >= 1, f"adeim.target_error ({adeim.target_error:g}) is relative, and must be below 1."),
         (n > rows, f"adeim.basis_size ({n}) is above the {rows} rows of the state."),
-        (
-            adeim.samples > 1 and adeim.samples % 1 > 0,
-            "adeim.samples is a share up to 1 or a whole number of rows.",
-        ),
+        (adeim.samples > 1 and adeim.samples % 1 > 0, "adeim.samples is a share up to 1 or a whole number of rows."),
         (samples < n, f"adeim.samples gives {samples} rows, fewer than adeim.basis_size ({n})."),
         (samples > rows, f"adeim.samples ({samples}) is above the {rows} rows of the state."),
         (

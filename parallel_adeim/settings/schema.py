@@ -98,9 +98,7 @@ class AdeimSettings:
         3,
     )
     predictor_steps: int = setting(
-        None,
-        "C_tau, the predictor's right-hand sides for one sample. Default: as many as the spectrum of f needs.",
-        5,
+        None, "C_tau, the predictor's right-hand sides for one sample. Default: as many as the spectrum of f needs.", 5
     )
     predictor: PredictorName = setting(
         None,

@@ -14,16 +14,7 @@ import numpy as np
 from ..common.errors import InputError, suggestion
 from .schema import Cells, Duration, Paths, Points
 
-_TRUTH = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "1": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "0": False,
-}
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
 def _number(value: Any) -> float:

@@ -10,8 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..common.arrays import Array
-from ..compiled.cache import kernel
-from ..compiled.pointers import pointer
+from ..linalg.products import sum_of_three
 from ..protocol.model import Model
 
 #: Rounding errors grow with the square of the stages.
@@ -23,13 +22,6 @@ _REACH = 0.325
 #: The error is about 0.4 of twice what the trapezoidal rule leaves over. It is smooth and keeps its sign from step to
 #: step, so it counts ten times.
 _CAUTION = 4.0
-
-
-@kernel
-def _combine(out: Array, own: float, a: Array, of_a: float, b: Array, of_b: float) -> None:
-    x, y, z = pointer(out), pointer(a), pointer(b)
-    for i in range(out.size):
-        x[i] = own * x[i] + of_a * y[i] + of_b * z[i]
 
 
 def euler_steps(stages: int) -> float:
@@ -77,11 +69,11 @@ def step(
     check = model.sweep(state, t, slope, h)
     np.copyto(older, state)
     np.copyto(old, state)
-    _combine(old, 1.0, slope, rows[0][1], state, 0.0)
+    sum_of_three(old, 1.0, old, rows[0][1], slope, 0.0, state)
     for time, rate, of_old, of_older, first in rows[1:]:
-        _combine(older, of_older, slope, first, state, 1 - of_old - of_older)
+        sum_of_three(older, of_older, older, first, slope, 1 - of_old - of_older, state)
         check += model.sweep(old, t + time * h, older, rate * h, of_old, older)
         old, older = older, old
     check += model.sweep(out, t + h, error, h, -2.0)
-    _combine(error, _CAUTION, slope, _CAUTION, state, 2 * _CAUTION)
+    sum_of_three(error, _CAUTION, error, _CAUTION, slope, 2 * _CAUTION, state)
     return math.isfinite(model.rows.total(check))

@@ -156,10 +156,8 @@ class ImplicitStepper(Stepper):
         super().restore(saved)
         np.copyto(self._vectors[1], saved.tall["base"])
         self._last_weight = float(saved.small["last_weight"])
-        self._newton_left, self.newton_steps = (
-            int(saved.small["newton_left"]),
-            int(saved.small["newton_steps"]),
-        )
+        self._newton_left = int(saved.small["newton_left"])
+        self.newton_steps = int(saved.small["newton_steps"])
         if "anchor" in saved.tall:
             self._linearise(saved.tall["anchor"], *map(float, saved.small["anchor_at"]))
 
