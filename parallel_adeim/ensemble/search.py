@@ -230,7 +230,7 @@ class Search:
         # Near a member that has failed, followers may be wrong in a way that no test shows.
         has_failures = bool(set(standing.leaders[standing.latest :]) & set(self._ledger.failed))
         if not is_last and (self.excess > 1 or has_failures):
-            self._add(max(math.ceil(min(missing, len(leaders)) / 2), 2))
+            self._add(max(min(math.ceil(missing / 2), len(self.witnesses)), 2))
         elif self.excess <= 1 or self._is_capped:
             self._follow([tests[number] for number in sorted(tests)])
         else:

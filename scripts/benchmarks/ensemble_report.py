@@ -138,6 +138,8 @@ def ensemble_scaling(quick: bool) -> Any:
     )
     for phase, seconds in one["seconds_by_phase"].items():
         row(f"    {phase}", seconds / two["seconds_by_phase"][phase])
+    single = [measure("ensembles.loop", study, _TOLERANCE, 4, ranks=ranks)["steps"] for ranks in (1, 2)]
+    row("    for comparison, the steps of a single run", single[0] / single[1])
     few, many = (_run(_on(_MIXING, "64x64"), count // share) for count in (10_000, 100_000))
     for key, title in (("seconds", "time"), ("peak", "memory"), ("bytes", "file")):
         row(f"ten times the members on 64x64: {title}, from {few[key]:.3g}", many[key] / few[key], most=10)
