@@ -16,8 +16,8 @@ from .output import Output
 from .search import Search
 from .writer import Ledger
 
-#: The search ends at its first pass, which may be a lucky one. So this many times the measured error is stated, as far
-#: as the tolerance has room for it.
+#: The search ends at its first pass, which may be a lucky one. So the stated error lies halfway from the measured one
+#: to the tolerance, on a logarithmic scale, and is at most this many times the measured one.
 _MARGIN = 1.5
 
 
@@ -38,7 +38,7 @@ def state_errors(ledger: Ledger, search: Search, runs: FullRuns, tolerance: floa
     """
     measured = np.array([test.errors.max() for test in search.standing.tests[:frames]])
     stated = np.hypot(measured, math.hypot(runs.time_error, LOST_SHARE * tolerance))
-    stated = np.maximum(stated, np.minimum(_MARGIN * stated, tolerance))
+    stated = np.clip(np.sqrt(stated * tolerance), stated, _MARGIN * stated)
     most = stated.max() if len(stated) else tolerance
     unchecked = np.full(len(ledger.error), most if len(stated) else runs.time_error)
     own = np.where(np.isnan(runs.totals.measured), unchecked, runs.totals.measured)
