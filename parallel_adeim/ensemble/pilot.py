@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -23,8 +22,9 @@ from .runner import Probes, Runner, Task
 from .schedule import Place, Schedule
 from .writer import EnsembleWriter
 
-#: Ranks share their pilots after so many seconds, or once they hold so many values.
-_SECONDS_APART, _HELD = 1.0, 1 << 25
+#: Ranks share their pilots after this modelled cost, about a second, or once they hold so many values. A clock would
+#: change the bases from run to run. Setting up a member costs the third.
+_COST_APART, _HELD, _SETTING_UP = 1e9, 1 << 25, 3e5
 #: The members of a trial. A batch fails once it costs so many times what the trial's pace would.
 _TRIED, _PATIENCE = 8, 20
 #: A pilot has at least so many cells along an axis, which hold any stencil, and at most so many rows for its one rank.
@@ -120,17 +120,16 @@ class Pilot:
         comm, count, runner = self._members.model.comm, len(self._members), self._runner
         size = min(batch_size(runner.model), math.ceil(count / comm.size))
         runner.most_work = _PATIENCE * self.cost * size / count
-        each = len(self._schedule.frames) * runner.model.rows.count * size
-        batches = 1
+        values_each = len(self._schedule.frames) * runner.model.rows.count
+        at_once = min(_COST_APART / (self.cost / count + _SETTING_UP), _HELD / values_each)
         while self.done < count:
-            began, end = monotonic(), min(self.done + batches * size * comm.size, count)
+            end = min(self.done + math.ceil(at_once / size) * size * comm.size, count)
             ours = np.array_split(np.arange(self.done, end), comm.size)[comm.rank]
             with self._phases("pilots"):
                 values, failed = self._run(ours, size)
             with self._phases("compression"):
                 self._compress(ours, values, failed)
             self.done = end
-            batches = comm.bcast(max(int(min(batches * _SECONDS_APART / (monotonic() - began), _HELD / each)), 1))
             yield Place(f"pilots on {'x'.join(map(str, self.cells))}", self.done, count)
 
     def _run(self, numbers: Array, size: int) -> tuple[list[Array], Array]:

@@ -185,6 +185,12 @@ def assert_statistics(ensemble, names, frame=-1, precision=1e-10):
         np.testing.assert_allclose(ensemble.std(name, frame), fields.std(axis=0), rtol=0, atol=size)
 
 
+def test_the_same_job_gives_the_same_members(smooth, tmp_path):
+    again = simulate_ensemble(Channel, smooth.parameters, FEW_FRAMES, output=tmp_path)
+    assert again.roles == smooth.roles
+    np.testing.assert_array_equal(again.probe("u"), smooth.probe("u"))
+
+
 def test_mean_and_deviation_are_those_of_the_members(smooth):
     assert_statistics(smooth, ["u", "cost"], 2)
 
