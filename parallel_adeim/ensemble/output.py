@@ -70,7 +70,7 @@ class Output:
         self._table = writer.path.with_name(OUTPUTS)
         self._covers: dict[Any, Any] = {}
         self.frames = len(schedule.frames)
-        self.paths = list(writer.series)
+        self.paths = predictor.paths
         variables = members.model.rows.variables
         self._written = Written(np.zeros((len(members), variables)), np.zeros(variables))
 

@@ -94,9 +94,6 @@ class Pilot:
         #: For each frame, and then each series.
         self.quantities: list[Compressed] = []
 
-    def _start(self, numbers: Sequence[int]) -> None:
-        self._runner.tasks.append(Task([int(member) for member in numbers], self._tolerance))
-
     def trial(self, order: Sequence[int], most: float) -> bool:
         """Set `cost` by a run of the first members, unless it is above `most`. Returns whether half of them lasted."""
         runner, count = self._runner, len(self._members)
@@ -106,7 +103,7 @@ class Pilot:
         each = [evaluation_cost(Batch(runner.model, n)) for n in (min(size, count), len(tried))]
         to_all = count / min(size, count) * each[0] / each[1]
         runner.most_work = most / to_all
-        self._start(tried)
+        runner.tasks.append(Task(list(tried), self._tolerance))
         with self._phases("pilots"):
             while runner.tasks and runner.work <= runner.most_work:
                 runner.advance()
@@ -136,7 +133,7 @@ class Pilot:
         """For each quantity, these consecutive members' values as (members, components, points); and which failed."""
         runner, model, records = self._runner, self._runner.model, len(self._schedule.records)
         for first in range(0, len(numbers), size):
-            self._start(numbers[first : first + size].tolist())
+            runner.tasks.append(Task(numbers[first : first + size].tolist(), self._tolerance))
         while runner.tasks:
             runner.advance()
         output, shape = runner.take(), (model.rows.variables, model.rows.cell_count)
