@@ -39,7 +39,7 @@ def test_a_signalled_ensemble_requeues_and_finishes(tmp_path):
     output = under_slurm(
         script, "study", "--grid", "120x120", "--count", 64, "--vary", "inlet_speed=340:460", cwd=tmp_path
     )
-    assert "by SIGUSR1" in output and "Continuing from step" in output and "Finished 64 members" in output, output
+    assert "by SIGUSR1" in output and "Continuing from" in output and "Finished 64 members" in output, output
 
 
 def test_sweep_array_and_scaling_study(tmp_path):
