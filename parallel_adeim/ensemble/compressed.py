@@ -35,7 +35,7 @@ class Compressed:
         while True:
             own = np.hstack([own, part := rest @ new.T])
             rest -= part @ new
-            misfit = np.sqrt(np.einsum("ij,ij->i", rest, rest))
+            misfit = np.sqrt(np.einsum("ij,ij->i", rest, rest)).astype(float)  # in single, `lost` would be rounded
             worst, owner = max(comm.allgather((misfit.max(initial=0), comm.rank)))
             if worst <= lost or len(self.basis) >= min(_MOST_VECTORS, rest.shape[1]):
                 break

@@ -70,6 +70,12 @@ def test_compression_loses_no_more_of_a_small_member_than_of_a_large_one():
     assert len(compressed.basis) < 30
 
 
+def test_a_member_that_misses_the_basis_by_a_rounding_extends_it():
+    compressed = Compressed(np.eye(1, 2, dtype=np.float32), np.zeros((1, 1), np.float32), np.zeros(1))
+    unfit = compressed.add(np.arange(1), np.float32([[1, 2**-14]]), 2**-14 * (1 - 1e-9), MPI.COMM_SELF)
+    assert len(compressed.basis) == 2 and not len(unfit)
+
+
 def test_a_small_sample_has_the_mean_and_the_deviation_of_all():
     points = np.random.default_rng(3).uniform(size=(5000, 4)) ** 2
     points -= points.mean(axis=0)
