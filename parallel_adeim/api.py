@@ -9,13 +9,13 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .common.arrays import Comm
-from .common.collective import on_root
-from .common.petsc import start_petsc
-from .driver.execute import execute
+from .core.arrays import Comm
+from .core.collective import on_root
+from .core.petsc import start_petsc
 from .ensemble.result import Ensemble
+from .io.result import Result
 from .problems.base import Problem
-from .storage.result import Result
+from .simulation.execute import execute
 
 start_petsc()  # on import, which all ranks do: `simulate` may be called on some alone
 

@@ -7,7 +7,7 @@ from typing import Any
 from . import __version__, run
 from .commands.launch import BAD_INPUT, FAILED, FINISHED, limit_threads, run_on_ranks, split_petsc_options
 from .commands.options import Parser
-from .common.errors import InputError, RunError, suggestion
+from .core.errors import InputError, RunError, suggestion
 
 COMMANDS = {
     "run": "run a full or reduced model, as python -m parallel_adeim.run does",

@@ -35,8 +35,8 @@ def main(argv: list[str] | None = None) -> int:
         arguments = parser.parse_args(ours)
         refuse_both_folder_options(arguments)
 
-        from .common.collective import on_root
-        from .driver.execute import execute
+        from .core.collective import on_root
+        from .simulation.execute import execute
 
         given = on_root(comm, lambda: given_settings(arguments))
         _, summary = execute(given, comm, began, restart=arguments.restart, overwrite=arguments.overwrite)

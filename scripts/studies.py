@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from parallel_adeim import Result, open_result
-from parallel_adeim.analysis import figures
-from parallel_adeim.analysis.comparison import compare
+from parallel_adeim.commands import figures
+from parallel_adeim.io.comparison import compare
 from parallel_adeim.problems.detonation import PAPER_SETTINGS
 
 Settings = dict[str, Any]

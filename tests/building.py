@@ -3,11 +3,12 @@
 import numpy as np
 from mpi4py import MPI
 
-from parallel_adeim.cases.resolve import set_clock
-from parallel_adeim.common.timing import Phases
-from parallel_adeim.driver import simulation, watch
-from parallel_adeim.driver.prepare import choose_problem, make_stepper
+from parallel_adeim.core.timing import Phases
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.simulation import single_run as simulation
+from parallel_adeim.simulation import stopping as watch
+from parallel_adeim.simulation.prepare import choose_problem, make_stepper
+from parallel_adeim.simulation.resolve import set_clock
 
 
 def started(given, problem=None, comm=MPI.COMM_SELF):

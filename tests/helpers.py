@@ -63,7 +63,7 @@ def assert_same_ensemble(ours, theirs, tolerance):
 
 def stop_after(calls):
     """Within this context, a job is told to stop after so many pieces of its work."""
-    from parallel_adeim.driver.watch import Orders, Watch
+    from parallel_adeim.simulation.stopping import Orders, Watch
 
     count = itertools.count(1)
     return mock.patch.object(Watch, "poll", lambda _: Orders("a test" if next(count) >= calls else None, flush=True))

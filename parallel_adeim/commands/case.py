@@ -2,10 +2,10 @@
 
 import argparse
 
-from ..cases.case_file import commented_case
-from ..driver.console import say
+from ..core.console import say
 from ..problems.check import check_description
 from ..problems.loader import DEFAULT, load_problem
+from ..simulation.case_file import commented_case
 from .launch import FINISHED
 
 

@@ -6,11 +6,11 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ..cases.resolve import set_clock
-from ..common.arrays import Comm
-from ..common.collective import on_root
-from ..common.errors import InputError
-from ..driver.console import say
+from ..core.arrays import Comm
+from ..core.collective import on_root
+from ..core.console import say
+from ..core.errors import InputError
+from ..simulation.resolve import set_clock
 from .launch import FINISHED
 from .options import add_run_options, given_settings
 
@@ -25,9 +25,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
-    from ..driver.prepare import build_model, choose_problem
-    from ..driver.resources import memory_bytes, size_text
     from ..grid.trials import checked_reach, stretching_warnings
+    from ..simulation.prepare import build_model, choose_problem
+    from ..simulation.resources import memory_bytes, size_text
 
     problem, settings = choose_problem(on_root(comm, lambda: given_settings(arguments)), None, comm)
     with ExitStack() as cleanup:

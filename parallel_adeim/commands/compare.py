@@ -6,9 +6,9 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from ..analysis.comparison import compare
-from ..driver.console import say
-from ..storage.result import Result
+from ..core.console import say
+from ..io.comparison import compare
+from ..io.result import Result
 from .launch import FINISHED
 
 #: Of a line, and of its time.

@@ -11,15 +11,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-from ..driver.console import say
-from ..driver.stack import import_trouble
+from ..core.console import say
+from ..core.stack import import_trouble
 from .launch import FAILED, FINISHED
 
 # Run in a child: a process that has started MPI cannot launch mpiexec.
 _REPORT = """
 import h5py, numpy
-from parallel_adeim.compiled.cache import cache_folder
-from parallel_adeim.driver.summary import PETSc, library_versions
+from parallel_adeim.kernels.cache import cache_folder
+from parallel_adeim.simulation.summary import PETSc, library_versions
 for name, version in library_versions().items():
     print(f"{name:<16}{version}")
 print(f"{'parallel HDF5':<16}{'yes' if h5py.get_config().mpi else 'no'} (not needed)")

@@ -8,9 +8,9 @@ from functools import partial
 from pathlib import Path
 from time import monotonic
 
-from ..common.arrays import Comm
-from ..common.collective import on_root
-from ..common.errors import InputError
+from ..core.arrays import Comm
+from ..core.collective import on_root
+from ..core.errors import InputError
 from ..ensemble.given import from_ranges
 from ..ensemble.job import execute_ensemble
 from ..ensemble.member_file import read_members

@@ -8,10 +8,10 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from ..common.errors import InputError, RunError
-from ..driver import stop_signals
-from ..driver.console import say
-from ..driver.stack import import_trouble, mpi_library
+from ..core.console import say
+from ..core.errors import InputError, RunError
+from ..core.stack import import_trouble, mpi_library
+from ..simulation import stop_signals
 
 FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")

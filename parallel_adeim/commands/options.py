@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..common.errors import InputError, suggestion
+from ..core.errors import InputError, suggestion
 
 #: Flag, setting, placeholder, help.
 FLAGS = (
@@ -99,6 +99,6 @@ def overridden(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, A
 
 def given_settings(arguments: argparse.Namespace) -> dict[str, Any]:
     """The case file's settings under those of the command line, by ``section.key``."""
-    from ..cases.case_file import read_case
+    from ..simulation.case_file import read_case
 
     return overridden(read_case(arguments.case) if arguments.case else {}, dict(arguments.set or ()))

@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..common.errors import InputError
-from ..driver.console import say
+from ..core.console import say
+from ..core.errors import InputError
 from ..ensemble.result import Ensemble
-from ..storage.result import ENSEMBLE, Result, Stored
+from ..io.result import ENSEMBLE, Result, Stored
 from .launch import FINISHED
 
 KINDS = ("fields", "probes", "integrals", "space-time", "error", "choices", "samples", "animation", "outputs")
@@ -43,7 +43,7 @@ def _choose(results: Sequence[Stored], arguments: argparse.Namespace) -> tuple[l
 
 
 def _of_results(results: Sequence[Result], names: list[str], time: float) -> dict[str, Callable[[], Any]]:
-    from ..analysis import figures
+    from . import figures
 
     return {
         "fields": partial(figures.fields, results, names, time),
@@ -57,7 +57,7 @@ def _of_results(results: Sequence[Result], names: list[str], time: float) -> dic
 
 
 def _of_ensemble(ensemble: Ensemble, names: list[str], time: float) -> dict[str, Callable[[], Any]]:
-    from ..ensemble import figures
+    from . import ensemble_figures as figures
 
     return {
         "fields": partial(figures.fields, ensemble, names, time),
@@ -69,7 +69,7 @@ def _of_ensemble(ensemble: Ensemble, names: list[str], time: float) -> dict[str,
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from ..analysis.figures import animate
+    from .figures import animate
 
     first, results = arguments.results[0], []
     if len(arguments.results) == 1 and ENSEMBLE in (first.name, *(path.name for path in first.glob(ENSEMBLE))):

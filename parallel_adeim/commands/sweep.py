@@ -14,18 +14,18 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from ..cases.restart import CHANGEABLE
-from ..common.arrays import Comm
-from ..common.collective import on_root
-from ..common.errors import InputError, RunError
-from ..driver import stop_signals
-from ..driver.console import say
-from ..driver.execute import execute
-from ..driver.origin import refuse_if_changed
-from ..driver.prepare import choose_problem
-from ..storage.claim import wait_for
-from ..storage.result import SOLUTION, Result
-from ..storage.safe_writes import write_whole
+from ..core.arrays import Comm
+from ..core.collective import on_root
+from ..core.console import say
+from ..core.errors import InputError, RunError
+from ..io.claim import wait_for
+from ..io.result import SOLUTION, Result
+from ..io.safe_writes import write_whole
+from ..simulation import stop_signals
+from ..simulation.execute import execute
+from ..simulation.origin import refuse_if_changed
+from ..simulation.prepare import choose_problem
+from ..simulation.restart import CHANGEABLE
 from .launch import FAILED, FINISHED, STOPPED
 from .options import add_run_options, given_settings, overridden
 from .sweep_table import Item, collect, item_folder

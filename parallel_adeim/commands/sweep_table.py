@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..driver.console import say
-from ..storage.result import SOLUTION, Result
-from ..storage.tables import NUMBER, write_table
+from ..core.console import say
+from ..core.errors import InputError
+from ..io.result import SOLUTION, Result
+from ..io.tables import NUMBER, write_table
 
 #: The value of each varied setting, as typed.
 Item = dict[str, str]
@@ -45,7 +45,7 @@ def _row(folder: Path, item: Item) -> dict[str, Any]:
 
 def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
     """Over the first setting, with a line for each combination of the others."""
-    from ..analysis.figures import label, panels, plain
+    from .figures import label, panels, plain
 
     key = keys[0]
     lines: dict[str, list[dict[str, Any]]] = {}

@@ -6,14 +6,14 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import TINY, Array
-from ..common.petsc import PETSc
-from ..compiled.cache import kernel
-from ..compiled.pointers import call_kernel
+from ..core.arrays import TINY, Array
+from ..core.petsc import PETSc
 from ..grid.model import GridModel
 from ..grid.tiling import Tiling
+from ..kernels.cache import kernel
+from ..kernels.pointers import call_kernel
 from ..linalg.rows import Rows
-from ..protocol.full_model import FullModel
+from ..model.full_model import FullModel
 
 #: The rows of a batch. Its vectors fit the second-level cache, and f on them costs ten times its call.
 _ROWS = 1 << 15

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import agreed, on_each
-from ..common.errors import InputError
+from ..core.arrays import Array
+from ..core.collective import agreed, on_each
+from ..core.errors import InputError
 from ..grid.geometry import Geometry
 from ..problems.base import Problem, event_time
 from ..problems.check import check_description

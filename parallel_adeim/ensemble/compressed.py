@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..common.arrays import Array, Comm
+from ..core.arrays import Array, Comm
 
 #: The share of the tolerance that a basis may lose of a member.
 LOST_SHARE = 0.1

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.arrays import TINY, Array, Comm, ratio
-from ..common.collective import agreed
+from ..core.arrays import TINY, Array, Comm, ratio
+from ..core.collective import agreed
 from .compressed import Compressed
 from .kriging import DAMPINGS, Kriging, kernel_of, squared_distances
 from .lifting import Interpolation, Lifting, Piece, pieces

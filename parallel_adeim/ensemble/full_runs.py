@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import agreed
-from ..common.timing import Phases
+from ..core.arrays import Array
+from ..core.collective import agreed
+from ..core.settings import Settings
+from ..core.timing import Phases
 from ..grid.slabs import Slabs
-from ..settings.schema import Settings
 from .batch import batch_size
 from .members import Members
 from .runner import Frame, Outcome, Output, Probes, Runner, Task

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common.errors import InputError, suggestion
+from ..core.errors import InputError, suggestion
+from ..core.parsing import convert
 from ..problems.base import Problem
 from ..problems.parameters import settable
-from ..settings.values import convert
 from .table import KINDS, MemberTable
 
 #: More members would not fit any machine's memory, and a slip of the finger should not try.

@@ -7,16 +7,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..common.arrays import Comm
-from ..common.collective import on_root
-from ..common.errors import InputError, RunError
-from ..driver.execute import carry_out, named
-from ..driver.job import Job
-from ..driver.recorder import probe_cells
+from ..core.arrays import Comm
+from ..core.checkpoint import Checkpoint
+from ..core.collective import on_root
+from ..core.errors import InputError, RunError
+from ..io.result import ENSEMBLE
+from ..io.safe_writes import journal_of, put_in_place
 from ..problems.base import Problem
-from ..protocol.checkpoint import Checkpoint
-from ..storage.result import ENSEMBLE
-from ..storage.safe_writes import journal_of, put_in_place
+from ..simulation.execute import carry_out, named
+from ..simulation.job import Job
+from ..simulation.trackers.recorder import probe_cells
 from .checks import check_members
 from .full_runs import FullRuns
 from .members import Findings

@@ -11,7 +11,7 @@ from scipy.linalg import helmert
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from ..common.arrays import Array
+from ..core.arrays import Array
 
 #: The dampings that are tried: √λ over the root of K's largest eigenvalue.
 DAMPINGS = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)

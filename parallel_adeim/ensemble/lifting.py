@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..common.arrays import Array
+from ..core.arrays import Array
 
 #: The most points of a piece, so that its values for all leaders and hats fit the cache.
 _PIECE = 1024

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common.errors import InputError, suggestion
-from ..common.text import decode
+from ..core.errors import InputError, suggestion
+from ..core.text import decode
 from ..problems.base import Problem
 from .given import Parameters, number
 from .table import MemberTable

@@ -5,12 +5,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from pathlib import Path
 
 import numpy as np
 
-from ..common.arrays import Array, Comm
-from ..common.collective import agreed
+from ..core.arrays import Array, Comm
+from ..core.collective import agreed
 from ..grid.conservation import conserved_near, may_conserve
 from ..grid.data import Fetched, Given
 from ..grid.dmda import Grid
@@ -61,8 +60,7 @@ class Members:
         self.found = Findings(np.zeros((len(table), model.constants.size)), has_own_end)
         #: The values that have statistics: the variables first, then the fields and what must be positive.
         self.kept = list(dict.fromkeys([*model.problem.variables, *model.fields, *model.problem.positive]))
-        template = Path(__file__).with_name("member_template.py")
-        self.kernels = model.kernels.from_template(template, [model.names.index(name) for name in self.kept])
+        self.kernels = model.kernels.for_members([model.names.index(name) for name in self.kept])
 
     def __len__(self) -> int:
         return len(self.table)

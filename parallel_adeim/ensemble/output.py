@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import on_root
-from ..common.timing import Phases
+from ..core.arrays import Array
+from ..core.collective import on_root
+from ..core.timing import Phases
 from ..grid.conservation import by_variable, means
-from ..storage.result import OUTPUTS
-from ..storage.root_file import root_file
-from ..storage.safe_writes import aside, put_in_place, reading
-from ..storage.tables import table_bytes, write_table
-from ..storage.xdmf import ascii_path, describe
+from ..io.result import OUTPUTS
+from ..io.root_file import root_file
+from ..io.safe_writes import aside, put_in_place, reading
+from ..io.tables import table_bytes, write_table
+from ..io.xdmf import ascii_path, describe
 from .fit import Test
 from .members import Members
 from .outputs_table import STATISTICS, table_rows

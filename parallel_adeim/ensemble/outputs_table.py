@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..core.arrays import Array
 from .result import Ensemble, member_status, stored_members
 
 STATISTICS = ("last", "min", "max", "mean")

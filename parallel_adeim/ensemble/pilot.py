@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array
-from ..common.timing import Phases
+from ..core.arrays import Array
+from ..core.settings import Settings
+from ..core.timing import Phases
 from ..grid.geometry import Geometry
 from ..grid.memory import total_memory
 from ..grid.planes import SHORTEST_LINE
-from ..settings.schema import Settings
-from ..tolerance.costs import evaluation_cost
+from ..integrate.costs import evaluation_cost
 from .batch import Batch, batch_size
 from .compressed import LOST_SHARE, Compressed
 from .lifting import Interpolation, between

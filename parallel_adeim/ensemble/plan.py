@@ -9,23 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from ..cases.resolve import read_settings, set_clock
-from ..cases.restart import stored_settings
-from ..common.arrays import Comm
-from ..common.collective import agreed, on_each, on_root
-from ..common.errors import InputError
-from ..driver.origin import Origin, problem_to_continue
-from ..driver.prepare import Plan, build_model, choose_problem, claim_folder, last_checkpoint, reopen, wanted_folder
-from ..driver.progress import Progress
-from ..driver.resources import check_disk, check_memory
-from ..driver.watch import Watch
+from ..core.arrays import Comm
+from ..core.collective import agreed, on_each, on_root
+from ..core.errors import InputError
+from ..core.settings import Settings
 from ..grid.memory import total_memory
 from ..grid.model import GridModel
+from ..integrate.control.budget import DEFAULT_TOLERANCE
+from ..io.result import ENSEMBLE, RENEWED
 from ..problems.base import Problem
 from ..problems.fingerprint import fingerprint, initial_fingerprint
-from ..settings.schema import Settings
-from ..storage.result import ENSEMBLE, RENEWED
-from ..tolerance.budget import DEFAULT_TOLERANCE
+from ..simulation.origin import Origin, problem_to_continue
+from ..simulation.prepare import Plan, build_model, choose_problem, claim_folder, last_checkpoint, reopen, wanted_folder
+from ..simulation.progress import Progress
+from ..simulation.resolve import read_settings, set_clock
+from ..simulation.resources import check_disk, check_memory
+from ..simulation.restart import stored_settings
+from ..simulation.stopping import Watch
 from .checks import check_members, member_problem
 from .members import Members
 from .predictor import TESTED_CELLS

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import agreed
-from ..tolerance.budget import WARNING_FACTOR
+from ..core.arrays import Array
+from ..core.collective import agreed
+from ..integrate.control.budget import WARNING_FACTOR
 from .compressed import LOST_SHARE
 from .fit import LENGTH, Fit, Quantity, Test
 from .kriging import fitted_lengths, kernel_of, squared_distances

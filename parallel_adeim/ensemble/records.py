@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..core.arrays import Array
 from .lifting import Lifted, Lifting, between
 from .members import Members
 from .runner import Records

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..io.result import ENSEMBLE, RENEWED, Result, Stored, relative_volumes
 from ..problems.base import Problem
 from ..problems.formula import evaluate
 from ..problems.parameters import rebuilt
-from ..storage.result import ENSEMBLE, RENEWED, Result, Stored, relative_volumes
 from .lifting import Interpolation, Lifted, Lifting
 from .table import MemberTable
 

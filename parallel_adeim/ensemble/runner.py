@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array, ratio
-from ..common.errors import InputError, StepError
-from ..common.timing import Phases
+from ..core.arrays import Array, ratio
+from ..core.errors import InputError, StepError
+from ..core.settings import Settings
+from ..core.timing import Phases
 from ..grid.model import GridModel
+from ..integrate.control.budget import ErrorBudget
+from ..integrate.costs import CALL
+from ..integrate.estimate import TOLERANCE_REMEDY, Companion
+from ..integrate.integrator import ControlledModel
 from ..linalg.rows import summed
-from ..protocol.model import invalid_state
-from ..settings.schema import Settings
-from ..tolerance.budget import ErrorBudget
-from ..tolerance.companion import TOLERANCE_REMEDY, Companion
-from ..tolerance.controlled import ControlledModel
-from ..tolerance.costs import CALL
+from ..model.base import invalid_state
 from .batch import Batch
 from .members import Members
 from .schedule import Schedule

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..settings.schema import Settings
+from ..core.arrays import Array
+from ..core.settings import Settings
 
 #: Every run ends a step at each record. So by default records are this many ticks or stable steps apart, whichever is
 #: longer, but within the second and third number of records a run.

@@ -1,6 +1,6 @@
 """The search for leaders: run a few members in full, test the fits on them, and go on until the tests pass.
 
-Costs are those of `tolerance/costs.py`, and never timed.
+Costs are those of `integrate/costs.py`, and never timed.
 """
 
 import math
@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.errors import InputError
-from ..settings.schema import RunSettings
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.settings import RunSettings
 from .compressed import LOST_SHARE
 from .fit import Fit, Test
 from .full_runs import CHECKED_COST, FullRuns

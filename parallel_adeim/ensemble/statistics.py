@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import TINY, Array, ratio
-from ..common.collective import agreed
+from ..core.arrays import TINY, Array, ratio
+from ..core.collective import agreed
 from ..linalg.rows import summed
 from .lifting import Lifted, Lifting
 from .members import Members

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..settings.schema import Settings
-from ..tolerance.budget import WARNING_FACTOR
-from ..tolerance.companion import TOLERANCE_REMEDY
+from ..core.arrays import Array
+from ..core.settings import Settings
+from ..integrate.control.budget import WARNING_FACTOR
+from ..integrate.estimate import TOLERANCE_REMEDY
 from .compressed import LOST_SHARE
 from .full_runs import FullRuns
 from .members import Members

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
 
 KINDS: Mapping[str, Any] = {"float": float, "int": int, "bool": bool}
 

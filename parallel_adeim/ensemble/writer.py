@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import on_root
+from ..core.arrays import Array
+from ..core.collective import on_root
+from ..core.settings import Settings
 from ..grid.slabs import SLAB_VALUES, Slabs, slab_depth
-from ..settings.schema import Settings
-from ..storage.inputs import store_inputs
-from ..storage.root_file import root_file
-from ..storage.safe_writes import reading, transaction
-from ..storage.solution import append, create_file, field_paths, growing, stamp
-from ..storage.xdmf import ascii_path
+from ..io.inputs import store_inputs
+from ..io.root_file import root_file
+from ..io.safe_writes import reading, transaction
+from ..io.solution import append, create_file, field_paths, growing, stamp
+from ..io.xdmf import ascii_path
 from .lifting import Lifting
 from .members import Members
 from .result import KINDS, ROLES

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.petsc import PETSc
-from ..compiled.cache import kernel
-from ..compiled.pointers import pointer, shifted
+from ..core.arrays import Array
+from ..core.petsc import PETSc
+from ..kernels.cache import kernel
+from ..kernels.pointers import pointer, shifted
 from ..linalg.rows import largest_by_variable
-from ..protocol.full_model import Bands
-from ..protocol.model import Model
+from ..model.base import Model
+from ..model.full_model import Bands
 from .dmda import Grid
 from .geometry import Geometry
 

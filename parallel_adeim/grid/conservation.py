@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array, ratio
+from ..core.arrays import Array, ratio
 from ..linalg.rows import summed
 from .model import GridModel
 

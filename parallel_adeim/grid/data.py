@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import on_each
-from ..common.errors import InputError
+from ..core.arrays import Array
+from ..core.collective import on_each
+from ..core.errors import InputError
 from ..problems.base import Problem
 from ..problems.check import data_sources, function_values
 from ..problems.data_files import refuse_non_finite, stored_array

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm
-from ..common.errors import InputError
-from ..common.petsc import PETSc
+from ..core.arrays import Array, Comm
+from ..core.errors import InputError
+from ..core.petsc import PETSc
 from ..linalg.routes import Fetcher
 from ..linalg.rows import Rows
 from .geometry import Geometry
-from .stencil_kernels import owners
+from .kernels.stencils import owners
 
 
 def _factorisations(ranks: int, axes: int) -> Iterator[tuple[int, ...]]:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..core.arrays import Array
 from ..problems.base import Problem
 from ..problems.check import stretched_edges
-from .stencil_kernels import source_cells
+from .kernels.stencils import source_cells
 
 
 class Geometry:

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import on_each, on_root
-from ..common.errors import InputError
+from ..core.arrays import Array
+from ..core.collective import on_each, on_root
+from ..core.errors import InputError
 from .dmda import Grid
 from .geometry import Geometry
 from .memory import node_memory

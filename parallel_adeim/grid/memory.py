@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..common.arrays import Comm
+from ..core.arrays import Comm
 
 
 def node_memory(root: Path = Path("/")) -> float:

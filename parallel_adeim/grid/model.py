@@ -8,29 +8,29 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm
-from ..common.collective import agreed, on_each
-from ..common.errors import InputError
-from ..common.timing import Phases
-from ..compiled.cache import address_of, kernel
-from ..compiled.objects import compilable
-from ..compiled.pointers import call_kernel
-from ..compiled.row_function import RowFunction
+from ..core.arrays import Array, Comm
+from ..core.collective import agreed, on_each
+from ..core.errors import InputError
+from ..core.settings import SolverSettings
+from ..core.timing import Phases
+from ..integrate.implicit import ImplicitStepper
+from ..integrate.spectrum import ROUGH, SAFE_SHARE, outer_eigenvalues, safe_step
+from ..kernels.cache import address_of, kernel
+from ..kernels.objects import compilable
+from ..kernels.pointers import call_kernel
+from ..kernels.row_function import RowFunction
 from ..linalg.routes import Fetcher
+from ..model.full_model import FullModel
+from ..model.sample_mesh import SampledRhs, SampleMesh
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
 from ..problems.translate import slow_calls
-from ..protocol.full_model import FullModel
-from ..protocol.sample_mesh import SampledRhs, SampleMesh
-from ..settings.schema import SolverSettings
-from ..stepping.implicit import ImplicitStepper
-from ..stepping.stability import ROUGH, SAFE_SHARE, outer_eigenvalues, safe_step
 from .colouring import StageBands, fill_stage_jacobian
 from .data import Given, cell_arrays, cell_extras
 from .dmda import Grid
 from .geometry import Geometry
 from .initial import on_boxes
-from .kernels import Kernels
+from .kernels.instantiate import Kernels
 from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh
 from .tiling import Tiling, plan_tiles

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..core.arrays import Array
 from .dmda import Grid
 from .tiling import cells_outside, sources
 

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numba.core.errors import NumbaError
 
-from ..common.arrays import Array
+from ..core.arrays import Array
+from ..core.checkpoint import Checkpoint
 from ..linalg.rows import aligned_zeros
-from ..protocol.checkpoint import Checkpoint
-from ..protocol.stages import Stages, Sweep
+from ..model.stages import Stages, Sweep
 from .plane_layout import PlaneLayout
 
 if TYPE_CHECKING:

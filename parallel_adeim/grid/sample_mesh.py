@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..compiled.objects import compilable
+from ..core.arrays import Array
+from ..kernels.objects import compilable
 from ..linalg.routes import taken
-from ..protocol.sample_mesh import SampleMesh
+from ..model.sample_mesh import SampleMesh
 from .dmda import Grid
-from .stencil_kernels import (
+from .kernels.stencils import (
     centre_rows,
     count_cells,
     find_slots,

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import on_root
+from ..core.arrays import Array
+from ..core.collective import on_root
 from .dmda import Grid
 
 #: Values that pass through rank 0 at a time: 4 MB, enough to write at the disk's speed.

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..core.arrays import Array
 from ..linalg.routes import Fetcher
 from ..linalg.rows import aligned_zeros
 from .dmda import Grid
-from .kernels import KernelSpec
+from .kernels.instantiate import KernelSpec
 
 
 class Box(NamedTuple):

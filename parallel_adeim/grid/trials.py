@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..common.collective import on_each
+from ..core.collective import on_each
 from ..problems.trials import TrialCell, check_methods, second_differences
 from .model import GridModel
 

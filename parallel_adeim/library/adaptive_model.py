@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.collective import on_each
-from ..common.errors import InputError, RunError, StepError
-from ..protocol.checkpoint import Checkpoint
-from ..reduction.predictor_choice import refuse_unstable
-from ..reduction.recovery import AdeimStepper
-from ..settings.complete import adeim_rules, apply_over_preset, complete_adeim, complete_predictor, refuse_broken
-from ..settings.schema import Settings, all_keys
-from ..settings.values import convert
-from ..tolerance.advice import CostAdvice
-from ..tolerance.attribution import Attribution, Remedies, adeim_remedy
-from ..tolerance.companion import Companion
+from ..adeim.advice import CostAdvice
+from ..adeim.predictor_choice import refuse_unstable
+from ..adeim.stepper import AdeimStepper
+from ..core.arrays import Array
+from ..core.checkpoint import Checkpoint
+from ..core.collective import on_each
+from ..core.defaults import adeim_rules, apply_over_preset, complete_adeim, complete_predictor, refuse_broken
+from ..core.errors import InputError, RunError, StepError
+from ..core.parsing import convert
+from ..core.settings import Settings, all_keys
+from ..integrate.attribution import Attribution, Remedies, adeim_remedy
+from ..integrate.estimate import Companion
 from .inputs import same_on_all_ranks
 from .saved_state import pack, unpack
 from .system import System

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm, ratio
-from ..common.collective import agreed, on_each
-from ..common.errors import InputError
+from ..core.arrays import Array, Comm, ratio
+from ..core.collective import agreed, on_each
+from ..core.errors import InputError
 from ..linalg import pod as modes
 from ..linalg import points
 from ..linalg import tsqr as factors

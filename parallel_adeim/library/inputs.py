@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm
-from ..common.errors import InputError
+from ..core.arrays import Array, Comm
+from ..core.errors import InputError
 
 
 def communicator(comm: Any) -> Comm:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm
-from ..common.collective import on_each
-from ..common.errors import InputError
-from ..common.petsc import PETSc
-from ..protocol.sample_mesh import SampleMesh
+from ..core.arrays import Array, Comm
+from ..core.collective import on_each
+from ..core.errors import InputError
+from ..core.petsc import PETSc
+from ..model.sample_mesh import SampleMesh
 
 
 def _stored_entries(matrix: Any, first: int, end: int, count: int) -> tuple[Array, Array]:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array, Comm
-from ..common.collective import on_each
-from ..common.errors import InputError
+from ..core.arrays import Array, Comm
+from ..core.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, to_bytes
+from ..core.collective import on_each
+from ..core.errors import InputError
 from ..linalg.rows import Rows, scrambled
-from ..protocol.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, to_bytes
 from .pattern import Pattern
 
 

@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm
-from ..common.collective import on_each
-from ..common.errors import InputError
-from ..common.petsc import PETSc, start_petsc
+from ..core.arrays import Array, Comm
+from ..core.collective import on_each
+from ..core.errors import InputError
+from ..core.parsing import convert
+from ..core.petsc import PETSc, start_petsc
+from ..core.settings import SCHEMES
 from ..linalg.rows import largest_by_variable
-from ..settings.schema import SCHEMES
-from ..settings.values import convert
 from .inputs import communicator, private, real_array, same_on_all_ranks, whole_number
 from .pattern import Pattern
 from .system_check import SystemCheck

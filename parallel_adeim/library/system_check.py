@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array
-from ..common.errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
 from ..linalg.rows import scrambled
 from .system_model import SystemModel
 

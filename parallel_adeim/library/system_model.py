@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm
-from ..common.collective import on_each
-from ..common.errors import InputError, RunError, StepError
-from ..common.petsc import PETSc
-from ..common.timing import Phases
-from ..compiled.row_function import PythonRowFunction
+from ..core.arrays import Array, Comm
+from ..core.collective import on_each
+from ..core.errors import InputError, RunError, StepError
+from ..core.petsc import PETSc
+from ..core.settings import SolverSettings
+from ..core.timing import Phases
+from ..integrate.implicit import ImplicitStepper
+from ..integrate.spectrum import ROUGH, outer_eigenvalues, safe_step
+from ..integrate.stepper import Stepper
+from ..kernels.row_function import PythonRowFunction
 from ..linalg.rows import Rows, largest_by_variable
-from ..protocol.full_model import FullModel
-from ..protocol.sample_mesh import SampledRhs, SampleMesh
-from ..protocol.stepper import Stepper
-from ..settings.schema import SolverSettings
-from ..stepping.implicit import ImplicitStepper
-from ..stepping.stability import ROUGH, outer_eigenvalues, safe_step
+from ..model.full_model import FullModel
+from ..model.sample_mesh import SampledRhs, SampleMesh
 from .inputs import real_array
 from .pattern import Pattern, PatternMesh
 

@@ -10,9 +10,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..common.arrays import Array, Comm
-from ..compiled.cache import inline, kernel
-from ..compiled.pointers import pointer, shifted, stack_matrix
+from ..core.arrays import Array, Comm
+from ..kernels.cache import inline, kernel
+from ..kernels.pointers import pointer, shifted, stack_matrix
 from .rows import summed
 
 #: A cell's response to a far end is dropped below this, before it becomes a slow subnormal number.

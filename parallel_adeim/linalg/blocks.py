@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array, Pointer
-from ..compiled.cache import inline
-from ..compiled.pointers import pointer, shifted
-from ..compiled.simd import (
+from ..core.arrays import Array, Pointer
+from ..kernels.cache import inline
+from ..kernels.pointers import pointer, shifted
+from ..kernels.simd import (
     WIDE,
     fma,
     larger,

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..compiled.cache import kernel
-from ..compiled.mpi import RANK, RANKS, sum_over_ranks, total_of
-from ..compiled.pointers import pointer, shifted
+from ..core.arrays import Array
+from ..kernels.cache import kernel
+from ..kernels.mpi import RANK, RANKS, sum_over_ranks, total_of
+from ..kernels.pointers import pointer, shifted
 from .blocks import BLOCK, ask_for_block, next_block
 
 #: Of a key's 64 bits, those for the row. The others hold a value's exponent and 20 bits of its digits.

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..core.arrays import Array
 from .rows import Rows
 from .tsqr import combine, orthonormalise, right_singular
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ..common.arrays import TINY, Array, Pointer
-from ..compiled.cache import inline, kernel
-from ..compiled.mpi import RANK, RANKS, sum_over_ranks
-from ..compiled.pointers import pointer, shifted
+from ..core.arrays import TINY, Array, Pointer
+from ..kernels.cache import inline, kernel
+from ..kernels.mpi import RANK, RANKS, sum_over_ranks
+from ..kernels.pointers import pointer, shifted
 from .blocks import BLOCK, STRIDE, Columns, ask_for_block, block_row_norms, by_columns, copy_block, next_block
 from .rows import Rows
 from .small import dot, identity, norm, resized, times, transposed

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..common.arrays import Array, Pointer
-from ..compiled.cache import inline_sum, kernel
-from ..compiled.pointers import pointer, shifted
-from ..compiled.simd import WIDE, load_wide, splat_wide
+from ..core.arrays import Array, Pointer
+from ..kernels.cache import inline_sum, kernel
+from ..kernels.pointers import pointer, shifted
+from ..kernels.simd import WIDE, load_wide, splat_wide
 from .blocks import COLUMNS_AT_ONCE, plus_multiples, store_columns
 from .small import resized
 

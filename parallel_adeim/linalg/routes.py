@@ -1,15 +1,15 @@
 """Repeated messages between the few ranks that need something from each other.
 
-A `handle` is that of `compiled/mpi.py`.
+A `handle` is that of `kernels/mpi.py`.
 """
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..compiled.cache import kernel
-from ..compiled.mpi import RANK, RANKS, counts_received, exchanged, total_of
-from ..compiled.objects import compilable
-from ..compiled.pointers import pointer
+from ..core.arrays import Array
+from ..kernels.cache import kernel
+from ..kernels.mpi import RANK, RANKS, counts_received, exchanged, total_of
+from ..kernels.objects import compilable
+from ..kernels.pointers import pointer
 
 
 @kernel

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..common.arrays import Array, Comm
-from ..compiled.cache import inline, kernel
-from ..compiled.mpi import comm_handle
-from ..compiled.objects import compilable
-from ..compiled.pointers import pointer
+from ..core.arrays import Array, Comm
+from ..kernels.cache import inline, kernel
+from ..kernels.mpi import comm_handle
+from ..kernels.objects import compilable
+from ..kernels.pointers import pointer
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MULTIPLIERS = np.array([0xD6E8FEB86659FD93, 0xA24BAED4963EE407, 0x9FB21C651E98DF25], np.uint64)

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..compiled.cache import exact_kernel
-from ..compiled.pointers import pointer, shifted
+from ..core.arrays import Array
+from ..kernels.cache import exact_kernel
+from ..kernels.pointers import pointer, shifted
 
 #: Two rows are orthogonal if their cosine is below the first. A row below the second share of the longest is round-off.
 _ORTHOGONAL, _NEGLIGIBLE = 1e-15, 1e-17

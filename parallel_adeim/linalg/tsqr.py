@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from ..common.arrays import TINY, Array, Comm
-from ..common.collective import agreed
-from ..compiled.cache import kernel
-from ..compiled.pointers import pointer, shifted
-from ..compiled.simd import NARROW, WIDE, fma, load_wide, splat_wide, store
+from ..core.arrays import TINY, Array, Comm
+from ..core.collective import agreed
+from ..kernels.cache import kernel
+from ..kernels.pointers import pointer, shifted
+from ..kernels.simd import NARROW, WIDE, fma, load_wide, splat_wide, store
 from .blocks import BLOCK, STRIDE, block_dot, by_columns, copy_block
 
 _PIECE = 4096  # rows that are multiplied at a time, in place

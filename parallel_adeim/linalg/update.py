@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..common.arrays import Array, Comm
-from ..common.collective import agreed
+from ..core.arrays import Array, Comm
+from ..core.collective import agreed
 from .pod import numerical_rank
 from .rows import summed
 from .tsqr import right_singular

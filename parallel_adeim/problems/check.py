@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.errors import InputError, suggestion
-from ..settings.schema import SCHEMES
+from ..core.arrays import Array
+from ..core.errors import InputError, suggestion
+from ..core.settings import SCHEMES
 from .base import Problem, defines, value_names
 from .loader import failure
 from .own_values import numeric

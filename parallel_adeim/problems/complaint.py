@@ -4,7 +4,7 @@ import linecache
 import re
 from pathlib import Path
 
-from ..compiled.own import MARK
+from ..kernels.own import MARK
 
 _PLAIN = (
     "Compiled methods may use numbers, tuples, small arrays, loops, `if`, math, much of NumPy and your own plain "
@@ -38,7 +38,7 @@ def complaint(error: Exception) -> str:
     remedy = next((match.expand(remedy) for match, remedy in found if match), _PLAIN)
     for file, number in re.findall(r'File "(.+?)", line (\d+)', text):
         path = Path(file).resolve()
-        if "numba" not in path.parts and package / "grid" != path.parent and package / "compiled" != path.parent:
+        if "numba" not in path.parts and path.parent not in (package / "kernels", package / "grid/kernels"):
             line = linecache.getline(file, int(number)).strip()
             return f"{file}, line {number}" + (f", `{line}`" if line else "") + f". {remedy}"
     return remedy

@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.errors import InputError, suggestion
+from ..core.arrays import Array
+from ..core.errors import InputError, suggestion
 
 _NPY = b"\x93NUMPY"
 

@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common.errors import InputError
-from ..compiled.cache import digest
+from ..core.errors import InputError
+from ..kernels.cache import digest
 from .base import Problem
 from .check import initial_values
 from .parameters import attributes, storable

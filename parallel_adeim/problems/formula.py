@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..compiled.own import Slot
+from ..core.arrays import Array
+from ..kernels.own import Slot
 from .base import Problem
 
 #: {"nodes": …, "results": the node of each derived value}

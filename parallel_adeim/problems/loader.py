@@ -7,7 +7,7 @@ import traceback
 from pathlib import Path
 from typing import Any
 
-from ..common.errors import InputError, suggestion
+from ..core.errors import InputError, suggestion
 from .base import Problem
 
 BUILT_IN = {

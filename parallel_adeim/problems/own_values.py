@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..compiled.own import Slot
+from ..core.arrays import Array
+from ..kernels.own import Slot
 from .series import Series
 
 #: A larger array is fixed in the compiled code, since an ensemble has a copy of the others for every member.

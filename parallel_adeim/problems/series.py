@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.errors import InputError
-from ..common.text import decode
+from ..core.arrays import Array
+from ..core.errors import InputError
+from ..core.text import decode
 from .data_files import holds_arrays, refuse_non_finite, split_place, stored_array
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..compiled.cache import digest
-from ..compiled.exponential import exp
-from ..compiled.own import Members, own_maker
-from ..compiled.precision import PRECISIONS
+from ..kernels.cache import digest
+from ..kernels.exponential import exp
+from ..kernels.own import Members, own_maker
+from ..kernels.precision import PRECISIONS
 from .base import Problem, defines
 from .own_values import is_fixed, lay_out, numeric
 from .series import Series, as_function

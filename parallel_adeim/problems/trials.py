@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..common.arrays import Array
-from ..common.errors import InputError
+from ..core.arrays import Array
+from ..core.errors import InputError
 from .base import Problem, defines
 from .check import returned
 

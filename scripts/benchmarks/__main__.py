@@ -11,7 +11,7 @@ from .tuning_report import judge_tuning
 
 
 def draw(found: dict[str, Any], path: Path) -> None:
-    from parallel_adeim.analysis.figures import panels
+    from parallel_adeim.commands.figures import panels
 
     figure, grid = panels(2, 3, 3.5, 2.7)
     for axes, (name, points) in zip(grid.flat, found.items(), strict=False):

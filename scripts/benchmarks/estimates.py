@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from parallel_adeim import RunError, simulate
-from parallel_adeim.analysis.comparison import compare
+from parallel_adeim.io.comparison import compare
 
 METHODS = {
     "adeim": {},

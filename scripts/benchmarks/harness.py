@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parallel_adeim.cases.resolve import set_clock
-from parallel_adeim.common.arrays import Array
-from parallel_adeim.common.errors import StepError
-from parallel_adeim.common.timing import Phases
-from parallel_adeim.driver.prepare import choose_problem, make_stepper
+from parallel_adeim.adeim.stepper import AdeimStepper
+from parallel_adeim.core.arrays import Array
+from parallel_adeim.core.errors import StepError
+from parallel_adeim.core.timing import Phases
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.reduction.recovery import AdeimStepper
-from parallel_adeim.stepping.explicit import ExplicitStepper
+from parallel_adeim.integrate.explicit import ExplicitStepper
+from parallel_adeim.simulation.prepare import choose_problem, make_stepper
+from parallel_adeim.simulation.resolve import set_clock
 
 WORLD = MPI.COMM_WORLD
 

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from parallel_adeim.common.petsc import PETSc
+from parallel_adeim.core.petsc import PETSc
+from parallel_adeim.integrate.schemes.ssp import FOURTH_ORDER
 from parallel_adeim.linalg.tsqr import triangular_factor
-from parallel_adeim.protocol.sample_mesh import SampleMesh
-from parallel_adeim.protocol.stages import Stages
-from parallel_adeim.stepping.schemes import FOURTH_ORDER
+from parallel_adeim.model.sample_mesh import SampleMesh
+from parallel_adeim.model.stages import Stages
 
 from .harness import WORLD, developed, interleaved, repeated, stepping, warmed
 

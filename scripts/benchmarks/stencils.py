@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parallel_adeim.stepping.explicit import ExplicitStepper
+from parallel_adeim.integrate.explicit import ExplicitStepper
 
 from .harness import advance, interleaved, stepping, warmed
 

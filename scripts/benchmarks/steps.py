@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from parallel_adeim.common.petsc import PETSc
+from parallel_adeim.core.petsc import PETSc
 
 from .harness import advance, developed, interleaved, largest_stable_step, repeated, stepping, warmed
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from parallel_adeim.cases.resolve import set_clock
-from parallel_adeim.common.petsc import PETSc, default_options
-from parallel_adeim.common.timing import Phases
-from parallel_adeim.driver.prepare import choose_problem, make_stepper
+from parallel_adeim.core.petsc import PETSc, default_options
+from parallel_adeim.core.timing import Phases
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.simulation.prepare import choose_problem, make_stepper
+from parallel_adeim.simulation.resolve import set_clock
 
 from .harness import WORLD, advance
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parallel_adeim.compiled.mpi import BYTES, COLLECTIVES, MESSAGES
+from parallel_adeim.kernels.mpi import BYTES, COLLECTIVES, MESSAGES
 
 from .harness import WORLD, advance, developed, warmed
 

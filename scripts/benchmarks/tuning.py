@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from parallel_adeim import AdaptiveModel, simulate
-from parallel_adeim.analysis.comparison import compare
+from parallel_adeim.io.comparison import compare
 
 from .harness import advance, started
 

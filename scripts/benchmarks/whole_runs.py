@@ -10,9 +10,9 @@ import numba
 import numpy as np
 
 from parallel_adeim import Result, RunError
-from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.api import simulate
-from parallel_adeim.tolerance import scheduler
+from parallel_adeim.integrate.control import selection as scheduler
+from parallel_adeim.io.comparison import compare
 
 from .harness import WORLD, largest_stable_step, stepping_seconds
 

@@ -9,9 +9,9 @@ from mpi4py import MPI
 from parallel_adeim import InputError
 from parallel_adeim.grid import initial
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.integrate.solvers.newton import NewtonSolver
 from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.problems.mixing_layer import MixingLayer
-from parallel_adeim.stepping.newton import NewtonSolver
 
 pytestmark = pytest.mark.mpi
 CELLS = (14, 9)

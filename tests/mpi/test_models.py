@@ -4,14 +4,14 @@ from building import advanced, final_state, started, whole
 from helpers import EXAMPLES, SMALL, distance
 from mpi4py import MPI
 
-from parallel_adeim.compiled.mpi import COLLECTIVES, comm_handle
+from parallel_adeim.adeim.fast import dictionary
+from parallel_adeim.adeim.fit import fitted
+from parallel_adeim.adeim.reduced_model import ReducedModel
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.kernels.mpi import COLLECTIVES, comm_handle
 from parallel_adeim.linalg.routes import Route
 from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.problems.mixing_layer import MixingLayer
-from parallel_adeim.reduction import dictionary
-from parallel_adeim.reduction.fit import fitted
-from parallel_adeim.reduction.reduced_model import ReducedModel
 
 pytestmark = pytest.mark.mpi
 GRIDS = {

@@ -10,9 +10,9 @@ from parallel_adeim import Problem
 from parallel_adeim.grid import plane_layout
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.grid.planes import Planes
+from parallel_adeim.integrate.schemes.ssp import FOURTH_ORDER, HEUN, SecondOrderSsp
+from parallel_adeim.model.stages import Stages
 from parallel_adeim.problems.mixing_layer import MixingLayer
-from parallel_adeim.protocol.stages import Stages
-from parallel_adeim.stepping.schemes import FOURTH_ORDER, HEUN, SecondOrderSsp
 
 pytestmark = pytest.mark.mpi
 

@@ -7,8 +7,8 @@ from peer_problems import Brusselator
 
 from parallel_adeim import InputError, RunError, simulate
 from parallel_adeim.grid import slabs
-from parallel_adeim.stepping import linear
-from parallel_adeim.tolerance import scheduler
+from parallel_adeim.integrate.control import selection as scheduler
+from parallel_adeim.integrate.solvers import linear
 
 pytestmark = pytest.mark.mpi
 

@@ -7,10 +7,10 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 from parallel_adeim import InputError, Problem, open_result, simulate
-from parallel_adeim.analysis.comparison import compare
-from parallel_adeim.common.errors import StepError
-from parallel_adeim.reduction import dictionary
-from parallel_adeim.reduction.predictor import Predictor
+from parallel_adeim.adeim.fast import dictionary
+from parallel_adeim.adeim.predictor import Predictor
+from parallel_adeim.core.errors import StepError
+from parallel_adeim.io.comparison import compare
 
 
 def printed_algorithm(f, snapshots, dt, steps, n, samples, z, substeps, strategy, predictor):

@@ -9,7 +9,7 @@ from test_stiff import Relaxing
 
 from parallel_adeim import Problem, simulate
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.stepping import chebyshev
+from parallel_adeim.integrate.schemes import chebyshev
 
 
 @pytest.mark.parametrize("stages", [2, 5, 12])

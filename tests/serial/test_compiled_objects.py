@@ -5,9 +5,9 @@ import pytest
 from building import advanced, started
 from helpers import SMALL, distance
 
-from parallel_adeim.compiled.cache import kernel
-from parallel_adeim.compiled.objects import Twin, can_compile, compilable
-from parallel_adeim.reduction import runner
+from parallel_adeim.adeim import runner
+from parallel_adeim.kernels.cache import kernel
+from parallel_adeim.kernels.objects import Twin, can_compile, compilable
 
 
 @compilable

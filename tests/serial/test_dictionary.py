@@ -5,10 +5,10 @@ import pytest
 import scipy.linalg
 from mpi4py import MPI
 
+from parallel_adeim.adeim.fast import dictionary
 from parallel_adeim.linalg.points import qdeim
 from parallel_adeim.linalg.products import combinations
 from parallel_adeim.linalg.rows import Rows, aligned_zeros
-from parallel_adeim.reduction import dictionary
 
 
 @pytest.mark.parametrize("single, noise", [(False, 1e-13), (True, 1e-6)])

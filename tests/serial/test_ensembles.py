@@ -12,9 +12,9 @@ from ensemble_problems import Channel, Layer, drawn
 from helpers import ROOT, assert_same_ensemble, distance, stop_after
 
 from parallel_adeim import InputError, RunError, open_ensemble, open_result, simulate, simulate_ensemble
-from parallel_adeim.analysis.comparison import compare
-from parallel_adeim.driver import resources
 from parallel_adeim.ensemble import checks, full_runs, plan
+from parallel_adeim.io.comparison import compare
+from parallel_adeim.simulation import resources
 
 SMOOTH = {"speed": (0.2, 0.4), "diffusivity": (0.002, 0.01), "growth": (-0.3, 0.1), "height": (0.5, 1.5)}
 FEW_FRAMES = {"output.save_every": 125}

@@ -12,9 +12,9 @@ from mpi4py import MPI
 from real_problems import Everything
 
 from parallel_adeim import InputError, Problem, Series, simulate, simulate_ensemble
-from parallel_adeim.cases.case_file import commented_case, read_case
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.grid.trials import stretching_warnings
+from parallel_adeim.simulation.case_file import commented_case, read_case
 
 SHORT = {"run.method": "explicit", "run.dt": 1e-3, "run.steps": 2, "output.estimate_error": False}
 BED = np.arange(252.0).reshape(14, 18) / 252

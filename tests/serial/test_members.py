@@ -9,9 +9,9 @@ from ensemble_problems import Channel
 from scipy.stats import qmc
 
 from parallel_adeim import InputError
-from parallel_adeim.compiled.own import Slot
 from parallel_adeim.ensemble.given import from_ranges
 from parallel_adeim.ensemble.member_file import read_members
+from parallel_adeim.kernels.own import Slot
 from parallel_adeim.problems.formula import evaluate, trace_derived
 
 CLEAN = "speed,growth\n0.5,-1.25\n1200,1e-3\n"

@@ -5,7 +5,7 @@ from helpers import distance
 from mpi4py import MPI
 from scipy.optimize import brentq
 
-from parallel_adeim.common.errors import StepError
+from parallel_adeim.core.errors import StepError
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.problems import mixing_layer
 from parallel_adeim.problems.mixing_layer import GAMMA, GAS_CONSTANT, HEIGHT, LENGTH, MixingLayer, conserved

@@ -7,8 +7,8 @@ from building import advanced, started
 from helpers import assert_same_result, distance, stop_after
 
 from parallel_adeim import Problem, RunError, simulate
-from parallel_adeim.compiled.exponential import exp
 from parallel_adeim.grid.planes import Planes
+from parallel_adeim.kernels.exponential import exp
 
 
 class Fading(Problem):

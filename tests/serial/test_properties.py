@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parallel_adeim import simulate
-from parallel_adeim.common.errors import StepError
-from parallel_adeim.reduction.runner import Runner
+from parallel_adeim.adeim.runner import Runner
+from parallel_adeim.core.errors import StepError
 
 STEPS = 70
 PROBLEMS = st.sampled_from([{"run.grid": "9x7"}, {"problem.name": "detonation", "run.grid": 40, "run.dt": 5e-3}])

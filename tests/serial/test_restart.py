@@ -11,11 +11,11 @@ import pytest
 from helpers import EXAMPLES, ROOT, SMALL, assert_same_result, distance
 
 from parallel_adeim import InputError, RunError, open_result, simulate
-from parallel_adeim.cases.case_file import read_case
+from parallel_adeim.adeim.fast import dictionary
+from parallel_adeim.io import safe_writes
+from parallel_adeim.io.claim import FolderLock
 from parallel_adeim.problems.loader import load_problem
-from parallel_adeim.reduction import dictionary
-from parallel_adeim.storage import safe_writes
-from parallel_adeim.storage.claim import FolderLock
+from parallel_adeim.simulation.case_file import read_case
 
 CASES = {
     "default": (

@@ -11,9 +11,8 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline 
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from parallel_adeim import InputError, simulate
-from parallel_adeim.analysis import figures
-from parallel_adeim.analysis.comparison import compare
-from parallel_adeim.commands import plot
+from parallel_adeim.commands import figures, plot
+from parallel_adeim.io.comparison import compare
 from parallel_adeim.problems.detonation import Detonation
 
 CASES = {

@@ -5,12 +5,12 @@ import pytest
 from mpi4py import MPI
 
 from parallel_adeim import InputError, simulate
-from parallel_adeim.cases.case_file import commented_case, read_case
 from parallel_adeim.commands.launch import split_petsc_options
 from parallel_adeim.commands.options import Parser, add_run_options, given_settings
-from parallel_adeim.driver.prepare import choose_problem
+from parallel_adeim.core.settings import all_keys
 from parallel_adeim.problems.loader import load_problem
-from parallel_adeim.settings.schema import all_keys
+from parallel_adeim.simulation.case_file import commented_case, read_case
+from parallel_adeim.simulation.prepare import choose_problem
 
 CASE = '# Étude à 700 K\n[problem]\ninlet_temperature = 700\n\n[run]\ngrid = "40x30"\nsteps = 1e6\n'
 

@@ -13,10 +13,10 @@ import pytest
 from helpers import SMALL
 
 from parallel_adeim import InputError, RunError, open_result, simulate
-from parallel_adeim.compiled import cache
-from parallel_adeim.driver.recorder import Recorder
 from parallel_adeim.grid.memory import node_memory
-from parallel_adeim.storage import claim, safe_writes
+from parallel_adeim.io import claim, safe_writes
+from parallel_adeim.kernels import cache
+from parallel_adeim.simulation.trackers.recorder import Recorder
 
 SHORT = SMALL | {"run.steps": 3}
 

@@ -10,13 +10,13 @@ from peer_problems import Brusselator, Spinodal
 from scipy.integrate import solve_ivp
 
 from parallel_adeim import Problem, simulate
-from parallel_adeim.common.errors import StepError
-from parallel_adeim.common.petsc import default_options
+from parallel_adeim.core.errors import StepError
+from parallel_adeim.core.petsc import default_options
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.integrate.control import selection as scheduler
+from parallel_adeim.integrate.schemes.dirk import DIRK_SCHEMES, FOURTH_ORDER_DIRK, Dirk
+from parallel_adeim.integrate.solvers import linear
 from parallel_adeim.problems.translate import slow_calls
-from parallel_adeim.stepping import linear
-from parallel_adeim.stepping.dirk import DIRK_SCHEMES, FOURTH_ORDER_DIRK, Dirk
-from parallel_adeim.tolerance import scheduler
 
 
 class Relaxing(Problem):

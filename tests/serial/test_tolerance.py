@@ -8,11 +8,11 @@ from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 from parallel_adeim import Problem, open_result, simulate
-from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.integrate.schemes import ssp as schemes
+from parallel_adeim.io.comparison import compare
+from parallel_adeim.model.stages import Stages
 from parallel_adeim.problems.loader import load_problem
-from parallel_adeim.protocol.stages import Stages
-from parallel_adeim.stepping import schemes
 
 
 class Forced(Problem):

@@ -12,10 +12,10 @@ from textbook_problems import Switch
 from unseen_problems import Solitons
 
 from parallel_adeim import AdaptiveModel, InputError, simulate
-from parallel_adeim.driver import simulation
-from parallel_adeim.reduction.cycle import LONGEST, CycleControl
-from parallel_adeim.reduction.predictor_choice import MOST_EVALUATIONS, Choice, cheapest
-from parallel_adeim.reduction.predictor_schemes import SCHEMES, STATE, VECTORS, A
+from parallel_adeim.adeim.cycle import LONGEST, CycleControl
+from parallel_adeim.adeim.predictor_choice import MOST_EVALUATIONS, Choice, cheapest
+from parallel_adeim.adeim.predictor_schemes import SCHEMES, STATE, VECTORS, A
+from parallel_adeim.simulation import single_run as simulation
 
 FULL, QUIET = {"run.method": "full"}, {"output.estimate_error": False}
 DETONATION = {"problem.name": "detonation", "run.grid": 256}

@@ -11,11 +11,10 @@ from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from parallel_adeim import Problem, open_result, simulate, simulate_ensemble
-from parallel_adeim.analysis import figures
-from parallel_adeim.analysis.comparison import compare
 from parallel_adeim.commands import compare as compare_command
-from parallel_adeim.commands import sweep_table
-from parallel_adeim.driver import progress
+from parallel_adeim.commands import figures, sweep_table
+from parallel_adeim.io.comparison import compare
+from parallel_adeim.simulation import progress
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,8 @@ import pytest
 from helpers import ROOT
 
 from parallel_adeim import InputError, Problem, open_result, simulate
-from parallel_adeim.analysis.comparison import compare
-from parallel_adeim.driver.recorder import Recorder
+from parallel_adeim.io.comparison import compare
+from parallel_adeim.simulation.trackers.recorder import Recorder
 
 FULL = {"run.method": "full", "output.estimate_error": False}
 HALF = FULL | {"run.steps": 50}

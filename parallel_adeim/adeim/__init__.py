@@ -1,0 +1,1 @@
+"""Reduced models: ADEIM and fixed bases. They know the equations only through `model/base.py`."""

@@ -1,0 +1,246 @@
+"""ADEIM's reduced steps: the loop of Algorithm 1 in Singh, Uy and Peherstorfer.
+
+The same text runs as Python, and as compiled code where all its parts are `compilable` (see `runner.py`).
+"""
+
+import math
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.checkpoint import Checkpoint
+from ..core.settings import AdeimSettings, SolverSettings
+from ..kernels.laps import Laps
+from ..kernels.objects import compilable
+from ..linalg.pod import pod
+from ..linalg.rows import summed
+from ..linalg.small import norm, stacked
+from ..model.base import Model
+from .fast.deferred import DeferredSubspace, WideSubspace
+from .fit import new_fit
+from .health import Reading, read_refresh
+from .limiter import Limiter
+from .predictor import HISTORY, Predictor
+from .predictor_choice import Choice
+from .reduced_model import ReducedModel, extrapolated
+from .sampler import OdeimSampler, Sampler
+from .subspace import PlainSubspace, Subspace
+
+#: Where the run chooses z, points and sample rows serve for at least so many steps, as in the paper's cycle. In a
+#: shorter cycle, choosing them anew would cost a third of a small grid's step.
+_ROW_LIFETIME = 4
+#: Where it chooses the predictor, each evaluation of that buys so many spread cells for each basis vector. A stiffer f
+#: needs more of both, so the cells' share of the work stays the same.
+_CELLS_AN_EVALUATION = 2
+#: How a step ends.
+DONE, UNSOLVED, RANK_LOST, INVALID_SAMPLE = range(4)
+#: The parts of a step that are timed.
+PHASES = (
+    *("basis update", "reduced solve", "rewrite", "points"),
+    *("full predictor", "residual norms", "sample mesh", "sampled predictor"),
+)
+UPDATE, SOLVE, REWRITE, POINTS, FULL_PREDICTOR, NORMS, MESH, SAMPLED_PREDICTOR = range(len(PHASES))
+
+
+def _subspace(model: Model, settings: AdeimSettings, solver: SolverSettings) -> Subspace:
+    shape = model.rows, settings.basis_size, settings.window
+    outside = settings.window_rank - settings.basis_size
+    if settings.form == "plain":
+        return PlainSubspace(*shape, outside)
+    if outside and settings.window > 1:
+        return WideSubspace(*shape, outside)
+    return DeferredSubspace(*shape, solver.single_precision and not settings.points_every_step)
+
+
+@compilable
+class Adeim:
+    """The adaptive reduced model. The state is ``space.lift(history[0])``."""
+
+    space: Subspace
+    sampler: Sampler
+    predictor: Predictor
+    reduced: ReducedModel
+    limiter: Limiter
+    laps: Laps
+    #: The coefficients of the last three states in the current basis, the newest first.
+    history: Array
+    #: The fields of the latest refresh's `Reading`.
+    reading: tuple[float, ...]
+    _dt: float
+    _row_lifetime: int
+    _is_first: bool
+    _looks_ahead: bool
+    _by_residual: bool
+    _oversamples: bool
+
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings, solver: SolverSettings) -> None:
+        self._model = model
+        self._dt = dt
+        self._row_lifetime = 0 if settings.refresh_every or settings.points_every_step else _ROW_LIFETIME
+        self._looks_ahead = settings.strategy == "lookahead"
+        self._by_residual = settings.sampling == "residual"
+        self._oversamples = settings.oversample
+        self.space = _subspace(model, settings, solver)
+        self.sampler = (OdeimSampler if settings.points == "odeim" else Sampler)(model, settings)
+        self.predictor = Predictor(model, dt, settings.fill == "extrapolate")
+        no_rows = np.zeros((settings.basis_size, 0))
+        self.reduced = ReducedModel(model, self.sampler.rhs, no_rows, np.zeros(0), solver.tolerance)
+        self.limiter = Limiter(self._looks_ahead and settings.predictor is None)
+        self.laps = Laps(len(PHASES))
+        self.reading = (0.0,) * len(Reading._fields)
+
+    def step(self, k: int, is_refresh: bool, lifted: Array) -> int:
+        """Compute step `k`, and return how it ended. A refresh writes the state into `lifted`, and goes on reading it.
+
+        The paper adapts at the end of a step. Here that waits for the next, so that between steps the basis is the
+        one that the state was solved in.
+        """
+        t = k * self._dt
+        moves_rows = self._is_first or k >= self.sampler.chosen_at + self._row_lifetime
+        if not self._is_first and not self._adapt_basis():
+            return RANK_LOST
+        self._is_first = False
+        rate = self._solve(t)
+        if not math.isfinite(norm(self.history[0])):
+            return UNSOLVED
+        if is_refresh:
+            if not self._lift_and_choose_points(lifted, moves_rows):
+                return RANK_LOST
+            sample = self._predict_on_all_rows(lifted, t)
+            if moves_rows:
+                self._push_and_choose_rows(sample, lifted, k)
+            else:
+                self._push_and_keep_rows(sample, lifted)
+        else:
+            self._predict_on_sample_rows(rate, t)
+        return DONE if self.space.is_finite() else INVALID_SAMPLE
+
+    def steps(self, first: int, last: int, ends_in_refresh: bool, lifted: Array) -> tuple[int, int]:
+        """A refresh cycle or a part of one. Returns the last step that was tried, and how it ended."""
+        self.laps.start()
+        for k in range(first, last + 1):
+            ending = self.step(k, ends_in_refresh and k == last, lifted)
+            if ending != DONE:
+                return k, ending
+        return last, DONE
+
+    def _adapt_basis(self) -> bool:
+        self.history = self.space.adapt(self.history)
+        self.laps.end(UPDATE)
+        return True
+
+    def _solve(self, t: float) -> Array:
+        """Step the coefficients to time `t`, and return their rate."""
+        self.reduced.use(self.sampler.rhs, self.space.basis_on_mesh(), self.sampler.solve_weights)
+        new, rate = self.reduced.step_after(self.history, t - self._dt, self._dt)
+        new = self.limiter.limited(new, self.space, self.history)
+        self.history = stacked(new.reshape(1, new.size), self.history[:-1])
+        self.laps.end(SOLVE)
+        return rate
+
+    def _lift_and_choose_points(self, lifted: Array, moves_rows: bool) -> bool:
+        basis, bounds = self.space.settle(self.history[0], lifted)
+        self.laps.end(REWRITE)
+        has_rank = not moves_rows or self.sampler.choose_points(basis, bounds)
+        self.laps.end(POINTS)
+        return has_rank
+
+    def _predict_on_all_rows(self, lifted: Array, t: float) -> Array:
+        sample = self.predictor.full(lifted, self.history, self.space, t)
+        self.laps.end(FULL_PREDICTOR)
+        return sample
+
+    def _push_and_choose_rows(self, sample: Array, lifted: Array, k: int) -> None:
+        """Add the sample to the window, and move the rows to where its residual, or the basis, is largest."""
+        norms, peaks = self.space.push_full(sample, self.history[0], lifted, self.sampler.points, self._by_residual)
+        if self.space.is_finite():
+            self.sampler.choose_rows(norms, peaks, k)
+            self._read_refresh()
+            self._follow_sample_rows()
+
+    def _push_and_keep_rows(self, sample: Array, lifted: Array) -> None:
+        self.space.push_near(sample, extrapolated(self.history), self.history[0], lifted)
+        self._read_refresh()
+        self.space.use_mesh(self.sampler.rhs.mesh)
+        self.laps.end(MESH)
+
+    def _read_refresh(self) -> None:
+        inside, outside = self.space.split_newest()
+        self.limiter.note_refresh(inside, outside, self.history)
+        reach, gap = self.predictor.reach, self.limiter.gap
+        self.reading = read_refresh(inside, outside, self.history[0], reach, self._looks_ahead) + (gap,)
+        self.laps.end(NORMS)
+
+    def _predict_on_sample_rows(self, rate: Array, t: float) -> None:
+        """Add a sample to the window that is predicted on those rows, and lies in the basis on all others."""
+        fit, used = self.reduced.fit, self.sampler.predictor_weights
+        if not self._oversamples:  # the predictor has a fit of its own
+            fit, rate = new_fit(fit.vectors, used, fit.handle), rate[:0]
+        coefficients, correction = self.predictor.sampled(self.reduced, fit, used, self.history, rate, t)
+        self.space.push_sampled(coefficients, correction)
+        self.laps.end(SAMPLED_PREDICTOR)
+
+    def _follow_sample_rows(self) -> None:
+        self.renew_mesh()
+        self.laps.end(MESH)
+
+    def renew_mesh(self) -> None:
+        self.sampler.renew_mesh()
+        self.space.use_mesh(self.sampler.rhs.mesh)
+
+    def use_predictor(self, choice: Choice) -> None:
+        """Call before `start` or `restore`, or just after a refresh and then `renew_mesh`."""
+        scheme = choice.scheme()
+        self.predictor.use(scheme)
+        self.limiter.mismatch = scheme.mismatch
+        if self.limiter.is_on:
+            self.sampler.spread(_CELLS_AN_EVALUATION * choice.evaluations)
+
+    def start(self, snapshots: Array) -> bool:
+        """Begin at the last column of `snapshots`; the first step must be a refresh. Says if they are finite."""
+        size, model = self.space.size, self._model
+        basis = pod(snapshots, size, model.rows)[0]
+        recent = summed(model.comm, snapshots[:, -HISTORY:].T @ basis)[::-1]
+        self.history = recent[np.minimum(np.arange(HISTORY), len(recent) - 1)]
+        self._is_first = True
+        self.limiter.restore(None)
+        self.reduced.inverse = np.eye(size)
+        self.space.start(basis, snapshots[:, snapshots.shape[1] - self.space.width + 1 :])
+        if not self.sampler.start(basis):
+            return False
+        self.renew_mesh()
+        return True
+
+    def checkpoint(self) -> Checkpoint:
+        saved = self.space.checkpoint() | self.sampler.checkpoint()
+        saved = saved.with_(limiter=self.limiter.saved())
+        return saved.with_(history=self.history, first=self._is_first, inverse=self.reduced.inverse.copy())
+
+    def restore(self, saved: Checkpoint) -> None:
+        self.history, self._is_first = saved.small["history"], bool(saved.small["first"])
+        self.reduced.inverse = saved.small.get("inverse", np.eye(self.space.size)).copy()
+        self.limiter.restore(saved.small.get("limiter"))
+        self.sampler.restore(saved)
+        self.space.restore(saved, self.sampler.rhs.mesh)
+
+
+class PrintedAdeim(Adeim):
+    """With new points for every new basis, as the paper has it. So every step touches all rows."""
+
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings, solver: SolverSettings) -> None:
+        super().__init__(model, dt, settings, solver)
+        self._settled = model.vector()
+
+    def _adapt_basis(self) -> bool:
+        if not (super()._adapt_basis() and super()._lift_and_choose_points(self._settled, True)):
+            return False
+        super()._follow_sample_rows()
+        return True
+
+    def _lift_and_choose_points(self, lifted: Array, moves_rows: bool) -> bool:
+        self.space.lift_into(self.history[0], lifted)  # the points already suit this basis
+        self.laps.end(REWRITE)
+        return True
+
+    def _follow_sample_rows(self) -> None:
+        """The next step's mesh does."""

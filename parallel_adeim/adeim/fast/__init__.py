@@ -1,0 +1,1 @@
+"""The fast form of the basis and the window. Start at `deferred.py`."""

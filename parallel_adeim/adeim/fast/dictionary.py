@@ -1,0 +1,169 @@
+"""The dense columns of `deferred.py`'s dictionary.
+
+The first, the *head*, is the state at the last refresh. The state is then a multiple of it plus small multiples of the
+others, so these may be stored in single precision: rounding them costs 1e-7 of the state's change in a cycle.
+
+A column is what is stored times a *factor*, which keeps singles in their range.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...core.arrays import Array, Pointer
+from ...core.checkpoint import Checkpoint, numbered
+from ...kernels.cache import inline, kernel
+from ...kernels.objects import compilable
+from ...kernels.pointers import pointer, shifted
+from ...kernels.simd import NARROW, prefetch
+from ...linalg.blocks import BLOCK, COLUMNS_AT_ONCE, STRIDE, Columns
+from ...linalg.rows import Rows, aligned_zeros, place_of
+from ...linalg.small import copy_into, mix
+from .refresh_kernels import rewrite, survey
+
+#: On fewer rows the columns stay in the cache, and singles gain nothing.
+_FEWEST_ROWS = 1 << 17
+#: A state with a smaller norm has no direction to speak of.
+_LEAST_NORM = 1e-140
+#: A new column is stored in units of this share of the state's norm, so that its squares are in the range of singles.
+_UNIT = 1e-10
+#: In double and in single precision: the share of a product of columns that may be round-off, with a margin.
+_NOISE = 1e-12, 1e-6
+#: Scattered rows are asked for so many ahead.
+_AHEAD = 256
+
+
+@inline
+def _pick(column: Pointer, factor: float, rows: Array, out: Array) -> None:
+    for i in range(rows.size):
+        prefetch(column, pointer(rows)[min(i + _AHEAD, rows.size - 1)])
+        pointer(out)[i] = factor * column[pointer(rows)[i]]
+
+
+@kernel
+def _picked(head: Array, others: Array, factors: Array, rows: Array) -> Array:
+    out = np.empty((factors.size, rows.size))
+    _pick(pointer(head), factors[0], rows, out[0])
+    for k in range(1, factors.size):
+        _pick(shifted(pointer(others), (k - 1) * others.shape[1]), factors[k], rows, out[k])
+    return out
+
+
+@kernel
+def _at_points(
+    head: Array, others: Array, factors: Array, sample: Array, lifted: Array, ids: Array, points: Array
+) -> Array:
+    out = np.zeros((points.size, factors.size + 1))
+    for n in range(points.size):
+        row = place_of(ids, points[n])
+        if row >= 0:
+            out[n, 0], out[n, -1] = factors[0] * head[row], sample[row] - lifted[row]
+            for k in range(1, factors.size):
+                out[n, k] = factors[k] * others[k - 1, row]
+    return out
+
+
+@kernel
+def _combination(head: Array, others: Array, factors: Array, weights: Array, out: Array) -> None:
+    for first in range(0, head.size, 8 * BLOCK):
+        piece, count = shifted(pointer(out), first), min(8 * BLOCK, head.size - first)
+        for i in range(count):
+            piece[i] = weights[0] * factors[0] * pointer(head)[first + i]
+        for k in range(1, factors.size):
+            column, weight = shifted(pointer(others), (k - 1) * others.shape[1] + first), weights[k] * factors[k]
+            for i in range(count if weight else 0):
+                piece[i] += weight * column[i]
+
+
+@kernel
+def _aligned(size: int) -> Array:
+    """A vector that starts on a cache line."""
+    raw = np.empty(size + 8)
+    skip = -np.int64(raw.ctypes.data) % 64 // 8
+    return raw[skip : skip + size]
+
+
+@compilable
+class Dictionary:
+    noise: float
+    #: One for each column.
+    factors: Array
+    _head: Array
+    _others: Array
+    _scratch: Array
+    _ids: Array
+    _blocks: int
+
+    def __init__(self, rows: Rows, most: int, single: bool) -> None:
+        """For up to `most` columns. Says whether they may be in `single` precision."""
+        self._ids = rows.ids
+        self._most = most
+        self._blocks = -(-rows.size // BLOCK)
+        self.is_single = single and rows.count >= _FEWEST_ROWS
+        self.noise = _NOISE[self.is_single]
+
+    def assign(self, columns: Sequence[Array]) -> None:
+        precision = np.dtype(np.float32 if self.is_single else float)
+        length = self._blocks * BLOCK + 64 // precision.itemsize  # odd in cache lines, to fall into different sets
+        self._others = aligned_zeros(self._most - 1, length, dtype=precision)
+        widest = self._most + COLUMNS_AT_ONCE
+        self._scratch = aligned_zeros(widest * (STRIDE + 2 * NARROW * widest), dtype=precision)
+        self._head, self.factors = np.array(columns[0]), np.ones(len(columns))
+        for stored, column in zip(self._others, columns[1:], strict=False):
+            stored[: column.size] = column
+
+    def checkpoint(self) -> Checkpoint:
+        columns = [self._head, *self._others[: self.factors.size - 1, : self._ids.size]]
+        return Checkpoint(numbered("dense", columns), {"factors": self.factors.copy()})
+
+    def restore(self, saved: Checkpoint) -> None:
+        """Doubles stay doubles."""
+        columns = saved.columns("dense")
+        self.is_single &= columns[-1].dtype == np.float32 or len(columns) == 1
+        self.noise = _NOISE[self.is_single]
+        self.assign(columns)
+        self.factors = np.array(saved.small.get("factors", self.factors))
+
+    def picked(self, rows: Array) -> Array:
+        """Some local rows, one column a row."""
+        values: Array = _picked(self._head, self._others, self.factors, rows)
+        return values
+
+    def at_points(self, points: Array, sample: Array, lifted: Array) -> Array:
+        """The columns, and last `sample` − `lifted`, at those points that this rank holds; at the others zeros."""
+        values: Array = _at_points(self._head, self._others, self.factors, sample, lifted, self._ids, points)
+        return values
+
+    def combine(self, weights: Array, out: Array) -> None:
+        """Store dictionary · `weights`, of which any beyond the columns are ignored."""
+        _combination(self._head, self._others, self.factors, weights, out)
+
+    def rewrite(
+        self, weights: Array, patched_rows: Array, patches: Array, norm: float, out: Array, size: int
+    ) -> tuple[Columns, Array, Array]:
+        """Become dictionary · `weights`, plus `patches` on a few rows, and put the first column times `norm` in `out`.
+
+        The dictionary goes on reading `out`. Returns the first `size` columns, their largest squared row norm in
+        each block, and the local upper triangle of the Gram matrix of all.
+        """
+        is_still = not norm > _LEAST_NORM
+        head, length = (_aligned(out.size), 1.0) if is_still else (out, norm)
+        bounds, stored = np.empty(self._blocks), (self._head, self._others, self.factors)
+        gram = rewrite(*(stored + (weights, patched_rows, patches, head, length, size, bounds, self._scratch)))
+        if is_still:
+            copy_into(out, mix(norm, head, 0.0, head))
+        self._head, self.factors = head, np.ones(weights.shape[1])
+        self.factors[0] = 1 / length
+        return Columns(head, 1 / length, self._others[: size - 1]), bounds, gram
+
+    def append(self, sample: Array, lifted: Array, fit: Array, scored: Array) -> tuple[Array, Array]:
+        """Add the column `sample` − `lifted` − dictionary · `fit`, and return its local products with all, itself last.
+
+        `sample` becomes the squared row norms of dictionary · `scored`, or if that has no columns a multiple of the
+        new column's squares. Also returns the largest of them in each block.
+        """
+        factors, peaks = np.empty(self.factors.size + 1), np.empty(self._blocks)
+        copy_into(factors, self.factors)
+        factors[-1] = _UNIT / factors[0]
+        self.factors = factors
+        return survey(self._head, self._others, factors, sample, lifted, fit, scored, peaks, self._scratch), peaks

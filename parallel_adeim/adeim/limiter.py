@@ -1,0 +1,65 @@
+"""Hold the reduced solve against what is known of the next state.
+
+The solve sees f on a few rows. Where f is stiff, a little roughness in the basis makes that estimate so noisy that
+the solve adds more roughness. The error then grows severalfold a step, inside the basis, where no indicator sees it.
+
+The yardstick is the *third difference* τ: how far the last refresh's sample lay from the parabola through the three
+states before it. The implicit model and a predictor of its order differ by a known share of τ, their *mismatch*.
+"""
+
+import math
+from typing import Any
+
+from ..core.arrays import TINY, Array
+from ..kernels.objects import compilable
+from ..linalg.small import mix, norm
+from .reduced_model import extrapolated
+from .subspace import Subspace
+
+#: On the mismatch, which is that of a linear f. At three times this margin, noise feeds on itself.
+_MARGIN = 1.4
+#: The third differences by which a state between refreshes may leave that parabola: τ changes from step to step.
+_BETWEEN_REFRESHES = 2.0
+
+
+@compilable
+class Limiter:
+    #: If it is not on, it only measures.
+    is_on: bool
+    mismatch: float
+    #: How much further than the mismatch the solve last ended from a refresh's sample, over the state's norm.
+    gap: float
+    _third_difference: float
+    _follows_refresh: bool
+
+    def __init__(self, is_on: bool) -> None:
+        self.is_on = is_on
+        self.mismatch = 0.0
+        self.restore(None)
+
+    def note_refresh(self, inside: Array, outside: float, history: Array) -> None:
+        """Its sample has these coefficients, and this norm outside the basis."""
+        away = norm(mix(1.0, inside, -1.0, extrapolated(history)))
+        self._third_difference = math.sqrt(away * away + outside * outside)
+        self._follows_refresh = True
+
+    def limited(self, solved: Array, space: Subspace, history: Array) -> Array:
+        """The coefficients of the next state: the `solved` ones, or the nearest that are plausible."""
+        follows_refresh, self._follows_refresh = self._follows_refresh, False
+        expected = space.split_newest()[0] if follows_refresh else extrapolated(history)
+        allowed = self._third_difference * (_MARGIN * self.mismatch if follows_refresh else _BETWEEN_REFRESHES)
+        away = mix(1.0, solved, -1.0, expected)
+        distance = norm(away)
+        if follows_refresh:
+            self.gap = max(distance - self.mismatch * self._third_difference, 0.0) / max(norm(solved), TINY)
+        return mix(1.0, expected, allowed / distance, away) if self.is_on and distance > allowed else solved
+
+    def saved(self) -> dict[str, Any]:
+        return {"gap": self.gap, "third_difference": self._third_difference, "follows_refresh": self._follows_refresh}
+
+    def restore(self, saved: dict[str, Any] | None) -> None:
+        """With nothing saved, it sets no limit before the next refresh."""
+        saved = saved or {"gap": 0.0, "third_difference": math.inf, "follows_refresh": False}
+        self.gap = float(saved["gap"])
+        self._third_difference = float(saved["third_difference"])
+        self._follows_refresh = bool(saved["follows_refresh"])

@@ -1,0 +1,74 @@
+"""The reduced model dq̃/dt = (PᵀV)⁺ Pᵀ f(Vq̃) for one basis and one set of rows."""
+
+import math
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.errors import StepError
+from ..integrate.schemes.ssp import IMPLICIT_SCHEMES
+from ..kernels.cache import exact_kernel
+from ..kernels.objects import compilable
+from ..linalg.products import picked
+from ..model.base import Model
+from ..model.sample_mesh import SampledRhs
+from .fit import Fit, new_fit
+from .reduced_solver import implicit_step, linear_guess, parabolic_guess, reduced_rates
+
+UNSOLVED = "the reduced model's state is not physical, or its Newton solve did not converge"
+
+
+@exact_kernel
+def extrapolated(history: Array) -> Array:
+    """The next state on the parabola through the last three, of which the newest comes first."""
+    return parabolic_guess(history, 1)[0]  # type: ignore[no-any-return]
+
+
+@compilable
+class ReducedModel:
+    """P is the sampled rows of `rhs` that have a weight in the `fit`. All methods are collective."""
+
+    rhs: SampledRhs
+    #: V on the mesh rows, one vector a row.
+    basis: Array
+    fit: Fit
+    #: The solver's running guess at a stage's inverse Jacobian. It serves the next basis too, if that is near.
+    inverse: Array
+    _handle: Array
+    _tolerance: float
+    _stages: int
+
+    def __init__(self, model: Model, rhs: SampledRhs, basis: Array, weights: Array, tolerance: float) -> None:
+        self._handle = model.rows.handle
+        self._tolerance = tolerance
+        self._stages = IMPLICIT_SCHEMES[model.scheme].stages
+        self.inverse = np.eye(len(basis))
+        self.use(rhs, basis, weights)
+
+    def use(self, rhs: SampledRhs, basis: Array, weights: Array) -> None:
+        """The weights multiply the sampled rows in the least-squares fit."""
+        self.rhs = rhs
+        self.basis = basis
+        self.fit = new_fit(picked(basis, rhs.mesh.places), weights, self._handle)
+
+    def rate(self, coefficients: Array, t: float) -> Array:
+        x, at = coefficients.reshape(1, -1), np.array([t], float)
+        rate: Array = reduced_rates(self.rhs.function, self.basis, self.fit, x, at)[0]
+        return rate
+
+    def _solved(self, q: Array, rate: Array, guess: Array, t: float, dt: float) -> tuple[Array, Array]:
+        f = self.rhs.function
+        new, new_rate = implicit_step(f, self.basis, self.fit, q, rate, guess, t, dt, self.inverse, self._tolerance)
+        return new, new_rate
+
+    def step_after(self, history: Array, t: float, dt: float) -> tuple[Array, Array]:
+        """The coefficients that follow the last three, by the model's scheme, and their rate; NaN on failure."""
+        return self._solved(history[0], np.empty(0), parabolic_guess(history, self._stages), t, dt)
+
+    def step(self, coefficients: Array, rate: Array, t: float, dt: float) -> tuple[Array, Array]:
+        """Likewise from one state and its rate. Raises StepError on failure."""
+        guess = linear_guess(coefficients, rate, dt, self.inverse, self._stages)
+        new, new_rate = self._solved(coefficients, rate, guess, t, dt)
+        if not math.isfinite(sum(new.tolist())):
+            raise StepError(UNSOLVED)
+        return new, new_rate

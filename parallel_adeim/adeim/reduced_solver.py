@@ -1,0 +1,193 @@
+"""The compiled solver of a reduced step, for dq̃/dt = g(q̃), the fit of f(Vq̃) on the sampled rows.
+
+A step's stages are the rows of one matrix and are solved together, so that an iteration takes one sum for all.
+Every rank runs the same iteration on the same sums, in arithmetic that is the same on every processor, so all take
+the same branches. Only a rank's own part of g is reordered for speed.
+"""
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..integrate.schemes.ssp import CARRY, GAMMA, STAGE
+from ..kernels.cache import exact_kernel, kernel
+from ..kernels.row_function import RowFunction, evaluate
+from ..linalg.products import add_combination
+from ..linalg.small import copy_into, dot, invert, mix, norm, stacked, times
+from .fit import Fit, fitted
+
+#: A forward difference is best at the root of the round-off.
+_NUDGE = 1e-8
+#: Broyden's correction divides by an overlap. Below this share of the move's square it would do more harm than good.
+_LEAST_OVERLAP = 0.1
+#: A Broyden step must shrink the residual to this, or a new Jacobian is the better buy.
+_BROYDEN_GAIN = 0.5
+#: Armijo's usual constant, and the share of a Newton step at which the line search gives up.
+_ARMIJO, _SHORTEST = 1e-4, 1e-4
+#: The last trial is not evaluated. It is taken to contract so many times less than the one before.
+_CAUTION = 10.0
+#: Trials in a step. Halving the residual that often would reach any tolerance.
+_MOST_TRIALS = 100
+
+
+@kernel
+def reduced_rates(f: RowFunction, basis: Array, fit: Fit, x: Array, at: Array) -> Array:
+    """g at each row of x and its time in `at`; NaN where the lifted state is not physical.
+
+    `basis` holds V on the mesh rows, one vector a row.
+    """
+    state, rates = np.empty(basis.shape[1]), np.empty((len(x), fit.weights.size))
+    for s in range(len(x)):
+        state.fill(0.0)
+        add_combination(x[s], basis, state)
+        if not evaluate(f, state, at[s], rates[s]):
+            rates[s].fill(np.nan)
+    found: Array = fitted(fit, rates)
+    return found
+
+
+@exact_kernel
+def _residual(x: Array, base: Array, weight: float, rates: Array) -> Array:
+    """Of x = base + weight·g(x), where TR-BDF2's second stage also carries the first."""
+    residual = mix(1.0, mix(1.0, x, -1.0, base), -weight, rates)
+    for i in range(x.shape[1] if len(x) > 1 else 0):
+        residual[1, i] -= (1 + CARRY) * x[0, i]
+    return residual
+
+
+@exact_kernel
+def _newton_step(inverses: Array, residual: Array) -> Array:
+    """By forward substitution through the stages, each with its own inverse Jacobian."""
+    step = np.empty_like(residual)
+    for s in range(len(step)):
+        own = mix(1.0, residual[s], 1 + CARRY, step[0]) if s else residual[s]
+        copy_into(step[s], times(inverses[s], own))
+    return step
+
+
+@exact_kernel
+def _broyden(inverse: Array, move: Array, change: Array) -> None:
+    """The rank-one correction after which `inverse` maps a stage's `change` of residual to its `move`."""
+    mapped = times(inverse, change)
+    scale = dot(move, mapped)
+    if scale > _LEAST_OVERLAP * dot(move, move):
+        for j in range(move.size):
+            pull = 0.0
+            for i in range(move.size):
+                pull += move[i] * inverse[i, j] / scale
+            for i in range(move.size):
+                inverse[i, j] += (move[i] - mapped[i]) * pull
+
+
+@exact_kernel
+def _difference(
+    f: RowFunction, basis: Array, fit: Fit, x: Array, at: Array, weight: float, rates: Array, h: float
+) -> Array:
+    """For each stage, the inverse of I − weight·∂g/∂x, by differences of the length h from g(x) = `rates`."""
+    stages, size = x.shape
+    inverses = np.empty((stages, size, size))
+    for j in range(size):
+        moved = mix(1.0, x, 0.0, x)
+        for s in range(stages):
+            moved[s, j] += h
+        after = reduced_rates(f, basis, fit, moved, at)
+        for s in range(stages):
+            for i in range(size):
+                inverses[s, i, j] = (i == j) - weight * (after[s, i] - rates[s, i]) / h
+    for s in range(stages):
+        invert(inverses[s])
+    return inverses
+
+
+@exact_kernel
+def _repeated(values: Array, count: int) -> Array:
+    out = np.empty((count, values.size))
+    for s in range(count):
+        copy_into(out[s], values)
+    return out
+
+
+@exact_kernel
+def _bases(q: Array, rate: Array, weight: float, stages: int) -> Array:
+    base = _repeated(q, stages)
+    for i in range(q.size if stages > 1 else 0):
+        base[0, i] += weight * rate[i]
+        base[1, i] *= -CARRY
+    return base
+
+
+@exact_kernel
+def implicit_step(
+    f: RowFunction,
+    basis: Array,
+    fit: Fit,
+    q: Array,
+    rate: Array,
+    guess: Array,
+    t: float,
+    dt: float,
+    inverse: Array,
+    tolerance: float,
+) -> tuple[Array, Array]:
+    """From q at t, the new q and its g; NaN on failure. `rate` is g at q, or empty if that is not known.
+
+    `guess` has one row for implicit Euler, and two for TR-BDF2. `inverse` is a guess at a stage's inverse Jacobian,
+    and is improved in place. Broyden's method runs while it halves the residual; else Newton's with a line search.
+    """
+    stages, size = guess.shape
+    weight, at = STAGE * dt if stages > 1 else dt, np.array([t, t + GAMMA * dt, t + dt])
+    if stages > 1 and not rate.size:  # it travels in the same sum
+        rates = reduced_rates(f, basis, fit, stacked(q.reshape(1, size), guess), at)
+        rate, rates, at = rates[0], rates[1:], at[1:]
+    else:
+        at = at[-stages:]
+        rates = reduced_rates(f, basis, fit, guess, at)
+    x, base = guess, _bases(q, rate, weight, stages)
+    inverses = _repeated(inverse.ravel(), stages).reshape(stages, size, size)
+    if not norm(rates.ravel()) < np.inf:
+        x = _repeated(q, stages)
+        rates = reduced_rates(f, basis, fit, x, at)
+    residual, is_exact, length = _residual(x, base, weight, rates), False, 1.0
+    doubt = 1.0  # the share of the residual that the next trial may leave
+    for _ in range(_MOST_TRIALS):
+        left, trial = norm(residual.ravel()), mix(1.0, x, -length, _newton_step(inverses, residual))
+        if doubt * left <= tolerance * norm(x.ravel()):
+            copy_into(inverse, inverses[-1])
+            return trial[-1], mix(1 / weight, _residual(trial, base, 0.0, rates)[-1], 0.0, q)
+        if not left < np.inf or length < _SHORTEST:
+            break
+        new_rates = reduced_rates(f, basis, fit, trial, at)
+        after = _residual(trial, base, weight, new_rates)
+        if norm(after.ravel()) < (1 - _ARMIJO * length if is_exact else _BROYDEN_GAIN) * left:
+            for s in range(stages):
+                move = mix(1.0, trial[s], -1.0, x[s])
+                _broyden(inverses[s], move, mix(1.0, move, -weight, mix(1.0, new_rates[s], -1.0, rates[s])))
+            doubt = min(_CAUTION * norm(after.ravel()) / left, 1.0)
+            x, rates, residual = trial, new_rates, after
+            is_exact, length = False, 1.0
+        elif is_exact:
+            length /= 2
+        else:
+            inverses = _difference(f, basis, fit, x, at, weight, rates, _NUDGE * (norm(x[-1]) + left))
+            is_exact = True
+    return mix(np.nan, q, 0.0, q), rate
+
+
+@exact_kernel
+def linear_guess(q: Array, rate: Array, dt: float, inverse: Array, stages: int) -> Array:
+    """The stages after one Newton step from q."""
+    weight, x = STAGE * dt if stages > 1 else dt, _repeated(q, stages)
+    residual = _residual(x, _bases(q, rate, weight, stages), weight, _repeated(rate, stages))
+    inverses = _repeated(inverse.ravel(), stages).reshape(stages, q.size, q.size)
+    return mix(1.0, x, -1.0, _newton_step(inverses, residual))
+
+
+@exact_kernel
+def parabolic_guess(history: Array, stages: int) -> Array:
+    """The stages on the parabola through the last three states, of which the newest comes first."""
+    guess = np.empty((stages, history.shape[1]))
+    for s in range(stages):
+        share = 1.0 if s == stages - 1 else GAMMA
+        for i in range(history.shape[1]):
+            newer, older = history[0, i] - history[1, i], history[1, i] - history[2, i]
+            guess[s, i] = history[0, i] + share * (newer + (1 + share) / 2 * (newer - older))
+    return guess

@@ -1,0 +1,60 @@
+"""Run `Adeim` as compiled code where it can be, and else as Python.
+
+It is Python in the plain form, with points at every step, ODEIM or a wide window, and for a `System`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..kernels.cache import exact_kernel
+from ..kernels.objects import Twin, can_compile
+from .algorithm import Adeim
+
+
+def _steps(adeim: Adeim, first: int, last: int, ends_in_refresh: bool, lifted: Array) -> Any:
+    return adeim.steps(first, last, ends_in_refresh, lifted), adeim.reading
+
+
+def _state(adeim: Adeim, out: Array) -> None:
+    adeim.space.lift_into(adeim.history[0], out)
+
+
+def _state_rows(adeim: Adeim, rows: Array) -> Array:
+    return adeim.space.lift_rows(adeim.history[0], rows)
+
+
+_PYTHON: tuple[Any, ...] = _steps, _state, _state_rows
+_COMPILED = tuple(map(exact_kernel, _PYTHON))
+
+
+class Runner:
+    """For an `Adeim` that has been started or restored. After a change to that from outside, make a new one."""
+
+    def __init__(self, adeim: Adeim) -> None:
+        self._adeim = adeim
+        self._twin = Twin(adeim) if can_compile(adeim) else None
+        self._running: Any = self._twin.reference if self._twin else adeim
+        self._steps, self._state, self._state_rows = _COMPILED if self._twin else _PYTHON
+        self.catch_up()  # so that its kernels load now, and not in the middle of a timed run
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._twin is not None
+
+    def steps(self, first: int, last: int, ends_in_refresh: bool, lifted: Array) -> Any:
+        """What `Adeim.steps` returns, and the fields of the latest `Reading`."""
+        return self._steps(self._running, first, last, ends_in_refresh, lifted)
+
+    def state(self) -> Array:
+        self._state(self._running, out := np.empty(self._adeim.space.rows.size))
+        return out
+
+    def state_rows(self, rows: Array) -> Array:
+        return self._state_rows(self._running, rows)
+
+    def catch_up(self) -> None:
+        """Bring the Python object up to date."""
+        if self._twin:
+            self._twin.pull()

@@ -1,0 +1,89 @@
+"""Classical reduced models on a fixed POD basis, trained on earlier runs."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.checkpoint import Checkpoint, numbered
+from ..core.settings import StaticSettings
+from ..core.timing import Phases
+from ..integrate.schemes.ssp import IMPLICIT_SCHEMES
+from ..integrate.stepper import Stepper
+from ..kernels.mpi import COLLECTIVES
+from ..linalg.pod import streamed_pod
+from ..linalg.points import odeim, qdeim
+from ..linalg.rows import summed
+from ..model.base import Model
+from .reduced_model import ReducedModel
+
+#: While snapshots stream by, so many modes are kept for each one wanted, and so many more. Later snapshots can then
+#: still promote a mode.
+_KEPT_A_MODE, _KEPT_EXTRA = 2, 20
+
+
+class StaticStepper(Stepper):
+    """POD-Galerkin (a fit on all rows) or POD-DEIM (on the points), with one basis for q and f."""
+
+    def __init__(
+        self,
+        model: Model,
+        dt: float,
+        settings: StaticSettings,
+        training: Iterable[Array],
+        tolerance: float,
+        phases: Phases,
+    ) -> None:
+        """`training` is read by `start` alone."""
+        super().__init__(model, dt, phases)
+        self._settings, self._training, self._tolerance = settings, training, tolerance
+
+    def start(self, state: Array, step: int = 0) -> None:
+        size, model = self._settings.basis_size, self.model
+        with self.phases("training"):
+            self._use(streamed_pod(self._training, size, model.rows, _KEPT_A_MODE * size + _KEPT_EXTRA).T)
+        self.step, self._coefficients = step, summed(model.comm, self._basis @ state)
+        self._rate = self._reduced.rate(self._coefficients, self.time)
+
+    def _use(self, basis: Array) -> None:
+        rows, settings = self.model.rows, self._settings
+        self._basis, self._owned = np.ascontiguousarray(basis), np.arange(rows.size)
+        if settings.projection != "galerkin":
+            deim = settings.projection == "deim"
+            points = qdeim(self._basis.T, rows) if deim else odeim(self._basis.T, settings.point_count, rows)
+            self._owned = np.sort(rows.find(points)[1])
+        mesh = self.model.sample_mesh(self._owned)
+        self._reduced = ReducedModel(
+            self.model,
+            self.model.sampled_rhs(mesh),
+            mesh.fetch(self._basis),
+            np.ones(mesh.places.size),
+            self._tolerance,
+        )
+
+    def advance(self, limit: int) -> None:
+        before, stages = self.model.rows.handle[COLLECTIVES], IMPLICIT_SCHEMES[self.model.scheme].stages
+        with self.phases("reduced solve"):
+            self._coefficients, self._rate = self._reduced.step(self._coefficients, self._rate, self.time, self.dt)
+        if self._settings.projection == "galerkin":  # each sum follows each stage's evaluation on all rows
+            self.model.evaluations += stages * int(self.model.rows.handle[COLLECTIVES] - before)
+        self.step += 1
+
+    def state(self) -> Array:
+        return self._coefficients @ self._basis
+
+    def rows_of_state(self, rows: Array) -> Array:
+        return self._coefficients @ self._basis[:, rows]
+
+    def sample_rows(self) -> Array | None:
+        return None if self._settings.projection == "galerkin" else self._owned
+
+    def checkpoint(self) -> Checkpoint:
+        small = {"coefficients": self._coefficients, "rate": self._rate, "inverse": self._reduced.inverse}
+        return Checkpoint(numbered("basis", self._basis), small | {"step": self.step})
+
+    def restore(self, saved: Checkpoint) -> None:
+        self._use(np.array(saved.columns("basis")))
+        self.step, self._coefficients, self._rate, self._reduced.inverse = (
+            saved.small[name] for name in ("step", "coefficients", "rate", "inverse")
+        )

@@ -1,0 +1,270 @@
+"""An ADEIM run: full-model start-up, reduced steps, and recovery when the reduced model goes bad."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.checkpoint import Checkpoint, numbered
+from ..core.errors import StepError
+from ..core.settings import AdeimSettings, SolverSettings
+from ..core.timing import Phases
+from ..integrate.stepper import Stepper
+from ..model.base import Model, invalid_state
+from . import reduced_model
+from .algorithm import INVALID_SAMPLE, PHASES, RANK_LOST, UNSOLVED, Adeim, PrintedAdeim
+from .health import Health, Reading
+from .runner import Runner
+from .tuning import Tuning
+
+#: A step that no run reaches.
+NEVER = 2**62
+#: After an alarm the full model fills the window this many times, so that the new basis has forgotten the event.
+#: Where the run chooses z it begins again at z = 1, which copes with that, so one window from the last refresh will do.
+_WINDOWS = 2
+#: That stretch doubles if the next alarm comes within the first multiple of it, up to the second multiple. So a
+#: phase that cannot be reduced wastes few attempts, and its end is still noticed.
+_SOON, _LONGEST = 4, 64
+_FAILURES = {
+    UNSOLVED: reduced_model.UNSOLVED,
+    RANK_LOST: "the basis is not finite, or has lost its rank",
+    INVALID_SAMPLE: "the predictor's state is not finite or not physical",
+}
+
+
+class AdeimStepper(Stepper):
+    """The full model runs until step `_full_until`; then ADEIM takes over from its last states.
+
+    If a reduced step fails or the indicator passes the alarm, the run returns to the last refresh that was
+    good, and the full model redoes the steps since and goes on for a while. Repeated alarms double that while.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        dt: float,
+        settings: AdeimSettings,
+        solver: SolverSettings,
+        phases: Phases | None = None,
+        estimated: bool = False,
+    ) -> None:
+        """If the run's error is `estimated`, the indicator's guess at it brings no warning."""
+        super().__init__(model, dt, phases)
+        self.settings = settings
+        self.startup_steps = settings.startup_steps
+        self.full = model.full_stepper(dt, solver, self.phases)
+        self.tuning = Tuning(model, dt, settings)
+        self.health = Health()
+        self.rollbacks = 0
+        self._adeim = (PrintedAdeim if settings.points_every_step else Adeim)(model, dt, settings, solver)
+        self._runner: Runner
+        self.phases.include(PHASES, self._adeim.laps.seconds)
+        self._estimated = estimated
+        #: The state at the last good refresh, and room for that at the next.
+        self._good, self._lifted = model.vector(), model.vector()
+
+    @property
+    def adeim(self) -> Adeim:
+        """As it stands after the latest reduced step."""
+        self._runner.catch_up()
+        return self._adeim
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the latest reduced step ran wholly in compiled code."""
+        return self._runner.is_compiled
+
+    def start(self, state: Array, step: int = 0) -> None:
+        self.step, self._patience = step, 0
+        self._start_full(state, step, step + self.settings.startup_steps)
+
+    def _start_full(self, state: Array, step: int, until: int) -> None:
+        self.full.start(state, step)
+        self._full_until = until
+        recent = max(self.settings.window, self.settings.basis_size)
+        count = until - step if self.settings.start == "all" else min(recent, until - step)
+        self._snapshots = np.zeros((count, self.model.rows.size))
+
+    @property
+    def touched_all_rows(self) -> bool:
+        """Whether the latest step was a full step or a refresh."""
+        return not self._is_reduced or self._good_step == self.step
+
+    @property
+    def _is_reduced(self) -> bool:
+        return self.step > self._full_until
+
+    def advance(self, limit: int) -> None:
+        """One full step, or reduced steps up to the next refresh."""
+        if self.step == self._full_until:
+            self._look_at_spectrum(self.full.state())
+        if self.step < self._full_until:
+            self._full_step()
+            self.step += 1
+            return
+        is_first = self.step == self._full_until
+        refresh = self.step + 1 if is_first else self.tuning.refresh_after(self._good_step)
+        last = min(refresh, limit)
+        try:
+            if is_first:
+                self._start_reduced()
+            self._reduced_steps(last, last == refresh)
+        except (StepError, np.linalg.LinAlgError) as error:  # all ranks factor the same small matrices
+            if not self.settings.recover:
+                linear = isinstance(error, np.linalg.LinAlgError)
+                raise StepError(f"the basis or the window is not finite ({error})" if linear else str(error)) from None
+            self._roll_back(last)
+        if cause := self.health.divergence(self.model.comm):  # too long in the making for a rollback to mend
+            raise StepError(cause)
+
+    def _full_step(self) -> None:
+        totals, before = self.tuning.totals, self.model.evaluations
+        self.full.advance(self._full_until)
+        totals.full_steps += 1
+        totals.full_evaluations += self.model.evaluations - before
+        self.fallback_steps += self.rollbacks > 0 or self.startup_steps < self.full.step < self._full_until
+        if (back := self._full_until - self.full.step) < len(self._snapshots):
+            self._snapshots[-1 - back] = self.full.state()
+
+    def _look_at_spectrum(self, state: Array) -> None:
+        """Choose the predictor for this state. Where none will do, the full model takes over for good."""
+        before = self.tuning.choice
+        with self.phases("spectrum"):
+            choice = self.tuning.choose_predictor(state, self.step)
+        if self.tuning.is_hopeless:
+            if self._is_reduced:
+                self.full.start(state, self.step)
+            self._full_until, self._snapshots = NEVER, np.zeros((0, 0))
+        elif not self._is_reduced:
+            self._adeim.use_predictor(choice)
+        elif not (before and choice.has_stages_of(before)):
+            adeim = self.adeim
+            adeim.use_predictor(choice)
+            adeim.renew_mesh()
+            self._runner = Runner(adeim)
+
+    def _start_reduced(self) -> None:
+        self._good[:], self._good_step = self.full.state(), self.step
+        self.full.release()
+        vars(self).pop("_runner", None)  # it holds the last basis
+        with self.phases("first basis"):
+            if not self._adeim.start(self._snapshots.T):
+                raise StepError(_FAILURES[RANK_LOST])
+            self._snapshots = np.zeros((0, 0))
+            self._runner = Runner(self._adeim)
+
+    def _reduced_steps(self, last: int, ends_in_refresh: bool) -> None:
+        (tried, ending), found = self._runner.steps(self.step + 1, last, ends_in_refresh, self._lifted)
+        if ending:
+            self.step = tried - 1
+            has_lifted = ending == INVALID_SAMPLE and ends_in_refresh and tried == last
+            raise invalid_state(self.model, *[self._lifted] * has_lifted, otherwise=_FAILURES[ending])
+        if ends_in_refresh:
+            self._judge_refresh(last, Reading(*found))
+        self.step = last
+        if ends_in_refresh and self.tuning.is_look_due(last):
+            self._look_at_spectrum(self._good)
+
+    def _judge_refresh(self, step: int, reading: Reading) -> None:
+        self.indicator = reading.indicator
+        if self.settings.recover and not reading.indicator <= self.settings.alarm:
+            raise StepError("the error indicator passed the alarm")
+        if not self.tuning.accepts(step, step - self._good_step, reading, self._adeim.limiter.mismatch):
+            raise StepError("the cycle has missed an event")
+        self.health.note(step, reading)
+        self._good, self._lifted, self._good_step = self._lifted, self._good, step
+
+    def _roll_back(self, target: int) -> None:
+        """Replace the steps from the last good refresh to `target` by full-model steps."""
+        is_fixed = self.settings.refresh_every is not None
+        shortest = (_WINDOWS if is_fixed else 1) * max(self.settings.window, self.settings.basis_size)
+        soon = self._good_step - self._full_until < _SOON * self._patience
+        self._patience = min(2 * self._patience, _LONGEST * shortest) if soon else shortest
+        self.rollbacks += 1
+        self.tuning.begin_again()
+        self.health.last_step = None
+        until = target + self._patience if is_fixed else max(target + 1, self._good_step + self._patience)
+        self._start_full(self._good, self._good_step, until)
+        while self.full.step < target:
+            self._full_step()
+        self.step = target
+
+    def state(self) -> Array:
+        if not self._is_reduced:
+            return self.full.state()
+        return self._runner.state()
+
+    def checked_state(self) -> Array:
+        try:
+            return super().checked_state()
+        except StepError:
+            if not (self.settings.recover and self._is_reduced):
+                raise
+        self._roll_back(self.step)
+        return super().checked_state()
+
+    def rows_of_state(self, rows: Array) -> Array:
+        if not self._is_reduced:
+            return self.full.state()[rows]
+        return self._runner.state_rows(rows)
+
+    def sample_rows(self) -> Array | None:
+        return self.adeim.sampler.sample_rows if self._is_reduced else None
+
+    def choices(self) -> tuple[int, int] | None:
+        choice = self.tuning.choice
+        length = self.settings.refresh_every or self.tuning.control.length
+        return (length, choice.evaluations) if choice and self._is_reduced else None
+
+    def outcome(self) -> str:
+        mean = self.tuning.report()["mean_refresh_every"]
+        is_chosen = mean and self.settings.refresh_every is None
+        return super().outcome() + (f" at a mean z of {mean:.1f}" if is_chosen else "")
+
+    def report(self) -> dict[str, Any]:
+        health = self.health
+        return self.full.report() | {
+            "adeim": self.tuning.report(),
+            "rollbacks": self.rollbacks,
+            "mean_indicator": health.mean_indicator,
+            "largest_indicator": health.largest_indicator,
+            "warnings": self.tuning.warnings() + ([] if self._estimated else health.warnings(self.settings.alarm)),
+        }
+
+    def checkpoint(self) -> Checkpoint:
+        if self._is_reduced:
+            saved = self.adeim.checkpoint().with_({"good": self._good}, good_step=self._good_step)
+        else:
+            taken = self._snapshots[: max(len(self._snapshots) - (self._full_until - self.step), 0)]
+            saved = self.full.checkpoint().with_(numbered("snapshot", taken), snapshot_count=len(self._snapshots))
+        return saved.with_(
+            step=self.step,
+            full_until=self._full_until,
+            patience=self._patience,
+            rollbacks=self.rollbacks,
+            health=asdict(self.health),
+            tuning=self.tuning.saved(),
+            newton_steps=self.full.newton_steps,
+        )
+
+    def restore(self, saved: Checkpoint) -> None:
+        small = saved.small
+        self.step, self._full_until, self._patience = small["step"], small["full_until"], small["patience"]
+        self.rollbacks, self.health = small["rollbacks"], Health(**small["health"])
+        self.full.newton_steps = small["newton_steps"]
+        self.tuning.restore(small.get("tuning"))
+        if self._is_reduced:
+            assert self.tuning.choice is not None
+            self._adeim.use_predictor(self.tuning.choice)
+            self._adeim.restore(saved)
+            self._runner = Runner(self._adeim)
+            self._good[:], self._good_step = saved.tall["good"], small["good_step"]
+        else:
+            self.full.restore(saved)
+            self._snapshots = np.zeros((small["snapshot_count"], self.model.rows.size))
+            for number, snapshot in enumerate(saved.columns("snapshot")):
+                self._snapshots[number] = snapshot
+
+    def close(self) -> None:
+        self.full.close()

@@ -1,0 +1,173 @@
+"""The basis V and the window F that it adapts to, in the plain form: two tall arrays.
+
+`deferred.py` holds a faster form with the same methods, which is tested against this one.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.checkpoint import Checkpoint, numbered
+from ..linalg.blocks import Columns, unbounded_columns
+from ..linalg.largest import block_peaks
+from ..linalg.rows import Rows, summed
+from ..linalg.tsqr import orthonormalise, right_singular
+from ..linalg.update import adapted_basis, project_out
+from ..model.sample_mesh import SampleMesh
+
+#: The loss of orthogonality at which the basis is orthonormalised again: a little above what round-off leaves.
+_DRIFT = 1e-12
+
+
+class Subspace(ABC):
+    """Each step pushes one sample, which drops the window's oldest, and then calls `adapt`."""
+
+    mesh: SampleMesh
+
+    def __init__(self, rows: Rows, size: int, width: int, outside: int) -> None:
+        """`outside` is the number of directions outside V that the window keeps through `settle`."""
+        self.rows, self.comm, self.size, self.width = rows, rows.comm, size, width
+        self.outside = min(outside, width - 1)
+
+    @abstractmethod
+    def start(self, basis: Array, recent: Array) -> None:
+        """Begin with an orthonormal basis, and w − 1 `recent` states as the window, projected if `outside` is 0."""
+
+    @abstractmethod
+    def settle(self, coefficients: Array, out: Array) -> tuple[Columns, Array]:
+        """Write V·coefficients into `out`, a model's `vector` that must stay so until the next call.
+
+        Returns an orthonormal basis of V's span, and bounds for `qdeim`. It may have lost its rank.
+        The window drops its oldest sample, and is projected on V and the `outside` leading directions of its
+        residual. Call this before `push_full` and before `use_mesh`, with no `push_sampled` since.
+        """
+
+    def bytes_an_entry(self) -> int:
+        """Of the stored basis."""
+        return 8
+
+    def use_mesh(self, mesh: SampleMesh) -> None:
+        self.mesh = mesh
+
+    @abstractmethod
+    def basis_on_mesh(self) -> Array:
+        """V on the mesh rows, one vector a row."""
+
+    @abstractmethod
+    def lift_into(self, coefficients: Array, out: Array) -> None:
+        """Store V·coefficients."""
+
+    @abstractmethod
+    def lift_rows(self, coefficients: Array, rows: Array) -> Array:
+        """V·coefficients on a few local rows."""
+
+    def lift(self, coefficients: Array) -> Array:
+        out = np.empty(self.rows.size)
+        self.lift_into(coefficients, out)
+        return out
+
+    @abstractmethod
+    def push_full(
+        self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
+    ) -> tuple[Array, Array]:
+        """Add a sample near `lifted` = V·coefficients; `sample` is overwritten.
+
+        Returns a multiple of the squared row norms of F − V (PᵀV)⁺ PᵀF, or if not `by_residual` those of V, and
+        the largest in each block of rows.
+        """
+
+    @abstractmethod
+    def push_near(self, sample: Array, guess: Array, coefficients: Array, lifted: Array) -> None:
+        """As `push_full` with no norms, for a sample near V·guess."""
+
+    @abstractmethod
+    def push_sampled(self, coefficients: Array, correction: Array) -> None:
+        """Add the sample V·coefficients + `correction`, which is given on the mesh's sampled rows."""
+
+    @abstractmethod
+    def is_finite(self) -> bool:
+        """Whether the newest sample is. All ranks agree."""
+
+    @abstractmethod
+    def split_newest(self) -> tuple[Array, float]:
+        """The newest sample's coefficients in V, and the norm of its part outside V."""
+
+    @abstractmethod
+    def adapt(self, states: Array) -> Array:
+        """Apply the rank-one update. Returns the coefficients `states`, one a row, carried over by V_newᵀ V_old."""
+
+    @abstractmethod
+    def checkpoint(self) -> Checkpoint: ...
+
+    @abstractmethod
+    def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None: ...
+
+
+class PlainSubspace(Subspace):
+    def start(self, basis: Array, recent: Array) -> None:
+        self.basis, self.window = np.ascontiguousarray(basis), np.ascontiguousarray(recent)
+        if not self.outside:
+            self.window = self.basis @ summed(self.comm, self.basis.T @ self.window)
+
+    def settle(self, coefficients: Array, out: Array) -> tuple[Columns, Array]:
+        self.lift_into(coefficients, out)
+        self.window = self.window[:, max(self.window.shape[1] - self.width + 1, 0) :]
+        if self.window.shape[1] > self.outside:
+            residual = project_out(self.basis, self.window, self.comm)[1]
+            dropped = right_singular(residual, self.comm)[1][self.outside :]
+            self.window = self.window - residual @ dropped.T @ dropped
+        return unbounded_columns(self.basis)
+
+    def basis_on_mesh(self) -> Array:
+        return self.mesh.fetch(self.basis.T)
+
+    def lift_into(self, coefficients: Array, out: Array) -> None:
+        out[:] = self.basis @ coefficients
+
+    def lift_rows(self, coefficients: Array, rows: Array) -> Array:
+        return self.basis[rows] @ coefficients
+
+    def _push(self, sample: Array) -> None:
+        self.window = np.ascontiguousarray(np.column_stack([self.window, sample])[:, -self.width :])
+
+    def push_full(
+        self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
+    ) -> tuple[Array, Array]:
+        self._push(sample)
+        scored = self.basis
+        if by_residual:
+            fit = np.linalg.pinv(self.rows.gather(self.basis, points)) @ self.rows.gather(self.window, points)
+            scored = self.window - self.basis @ fit
+        norms = np.square(scored).sum(axis=1)
+        return norms, block_peaks(norms)
+
+    def push_near(self, sample: Array, guess: Array, coefficients: Array, lifted: Array) -> None:
+        self._push(sample)
+
+    def push_sampled(self, coefficients: Array, correction: Array) -> None:
+        sample = self.lift(coefficients)
+        sample[self.mesh.owned] += self.mesh.route.back(correction)
+        self._push(sample)
+
+    def is_finite(self) -> bool:
+        return math.isfinite(self.rows.norm(self.window[:, -1]))
+
+    def split_newest(self) -> tuple[Array, float]:
+        inside = summed(self.comm, self.window[:, -1] @ self.basis)
+        return inside, self.rows.norm(self.window[:, -1] - self.lift(inside))
+
+    def adapt(self, states: Array) -> Array:
+        old, new = self.basis, adapted_basis(self.basis, self.window, self.comm)
+        if np.abs(summed(self.comm, new.T @ new) - np.eye(self.size)).max() > _DRIFT:
+            new = np.ascontiguousarray(orthonormalise(new, self.comm))
+        self.basis = new
+        return summed(self.comm, states @ (old.T @ new))
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(numbered("basis", self.basis.T) | numbered("window", self.window.T))
+
+    def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None:
+        self.basis, self.window = (np.column_stack(saved.columns(name)) for name in ("basis", "window"))
+        self.use_mesh(mesh)

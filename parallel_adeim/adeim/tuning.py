@@ -1,0 +1,148 @@
+"""What an ADEIM run chooses as it goes, where its settings leave that open: the cycle's length and the predictor."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ..core.arrays import Array
+from ..core.settings import AdeimSettings, is_fine, sample_count
+from ..model.base import Model
+from .cycle import CycleControl
+from .health import Reading
+from .predictor_choice import CAREFUL, MOST_EVALUATIONS, USUAL, Choice, choice_at, given_choice
+
+#: The sum of losses can be ten times the error, since they partly cancel. It warns from so many times the target.
+_WARNING_FACTOR = 30
+#: If the losses so far would reach the target in so many steps, a usual run, the predictor becomes `CAREFUL`. They are
+#: taken as those of at least the second number of steps, since a run's first ones are often its roughest.
+_USUAL_STEPS, _FIRST_STEPS = 3000, 100
+#: A predictor that has become unstable shows in the refreshes first. Such a rise brings a look at the spectrum.
+_SUSPECT_RISE = 10.0
+
+
+@dataclass
+class Totals:
+    #: Of the full model, in the start-up and after rollbacks.
+    full_steps: int = 0
+    full_evaluations: int = 0
+    #: Of the cycles that stood.
+    steps: int = 0
+    refreshes: int = 0
+    predictor_evaluations: int = 0
+    #: The relative errors that the refreshes suggest, added up.
+    losses: float = 0.0
+
+
+@dataclass
+class _Looks:
+    """When the spectrum is estimated next, and with what care the predictor is then chosen."""
+
+    is_careful: bool
+    next_step: int = 0
+    #: The latest refresh's miss, and one that would bring a look.
+    miss: float = 0.0
+    suspect_miss: float = 0.0
+
+
+class Tuning:
+    """No choice reads a clock or the end of the run, so a restart repeats them all."""
+
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings) -> None:
+        self._model = model
+        self._dt = dt
+        self._settings = settings
+        self._given = given_choice(model, dt, settings)
+        self._looks = _Looks(is_careful=is_fine(settings))
+        self.control = CycleControl(settings.target_error)
+        self.totals = Totals()
+        #: The present predictor; unless it is given, there is none before the start-up has ended.
+        self.choice = self._given
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the problem is so stiff that the full model is left to take all steps."""
+        may_give_up = self._settings.recover and self._settings.start == "recent"
+        return may_give_up and self.choice is not None and self.choice.evaluations > MOST_EVALUATIONS
+
+    def is_look_due(self, step: int) -> bool:
+        return self._given is None and step >= self._looks.next_step
+
+    def choose_predictor(self, state: Array, step: int) -> Choice:
+        """The next look comes at the latest when the run has doubled in length. Collective."""
+        looks, settings = self._looks, self._settings
+        care = CAREFUL if looks.is_careful else USUAL
+        self.choice = self._given or choice_at(self._model, state, step * self._dt, self._dt, settings, care)
+        looks.next_step = 2 * step
+        looks.suspect_miss = _SUSPECT_RISE * max(looks.miss, settings.target_error / _USUAL_STEPS)
+        return self.choice
+
+    def begin_again(self) -> None:
+        """For a new basis, from full steps."""
+        self.control.begin_again()
+        self._looks.miss = 0.0
+
+    def refresh_after(self, step: int) -> int:
+        """The refresh that follows the one at this step."""
+        if given := self._settings.refresh_every:
+            return (step // given + 1) * given
+        return step + self.control.length
+
+    def accepts(self, step: int, length: int, reading: Reading, mismatch: float) -> bool:
+        """Take in a cycle of this length, which ends here, and say whether it may stand.
+
+        Each step between refreshes loses what the basis lacks. The step after a refresh loses only the share
+        `mismatch` of that, by which the predictor differs from the implicit model.
+        """
+        error = max(reading.miss, reading.gap)
+        stands = self._settings.refresh_every is not None or self.control.after_refresh(step, error)
+        if not stands and self._settings.recover:
+            return False
+        totals, looks = self.totals, self._looks
+        totals.steps += length
+        totals.refreshes += 1
+        totals.predictor_evaluations += self.choice.evaluations if self.choice else 0
+        totals.losses += (length - 1) * error + mismatch * looks.miss
+        looks.miss = reading.miss
+        is_behind = totals.losses * _USUAL_STEPS > self._settings.target_error * max(totals.steps, _FIRST_STEPS)
+        if (is_behind and not looks.is_careful) or looks.miss > looks.suspect_miss:
+            looks.next_step = step
+        looks.is_careful |= is_behind
+        return True
+
+    def warnings(self) -> list[str]:
+        target, losses = self._settings.target_error, self.totals.losses
+        if self._settings.refresh_every or losses <= _WARNING_FACTOR * target:
+            return []
+        return [
+            f"ADEIM has probably missed adeim.target_error = {target:g}, even with a refresh at every step: its steps' "
+            f"errors add up to {losses:.1g}. Lower dt, raise adeim.basis_size, or use the full model."
+        ]
+
+    def report(self) -> dict[str, Any]:
+        """What was chosen, for the summary."""
+        settings, totals, choice = self._settings, self.totals, self.choice
+        return {
+            "basis_size": settings.basis_size,
+            "samples": sample_count(settings.samples, self._model.rows.count),
+            "mean_refresh_every": totals.steps / totals.refreshes if totals.refreshes else None,
+            "predictor": choice and choice.predictor,
+            "predictor_steps": choice and choice.evaluations,
+            "local_errors": totals.losses if math.isfinite(totals.losses) else None,
+        }
+
+    def saved(self) -> dict[str, Any]:
+        choice = self.choice and self.choice._asdict()
+        return {
+            "control": asdict(self.control),
+            "totals": asdict(self.totals),
+            "choice": choice,
+            "looks": asdict(self._looks),
+        }
+
+    def restore(self, saved: dict[str, Any] | None) -> None:
+        """Before format version 3 nothing was saved, and all was given."""
+        if saved is not None:
+            self.control = CycleControl(**saved["control"])
+            self.totals = Totals(**saved["totals"])
+            self.choice = saved["choice"] and Choice(**saved["choice"])
+            self._looks = _Looks(**saved["looks"])

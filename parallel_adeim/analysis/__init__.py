@@ -1,1 +1,0 @@
-"""Errors between results, and figures of them."""

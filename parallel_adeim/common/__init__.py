@@ -1,1 +1,0 @@
-"""What all other folders share: types, errors, agreement between ranks, timers and the start of PETSc."""

@@ -1,1 +1,0 @@
-"""What numba kernels are built from: a disk cache, raw pointers and SIMD vectors."""

@@ -1,0 +1,74 @@
+"""What a method needs to go on from where it stands."""
+
+import base64
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+
+#: Of results and checkpoints. docs/formats.md has the versions.
+FORMAT_VERSION = 4
+#: A larger array is stored as its bytes. As text it would take ten times its memory on the way.
+_AS_TEXT = 1 << 14
+
+
+@dataclass
+class Checkpoint:
+    """All that a stepper needs to go on: `tall` vectors split like the state, and `small` values on all ranks."""
+
+    tall: Mapping[str, Array] = field(default_factory=dict)
+    small: dict[str, Any] = field(default_factory=dict)
+
+    def with_(self, tall: Mapping[str, Array] | None = None, **small: Any) -> "Checkpoint":
+        return Checkpoint({**self.tall, **(tall or {})}, self.small | small)
+
+    def inside(self, name: str) -> "Checkpoint":
+        """This checkpoint under a name, so that it can join others by ``|``."""
+        return Checkpoint({f"{name}/{key}": vector for key, vector in self.tall.items()}, {name: self.small})
+
+    def part(self, name: str) -> "Checkpoint":
+        """The inverse of `inside`."""
+        prefix = f"{name}/"
+        tall = {key.removeprefix(prefix): vector for key, vector in self.tall.items() if key.startswith(prefix)}
+        return Checkpoint(tall, self.small[name])
+
+    def __or__(self, other: "Checkpoint") -> "Checkpoint":
+        return self.with_(other.tall, **other.small)
+
+    def columns(self, name: str) -> list[Array]:
+        """The vectors stored by `numbered`."""
+        count = sum(key.rpartition("_")[0] == name for key in self.tall)
+        return [self.tall[f"{name}_{i}"] for i in range(count)]
+
+
+def numbered(name: str, vectors: Any) -> dict[str, Array]:
+    return {f"{name}_{i}": vector for i, vector in enumerate(vectors)}
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.size > _AS_TEXT:
+        return {"base64": base64.b64encode(value.tobytes()).decode(), "shape": value.shape, "dtype": value.dtype.str}
+    if isinstance(value, np.ndarray):
+        return {"array": value.ravel().tolist(), "shape": value.shape, "dtype": value.dtype.name}
+    return value.item()
+
+
+def _decode(entry: dict[str, Any]) -> Any:
+    if "base64" in entry:
+        return (
+            np.frombuffer(base64.b64decode(entry["base64"]), entry.get("dtype", "<f8")).reshape(entry["shape"]).copy()
+        )
+    return np.array(entry["array"], entry["dtype"]).reshape(entry["shape"]) if "array" in entry else entry
+
+
+def to_bytes(record: Mapping[str, Any]) -> Array:
+    """Small values and arrays as JSON, in an array of bytes."""
+    return np.frombuffer(json.dumps(record, default=_encode).encode(), np.uint8)
+
+
+def from_bytes(data: Array) -> dict[str, Any]:
+    return dict(json.loads(data.tobytes(), object_hook=_decode))

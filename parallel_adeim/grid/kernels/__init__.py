@@ -1,0 +1,1 @@
+"""The compiled kernels of a grid. `instantiate.py` executes the templates once for each problem."""

@@ -1,0 +1,136 @@
+"""Instantiate the templates of the kernels for a problem."""
+
+import importlib.util
+import sys
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...kernels.cache import digest
+from ...problems.base import Problem, value_names
+from ...problems.own_values import passed_numbers
+from ...problems.translate import Translation
+from ..geometry import Geometry
+
+# Cells of a tile along x, y and z, by the number of axes. A tile of all values fits the second-level cache.
+_TILES = {1: (1024, 1, 1), 2: (512, 16, 1), 3: (128, 16, 8)}
+#: Doubles between a tile's lines, for their ghosts: one cache line. Three more keep its values in other cache sets.
+LINE_MARGIN, _VALUE_GAP = 8, 24
+
+
+@dataclass(frozen=True)
+class KernelSpec:
+    """All that is constant inside a problem's kernels. Tuples over axes have three entries."""
+
+    methods: dict[str, Any] = field(repr=False)
+    make_own: Any = field(repr=False)
+    code_digest: str
+    axes: int
+    variables: int
+    data: int
+    derived: int
+    integrals: int
+    stretched: tuple[int, ...]
+    positive: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    widths: tuple[int, ...]
+    tile: tuple[int, ...]
+    single: bool = False
+
+    @property
+    def extras(self) -> int:
+        """The columns of `cell_extras`."""
+        return self.data + 2 * len(self.stretched) + bool(self.stretched)
+
+    @property
+    def values(self) -> int:
+        """What a kernel keeps of a cell: variables, data, derived values, and the rest of its extras."""
+        return self.variables + self.derived + self.extras
+
+    @property
+    def tile_strides(self) -> tuple[int, int, int]:
+        """Doubles from one line, plane and value of a tile to the next. Lines start on cache lines."""
+        line = self.tile[0] + LINE_MARGIN
+        plane = line * (self.tile[1] + 2 * self.widths[1])
+        return line, plane, plane * (self.tile[2] + 2 * self.widths[2]) + _VALUE_GAP
+
+
+class Kernels:
+    """A problem's compiled kernels."""
+
+    def __init__(self, problem: Problem, geometry: Geometry) -> None:
+        translation = Translation(problem)
+        names = value_names(problem)
+        self.reads_time, self.members = translation.reads_time, translation.members
+        self.spec = KernelSpec(
+            methods=translation.methods,
+            code_digest=translation.digest,
+            make_own=translation.make_own,
+            axes=geometry.axes,
+            variables=len(problem.variables),
+            data=len(problem.data_names),
+            derived=len(problem.derived_names),
+            integrals=len(problem.integral_names),
+            stretched=tuple(geometry.edges),
+            positive=tuple(names.index(name) for name in problem.positive),
+            periodic=tuple(map(bool, geometry.periodic)),
+            widths=tuple(map(int, geometry.widths)),
+            tile=_TILES[geometry.axes],
+        )
+        self._problem, self._physics = problem, _instantiate("physics", self.spec)
+        self._tiles = tiles = _instantiate("tile", self.spec, physics=self._physics)
+        self.sweep, self.cell_values, self.integrate = tiles.sweep, tiles.cell_values, tiles.integrate
+
+    def constants(self, problem: Problem, geometry: Geometry, scales: Array) -> Array:
+        """All that may differ between two models with the same kernels, as `unpack` in the template reads it."""
+        numbers = passed_numbers(problem, self.members.slots)
+        return np.concatenate([geometry.first, geometry.spacing, geometry.cells, scales, 1 / scales, numbers])
+
+    def own_parts(self, constants: Array) -> tuple[Array, Array, Array]:
+        """Of rows of `constants`: the first cell's position, the spacings, and the problem's numbers."""
+        at = self._physics
+        return constants[:, at.FIRST : at.SPACING], constants[:, at.SPACING : at.CELLS], constants[:, at.NUMBERS :]
+
+    def rescaled(self, constants: Array, factors: Array) -> Array:
+        """Rows of `constants`, with all scales of each times its row of `factors`."""
+        at, rescaled = self._physics, constants.copy()
+        rescaled[:, at.SCALES : at.INVERSE_SCALES] *= factors
+        rescaled[:, at.INVERSE_SCALES : at.NUMBERS] /= factors
+        return rescaled
+
+    def for_members(self, kept: list[int]) -> Any:
+        """The module of `member_template.py`. It sums the values with the numbers in `kept`."""
+        return _instantiate("member", self.spec, physics=self._physics, tiles=self._tiles, kept=kept)
+
+    def on_planes(self, single: bool) -> Any:
+        """The module of `plane_template.py`."""
+        spec = self.spec
+        if single:
+            rounded = Translation(self._problem, True)
+            spec = replace(spec, methods=rounded.methods, make_own=rounded.make_own, single=True)
+        return _instantiate("plane", spec, physics=_instantiate("physics", spec), exact=self._physics)
+
+    @cached_property
+    def mesh_rhs_address(self) -> int:
+        return int(_instantiate("mesh", self.spec, physics=self._physics).compiled.address)
+
+
+def _instantiate(template: str, spec: KernelSpec, **more: Any) -> Any:
+    """`template` is the first word of a file in this folder."""
+    path = Path(__file__).with_name(f"{template}_template.py")
+    name = f"{__package__}.{template}_{digest(spec, spec.tile_strides, more.get('kept'))}"
+    if name not in sys.modules:
+        source: Any = importlib.util.spec_from_file_location(name, path)
+        module: Any = importlib.util.module_from_spec(source)
+        vars(module).update(more, spec=spec)
+        sys.modules[name] = module
+        try:
+            source.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

@@ -1,0 +1,97 @@
+"""f on a sample mesh. This is a template like `physics_template.py`."""
+
+from collections import namedtuple
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Pointer
+from ...kernels.cache import c_kernel, inline
+from ...kernels.pointers import shifted, write_tuple
+from ...kernels.row_function import SIGNATURE
+from ...kernels.stencil import stencil_maker
+
+physics: Any = globals()["physics"]
+spec, unpack, cell_of, ghost_cell = physics.spec, physics.unpack, physics.cell_of, physics.ghost_cell
+physical, extras_of, width, unlifted = physics.physical, physics.extras_of, physics.width, physics.unlifted
+source_term, upper_flux, plus_difference = physics.source_term, physics.upper_flux, physics.plus_difference
+AXES, VARIABLES, VALUES, HAS_FLUX = spec.axes, spec.variables, spec.values, physics.HAS_FLUX
+POSITIVE, ONE_A_VALUE = np.array(spec.positive, np.int64), (1.0,) * VALUES
+SPAN = 2 * spec.widths[0] + 1
+NEIGHBOURS = SPAN**AXES
+mesh_stencil = stencil_maker((1, 1, SPAN, SPAN**2)[: AXES + 1], tabled=True)
+
+MeshLayout = namedtuple("MeshLayout", "slots ghosts cells samples index ghost_slots table picks")
+
+
+@inline
+def mesh_divergence(
+    numbers: Any, geometry: Any, work: Pointer, neighbours: Pointer, axis: int, index: Any, t: float, values: Any
+) -> Any:
+    """`values` plus what flows in and out along one axis."""
+    i, j, k = index
+    behind = mesh_stencil(work, shifted(neighbours, -(1, SPAN, SPAN * SPAN)[axis]))
+    lower = upper_flux(numbers, geometry, behind, axis, i - (axis == 0), j - (axis == 1), k - (axis == 2), t)
+    upper = upper_flux(numbers, geometry, mesh_stencil(work, neighbours), axis, i, j, k, t)
+    return plus_difference(values, 1 / width(geometry, mesh_stencil(work, neighbours), axis), lower, upper)
+
+
+@inline
+def mesh_layout(integers: Pointer) -> Any:
+    """Four counts; then each slot's index in the grid, the ghost slots, for each evaluated cell where in `work` each
+    neighbour is, and for each sampled row its place among the evaluated cells' rows.
+    """
+    slots, ghosts, cells, samples = integers[0], integers[1], integers[2], integers[3]
+    index = shifted(integers, 4)
+    ghost_slots = shifted(index, 3 * slots)
+    table = shifted(ghost_slots, ghosts)
+    return MeshLayout(slots, ghosts, cells, samples, index, ghost_slots, table, shifted(table, cells * NEIGHBOURS))
+
+
+@inline
+def slot_index(mesh: Any, slot: int) -> Any:
+    return float(mesh.index[3 * slot]), float(mesh.index[3 * slot + 1]), float(mesh.index[3 * slot + 2])
+
+
+@inline
+def load_slots(setup: Any, mesh: Any, state: Pointer, t: float, work: Pointer) -> int:
+    """Fill `work`, whose end holds the slots' extras. Counts values that should be positive and are not."""
+    extras = shifted(work, mesh.slots * VALUES + mesh.cells * VARIABLES)
+    for slot in range(mesh.slots):
+        values = cell_of(setup, shifted(state, slot * VARIABLES), 1, extras_of(extras, slot))
+        write_tuple(shifted(work, slot * VALUES), 1, values, ONE_A_VALUE)
+    faults = 0
+    for v in POSITIVE:
+        for slot in range(mesh.slots):
+            faults += work[slot * VALUES + v] <= 0
+    for ghost in range(mesh.ghosts):
+        slot = mesh.ghost_slots[ghost]
+        own = extras_of(extras, slot)
+        q = physical(setup, shifted(state, slot * VARIABLES), 1, own)
+        write_tuple(shifted(work, slot * VALUES), 1, ghost_cell(setup, q, own, slot_index(mesh, slot), t), ONE_A_VALUE)
+    return faults
+
+
+def mesh_rhs(state: Pointer, out: Pointer, t: float, integers: Pointer, constants: Pointer, work: Pointer) -> int:
+    """The `RowFunction` of a `GridMesh`."""
+    setup, mesh = unpack(constants), mesh_layout(integers)
+    numbers, geometry, rates = setup.numbers, setup.geometry, shifted(work, mesh.slots * VALUES)
+    faults = load_slots(setup, mesh, state, t, work)
+    for cell in range(mesh.cells):
+        neighbours = shifted(mesh.table, cell * NEIGHBOURS + NEIGHBOURS // 2)
+        i, j, k = slot_index(mesh, neighbours[0] // VALUES)
+        values = source_term(numbers, geometry, mesh_stencil(work, neighbours), i, j, k, t)
+        if HAS_FLUX:
+            values = mesh_divergence(numbers, geometry, work, neighbours, 0, (i, j, k), t, values)
+        if HAS_FLUX and AXES > 1:
+            values = mesh_divergence(numbers, geometry, work, neighbours, 1, (i, j, k), t, values)
+        if HAS_FLUX and AXES > 2:
+            values = mesh_divergence(numbers, geometry, work, neighbours, 2, (i, j, k), t, values)
+        values = unlifted(values, mesh_stencil(work, neighbours))
+        write_tuple(shifted(rates, cell * VARIABLES), 1, values, setup.inverse_scales)
+    for sample in range(mesh.samples):
+        out[sample] = rates[mesh.picks[sample]]
+    return faults
+
+
+compiled = c_kernel(mesh_rhs, SIGNATURE)

@@ -1,0 +1,1 @@
+"""Time integration of full models: schemes, solvers, their control, and the error estimate."""

@@ -1,0 +1,167 @@
+"""The implicit full model: TR-BDF2 or implicit Euler, each stage solved by SNES."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.checkpoint import Checkpoint
+from ..core.errors import StepError
+from ..core.petsc import PETSc
+from ..core.settings import SolverSettings
+from ..core.timing import Phases
+from ..model.full_model import FullModel
+from .schemes.ssp import IMPLICIT_SCHEMES
+from .solvers.newton import NewtonSolver
+from .solvers.snes import FixedPointSolver, Stage, StageSolver, reason_name
+from .stepper import Stepper
+
+#: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
+_LAG = 20
+#: A preconditioner serves steps from the first to the second multiple of its own, for a few more Krylov iterations.
+_SHORTER, _LONGER = 0.6, 1.7
+
+
+class ImplicitStepper(Stepper):
+    """Keeps the state q and the base b of the stage that gave it, so f(q) = (q − b) / weight comes free.
+
+    `solver` is "auto" (fixed point, and preconditioned Newton where that fails), "fixed-point", "newton" or
+    "newton-unpreconditioned". A ``-snes_type`` in PETSc's options selects the Newton object and retypes it.
+    """
+
+    model: FullModel
+
+    def __init__(
+        self,
+        model: FullModel,
+        dt: float,
+        solver: str = "auto",
+        tolerance: float = SolverSettings.tolerance,
+        phases: Phases | None = None,
+    ) -> None:
+        super().__init__(model, dt, phases)
+        if solver in ("auto", "fixed-point") and (
+            chosen := PETSc.Options().getString(f"{model.options_prefix}snes_type", "")
+        ):
+            solver = "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
+        self._choice, self._tolerance = solver, tolerance
+        self._scheme = IMPLICIT_SCHEMES[model.scheme]
+        self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
+        self._newton: NewtonSolver | None = None
+        self._vectors: list[Array] = []
+
+    def _weight(self, dt: float) -> float:
+        return self._scheme.weight * dt
+
+    def start(self, state: Array, step: int = 0) -> None:
+        self.step = step
+        self._vectors = self._vectors or [self.model.vector() for _ in range(2 + 2 * self._scheme.stages)]
+        q, base = self._vectors[:2]
+        np.copyto(q, state)
+        self._last_weight = self._weight(self.dt)
+        self.model.sweep(q, self.time, base, -self._last_weight, 1.0)
+        self._newton_left = 0
+        self._anchor: tuple[Array, float, float] | None = None
+
+    def release(self) -> None:
+        self._vectors = []
+
+    def state(self) -> Array:
+        return self._vectors[0]
+
+    def advance(self, limit: int) -> None:
+        with self.phases("full model"):
+            self._solve_step(self.time, self.dt)
+        self._vectors[:4] = self._vectors[2:4] + self._vectors[:2]
+        self._last_weight = self._weight(self.dt)
+        self.step += 1
+
+    def _solve_step(self, t: float, dt: float) -> None:
+        reason, self._fault, self._size = -1, "", self.model.rows.norm(self.state())
+        if self._fixed_point and not self._newton_left:
+            reason = self._stages(self._fixed_point, t, dt, extrapolate=True)
+        if reason <= 0 and self._choice != "fixed-point":
+            self.model.check(self.state())
+            reason = self._newton_stages(t, dt)
+        if reason <= 0:
+            self.model.check(self.state())
+            cause = f", and in a state that it tried {self._fault}" if self._fault else ""
+            raise StepError(f"SNES did not converge ({reason_name(reason)}){cause}; try a smaller dt")
+
+    def _newton_solver(self) -> NewtonSolver:
+        if self._newton is None:
+            self._newton = NewtonSolver(self.model, self._tolerance, self._choice != "newton-unpreconditioned")
+        return self._newton
+
+    def _linearise(self, state: Array, weight: float, t: float) -> None:
+        if jacobian := self._newton_solver().jacobian:
+            self._anchor = (state.copy(), weight, t)
+            jacobian.renew(*self._anchor)
+
+    def _newton_stages(self, t: float, dt: float) -> int:
+        weight = self._weight(dt)
+        fresh = not self._newton_left or (
+            self._anchor is not None and not _SHORTER < weight / self._anchor[1] < _LONGER
+        )
+        if fresh:
+            self._newton_left = _LAG
+            self._linearise(self.state(), weight, t)
+        reason = self._stages(self._newton_solver(), t, dt, extrapolate=True)
+        if reason <= 0:  # an old preconditioner, or a guess that overshot
+            if not fresh:
+                self._linearise(self.state(), weight, t)
+            reason = self._stages(self._newton_solver(), t, dt, extrapolate=False)
+        self._newton_left -= 1
+        self.newton_steps += 1
+        return reason
+
+    def _solve(self, solver: StageSolver, stage: Stage, x: Array, safe: Array) -> int:
+        """Solve from the guess in `x`. Once the step has proved stiff, no guess may differ in sign from `safe`:
+        Newton's method would follow it to a root that is not physical, such as a negative concentration.
+        """
+        if solver is self._newton and self._choice == "auto":
+            np.copyto(x, safe, where=x * safe < 0)
+        reason = solver.solve(stage, x, self._size)
+        if reason <= 0:
+            self._fault = self._fault or self.model.fault(x) or ""
+        return reason
+
+    def _stages(self, solver: StageSolver, t: float, dt: float, extrapolate: bool) -> int:
+        weight = self._weight(dt)
+
+        def solve(base: Array, t: float, x: Array, safe: Array) -> int:
+            return self._solve(solver, Stage(base, weight, t), x, safe)
+
+        return self._scheme.step(solve, self._vectors, t, dt, weight / self._last_weight, extrapolate)
+
+    def report(self) -> dict[str, Any]:
+        return {"newton_steps": self.newton_steps}
+
+    def checkpoint(self) -> Checkpoint:
+        saved = (
+            super()
+            .checkpoint()
+            .with_(
+                {"base": self._vectors[1]},
+                last_weight=self._last_weight,
+                newton_left=self._newton_left,
+                newton_steps=self.newton_steps,
+            )
+        )
+        if self._anchor is not None and self._newton_left:
+            saved = saved.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
+        return saved
+
+    def restore(self, saved: Checkpoint) -> None:
+        super().restore(saved)
+        np.copyto(self._vectors[1], saved.tall["base"])
+        self._last_weight = float(saved.small["last_weight"])
+        self._newton_left = int(saved.small["newton_left"])
+        self.newton_steps = int(saved.small["newton_steps"])
+        if "anchor" in saved.tall:
+            self._linearise(saved.tall["anchor"], *map(float, saved.small["anchor_at"]))
+
+    def close(self) -> None:
+        for solver in (self._fixed_point, self._newton):
+            if solver is not None:
+                solver.close()

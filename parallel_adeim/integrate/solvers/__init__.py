@@ -1,0 +1,1 @@
+"""SNES and linear solvers for one implicit stage."""

@@ -1,0 +1,68 @@
+"""Newton–Krylov for one implicit stage, and the stage's Jacobian as a matrix."""
+
+from typing import Any
+
+from ...core.arrays import Array
+from ...core.petsc import PETSc, default_options
+from ...model.full_model import FullModel
+from .snes import Stage, StageSolver
+
+#: A linear solve that needs more iterations is better tried in another way.
+MOST_LINEAR_ITERATIONS = 300
+#: Of a Newton step's linear solve. Three such steps reach the default tolerance, and tighter ones are no fewer.
+LINEAR_TOLERANCE = 1e-3
+
+
+class StageJacobian:
+    """I − weight·∂f/∂q, differenced by colouring."""
+
+    def __init__(self, model: FullModel) -> None:
+        self._fill, self._helper = model.own_jacobian(), StageSolver(model, 1.0, "jacobian_")
+        dm, snes = self._helper.dm, self._helper.snes
+        self.matrix = dm.createMat()
+        #: What has to be destroyed.
+        self.owned = [self.matrix, *self._helper.owned]
+        if not self._fill:
+            snes.setJacobian(None, self.matrix, self.matrix)
+            snes.setUseFD(True)
+            snes.setSolution(self._helper.unknown)
+            snes.setUp()
+
+    def renew(self, x: Array, weight: float, t: float) -> None:
+        if self._fill:
+            self._fill(self.matrix, x, weight, t)
+            return
+        helper = self._helper
+        helper.stage = Stage(x, weight, t)
+        helper.unknown.array_w[:] = x
+        helper.snes.computeFunction(helper.unknown, helper.residual)
+        # Where the DM has no colouring, PETSc's default one would gather the whole pattern on every rank.
+        with default_options({f"{helper.snes.getOptionsPrefix()}mat_fd_type": "ds", "mat_coloring_type": "greedy"}):
+            helper.snes.computeJacobian(helper.unknown, self.matrix, self.matrix)
+
+
+def _assemble_products(_: Any, __: Any, products: Any, ___: Any) -> None:
+    products.assemble()
+
+
+class NewtonSolver(StageSolver):
+    """Newton–Krylov with a line search and matrix-free products.
+
+    If `preconditioned`, the preconditioner comes from `jacobian`, which only its caller renews.
+    """
+
+    def __init__(self, model: FullModel, tolerance: float, preconditioned: bool) -> None:
+        super().__init__(model, tolerance)
+        ksp = self.snes.getKSP()
+        ksp.setTolerances(rtol=LINEAR_TOLERANCE, max_it=MOST_LINEAR_ITERATIONS)
+        self.jacobian = StageJacobian(model) if preconditioned else None
+        if self.jacobian:
+            self.snes.setJacobian(_assemble_products, self.jacobian.matrix, self.jacobian.matrix)
+            self.owned += self.jacobian.owned
+        self.snes.setUseMF(True)
+        # Before 3.24, PETSc's line search cuts every move to a length of 1e8, whatever the size of the state.
+        with default_options(
+            {f"{model.options_prefix}snes_linesearch_maxstep": 1e300} if PETSc.Sys.getVersion() < (3, 24) else {}
+        ):
+            self.snes.setFromOptions()
+        self.owned.insert(0, ksp)

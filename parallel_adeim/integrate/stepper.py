@@ -1,0 +1,88 @@
+"""What a time loop asks of every method."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.checkpoint import Checkpoint
+from ..core.timing import Phases
+from ..model.base import Model
+
+
+class Stepper(ABC):
+    """Advances a model on a clock that ticks every `dt`. All methods but `rows_of_state` are collective."""
+
+    #: Steps that `seconds_per_step` leaves out as start-up.
+    startup_steps = 0
+
+    def __init__(self, model: Model, dt: float, phases: Phases | None = None) -> None:
+        self.model, self.dt = model, dt
+        self.phases = phases or Phases()
+        self.step = 0
+        #: Full-model steps that a reduced method took after its start-up.
+        self.fallback_steps = 0
+        #: Steps that needed Newton's method.
+        self.newton_steps = 0
+        #: The latest error indicator of a reduced method.
+        self.indicator = np.nan
+
+    @property
+    def time(self) -> float:
+        return self.step * self.dt
+
+    @abstractmethod
+    def start(self, state: Array, step: int = 0) -> None:
+        """Begin from a copy of `state`."""
+
+    @abstractmethod
+    def advance(self, limit: int) -> None:
+        """Move on by one step or more, but not past step `limit`. Raises StepError on failure."""
+
+    @abstractmethod
+    def state(self) -> Array:
+        """The current state, valid until the next call. Asking for it does not change the run."""
+
+    def checked_state(self) -> Array:
+        """The current state, fit to be saved. Raises StepError if it is not finite or not physical."""
+        state = self.state()
+        self.model.check(state)
+        return state
+
+    def rows_of_state(self, rows: Array) -> Array:
+        """A few local rows of the current state, cheaply."""
+        return self.state()[rows]
+
+    def sample_rows(self) -> Array | None:
+        """The local rows that a reduced method samples now."""
+        return None
+
+    def choices(self) -> tuple[int, int] | None:
+        """The present z and C_τ of an ADEIM run."""
+        return None
+
+    def pace(self) -> tuple[float, int]:
+        """The length and the order of the present steps."""
+        return self.dt, 2
+
+    def outcome(self) -> str:
+        """The run so far, in a few words for the closing line."""
+        return f"{self.step} steps" + f", with {self.fallback_steps} fallback steps," * (self.fallback_steps > 0)
+
+    def report(self) -> dict[str, Any]:
+        """Entries for summary.json; those under "warnings" are also printed."""
+        return {}
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint({"state": self.state()}, {"step": self.step})
+
+    def restore(self, saved: Checkpoint) -> None:
+        """Go on exactly where `checkpoint` was called, on any number of ranks."""
+        self.start(saved.tall["state"], int(saved.small["step"]))
+
+    def release(self) -> None:  # noqa: B027
+        """Give back the vectors' memory until the next `start`."""
+
+    def close(self) -> None:  # noqa: B027
+        """Free PETSc objects."""

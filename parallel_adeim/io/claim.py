@@ -1,0 +1,180 @@
+"""One job at a time writes to a folder. Everything here runs on rank 0.
+
+A file lock settles that at once among the jobs that it reaches, but on BeeGFS, GPFS and some Lustre mounts it
+succeeds on every node, and elsewhere there is none. So the holder also creates a file that names it, and keeps
+changing that file. One that stops changing has lost its owner. No two nodes' clocks are compared.
+"""
+
+import fcntl
+import json
+import os
+import socket
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError, RunError
+
+#: Seconds between an owner's signs of life, and without one after which it counts as dead.
+BEAT, LEASE = 1.0, 60.0
+#: Looks at an owner in a beat, so that none is missed, and the leases to wait for one that may be compiling.
+_LOOKS, _LEASES = 10, 10
+OWNER = ".owner"
+
+_held: dict[Path, "FolderLock"] = {}
+
+
+class FolderBusy(InputError):
+    """Another job holds the folder."""
+
+
+def unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"Cannot write to the output folder {folder}: {error.strerror}.")
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        return path.read_bytes()  # opened anew each time, or NFS would answer from its cache
+    except FileNotFoundError:
+        return None
+
+
+def _is_running(pid: int) -> bool:
+    with suppress(OSError):  # a killed process stays listed until its parent has looked
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] not in "ZX"
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
+    return True
+
+
+def _is_gone(path: Path, seen: bytes, me: dict[str, Any]) -> bool:
+    """Whether the job that wrote `seen` into the owner's file has ended. Finding out may take a whole lease."""
+    owner: dict[str, Any] = {"beat": 0}  # a file that was cut short is watched like any other
+    with suppress(ValueError, TypeError):
+        owner = dict(json.loads(seen))
+    if me["job"] is not None and owner.get("job") == me["job"] and owner.get("requeues") != me["requeues"]:
+        return True
+    if owner.get("host") == me["host"] and owner.get("processes", me["processes"]) == me["processes"]:
+        is_copy = "inode" in owner and owner["inode"] != path.stat().st_ino
+        if is_copy or not _is_running(owner["pid"]):
+            return True
+    if "beat" not in owner:  # release 0.1 gave no signs of life
+        return False
+    deadline = time.monotonic() + LEASE
+    while time.monotonic() < deadline and (now := _read(path)) == seen:
+        time.sleep(BEAT / _LOOKS)
+    return now in (seen, None)
+
+
+def _identity() -> dict[str, Any]:
+    processes = None
+    with suppress(OSError):  # containers on one host number their processes apart
+        processes = os.readlink("/proc/self/ns/pid")
+    return {
+        "token": os.urandom(8).hex(),
+        "host": socket.gethostname(),
+        "pid": os.getpid(),
+        "processes": processes,
+        "job": os.environ.get("SLURM_JOB_ID"),
+        "requeues": os.environ.get("SLURM_RESTART_COUNT"),
+    }
+
+
+class FolderLock:
+    """Holds a folder until `release`. Raises FolderBusy if another job does."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path, self._me, self._released = folder.absolute() / OWNER, _identity(), threading.Event()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise unwritable(folder, error) from None
+        try:
+            self._take(folder)
+        except BaseException:
+            os.close(self._lock)
+            raise
+        _held[folder.absolute()] = self
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._heart.start()
+
+    def _take(self, folder: Path) -> None:
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise FolderBusy(f"Another job is writing to {folder}.") from None
+        except OSError:
+            pass
+        with suppress(FileNotFoundError):
+            if (seen := _read(self._path)) is not None and _is_gone(self._path, seen, self._me):
+                self._remove(seen)
+        try:
+            self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        except FileExistsError:
+            raise FolderBusy(f"Another job is writing to {folder}. If it has ended, delete {folder / OWNER}.") from None
+        except OSError as error:
+            raise unwritable(folder, error) from None
+        self._me["inode"] = os.fstat(self._file).st_ino
+        try:
+            self._sign(0)
+        except OSError as error:
+            os.close(self._file)
+            self._path.unlink()
+            raise unwritable(folder, error) from None
+
+    def _remove(self, seen: bytes) -> None:
+        """Of two jobs that found the same dead owner, the slower must not remove the faster one's file."""
+        if _read(self._path) != seen:  # it left by itself, and the file may be a living job's by now
+            return
+        taken = self._path.rename(self._path.with_name(f"{OWNER}.{self._me['token']}"))
+        if _read(taken) == seen:
+            taken.unlink()
+        else:
+            taken.rename(self._path)
+
+    def _sign(self, beat: int) -> None:
+        os.pwrite(self._file, json.dumps(self._me | {"beat": beat}).encode(), 0)  # in place: a full disk allows it
+        os.fsync(self._file)
+
+    def _beat(self) -> None:
+        beat = 0
+        while not self._released.wait(BEAT):
+            with suppress(OSError):
+                self._sign(beat := beat + 1)
+
+    def is_lost(self) -> bool:
+        """Whether another job has taken the folder, as it may from one that was suspended for a whole lease."""
+        return self._me["token"].encode() not in (_read(self._path) or b"")
+
+    def release(self) -> None:
+        self._released.set()
+        self._heart.join()
+        os.close(self._file)
+        with suppress(OSError):
+            if not self.is_lost():
+                self._path.unlink()
+        _held.pop(self._path.parent, None)
+        os.close(self._lock)
+
+
+def confirm_claim(folder: Path) -> None:
+    """Call before writing to a folder. Raises RunError if this process held it and has lost it."""
+    if (lock := _held.get(folder.absolute())) and lock.is_lost():
+        raise RunError(f"{folder} was moved, or taken over by another job while this one gave no sign of life.")
+
+
+def wait_for(folder: Path) -> FolderLock:
+    """Hold a folder that other jobs hold only briefly."""
+    deadline = time.monotonic() + _LEASES * LEASE
+    while True:
+        try:
+            return FolderLock(folder)
+        except FolderBusy:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(BEAT / _LOOKS)

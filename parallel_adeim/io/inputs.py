@@ -1,0 +1,112 @@
+"""What a run was given in every cell: its data, and a start from another result. Its own file keeps both."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array, Comm
+from ..core.collective import on_each, on_root
+from ..core.errors import InputError
+from ..core.settings import RunSettings
+from ..grid.data import Given, Layers
+from ..grid.geometry import Geometry
+from ..grid.model import GridModel
+from ..grid.slabs import Slabs
+from ..problems.base import Problem
+from ..problems.data_files import refuse_non_finite
+from .labels import attach_axes
+from .result import Result, Stored, cell_edges, same_cells
+from .root_file import root_file
+from .safe_writes import transaction
+
+
+def _between(values: Array, old: Array, new: Array, axis: int, period: float | None) -> Array:
+    """Linear along one axis, from the positions `old`. Beyond their ends it is constant, or else periodic."""
+    if same_cells([old], [new]):
+        return values
+    if period:
+        old, values = np.r_[old[-1] - period, old, old[0] + period], values.take(np.r_[-1 : old.size, 0], axis)
+    below = (old.searchsorted(new) - 1).clip(0, old.size - 2)
+    share = ((new - old[below]) / (old[below + 1] - old[below])).clip(0, 1).reshape(-1, *[1] * (values.ndim - 1 - axis))
+    return (1 - share) * values.take(below, axis) + share * values.take(below + 1, axis)
+
+
+def _interpolated(result: Result, name: str, geometry: Geometry, layers: slice) -> Array:
+    """Some layers of the new grid. Only the layers around them are read."""
+    olds, last = [*result.coordinates.values()], geometry.axes - 1
+    periods = np.where(geometry.periodic, geometry.upper - geometry.lower, 0)
+    old, new = olds[last], geometry.coordinates(last)[layers]
+    if same_cells([old], [geometry.coordinates(last)]):
+        values = result.field(name, -1, layers)
+    else:
+        near = np.arange(old.searchsorted(new[0]) - 1, old.searchsorted(new[-1]) + 1)
+        near = near if periods[last] else np.unique(np.r_[near, near[0] - 1, near[-1] + 1].clip(0, old.size - 1))
+        runs = np.split(near % old.size, np.flatnonzero(np.diff(near // old.size)) + 1)
+        values = np.concatenate([result.field(name, -1, slice(run[0], run[-1] + 1)) for run in runs])
+        values = _between(values, old[near % old.size] + near // old.size * periods[last], new, 0, None)
+    for axis in range(last):
+        values = _between(values, olds[axis], geometry.coordinates(axis), last - axis, periods[axis])
+    refuse_non_finite(values, f"{name} in {result.folder}", layers.start)
+    return values
+
+
+def _open_start(folder: str, problem: Problem, geometry: Geometry) -> Result:
+    result = Result(Path(folder).expanduser())
+    if not result.time.size:
+        raise InputError(f"{folder} has saved no frame to start from.")
+    for name in problem.variables:
+        result._require_field(name)
+    if len(result.coordinates) != geometry.axes:
+        raise InputError(f"{folder} has {len(result.coordinates)} axes, and this run {geometry.axes}.")
+    for axis, name in enumerate(result.coordinates):
+        edges, ours = cell_edges(result, name), geometry.coordinates(axis)
+        # Where in its cell a value sits is not stored, so half a cell is let pass.
+        if ours[0] < 1.51 * edges[0] - 0.51 * edges[1] or ours[-1] > 1.51 * edges[-1] - 0.51 * edges[-2]:
+            raise InputError(
+                f"{folder} covers {name} from {edges[0]:.6g} to {edges[-1]:.6g}, and this run needs it from "
+                f"{geometry.lower[axis]:.6g} to {geometry.upper[axis]:.6g}."
+            )
+    return result
+
+
+def _stored_layers(stored: Stored, path: str, layers: slice) -> Array:
+    return stored._read(lambda file: file[path][layers])
+
+
+def given_to(run: RunSettings, problem: Problem, comm: Comm, stored: Stored | None = None) -> Given:
+    """A restart takes from its own `stored` file whatever that has. Collective."""
+
+    def kept(group: str, names: Any) -> list[Layers] | None:
+        if stored is None or not names or not on_root(comm, lambda: stored._read(lambda file: group in file)):
+            return None
+        return [Layers(partial(_stored_layers, stored, f"{group}/{name}")) for name in names]
+
+    data, start = kept("data", problem.data_names), kept("start", run.initial and problem.variables)
+    if (folder := run.initial) and not start:
+        geometry = on_each(comm, lambda: Geometry(problem, run.grid))
+        result = on_root(comm, lambda: _open_start(folder, problem, geometry))
+        start = [Layers(partial(_interpolated, result, name, geometry)) for name in problem.variables]
+    return Given(data, start)
+
+
+def _store(file: Any, path: str, layers: slice, values: Array) -> None:
+    file[path][layers] = values
+
+
+def store_inputs(path: Path, model: GridModel) -> None:
+    """Add them to a new result's file. Collective."""
+    problem = model.problem
+    arrays = {f"data/{name}": values for name, values in zip(problem.data_names, model.extras.T, strict=False)}
+    arrays |= {f"start/{name}": values for name, values in zip(problem.variables, model.start or (), strict=False)}
+    if not arrays:
+        return
+    slabs = Slabs(model.grid)
+    with root_file(model.comm, lambda: transaction(path)) as file:
+        for name, values in arrays.items():
+            if file:
+                dataset = file.create_dataset(name, model.geometry.shape, float)
+                dataset.attrs["units"] = problem.units.get(name.partition("/")[2], "")
+                attach_axes(file, dataset)
+            slabs.write(values, partial(_store, file, name))

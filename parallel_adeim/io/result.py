@@ -1,0 +1,276 @@
+"""Read a result folder. This needs neither MPI nor PETSc, and is safe while the run goes on."""
+
+import json
+import os
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.checkpoint import FORMAT_VERSION
+from ..core.errors import InputError, suggestion
+from .as_xarray import as_dataset
+from .safe_writes import Overtaken, reading
+
+SOLUTION, ENSEMBLE, SUMMARY = "solution.h5", "ensemble.h5", "summary.json"
+#: An ensemble's table, and the file that takes the place of its `ENSEMBLE` once that has been computed anew.
+OUTPUTS, RENEWED = "outputs.csv", "ensemble.next.h5"
+#: In solution.h5: a row of (step, z, C_τ) for each change.
+CHOICES = "indicator/choices"
+_OTHER_KIND = {
+    SOLUTION: "a single run, which is for `parallel-adeim run` and `open_result`",
+    ENSEMBLE: "an ensemble, which is for `parallel-adeim ensemble` and `open_ensemble`",
+}
+T = TypeVar("T")
+#: Seconds for which a read is repeated while a running job keeps overtaking it.
+_PATIENCE = 60.0
+#: Seconds before a read is repeated: after it was overtaken, and after other failures, which a commit may explain.
+_AFTER_OVERTAKEN, _AFTER_FAILURES = 0.001, (0.05, 0.3)
+#: Coordinates are the same within this share of a cell, or within their own round-off.
+_SAME_PLACE, _ROUND_OFF = 1e-6, 1e-14
+
+
+def check_version(file: Any, path: Path) -> None:
+    if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade it.")
+
+
+class Stored:
+    """What a result and an ensemble have in common. Arrays are read on request, in physical units.
+
+    A read raises InputError if what it asks for has since been replaced, by an overwrite or a restart.
+    """
+
+    _FILE = SOLUTION
+
+    #: The result folder.
+    folder: Path
+    #: The resolved settings, by section and key.
+    settings: dict[str, dict[str, Any]]
+    #: Names of the saved fields, and of the problem's unknowns; `field` reads both.
+    fields: list[str]
+    variables: list[str]
+    #: The time and the step of each frame.
+    time: Array
+    step: Array
+    #: Positions along "x", "y" and "z", as far as the grid has them.
+    coordinates: dict[str, Array]
+    #: The cells' edges along each stretched axis.
+    edges: dict[str, Array]
+    #: Names of the problem's data, and of its integrals.
+    data_names: list[str]
+    integrals: list[str]
+    #: Units by name, of fields, data, integrals, coordinates and "time".
+    units: dict[str, str]
+    #: The times of the probe records, and the cells' positions, shaped (probes, axes).
+    probe_time: Array
+    probe_positions: Array
+    #: The size that each variable is divided by before any reduction.
+    scales: Array
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder).parent if Path(folder).name == self._FILE else Path(folder)
+        if not (self.folder / self._FILE).is_file():
+            other = next((hint for name, hint in _OTHER_KIND.items() if (self.folder / name).is_file()), None)
+            raise InputError(f"{self.folder} holds {other or f'no result: it has no {self._FILE}'}.")
+        self._run: str | None = None
+        self._run = self._read(self._describe)
+
+    def _describe(self, file: Any) -> str:
+        """Returns the name that tells this run from any other; format version 1 has none."""
+        check_version(file, self.folder / self._FILE)
+        self.settings, self.fields, self.variables = (
+            json.loads(file.attrs[k]) for k in ("settings", "fields", "variables")
+        )
+        self.scales = file.attrs["scales"]
+        self.time, self.step = file["time"][:], file["step"][:]
+        self.coordinates = {axis: file[axis][:] for axis in "xyz" if axis in file}
+        self.edges = {axis: file[f"edges/{axis}"][:] for axis in self.coordinates if f"edges/{axis}" in file}
+        self.data_names, self.integrals = (json.loads(file.attrs.get(key, "[]")) for key in ("data", "integrals"))
+        self.probe_time, self.probe_positions = file["probes/time"][:], file["probes/position"][:]
+        return str(file.attrs.get("run", ""))
+
+    def _read(self, pick: Callable[[Any], T], split: Callable[[], T] | None = None) -> T:
+        """What `pick` takes from the file. If a running job overtakes it, `split` reads the same in shorter parts."""
+        deadline, pauses = time.monotonic() + _PATIENCE, list(_AFTER_FAILURES)
+        while True:
+            try:
+                with reading(self.folder / self._FILE) as file:
+                    if self._run not in (None, file.attrs.get("run", "")):
+                        raise InputError(f"{self.folder} was overwritten after this result was opened. Open it again.")
+                    return pick(file)
+            except (OSError, KeyError, RuntimeError) as error:
+                overtaken = isinstance(error, Overtaken) and time.monotonic() < deadline
+                if overtaken and split:
+                    return split()
+                if not (overtaken or pauses):
+                    raise InputError(f"Cannot read {self.folder / self._FILE}: {error}") from None
+                time.sleep(_AFTER_OVERTAKEN if overtaken else pauses.pop(0))
+
+    def _require_field(self, name: str) -> None:
+        if name not in (known := [*self.variables, *self.fields]):
+            raise InputError(f"{self.folder} has no field {name}. {suggestion(name, dict.fromkeys(known))}")
+
+    def _require_probe(self, name: str) -> None:
+        if name not in self.fields or not self.probe_positions.size:
+            raise InputError(f"{self.folder} has no probe of {name}. {suggestion(name, self.fields)}")
+
+    def _require_integral(self, name: str) -> None:
+        if name not in self.integrals:
+            raise InputError(f"{self.folder} has no integral {name}. {suggestion(name, self.integrals)}")
+
+    def data(self, name: str, *where: int | slice) -> Array:
+        """One of the problem's data fields, shaped like a frame. Further indices read only a part."""
+        if name not in self.data_names:
+            raise InputError(f"{self.folder} has no data {name}. {suggestion(name, self.data_names)}")
+        return self._read(lambda file: file[f"data/{name}"][where])
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json; empty if there is none yet."""
+        path = self.folder / SUMMARY
+        summary = dict(json.loads(path.read_text())) if path.exists() else {}
+        self._read(lambda _: None)  # it must still be this run's
+        return summary
+
+
+class Result(Stored):
+    """A result as it stood when it was opened."""
+
+    def _require_steps(self, found: Array, expected: Array) -> None:
+        if not np.array_equal(found, expected):
+            raise InputError(
+                f"A restart of {self.folder} has replaced these records since it was opened. Open it again."
+            )
+
+    def _describe(self, file: Any) -> str:
+        run = super()._describe(file)
+        self._paths = {name: f"conserved/{name}" for name in self.variables} | {n: f"fields/{n}" for n in self.fields}
+        labelled = self._paths | {name: name for name in (*self.coordinates, "time")}
+        labelled |= {name: f"probes/integrals/{name}" for name in self.integrals}
+        labelled |= {name: f"data/{name}" for name in self.data_names if "data" in file}
+        self.units = {name: file[path].attrs["units"] for name, path in labelled.items()}
+        if any(len(file[path]) < len(self.time) for path in (*self._paths.values(), "step")):
+            raise OSError("its datasets differ in length")
+        self._probe_step = file["probes/step"][:]
+        return run
+
+    def field(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
+        """A field, shaped (frames, nz, ny, nx) as far as the grid has axes. Further indices read only a part."""
+        self._require_field(name)
+        path, frames = self._paths[name], range(len(self.time))[frame]
+        index = frames if isinstance(frames, int) else slice(frames.start, frames.stop, frames.step)
+
+        def pick(file: Any) -> Array:
+            self._require_frames(file, index)
+            return file[path][(index, *where)]
+
+        if isinstance(frames, int) or len(frames) < 2:
+            return self._read(pick)
+        halves = [slice(p.start, p.stop, p.step) for p in (frames[: len(frames) // 2], frames[len(frames) // 2 :])]
+        return self._read(pick, lambda: np.concatenate([self.field(name, half, *where) for half in halves]))
+
+    def _require_frames(self, file: Any, index: int | slice) -> None:
+        index = slice(index, index + 1) if isinstance(index, int) else index
+        self._require_steps(file["step"][index], self.step[index])
+
+    def probe(self, name: str) -> Array:
+        """A field at the probes, shaped (records, probes)."""
+        self._require_probe(name)
+        return self._records(f"probes/fields/{name}")
+
+    def _records(self, path: str) -> Array:
+        def pick(file: Any) -> Array:
+            self._require_steps(file["probes/step"][: len(self._probe_step)], self._probe_step)
+            return file[path][: len(self._probe_step)]
+
+        return self._read(pick)
+
+    @property
+    def integral_time(self) -> Array:
+        """The times of the integrals: those of the probes, or for an ensemble's member those of the frames."""
+        return self.probe_time
+
+    def integral(self, name: str) -> Array:
+        """One of the problem's integrals over the domain, at each `integral_time`."""
+        self._require_integral(name)
+        return self._records(f"probes/integrals/{name}")
+
+    def to_xarray(self, frames: slice = slice(None)) -> Any:
+        """An ``xarray.Dataset`` in memory, with the fields of these frames, the data, the probes and the integrals."""
+        return as_dataset(self, frames)
+
+    def _series(self, group: str, *names: str) -> tuple[Array, ...]:
+        def pick(file: Any) -> tuple[Array, ...]:
+            steps = file[f"{group}/step"][:]
+            return steps * self.settings["run"]["dt"], *(file[f"{group}/{name}"][: len(steps)] for name in names)
+
+        return self._read(pick)
+
+    def indicator(self) -> tuple[Array, ...]:
+        """Times, and a reduced run's largest error indicator since the time before."""
+        return self._series("indicator", "value")
+
+    def choices(self) -> tuple[Array, Array, Array]:
+        """Times, and the z and C_τ that an ADEIM run used from each on, as the probe records saw them."""
+        rows = self._read(lambda file: file[CHOICES][:] if CHOICES in file else np.zeros((0, 3), np.int64))
+        return rows[:, 0] * self.settings["run"]["dt"], rows[:, 1], rows[:, 2]
+
+    def tracked_error(self) -> tuple[Array, ...]:
+        """Times, and by variable the squared norms of the error and of the full model's state.
+
+        Each entry is a sum over the steps since the time before. Empty unless the run tracked its error.
+        """
+        return self._series("error", "difference", "reference")
+
+    def samples(self, frame: int) -> tuple[Array, Array]:
+        """The rows that were sampled at a frame: positions (samples, axes), and the number of the variable."""
+
+        def pick(file: Any) -> Array:
+            ends = np.concatenate([[0], file["samples/count"][:].cumsum()])
+            number = range(len(self.time))[frame]
+            self._require_frames(file, number)
+            return file["samples/rows"][ends[number] : ends[number + 1]]
+
+        cells, variable = np.divmod(self._read(pick), len(self.variables))
+        axes = list(self.coordinates.values())
+        index = np.unravel_index(cells, [len(axis) for axis in axes], order="F")
+        return np.column_stack([axis[i] for axis, i in zip(axes, index, strict=True)]), variable
+
+
+def stored_bytes(result: Stored, name: str) -> bytes | None:
+    """A dataset of bytes, such as the text of the user's problem file, if the result has it."""
+    return result._read(lambda file: file[name][:].tobytes() if name in file else None)
+
+
+def cell_edges(result: Stored, axis: str) -> Array:
+    """On a uniform axis, halfway between the coordinates."""
+    if axis in result.edges:
+        return result.edges[axis]
+    centres = result.coordinates[axis]
+    return centres[0] + (centres[-1] - centres[0]) / (centres.size - 1) * (np.arange(centres.size + 1) - 0.5)
+
+
+def relative_volumes(result: Stored, *where: int | slice) -> Array | float:
+    """Each cell's volume over the mean, indexed like a frame."""
+    shape, volumes = [len(values) for values in result.coordinates.values()][::-1], 1.0
+    for axis, edges in result.edges.items():
+        widths = np.diff(edges).reshape(-1, *[1] * "xyz".index(axis))
+        volumes = volumes * np.broadcast_to(widths / widths.mean(), shape)[where]
+    return volumes
+
+
+def same_cells(ours: Sequence[Array], theirs: Sequence[Array]) -> bool:
+    """Whether two grids' coordinates along each axis agree, to a small share of a cell in whatever units."""
+    return len(ours) == len(theirs) and all(
+        a.shape == b.shape and np.allclose(a, b, rtol=_ROUND_OFF, atol=_SAME_PLACE * np.diff(b).min(initial=np.ptp(b)))
+        for a, b in zip(ours, theirs, strict=True)
+    )
+
+
+def open_result(folder: str | os.PathLike[str]) -> Result:
+    """Open a result folder, finished or not."""
+    return Result(folder)

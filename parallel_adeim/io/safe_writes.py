@@ -1,0 +1,231 @@
+"""Writes that a kill or a full disk cannot leave half done."""
+
+import io
+import os
+import struct
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from ..core.errors import RunError
+from .claim import confirm_claim
+
+_HEADER = struct.Struct("<QQ")
+#: HDF5 reads and writes its metadata in pieces below this size.
+_METADATA = 1 << 16
+#: Bytes of a page, by which waiting changes are found again.
+_PAGE = 1 << 12
+
+
+def aside(path: Path) -> Path:
+    """Where a file is written before it takes its name."""
+    return path.with_name(f".{path.name}.part")
+
+
+def put_in_place(written: Path, path: Path) -> None:
+    """Rename, and make the rename outlast a crash of the node."""
+    os.replace(written, path)
+    with suppress(OSError):  # not every file system syncs folders
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write_whole(path: Path, data: bytes, sync: bool = True, shared: bool = False) -> None:
+    """Replace the file's content all at once or not at all. If `shared`, other processes may do so meanwhile."""
+    confirm_claim(path.parent)
+    part = aside(path.with_name(f"{path.name}.{os.urandom(4).hex()}")) if shared else aside(path)
+    try:
+        with open(part, "wb") as file:
+            file.write(data)
+            file.flush()
+            if sync:
+                os.fsync(file.fileno())
+    except OSError as error:
+        part.unlink(missing_ok=True)
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    (put_in_place if sync else os.replace)(part, path)
+
+
+def journal_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.journal")
+
+
+def _pages(offset: int, size: int) -> range:
+    return range(offset // _PAGE, (offset + size - 1) // _PAGE + 1)
+
+
+class _Patches:
+    """Changes to a file in their order, each an offset and its bytes."""
+
+    def __init__(self) -> None:
+        self.all: list[tuple[int, bytes]] = []
+        self._by_page: defaultdict[int, list[int]] = defaultdict(list)
+
+    def add(self, offset: int, data: bytes) -> None:
+        for page in _pages(offset, len(data)):
+            self._by_page[page].append(len(self.all))
+        self.all.append((offset, data))
+
+    def lay_over(self, view: memoryview, start: int) -> None:
+        """Change these bytes, which were read from `start` on."""
+        pages = _pages(start, len(view)) if self.all else ()
+        for number in sorted({number for page in pages for number in self._by_page.get(page, ())}):
+            offset, data = self.all[number]
+            first, last = max(offset, start), min(offset + len(data), start + len(view))
+            if first < last:
+                view[first - start : last - start] = data[first - offset : last - offset]
+
+
+class JournalledFile(io.RawIOBase):
+    """The file under an HDF5 file. HDF5 updates its metadata in place, and a kill in between can ruin the file.
+
+    Here bytes past the old end go straight to disk, where nothing refers to them yet. Changes to old bytes
+    wait in memory; `commit` stores them in a journal, then applies them. A journal left by a kill is laid
+    over the file by readers and applied by the next writer. No file lock is involved.
+    """
+
+    def __init__(self, path: Path, writable: bool) -> None:
+        self._path, self._position = path, 0
+        self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT if writable else os.O_RDONLY, 0o666)
+        self._patches = self._read_journal()
+        self._size = self._protected = os.fstat(self._descriptor).st_size
+        #: The first failed write. HDF5 does not survive errors from below, so it is not told.
+        self.error: OSError | None = None
+
+    def _read_journal(self) -> _Patches:
+        patches = _Patches()
+        with suppress(FileNotFoundError):
+            journal = io.BytesIO(journal_of(self._path).read_bytes())
+            while header := journal.read(_HEADER.size):
+                offset, size = _HEADER.unpack(header)
+                patches.add(offset, journal.read(size))
+        return patches
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self._position
+        count = 0
+        while count < len(view) and (read := os.preadv(self._descriptor, [view[count:]], start + count)):
+            count += read
+        view[count:] = bytes(len(view) - count)
+        self._patches.lay_over(view, start)
+        self._position += len(view)
+        return len(view)
+
+    def _write_at(self, offset: int, data: Any) -> None:
+        view = memoryview(data)
+        while view:
+            written = os.pwrite(self._descriptor, view, offset)
+            offset, view = offset + written, view[written:]
+
+    def write(self, buffer: Any) -> int:
+        view, start = memoryview(buffer).cast("B"), self._position
+        held = max(min(self._protected - start, len(view)), 0)
+        if not self.error:
+            try:
+                self._write_at(start + held, view[held:])
+            except OSError as error:
+                self.error = OSError(error.errno, error.strerror, str(self._path))
+        if self.error and len(view) < _METADATA:  # which HDF5 may read back before it closes
+            held = len(view)
+        if held:
+            self._patches.add(start, bytes(view[:held]))
+        self._position += len(view)
+        self._size = max(self._size, self._position)
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        self._size = self._position if size is None else size
+        return self._size
+
+    def commit(self) -> None:
+        if self.error:
+            raise self.error
+        confirm_claim(self._path.parent)
+        if self._size > os.fstat(self._descriptor).st_size:
+            os.ftruncate(self._descriptor, self._size)
+        os.fsync(self._descriptor)
+        if patches := self._patches.all:
+            write_whole(journal_of(self._path), b"".join(_HEADER.pack(o, len(d)) + d for o, d in patches))
+        self._protected = max(self._protected, self._size)  # committed: `close` must not cut it off
+        for offset, data in patches:
+            self._write_at(offset, data)
+        os.fsync(self._descriptor)
+        journal_of(self._path).unlink(missing_ok=True)
+        os.ftruncate(self._descriptor, self._size)
+
+    def discard(self) -> None:
+        """Give back the space of what was written and not committed."""
+        if os.fstat(self._descriptor).st_size > self._protected:
+            os.ftruncate(self._descriptor, self._protected)
+
+    def close(self) -> None:
+        if not self.closed and hasattr(self, "_descriptor"):
+            os.close(self._descriptor)
+        super().close()
+
+
+@contextmanager
+def transaction(path: Path, create: bool = False) -> Iterator[Any]:
+    """Change an HDF5 file all at once or not at all."""
+    confirm_claim(path.parent)
+    with JournalledFile(path, writable=True) as raw:
+        try:
+            with h5py.File(raw, "w" if create else "r+") as file:
+                yield file
+            raw.commit()
+        except Exception as error:
+            confirm_claim(path.parent)
+            raw.discard()
+            if raw.error and not isinstance(error, RunError):  # the failed write is the cause of what HDF5 raised
+                raise raw.error from None
+            raise
+
+
+class Overtaken(OSError):
+    """A commit changed the file during a read, whose result may be wrong."""
+
+
+class _WitnessedFile(JournalledFile):
+    """Notes what it reads of the metadata. If the file's latest commit still holds all that, the read was right."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, writable=False)
+        self._seen: set[tuple[int, int, int]] = set()
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer)
+        if count < _METADATA:
+            self._seen.add((start, count, hash(bytes(memoryview(buffer).cast("B")))))
+        return count
+
+    def confirm(self) -> None:
+        with JournalledFile(self._path, writable=False) as latest:
+            for start, count, content in self._seen:
+                latest.seek(start)
+                if hash(latest.read(count)) != content:
+                    raise Overtaken(f"{self._path} keeps changing")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    """An HDF5 file as of its last commit. Raises Overtaken on leaving, if another commit came in between."""
+    with _WitnessedFile(path) as raw:
+        try:
+            with h5py.File(raw, "r") as file:
+                yield file
+        finally:  # a half-changed file may also have caused any error
+            raw.confirm()

@@ -1,0 +1,198 @@
+"""Write solution.h5. docs/formats.md describes the layout."""
+
+import json
+import uuid
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..core.arrays import Array
+from ..core.checkpoint import FORMAT_VERSION
+from ..core.collective import on_root
+from ..core.errors import InputError
+from ..core.settings import Settings
+from ..grid.model import GridModel
+from ..grid.slabs import Slabs, slab_depth
+from .inputs import store_inputs
+from .labels import label_solution
+from .result import CHOICES, SOLUTION
+from .root_file import root_file
+from .safe_writes import aside, journal_of, put_in_place, reading, transaction
+from .xdmf import ascii_path, write_xdmf
+
+#: Values in a chunk of a series. A commit journals the open chunk, so it is small.
+_CHUNK_VALUES = 1024
+#: solution.xdmf waits this many times as long as it took to write, which keeps it to 1% of a run.
+_XDMF_WAIT = 100
+
+
+def growing(file: Any, name: str, tail: tuple[int, ...] = (), dtype: Any = float, chunks: Any = None) -> Any:
+    """A dataset whose first axis is time."""
+    chunks = chunks or (max(_CHUNK_VALUES // max(int(np.prod(tail)), 1), 1), *tail)
+    return file.create_dataset(name, (0, *tail), dtype, maxshape=(None, *tail), chunks=chunks)
+
+
+def append(dataset: Any, values: Any) -> None:
+    count = len(dataset)
+    dataset.resize(count + len(values), axis=0)
+    dataset[count:] = values
+
+
+def field_paths(model: GridModel) -> dict[str, str]:
+    """Where each saved quantity goes. Variables that are not fields are kept too, to give the whole state."""
+    fields = model.fields
+    hidden = [name for name in model.problem.variables if name not in fields]
+    return {name: f"fields/{name}" for name in fields} | {name: f"conserved/{name}" for name in hidden}
+
+
+def stamp(file: Any, settings: Settings) -> None:
+    file.attrs.update(format_version=FORMAT_VERSION, version=__version__, settings=json.dumps(settings.as_dict()))
+
+
+def create_file(
+    path: Path, model: GridModel, probe_cells: Array, texts: Mapping[str, bytes], lay_out: Callable[[Any], None]
+) -> None:
+    """A new file with what every kind of result has, and what `lay_out` adds. It appears whole."""
+    geometry, units = model.geometry, model.problem.units
+    for stale in (aside(path), journal_of(path)):
+        stale.unlink(missing_ok=True)
+    with transaction(aside(path), create=True) as file:
+        file.attrs["run"] = uuid.uuid4().hex
+        file.attrs.update(variables=json.dumps(list(model.problem.variables)), scales=model.scales)
+        file.attrs["fields"] = json.dumps(model.fields)
+        file.attrs["data"] = json.dumps(list(model.problem.data_names))
+        file.attrs["integrals"] = json.dumps(list(model.problem.integral_names))
+        for axis, name in enumerate("xyz"[: geometry.axes]):
+            file[name] = geometry.coordinates(axis)
+            file[name].attrs["units"] = units.get(name, "")
+            if axis in geometry.edges:
+                file[f"edges/{name}"] = geometry.edges[axis]
+        for group in ("", "probes/"):
+            growing(file, f"{group}step", dtype=np.int64)
+            growing(file, f"{group}time").attrs["units"] = units.get("time", "")
+        file["probes/position"] = geometry.position_of(probe_cells)
+        for name, text in texts.items():
+            file[name] = np.frombuffer(text, np.uint8)
+        lay_out(file)
+    put_in_place(aside(path), path)
+
+
+class SolutionWriter:
+    """All methods are collective, and each is one transaction."""
+
+    def __init__(self, folder: Path, model: GridModel) -> None:
+        self._folder, self._path, self._model, self._comm = folder, folder / SOLUTION, model, model.comm
+        self._paths, self._describe_after = field_paths(model), 0.0
+        self._cells, self._rows = Slabs(model.grid), Slabs(model.grid, (model.rows.variables,))
+
+    def create(self, settings: Settings, probe_cells: Array, texts: Mapping[str, bytes]) -> None:
+        def lay_out(file: Any) -> None:
+            self._lay_out(file, probe_cells)
+            self._stamp(file, settings)
+
+        on_root(self._comm, lambda: create_file(self._path, self._model, probe_cells, texts, lay_out))
+        store_inputs(self._path, self._model)
+
+    def _stamp(self, file: Any, settings: Settings) -> None:
+        """What a restart may change, also in a file of an earlier format."""
+        stamp(file, settings)
+        if CHOICES not in file:
+            growing(file, CHOICES, (3,), np.int64)
+        for name in file["fields"]:
+            if ascii_path(name) not in file:
+                file[ascii_path(name)] = file["fields"][name]
+        label_solution(file)
+
+    def _lay_out(self, file: Any, probe_cells: Array) -> None:
+        model, geometry, units = self._model, self._model.geometry, self._model.problem.units
+        for name, path in self._paths.items():
+            chunks = (1, slab_depth(self._cells.shape), *geometry.shape[1:])
+            growing(file, path, geometry.shape, chunks=chunks).attrs["units"] = units.get(name, "")
+            if path.startswith("fields/") and probe_cells.size:
+                growing(file, f"probes/{path}", (probe_cells.size,))
+        for name in model.problem.integral_names:
+            growing(file, f"probes/integrals/{name}").attrs["units"] = units.get(name, "")
+        for name in ("samples/rows", "samples/count", "error/step", "indicator/step"):
+            growing(file, name, dtype=np.int64)
+        growing(file, "indicator/value")
+        for name in ("error/difference", "error/reference"):
+            growing(file, name, (model.rows.variables,))
+
+    def write(self, series: Mapping[str, Array], frame: tuple[int, float, Array, Array | None] | None = None) -> None:
+        """Append rank 0's `series` by dataset name, and a `frame` of (step, time, state, sampled local rows)."""
+        with root_file(self._comm, lambda: transaction(self._path)) as file:
+            if file:
+                for name, values in series.items():
+                    append(file[name], values)
+            if frame:
+                self._write_frame(file, *frame)
+        if frame:
+            self.describe(at_once=False)
+
+    def describe(self, at_once: bool = True) -> None:
+        """Bring solution.xdmf up to date. That takes longer with every frame, so it may wait to keep its share low."""
+
+        def work() -> None:
+            if at_once or monotonic() >= self._describe_after:
+                began = monotonic()
+                write_xdmf(self._folder)
+                self._describe_after = monotonic() + _XDMF_WAIT * (monotonic() - began)
+
+        on_root(self._comm, work)
+
+    def _write_frame(self, file: Any, step: int, time: float, state: Array, sampled: Array | None) -> None:
+        if file:
+            for name, value in (("step", step), ("time", time), ("samples/count", 0)):
+                append(file[name], [value])
+            for path in self._paths.values():
+                file[path].resize(len(file["step"]), axis=0)
+        for name, path in self._paths.items():
+
+            def store(layers: slice, values: Array, path: str = path) -> None:
+                file[path][-1, layers] = values
+
+            self._cells.write(self._model.values(state, name), store)
+        if sampled is not None:
+
+            def list_rows(layers: slice, mask: Array) -> None:
+                append(file["samples/rows"], np.flatnonzero(mask) + layers.start * mask[0].size)
+                file["samples/count"][-1] += np.count_nonzero(mask)
+
+            mask = np.zeros(state.size, bool)
+            mask[sampled] = True
+            self._rows.write(mask, list_rows)
+
+    def rewind(self, settings: Settings, counts: Mapping[str, int]) -> None:
+        """Cut each growing dataset back to its length in `counts`, and store new settings."""
+
+        def work() -> None:
+            with transaction(self._path) as file:
+                self._stamp(file, settings)
+                for name, count in {CHOICES: 0, **counts}.items():
+                    if len(file[name]) < count:
+                        raise InputError(f"{self._path} ends before the checkpoint: they are not of one run.")
+                    file[name].resize(count, axis=0)
+
+        on_root(self._comm, work)
+        self.describe()
+
+
+def _lengths(file: Any) -> dict[str, int]:
+    lengths = {}
+
+    def note(name: str, item: Any) -> None:
+        if getattr(item, "maxshape", (0,))[0] is None:
+            lengths[name] = len(item)
+
+    file.visititems(note)
+    return lengths
+
+
+def lengths(folder: Path) -> dict[str, int]:
+    """The length of each dataset that grows with time."""
+    with reading(folder / SOLUTION) as file:
+        return _lengths(file)

@@ -1,0 +1,1 @@
+"""The boundary between equations and the methods that advance them. Start at `base.py`."""

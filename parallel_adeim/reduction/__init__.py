@@ -1,1 +1,0 @@
-"""Reduced models: ADEIM and fixed bases. They know the equations only through `protocol/model.py`."""

@@ -1,1 +1,0 @@
-"""Every setting, its type and its defaults. Nothing here knows a problem."""

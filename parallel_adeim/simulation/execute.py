@@ -1,0 +1,67 @@
+"""One run, from its settings to its summary, and what is freed after it."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..core.arrays import Comm
+from ..core.errors import InputError, RunError
+from ..problems.base import Problem
+from .job import Job
+from .prepare import Plan, plan_new, plan_restart
+from .single_run import Simulation
+from .summary import mark_failed
+
+P = TypeVar("P", bound=Plan)
+
+
+def execute(
+    given: Mapping[str, Any],
+    comm: Comm,
+    began: float,
+    problem: Problem | str | None = None,
+    restart: Path | None = None,
+    overwrite: bool = False,
+    verbose: bool = True,
+    job_began: float | None = None,
+) -> tuple[Path, dict[str, Any]]:
+    """Run with the settings `given` by ``section.key``. Returns the folder and the summary.
+
+    The wall-time limit counts from `job_began`, where this run is one of several.
+    """
+
+    def plan(comm: Comm, cleanup: ExitStack, claims: ExitStack) -> Plan:
+        if restart is not None:
+            return plan_restart(restart, given, problem, comm, cleanup, claims)
+        return plan_new(*named(given, problem), overwrite, comm, cleanup, claims)
+
+    return carry_out(plan, lambda made, cleanup: Simulation(made, began, job_began or began, verbose, cleanup), comm)
+
+
+def named(given: Mapping[str, Any], problem: Problem | str | None) -> tuple[Mapping[str, Any], Problem | None]:
+    """A problem that is given by its name becomes a setting."""
+    return ({**given, "problem.name": problem}, None) if isinstance(problem, str) else (given, problem)
+
+
+def carry_out(
+    make_plan: Callable[[Comm, ExitStack, ExitStack], P], make_job: Callable[[P, ExitStack], Job], comm: Comm
+) -> tuple[Path, dict[str, Any]]:
+    """The first stack gets what all ranks must free together, and the second what a rank can give up alone."""
+    cleanup, plan = ExitStack(), None
+    comm = comm.Dup()  # our messages cannot meet the caller's
+    cleanup.callback(comm.Free)
+    with ExitStack() as claims:
+        try:
+            plan = make_plan(comm, cleanup, claims)
+            summary = make_job(plan, cleanup).run()
+        except BaseException as error:
+            shared = isinstance(error, InputError | RunError)
+            if plan is not None and (comm.rank == 0 or not shared):
+                mark_failed(plan.folder, error)
+            # Freeing PETSc objects is collective, and would hang after an error that only some ranks have.
+            if shared or comm.size == 1:
+                cleanup.close()
+            raise
+        cleanup.close()
+    return plan.folder, summary

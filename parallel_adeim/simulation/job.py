@@ -1,0 +1,173 @@
+"""The time loop of single runs and of ensembles: progress, checkpoints, stopping and the summary."""
+
+import shlex
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from time import monotonic, perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..core.checkpoint import Checkpoint
+from ..core.collective import on_root
+from ..core.errors import RunError
+from ..core.timing import Phases
+from ..grid.trials import stretching_warnings
+from ..io.checkpoint import write_checkpoint
+from .prepare import Plan
+from .progress import Progress, clock
+from .stopping import Watch
+from .summary import write_summary
+
+
+class Job(ABC):
+    """Takes a plan to its end or to a stop. All methods but `_show` are collective.
+
+    `began` is the `monotonic` time at which this run started, and `job_began` that of the job whose time is limited.
+    """
+
+    #: The most calls of `_advance` between two looks at the clock and the signals.
+    _LONGEST_STRIDE = 32
+
+    def __init__(self, plan: Plan, began: float, job_began: float, verbose: bool) -> None:
+        self._plan, self._began, self._job_began = plan, began, job_began
+        self._settings, self._model, self._comm = plan.settings, plan.model, plan.model.comm
+        self._progress, self._phases = Progress(self._comm.rank == 0, verbose, plan.folder), Phases()
+        self._earlier_seconds, self._is_saved, self._warnings = 0.0, False, stretching_warnings(plan.model)
+
+    @property
+    @abstractmethod
+    def _step(self) -> int:
+        """The steps so far, by which ``--checkpoint-every`` counts."""
+
+    @property
+    @abstractmethod
+    def _is_done(self) -> bool: ...
+
+    @abstractmethod
+    def _title(self) -> str:
+        """What is run, for the opening line."""
+
+    @abstractmethod
+    def _start(self) -> None: ...
+
+    @abstractmethod
+    def _restore(self, saved: Checkpoint) -> None: ...
+
+    @abstractmethod
+    def _advance(self) -> None:
+        """Do a short piece of the work."""
+
+    @abstractmethod
+    def _show(self) -> None:
+        """Tell `_progress` how far the work has come."""
+
+    @abstractmethod
+    def _flush(self) -> None:
+        """Write the records that wait."""
+
+    @abstractmethod
+    def _saved(self) -> Checkpoint: ...
+
+    @abstractmethod
+    def _checkpoint_bytes(self) -> float: ...
+
+    @abstractmethod
+    def _close(self) -> None:
+        """Complete the files, after the last checkpoint."""
+
+    @abstractmethod
+    def _report(self, status: str) -> dict[str, Any]:
+        """Entries for the summary, with `steps` and `warnings`."""
+
+    @abstractmethod
+    def _outcome(self, seconds: str) -> str:
+        """For the closing line, between "Finished" and the folder."""
+
+    def _progress_made(self) -> str:
+        return f"step {self._step}"
+
+    def _failure(self, error: RunError) -> str:
+        """Leave the files in order after this error, and return its message."""
+        return str(error)
+
+    def run(self) -> dict[str, Any]:
+        """Returns the summary. Raises RunError, after noting it in the summary, if the run fails."""
+        folder = self._plan.folder
+        try:
+            with np.errstate(all="ignore"):  # the steppers find and name what is not finite
+                self._begin()
+                stop = self._loop()
+                self._checkpoint()
+                self._close()
+        except RunError as error:
+            message = self._failure(error)
+            with suppress(RunError):
+                self._summarise("failed", message)
+            raise RunError(message) from None
+        summary = self._summarise("stopped" if stop else "finished", stop)
+        for warning in summary["warnings"]:
+            self._progress.warn(warning)
+        if drift := summary.get("drift"):
+            self._progress.say("Drift of conserved totals: " + ", ".join(f"{n} {d:.1e}" for n, d in drift.items()))
+        if stop:
+            restart = f"--restart {shlex.quote(str(folder))}"
+            self._progress.say(f"Stopped at {self._progress_made()} by {stop}. Continue with {restart}")
+        else:
+            self._progress.say(f"Finished {self._outcome(clock(summary['wall_seconds']))}: {folder}")
+        return summary
+
+    def _begin(self) -> None:
+        plan, run = self._plan, self._settings.run
+        for note in plan.notes:
+            self._progress.say(note)
+        self._progress.say(
+            f"{self._settings.problem['name']}, {'x'.join(map(str, run.grid))}, {self._title()}: {run.steps} steps of "
+            f"{run.dt:.4g} on {self._comm.size} rank(s), into {plan.folder}"
+        )
+        if (saved := plan.checkpoint) is None:
+            self._start()
+        else:
+            self._restore(saved)
+            self._earlier_seconds, self._is_saved, plan.checkpoint = saved.small["seconds"], True, None
+            self._phases.seconds.update(saved.small["phases"])
+            self._progress.say(f"Continuing from {self._progress_made()}.")
+        self._summarise("running")
+
+    def _loop(self) -> str | None:
+        """Returns why it stopped early, if it did."""
+        every = self._settings.output.checkpoint_every
+        watch = Watch(self._comm, self._job_began, self._settings, self._checkpoint_bytes, self._LONGEST_STRIDE)
+        while not self._is_done:
+            before, self._is_saved = self._step, False
+            self._advance()
+            orders = watch.poll()
+            if orders and orders.stop and not self._is_done:
+                return orders.stop
+            if (orders and orders.checkpoint) or (every and self._step // every > before // every):
+                started = perf_counter()
+                self._checkpoint()
+                self._summarise("running")
+                watch.checkpointed(perf_counter() - started)
+            if orders:
+                if orders.flush:
+                    self._flush()
+                self._show()
+        return None
+
+    def _seconds(self) -> float:
+        return self._earlier_seconds + monotonic() - self._began
+
+    def _checkpoint(self) -> None:
+        if not self._is_saved:
+            saved = self._saved().with_(seconds=self._seconds(), phases=dict(self._phases.seconds))
+            with self._phases("checkpoints"):
+                write_checkpoint(self._plan.folder, self._model, self._settings, saved)
+            self._is_saved = True
+
+    def _summarise(self, status: str, reason: str | None = None) -> dict[str, Any]:
+        summary = {"status": status, "reason": reason, "ranks": self._comm.size, "wall_seconds": self._seconds()}
+        summary |= self._report(status) | {"seconds_by_phase": dict(self._phases.seconds)}
+        summary["warnings"] = self._warnings + summary["warnings"]
+        on_root(self._comm, lambda: write_summary(self._plan.folder, summary))
+        return summary

@@ -1,0 +1,1 @@
+"""What ``--method`` and ``--tolerance`` choose from. `base.py` has the interface, and `registry.py` the list."""

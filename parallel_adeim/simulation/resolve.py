@@ -1,0 +1,162 @@
+"""From what the user gave, by ``section.key``, to complete and consistent settings."""
+
+import math
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..core.defaults import (
+    PAPERS_EVALUATIONS,
+    ROWS_A_MODE,
+    adeim_rules,
+    apply_over_preset,
+    complete_adeim,
+    complete_predictor,
+    refuse_broken,
+    unknown_setting,
+)
+from ..core.defaults import apply as apply_known
+from ..core.errors import InputError
+from ..core.parsing import convert
+from ..core.settings import Points, Settings, all_keys
+from ..problems.base import Problem
+from ..problems.check import check_description
+from ..problems.detonation import PAPER_SETTINGS, Detonation
+from ..problems.loader import is_built_in
+from ..problems.parameters import rebuilt, settable, storable
+
+#: By default: frames enough for a film strip, and probe records enough for any plot.
+FRAMES, PROBE_RECORDS = 20, 20_000
+#: Below this the steps' round-off adds up to more than the tolerance.
+_FINEST = 1e-8
+#: Keeps round-off from adding a step.
+_SLACK = 1e-12
+
+
+def with_parameters(problem: Problem, given: Mapping[str, Any]) -> Problem:
+    """The problem with the ``problem.*`` settings applied."""
+    hints = typing.get_type_hints(type(problem))
+    known = {f"problem.{name}": name for name in settable(problem)}
+    changes = {}
+    for key, value in given.items():
+        if key in known:
+            changes[known[key]] = convert(key, value, hints[known[key]])
+        elif key.startswith("problem.") and key != "problem.name":
+            raise unknown_setting(key, [*known, *all_keys()])
+    return checked_copy(problem, changes)
+
+
+def checked_copy(problem: Problem, changes: Mapping[str, Any]) -> Problem:
+    """A copy of the problem with other values, and with a sound description."""
+    try:
+        problem = rebuilt(problem, changes)
+    except ValueError as error:
+        raise InputError(f"problem: {error}") from None
+    check_description(problem)
+    return problem
+
+
+def _known(problem: Problem) -> list[str]:
+    return all_keys() + [f"problem.{name}" for name in settable(problem)]
+
+
+def _without_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in given.items() if not key.startswith("problem.")}
+
+
+def apply(settings: Settings, given: Mapping[str, Any], problem: Problem) -> None:
+    """Check and store each given value but the problem's parameters."""
+    apply_known(settings, _without_parameters(given), _known(problem))
+
+
+def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
+    """Settings with all defaults that do not depend on the time step."""
+    settings = Settings({"name": given["problem.name"]} | storable(problem))
+    is_paper = given.get("run.preset") == "paper" and isinstance(problem, Detonation)
+    defaults = (PAPER_SETTINGS if is_paper else {}) | dict(problem.adeim)
+    apply(settings, {f"adeim.{key}": value for key, value in defaults.items()}, problem)
+    apply_over_preset(settings, _without_parameters(given), _known(problem))
+
+    run, static, output = settings.run, settings.static, settings.output
+    run.grid = run.grid or convert("grid", problem.grid, type(run).__annotations__["grid"])
+    if len(run.grid) != len(problem.domain):
+        example = "x".join(map(str, problem.grid))
+        raise InputError(f"The grid has {len(run.grid)} axes and the problem {len(problem.domain)}, as in {example}.")
+    if min(run.grid) < (least := 2 * problem.stencil_width + 1):
+        raise InputError(f"The grid needs at least {least} cells along each axis, the span of the stencil.")
+    rows = math.prod(run.grid) * len(problem.variables)
+    complete_adeim(settings, given, rows)
+    static.point_count = static.point_count or ROWS_A_MODE * static.basis_size
+    if run.subdivide is None:
+        run.subdivide = run.dt is None
+    if output.estimate_error is None:
+        output.estimate_error = not is_built_in(problem)
+    if output.probes is None:
+        middle = [sum(ends) / 2 for ends in problem.domain]
+        output.probes = convert("probes", problem.probes or [middle], Points)
+    elif len(problem.domain) == 1:  # a flat list is then several positions
+        output.probes = Points(tuple((x,) for point in output.probes for x in point))
+    _check(settings, problem, rows)
+    return settings
+
+
+def _check(settings: Settings, problem: Problem, rows: int) -> None:
+    run, static = settings.run, settings.static
+    rules = [(run.steps is not None and run.end_time is not None, "Give steps or end_time, not both.")]
+    if run.tolerance is not None:
+        rules += [
+            (not _FINEST <= run.tolerance < 1, f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1."),
+            (run.method != "adeim", f"--tolerance picks the models itself; leave out --method {run.method}."),
+            (run.preset == "paper", "--tolerance and --preset paper exclude each other."),
+        ]
+    elif run.method == "adeim":
+        rules += adeim_rules(settings.adeim, rows)
+    elif run.method == "static":
+        rules += [
+            (not static.training, "--method static needs earlier results: --set static.training=DIR1,DIR2."),
+            (static.basis_size > rows, f"static.basis_size is above the {rows} rows of the grid."),
+            (
+                static.projection == "odeim" and not static.basis_size <= static.point_count <= rows,
+                f"static.point_count must lie between static.basis_size and the {rows} rows.",
+            ),
+        ]
+    for point in settings.output.probes:
+        inside = all(low <= x <= high for x, (low, high) in zip(point, problem.domain, strict=False))
+        outside = not inside or len(point) != len(problem.domain)
+        rules.append((outside, f"The probe {list(point)} lies outside the domain {list(problem.domain)}."))
+    refuse_broken(rules)
+
+
+def _steps_to(end_time: float, dt: float) -> int:
+    steps = end_time / dt
+    if steps > 2**53:
+        raise InputError(f"Reaching t = {end_time:g} with dt = {dt:g} would take {steps:.2g} steps.")
+    return max(math.ceil(steps * (1 - _SLACK)), 1)
+
+
+def set_end(settings: Settings) -> None:
+    """Complete `steps` or `end_time` from the other. An end between two steps moves to the later one."""
+    run = settings.run
+    run.steps = run.steps or _steps_to(run.end_time, run.dt)
+    run.end_time = run.steps * run.dt
+
+
+def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], float]) -> None:
+    """Fill in the time step, the length of the run and the output intervals."""
+    run, output = settings.run, settings.output
+    if run.steps is None:
+        run.end_time = run.end_time or problem.end_time
+    if run.dt is None:
+        explicit = run.method == "explicit" and (limit := stable_step()) < math.inf
+        run.dt = limit if explicit else problem.time_step(run.grid)
+        if run.steps is None:
+            # Shrink the default step to land on the end, and on default frames that all methods share.
+            group = FRAMES if explicit or output.save_every is None else 1
+            run.dt = run.end_time / (group * _steps_to(run.end_time / group, run.dt))
+    set_end(settings)
+    output.save_every = output.save_every or math.ceil(run.steps / FRAMES)
+    output.probe_every = output.probe_every or math.ceil(run.steps / PROBE_RECORDS)
+    if run.method == "adeim" and run.tolerance is None:
+        is_papers = is_built_in(problem) and settings.adeim.refresh_every is not None
+        most = PAPERS_EVALUATIONS if is_papers else math.inf
+        complete_predictor(settings.adeim, problem.scheme, run.dt, stable_step, most)

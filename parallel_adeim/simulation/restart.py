@@ -1,0 +1,70 @@
+"""The settings and the parameters of a run that goes on."""
+
+import copy
+from collections.abc import Container, Mapping
+from typing import Any
+
+from ..core.errors import InputError
+from ..core.settings import SECTIONS, Settings
+from ..problems.base import Problem
+from ..problems.parameters import as_declared, chosen, plain, same, settable, storable
+from .resolve import apply, checked_copy, set_end, with_parameters
+
+#: What a restart may change. Anything else would make it another run.
+CHANGEABLE = (
+    "run.steps",
+    "run.end_time",
+    "run.max_wall_time",
+    "output.save_every",
+    "output.probe_every",
+    "output.checkpoint_every",
+    "output.checkpoint_interval",
+)
+
+
+#: Settings that format version 1 lacks, with the values that continue its runs as they began.
+_BEFORE_VERSION_2 = {"adeim.spread": False, "run.subdivide": False, "output.estimate_error": False}
+
+
+def with_stored_parameters(problem: Problem, stored: Mapping[str, Any], overridden: Container[str]) -> Problem:
+    """The problem with the parameters of a result. One chosen otherwise is refused, unless a setting overrode it."""
+    present, changes = storable(problem), {}
+    stored = {name: plain(value) for name, value in stored.items() if name != "name"}
+    for name in chosen(problem).keys() & (present.keys() | stored.keys()):
+        # Format version 1 did not store tuples, so a parameter that is missing there says nothing.
+        known = name in stored or name not in settable(problem)
+        if (
+            known
+            and f"problem.{name}" not in overridden
+            and not same(present.get(name), stored.get(name, getattr(type(problem), name, None)))
+        ):
+            raise InputError(f"A restart keeps its settings and cannot change problem.{name}.")
+    for name, value in stored.items():
+        if name not in present or not same(present[name], value):
+            changes[name] = as_declared(problem, name, value)
+    return checked_copy(problem, changes)
+
+
+def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[str, Any], problem: Problem) -> Settings:
+    """The settings that a result was run with, and what a restart changes of them."""
+    settings = Settings({name: plain(value) for name, value in stored["problem"].items()})
+    values = {f"{section}.{key}": value for section in SECTIONS for key, value in stored[section].items()}
+    apply(settings, _BEFORE_VERSION_2 | values, problem)
+    settings.run.max_wall_time = None
+    # The command that began the run may be given again, so settings that stay as they are do no harm.
+    before, asked = settings.as_dict(), copy.deepcopy(settings)
+    apply(asked, changes, problem)
+    asked.problem |= storable(with_parameters(problem, changes))
+    before["problem"] = storable(problem) | before["problem"]
+    asked.problem["name"] = changes.get("problem.name", asked.problem["name"])
+    for key in changes.keys() - CHANGEABLE:
+        section, _, name = key.partition(".")
+        if asked.as_dict()[section].get(name) != before[section].get(name):
+            raise InputError(f"A restart keeps its settings and cannot change {key}, only {', '.join(CHANGEABLE)}.")
+    if "run.steps" in changes and "run.end_time" in changes:
+        raise InputError("Give steps or end_time, not both.")
+    if "run.end_time" in changes:
+        settings.run.steps = 0
+    apply(settings, changes, problem)
+    set_end(settings)
+    return settings

@@ -1,0 +1,1 @@
+"""What follows a run from step to step. `registry.py` has the list."""

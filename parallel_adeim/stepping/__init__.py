@@ -1,1 +1,0 @@
-"""Full models in time: implicit through SNES, and explicit."""

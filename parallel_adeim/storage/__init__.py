@@ -1,1 +1,0 @@
-"""The result folder: solution, checkpoints, summary and XDMF."""

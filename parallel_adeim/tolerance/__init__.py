@@ -1,1 +1,0 @@
-"""``--tolerance``: the full model under error control. Also the error estimate, and modelled costs."""
