@@ -5,29 +5,60 @@ neither MPI nor a BLAS thread pool.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
+__all__ = [
+    "AdaptiveModel",
+    "Ensemble",
+    "InputError",
+    "Problem",
+    "Result",
+    "RunError",
+    "Series",
+    "System",
+    "View",
+    "odeim",
+    "open_ensemble",
+    "open_result",
+    "pod",
+    "qdeim",
+    "simulate",
+    "simulate_ensemble",
+    "tsqr",
+    "update_basis",
+]
 
-_HOMES = {
-    "AdaptiveModel": "library.adaptive_model",
-    "Ensemble": "ensemble.result",
-    "InputError": "core.errors",
-    "Problem": "problems.base",
-    "Result": "io.result",
-    "RunError": "core.errors",
-    "Series": "problems.series",
-    "System": "library.system",
-    "open_ensemble": "ensemble.result",
-    "open_result": "io.result",
-    "simulate": "api",
-    "simulate_ensemble": "api",
-    **dict.fromkeys(("odeim", "pod", "qdeim", "tsqr", "update_basis"), "library.algebra"),
-}
-__all__ = sorted(_HOMES)
+if TYPE_CHECKING:  # what editors and mypy see
+    from .api import simulate, simulate_ensemble
+    from .core.errors import InputError, RunError
+    from .ensemble.result import Ensemble, open_ensemble
+    from .io.result import Result, open_result
+    from .library.adaptive_model import AdaptiveModel
+    from .library.algebra import odeim, pod, qdeim, tsqr, update_basis
+    from .library.system import System
+    from .problems.base import Problem
+    from .problems.series import Series
+    from .simulation.trackers.observer import View
+else:
+    _HOMES = {
+        "api": ("simulate", "simulate_ensemble"),
+        "core.errors": ("InputError", "RunError"),
+        "ensemble.result": ("Ensemble", "open_ensemble"),
+        "io.result": ("Result", "open_result"),
+        "library.adaptive_model": ("AdaptiveModel",),
+        "library.algebra": ("odeim", "pod", "qdeim", "tsqr", "update_basis"),
+        "library.system": ("System",),
+        "problems.base": ("Problem",),
+        "problems.series": ("Series",),
+        "simulation.trackers.observer": ("View",),
+    }
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{home}"), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, *(name for name in globals() if name.startswith("__"))]

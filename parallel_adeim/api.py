@@ -1,7 +1,7 @@
 """Run a problem from Python."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from time import monotonic
@@ -9,13 +9,15 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .core.arrays import Comm
+from .adeim.own_rules import Hooks
+from .core.arrays import Array, Comm
 from .core.collective import on_root
 from .core.petsc import start_petsc
 from .ensemble.result import Ensemble
 from .io.result import Result
 from .problems.base import Problem
 from .simulation.execute import execute
+from .simulation.trackers.observer import View
 
 start_petsc()  # on import, which all ranks do: `simulate` may be called on some alone
 
@@ -36,18 +38,42 @@ def simulate(
     restart: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     verbose: bool = False,
+    observer: Callable[[View], Any] | None = None,
+    update: Callable[..., Any] | None = None,
+    score_rows: Callable[[Array, Array, Array], Any] | None = None,
+    points: Callable[[Array, Comm], Any] | None = None,
 ) -> Result:
-    """Run a problem on all ranks of `comm` (by default the world), and return its result on each.
+    """Run a problem on all ranks, and return its result on each.
 
-    `problem` is a Problem, its class, or a name as ``--problem`` takes it. `settings` holds case-file settings
-    such as ``{"run.tolerance": 1e-3}``. `restart` continues that folder, and needs `problem` only if its class
-    cannot be imported or it was given arrays. Unless `verbose`, warnings go to the logger ``parallel_adeim``.
+    Args:
+        problem: a Problem, its class, or a name as ``--problem`` takes it. By default the mixing layer.
+        settings: those of a case file, such as ``{"run.tolerance": 1e-3}``.
+        comm: the ranks; by default the world.
+        output: the result's folder; by default a new one under ``results/``.
+        restart: a folder to continue. It needs the `update`, `score_rows` and `points` that its run had. It needs
+            `problem` only if that class cannot be imported, or was given arrays.
+        overwrite: whether a result in `output` may be replaced.
+        verbose: whether to print progress. Otherwise warnings go to the logger ``parallel_adeim``.
+        observer: ``f(view)`` is called on all ranks with a `View` at each probe record. If it returns True on any
+            rank, the run ends there as finished.
+        update: ``f(V, F)`` returns a basis of the new space, shaped like V, in place of ADEIM's rank-one update. The
+            basis V is (m, n) and the window F is (m, w). Both may be coordinates in an orthonormal frame.
+        score_rows: ``f(basis, residual, state)`` returns a score for each of this rank's rows, and ADEIM samples
+            the highest. The arguments are shaped (rows, n), (rows, w) and (rows).
+        points: ``f(basis, comm)`` returns n row numbers or more, as `qdeim` does, and in place of it.
 
-    All ranks raise InputError or RunError together. Any other exception may be on one rank
-    only: run your script with ``python -m mpi4py`` so that it ends the job.
+    Raises:
+        InputError, RunError: on all ranks together. Any other exception may be on one rank only: run your script
+            with ``python -m mpi4py`` so that it ends the job.
+
+    >>> result = simulate("detonation", {"run.grid": 64, "run.steps": 100})
+    >>> result.field("intensity").shape
+    (21, 64)
     """
     comm, given, problem = _arguments(comm, settings, output, problem)
-    folder, _ = execute(given, comm, monotonic(), problem, Path(restart) if restart else None, overwrite, verbose)
+    place = Path(restart) if restart else None
+    hooks = Hooks(update, score_rows, points)
+    folder, _ = execute(given, comm, monotonic(), problem, place, overwrite, verbose, hooks=hooks, observer=observer)
     return on_root(comm, lambda: Result(folder))
 
 
@@ -64,9 +90,16 @@ def simulate_ensemble(
 ) -> Ensemble:
     """Run a problem for many values of its parameters, and return the ensemble on each rank.
 
-    `members` maps parameters to sequences with one value a member, such as ``{"rate": [1.0, 1.5, 2.0]}``; rank 0's
-    count. ``run.tolerance`` defaults to 1e-2. A member that fails is named in `Ensemble.failures` and in a warning,
-    and raises nothing. All else is as in `simulate`.
+    A member that fails is named in `Ensemble.failures` and in a warning, and raises nothing.
+
+    Args:
+        members: by parameter, a sequence with one value a member. Those of rank 0 count.
+        problem, settings, comm, output, restart, overwrite, verbose: as in `simulate`. ``run.tolerance`` defaults to
+            1e-2.
+
+    >>> ensemble = simulate_ensemble("detonation", {"injection": [2.0, 2.5, 3.0]}, {"run.grid": 64, "run.steps": 100})
+    >>> ensemble.mean("intensity").shape, ensemble.member(2).field("intensity", -1).shape
+    ((21, 64), (64,))
     """
     from .ensemble.given import from_sequences
     from .ensemble.job import execute_ensemble

@@ -23,7 +23,8 @@ from parallel_adeim.io.comparison import compare
 from parallel_adeim.problems.detonation import PAPER_SETTINGS
 
 Settings = dict[str, Any]
-FULL, PRINTED = {"run.method": "full"}, {"run.preset": "paper", "adeim.sampling": "residual"}
+FULL = {"run.method": "full"}
+PRINTED = {"run.preset": "paper", "adeim.sampling": "residual"}
 #: The paper's settings for the detonation, in place of those that a run would choose. With half the rows sampled, the
 #: residual is mostly the noise of the fill, so the rows follow the basis.
 DETONATION = {f"adeim.{key}": value for key, value in PAPER_SETTINGS.items()} | {"adeim.sampling": "leverage"}
@@ -32,9 +33,15 @@ LOOKBACK = {"adeim.strategy": "lookback", "adeim.recover": False}
 
 class Lab:
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self.folder, self.jobs, self.ranks = arguments.output / arguments.size, arguments.jobs, arguments.ranks
+        self.folder = arguments.output / arguments.size
+        self.jobs = arguments.jobs
+        self.ranks = arguments.ranks
         self.paper = paper = arguments.size == "paper"
-        self.detonation = {"problem.name": "detonation", "run.end_time": 50 if paper else 3, "output.save_every": 50}
+        self.detonation: Settings = {
+            "problem.name": "detonation",
+            "run.end_time": 50 if paper else 3,
+            "output.save_every": 50,
+        }
         self.detonation |= DETONATION
         self.mixing = {"run.grid": "500x500" if paper else "100x100"}
         grid = arguments.probe_grid or ("500x500" if paper else "40x40")
@@ -74,7 +81,8 @@ class Lab:
 
 
 def judged(result: Result, reference: Result) -> dict[str, Any]:
-    report, summary = compare(result, reference), result.summary
+    report = compare(result, reference)
+    summary = result.summary
     del report["frames"]
     return {key: summary[key] for key in ("status", "time", "fallback_steps", "largest_indicator")} | report
 
@@ -116,7 +124,8 @@ def detonation_stills(lab: Lab) -> tuple[Any, Any]:
 
 def detonation_probes(lab: Lab) -> tuple[Any, Any]:
     euler = {"adeim.predictor": "euler", "adeim.sampling": "residual", "adeim.recover": False}
-    variants = {"full": FULL, "default": {}, "lookback": LOOKBACK, "printed": PRINTED, "euler": euler}
+    variants: dict[str, Settings] = {"full": FULL, "default": {}, "lookback": LOOKBACK, "printed": PRINTED}
+    variants["euler"] = euler
     variants["residual"] = {"adeim.sampling": "residual"}
     variants["unspread"] = {"adeim.spread": False}
     variants["extrapolated"] = euler | {"adeim.fill": "extrapolate"}
@@ -171,7 +180,8 @@ def detonation_flux(lab: Lab) -> tuple[Any, Any]:
 
 
 def detonation_bifurcation(lab: Lab) -> tuple[Any, Any]:
-    values, methods = (1.75, 2, 2.5, 3, 3.5, 4, 4.5, 5) if lab.paper else (2, 3.5, 5), {"full": FULL, "default": {}}
+    values = (1.75, 2, 2.5, 3, 3.5, 4, 4.5, 5) if lab.paper else (2, 3.5, 5)
+    methods = {"full": FULL, "default": {}}
     names = {(mu, method): method if mu == 3.5 else f"{method}-mu={mu}" for mu in values for method in methods}
     variants = {name: methods[method] | {"problem.injection": mu} for (mu, method), name in names.items()}
     results = lab.run("detonation", lab.detonation, variants)

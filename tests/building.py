@@ -1,22 +1,29 @@
 """Models and steppers for tests that run inside an MPI process."""
 
 import numpy as np
+from ensemble_problems import Plate
 from mpi4py import MPI
 
+from parallel_adeim.adeim.own_rules import Hooks
 from parallel_adeim.core.timing import Phases
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.simulation import single_run as simulation
-from parallel_adeim.simulation import stopping as watch
-from parallel_adeim.simulation.prepare import choose_problem, make_stepper
+from parallel_adeim.integrate.spectrum import stable_step
+from parallel_adeim.simulation.methods.registry import method_of
+from parallel_adeim.simulation.prepare import choose_problem
 from parallel_adeim.simulation.resolve import set_clock
+from parallel_adeim.simulation.single_run import SingleRun
+from parallel_adeim.simulation.stopping import Decisions, StopCheck
+
+#: Cells on which incomplete factors need so many iterations that multigrid takes over.
+FINE_PLATE = (200, 200)
 
 
-def started(given, problem=None, comm=MPI.COMM_SELF):
+def started(given, problem=None, comm=MPI.COMM_SELF, **hooks):
     """The stepper that these settings describe, at step 0."""
     problem, settings = choose_problem(given, problem, comm)
     model = GridModel(problem, settings.run.grid, comm)
-    set_clock(settings, problem, model.stable_step)
-    stepper = make_stepper(model, settings, Phases())
+    set_clock(settings, problem, lambda: stable_step(model))
+    stepper = method_of(settings).stepper(model, Phases(), Hooks(**hooks))
     stepper.start(model.initial_state())
     return stepper
 
@@ -42,8 +49,13 @@ def final_state(given, steps, problem=None, comm=MPI.COMM_SELF):
     return state
 
 
+def warm_plate(cells, comm=MPI.COMM_SELF):
+    model = GridModel(Plate(), cells, comm, [1.0])
+    return model, 0.5 - 0.5 * (model.rows.ids % cells[0] + 0.5) / cells[0]
+
+
 def stop_at(patch, step):
     """Deliver a stop at the first poll after a step."""
-    record, now = simulation.Recorder.after_step, [0]
-    patch.setattr(simulation.Recorder, "after_step", lambda self, before: (now.append(before), record(self, before)))
-    patch.setattr(watch.Watch, "poll", lambda self: watch.Orders("a test" if now[-1] >= step else None))
+    advance, reached = SingleRun._advance, [0]
+    patch.setattr(SingleRun, "_advance", lambda self: (reached.append(self._step), advance(self)))
+    patch.setattr(StopCheck, "poll", lambda self: Decisions("a test" if reached[-1] >= step else None))

@@ -63,10 +63,17 @@ def assert_same_ensemble(ours, theirs, tolerance):
 
 def stop_after(calls):
     """Within this context, a job is told to stop after so many pieces of its work."""
-    from parallel_adeim.simulation.stopping import Orders, Watch
+    from parallel_adeim.simulation.stopping import Decisions, StopCheck
 
     count = itertools.count(1)
-    return mock.patch.object(Watch, "poll", lambda _: Orders("a test" if next(count) >= calls else None, flush=True))
+    return mock.patch.object(
+        StopCheck, "poll", lambda _: Decisions("a test" if next(count) >= calls else None, flush=True)
+    )
+
+
+def hurry(patch):
+    """Let an ensemble's clock run fast, so that each record of a full run is a piece of its work."""
+    patch.setattr("parallel_adeim.ensemble.full_runs.monotonic", itertools.count(step=100).__next__)
 
 
 class Job:

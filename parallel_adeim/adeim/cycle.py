@@ -6,19 +6,24 @@ Each such step is taken to lose what the cycle's refresh finds wrong. At step k 
 
 from dataclasses import dataclass
 
+from ..core.checkpoint import Keys
+
 #: The steps over which the budget is spread at first. A flow has the most time to amplify its early errors.
 _HORIZON = 10_000
 #: Nothing looks at the unsampled rows between refreshes, and longer cycles would save little more.
 LONGEST = 8
-#: A cycle grows by a step after so many refreshes in a row that found below this share of the allowed loss. A step
-#: more raises the loss severalfold, and shows its whole effect only once it has passed through the window.
-_CALM_REFRESHES, _CALM_SHARE = 4, 0.25
+#: A step more raises the loss severalfold, so a refresh is *calm* only below this share of the allowed loss.
+_CALM_SHARE = 0.25
+#: A cycle grows by a step after so many calm ones in a row. Its effect shows only after a whole window.
+_CALM_REFRESHES = 4
 #: A cycle that loses this share of the whole budget has missed an event, and must not stand.
 _SURPRISE = 0.1
 
 
 @dataclass
 class CycleControl:
+    KEYS = Keys(budget="budget", length="length", spent="spent", calm_refreshes="calm_refreshes")
+
     budget: float
     length: int = 1
     spent: float = 0.0

@@ -34,9 +34,11 @@ class Fit(NamedTuple):
 
 @kernel
 def _weighted(vectors: Array, weights: Array, is_squared: bool) -> Array:
-    out, each = np.empty_like(vectors), pointer(weights)
+    out = np.empty_like(vectors)
+    each = pointer(weights)
     for k in range(len(vectors)):
-        source, target = shifted(pointer(vectors), k * weights.size), shifted(pointer(out), k * weights.size)
+        source = shifted(pointer(vectors), k * weights.size)
+        target = shifted(pointer(out), k * weights.size)
         for i in range(weights.size):
             target[i] = source[i] * (each[i] * each[i] if is_squared else each[i])
     return out
@@ -78,7 +80,8 @@ def _triangle(columns: Array) -> Array:
 @exact_kernel
 def _factor_by_tsqr(fit: Fit) -> None:
     """With a W for which the columns of A Wᵀ are orthonormal and span A's numerical range, A⁺ = Wᵀ (W Aᵀ)."""
-    size, rank = len(fit.vectors), fit.handle[RANK]
+    size = len(fit.vectors)
+    rank = fit.handle[RANK]
     own = _triangle(_weighted(fit.vectors, fit.weights, False))
     triangles = np.zeros((fit.handle[RANKS] * size, size))
     copy_into(triangles[rank * size :], own)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..core.arrays import TINY, Array, Comm
+from ..core.checkpoint import Keys
 from ..core.collective import agreed
 from ..kernels.cache import exact_kernel
 from ..linalg.small import dot, mix, norm
@@ -17,7 +18,7 @@ _RUNAWAY = 2.0
 _STILL = 1e-9
 
 
-class Reading(NamedTuple):
+class RefreshMeasures(NamedTuple):
     """What a refresh finds when it holds the full predictor's sample against the basis."""
 
     #: The part of the sample that the basis could not represent, over the sample's change and over the state's norm.
@@ -31,8 +32,8 @@ class Reading(NamedTuple):
 
 
 @exact_kernel
-def read_refresh(inside: Array, outside: float, state: Array, reach: float, ahead: bool) -> tuple[float, ...]:
-    """A `Reading` up to its gap, from the newest sample's coefficients and norm outside the basis, and the state's."""
+def measure_refresh(inside: Array, outside: float, state: Array, reach: float, ahead: bool) -> tuple[float, ...]:
+    """`RefreshMeasures` but the gap, from the newest sample's coefficients and norm outside the basis."""
     moved = mix(1.0, inside, -1.0, state)
     change = math.sqrt(dot(moved, moved) + outside * outside)
     before = max(norm(state), TINY)
@@ -43,6 +44,15 @@ def read_refresh(inside: Array, outside: float, state: Array, reach: float, ahea
 
 @dataclass
 class Health:
+    KEYS = Keys(
+        refreshes="refreshes",
+        indicator_sum="indicator_sum",
+        largest_indicator="largest_indicator",
+        excess_growth="excess_growth",
+        last_step="last_step",
+        last_log_norm="last_log_norm",
+    )
+
     refreshes: int = 0
     indicator_sum: float = 0.0
     largest_indicator: float = 0.0
@@ -51,15 +61,18 @@ class Health:
     last_step: int | None = None
     last_log_norm: float = 0.0
 
-    def note(self, step: int, reading: Reading) -> None:
-        indicator, log_norm = reading.indicator, math.log(reading.norm)
-        self.refreshes, self.indicator_sum = self.refreshes + 1, self.indicator_sum + indicator
+    def note(self, step: int, measures: RefreshMeasures) -> None:
+        indicator = measures.indicator
+        log_norm = math.log(measures.norm)
+        self.refreshes = self.refreshes + 1
+        self.indicator_sum = self.indicator_sum + indicator
         self.largest_indicator = max(self.largest_indicator, indicator)
         if self.last_step is not None:
             self.excess_growth += (
-                log_norm - self.last_log_norm - (step - self.last_step) * math.log(max(reading.growth, TINY))
+                log_norm - self.last_log_norm - (step - self.last_step) * math.log(max(measures.growth, TINY))
             )
-        self.last_step, self.last_log_norm = step, log_norm
+        self.last_step = step
+        self.last_log_norm = log_norm
 
     @property
     def mean_indicator(self) -> float:

@@ -11,6 +11,7 @@ import math
 from typing import Any
 
 from ..core.arrays import TINY, Array
+from ..core.checkpoint import Keys
 from ..kernels.objects import compilable
 from ..linalg.small import mix, norm
 from .reduced_model import extrapolated
@@ -20,6 +21,7 @@ from .subspace import Subspace
 _MARGIN = 1.4
 #: The third differences by which a state between refreshes may leave that parabola: τ changes from step to step.
 _BETWEEN_REFRESHES = 2.0
+_KEYS = Keys(gap="gap", third_difference="_third_difference", follows_refresh="_follows_refresh")
 
 
 @compilable
@@ -35,7 +37,13 @@ class Limiter:
     def __init__(self, is_on: bool) -> None:
         self.is_on = is_on
         self.mismatch = 0.0
-        self.restore(None)
+        self.reset()
+
+    def reset(self) -> None:
+        """Set no limit before the next refresh."""
+        self.gap = 0.0
+        self._third_difference = math.inf
+        self._follows_refresh = False
 
     def note_refresh(self, inside: Array, outside: float, history: Array) -> None:
         """Its sample has these coefficients, and this norm outside the basis."""
@@ -45,7 +53,8 @@ class Limiter:
 
     def limited(self, solved: Array, space: Subspace, history: Array) -> Array:
         """The coefficients of the next state: the `solved` ones, or the nearest that are plausible."""
-        follows_refresh, self._follows_refresh = self._follows_refresh, False
+        follows_refresh = self._follows_refresh
+        self._follows_refresh = False
         expected = space.split_newest()[0] if follows_refresh else extrapolated(history)
         allowed = self._third_difference * (_MARGIN * self.mismatch if follows_refresh else _BETWEEN_REFRESHES)
         away = mix(1.0, solved, -1.0, expected)
@@ -55,11 +64,7 @@ class Limiter:
         return mix(1.0, expected, allowed / distance, away) if self.is_on and distance > allowed else solved
 
     def saved(self) -> dict[str, Any]:
-        return {"gap": self.gap, "third_difference": self._third_difference, "follows_refresh": self._follows_refresh}
+        return _KEYS.saved(self)
 
-    def restore(self, saved: dict[str, Any] | None) -> None:
-        """With nothing saved, it sets no limit before the next refresh."""
-        saved = saved or {"gap": 0.0, "third_difference": math.inf, "follows_refresh": False}
-        self.gap = float(saved["gap"])
-        self._third_difference = float(saved["third_difference"])
-        self._follows_refresh = bool(saved["follows_refresh"])
+    def restore(self, saved: dict[str, Any]) -> None:
+        _KEYS.restore(self, saved)

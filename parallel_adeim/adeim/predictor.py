@@ -8,19 +8,17 @@ from ..core.arrays import Array
 from ..kernels.cache import kernel
 from ..kernels.objects import compilable
 from ..linalg.products import add_combination, sum_of_three
-from ..linalg.rows import aligned_zeros
+from ..linalg.rows import aligned_vectors
 from ..linalg.small import copy_into, mix
 from ..model.base import Model
 from .fit import Fit, fitted
-from .predictor_schemes import STATE, VECTORS, A, Scheme, Stage, euler_stages
+from .predictor_schemes import STATE, VECTORS, A, PredictorScheme, PredictorStage, euler_stages
 from .reduced_model import ReducedModel, extrapolated
 from .subspace import Subspace
 
 #: The states that a predictor may look back on: enough for a parabola.
 HISTORY = 3
-#: Doubles in a cache line, on which each work vector begins.
-_LINE = 8
-#: A `Stage` begins with so many numbers of vectors.
+#: A `PredictorStage` begins with so many numbers of vectors.
 _NAMED = 4
 
 
@@ -34,7 +32,7 @@ def _move_into_basis(move: Array, fit: Fit, used: Array, coefficients: Array, co
         coefficients[k] += move[k]
 
 
-def _tables(stages: list[Stage]) -> tuple[Array, Array]:
+def _tables(stages: list[PredictorStage]) -> tuple[Array, Array]:
     """A row for each stage: the numbers of its vectors, and its weights."""
     return np.array([stage[:_NAMED] for stage in stages], np.int64), np.array([stage[_NAMED:] for stage in stages])
 
@@ -63,9 +61,9 @@ class Predictor:
         self._dt = dt
         self._extrapolates = extrapolates
         self._size = model.rows.size
-        self._work = aligned_zeros(VECTORS - 1, -(-self._size // _LINE) * _LINE)  # those never written take no memory
+        self._work = aligned_vectors(VECTORS - 1, self._size)  # those never written take no memory
 
-    def use(self, scheme: Scheme) -> None:
+    def use(self, scheme: PredictorScheme) -> None:
         stages = scheme.stages
         self.reach = scheme.reach
         self._starts_ahead = scheme.starts_ahead
@@ -80,16 +78,20 @@ class Predictor:
 
     def full(self, state: Array, history: Array, space: Subspace, t: float) -> Array:
         """The sample on all rows, in a buffer that the next call reuses. It holds a NaN if a stage was invalid."""
-        out, check = self._tall(A, state), 0.0
+        out = self._tall(A, state)
+        check = 0.0
         if self._starts_ahead:
             space.lift_into(extrapolated(history), out)
         for n in range(self._full_stages):
-            names, (same, of_base, of_other, rate, time) = self._vectors[n], self._weights[n]
-            out, source, base = self._tall(names[0], state), self._tall(names[1], state), self._tall(names[2], state)
+            names = self._vectors[n]
+            same, of_base, of_other, rate, time = self._weights[n]
+            out = self._tall(names[0], state)
+            source = self._tall(names[1], state)
+            base = self._tall(names[2], state)
             if rate == 0:
                 sum_of_three(out, same, source, of_base, base, of_other, self._tall(names[3], state))
             else:
-                check += self._model.sweep(source, t + time * self._dt, out, rate * self._dt, same, base, of_base)
+                check += self._model.combine_rhs(source, t + time * self._dt, out, rate * self._dt, same, base, of_base)
         if not math.isfinite(check):  # the next sum tells all ranks
             out[:1].fill(np.nan)
         return out
@@ -101,14 +103,17 @@ class Predictor:
 
         Each stage's other rows follow the `fit` to those. `known_rate` is the fit of f at the state, or empty.
         """
-        mesh, out = reduced.rhs.mesh, A
+        mesh = reduced.rhs.mesh
+        out = A
         within = np.zeros((VECTORS, history.shape[1]))  # for each vector, its coefficients
         rest = np.zeros((VECTORS, used.size))  # and its correction
         copy_into(within[STATE], history[0])
         copy_into(within[A], extrapolated(history))
         for n in range(len(self._vectors)):
-            (out, source, base, other), (same, of_base, of_other, rate, time) = self._vectors[n], self._weights[n]
-            length, third = rate * self._dt, rest[other]
+            out, source, base, other = self._vectors[n]
+            same, of_base, of_other, rate, time = self._weights[n]
+            length = rate * self._dt
+            third = rest[other]
             if rate != 0:
                 is_in_basis = n <= self._projected
                 state = np.zeros(mesh.size) if is_in_basis else mesh.spread(mesh.route.back(rest[source]))

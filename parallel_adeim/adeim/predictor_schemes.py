@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ..integrate.schemes import chebyshev
 from ..integrate.schemes.ssp import FOURTH_ORDER, SecondOrderSsp
-from ..model.stages import Stages, Sweep
+from ..model.stages import EulerStage, Stages
 
 #: Vectors go by number: the state, which no stage changes, and four for work.
 STATE, A, B, C, D = range(5)
@@ -15,7 +15,7 @@ VECTORS = 5
 _TR_BDF2_ERROR = 1 / 2**0.5 - 2 / 3
 
 
-class Stage(NamedTuple):
+class PredictorStage(NamedTuple):
     """out = same·source + of_base·base + rate·δt·f(source, t + time·δt). `out` may be `base`.
 
     Where the rate is 0, of_other·other stands in place of f, and `out` may be any of them.
@@ -32,10 +32,10 @@ class Stage(NamedTuple):
     time: float = 0.0
 
 
-class Scheme(NamedTuple):
+class PredictorScheme(NamedTuple):
     """The last stage's `out` is the sample."""
 
-    stages: list[Stage]
+    stages: list[PredictorStage]
     #: Its distance from the implicit model's step, in third differences of the state. It is not defined for a
     #: predictor of lower order than that model.
     mismatch: float = 1.0
@@ -51,40 +51,42 @@ class _Listing(Stages):
     """Notes what an explicit scheme does in a step of length 1."""
 
     def __init__(self) -> None:
-        self.stages: list[Stage] = []
+        self.stages: list[PredictorStage] = []
 
-    def sweeps(self, sweeps: Sequence[Sweep]) -> float:
-        numbered: Any = sweeps
+    def take(self, iterations: Sequence[EulerStage]) -> float:
+        numbered: Any = iterations
         for state, t, out, rate, base, pull in numbered:
-            self.stages.append(Stage(out, state, base or STATE, same=1 - pull, of_base=pull, rate=rate, time=t))
+            self.stages.append(
+                PredictorStage(out, state, base or STATE, same=1 - pull, of_base=pull, rate=rate, time=t)
+            )
         return 0.0
 
     def extend(self, vector: Any, away_from: Any, share: float, spare: Any) -> None:
-        self.stages.append(Stage(vector, vector, away_from, same=1 + share, of_base=-share))
+        self.stages.append(PredictorStage(vector, vector, away_from, same=1 + share, of_base=-share))
 
 
-def euler_stages(count: int, length: float) -> list[Stage]:
+def euler_stages(count: int, length: float) -> list[PredictorStage]:
     """So many forward Euler steps of `length`·δt."""
     path = [STATE] + [(A, B)[n % 2] for n in range(count)]
-    return [Stage(path[n + 1], path[n], rate=length, time=n * length) for n in range(count)]
+    return [PredictorStage(path[n + 1], path[n], rate=length, time=n * length) for n in range(count)]
 
 
-def lookback() -> Scheme:
+def lookback() -> PredictorScheme:
     """q − δt f(q)."""
-    return Scheme(euler_stages(1, -1.0))
+    return PredictorScheme(euler_stages(1, -1.0))
 
 
-def euler(count: int, stiffness: float) -> Scheme:
+def euler(count: int, stiffness: float) -> PredictorScheme:
     """The paper's: C_τ forward Euler steps of δt / C_τ."""
-    return Scheme(euler_stages(count, 1 / count))
+    return PredictorScheme(euler_stages(count, 1 / count))
 
 
-def reduced(count: int, stiffness: float) -> Scheme:
+def reduced(count: int, stiffness: float) -> PredictorScheme:
     """The paper's Remarks 2 and 3."""
-    return Scheme(euler_stages(count, 1 / count), is_projected=True)
+    return PredictorScheme(euler_stages(count, 1 / count), is_projected=True)
 
 
-def second_order(count: int, stiffness: float) -> Scheme:
+def second_order(count: int, stiffness: float) -> PredictorScheme:
     """Heun's method, or its relative with more stages.
 
     Off the sampled rows the state follows the predictor, and so inherits its bias. Forward Euler's is of first
@@ -93,76 +95,86 @@ def second_order(count: int, stiffness: float) -> Scheme:
     listing: Any = _Listing()
     scheme: Any = SecondOrderSsp(count)
     scheme.step(listing, STATE, 0.0, 1.0, (A, B), (A, B)[(count - 1) % 2])
-    return Scheme(listing.stages, _TR_BDF2_ERROR + 1 / (6 * (count - 1)))
+    return PredictorScheme(listing.stages, _TR_BDF2_ERROR + 1 / (6 * (count - 1)))
 
 
-def third_order(count: int, stiffness: float) -> Scheme:
+def third_order(count: int, stiffness: float) -> PredictorScheme:
     """Shu and Osher's three stages. For one more than Heun's, they end five times nearer to the implicit model."""
     stages = [
-        Stage(A, STATE, rate=1.0),
-        Stage(B, A, same=1 / 4, of_base=3 / 4, rate=1 / 4, time=1.0),
-        Stage(A, B, same=2 / 3, of_base=1 / 3, rate=2 / 3, time=0.5),
+        PredictorStage(A, STATE, rate=1.0),
+        PredictorStage(B, A, same=1 / 4, of_base=3 / 4, rate=1 / 4, time=1.0),
+        PredictorStage(A, B, same=2 / 3, of_base=1 / 3, rate=2 / 3, time=0.5),
     ]
-    return Scheme(stages, _TR_BDF2_ERROR)
+    return PredictorScheme(stages, _TR_BDF2_ERROR)
 
 
-def fourth_order(count: int, stiffness: float) -> Scheme:
+def fourth_order(count: int, stiffness: float) -> PredictorScheme:
     """Steps of Ketcheson's ten stages, which unlike those of second order are stable on the imaginary axis."""
     listing: Any = _Listing()
     scheme: Any = FOURTH_ORDER
-    steps, start = count // FOURTH_ORDER.stages, STATE
+    steps = count // FOURTH_ORDER.stages
+    start = STATE
     for step in range(steps):
         scheme.step(listing, start, step / steps, 1 / steps, (A, B, C), D)
         start = D
-    return Scheme(listing.stages, _TR_BDF2_ERROR)
+    return PredictorScheme(listing.stages, _TR_BDF2_ERROR)
 
 
-def runge_kutta_chebyshev(count: int, stiffness: float) -> Scheme:
+def runge_kutta_chebyshev(count: int, stiffness: float) -> PredictorScheme:
     """For diffusion, where its stages reach as far as count²/3 Euler steps. C holds δt·f(q)."""
     (_, first_rate, *_), *rows = chebyshev.recurrence(count)
-    stages = [Stage(C, STATE, same=0.0, rate=1.0), Stage(A, STATE, C, of_base=first_rate)]
-    older, old, new = STATE, A, B
+    stages = [PredictorStage(C, STATE, same=0.0, rate=1.0), PredictorStage(A, STATE, C, of_base=first_rate)]
+    older = STATE
+    old = A
+    new = B
     for time, rate, of_old, of_older, of_slope in rows:
-        stages.append(Stage(new, older, STATE, C, same=of_older, of_base=1 - of_old - of_older, of_other=of_slope))
-        stages.append(Stage(new, old, new, same=of_old, of_base=1.0, rate=rate, time=time))
+        stages.append(
+            PredictorStage(new, older, STATE, C, same=of_older, of_base=1 - of_old - of_older, of_other=of_slope)
+        )
+        stages.append(PredictorStage(new, old, new, same=of_old, of_base=1.0, rate=rate, time=time))
         older, old, new = old, new, old
-    return Scheme(stages, _TR_BDF2_ERROR + 1 / 6 - (count**2 - 4) / (10 * (count**2 - 1)))
+    return PredictorScheme(stages, _TR_BDF2_ERROR + 1 / 6 - (count**2 - 4) / (10 * (count**2 - 1)))
 
 
-def _relaxed_sweep(out: int, source: int, damping: float) -> Stage:
-    return Stage(out, source, same=1 - damping, of_base=damping, rate=damping, time=1.0)
+def _iteration(out: int, source: int, damping: float) -> PredictorStage:
+    return PredictorStage(out, source, same=1 - damping, of_base=damping, rate=damping, time=1.0)
 
 
-def _of_sweeps(stages: list[Stage], left: float) -> Scheme:
-    """The sweeps leave this share of their first guess's error, which is a third difference."""
-    return Scheme(stages, left / (1 - left), starts_ahead=True, reach=1 - left)
+def _of_iterations(stages: list[PredictorStage], left: float) -> PredictorScheme:
+    """The iterations leave this share of their first guess's error, which is a third difference."""
+    return PredictorScheme(stages, left / (1 - left), starts_ahead=True, reach=1 - left)
 
 
-def relaxed(count: int, stiffness: float) -> Scheme:
-    """Damped sweeps on the implicit Euler equation, x ← x + ω (q + δt f(x) − x), from an extrapolation.
+def relaxed(count: int, stiffness: float) -> PredictorScheme:
+    """Damped iterations on the implicit Euler equation, x ← x + ω (q + δt f(x) − x), from an extrapolation.
 
     These are forward Euler steps in a pseudo-time, and ω keeps them stable for any δt. They tend to the full
     model's own next state, where the plain predictor tends to the exact flow. On a sharp front that
     difference is what the basis lacks.
     """
     damping = 1 / (1 + stiffness)
-    stages = [_relaxed_sweep((B, A)[n % 2], (A, B)[n % 2], damping) for n in range(count)]
-    return _of_sweeps(stages, math.prod([1 - damping] * count))  # a power may round differently on another rank
+    stages = [_iteration((B, A)[n % 2], (A, B)[n % 2], damping) for n in range(count)]
+    return _of_iterations(stages, math.prod([1 - damping] * count))  # a power may round differently on another rank
 
 
-def relaxed_chebyshev(count: int, stiffness: float) -> Scheme:
-    """Those sweeps under Chebyshev's acceleration (Golub and Varga), which needs the root of their number."""
+def relaxed_chebyshev(count: int, stiffness: float) -> PredictorScheme:
+    """Those iterations under Chebyshev's acceleration (Golub and Varga), which needs the root of their number."""
     damping = 1 / (1 + stiffness)
     contraction = 1 - damping
-    stages, old, new = [_relaxed_sweep(B, A, damping)], B, A
-    boost, left = 2.0, contraction
+    stages = [_iteration(B, A, damping)]
+    old = B
+    new = A
+    boost = 2.0
+    left = contraction
     for _ in range(count - 1):
         boost = 1 / (1 - contraction * contraction * boost / 4)
         left *= contraction * boost / 2
-        stages.append(Stage(new, new, same=1 - boost, of_base=boost * damping))
-        stages.append(Stage(new, old, new, same=boost * contraction, of_base=1.0, rate=boost * damping, time=1.0))
+        stages.append(PredictorStage(new, new, same=1 - boost, of_base=boost * damping))
+        stages.append(
+            PredictorStage(new, old, new, same=boost * contraction, of_base=1.0, rate=boost * damping, time=1.0)
+        )
         old, new = new, old
-    return _of_sweeps(stages, left)
+    return _of_iterations(stages, left)
 
 
 #: By the name in `adeim.predictor`, from C_τ and from δt over the stable step of Heun's method.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import StepError
-from ..integrate.schemes.ssp import IMPLICIT_SCHEMES
+from ..integrate.schemes.fixed_step import IMPLICIT_SCHEMES
 from ..kernels.cache import exact_kernel
 from ..kernels.objects import compilable
 from ..linalg.products import picked
@@ -52,7 +52,8 @@ class ReducedModel:
         self.fit = new_fit(picked(basis, rhs.mesh.places), weights, self._handle)
 
     def rate(self, coefficients: Array, t: float) -> Array:
-        x, at = coefficients.reshape(1, -1), np.array([t], float)
+        x = coefficients.reshape(1, -1)
+        at = np.array([t], float)
         rate: Array = reduced_rates(self.rhs.function, self.basis, self.fit, x, at)[0]
         return rate
 

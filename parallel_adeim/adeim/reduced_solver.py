@@ -8,7 +8,7 @@ the same branches. Only a rank's own part of g is reordered for speed.
 import numpy as np
 
 from ..core.arrays import Array
-from ..integrate.schemes.ssp import CARRY, GAMMA, STAGE
+from ..integrate.schemes.fixed_step import CARRY, GAMMA, STAGE
 from ..kernels.cache import exact_kernel, kernel
 from ..kernels.row_function import RowFunction, evaluate
 from ..linalg.products import add_combination
@@ -21,8 +21,10 @@ _NUDGE = 1e-8
 _LEAST_OVERLAP = 0.1
 #: A Broyden step must shrink the residual to this, or a new Jacobian is the better buy.
 _BROYDEN_GAIN = 0.5
-#: Armijo's usual constant, and the share of a Newton step at which the line search gives up.
-_ARMIJO, _SHORTEST = 1e-4, 1e-4
+#: Armijo's usual constant.
+_ARMIJO = 1e-4
+#: The share of a Newton step at which the line search gives up.
+_SHORTEST = 1e-4
 #: The last trial is not evaluated. It is taken to contract so many times less than the one before.
 _CAUTION = 10.0
 #: Trials in a step. Halving the residual that often would reach any tolerance.
@@ -35,7 +37,8 @@ def reduced_rates(f: RowFunction, basis: Array, fit: Fit, x: Array, at: Array) -
 
     `basis` holds V on the mesh rows, one vector a row.
     """
-    state, rates = np.empty(basis.shape[1]), np.empty((len(x), fit.weights.size))
+    state = np.empty(basis.shape[1])
+    rates = np.empty((len(x), fit.weights.size))
     for s in range(len(x)):
         state.fill(0.0)
         add_combination(x[s], basis, state)
@@ -134,22 +137,29 @@ def implicit_step(
     and is improved in place. Broyden's method runs while it halves the residual; else Newton's with a line search.
     """
     stages, size = guess.shape
-    weight, at = STAGE * dt if stages > 1 else dt, np.array([t, t + GAMMA * dt, t + dt])
+    weight = STAGE * dt if stages > 1 else dt
+    at = np.array([t, t + GAMMA * dt, t + dt])
     if stages > 1 and not rate.size:  # it travels in the same sum
         rates = reduced_rates(f, basis, fit, stacked(q.reshape(1, size), guess), at)
-        rate, rates, at = rates[0], rates[1:], at[1:]
+        rate = rates[0]
+        rates = rates[1:]
+        at = at[1:]
     else:
         at = at[-stages:]
         rates = reduced_rates(f, basis, fit, guess, at)
-    x, base = guess, _bases(q, rate, weight, stages)
+    x = guess
+    base = _bases(q, rate, weight, stages)
     inverses = _repeated(inverse.ravel(), stages).reshape(stages, size, size)
     if not norm(rates.ravel()) < np.inf:
         x = _repeated(q, stages)
         rates = reduced_rates(f, basis, fit, x, at)
-    residual, is_exact, length = _residual(x, base, weight, rates), False, 1.0
+    residual = _residual(x, base, weight, rates)
+    is_exact = False
+    length = 1.0
     doubt = 1.0  # the share of the residual that the next trial may leave
     for _ in range(_MOST_TRIALS):
-        left, trial = norm(residual.ravel()), mix(1.0, x, -length, _newton_step(inverses, residual))
+        left = norm(residual.ravel())
+        trial = mix(1.0, x, -length, _newton_step(inverses, residual))
         if doubt * left <= tolerance * norm(x.ravel()):
             copy_into(inverse, inverses[-1])
             return trial[-1], mix(1 / weight, _residual(trial, base, 0.0, rates)[-1], 0.0, q)
@@ -162,8 +172,11 @@ def implicit_step(
                 move = mix(1.0, trial[s], -1.0, x[s])
                 _broyden(inverses[s], move, mix(1.0, move, -weight, mix(1.0, new_rates[s], -1.0, rates[s])))
             doubt = min(_CAUTION * norm(after.ravel()) / left, 1.0)
-            x, rates, residual = trial, new_rates, after
-            is_exact, length = False, 1.0
+            x = trial
+            rates = new_rates
+            residual = after
+            is_exact = False
+            length = 1.0
         elif is_exact:
             length /= 2
         else:
@@ -175,7 +188,8 @@ def implicit_step(
 @exact_kernel
 def linear_guess(q: Array, rate: Array, dt: float, inverse: Array, stages: int) -> Array:
     """The stages after one Newton step from q."""
-    weight, x = STAGE * dt if stages > 1 else dt, _repeated(q, stages)
+    weight = STAGE * dt if stages > 1 else dt
+    x = _repeated(q, stages)
     residual = _residual(x, _bases(q, rate, weight, stages), weight, _repeated(rate, stages))
     inverses = _repeated(inverse.ravel(), stages).reshape(stages, q.size, q.size)
     return mix(1.0, x, -1.0, _newton_step(inverses, residual))
@@ -188,6 +202,7 @@ def parabolic_guess(history: Array, stages: int) -> Array:
     for s in range(stages):
         share = 1.0 if s == stages - 1 else GAMMA
         for i in range(history.shape[1]):
-            newer, older = history[0, i] - history[1, i], history[1, i] - history[2, i]
+            newer = history[0, i] - history[1, i]
+            older = history[1, i] - history[2, i]
             guess[s, i] = history[0, i] + share * (newer + (1 + share) / 2 * (newer - older))
     return guess

@@ -1,6 +1,6 @@
 """Run `Adeim` as compiled code where it can be, and else as Python.
 
-It is Python in the plain form, with points at every step, ODEIM or a wide window, and for a `System`.
+It is Python in the plain form, with points at every step, ODEIM, a wide window or a user's rules, and for a `System`.
 """
 
 from typing import Any
@@ -9,12 +9,12 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..kernels.cache import exact_kernel
-from ..kernels.objects import Twin, can_compile
+from ..kernels.objects import CompiledCopy, can_compile
 from .algorithm import Adeim
 
 
-def _steps(adeim: Adeim, first: int, last: int, ends_in_refresh: bool, lifted: Array) -> Any:
-    return adeim.steps(first, last, ends_in_refresh, lifted), adeim.reading
+def _steps(adeim: Adeim, first: int, last: int, ends_in_refresh: bool) -> Any:
+    return adeim.steps(first, last, ends_in_refresh), adeim.measures
 
 
 def _state(adeim: Adeim, out: Array) -> None:
@@ -34,18 +34,18 @@ class Runner:
 
     def __init__(self, adeim: Adeim) -> None:
         self._adeim = adeim
-        self._twin = Twin(adeim) if can_compile(adeim) else None
-        self._running: Any = self._twin.reference if self._twin else adeim
-        self._steps, self._state, self._state_rows = _COMPILED if self._twin else _PYTHON
+        self._compiled = CompiledCopy(adeim) if can_compile(adeim) else None
+        self._running: Any = self._compiled.reference if self._compiled else adeim
+        self._steps, self._state, self._state_rows = _COMPILED if self._compiled else _PYTHON
         self.catch_up()  # so that its kernels load now, and not in the middle of a timed run
 
     @property
     def is_compiled(self) -> bool:
-        return self._twin is not None
+        return self._compiled is not None
 
-    def steps(self, first: int, last: int, ends_in_refresh: bool, lifted: Array) -> Any:
-        """What `Adeim.steps` returns, and the fields of the latest `Reading`."""
-        return self._steps(self._running, first, last, ends_in_refresh, lifted)
+    def steps(self, first: int, last: int, ends_in_refresh: bool) -> Any:
+        """What `Adeim.steps` returns, and the fields of the latest `RefreshMeasures`."""
+        return self._steps(self._running, first, last, ends_in_refresh)
 
     def state(self) -> Array:
         self._state(self._running, out := np.empty(self._adeim.space.rows.size))
@@ -56,5 +56,5 @@ class Runner:
 
     def catch_up(self) -> None:
         """Bring the Python object up to date."""
-        if self._twin:
-            self._twin.pull()
+        if self._compiled:
+            self._compiled.pull()

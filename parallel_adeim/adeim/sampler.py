@@ -9,12 +9,10 @@ from ..core.checkpoint import Checkpoint
 from ..core.settings import AdeimSettings, sample_count
 from ..kernels.cache import kernel
 from ..kernels.objects import compilable
-from ..linalg.blocks import Columns, unbounded_columns
 from ..linalg.largest import largest_entries
-from ..linalg.points import column_pivots, odeim
 from ..linalg.rows import Rows, place_of, scramble
 from ..linalg.small import transposed
-from ..model.base import Model
+from ..model.base import ReducibleModel
 from ..model.sample_mesh import SampledRhs
 
 #: Cells spread over the grid for each basis vector. Their share of the fit's error falls like the root of this.
@@ -25,25 +23,32 @@ _NO_ROW = 2**62
 @kernel
 def _held(points: Array, ids: Array) -> Array:
     """The ascending local rows of a few natural indices."""
-    rows, count = np.empty(points.size, np.int64), 0
+    rows = np.empty(points.size, np.int64)
+    count = 0
     for point in points:
-        row, place = place_of(ids, point), count
+        row = place_of(ids, point)
+        place = count
         if row >= 0:
             while place and rows[place - 1] > row:
-                rows[place], place = rows[place - 1], place - 1
-            rows[place], count = row, count + 1
+                rows[place] = rows[place - 1]
+                place = place - 1
+            rows[place] = row
+            count = count + 1
     return rows[:count]
 
 
 @kernel
 def _drawn(ids: Array, variables: int, cells: int, parts: int, seed: int) -> Array:
     """The local rows of one random cell in each of some equal parts of all cells."""
-    rows, count = np.empty(parts * variables, np.int64), 0
+    rows = np.empty(parts * variables, np.int64)
+    count = 0
     for part in range(parts):
-        first, end = part * cells // parts, (part + 1) * cells // parts
+        first = part * cells // parts
+        end = (part + 1) * cells // parts
         row = place_of(ids, (first + scramble(first, seed) % (end - first)) * variables)
         for v in range(variables if row >= 0 else 0):
-            rows[count], count = row + v, count + 1
+            rows[count] = row + v
+            count = count + 1
     return rows[:count]
 
 
@@ -51,20 +56,29 @@ def _drawn(ids: Array, variables: int, cells: int, parts: int, seed: int) -> Arr
 def _merged(points: Array, samples: Array, spread: Array, weight: float, both: float) -> tuple[Array, Array]:
     """The union of three ascending lists of rows, and each one's weights in the solve and in the predictor."""
     most = points.size + samples.size + spread.size
-    rows, roles, count, p, s, c = np.empty(most, np.int64), np.empty((most, 2)), 0, 0, 0, 0
+    rows = np.empty(most, np.int64)
+    roles = np.empty((most, 2))
+    count = 0
+    p = 0
+    s = 0
+    c = 0
     while p + s + c < most:
-        point, sample = points[p] if p < points.size else _NO_ROW, samples[s] if s < samples.size else _NO_ROW
+        point = points[p] if p < points.size else _NO_ROW
+        sample = samples[s] if s < samples.size else _NO_ROW
         cell = spread[c] if c < spread.size else _NO_ROW
         rows[count] = row = min(point, sample, cell)
         roles[count, 0] = 1.0 if point == row else both if sample == row else weight
         roles[count, 1] = both if point == row != sample else 1.0
-        count, p, s, c = count + 1, p + (point == row), s + (sample == row), c + (cell == row)
+        count = count + 1
+        p = p + (point == row)
+        s = s + (sample == row)
+        c = c + (cell == row)
     return rows[:count], roles[:count]
 
 
 @compilable
 class Sampler:
-    """It picks points by QDEIM. All methods are collective."""
+    """All methods are collective."""
 
     #: Natural indices, the same on all ranks.
     points: Array
@@ -76,13 +90,13 @@ class Sampler:
     rhs: SampledRhs
     solve_weights: Array
     predictor_weights: Array
-    _model: Model
+    _model: ReducibleModel
     _rows: Rows
     _count: int
     _oversamples: bool
     _spread_cells: int
 
-    def __init__(self, model: Model, settings: AdeimSettings) -> None:
+    def __init__(self, model: ReducibleModel, settings: AdeimSettings) -> None:
         self._model = model
         self._rows = rows = model.rows
         self._count = sample_count(settings.samples, rows.count)
@@ -95,16 +109,11 @@ class Sampler:
         """The next mesh has so many random cells for each basis vector, unless the settings rule them out."""
         self._spread_cells = min(cells_a_mode * self._modes_spread, self._rows.cell_count)
 
-    def start(self, basis: Array) -> bool:
-        """As `choose_points`, with no sample rows yet."""
+    def start(self, points: Array) -> None:
+        """With no sample rows yet."""
+        self.points = points
         self.sample_rows = np.zeros(0, np.int64)
         self.chosen_at = 0
-        return self.choose_points(*unbounded_columns(basis))
-
-    def choose_points(self, basis: Columns, bounds: Array) -> bool:
-        """Returns whether the basis is finite and of full rank. `bounds` are those of `qdeim`."""
-        self.points = np.empty(1 + len(basis.others), np.int64)
-        return column_pivots(basis, bounds, self._rows.ids, self._rows.handle, self.points)  # type: ignore[no-any-return]
 
     def choose_rows(self, scores: Array, peaks: Array, step: int) -> None:
         """Take the rows with the largest scores. `peaks` holds the largest of each block."""
@@ -115,8 +124,8 @@ class Sampler:
         """Without `oversample` the solve fits on the points alone, and the predictor on the sample rows alone.
 
         The sample rows are those that the basis serves worst. A fit on them alone takes what the basis lacks
-        there for a change of the smooth modes everywhere, and the state drifts. With a few random cells standing for
-        all other rows, the fit is an unbiased estimate of the Galerkin projection.
+        there for a change of the smooth modes everywhere, and the state wanders off. With a few random cells standing
+        for all other rows, the fit is an unbiased estimate of the Galerkin projection.
         """
         rows = self._rows
         spread = _drawn(rows.ids, rows.variables, rows.cell_count, self._spread_cells, self.chosen_at)
@@ -125,7 +134,8 @@ class Sampler:
         owned, roles = _merged(points, self.sample_rows, spread, weight, 1.0 * self._oversamples)
         self.rhs = self._model.resampled(self.rhs, owned)
         weights = transposed(self.rhs.mesh.route.forward(roles))
-        self.solve_weights, self.predictor_weights = weights[0], weights[1]
+        self.solve_weights = weights[0]
+        self.predictor_weights = weights[1]
 
     def checkpoint(self) -> Checkpoint:
         sampled = np.zeros(self._rows.size, np.uint8)
@@ -133,18 +143,7 @@ class Sampler:
         return Checkpoint({"sampled": sampled}, {"points": self.points, "draw": self.chosen_at})
 
     def restore(self, saved: Checkpoint) -> None:
-        self.points, self.sample_rows = saved.small["points"], np.flatnonzero(saved.tall["sampled"])
-        self.chosen_at = saved.small.get("draw", 0)
+        self.points = saved.small["points"]
+        self.sample_rows = np.flatnonzero(saved.tall["sampled"])
+        self.chosen_at = saved.small["draw"]
         self.renew_mesh()
-
-
-class OdeimSampler(Sampler):
-    """With more points than basis vectors."""
-
-    def __init__(self, model: Model, settings: AdeimSettings) -> None:
-        super().__init__(model, settings)
-        self._point_count = settings.point_count
-
-    def choose_points(self, basis: Columns, bounds: Array) -> bool:
-        self.points = odeim(basis, self._point_count, self._rows, bounds)
-        return True

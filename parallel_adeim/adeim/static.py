@@ -8,26 +8,29 @@ from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint, numbered
 from ..core.settings import StaticSettings
 from ..core.timing import Phases
-from ..integrate.schemes.ssp import IMPLICIT_SCHEMES
+from ..integrate.schemes.fixed_step import IMPLICIT_SCHEMES
 from ..integrate.stepper import Stepper
 from ..kernels.mpi import COLLECTIVES
 from ..linalg.pod import streamed_pod
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import summed
-from ..model.base import Model
+from ..model.base import ReducibleModel
 from .reduced_model import ReducedModel
 
-#: While snapshots stream by, so many modes are kept for each one wanted, and so many more. Later snapshots can then
-#: still promote a mode.
-_KEPT_A_MODE, _KEPT_EXTRA = 2, 20
+#: While snapshots stream by, so many modes are kept for each one wanted, since later snapshots may promote a mode.
+_KEPT_A_MODE = 2
+#: And so many more, for a small basis.
+_KEPT_EXTRA = 20
 
 
 class StaticStepper(Stepper):
     """POD-Galerkin (a fit on all rows) or POD-DEIM (on the points), with one basis for q and f."""
 
+    model: ReducibleModel
+
     def __init__(
         self,
-        model: Model,
+        model: ReducibleModel,
         dt: float,
         settings: StaticSettings,
         training: Iterable[Array],
@@ -36,18 +39,24 @@ class StaticStepper(Stepper):
     ) -> None:
         """`training` is read by `start` alone."""
         super().__init__(model, dt, phases)
-        self._settings, self._training, self._tolerance = settings, training, tolerance
+        self._settings = settings
+        self._training = training
+        self._tolerance = tolerance
 
     def start(self, state: Array, step: int = 0) -> None:
-        size, model = self._settings.basis_size, self.model
+        size = self._settings.basis_size
+        model = self.model
         with self.phases("training"):
             self._use(streamed_pod(self._training, size, model.rows, _KEPT_A_MODE * size + _KEPT_EXTRA).T)
-        self.step, self._coefficients = step, summed(model.comm, self._basis @ state)
+        self.step = step
+        self._coefficients = summed(model.comm, self._basis @ state)
         self._rate = self._reduced.rate(self._coefficients, self.time)
 
     def _use(self, basis: Array) -> None:
-        rows, settings = self.model.rows, self._settings
-        self._basis, self._owned = np.ascontiguousarray(basis), np.arange(rows.size)
+        rows = self.model.rows
+        settings = self._settings
+        self._basis = np.ascontiguousarray(basis)
+        self._owned = np.arange(rows.size)
         if settings.projection != "galerkin":
             deim = settings.projection == "deim"
             points = qdeim(self._basis.T, rows) if deim else odeim(self._basis.T, settings.point_count, rows)
@@ -62,11 +71,12 @@ class StaticStepper(Stepper):
         )
 
     def advance(self, limit: int) -> None:
-        before, stages = self.model.rows.handle[COLLECTIVES], IMPLICIT_SCHEMES[self.model.scheme].stages
+        before = self.model.rows.handle[COLLECTIVES]
+        stages = IMPLICIT_SCHEMES[self.model.scheme].stages
         with self.phases("reduced solve"):
             self._coefficients, self._rate = self._reduced.step(self._coefficients, self._rate, self.time, self.dt)
         if self._settings.projection == "galerkin":  # each sum follows each stage's evaluation on all rows
-            self.model.evaluations += stages * int(self.model.rows.handle[COLLECTIVES] - before)
+            self.model.count_evaluations(stages * int(self.model.rows.handle[COLLECTIVES] - before))
         self.step += 1
 
     def state(self) -> Array:
@@ -74,6 +84,9 @@ class StaticStepper(Stepper):
 
     def rows_of_state(self, rows: Array) -> Array:
         return self._coefficients @ self._basis[:, rows]
+
+    def basis(self) -> Array:
+        return self._basis.T.copy()
 
     def sample_rows(self) -> Array | None:
         return None if self._settings.projection == "galerkin" else self._owned

@@ -1,20 +1,20 @@
 """An ADEIM run: full-model start-up, reduced steps, and recovery when the reduced model goes bad."""
 
-from dataclasses import asdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.checkpoint import Checkpoint, numbered
+from ..core.checkpoint import Checkpoint, Keys, numbered
 from ..core.errors import StepError
-from ..core.settings import AdeimSettings, SolverSettings
-from ..core.timing import Phases
+from ..core.settings import AdeimSettings, Settings
 from ..integrate.stepper import Stepper
-from ..model.base import Model, invalid_state
+from ..model.base import ReducibleModel, invalid_state
 from . import reduced_model
 from .algorithm import INVALID_SAMPLE, PHASES, RANK_LOST, UNSOLVED, Adeim, PrintedAdeim
-from .health import Health, Reading
+from .health import Health, RefreshMeasures
+from .own_rules import Hooks
 from .runner import Runner
 from .tuning import Tuning
 
@@ -23,14 +23,31 @@ NEVER = 2**62
 #: After an alarm the full model fills the window this many times, so that the new basis has forgotten the event.
 #: Where the run chooses z it begins again at z = 1, which copes with that, so one window from the last refresh will do.
 _WINDOWS = 2
-#: That stretch doubles if the next alarm comes within the first multiple of it, up to the second multiple. So a
-#: phase that cannot be reduced wastes few attempts, and its end is still noticed.
-_SOON, _LONGEST = 4, 64
+#: That stretch doubles if the next alarm comes within this multiple of it, so that a phase that cannot be reduced
+#: wastes few attempts.
+_SOON = 4
+#: It grows up to this multiple, so that the end of such a phase is still noticed.
+_LONGEST = 64
+_KEYS = Keys(
+    step="step",
+    full_until="_full_until",
+    fallback_length="_fallback_length",
+    fallback_steps="fallback_steps",
+    rollbacks="rollbacks",
+    indicator="indicator",
+)
 _FAILURES = {
     UNSOLVED: reduced_model.UNSOLVED,
     RANK_LOST: "the basis is not finite, or has lost its rank",
     INVALID_SAMPLE: "the predictor's state is not finite or not physical",
 }
+
+
+def error_remedy(settings: AdeimSettings) -> str:
+    """What lowers the error that the reduction adds."""
+    if settings.refresh_every is None:
+        return "Lower adeim.target_error, or use the full model."
+    return "Lower adeim.refresh_every, or raise adeim.basis_size."
 
 
 class AdeimStepper(Stepper):
@@ -40,29 +57,30 @@ class AdeimStepper(Stepper):
     good, and the full model redoes the steps since and goes on for a while. Repeated alarms double that while.
     """
 
+    model: ReducibleModel
+
     def __init__(
         self,
-        model: Model,
-        dt: float,
-        settings: AdeimSettings,
-        solver: SolverSettings,
-        phases: Phases | None = None,
-        estimated: bool = False,
+        model: ReducibleModel,
+        full: Stepper,
+        settings: Settings,
+        stable_step: Callable[[], float],
+        hooks: Hooks,
     ) -> None:
-        """If the run's error is `estimated`, the indicator's guess at it brings no warning."""
-        super().__init__(model, dt, phases)
-        self.settings = settings
-        self.startup_steps = settings.startup_steps
-        self.full = model.full_stepper(dt, solver, self.phases)
-        self.tuning = Tuning(model, dt, settings)
+        """`full` takes the model's full steps, and is closed with this. `stable_step` is the one at the start."""
+        super().__init__(model, full.dt, full.phases)
+        self.settings = adeim = settings.adeim
+        self.startup_steps = adeim.startup_steps
+        self.warm_up_steps = (adeim.refresh_every or 1) + 1
+        self.full = full
+        self.tuning = Tuning(model, self.dt, adeim, stable_step)
         self.health = Health()
         self.rollbacks = 0
-        self._adeim = (PrintedAdeim if settings.points_every_step else Adeim)(model, dt, settings, solver)
+        kind = PrintedAdeim if adeim.points_every_step else Adeim
+        self._adeim = kind(model, self.dt, adeim, settings.solver, hooks)
         self._runner: Runner
         self.phases.include(PHASES, self._adeim.laps.seconds)
-        self._estimated = estimated
-        #: The state at the last good refresh, and room for that at the next.
-        self._good, self._lifted = model.vector(), model.vector()
+        self._is_estimated = settings.output.estimate_error
 
     @property
     def adeim(self) -> Adeim:
@@ -76,7 +94,8 @@ class AdeimStepper(Stepper):
         return self._runner.is_compiled
 
     def start(self, state: Array, step: int = 0) -> None:
-        self.step, self._patience = step, 0
+        self.step = step
+        self._fallback_length = 0
         self._start_full(state, step, step + self.settings.startup_steps)
 
     def _start_full(self, state: Array, step: int, until: int) -> None:
@@ -98,7 +117,7 @@ class AdeimStepper(Stepper):
     def advance(self, limit: int) -> None:
         """One full step, or reduced steps up to the next refresh."""
         if self.step == self._full_until:
-            self._look_at_spectrum(self.full.state())
+            self._choose_predictor(self.full.state())
         if self.step < self._full_until:
             self._full_step()
             self.step += 1
@@ -119,7 +138,8 @@ class AdeimStepper(Stepper):
             raise StepError(cause)
 
     def _full_step(self) -> None:
-        totals, before = self.tuning.totals, self.model.evaluations
+        totals = self.tuning.totals
+        before = self.model.evaluations
         self.full.advance(self._full_until)
         totals.full_steps += 1
         totals.full_evaluations += self.model.evaluations - before
@@ -127,15 +147,16 @@ class AdeimStepper(Stepper):
         if (back := self._full_until - self.full.step) < len(self._snapshots):
             self._snapshots[-1 - back] = self.full.state()
 
-    def _look_at_spectrum(self, state: Array) -> None:
+    def _choose_predictor(self, state: Array) -> None:
         """Choose the predictor for this state. Where none will do, the full model takes over for good."""
         before = self.tuning.choice
         with self.phases("spectrum"):
             choice = self.tuning.choose_predictor(state, self.step)
-        if self.tuning.is_hopeless:
+        if self.tuning.is_too_stiff:
             if self._is_reduced:
                 self.full.start(state, self.step)
-            self._full_until, self._snapshots = NEVER, np.zeros((0, 0))
+            self._full_until = NEVER
+            self._snapshots = np.zeros((0, 0))
         elif not self._is_reduced:
             self._adeim.use_predictor(choice)
         elif not (before and choice.has_stages_of(before)):
@@ -145,7 +166,7 @@ class AdeimStepper(Stepper):
             self._runner = Runner(adeim)
 
     def _start_reduced(self) -> None:
-        self._good[:], self._good_step = self.full.state(), self.step
+        self._good_step = self.step
         self.full.release()
         vars(self).pop("_runner", None)  # it holds the last basis
         with self.phases("first basis"):
@@ -155,37 +176,38 @@ class AdeimStepper(Stepper):
             self._runner = Runner(self._adeim)
 
     def _reduced_steps(self, last: int, ends_in_refresh: bool) -> None:
-        (tried, ending), found = self._runner.steps(self.step + 1, last, ends_in_refresh, self._lifted)
+        (tried, ending), found = self._runner.steps(self.step + 1, last, ends_in_refresh)
         if ending:
             self.step = tried - 1
             has_lifted = ending == INVALID_SAMPLE and ends_in_refresh and tried == last
-            raise invalid_state(self.model, *[self._lifted] * has_lifted, otherwise=_FAILURES[ending])
+            raise invalid_state(self.model, *[self._adeim.refreshed_state()] * has_lifted, otherwise=_FAILURES[ending])
         if ends_in_refresh:
-            self._judge_refresh(last, Reading(*found))
+            self._assess_refresh(last, RefreshMeasures(*found))
         self.step = last
-        if ends_in_refresh and self.tuning.is_look_due(last):
-            self._look_at_spectrum(self._good)
+        if ends_in_refresh and self.tuning.is_spectrum_due(last):
+            self._choose_predictor(self._adeim.good_state())
 
-    def _judge_refresh(self, step: int, reading: Reading) -> None:
-        self.indicator = reading.indicator
-        if self.settings.recover and not reading.indicator <= self.settings.alarm:
+    def _assess_refresh(self, step: int, measures: RefreshMeasures) -> None:
+        self.indicator = measures.indicator
+        if self.settings.recover and not measures.indicator <= self.settings.alarm:
             raise StepError("the error indicator passed the alarm")
-        if not self.tuning.accepts(step, step - self._good_step, reading, self._adeim.limiter.mismatch):
+        if not self.tuning.accepts(step, step - self._good_step, measures, self._adeim.limiter.mismatch):
             raise StepError("the cycle has missed an event")
-        self.health.note(step, reading)
-        self._good, self._lifted, self._good_step = self._lifted, self._good, step
+        self.health.note(step, measures)
+        self._adeim.keep_refresh()
+        self._good_step = step
 
     def _roll_back(self, target: int) -> None:
         """Replace the steps from the last good refresh to `target` by full-model steps."""
         is_fixed = self.settings.refresh_every is not None
         shortest = (_WINDOWS if is_fixed else 1) * max(self.settings.window, self.settings.basis_size)
-        soon = self._good_step - self._full_until < _SOON * self._patience
-        self._patience = min(2 * self._patience, _LONGEST * shortest) if soon else shortest
+        soon = self._good_step - self._full_until < _SOON * self._fallback_length
+        self._fallback_length = min(2 * self._fallback_length, _LONGEST * shortest) if soon else shortest
         self.rollbacks += 1
         self.tuning.begin_again()
         self.health.last_step = None
-        until = target + self._patience if is_fixed else max(target + 1, self._good_step + self._patience)
-        self._start_full(self._good, self._good_step, until)
+        until = target + self._fallback_length if is_fixed else max(target + 1, self._good_step + self._fallback_length)
+        self._start_full(self._adeim.good_state(), self._good_step, until)
         while self.full.step < target:
             self._full_step()
         self.step = target
@@ -209,6 +231,9 @@ class AdeimStepper(Stepper):
             return self.full.state()[rows]
         return self._runner.state_rows(rows)
 
+    def basis(self) -> Array | None:
+        return self.adeim.space.basis_rows() if self._is_reduced else None
+
     def sample_rows(self) -> Array | None:
         return self.adeim.sampler.sample_rows if self._is_reduced else None
 
@@ -223,43 +248,41 @@ class AdeimStepper(Stepper):
         return super().outcome() + (f" at a mean z of {mean:.1f}" if is_chosen else "")
 
     def report(self) -> dict[str, Any]:
+        """Where the run's error is estimated, the indicator's guess at it brings no warning."""
         health = self.health
         return self.full.report() | {
             "adeim": self.tuning.report(),
             "rollbacks": self.rollbacks,
             "mean_indicator": health.mean_indicator,
             "largest_indicator": health.largest_indicator,
-            "warnings": self.tuning.warnings() + ([] if self._estimated else health.warnings(self.settings.alarm)),
+            "warnings": self.tuning.warnings() + ([] if self._is_estimated else health.warnings(self.settings.alarm)),
         }
 
     def checkpoint(self) -> Checkpoint:
         if self._is_reduced:
-            saved = self.adeim.checkpoint().with_({"good": self._good}, good_step=self._good_step)
+            saved = self.adeim.checkpoint().with_(good_step=self._good_step)
         else:
             taken = self._snapshots[: max(len(self._snapshots) - (self._full_until - self.step), 0)]
             saved = self.full.checkpoint().with_(numbered("snapshot", taken), snapshot_count=len(self._snapshots))
         return saved.with_(
-            step=self.step,
-            full_until=self._full_until,
-            patience=self._patience,
-            rollbacks=self.rollbacks,
-            health=asdict(self.health),
+            health=Health.KEYS.saved(self.health),
             tuning=self.tuning.saved(),
             newton_steps=self.full.newton_steps,
+            **_KEYS.saved(self),
         )
 
     def restore(self, saved: Checkpoint) -> None:
         small = saved.small
-        self.step, self._full_until, self._patience = small["step"], small["full_until"], small["patience"]
-        self.rollbacks, self.health = small["rollbacks"], Health(**small["health"])
+        _KEYS.restore(self, small)
+        Health.KEYS.restore(self.health, small["health"])
         self.full.newton_steps = small["newton_steps"]
-        self.tuning.restore(small.get("tuning"))
+        self.tuning.restore(small["tuning"])
         if self._is_reduced:
             assert self.tuning.choice is not None
             self._adeim.use_predictor(self.tuning.choice)
             self._adeim.restore(saved)
             self._runner = Runner(self._adeim)
-            self._good[:], self._good_step = saved.tall["good"], small["good_step"]
+            self._good_step = small["good_step"]
         else:
             self.full.restore(saved)
             self._snapshots = np.zeros((small["snapshot_count"], self.model.rows.size))

@@ -1,6 +1,6 @@
 """The basis V and the window F that it adapts to, in the plain form: two tall arrays.
 
-`deferred.py` holds a faster form with the same methods, which is tested against this one.
+`fast/deferred.py` holds a faster form with the same methods, which is tested against this one.
 """
 
 import math
@@ -13,12 +13,9 @@ from ..core.checkpoint import Checkpoint, numbered
 from ..linalg.blocks import Columns, unbounded_columns
 from ..linalg.largest import block_peaks
 from ..linalg.rows import Rows, summed
-from ..linalg.tsqr import orthonormalise, right_singular
-from ..linalg.update import adapted_basis, project_out
+from ..linalg.tsqr import right_singular
+from ..linalg.update import Update, rank_one_update, updated
 from ..model.sample_mesh import SampleMesh
-
-#: The loss of orthogonality at which the basis is orthonormalised again: a little above what round-off leaves.
-_DRIFT = 1e-12
 
 
 class Subspace(ABC):
@@ -28,7 +25,10 @@ class Subspace(ABC):
 
     def __init__(self, rows: Rows, size: int, width: int, outside: int) -> None:
         """`outside` is the number of directions outside V that the window keeps through `settle`."""
-        self.rows, self.comm, self.size, self.width = rows, rows.comm, size, width
+        self.rows = rows
+        self.comm = rows.comm
+        self.size = size
+        self.width = width
         self.outside = min(outside, width - 1)
 
     @abstractmethod
@@ -68,6 +68,21 @@ class Subspace(ABC):
         self.lift_into(coefficients, out)
         return out
 
+    def basis_rows(self) -> Array:
+        """A copy of this rank's rows of V."""
+        return np.column_stack([self.lift(unit) for unit in np.eye(self.size)])
+
+    @abstractmethod
+    def window_rows(self) -> Array:
+        """Those of F, with the newest sample last."""
+
+    def residual_rows(self, basis: Array, points: Array) -> Array:
+        """Those of F − V (PᵀV)⁺ PᵀF, from those of V. Collective."""
+        window = self.window_rows()
+        fit = np.linalg.pinv(self.rows.gather(basis, points)) @ self.rows.gather(window, points)
+        residual: Array = window - basis @ fit
+        return residual
+
     @abstractmethod
     def push_full(
         self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
@@ -99,6 +114,10 @@ class Subspace(ABC):
         """Apply the rank-one update. Returns the coefficients `states`, one a row, carried over by V_newᵀ V_old."""
 
     @abstractmethod
+    def adapt_by(self, update: Update, states: Array) -> Array:
+        """Likewise another update, which gets the coordinates of V and F in an orthonormal frame."""
+
+    @abstractmethod
     def checkpoint(self) -> Checkpoint: ...
 
     @abstractmethod
@@ -107,7 +126,8 @@ class Subspace(ABC):
 
 class PlainSubspace(Subspace):
     def start(self, basis: Array, recent: Array) -> None:
-        self.basis, self.window = np.ascontiguousarray(basis), np.ascontiguousarray(recent)
+        self.basis = np.ascontiguousarray(basis)
+        self.window = np.ascontiguousarray(recent)
         if not self.outside:
             self.window = self.basis @ summed(self.comm, self.basis.T @ self.window)
 
@@ -115,7 +135,9 @@ class PlainSubspace(Subspace):
         self.lift_into(coefficients, out)
         self.window = self.window[:, max(self.window.shape[1] - self.width + 1, 0) :]
         if self.window.shape[1] > self.outside:
-            residual = project_out(self.basis, self.window, self.comm)[1]
+            residual = self.window
+            for _ in range(2):  # it is tiny beside the window, so that one projection leaves too much
+                residual = residual - self.basis @ summed(self.comm, self.basis.T @ residual)
             dropped = right_singular(residual, self.comm)[1][self.outside :]
             self.window = self.window - residual @ dropped.T @ dropped
         return unbounded_columns(self.basis)
@@ -129,6 +151,9 @@ class PlainSubspace(Subspace):
     def lift_rows(self, coefficients: Array, rows: Array) -> Array:
         return self.basis[rows] @ coefficients
 
+    def window_rows(self) -> Array:
+        return self.window
+
     def _push(self, sample: Array) -> None:
         self.window = np.ascontiguousarray(np.column_stack([self.window, sample])[:, -self.width :])
 
@@ -136,10 +161,7 @@ class PlainSubspace(Subspace):
         self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
     ) -> tuple[Array, Array]:
         self._push(sample)
-        scored = self.basis
-        if by_residual:
-            fit = np.linalg.pinv(self.rows.gather(self.basis, points)) @ self.rows.gather(self.window, points)
-            scored = self.window - self.basis @ fit
+        scored = self.residual_rows(self.basis, points) if by_residual else self.basis
         norms = np.square(scored).sum(axis=1)
         return norms, block_peaks(norms)
 
@@ -159,11 +181,16 @@ class PlainSubspace(Subspace):
         return inside, self.rows.norm(self.window[:, -1] - self.lift(inside))
 
     def adapt(self, states: Array) -> Array:
-        old, new = self.basis, adapted_basis(self.basis, self.window, self.comm)
-        if np.abs(summed(self.comm, new.T @ new) - np.eye(self.size)).max() > _DRIFT:
-            new = np.ascontiguousarray(orthonormalise(new, self.comm))
-        self.basis = new
-        return summed(self.comm, states @ (old.T @ new))
+        return self.adapt_by(rank_one_update, states)
+
+    def adapt_by(self, update: Update, states: Array) -> Array:
+        return self.adopt(updated(self.basis, self.window, self.comm, update), states)
+
+    def adopt(self, basis: Array, states: Array) -> Array:
+        """Like `adapt`, for a given orthonormal basis."""
+        carried = summed(self.comm, states @ (self.basis.T @ basis))
+        self.basis = basis
+        return carried
 
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(numbered("basis", self.basis.T) | numbered("window", self.window.T))

@@ -1,27 +1,40 @@
 """What an ADEIM run chooses as it goes, where its settings leave that open: the cycle's length and the predictor."""
 
 import math
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from ..core.arrays import Array
+from ..core.checkpoint import Keys
 from ..core.settings import AdeimSettings, is_fine, sample_count
-from ..model.base import Model
+from ..model.base import ReducibleModel
 from .cycle import CycleControl
-from .health import Reading
-from .predictor_choice import CAREFUL, MOST_EVALUATIONS, USUAL, Choice, choice_at, given_choice
+from .health import RefreshMeasures
+from .predictor_choice import FINE, MOST_EVALUATIONS, USUAL, Choice, choice_at, given_choice
 
 #: The sum of losses can be ten times the error, since they partly cancel. It warns from so many times the target.
 _WARNING_FACTOR = 30
-#: If the losses so far would reach the target in so many steps, a usual run, the predictor becomes `CAREFUL`. They are
-#: taken as those of at least the second number of steps, since a run's first ones are often its roughest.
-_USUAL_STEPS, _FIRST_STEPS = 3000, 100
-#: A predictor that has become unstable shows in the refreshes first. Such a rise brings a look at the spectrum.
+#: If the losses so far would reach the target in so many steps, a usual run, the predictor becomes `FINE`.
+_USUAL_STEPS = 3000
+#: They are taken as those of at least so many steps, since a run's first ones are often its roughest.
+_FIRST_STEPS = 100
+#: A predictor that has become unstable shows in the refreshes first. Such a rise brings a new estimate of the spectrum.
 _SUSPECT_RISE = 10.0
+_CHOICE_KEYS = Keys(predictor="predictor", evaluations="evaluations", stiffness="stiffness")
 
 
 @dataclass
 class Totals:
+    KEYS = Keys(
+        full_steps="full_steps",
+        full_evaluations="full_evaluations",
+        steps="steps",
+        refreshes="refreshes",
+        predictor_evaluations="predictor_evaluations",
+        losses="losses",
+    )
+
     #: Of the full model, in the start-up and after rollbacks.
     full_steps: int = 0
     full_evaluations: int = 0
@@ -34,12 +47,14 @@ class Totals:
 
 
 @dataclass
-class _Looks:
-    """When the spectrum is estimated next, and with what care the predictor is then chosen."""
+class _SpectrumSchedule:
+    """When the spectrum is estimated next, and whether the predictor must then be `FINE`."""
 
-    is_careful: bool
+    KEYS = Keys(is_fine="is_fine", next_step="next_step", miss="miss", suspect_miss="suspect_miss")
+
+    is_fine: bool
     next_step: int = 0
-    #: The latest refresh's miss, and one that would bring a look.
+    #: The latest refresh's miss, and one that would bring an estimate.
     miss: float = 0.0
     suspect_miss: float = 0.0
 
@@ -47,39 +62,42 @@ class _Looks:
 class Tuning:
     """No choice reads a clock or the end of the run, so a restart repeats them all."""
 
-    def __init__(self, model: Model, dt: float, settings: AdeimSettings) -> None:
+    def __init__(
+        self, model: ReducibleModel, dt: float, settings: AdeimSettings, stable_step: Callable[[], float]
+    ) -> None:
         self._model = model
         self._dt = dt
         self._settings = settings
-        self._given = given_choice(model, dt, settings)
-        self._looks = _Looks(is_careful=is_fine(settings))
+        self._given = given_choice(dt, settings, stable_step)
+        self._spectrum = _SpectrumSchedule(is_fine=is_fine(settings))
         self.control = CycleControl(settings.target_error)
         self.totals = Totals()
         #: The present predictor; unless it is given, there is none before the start-up has ended.
         self.choice = self._given
 
     @property
-    def is_hopeless(self) -> bool:
+    def is_too_stiff(self) -> bool:
         """Whether the problem is so stiff that the full model is left to take all steps."""
         may_give_up = self._settings.recover and self._settings.start == "recent"
         return may_give_up and self.choice is not None and self.choice.evaluations > MOST_EVALUATIONS
 
-    def is_look_due(self, step: int) -> bool:
-        return self._given is None and step >= self._looks.next_step
+    def is_spectrum_due(self, step: int) -> bool:
+        return self._given is None and step >= self._spectrum.next_step
 
     def choose_predictor(self, state: Array, step: int) -> Choice:
-        """The next look comes at the latest when the run has doubled in length. Collective."""
-        looks, settings = self._looks, self._settings
-        care = CAREFUL if looks.is_careful else USUAL
-        self.choice = self._given or choice_at(self._model, state, step * self._dt, self._dt, settings, care)
-        looks.next_step = 2 * step
-        looks.suspect_miss = _SUSPECT_RISE * max(looks.miss, settings.target_error / _USUAL_STEPS)
+        """The next choice comes at the latest when the run has doubled in length. Collective."""
+        spectrum = self._spectrum
+        settings = self._settings
+        accuracy = FINE if spectrum.is_fine else USUAL
+        self.choice = self._given or choice_at(self._model, state, step * self._dt, self._dt, settings, accuracy)
+        spectrum.next_step = 2 * step
+        spectrum.suspect_miss = _SUSPECT_RISE * max(spectrum.miss, settings.target_error / _USUAL_STEPS)
         return self.choice
 
     def begin_again(self) -> None:
         """For a new basis, from full steps."""
         self.control.begin_again()
-        self._looks.miss = 0.0
+        self._spectrum.miss = 0.0
 
     def refresh_after(self, step: int) -> int:
         """The refresh that follows the one at this step."""
@@ -87,30 +105,32 @@ class Tuning:
             return (step // given + 1) * given
         return step + self.control.length
 
-    def accepts(self, step: int, length: int, reading: Reading, mismatch: float) -> bool:
+    def accepts(self, step: int, length: int, measures: RefreshMeasures, mismatch: float) -> bool:
         """Take in a cycle of this length, which ends here, and say whether it may stand.
 
         Each step between refreshes loses what the basis lacks. The step after a refresh loses only the share
         `mismatch` of that, by which the predictor differs from the implicit model.
         """
-        error = max(reading.miss, reading.gap)
+        error = max(measures.miss, measures.gap)
         stands = self._settings.refresh_every is not None or self.control.after_refresh(step, error)
         if not stands and self._settings.recover:
             return False
-        totals, looks = self.totals, self._looks
+        totals = self.totals
+        spectrum = self._spectrum
         totals.steps += length
         totals.refreshes += 1
         totals.predictor_evaluations += self.choice.evaluations if self.choice else 0
-        totals.losses += (length - 1) * error + mismatch * looks.miss
-        looks.miss = reading.miss
+        totals.losses += (length - 1) * error + mismatch * spectrum.miss
+        spectrum.miss = measures.miss
         is_behind = totals.losses * _USUAL_STEPS > self._settings.target_error * max(totals.steps, _FIRST_STEPS)
-        if (is_behind and not looks.is_careful) or looks.miss > looks.suspect_miss:
-            looks.next_step = step
-        looks.is_careful |= is_behind
+        if (is_behind and not spectrum.is_fine) or spectrum.miss > spectrum.suspect_miss:
+            spectrum.next_step = step
+        spectrum.is_fine |= is_behind
         return True
 
     def warnings(self) -> list[str]:
-        target, losses = self._settings.target_error, self.totals.losses
+        target = self._settings.target_error
+        losses = self.totals.losses
         if self._settings.refresh_every or losses <= _WARNING_FACTOR * target:
             return []
         return [
@@ -120,7 +140,9 @@ class Tuning:
 
     def report(self) -> dict[str, Any]:
         """What was chosen, for the summary."""
-        settings, totals, choice = self._settings, self.totals, self.choice
+        settings = self._settings
+        totals = self.totals
+        choice = self.choice
         return {
             "basis_size": settings.basis_size,
             "samples": sample_count(settings.samples, self._model.rows.count),
@@ -131,18 +153,17 @@ class Tuning:
         }
 
     def saved(self) -> dict[str, Any]:
-        choice = self.choice and self.choice._asdict()
         return {
-            "control": asdict(self.control),
-            "totals": asdict(self.totals),
-            "choice": choice,
-            "looks": asdict(self._looks),
+            "control": CycleControl.KEYS.saved(self.control),
+            "totals": Totals.KEYS.saved(self.totals),
+            "spectrum": _SpectrumSchedule.KEYS.saved(self._spectrum),
+            "choice": self.choice and _CHOICE_KEYS.saved(self.choice),
         }
 
-    def restore(self, saved: dict[str, Any] | None) -> None:
-        """Before format version 3 nothing was saved, and all was given."""
-        if saved is not None:
-            self.control = CycleControl(**saved["control"])
-            self.totals = Totals(**saved["totals"])
-            self.choice = saved["choice"] and Choice(**saved["choice"])
-            self._looks = _Looks(**saved["looks"])
+    def restore(self, saved: dict[str, Any]) -> None:
+        """With no saved choice, the settings' own stays."""
+        CycleControl.KEYS.restore(self.control, saved["control"])
+        Totals.KEYS.restore(self.totals, saved["totals"])
+        _SpectrumSchedule.KEYS.restore(self._spectrum, saved["spectrum"])
+        if saved["choice"]:
+            self.choice = Choice(**_CHOICE_KEYS.arguments(saved["choice"]))

@@ -10,14 +10,17 @@ from ..core.arrays import Comm
 from ..core.collective import on_root
 from ..core.console import say
 from ..core.errors import InputError
-from ..simulation.resolve import set_clock
 from .launch import FINISHED
 from .options import add_run_options, given_settings
 
-#: The cells at which the problem's methods run in plain Python, and the rows that are compared: a second's work.
-_TRIALS, _CHECKED_ROWS = 200, 2000
-#: Noise that makes all neighbours differ and leaves the state physical, and the round-off that differences of it have.
-_ROUGHNESS, _ROUND_OFF = 1e-3, 1e-8
+#: The cells at which the problem's methods run in plain Python: a second's work.
+_TRIALS = 200
+#: The rows that are compared.
+_CHECKED_ROWS = 2000
+#: Noise that makes all neighbours differ and leaves the state physical.
+_ROUGHNESS = 1e-3
+#: The round-off that differences of it have.
+_ROUND_OFF = 1e-8
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,18 +29,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
     from ..grid.trials import checked_reach, stretching_warnings
+    from ..integrate.spectrum import stable_step
+    from ..simulation.methods.registry import method_of
     from ..simulation.prepare import build_model, choose_problem
+    from ..simulation.resolve import set_clock
     from ..simulation.resources import memory_bytes, size_text
 
     problem, settings = choose_problem(on_root(comm, lambda: given_settings(arguments)), None, comm)
     with ExitStack() as cleanup:
         model = build_model(settings, problem, comm, cleanup)
-        reach, limit = checked_reach(model, _TRIALS), model.stable_step()
+        reach = checked_reach(model, _TRIALS)
+        limit = stable_step(model)
         warnings = stretching_warnings(model)
         set_clock(settings, problem, lambda: limit)
         state = model.initial_state() * (1 + _ROUGHNESS * model.rows.noise(0))
         chosen = np.flatnonzero(model.rows.noise(1) > 1 - 2 * _CHECKED_ROWS / model.rows.count)
-        sampled, full = model.restricted_rhs(state, 0.0, chosen), model.rhs(state, 0.0)[chosen]
+        sampled = model.restricted_rhs(state, 0.0, chosen)
+        full = model.rhs(state, 0.0)[chosen]
         if not model.rows.norm(sampled - full) <= _ROUND_OFF * model.rows.norm(full):
             raise InputError(
                 "The right-hand side differs between sampled rows and all rows: it reads outside its stencil."
@@ -49,7 +57,8 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         spare = f", so stencil_width could be {max(reach, 1)}" * (max(reach, 1) < problem.stencil_width)
         say(f"The stencil reaches {reach} cell(s){spare}.")
         say(f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}.")
-        say(f"Largest safe explicit step: {limit:.3g}. Memory: about {size_text(memory_bytes(settings, problem))}.")
+        memory = size_text(memory_bytes(method_of(settings), problem))
+        say(f"Largest safe explicit step: {limit:.3g}. Memory: about {memory}.")
         for warning in warnings:
             say(f"Warning: {warning}")
     return FINISHED

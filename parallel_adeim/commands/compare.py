@@ -11,8 +11,10 @@ from ..io.comparison import compare
 from ..io.result import Result
 from .launch import FINISHED
 
-#: Of a line, and of its time.
-_COLUMNS, _TIME = 80, 10
+#: The characters of a line,
+_COLUMNS = 80
+#: and of its time.
+_TIME = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +42,8 @@ def main(arguments: argparse.Namespace) -> int:
         say(json.dumps(report, indent=2))
         return FINISHED
     frames = [(f"{frame['time']:.5g}", frame) for frame in report["frames"]] + [("all frames", report)]
-    names, rows = list(report["relative"]), [(time, frame["relative"]) for time, frame in frames]
+    names = list(report["relative"])
+    rows = [(time, frame["relative"]) for time, frame in frames]
     say("Relative errors: the norm of A - B over that of B. For probes, the largest.")
     while names:
         count = max(sum(width <= _COLUMNS for width in accumulate(map(_width, names), initial=_TIME)) - 1, 1)

@@ -41,7 +41,8 @@ def _source(arguments: argparse.Namespace) -> MemberSource | None:
 
 
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
-    began, source = monotonic(), _source(arguments)
+    began = monotonic()
+    source = _source(arguments)
     refuse_both_folder_options(arguments)
     given = on_root(comm, lambda: given_settings(arguments))
     _, summary = execute_ensemble(given, source, comm, began, None, arguments.restart, arguments.overwrite)

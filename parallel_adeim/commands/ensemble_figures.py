@@ -10,8 +10,10 @@ from ..ensemble.outputs_table import STATISTICS, probe_outputs
 from ..ensemble.result import ROLES, Ensemble
 from .figures import draw_image, field_panels, label, nearest_frame, panels, plain
 
-#: More probes or parameters would leave the panels too small to read. outputs.csv has all.
-_MOST_PROBES, _ACROSS = 4, 4
+#: More probes would leave the panels too small to read. outputs.csv has all.
+_MOST_PROBES = 4
+#: Likewise parameters in a row.
+_ACROSS = 4
 _MARKS = {
     "follower": ("0.45", ".", 10),
     "leader": ("C3", "o", 22),
@@ -28,11 +30,13 @@ def fields(ensemble: Ensemble, names: Sequence[str], time: float) -> Any:
     """The mean and the standard deviation; of a 3-D field, in the middle plane along z."""
     if not ensemble.described_frames:
         return None
-    frame, x = min(nearest_frame(ensemble, time), ensemble.described_frames - 1), ensemble.coordinates["x"]
+    frame = min(nearest_frame(ensemble, time), ensemble.described_frames - 1)
+    x = ensemble.coordinates["x"]
     middle = [len(ensemble.coordinates["z"]) // 2] if "z" in ensemble.coordinates else []
     figure, grid = field_panels(ensemble, len(names), 2)
     for (left, right), name in zip(grid, names, strict=True):
-        mean, deviation = ensemble.mean(name, frame, *middle), ensemble.std(name, frame, *middle)
+        mean = ensemble.mean(name, frame, *middle)
+        deviation = ensemble.std(name, frame, *middle)
         for axes, values, title, colours in (
             (left, mean, "mean", "viridis"),
             (right, deviation, "standard deviation", "magma"),
@@ -77,7 +81,8 @@ def integrals(ensemble: Ensemble) -> Any:
 
 def probes(ensemble: Ensemble, names: Sequence[str]) -> Any:
     """Bands over the members that have come furthest."""
-    names, shown = [name for name in names if name in ensemble.fields], min(len(ensemble.probe_positions), _MOST_PROBES)
+    names = [name for name in names if name in ensemble.fields]
+    shown = min(len(ensemble.probe_positions), _MOST_PROBES)
     if not (names and shown):
         return None
     figure, grid = panels(len(names), shown, max(9 / shown, 3.6), 2.4)
@@ -94,7 +99,8 @@ def probes(ensemble: Ensemble, names: Sequence[str]) -> Any:
 
 def outputs(ensemble: Ensemble, names: Sequence[str]) -> Any:
     """At the first probe, whichever of a field's peak and its last value differs more, against each parameter."""
-    names, roles = [name for name in names if name in ensemble.fields], np.array(ensemble.roles)
+    names = [name for name in names if name in ensemble.fields]
+    roles = np.array(ensemble.roles)
     if not (names and ensemble.probe_positions.size):
         return None
     across = min(len(ensemble.parameters), _ACROSS)

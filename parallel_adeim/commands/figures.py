@@ -20,8 +20,12 @@ except ImportError:
     raise InputError("Plots need matplotlib: pip install matplotlib") from None
 
 _STYLES = ("-", "--", ":", "-.")
-#: Entries in a column of a legend, and the size of the sampled rows' marks where there are few and many.
-_LEGEND_ROWS, _LARGE_MARK, _SMALL_MARK = 16, 22, 2
+#: Entries in a column of a legend.
+_LEGEND_ROWS = 16
+#: The size of the sampled rows' marks where there are few,
+_LARGE_MARK = 22
+#: and where there are many.
+_SMALL_MARK = 2
 #: z may change every few steps, so it is drawn as its means over so many intervals.
 _INTERVALS = 200
 
@@ -78,7 +82,8 @@ def _plane(result: Result, name: str, frame: int) -> Array:
 
 
 def draw_image(axes: Any, result: Stored, values: Array, **style: Any) -> Any:
-    x, y = cell_edges(result, "x"), cell_edges(result, "y")
+    x = cell_edges(result, "x")
+    y = cell_edges(result, "y")
     axes.set(xlabel=label(result, "x"), ylabel=label(result, "y"), aspect="equal")
     if result.edges:
         return axes.pcolormesh(x, y, values, rasterized=True, **style)
@@ -99,7 +104,8 @@ def _can_subtract(result: Result, frame: int, reference: Result, reference_frame
 
 def fields(results: Sequence[Result], names: Sequence[str], time: float) -> Any:
     """Fields side by side on one colour scale, and each result's difference from the first."""
-    first, named = results[0], titles(results)
+    first = results[0]
+    named = titles(results)
     frames = [nearest_frame(result, time) for result in results]
     heads = [
         f"{name}, t = {r.time[frame]:.4g} {plain(r.units['time'])}"
@@ -158,7 +164,8 @@ def probes(results: Sequence[Result], names: Sequence[str]) -> Any:
                 shade = shades[known.index(place) if len(known) > 1 else i]
                 axes.plot(result.probe_time, values, _STYLES[i % 4], color=shade, linewidth=1.1)
         axes.set(xlabel=label(results[0], "time"), ylabel=label(results[0], name))
-    texts, entries = ["at (" + ", ".join(f"{x:.4g}" for x in place) + ")" for place in known], _by_result([*places])
+    texts = ["at (" + ", ".join(f"{x:.4g}" for x in place) + ")" for place in known]
+    entries = _by_result([*places])
     if len(known) > 1:
         entries += [(text, {"color": shade}) for text, shade in zip(texts, shades, strict=True)]
     else:
@@ -214,8 +221,10 @@ def _error_curves(result: Result, reference: Result) -> tuple[Any, dict[str, Arr
 
 def error(results: Sequence[Result]) -> Any:
     """Errors against the first result, tracked errors and indicators over time; None if there are none."""
-    named, names = titles(results), list(dict.fromkeys(name for result in results for name in result.variables))
-    shades, entries = dict(zip(names, colours(len(names)), strict=True)), []
+    named = titles(results)
+    names = list(dict.fromkeys(name for result in results for name in result.variables))
+    shades = dict(zip(names, colours(len(names)), strict=True))
+    entries = []
     curves: dict[str, list[Any]] = {"relative error": [], "error indicator": []}
     for result, (title, style) in zip(results, _by_result(named), strict=True):
         time, errors, source = _error_curves(result, results[0])
@@ -281,18 +290,21 @@ def samples(results: Sequence[Result], name: str, time: float) -> Any:
     names = list(dict.fromkeys(variable for result, *_ in shown for variable in result.variables))
     shades = colours(len(names))
     for axes, (result, title, frame) in zip(grid[:, 0], shown, strict=True):
-        values, (where, variable) = _plane(result, name, frame), result.samples(frame)
+        values = _plane(result, name, frame)
+        where, variable = result.samples(frame)
         size = np.clip(2e4 / len(where), _SMALL_MARK, _LARGE_MARK)
         if values.ndim == 1:  # a row of marks for each variable, under the curve
             axes.plot(result.coordinates["x"], values, color="0.3")
             axes.set(xlabel=label(result, "x"), ylabel=label(result, name))
             step = (np.ptp(values) or 1.0) * min(0.05, 0.5 / len(names))
-            heights, marks = values.min() - step * (1 + variable), {"marker": "|", "s": 50, "linewidths": 1}
+            heights = values.min() - step * (1 + variable)
+            marks = {"marker": "|", "s": 50, "linewidths": 1}
         else:
             image = draw_image(axes, result, values, cmap="Greys", alpha=0.5)
             figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.03, 1)), label=label(result, name))
             # A cell's later variables are drawn smaller, so that all show.
-            heights, marks = where[:, 1], {"s": size * (1 - variable / len(result.variables)) * 2, "linewidths": 0}
+            heights = where[:, 1]
+            marks = {"s": size * (1 - variable / len(result.variables)) * 2, "linewidths": 0}
         own = [shades[names.index(result.variables[v])] for v in variable]
         axes.scatter(where[:, 0], heights, c=own, zorder=3, clip_on=False, **marks)
         axes.set_title(
@@ -308,7 +320,8 @@ def animate(results: Sequence[Result], name: str, path: Path, most_frames: int =
     first = results[0]
     frames = np.unique(np.linspace(0, len(first.time) - 1, most_frames).round().astype(int))
     ranges = [(plane.min(), plane.max()) for plane in (_plane(first, name, frame) for frame in frames)]
-    low, high = np.min(ranges), np.max(ranges)
+    low = np.min(ranges)
+    high = np.max(ranges)
     figure, grid = field_panels(first, len(results), 1)
     artists = []
     for axes, result in zip(grid[:, 0], results, strict=True):

@@ -13,7 +13,10 @@ from ..core.errors import InputError, RunError
 from ..core.stack import import_trouble, mpi_library
 from ..simulation import stop_signals
 
-FINISHED, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
+FINISHED = 0
+FAILED = 1
+BAD_INPUT = 2
+STOPPED = 75
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 #: The variables in which launchers state the number of processes and each one's rank.
 _LAUNCHERS = (
@@ -21,13 +24,20 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-#: Seconds to wait for the other ranks after a failure. The errors with a message come on all, which may have files
-#: to close first; any other may be this rank's alone.
-_WAIT_FOR_SHARED, _WAIT_FOR_OTHER = 30, 1
-#: Seconds: between looks, for the notice of a lower failing rank, and for the launcher to pass a message on.
-_LOOK, _NOTICE, _FORWARDING = 0.002, 0.5, 0.2
-#: Seconds that a rank waits to be ended by the one that reports: with MPI running, and without.
-_UNTIL_ABORTED, _UNTIL_ENDED = 10, 2
+#: Seconds to wait for the other ranks after an error with a message. It comes on all, which may have files to close.
+_WAIT_FOR_SHARED = 30
+#: Any other may be this rank's alone.
+_WAIT_FOR_OTHER = 1
+#: Seconds between looks,
+_LOOK = 0.002
+#: for the notice of a lower failing rank,
+_NOTICE = 0.5
+#: and for the launcher to pass a message on.
+_FORWARDING = 0.2
+#: Seconds that a rank waits to be ended by the one that reports: with MPI running,
+_UNTIL_ABORTED = 10
+#: and without.
+_UNTIL_ENDED = 2
 
 
 def limit_threads() -> None:

@@ -71,15 +71,18 @@ def _of_ensemble(ensemble: Ensemble, names: list[str], time: float) -> dict[str,
 def main(arguments: argparse.Namespace) -> int:
     from .figures import animate
 
-    first, results = arguments.results[0], []
+    first = arguments.results[0]
+    results = []
     if len(arguments.results) == 1 and ENSEMBLE in (first.name, *(path.name for path in first.glob(ENSEMBLE))):
         ensemble = Ensemble(first)
         names, time = _choose([ensemble], arguments)
-        stills, last = _of_ensemble(ensemble, names, time), ensemble.folder
+        stills = _of_ensemble(ensemble, names, time)
+        last = ensemble.folder
     else:
         results = [Result(folder) for folder in arguments.results]
         names, time = _choose(results, arguments)
-        stills, last = _of_results(results, names, time), results[-1].folder
+        stills = _of_results(results, names, time)
+        last = results[-1].folder
     folder = arguments.output or last / "plots"
     folder.mkdir(parents=True, exist_ok=True)
     if not (arguments.kind or (results[0] if results else ensemble).integrals):

@@ -76,14 +76,16 @@ def _keep_settings(folder: Path, shared: dict[str, Any]) -> None:
 
 
 def _refuse_stale(given: dict[str, Any], item: Path, comm: Comm) -> None:
-    problem, remedy = choose_problem(given, None, comm)[0], "Undo that, or choose another --output."
+    problem = choose_problem(given, None, comm)[0]
+    remedy = "Undo that, or choose another --output."
     on_root(comm, lambda: refuse_if_changed(Result(item), problem, remedy))
 
 
 def _run_item(given: dict[str, Any], item: Path, comm: Comm, job_began: float) -> int:
     state = on_root(comm, lambda: Result(item).summary.get("status", "running") if (item / SOLUTION).exists() else None)
     if state == "finished":
-        outcome, status = "already finished", FINISHED
+        outcome = "already finished"
+        status = FINISHED
     else:
         changes = {key: value for key, value in given.items() if key in CHANGEABLE}
         try:
@@ -93,7 +95,8 @@ def _run_item(given: dict[str, Any], item: Path, comm: Comm, job_began: float) -
             outcome = summary["status"]
             status = FINISHED if outcome == "finished" else STOPPED
         except (InputError, RunError) as error:
-            outcome, status = f"failed: {error}", FAILED
+            outcome = f"failed: {error}"
+            status = FAILED
     if comm.rank == 0:
         say(f"{item.name}: {outcome}")
     return status
@@ -101,7 +104,8 @@ def _run_item(given: dict[str, Any], item: Path, comm: Comm, job_began: float) -
 
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
     began = monotonic()
-    given, items = on_root(comm, lambda: given_settings(arguments)), _items(arguments.vary)
+    given = on_root(comm, lambda: given_settings(arguments))
+    items = _items(arguments.vary)
     if "output.directory" not in given:
         raise InputError("A sweep needs --output DIR, by which a later call finds the finished items.")
     if arguments.item is not None and not 0 <= arguments.item < len(items):
@@ -123,13 +127,15 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         _refuse_stale(overridden(given, item), item_folder(folder, item), comm)
 
     groups = comm.size // size if size else min(comm.size, len(chosen))
-    number, statuses = comm.rank * groups // comm.size, []
+    number = comm.rank * groups // comm.size
+    statuses = []
     with ExitStack() as cleanup:
         group = comm.Split(number, comm.rank)
         cleanup.callback(group.Free)
         for item in chosen[number::groups]:
             stop = STOPPED in statuses or group.allreduce(stop_signals.received())
-            settings, place = overridden(given, item), item_folder(folder, item)
+            settings = overridden(given, item)
+            place = item_folder(folder, item)
             statuses.append(STOPPED if stop else _run_item(settings, place, group, began))
     statuses = comm.allreduce(statuses)
     on_root(comm, lambda: _in_turn(folder, lambda: collect(folder, items)))

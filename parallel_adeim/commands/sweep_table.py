@@ -53,7 +53,8 @@ def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
     numeric = all(NUMBER.fullmatch(row[key]) for row in rows)
     for row in sorted(rows, key=lambda row: float(row[key])) if numeric else rows:
         lines.setdefault(", ".join(f"{other} = {row[other]}" for other in keys[1:]), []).append(row)
-    result, across = Result(item_folder(path.parent, {name: rows[0][name] for name in keys})), min(len(columns), 3)
+    result = Result(item_folder(path.parent, {name: rows[0][name] for name in keys}))
+    across = min(len(columns), 3)
     figure, grid = panels(-(-len(columns) // across), across, 4)
     for axes in grid.flat[len(columns) :]:
         axes.remove()

@@ -11,7 +11,7 @@ import numpy as np
 from .arrays import Array
 
 #: Of results and checkpoints. docs/formats.md has the versions.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 #: A larger array is stored as its bytes. As text it would take ten times its memory on the way.
 _AS_TEXT = 1 << 14
 
@@ -43,6 +43,27 @@ class Checkpoint:
         """The vectors stored by `numbered`."""
         count = sum(key.rpartition("_")[0] == name for key in self.tall)
         return [self.tall[f"{name}_{i}"] for i in range(count)]
+
+
+class Keys:
+    """The keys under which a checkpoint holds an object's attributes: ``Keys(key="attribute")``.
+
+    An attribute may be renamed freely. A key is part of the format, and a change to one needs `upgrades.py`.
+    """
+
+    def __init__(self, **attributes: str) -> None:
+        self._attributes = attributes
+
+    def saved(self, owner: object) -> dict[str, Any]:
+        return {key: getattr(owner, name) for key, name in self._attributes.items()}
+
+    def arguments(self, saved: Mapping[str, Any]) -> dict[str, Any]:
+        """The saved values by attribute, for a constructor."""
+        return {name: saved[key] for key, name in self._attributes.items()}
+
+    def restore(self, owner: object, saved: Mapping[str, Any]) -> None:
+        for name, value in self.arguments(saved).items():
+            setattr(owner, name, value)
 
 
 def numbered(name: str, vectors: Any) -> dict[str, Array]:

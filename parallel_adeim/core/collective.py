@@ -31,12 +31,13 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
 def agreed(comm: Comm, work: Callable[[], T]) -> T:
     """Rank 0's result of small algebra that every rank could do, or its RunError or LinAlgError.
 
-    Processors round differently. Copies of a matrix would drift apart, an SVD could differ in sign, and a
+    Processors round differently. Copies of a matrix would move apart, an SVD could differ in sign, and a
     branch could go two ways. So whatever is kept or branched on comes from a reduction, or from here.
     """
     if comm.size == 1:
         return work()
-    result, error = None, None
+    result = None
+    error = None
     if comm.rank == 0:
         try:
             result = work()

@@ -16,15 +16,20 @@ PAPERS_EVALUATIONS = 5
 _ALARM = {"lookahead": 0.5, "lookback": 0.05}
 #: The usual rows of a least-squares fit for each unknown: the default of ODEIM, and the least of sampling.
 ROWS_A_MODE = 2
-#: n, the share of rows and z for lookback and for the printed algorithm, whose errors a refresh cannot measure.
-#: That n also serves a fine target.
-_LARGE_SIZE, _FIXED_SHARE, _FIXED_CYCLE = 8, 0.25, 3
+#: n for a fine target; and for lookback and the printed algorithm, whose errors a refresh cannot measure.
+_LARGE_SIZE = 8
+#: For those two also the paper's share of sampled rows,
+_FIXED_SHARE = 0.25
+#: and its z.
+_FIXED_CYCLE = 3
 #: n otherwise. A refresh's passes grow with it, and with fewer vectors a shock's error rises fast.
 _SMALL_SIZE = 5
-#: The share of rows otherwise, and the fewest for each basis vector. More rows hardly lower the error.
-_SHARE, _SAMPLES_A_MODE = 0.002, 4
-#: The start-up must outlast a rough beginning if z is fixed. A run that chooses z begins at 1, which copes with that.
-_FIXED_STARTUP, _STARTUP_WINDOWS = 50, 3
+#: The share of rows otherwise. More rows hardly lower the error.
+_SHARE = 0.002
+#: The start-up must outlast a rough beginning if z is fixed.
+_FIXED_STARTUP = 50
+#: A run that chooses z begins at 1, which copes with that after so many windows.
+_STARTUP_WINDOWS = 3
 #: The predictors whose stability does not follow from that of a forward Euler step.
 _BY_SPECTRUM = ("third-order", "fourth-order", "chebyshev", "relaxed-chebyshev")
 #: No residual of doubles gets below this.
@@ -59,7 +64,8 @@ def apply_over_preset(settings: Settings, given: Mapping[str, Any], known: Seque
 
 def complete_adeim(settings: Settings, given: Mapping[str, Any], rows: int) -> None:
     """Fill in the defaults that do not depend on the time step. z stays open where the run can choose it."""
-    adeim, is_paper = settings.adeim, settings.run.preset == "paper"
+    adeim = settings.adeim
+    is_paper = settings.run.preset == "paper"
     is_fixed = is_paper or adeim.strategy == "lookback"
     adeim.basis_size = size = adeim.basis_size or min(_LARGE_SIZE if is_fixed or is_fine(adeim) else _SMALL_SIZE, rows)
     if is_fixed:
@@ -72,9 +78,8 @@ def complete_adeim(settings: Settings, given: Mapping[str, Any], rows: int) -> N
     adeim.alarm = adeim.alarm or _ALARM[adeim.strategy]
     adeim.point_count = adeim.point_count or ROWS_A_MODE * size
     if given.get("adeim.samples") is None:
-        is_chosen = adeim.samples is None and not is_fixed
-        share = adeim.samples or (_SHARE if is_chosen else _FIXED_SHARE)
-        fewest = (_SAMPLES_A_MODE if is_chosen else ROWS_A_MODE) * size
+        share = adeim.samples or (_FIXED_SHARE if is_fixed else _SHARE)
+        fewest = ROWS_A_MODE * size
         adeim.samples = share if sample_count(share, rows) >= fewest else min(fewest, rows)
 
 
@@ -86,7 +91,8 @@ def refuse_broken(rules: Iterable[tuple[bool, str]]) -> None:
 
 
 def adeim_rules(adeim: AdeimSettings, rows: int) -> list[tuple[bool, str]]:
-    n, samples = adeim.basis_size, sample_count(adeim.samples, rows)
+    n = adeim.basis_size
+    samples = sample_count(adeim.samples, rows)
     startup = f"adeim.startup_steps ({adeim.startup_steps})"
     return [
         (n > adeim.startup_steps, f"adeim.basis_size ({n}) is above {startup}, which give its snapshots."),

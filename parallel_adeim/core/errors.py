@@ -16,6 +16,10 @@ class StepError(RunError):
     """A time step failed: its state is not finite or not physical, or its solver did not converge."""
 
 
+class HookError(RunError):
+    """A user's function that the run calls has raised, or has returned something that cannot be used."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that points from a misspelt word to the nearest known one, or lists them all."""
     known = list(known)

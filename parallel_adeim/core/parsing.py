@@ -115,7 +115,8 @@ _READERS: dict[Any, Any] = {
 def _sequence(key: str, value: Any, kind: Any) -> Any:
     """A tuple or list, from one or from text such as ``1,3``, ``(1, 3)`` or ``[1, 3]``."""
     items = _items(value.replace("(", "[").replace(")", "]") if isinstance(value, str) else value, ",")
-    container, kinds = typing.get_origin(kind) or kind, typing.get_args(kind)
+    container = typing.get_origin(kind) or kind
+    kinds = typing.get_args(kind)
     if not kinds:
         kinds = tuple(tuple if isinstance(item, list | tuple) else float for item in items)
     elif container is list or kinds[-1] is ...:

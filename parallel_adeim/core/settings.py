@@ -22,8 +22,9 @@ def setting(default: Any, text: str, example: Any = None) -> Any:
 
 @dataclass
 class RunSettings:
-    method: Literal["adeim", "full", "explicit", "static"] = setting(
-        "adeim", "Adaptive reduced model, implicit full model, explicit full model, or fixed basis."
+    method: str = setting(
+        "adeim",
+        "adeim: adaptive reduced model. full: implicit full model. explicit: Heun's method. static: fixed basis.",
     )
     preset: Literal["default", "paper"] = setting(
         "default", "paper: Algorithm 1 as printed, with no safeguard that changes the result."
@@ -103,7 +104,7 @@ class AdeimSettings:
     predictor: PredictorName = setting(
         None,
         "second-order: Heun's method, or its relative with more stages. third-order: three stages. fourth-order: steps "
-        "of ten, for waves. chebyshev: for stiff diffusion. relaxed: damped sweeps on the implicit Euler equation, "
+        "of ten, for waves. chebyshev: for stiff diffusion. relaxed: damped iterations on the implicit Euler equation, "
         "which relaxed-chebyshev accelerates. euler: the paper's. reduced: its Remarks 2 and 3. Default: the cheapest "
         "that suits the problem's scheme and spectrum, chosen during the run.",
         "second-order",

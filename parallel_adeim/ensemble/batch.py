@@ -1,7 +1,7 @@
 """Many members on one rank as one system, so that a compiled call and a decision of the controller serve them all."""
 
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +13,7 @@ from ..grid.tiling import Tiling
 from ..kernels.cache import kernel
 from ..kernels.pointers import call_kernel
 from ..linalg.rows import Rows
-from ..model.full_model import FullModel
+from ..model.base import Model
 
 #: The rows of a batch. Its vectors fit the second-level cache, and f on them costs ten times its call.
 _ROWS = 1 << 15
@@ -27,24 +27,26 @@ def batch_size(model: GridModel) -> int:
 
 
 @kernel
-def _sweep_each(address: int, vectors: Any, weights: Any, t: float, tiling: Tiling, constants: Array) -> float:
+def _combine_each(address: int, vectors: Any, weights: Any, t: float, tiling: Tiling, constants: Array) -> float:
     state, base, out = vectors
-    size, change = state.size // len(constants), 0.0
+    size = state.size // len(constants)
+    change = 0.0
     for n in range(len(constants)):
-        first, end = n * size, (n + 1) * size
+        first = n * size
+        end = (n + 1) * size
         own = state[first:end]
         change += call_kernel(address, (own, base[first:end], out[first:end], weights, t, own, tiling, constants[n]))
     return change
 
 
-class Batch(FullModel):
+class Batch(Model):
     """A state holds the members' states one after the other, each over a size of its own. So small members count as
-    much as large ones. All take the same steps, and the worst of them judges each.
+    much as large ones. All take the same steps, and the worst of them decides each.
     """
 
     def __init__(self, one: GridModel, count: int) -> None:
         super().__init__(Rows(one.comm, np.arange(count * one.rows.size), one.rows.variables), one.scheme)
-        for name in ("variable_names", "scales", "event_time", "axes", "dearness", "time_scale", "conserves"):
+        for name in ("variable_names", "scales", "event_time", "axes", "slow_calls", "time_scale", "conserves"):
             setattr(self, name, getattr(one, name))
         self._one = one
         self._count = count
@@ -64,7 +66,7 @@ class Batch(FullModel):
         states: Array = state.reshape(self._count, -1) * self._sizes
         return states
 
-    def sweep(
+    def combine_rhs(
         self,
         state: Array,
         t: float,
@@ -77,7 +79,9 @@ class Batch(FullModel):
         self._evaluations[0] += 1
         vectors = (state, state if base is None else base, out)
         weights = (0.0 if base is None else float(of_base), float(same), float(rate))
-        return float(_sweep_each(self._one.sweep_address, vectors, weights, float(t), self._one.tiling, self.constants))
+        return float(
+            _combine_each(self._one.kernel_address, vectors, weights, float(t), self._one.tiling, self.constants)
+        )
 
     def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
         wrong, right = (np.einsum("ij,ij->i", *[vector.reshape(self._count, -1)] * 2) for vector in (error, state))
@@ -107,8 +111,3 @@ class Batch(FullModel):
         whole = sparse.kron(sparse.identity(self._count), pattern.tocoo(), "coo").tocsr()
         csr = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data
         return PETSc.Mat().createAIJ(whole.shape, csr=csr, comm=PETSc.COMM_SELF)
-
-    def _unreduced(self, *_: Any) -> NoReturn:
-        raise TypeError("A batch takes steps under error control only.")
-
-    sample_mesh = sampled_rhs = full_stepper = stable_step = outer_eigenvalues = _unreduced  # type: ignore[assignment]

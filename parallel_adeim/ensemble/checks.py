@@ -24,9 +24,12 @@ from .table import MemberTable, farthest_first
 
 #: Members that a rank builds between two looks at the clock.
 _AT_A_TIME = 500
-#: Initial states are tried for about a second's worth of rows, with the interpreter's part of a try counted as rows.
+#: Initial states are tried for about a second's worth of rows.
+_TRIED_ROWS = 10**8
+#: The interpreter's part of a try counts as so many.
+_CALL_ROWS = 25_000
 #: Where that does not cover all members, so many that lie far apart are tried, and the ends of each parameter.
-_TRIED_ROWS, _CALL_ROWS, _FAR_APART = 10**8, 25_000, 16
+_FAR_APART = 16
 #: What the kernels are compiled for, and so what all members share.
 _SHARED = (
     "variables",
@@ -58,7 +61,8 @@ class _Witnessed:
     """Stands in for a problem, and notes which of its values are read."""
 
     def __init__(self, problem: Problem, read: set[str]) -> None:
-        self.__problem, self.__read = problem, read
+        self.__problem = problem
+        self.__read = read
 
     def __getattr__(self, name: str) -> Any:
         value = getattr(self.__problem, name)
@@ -82,7 +86,8 @@ def _read_by_initial(problem: Problem) -> set[str] | None:
 
 def _describe(members: Members, member: int, fixed: list[str], read: set[str] | None, shared: list[str]) -> Array:
     """Its kernels' constants, its event time, and whether it starts as the central member does."""
-    model, table = members.model, members.table
+    model = members.model
+    table = members.table
     central = model.problem
     problem = member_problem(members.base, table, member)
     for name in shared:
@@ -97,7 +102,8 @@ def _describe(members: Members, member: int, fixed: list[str], read: set[str] | 
         event = event_time(problem) if model.kernels.reads_time else math.inf
     except Exception as error:
         raise table.refusal(member, failure(error)) from None
-    edges, ours = geometry.edges, model.geometry.edges
+    edges = geometry.edges
+    ours = model.geometry.edges
     if edges.keys() != ours.keys() or not all(np.array_equal(edges[axis], ours[axis]) for axis in edges):
         raise table.refusal(member, "it changes `edges`, which all members must share. Use `parallel-adeim sweep`.")
     values = [(getattr(problem, name, None), getattr(central, name)) for name in read or ()]
@@ -112,15 +118,16 @@ def _to_try(members: Members) -> list[int]:
 
 
 def _try_starts(members: Members) -> None:
-    model = members.model_on(members.model.comm)
-    for member in agreed(model.comm, lambda: _to_try(members)):
-        model.adopt(members.problem(member))
+    central = members.model
+    shared_start = central.initial_state() if members.found.start_alike else None
+    for member in agreed(central.comm, lambda: _to_try(members)):
+        model = central.with_parameters_of(members.problem(member))
         try:
-            state = model.initial_state()
+            state = model.initial_state() if shared_start is None else shared_start
         except InputError as error:
             raise members.table.refusal(member, str(error)) from None
         rate = model.vector()
-        if math.isfinite(model.rows.total(model.sweep(state, 0.0, rate, 1.0))):
+        if math.isfinite(model.rows.total(model.combine_rhs(state, 0.0, rate, 1.0))):
             continue
         if fault := model.fault(state):
             raise members.table.refusal(member, f"its initial state is invalid: {fault}.")
@@ -130,8 +137,10 @@ def _try_starts(members: Members) -> None:
 
 def check_members(members: Members) -> Iterator[Place]:
     """Build the members that are still unchecked. Raises InputError, with its place, for the first that is bad."""
-    model, found = members.model, members.found
-    central, comm = model.problem, model.comm
+    model = members.model
+    found = members.found
+    central = model.problem
+    comm = model.comm
     read = set() if model.start else _read_by_initial(central)
     shared = [*_SHARED, *["end_time"] * found.has_own_end]
     # What compiled code holds itself, and what the data may depend on.

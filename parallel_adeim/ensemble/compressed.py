@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.arrays import Array, Comm
+from ..core.checkpoint import Keys
 
 #: The share of the tolerance that a basis may lose of a member.
 LOST_SHARE = 0.1
@@ -17,6 +18,8 @@ _MOST_VECTORS = 512
 @dataclass
 class Compressed:
     """Member j's values are sizes[j] · coordinates[j] @ basis. The basis is orthonormal, and sizes are norms."""
+
+    KEYS = Keys(basis="basis", coordinates="coordinates", sizes="sizes")
 
     basis: Array
     coordinates: Array
@@ -31,7 +34,8 @@ class Compressed:
         sizes = np.sqrt(np.einsum("ij,ij->i", values, values, dtype=float))
         rest = values
         rest /= np.where(sizes > 0, sizes, 1)[:, None].astype(rest.dtype)
-        own, new = np.zeros((len(rest), 0), rest.dtype), self.basis
+        own = np.zeros((len(rest), 0), rest.dtype)
+        new = self.basis
         while True:
             own = np.hstack([own, part := rest @ new.T])
             rest -= part @ new

@@ -154,7 +154,8 @@ class Quantity:
 
     def _with_pilot(self, pilot: Compressed, count: int) -> dict[Fit, Array]:
         """Like `_left_out`, for all fits that use the pilot. A hat covers a few of its cells."""
-        missed, sizes = np.square(self._details[-count:]).sum(axis=2), pilot.sizes[self.leaders[-count:], None]
+        missed = np.square(self._details[-count:]).sum(axis=2)
+        sizes = pilot.sizes[self.leaders[-count:], None]
         squares = {Fit(self._one_hat, math.inf, None): missed}
         details = self._details * self._over_sizes(pilot)[:, None, None]
         along = [round(hats ** (1 / len(self.shape))) for hats in _HATS]
@@ -189,12 +190,17 @@ class Quantity:
 
         Also returns those followers that the basis cannot hold. Collective.
         """
-        members, count = len(self.places), len(self.leaders)
+        members = len(self.places)
+        count = len(self.leaders)
         if self.pilot and not fit.is_kriging:
-            pilot, basis, interpolation, details = self.pilot, self._basis, self.interpolation, self._details
+            pilot = self.pilot
+            basis = self._basis
+            interpolation = self.interpolation
+            details = self._details
         else:
             pilot = Compressed(np.zeros((0, 0)), np.zeros((members, 0)), np.ones(members))
-            basis, details = np.zeros((0, self.values.shape[1], 1)), self.values.astype(float)
+            basis = np.zeros((0, self.values.shape[1], 1))
+            details = self.values.astype(float)
             interpolation = Interpolation.of_hats(self._one_hat, self.shape)
         over_sizes = self._over_sizes(pilot)[:, None, None]
         # With these factors, the norm of a change in the weights bounds the relative change of the values.
@@ -203,11 +209,10 @@ class Quantity:
         least = _UNSEEN**2 * max(np.einsum("hii", products).mean() / count, _ROUND_OFF**2)
         factors = agreed(comm, lambda: np.linalg.cholesky(products + least * np.eye(count)).swapaxes(1, 2))
 
-        compressed, weights_of = (
-            Compressed.empty(members, len(basis) + factors[..., 0].size, dtype),
-            self._weights(fit, pilot),
-        )
-        step, unlike = max(_AT_ONCE // factors[..., 0].size, 1) * comm.size, []
+        compressed = Compressed.empty(members, len(basis) + factors[..., 0].size, dtype)
+        weights_of = self._weights(fit, pilot)
+        step = max(_AT_ONCE // factors[..., 0].size, 1) * comm.size
+        unlike = []
         for first in range(0, len(followers), step):
             ours = followers[first : first + step][comm.rank :: comm.size]
             scaled = (factors @ weights_of(ours)).reshape(factors[..., 0].size, len(ours)).T

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from time import monotonic
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.checkpoint import Keys
 from ..core.collective import agreed
 from ..core.settings import Settings
 from ..core.timing import Phases
@@ -23,25 +24,31 @@ from .writer import EnsembleWriter
 
 #: Seconds for which teams work without hearing of each other. Only the order of the output depends on them.
 _SECONDS_APART = 1.0
-#: A rank holds at most the first of a member's rows. With fewer than the second, messages outweigh its work.
-_MOST_ROWS, _FEWEST_ROWS = 1 << 21, 1 << 15
+#: The most of a member's rows that one rank holds.
+_MOST_ROWS = 1 << 21
+#: With fewer, a rank's messages outweigh its work.
+_FEWEST_ROWS = 1 << 15
 #: The values of states that may wait on a rank. They are written once half as many do.
 _HELD = 1 << 25
-#: A run with a companion costs about so many without.
+#: A run with a reference costs about so many without.
 CHECKED_COST = 4
-#: One of so many runs has a companion, and as many more as this modelled cost pays for.
-_ONE_IN, _FREE_WORK = 32, 3e8
+#: One of so many runs has a reference, which adds a tenth to their cost,
+_ONE_IN = 32
+#: and as many more as this modelled cost pays for.
+_FREE_WORK = 3e8
 #: Of those, at most so many are chosen to lie far apart.
 _MOST_SPREAD = 64
 
 
 @dataclass
 class Totals:
-    """By member, NaN where it is not known: the error of its time steps by a companion, and their local errors' sum."""
+    """By member, NaN where it is not known: the error of its time steps by a reference, and their local errors' sum."""
+
+    KEYS = Keys(measured="measured", local="local", begun="begun", checked="checked", ended="ended", work="work")
 
     measured: Array
     local: Array
-    #: Runs that were begun, those with a companion, and those that have ended; and the modelled cost of all.
+    #: Runs that were begun, those with a reference, and those that have ended; and the modelled cost of all.
     begun: int = 0
     checked: int = 0
     ended: int = 0
@@ -72,7 +79,7 @@ class FullRuns:
 
     @property
     def time_error(self) -> float:
-        """The largest that a companion has measured."""
+        """The largest that a reference has measured."""
         return float(np.fmax.reduce(self.totals.measured))
 
     @property
@@ -85,7 +92,8 @@ class FullRuns:
 
     def teams_for(self, count: int) -> int:
         """As many as there are runs, since those need no messages, unless ranks would hold too much or too little."""
-        ranks, rows = self._world.size, self._members.model.rows.count
+        ranks = self._world.size
+        rows = self._members.model.rows.count
         most = max(ranks // math.ceil(rows / _MOST_ROWS), 1)
         return min(max(count, math.ceil(ranks / max(rows // _FEWEST_ROWS, 1))), most)
 
@@ -93,7 +101,8 @@ class FullRuns:
         if self._runner and teams == self._teams:
             return self._runner
         self.close()
-        world, shared = self._world, self._members.model
+        world = self._world
+        shared = self._members.model
         self._teams = teams
         self._team = world.rank * teams // world.size
         model = self._members.model_on(world.Split(self._team) if teams > 1 else world)
@@ -114,7 +123,7 @@ class FullRuns:
         return min(max(due - totals.checked, 0), count)
 
     def far_apart_first(self, numbers: Array) -> list[int]:
-        """These members, in an order in which those that get a companion stand for all."""
+        """These members, in an order in which those that get a reference stand for all."""
         count = min(self._to_check(len(numbers)), _MOST_SPREAD)
         spread = numbers[agreed(self._world, lambda: farthest_first(self._members.places[numbers], count + 1))[::-1]]
         return [*spread.tolist(), *np.setdiff1d(numbers, spread).tolist()]
@@ -124,8 +133,9 @@ class FullRuns:
         self.totals.begun = self.totals.checked = 0
 
     def start(self, numbers: Sequence[int], tolerance: float) -> None:
-        """The first of these members are those that get a companion."""
-        totals, checked = self.totals, self._to_check(len(numbers))
+        """The first of these members are those that get a reference."""
+        totals = self.totals
+        checked = self._to_check(len(numbers))
         runner = self._form_teams(self.teams_for(len(numbers)))
         size = min(batch_size(runner.model), math.ceil(len(numbers) / self._teams))
         if not totals.begun:  # one more member costs a batch next to nothing
@@ -138,12 +148,13 @@ class FullRuns:
         totals.begun += len(numbers)
         totals.checked += checked
         totals.measured[numbers] = totals.local[numbers] = np.nan
-        self._writer.ledger.step[numbers] = -1
+        self._writer.roster.step[numbers] = -1
         runner.tasks.extend(task for task, team in zip(tasks, self._deal(tasks), strict=True) if team == self._team)
 
     def _deal(self, tasks: list[Task]) -> list[int]:
         """Each task's team: the one that has least to do by then."""
-        loads, teams = np.zeros(self._teams), []
+        loads = np.zeros(self._teams)
+        teams = []
         for task in tasks:
             teams.append(int(loads.argmin()))
             loads[teams[-1]] += len(task.members) * (1 if task.errors is None else CHECKED_COST)
@@ -153,7 +164,8 @@ class FullRuns:
     def finish(self) -> Iterator[Place]:
         """Run all that have been started."""
         while self._is_busy and (runner := self._runner):
-            team, deadline = runner.model.comm, monotonic() + _SECONDS_APART
+            team = runner.model.comm
+            deadline = monotonic() + _SECONDS_APART
             with self._phases("full runs"):
                 while runner.tasks and runner.held < _HELD * team.size:
                     runner.advance()
@@ -171,7 +183,8 @@ class FullRuns:
         """Store what the teams have computed. By a task's first member, returns the last row that it has."""
         if not self._runner:
             return {}
-        output, world = self._runner.take(), self._world
+        output = self._runner.take()
+        world = self._world
         output.frames += [Frame(None, task.members, task.states) for task in unfinished if task.states is not None]
         speaks = self._runner.model.comm.rank == 0
         begun = [(task.members, task.record) for task in self._runner.tasks if task.record]
@@ -180,7 +193,7 @@ class FullRuns:
         ):
             self.totals.work += work
             for members, record in running:
-                self._writer.ledger.step[members] = self._schedule.records[record - 1]
+                self._writer.roster.step[members] = self._schedule.records[record - 1]
             for outcome in outcomes:
                 self._enter(outcome)
         with self._phases("output"), self._writer.changing() as file:
@@ -188,11 +201,12 @@ class FullRuns:
         return dict(world.bcast(rows))
 
     def _enter(self, outcome: Outcome) -> None:
-        ledger, numbers = self._writer.ledger, outcome.members
-        ledger.step[numbers] = outcome.step
+        roster = self._writer.roster
+        numbers = outcome.members
+        roster.step[numbers] = outcome.step
         self.totals.ended += len(numbers)
         if outcome.failure:
-            ledger.fail(numbers, outcome.failure)
+            roster.fail(numbers, outcome.failure)
         else:
             self.totals.measured[numbers] = outcome.errors or np.nan
             self.totals.local[numbers] = outcome.local_errors
@@ -200,7 +214,9 @@ class FullRuns:
     def _store(self, file: Any, output: Output, speakers: list[int]) -> dict[int, int]:
         """Each team's first rank collects its output in slabs, and hands those to rank 0."""
         assert self._runner is not None
-        world, model, rows = self._world, self._runner.model, {}
+        world = self._world
+        model = self._runner.model
+        rows = {}
 
         def put(kind: str, *parts: Any) -> None:
             if world.rank:
@@ -227,21 +243,22 @@ class FullRuns:
         ours = list(self._runner.tasks) if self._runner else []
         rows = self.flush(ours)
         speaks = self._runner is not None and self._runner.model.comm.rank == 0
-        tasks = self._world.allreduce([asdict(replace(task, states=None)) for task in ours if speaks])
+        tasks = self._world.allreduce([Task.KEYS.saved(task) for task in ours if speaks])
         return {
-            "totals": vars(self.totals),
+            "totals": Totals.KEYS.saved(self.totals),
             "tasks": tasks,
             "rows": [rows[task["members"][0]] if task["record"] else None for task in tasks],
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         """On any number of ranks. A running member goes on from its state, with a new controller."""
-        self.totals = Totals(**saved["totals"])
-        tasks = [Task(**task) for task in saved["tasks"]]
+        Totals.KEYS.restore(self.totals, saved["totals"])
+        tasks = [Task(**Task.KEYS.arguments(task)) for task in saved["tasks"]]
         if not tasks:
             return
         runner = self._form_teams(self.teams_for(len(tasks)))
-        grid, shared = runner.model.grid, self._members.model.grid
+        grid = runner.model.grid
+        shared = self._members.model.grid
         for task, row, team in zip(tasks, saved["rows"], self._deal(tasks), strict=True):
             if row is not None:
                 stored = self._writer.states(row + np.arange(len(task.members))).swapaxes(0, 1)
@@ -256,6 +273,5 @@ class FullRuns:
         if self._runner:
             self._runner.close()
             if self._teams > 1:
-                self._runner.model.close()
                 self._runner.model.comm.Free()
         self._runner = None

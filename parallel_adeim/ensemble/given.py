@@ -27,7 +27,9 @@ class Parameters:
     """The parameters of a problem, as users may write them."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._hints, self.names = problem, typing.get_type_hints(type(problem)), settable(problem)
+        self._problem = problem
+        self._hints = typing.get_type_hints(type(problem))
+        self.names = settable(problem)
 
     def find(self, written: str) -> str | None:
         """With or without ``problem.``, and in any letter case that leaves no doubt."""
@@ -36,7 +38,8 @@ class Parameters:
         return bare if bare in alike else alike[0] if len(alike) == 1 else None
 
     def kind(self, name: str) -> str:
-        hint, value = self._hints[name], getattr(self._problem, name)
+        hint = self._hints[name]
+        value = getattr(self._problem, name)
         for kind, stands_for in KINDS.items():
             if hint in (stands_for, stands_for | None):
                 return kind

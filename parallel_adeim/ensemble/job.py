@@ -19,7 +19,7 @@ from ..simulation.job import Job
 from ..simulation.trackers.recorder import probe_cells
 from .checks import check_members
 from .full_runs import FullRuns
-from .members import Findings
+from .members import CheckedMembers
 from .output import Output
 from .pilot import Pilot
 from .plan import EnsemblePlan, MemberSource, plan_ensemble, plan_ensemble_restart
@@ -27,7 +27,7 @@ from .predictor import Predictor
 from .schedule import Place
 from .search import Search
 from .summary import first_failure, state_errors, summarise
-from .writer import EnsembleWriter
+from .writer import EnsembleWriter, Roster
 
 
 class EnsembleJob(Job):
@@ -35,19 +35,21 @@ class EnsembleJob(Job):
 
     def __init__(self, plan: EnsemblePlan, began: float, verbose: bool, cleanup: ExitStack) -> None:
         super().__init__(plan, began, began, verbose)
-        members, schedule, settings = plan.members, plan.schedule, plan.settings
+        members = plan.members
+        schedule = plan.schedule
+        settings = plan.settings
         tolerance = settings.run.tolerance or 0.0
         self._tolerance = tolerance
         self._ensemble = plan
         self._members = members
         self._writer = writer = EnsembleWriter(plan.folder / plan.file, members, probe_cells(plan.model, settings))
-        self._ledger = writer.ledger
+        self._roster = writer.roster
         self._runs = FullRuns(members, writer, schedule, settings, self._phases)
         predictor = Predictor(members, writer, schedule, tolerance)
         make_pilot = partial(
             Pilot, members=members, writer=writer, schedule=schedule, settings=settings, phases=self._phases
         )
-        self._search = Search(members, settings.run, writer.ledger, self._runs, predictor, make_pilot, plan.room)
+        self._search = Search(members, settings.run, writer.roster, self._runs, predictor, make_pilot, plan.room)
         self._output = Output(members, writer, schedule, tolerance, self._phases, predictor)
         cleanup.callback(self._runs.close)
         cleanup.callback(self._search.close)
@@ -56,26 +58,27 @@ class EnsembleJob(Job):
         self._shown = ""
 
     def _stages(self) -> Iterator[Place]:
-        search, output = self._search, self._output
+        search = self._search
+        output = self._output
         if self._members.found.checked < len(self._members):
             yield from check_members(self._members)
             self._writer.put_members(self._settings)
         with self._phases("tests"):
             yield from search.stages()
         while not output.is_complete:
-            if why := search.standing.why_alone:
-                self._progress.say(f"Note: {len(self._ledger.having('alone'))} member(s) run alone: {why}.")
+            if why := search.progress.why_alone:
+                self._progress.say(f"Note: {len(self._roster.having('alone'))} member(s) run alone: {why}.")
             yield from self._runs.finish()
-            if len(self._ledger.failures) == len(self._members):
+            if len(self._roster.failures) == len(self._members):
                 self._close()
-                raise RunError(f"All members have failed. {first_failure(self._members, self._ledger)}")
-            if search.standing.tests:
+                raise RunError(f"All members have failed. {first_failure(self._members, self._roster)}")
+            if search.progress.tests:
                 search.learn()
-            yield from output.describe(search.standing.tests)
+            yield from output.describe(search.progress.tests)
             if output.unphysical:
                 search.run_alone(output.take_unphysical(), "as followers they were not physical, or unlike all others")
             else:
-                output.complete(state_errors(self._ledger, search, self._runs, self._tolerance, output.frames))
+                output.complete(state_errors(self._roster, search, self._runs, self._tolerance, output.frames))
         yield from output.tabulate()
 
     @property
@@ -106,14 +109,15 @@ class EnsembleJob(Job):
         if (stage := f"{total} {title}") != self._shown:
             self._shown = stage
             self._progress.begin(done, total)
-        error = math.nan if self._search.standing.is_over else self._search.excess * self._tolerance
+        error = math.nan if self._search.progress.is_over else self._search.excess * self._tolerance
         self._progress.show(done, f"{int(done)}/{stage}", "error", error)
 
     def _flush(self) -> None:
         self._runs.flush()
 
     def _close(self) -> None:
-        folder, path = self._plan.folder, self._writer.path
+        folder = self._plan.folder
+        path = self._writer.path
         if self._is_done and path.name != ENSEMBLE:
             on_root(self._comm, lambda: journal_of(folder / ENSEMBLE).unlink(missing_ok=True))
             on_root(self._comm, lambda: put_in_place(path, folder / ENSEMBLE))
@@ -130,32 +134,33 @@ class EnsembleJob(Job):
         if self._output.is_complete:
             search["pilot"] = search["pilot"] and search["pilot"] | {"quantities": []}
         return Checkpoint().with_(
-            runs=self._runs.saved(),  # first, since it brings the ledger up to date
+            runs=self._runs.saved(),  # first, since it brings the roster up to date
             run=self._writer.run_name(),
-            found=vars(self._members.found),
-            ledger=vars(self._ledger),
+            found=CheckedMembers.KEYS.saved(self._members.found),
+            ledger=Roster.KEYS.saved(self._roster),
             search=search,
             output=self._output.saved(),
         )
 
     def _restore(self, saved: Checkpoint) -> None:
         small = saved.small
-        self._members.found = Findings(**small["found"])
-        vars(self._ledger).update(small["ledger"])
+        CheckedMembers.KEYS.restore(self._members.found, small["found"])
+        Roster.KEYS.restore(self._roster, small["ledger"])
         self._output.restore(small["output"])
         self._writer.put_members(self._settings)
         self._runs.restore(small["runs"])
         self._search.restore(small["search"])
 
     def _report(self, status: str) -> dict[str, Any]:
-        summary = summarise(self._members, self._ledger, self._search, self._runs, self._settings, self._output)
+        summary = summarise(self._members, self._roster, self._search, self._runs, self._settings, self._output)
         return summary | self._output.report() if status == "finished" else summary
 
     def _outcome(self, seconds: str) -> str:
         summary = self._report("finished")
-        error, count = summary["estimated_error"], summary["members"] - summary["members_failed"]
-        verdict = "error unknown" if error is None else f"the worst with an estimated error of {error:.1e}"
-        return f"{count} members ({summary['full_runs']} full runs) in {seconds}, {verdict}"
+        error = summary["estimated_error"]
+        count = summary["members"] - summary["members_failed"]
+        stated = "error unknown" if error is None else f"the worst with an estimated error of {error:.1e}"
+        return f"{count} members ({summary['full_runs']} full runs) in {seconds}, {stated}"
 
 
 class _Finished(EnsembleJob):

@@ -17,8 +17,12 @@ from ..core.arrays import Array
 DAMPINGS = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 #: The least λ, since a kernel's entries are about 1 and are rounded.
 _ROUND_OFF = 1e-14
-#: A parameter's length begins at its range and stays within these. It is fitted on at most so many leaders.
-_FIRST_LENGTH, _LENGTHS, _MOST_FITTED = 2.0, (0.1, 100.0), 64
+#: A parameter's length begins at its range,
+_FIRST_LENGTH = 2.0
+#: and stays within these.
+_LENGTHS = (0.1, 100.0)
+#: It is fitted on at most so many leaders, since each trial costs their cube.
+_MOST_FITTED = 64
 
 
 def squared_distances(ours: Array, theirs: Array) -> Array:
@@ -61,7 +65,8 @@ class Kriging:
 
 def fitted_lengths(places: Array, values: Array) -> Array:
     """A length along each parameter, such that these members predict each other's rows of `values` best."""
-    places, values = places[:_MOST_FITTED], values[:_MOST_FITTED].astype(float)
+    places = places[:_MOST_FITTED]
+    values = values[:_MOST_FITTED].astype(float)
     start = np.full(places.shape[1], math.log(_FIRST_LENGTH))
     if len(places) <= 2 or not start.size or not np.ptp(values, axis=0).any():
         return np.exp(start)

@@ -52,7 +52,8 @@ class Interpolation:
 
     def entries(self, points: Array) -> tuple[Array, Array]:
         """A row a point: its coarse cells, and their weights."""
-        cells, weights = np.zeros((1, len(points)), np.int64), np.ones((1, len(points)))
+        cells = np.zeros((1, len(points)), np.int64)
+        weights = np.ones((1, len(points)))
         indices = np.unravel_index(points, self.fine_shape)
         for count, nodes, shares, index in zip(self.shape, self.nodes, self.weights, indices, strict=True):
             cells = np.concatenate([cells * count + nodes[index, side] for side in (0, 1)])

@@ -49,7 +49,8 @@ def _text(path: Path) -> str:
 
 def _rows(text: str, delimiter: str, path: Path) -> list[Row]:
     """The rows that hold anything."""
-    rows, line = [], 0
+    rows = []
+    line = 0
     try:
         for line, cells in enumerate(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1):
             if any(cells := [cell.strip().strip("\ufeff\u200b") for cell in cells]):
@@ -61,7 +62,8 @@ def _rows(text: str, delimiter: str, path: Path) -> list[Row]:
 
 def _find_header(text: str, path: Path, parameters: Parameters) -> tuple[str, Row]:
     """The delimiter and the row with which the most parameters are named; of equals the widest, and then the lowest."""
-    top, found = "\n".join(text.lstrip("\n").split("\n", _TOP)[:_TOP]), []
+    top = "\n".join(text.lstrip("\n").split("\n", _TOP)[:_TOP])
+    found = []
     skipped = len(text) - len(text.lstrip("\n"))
     for delimiter in _DELIMITERS:
         for line, cells in _rows(top, delimiter, path):
@@ -103,7 +105,8 @@ def _number_reader(cells: list[str], semicolons: bool) -> Callable[[str], str]:
 
 def _sort_columns(header: Row, rows: list[Row], parameters: Parameters) -> tuple[list[int], int | None]:
     """The columns that must be parameters, and the one that names the members. Remarks in words are passed over."""
-    wanted, labels = [], []
+    wanted = []
+    labels = []
     for column, title in enumerate(header[1]):
         cells = [row[column] for _, row in rows if row[column]]
         in_words = not any(map(_NUMERIC.fullmatch, cells))
@@ -117,11 +120,13 @@ def _sort_columns(header: Row, rows: list[Row], parameters: Parameters) -> tuple
 
 
 def read_members(path: Path, problem: Problem) -> MemberTable:
-    text, parameters = _text(path), Parameters(problem)
+    text = _text(path)
+    parameters = Parameters(problem)
     if not text.strip():
         raise InputError(f"{path} is empty. It needs a row of parameter names, and then a row a member.")
     delimiter, header = _find_header(text, path, parameters)
-    width, rows = len(header[1]), []
+    width = len(header[1])
+    rows = []
     for line, cells in _rows(text, delimiter, path):
         if line > header[0] and any(cells[width:]):
             raise InputError(

@@ -1,6 +1,5 @@
 """The members of an ensemble: one problem, with other numbers in some of its parameters."""
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..core.arrays import Array, Comm
+from ..core.checkpoint import Keys
 from ..core.collective import agreed
 from ..grid.conservation import conserved_near, may_conserve
 from ..grid.data import Fetched, Given
@@ -19,26 +19,42 @@ from ..problems.formula import numbers_read, trace_derived
 from ..problems.parameters import rebuilt
 from .table import MemberTable, farthest_first
 
-#: From the first tolerance on, single precision does no harm. States are then stored so, if the members
-#: together have more rows than the second.
-_LOOSE, _LARGE = 1e-4, 1 << 22
+#: From this tolerance on, single precision does no harm.
+_LOOSE = 1e-4
+#: States are then stored so, if the members together have more rows than this. A smaller file does not matter.
+_LARGE = 1 << 22
 #: Members that lie far apart, which must all conserve a variable.
 _TRIED = 8
 
 
 @dataclass
-class Findings:
+class CheckedMembers:
     """What `checks.py` has found in the first `checked` members."""
+
+    KEYS = Keys(
+        constants="constants",
+        has_own_end="has_own_end",
+        checked="checked",
+        event_time="event_time",
+        start_alike="start_alike",
+    )
 
     #: The kernels' constants, a row a member.
     constants: Array
     #: Whether no setting states the end, so that the members' own `end_time` must agree.
     has_own_end: bool
     checked: int = 0
-    #: The shortest of the members' `FullModel.event_time`.
+    #: The shortest of the members' `Model.event_time`.
     event_time: float = math.inf
     #: Whether all members are known to have the same initial state.
     start_alike: bool = True
+
+
+class MemberModel(GridModel):
+    """A model that changes from member to member, so that one integrator's vectors and solvers serve them all."""
+
+    def become(self, member: Problem) -> None:
+        self._set_problem(member)
 
 
 class Members:
@@ -57,7 +73,7 @@ class Members:
         self.stored_type = self.pilot_type if len(table) * model.rows.count > _LARGE else np.dtype(float)
         #: The problem's `derived`, if it can be written as a formula.
         self.formula = trace_derived(model.problem, model.kernels.members.slots)
-        self.found = Findings(np.zeros((len(table), model.constants.size)), has_own_end)
+        self.found = CheckedMembers(np.zeros((len(table), model.constants.size)), has_own_end)
         #: The values that have statistics: the variables first, then the fields and what must be positive.
         self.kept = list(dict.fromkeys([*model.problem.variables, *model.fields, *model.problem.positive]))
         self.kernels = model.kernels.for_members([model.names.index(name) for name in self.kept])
@@ -82,11 +98,11 @@ class Members:
     @cached_property
     def conserved(self) -> Array:
         """For each variable, whether the members keep its total. Collective."""
-        model, state = copy.copy(self.model), self.model.initial_state()
+        model = self.model
+        state = model.initial_state()
         conserved = np.full(model.rows.variables, model.conserves and may_conserve(model))
         for member in agreed(model.comm, lambda: farthest_first(self.places, _TRIED)) if conserved.any() else ():
-            model.adopt(self.problem(member))
-            conserved &= conserved_near(model, state, 0.0)
+            conserved &= conserved_near(model.with_parameters_of(self.problem(member)), state, 0.0)
         return conserved
 
     def fields(self, numbers: Array, states: Array, extras: Array) -> dict[str, Array]:
@@ -98,27 +114,23 @@ class Members:
         by_name = values.reshape(count, times, cells, values.shape[-1]).transpose(3, 1, 0, 2)
         return {name: by_name[self.model.names.index(name)] for name in self.model.fields}
 
-    def model_on(self, comm: Comm, cells: Sequence[int] | None = None) -> GridModel:
-        """A model that may `adopt` any member, on some of the ranks and maybe with other `cells`. All ranks call this.
+    def model_on(self, comm: Comm, cells: Sequence[int] | None = None) -> MemberModel:
+        """A model on some of the ranks, and maybe with other `cells`. All ranks call this, and close the model.
 
-        It takes its data, and a start that all members share, from the nearest cells. Unless it has the central
-        model's ranks and cells, the caller closes it.
+        It takes its data, and a start that all members share, from the nearest cells.
         """
         shared = self.model
-        if comm is shared.comm and cells is None:
-            model = copy.copy(shared)
-            model.start = shared.initial if self.found.start_alike else None
-        else:
-            data = [Fetched(partial(self._nearest, values)) for values in shared.extras.T[: shared.kernels.spec.data]]
-            start = [Fetched(partial(self._nearest, values)) for values in shared.initial]
-            given = Given(data, start if self.found.start_alike else None)
-            model = GridModel(shared.problem, cells or shared.geometry.shape[::-1], comm, shared.scales.tolist(), given)
+        data = [Fetched(partial(self._nearest, values)) for values in shared.extras.T[: shared.kernels.spec.data]]
+        start = [Fetched(partial(self._nearest, values)) for values in shared.initial]
+        given = Given(data, start if self.found.start_alike else None)
+        model = MemberModel(shared.problem, cells or shared.geometry.shape[::-1], comm, shared.scales.tolist(), given)
         model.event_time = self.found.event_time
         return model
 
     def _nearest(self, values: Array, grid: Grid) -> Array:
         """Data may be a label, such as a material's number, which must not be averaged."""
-        full, cells = self.model.geometry, np.zeros((), np.int64)
+        full = self.model.geometry
+        cells = np.zeros((), np.int64)
         for axis, index in enumerate(grid.indices()):
             centres = full.coordinates(axis)
             nearest = ((centres[1:] + centres[:-1]) / 2).searchsorted(grid.geometry.coordinates(axis)[index])

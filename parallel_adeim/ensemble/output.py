@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.checkpoint import Keys
 from ..core.collective import on_root
 from ..core.timing import Phases
 from ..grid.conservation import by_variable, means
@@ -27,13 +28,27 @@ from .schedule import Place, Schedule
 from .statistics import Moments
 from .writer import EnsembleWriter
 
-#: Between two looks at the clock: values of states on a rank, values of records, and numbers in the table.
-_STATE_VALUES, _RECORD_VALUES, _TABLE_VALUES = 1 << 25, 1 << 23, 1 << 18
+#: About a second's output, after which the job may stop: values of states on a rank,
+_STATE_VALUES = 1 << 25
+#: values of records,
+_RECORD_VALUES = 1 << 23
+#: and numbers in the table.
+_TABLE_VALUES = 1 << 18
 
 
 @dataclass
 class Written:
-    """What a checkpoint keeps, beside the ledger."""
+    """What a checkpoint keeps, beside the roster."""
+
+    KEYS = Keys(
+        first_means="first_means",
+        drift="drift",
+        recorded="recorded",
+        unphysical="unphysical",
+        is_complete="is_complete",
+        tabulated="tabulated",
+        table_bytes="table_bytes",
+    )
 
     #: Each member's scaled variables at t = 0 as means over the volume, and the largest change of any since.
     first_means: Array
@@ -61,7 +76,7 @@ class Output:
     ) -> None:
         self._members = members
         self._writer = writer
-        self._ledger = writer.ledger
+        self._roster = writer.roster
         self._schedule = schedule
         self._tolerance = tolerance
         self._phases = phases
@@ -84,16 +99,18 @@ class Output:
 
     def take_unphysical(self) -> Array:
         """Once they have run alone, all output begins again."""
-        numbers, written = np.unique(self.unphysical), self._written
+        numbers = np.unique(self.unphysical)
+        written = self._written
         self._written = Written(written.first_means, 0 * written.drift)
-        self._ledger.statistics = 0
+        self._roster.statistics = 0
         return numbers
 
     def describe(self, tests: Sequence[Test]) -> Iterator[Place]:
         """Store the statistics, and what gives the followers by these tests' fits."""
-        followers, written = self._ledger.having("follower"), self._written
-        while self._ledger.statistics < self.frames:
-            yield from self._describe_frame(self._ledger.statistics, followers, tests)
+        followers = self._roster.having("follower")
+        written = self._written
+        while self._roster.statistics < self.frames:
+            yield from self._describe_frame(self._roster.statistics, followers, tests)
         if not (self.paths and written.recorded < len(followers)):
             return
         with self._phases("records"):
@@ -111,7 +128,8 @@ class Output:
 
     def _recorder(self, followers: Array, tests: Sequence[Test]) -> Recorder | None:
         """On rank 0."""
-        predictor, series = self._predictor, []
+        predictor = self._predictor
+        series = []
         for number in range(self.frames, len(tests)):
             lifting, unlike = predictor.lifting(number, tests[number].fit, followers)
             series.append(Linear.of(lifting, *predictor.known(number)))
@@ -132,10 +150,14 @@ class Output:
         written.drift = np.maximum(written.drift, np.abs(found - written.first_means[numbers]).max(axis=0))
 
     def _describe_frame(self, frame: int, followers: Array, tests: Sequence[Test]) -> Iterator[Place]:
-        ledger, writer, model = self._ledger, self._writer, self._members.model
+        roster = self._roster
+        writer = self._writer
+        model = self._members.model
         with self._phases("statistics"):
-            moments, rows, lifting = Moments(self._members, self._tolerance, self._covers), writer.rows(frame), None
-            others = np.setdiff1d(ledger.having("leader", "witness", "alone"), ledger.failed)
+            moments = Moments(self._members, self._tolerance, self._covers)
+            rows = writer.rows(frame)
+            lifting = None
+            others = np.setdiff1d(roster.having("leader", "witness", "alone"), roster.failed)
             if len(followers):
                 lifting, unlike = self._predictor.lifting(frame, tests[frame].fit, followers)
                 states = writer.states(rows[lifting.leaders])
@@ -151,7 +173,7 @@ class Output:
                     yield Place("frames described", frame + first / len(others), self.frames)
                 numbers = others[first : first + count]
                 self._note_means(frame, numbers, moments.add(numbers, writer.states(rows[numbers])))
-        ledger.statistics = frame + 1
+        roster.statistics = frame + 1
         with self._phases("output"), writer.changing() as file:
             writer.put_statistics(file, frame, moments.result())
             if file and lifting:
@@ -160,7 +182,7 @@ class Output:
 
     def complete(self, history: Array) -> None:
         """From now on readers see the followers."""
-        self._ledger.step[self._ledger.having("follower")] = self._schedule.frames[-1]
+        self._roster.step[self._roster.having("follower")] = self._schedule.frames[-1]
         self._written.is_complete = True
         with self._writer.changing() as file:
             if file:
@@ -175,7 +197,9 @@ class Output:
 
     def tabulate(self) -> Iterator[Place]:
         """Write outputs.csv aside."""
-        written, count, path = self._written, len(self._members), aside(self._table)
+        written = self._written
+        count = len(self._members)
+        path = aside(self._table)
         ensemble: list[Ensemble] = []
 
         def extend(part: slice) -> int:
@@ -203,7 +227,7 @@ class Output:
 
         def work() -> None:
             ensemble = opened(self._writer.path)
-            describe(self._writer.path, ensemble, self._ledger.statistics, datasets)
+            describe(self._writer.path, ensemble, self._roster.statistics, datasets)
             if is_done:
                 put_in_place(aside(self._table), self._table)
             elif len(ensemble) <= self._rows_at_once:
@@ -213,14 +237,15 @@ class Output:
 
     def report(self) -> dict[str, Any]:
         """Of a finished ensemble: the worst member's drift."""
-        model, conserved = self._members.model, self._members.conserved
+        model = self._members.model
+        conserved = self._members.conserved
         size = means(model, np.abs(model.initial_state())[np.newaxis])[0]
         return {"drift": by_variable(model, conserved, self._written.drift, size)} if conserved.any() else {}
 
     def saved(self) -> dict[str, Any]:
-        return vars(self._written)
+        return Written.KEYS.saved(self._written)
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self._written = Written(**saved)
+        Written.KEYS.restore(self._written, saved)
         if not self.is_complete:  # after a kill, the file may hold fewer frames than the checkpoint knew of
-            self._ledger.statistics = min(self._ledger.statistics, self._writer.described_frames())
+            self._roster.statistics = min(self._roster.statistics, self._writer.described_frames())

@@ -22,7 +22,8 @@ def statistics(time: Array, values: Array) -> Array:
 
 def probe_outputs(ensemble: Ensemble, name: str, members: slice = slice(None)) -> Array:
     """`STATISTICS` over time, shaped (members, probes, 4); NaN for a member that has not come as far as the others."""
-    time, numbers = ensemble.probe_time, range(len(ensemble))[members]
+    time = ensemble.probe_time
+    numbers = range(len(ensemble))[members]
     width = max(_AT_ONCE // (len(time) * len(ensemble.probe_positions)), 1)
     parts = (slice(first, min(first + width, numbers.stop)) for first in numbers[::width])
     return np.concatenate([statistics(time, ensemble.probe(name, part)) for part in parts])
@@ -30,13 +31,16 @@ def probe_outputs(ensemble: Ensemble, name: str, members: slice = slice(None)) -
 
 def table_rows(ensemble: Ensemble, members: slice) -> Iterator[list[Any]]:
     """The header goes with the first member."""
-    table, probes, time = stored_members(ensemble), len(ensemble.probe_positions), ensemble.probe_time
+    table = stored_members(ensemble)
+    probes = len(ensemble.probe_positions)
+    time = ensemble.probe_time
     names = ensemble.fields if probes and time.size else []
     places = [f"_probe{probe}" * (probes > 1) for probe in range(probes)]
     outputs = [f"{name}{place}_{statistic}" for name in names for place in places for statistic in STATISTICS]
     integrals = ensemble.integrals if time.size else []
     outputs += [f"{name}_{statistic}" for name in integrals for statistic in STATISTICS]
-    before, after = ["member", *["id"] * bool(table.ids)], ["role", "status", "estimated_error", *outputs, "reason"]
+    before = ["member", *["id"] * bool(table.ids)]
+    after = ["role", "status", "estimated_error", *outputs, "reason"]
     if members.start == 0:
         yield [*before, *(f"problem.{name}" if name in before + after else name for name in table.names), *after]
     values = [probe_outputs(ensemble, name, members).reshape(-1, probes * len(STATISTICS)) for name in names]

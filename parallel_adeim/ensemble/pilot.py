@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..core.arrays import Array
+from ..core.checkpoint import Keys
 from ..core.settings import Settings
 from ..core.timing import Phases
 from ..grid.geometry import Geometry
@@ -22,15 +23,23 @@ from .runner import Probes, Runner, Task
 from .schedule import Place, Schedule
 from .writer import EnsembleWriter
 
-#: Ranks share their pilots after this modelled cost, about a second, or once they hold so many values. A clock would
-#: change the bases from run to run. Setting up a member costs the third.
-_COST_APART, _HELD, _SETTING_UP = 1e9, 1 << 25, 3e5
-#: The members of a trial. A batch fails once it costs so many times what the trial's pace would.
-_TRIED, _PATIENCE = 8, 20
-#: A pilot has at least so many cells along an axis, which hold any stencil, and at most so many rows for its one rank.
-_FEWEST_CELLS, _MOST_ROWS = 8, 1 << 21
-#: Bases of so many vectors may take this share of a rank's memory.
-_USUAL_VECTORS, _MEMORY_SHARE = 100, 0.25
+#: Ranks share their pilots after this modelled cost, about a second. A clock would change the bases from run to run.
+_COST_APART = 1e9
+#: They do so sooner if they hold so many values.
+_HELD = 1 << 25
+#: The members of a trial: enough for a batch's pace.
+_TRIED = 8
+#: A batch fails once it costs so many times what that pace would.
+_PATIENCE = 20
+#: So many cells along an axis hold any stencil.
+_FEWEST_CELLS = 8
+#: The most rows of a pilot, which has one rank.
+_MOST_ROWS = 1 << 21
+#: Bases of so many vectors
+_USUAL_VECTORS = 100
+#: may take this share of a rank's memory.
+_MEMORY_SHARE = 0.25
+_KEYS = Keys(cells="cells", cost="cost", done="done", failed="failed")
 
 
 def pilot_grids(members: Members, frames: int) -> list[list[int]]:
@@ -96,7 +105,8 @@ class Pilot:
 
     def trial(self, order: Sequence[int], most: float) -> bool:
         """Set `cost` by a run of the first members, unless it is above `most`. Returns whether half of them lasted."""
-        runner, count = self._runner, len(self._members)
+        runner = self._runner
+        count = len(self._members)
         size = batch_size(runner.model)
         tried = order[: min(size, _TRIED)]
         # In a full batch the members share the interpreter's part.
@@ -114,11 +124,13 @@ class Pilot:
 
     def finish(self) -> Iterator[Place]:
         """Run all members that have not run."""
-        comm, count, runner = self._members.model.comm, len(self._members), self._runner
+        comm = self._members.model.comm
+        count = len(self._members)
+        runner = self._runner
         size = min(batch_size(runner.model), math.ceil(count / comm.size))
         runner.most_work = _PATIENCE * self.cost * size / count
         values_each = len(self._schedule.frames) * runner.model.rows.count
-        at_once = min(_COST_APART / (self.cost / count + _SETTING_UP), _HELD / values_each)
+        at_once = min(_COST_APART * count / self.cost, _HELD / values_each)
         while self.done < count:
             end = min(self.done + math.ceil(at_once / size) * size * comm.size, count)
             ours = np.array_split(np.arange(self.done, end), comm.size)[comm.rank]
@@ -131,12 +143,15 @@ class Pilot:
 
     def _run(self, numbers: Array, size: int) -> tuple[list[Array], Array]:
         """For each quantity, these consecutive members' values as (members, components, points); and which failed."""
-        runner, model, records = self._runner, self._runner.model, len(self._schedule.records)
+        runner = self._runner
+        model = self._runner.model
+        records = len(self._schedule.records)
         for first in range(0, len(numbers), size):
             runner.tasks.append(Task(numbers[first : first + size].tolist(), self._tolerance))
         while runner.tasks:
             runner.advance()
-        output, shape = runner.take(), (model.rows.variables, model.rows.cell_count)
+        output = runner.take()
+        shape = (model.rows.variables, model.rows.cell_count)
         frames = [np.zeros((len(numbers), *shape), self._members.pilot_type) for _ in self._schedule.frames]
         series = {path: np.zeros((len(numbers), width, records)) for path, width in self._series.items()}
         failed = np.zeros(len(numbers), bool)
@@ -152,7 +167,8 @@ class Pilot:
         return [*frames, *series.values()], failed
 
     def _compress(self, numbers: Array, values: list[Array], failed: Array) -> None:
-        comm, count = self._members.model.comm, len(self._members)
+        comm = self._members.model.comm
+        count = len(self._members)
         rows = [each.reshape(len(numbers), math.prod(each.shape[1:])) for each in values]
         self.quantities = self.quantities or [Compressed.empty(count, each.shape[1], each.dtype) for each in rows]
         self.failed[np.concatenate(comm.allgather(numbers[failed]))] = True
@@ -165,12 +181,11 @@ class Pilot:
         return sum(array.nbytes for quantity in self.quantities for array in vars(quantity).values())
 
     def saved(self) -> dict[str, Any]:
-        progress = {name: getattr(self, name) for name in ("cells", "cost", "done", "failed")}
-        return progress | {"quantities": [vars(quantity) for quantity in self.quantities]}
+        return _KEYS.saved(self) | {"quantities": [Compressed.KEYS.saved(quantity) for quantity in self.quantities]}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        vars(self).update(saved, quantities=[Compressed(**quantity) for quantity in saved["quantities"]])
+        _KEYS.restore(self, saved)
+        self.quantities = [Compressed(**Compressed.KEYS.arguments(quantity)) for quantity in saved["quantities"]]
 
     def close(self) -> None:
         self._runner.close()
-        self._runner.model.close()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from ..core.errors import InputError
 from ..core.settings import Settings
 from ..grid.memory import total_memory
 from ..grid.model import GridModel
-from ..integrate.control.budget import DEFAULT_TOLERANCE
+from ..integrate.budget import DEFAULT_TOLERANCE
+from ..integrate.spectrum import stable_step
 from ..io.result import ENSEMBLE, RENEWED
 from ..problems.base import Problem
 from ..problems.fingerprint import fingerprint, initial_fingerprint
@@ -25,7 +27,7 @@ from ..simulation.progress import Progress
 from ..simulation.resolve import read_settings, set_clock
 from ..simulation.resources import check_disk, check_memory
 from ..simulation.restart import stored_settings
-from ..simulation.stopping import Watch
+from ..simulation.stopping import StopCheck
 from .checks import check_members, member_problem
 from .members import Members
 from .predictor import TESTED_CELLS
@@ -36,10 +38,14 @@ from .table import MemberTable, farthest_first
 #: Reads the members of this problem, on rank 0.
 MemberSource = Callable[[Problem], MemberTable]
 
-#: State-sized vectors of a full run, its companion and the output.
+#: State-sized vectors of a full run, its reference and the output.
 _VECTORS = 60
-#: Full runs that the disk must have room for, and the bytes of a member on each rank: in all, and for each frame.
-_USUAL_RUNS, _MEMBER_BYTES, _FRAME_BYTES = 16, 2000, 200
+#: Full runs that the disk must have room for.
+_USUAL_RUNS = 16
+#: The bytes of a member on each rank,
+_MEMBER_BYTES = 2000
+#: and those that it adds for each frame.
+_FRAME_BYTES = 200
 #: Members whose initial states set the scales.
 _SCALED_BY = 8
 _ANEW = (
@@ -86,19 +92,19 @@ def _build(
         sizes = model.initial_sizes()
         unknown = (sizes == 0) & (model.scales == 1)
         for member in extreme:
-            model.adopt(on_each(comm, lambda member=member: member_problem(base, table, member)))  # type: ignore[misc]
+            other = model.with_parameters_of(on_each(comm, partial(member_problem, base, table, member)))
             try:
-                sizes = np.fmax(sizes, np.nan_to_num(model.initial_sizes(), posinf=0))
+                sizes = np.fmax(sizes, np.nan_to_num(other.initial_sizes(), posinf=0))
             except InputError as error:
                 raise table.refusal(member, str(error)) from None
-        model.adopt(problem)
-        model.rescale(np.where(unknown & (sizes > 0), sizes, np.maximum(sizes, model.scales)))
+        return model.with_scales(np.where(unknown & (sizes > 0), sizes, np.maximum(sizes, model.scales)))
     return model
 
 
 def _room(members: Members, settings: Settings, schedule: Schedule) -> int:
     """Statistics hold a frame of each leader, and every rank holds the tested cells of all its frames."""
-    model, frames = members.model, len(schedule.frames)
+    model = members.model
+    frames = len(schedule.frames)
     needed = _needed_memory(settings, members.base, len(members), frames, model.comm)
     check_memory(needed, settings, members.base, model.comm, ", fewer members or frames")
     tested = frames * min(TESTED_CELLS, model.rows.cell_count) * model.rows.variables * model.comm.size
@@ -106,7 +112,9 @@ def _room(members: Members, settings: Settings, schedule: Schedule) -> int:
 
 
 def _check_disk(members: Members, settings: Settings, schedule: Schedule, folder: Path) -> None:
-    model, count, frames = members.model, len(members), len(schedule.frames)
+    model = members.model
+    count = len(members)
+    frames = len(schedule.frames)
     runs = min(count, settings.run.full_runs or _USUAL_RUNS)
     needed = frames * (runs * model.rows.count * members.stored_type.itemsize + count * _FRAME_BYTES)
     records = len(schedule.records) * len(settings.output.probes) * count
@@ -119,10 +127,10 @@ def _check_in_time(members: Members, settings: Settings, folder: Path, began: fl
     comm = members.model.comm
     progress = Progress(comm.rank == 0, verbose, folder)
     progress.begin(0, len(members))
-    watch = Watch(comm, began, settings, lambda: 4.0 * members.found.constants.nbytes, 1)
+    stop_check = StopCheck(comm, began, settings, lambda: 4.0 * members.found.constants.nbytes, 1)
     for title, done, total in check_members(members):
         progress.show(done, f"{done}/{total} {title}", "", math.nan)
-        if (orders := watch.poll()) and orders.stop:
+        if (decisions := stop_check.poll()) and decisions.stop:
             return
 
 
@@ -142,7 +150,9 @@ def plan_ensemble(
     base, settings = choose_problem({**given, "output.probes": None}, problem, comm)
     if settings.output.track_error:
         raise InputError("An ensemble measures its error on witnesses; leave out --track-error.")
-    folder, name, run = wanted_folder(settings, overwrite, comm), settings.problem["name"], settings.run
+    folder = wanted_folder(settings, overwrite, comm)
+    name = settings.problem["name"]
+    run = settings.run
     table, marks = on_root(comm, lambda: (source(base), fingerprint(base)))
     model = _build(settings, base, table, comm, cleanup)
     settings.output.probes = on_root(
@@ -150,8 +160,9 @@ def plan_ensemble(
     ).output.probes
     members = Members(base, table, model, run.tolerance or 0.0, run.steps is None and run.end_time is None)
     chosen = settings.output.probe_every
-    set_clock(settings, model.problem, model.stable_step)
-    settings.output.probe_every = chosen or default_probe_every(settings, model.stable_step())
+    limit = stable_step(model)
+    set_clock(settings, model.problem, lambda: limit)
+    settings.output.probe_every = chosen or default_probe_every(settings, limit)
     settings = comm.bcast(settings)
     origin = on_root(comm, lambda: Origin.of_name(name, given, marks | initial_fingerprint(base, run.grid)))
     schedule = Schedule.of(settings)
@@ -179,7 +190,8 @@ def plan_ensemble_restart(
 ) -> EnsemblePlan:
     stored = reopen(_latest, folder, comm, claims)
     base, origin = problem_to_continue(stored, problem, given, comm)
-    settings, table = stored_settings(stored.settings, given, base), stored_members(stored)
+    settings = stored_settings(stored.settings, given, base)
+    table = stored_members(stored)
     if source is not None and not on_root(comm, lambda: table.is_same(source(base))):
         raise InputError(f"{folder} was begun with other members, and a restart keeps them.")
     for key in ("save_every", "probe_every"):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.collective import agreed
-from ..integrate.control.budget import WARNING_FACTOR
+from ..integrate.budget import WARNING_FACTOR
 from .compressed import LOST_SHARE
 from .fit import LENGTH, Fit, Quantity, Test
 from .kriging import fitted_lengths, kernel_of, squared_distances
@@ -21,8 +21,8 @@ from .writer import EnsembleWriter
 TESTED_CELLS = 4096
 #: One of so many leaders is drawn at random, since a pilot may not show what makes a member hard to predict.
 _RANDOM_ONE_IN = 3
-#: Frames that choose the next leaders, and the weight of the parameters beside them, for what pilots lack.
-_CHOOSING, _PLACES_SHARE = 4, 0.01
+#: Frames that choose the next leaders.
+_CHOOSING = 4
 #: A variance that rounding could make.
 _NEGLIGIBLE = 1e-12
 
@@ -64,7 +64,8 @@ class Predictor:
         self._witnesses = witnesses
         self._pilot = pilot
         # Kriging's lengths must not have seen the witnesses.
-        known, frames = self.leaders[:-witnesses], [self.frames // 2, -1]
+        known = self.leaders[:-witnesses]
+        frames = [self.frames // 2, -1]
         values = np.array([self._frames[member][frames].ravel() for member in known])
         lengths = agreed(self._comm, lambda: fitted_lengths(self._members.places[known], values))
         self._places = self._members.places / lengths
@@ -83,10 +84,13 @@ class Predictor:
 
     def quantity(self, number: int) -> Quantity:
         values, points = self.known(number)
-        shape, least = self._members.model.geometry.shape, 0.0
+        shape = self._members.model.geometry.shape
+        least = 0.0
         if number >= self.frames:
-            shape, least = points.shape, self._typical(self.paths[number - self.frames], values)
-        pilot, interpolation = None, Interpolation.of_hats([1] * len(shape), shape)
+            shape = points.shape
+            least = self._typical(self.paths[number - self.frames], values)
+        pilot = None
+        interpolation = Interpolation.of_hats([1] * len(shape), shape)
         if self._pilot:
             pilot = self._pilot.quantities[number]
             interpolation = self._pilot.interpolation if number < self.frames else self._pilot.in_time
@@ -136,12 +140,13 @@ class Predictor:
         for number in {*self._worst_first[: _CHOOSING // 2], *spread}:
             own = pilot.quantities[number].coordinates.astype(float)
             own /= LENGTH * max(math.sqrt(2 * own.var(axis=0).sum()), self._tolerance)
-            points.append(np.hstack([own, _PLACES_SHARE * self._places]))
+            points.append(own)
         return points
 
     def _choose(self, count: int, barred: Array, pilot: Pilot | None, leaders: list[int]) -> list[int]:
         """By pivoted Cholesky factorisations of the kernels, which leave each member's kriging variance."""
-        points, random = self._points(pilot), np.random.default_rng(len(leaders))
+        points = self._points(pilot)
+        random = np.random.default_rng(len(leaders))
         variances = np.ones((len(points), len(barred)))
         factors = np.zeros((len(points), len(leaders) + count, len(barred)))
         for row in range(len(leaders) + count):
@@ -157,7 +162,8 @@ class Predictor:
 
     def lifting(self, number: int, fit: Fit, followers: Array) -> tuple[Lifting, Array]:
         """Also those followers that it cannot hold."""
-        lost, dtype = LOST_SHARE * self._tolerance, self._members.pilot_type
+        lost = LOST_SHARE * self._tolerance
+        dtype = self._members.pilot_type
         return self.quantity(number).lifting(fit, followers, lost, dtype, self._comm)
 
     def known(self, number: int, at_probes: bool = False) -> tuple[Array, Array]:

@@ -50,8 +50,10 @@ class Recorder:
     def records(self, numbers: Array) -> tuple[Records, Array]:
         """Also those of these members whose records are not physical."""
         states = np.stack([frame.values(numbers) for frame in self._frames], axis=1).swapaxes(2, 3)
-        at_frames, (frames, weights) = self._members.fields(numbers, states, self._extras), self._between
-        values, is_physical = {}, np.ones(len(numbers), bool)
+        at_frames = self._members.fields(numbers, states, self._extras)
+        frames, weights = self._between
+        values = {}
+        is_physical = np.ones(len(numbers), bool)
         for path, linear in self._series.items():
             values[path] = series = linear.values(numbers).transpose(2, 0, 1).copy()
             if (name := path.removeprefix("probes/fields/")) in at_frames:

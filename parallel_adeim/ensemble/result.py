@@ -26,7 +26,17 @@ _AT_ONCE = 1 << 24
 
 
 class Ensemble(Stored):
-    """An ensemble as it stood when it was opened. `time` and `probe_time` reach as far as any member has."""
+    """An ensemble as it stood when it was opened. `time` and `probe_time` reach as far as any member has.
+
+    `simulate_ensemble` and `open_ensemble` return one; the latter explains `folder` and `problem`.
+
+    >>> from parallel_adeim import simulate_ensemble
+    >>> ensemble = simulate_ensemble("detonation", {"injection": [2.0, 3.0]}, {"run.grid": 64, "run.steps": 100})
+    >>> ensemble.std("intensity", -1).shape  # over the members, in the last frame
+    (64,)
+    >>> ensemble.probe("intensity").shape[1:]  # after the records: members and probes
+    (2, 1)
+    """
 
     _FILE = ENSEMBLE
 
@@ -49,17 +59,23 @@ class Ensemble(Stored):
         self.problem = problem() if isinstance(problem, type) else problem
 
     def _describe(self, file: Any) -> str:
-        run, members = super()._describe(file), file["members"]
+        run = super()._describe(file)
+        members = file["members"]
         self._record = json.loads(file["description"][:].tobytes())
-        self.units, self.ids = self._record["units"], self._record["ids"]
+        self.units = self._record["units"]
+        self.ids = self._record["ids"]
         self._table = MemberTable(self._record["names"], self._record["kinds"], members["parameters"][:], self.ids)
         self.parameters = dict(zip(self._table.names, self._table.values.T, strict=True))
-        self.roles, self.errors = [ROLES[role] for role in members["role"][:]], members["error"][:]
+        self.roles = [ROLES[role] for role in members["role"][:]]
+        self.errors = members["error"][:]
         self.failures = dict(json.loads(members["failures"][:].tobytes()))
-        self._reached, self._probe_step = members["step"][:], file["probes/step"][:]
+        self._reached = members["step"][:]
+        self._probe_step = file["probes/step"][:]
         self._frame_step = self.step
         saved, recorded = (steps <= self._reached.max() for steps in (self.step, self._probe_step))
-        self.time, self.step, self.probe_time = self.time[saved], self.step[saved], self.probe_time[recorded]
+        self.time = self.time[saved]
+        self.step = self.step[saved]
+        self.probe_time = self.probe_time[recorded]
         self._has_records = "states" in file  # since format version 4
         self.described_frames = int(file.attrs["statistics"])
         return run
@@ -151,15 +167,19 @@ def stored_lifting(file: Any, frame: int, members: slice) -> Lifting:
     tables = ([group[f"{axis}_{name}"][:] for axis in axes] for name in ("nodes", "weights"))
     interpolation = Interpolation(basis.shape[2:], *tables)
     basis = basis.reshape(*basis.shape[:2], math.prod(interpolation.shape))
-    features, sizes = group["features"][members], group["sizes"][members]
+    features = group["features"][members]
+    sizes = group["sizes"][members]
     return Lifting(leaders, features, sizes, weights, coordinates, basis, interpolation)
 
 
 def _lifted(file: Any, frame: int, member: int, where: tuple[int | slice, ...]) -> Array:
     """A follower's state."""
-    states, lifting = file["states"], stored_lifting(file, frame, slice(member, member + 1))
-    shape, variables = states.shape[1:-1], states.shape[-1]
-    lifted, rows = Lifted(lifting, lifting.of(np.arange(1))), file["state_rows"][frame][lifting.leaders]
+    states = file["states"]
+    lifting = stored_lifting(file, frame, slice(member, member + 1))
+    shape = states.shape[1:-1]
+    variables = states.shape[-1]
+    lifted = Lifted(lifting, lifting.of(np.arange(1)))
+    rows = file["state_rows"][frame][lifting.leaders]
 
     def part(*where: int | slice) -> Array:
         indices = [np.broadcast_to(index, shape)[where] for index in np.indices(shape, sparse=True)]
@@ -181,12 +201,15 @@ class Member(Result):
     _FILE = ENSEMBLE
 
     def __init__(self, ensemble: Ensemble, number: int) -> None:
-        self._ensemble, self._number, self._run = ensemble, number, ensemble._run
+        self._ensemble = ensemble
+        self._number = number
+        self._run = ensemble._run
         for name in ("folder", "fields", "variables", "scales", "units", "edges", "data_names", "integrals"):
             setattr(self, name, getattr(ensemble, name))
         self.settings = ensemble.settings | {"problem": ensemble.settings["problem"] | ensemble._table.row(number)}
         saved = ensemble.step <= ensemble._reached[number]
-        self.time, self.step = ensemble.time[saved], ensemble.step[saved]
+        self.time = ensemble.time[saved]
+        self.step = ensemble.step[saved]
         self.probe_time = ensemble.probe_time[: np.count_nonzero(ensemble._probe_step <= ensemble._reached[number])]
         first, spacing, self._numbers, cells = self._read(
             lambda file: (
@@ -208,11 +231,12 @@ class Member(Result):
                 return _lifted(file, frame, self._number, where)
             return np.asarray(file["states"][(file["state_rows"][frame, self._number], *where)], float)
 
-        lifts = relative_volumes(self, *where) ** -0.5
-        return [values * lifts for values in np.moveaxis(self._read(pick) * self.scales, -1, 0)]
+        factors = relative_volumes(self, *where) ** -0.5
+        return [values * factors for values in np.moveaxis(self._read(pick) * self.scales, -1, 0)]
 
     def _derived(self, name: str, variables: list[Array]) -> Array:
-        record, problem = self._ensemble._record, self._ensemble.problem
+        record = self._ensemble._record
+        problem = self._ensemble.problem
         which = record["derived_names"].index(name)
         if record["formula"] is not None:
             return evaluate(record["formula"], which, variables, self._numbers)
@@ -252,8 +276,10 @@ class Member(Result):
     @property
     def summary(self) -> dict[str, Any]:
         """Its `status` and the `reason` for a failure, its `role`, `steps` and `estimated_error`."""
-        ensemble, number = self._ensemble, self._number
-        steps, error = int(ensemble._reached[number]), float(ensemble.errors[number])
+        ensemble = self._ensemble
+        number = self._number
+        steps = int(ensemble._reached[number])
+        error = float(ensemble.errors[number])
         return {
             "status": member_status(ensemble, number),
             "reason": ensemble.failures.get(number),
@@ -279,5 +305,11 @@ def stored_members(ensemble: Ensemble) -> MemberTable:
 
 
 def open_ensemble(folder: str | os.PathLike[str], problem: Problem | type[Problem] | None = None) -> Ensemble:
-    """Open an ensemble's folder, finished or not. `problem` is needed only where a read of a derived field says so."""
+    """Open an ensemble's `folder`, finished or not. `problem` is needed only if a read of a derived field says so.
+
+    >>> from parallel_adeim import simulate_ensemble
+    >>> _ = simulate_ensemble("detonation", {"injection": [2.0, 3.0]}, {"run.grid": 64, "run.steps": 100}, output="two")
+    >>> open_ensemble("two").parameters["injection"].tolist()
+    [2.0, 3.0]
+    """
     return Ensemble(folder, problem)

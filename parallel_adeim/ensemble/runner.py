@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array, ratio
+from ..core.checkpoint import Keys
 from ..core.errors import InputError, StepError
 from ..core.settings import Settings
 from ..core.timing import Phases
-from ..grid.model import GridModel
-from ..integrate.control.budget import ErrorBudget
+from ..integrate.budget import ErrorBudget
 from ..integrate.costs import CALL
-from ..integrate.estimate import TOLERANCE_REMEDY, Companion
-from ..integrate.integrator import ControlledModel
+from ..integrate.integrator import Integrator
+from ..integrate.reference import Reference
 from ..linalg.rows import summed
 from ..model.base import invalid_state
 from .batch import Batch
-from .members import Members
+from .members import MemberModel, Members
 from .schedule import Schedule
 
 #: The modelled cost of ending a step at a record, and of recording.
@@ -30,9 +30,11 @@ _RECORD_COST = 25 * CALL
 class Task:
     """Members that take their steps together."""
 
+    KEYS = Keys(members="members", tolerance="tolerance", errors="errors", record="record")
+
     members: list[int]
     tolerance: float
-    #: If a companion, a more accurate run, goes beside them: the largest relative error of each in a frame so far.
+    #: If a reference, a more accurate run, goes beside them: the largest relative error of each in a frame so far.
     errors: list[float] | None = None
     #: The next record, and after the first a row a member with its state at the record before.
     record: int = 0
@@ -77,7 +79,7 @@ class Output:
     outcomes: list[Outcome] = field(default_factory=list)
     #: The states in `frames`.
     states: int = 0
-    #: The modelled cost, without the companions'.
+    #: The modelled cost, without the references'.
     work: float = 0.0
 
 
@@ -90,31 +92,17 @@ class Probes(NamedTuple):
     extras: Array
 
 
-class _Followed:
-    """What a `Companion` reads of a run."""
-
-    def __init__(self, solver: ControlledModel, step: int, dt: float, phases: Phases) -> None:
-        self._solver = solver
-        self.step = step
-        self.dt = dt
-        self.phases = phases
-
-    @property
-    def time(self) -> float:
-        return self.step * self.dt
-
-    def state(self) -> Array:
-        return self._solver.state
-
-    def pace(self) -> tuple[float, int]:
-        return self._solver.control.pace(self.dt)
-
-
 class Runner:
     """Works through its `tasks` on the ranks of `model`. A batch that fails goes on in halves. It is collective."""
 
     def __init__(
-        self, members: Members, model: GridModel, probes: Probes, schedule: Schedule, settings: Settings, phases: Phases
+        self,
+        members: Members,
+        model: MemberModel,
+        probes: Probes,
+        schedule: Schedule,
+        settings: Settings,
+        phases: Phases,
     ) -> None:
         self.model = model
         self.tasks: deque[Task] = deque()
@@ -125,8 +113,8 @@ class Runner:
         self._schedule = schedule
         self._phases = phases
         self._budget = ErrorBudget(1.0, settings.run.end_time, settings.solver.single_precision)
-        self._solver = ControlledModel(model, schedule.dt, self._budget)
-        self._companion: Companion | None = None
+        self._integrator = Integrator(model, schedule.dt, self._budget)
+        self._reference: Reference | None = None
         self._is_running = False
         self._output = Output()
         #: Of the running task, for each record since the last `_note_records`.
@@ -146,7 +134,7 @@ class Runner:
     def advance(self) -> None:
         """Take the first task to its next record."""
         task = self.tasks[0]
-        work = self._solver.control.work if self._is_running else 0.0
+        work = self._integrator.work if self._is_running else 0.0
         try:
             if not self._is_running:
                 self._begin(task)
@@ -156,59 +144,64 @@ class Runner:
         else:
             if task.record == len(self._schedule.records):
                 self._end(None)
-        self._output.work += self._solver.control.work - work + _RECORD_COST
+        self._output.work += self._integrator.work - work + _RECORD_COST
 
     def _begin(self, task: Task) -> None:
-        model, schedule = self.model, self._schedule
-        constants, steps, starts = [], [], []
+        model = self.model
+        schedule = self._schedule
+        constants = []
+        steps = []
+        starts = []
         for member in task.members:
-            model.adopt(self._members.problem(member))
+            model.become(self._members.problem(member))
             constants.append(model.constants)
             steps.append(model.stated_step())
             if task.states is None:
                 starts.append(model.initial_state())
         states = np.array(starts) if task.states is None else task.states
-        if self._solver.state.size != states.size:
-            self._solver.close()
+        if self._integrator.state.size != states.size:
+            self._integrator.close()
             system = Batch(model, len(states)) if len(states) > 1 else model
-            self._solver = ControlledModel(system, schedule.dt, self._budget)
-        solver, state = self._solver, states[0]
+            self._integrator = Integrator(system, schedule.dt, self._budget)
+        integrator = self._integrator
+        state = states[0]
         step = int(schedule.records[max(task.record - 1, 0)])
-        if isinstance(solver.model, Batch):
-            state = solver.model.adopt(np.array(constants), steps, states, step * schedule.dt, schedule.dt)
+        if isinstance(integrator.model, Batch):
+            state = integrator.model.adopt(np.array(constants), steps, states, step * schedule.dt, schedule.dt)
         self._budget.tolerance = task.tolerance
-        solver.forget()
-        solver.most_work = self.most_work
-        solver.restart(state, step * schedule.dt)
+        integrator.most_work = self.most_work
+        integrator.start(state, step * schedule.dt)
         if task.errors is not None:
-            self._followed = _Followed(solver, step, schedule.dt, self._phases)
             self._errors_before = np.array(task.errors)
-            self._companion = Companion(
-                solver.model, self._followed, task.tolerance, self._budget.end_time, schedule.dt, TOLERANCE_REMEDY
-            )
-            self._companion.start(state)
+            self._reference = Reference(integrator.model, task.tolerance, self._budget.end_time, schedule.dt)
+            self._reference.start(state, step * schedule.dt)
         self._is_running = True
 
     def _record(self, task: Task) -> None:
-        solver, schedule, system = self._solver, self._schedule, self._solver.model
-        t, frame = schedule.time(task.record), schedule.frame_at(task.record)
+        integrator = self._integrator
+        schedule = self._schedule
+        system = self._integrator.model
+        t = schedule.time(task.record)
+        frame = schedule.frame_at(task.record)
         if task.record:
-            solver.cover(before := schedule.time(task.record - 1), t - before)
-        if task.record + 1 == len(schedule.records) and not solver.is_valid(t):
-            raise invalid_state(system, solver.state)
-        task.states = system.states(solver.state) if isinstance(system, Batch) else solver.state[np.newaxis]
+            integrator.advance(before := schedule.time(task.record - 1), t - before)
+        if task.record + 1 == len(schedule.records) and not integrator.is_valid(t):
+            raise invalid_state(system, integrator.state)
+        task.states = system.states(integrator.state) if isinstance(system, Batch) else integrator.state[np.newaxis]
         if frame is not None:
             self._output.frames.append(Frame(frame, task.members, task.states.astype(self._members.stored_type)))
             self._output.states += len(task.members)
         by_cell = task.states.reshape(len(task.members), -1, system.rows.variables)
         self._probed.append(np.einsum("mpcv,pc->mpv", by_cell[:, self._probes.cells], self._probes.weights))
         self._integrals.append(self._integrate(t))
-        if self._companion and task.record:
-            self._compare(task, self._companion, frame is not None)
+        if self._reference and task.record:
+            self._compare(task, self._reference, frame is not None)
         task.record += 1
 
     def _integrate(self, t: float) -> Array:
-        system, state, count = self._solver.model, self._solver.state, len(self.tasks[0].members)
+        system = self._integrator.model
+        state = self._integrator.state
+        count = len(self.tasks[0].members)
         found = np.zeros((count, self.model.kernels.spec.integrals))
         if found.size and isinstance(system, Batch):
             self._members.kernels.integrals(state.reshape(count, -1), t, self.model.tiling, system.constants, found)
@@ -216,19 +209,23 @@ class Runner:
             found[0] = self.model.integrals(state, t)
         return found
 
-    def _compare(self, task: Task, companion: Companion, is_frame: bool) -> None:
-        self._followed.step = int(self._schedule.records[task.record])
-        companion.follow(is_frame)
+    def _compare(self, task: Task, reference: Reference, is_frame: bool) -> None:
+        with self._phases("error estimate"):
+            if reference.catch_up(self._schedule.time(task.record), self._integrator.pace()):
+                reference.compare(self._integrator.state)
         if is_frame:
-            pair = np.array([self._solver.state - companion.state, companion.state]).reshape(2, len(task.members), -1)
+            pair = np.array([self._integrator.state - reference.state, reference.state]).reshape(
+                2, len(task.members), -1
+            )
             wrong, right = np.sqrt(summed(self.model.comm, np.einsum("kmi,kmi->km", pair, pair)))
-            errors = ratio(wrong, right) if companion.error is not None else math.inf
+            errors = ratio(wrong, right) if reference.error is not None else math.inf
             task.errors = np.maximum(task.errors or 0.0, self._errors_before + errors).tolist()
 
     def _note_records(self) -> None:
         if not self._probed:
             return
-        task, comm = self.tasks[0], self.model.comm
+        task = self.tasks[0]
+        comm = self.model.comm
         numbers = np.array(task.members)
         fields = self._members.fields(numbers, summed(comm, np.stack(self._probed, axis=1)), self._probes.extras)
         integrals = summed(comm, np.array(self._integrals))
@@ -236,7 +233,8 @@ class Runner:
         for n, name in enumerate(self.model.problem.integral_names):
             values[f"probes/integrals/{name}"] = integrals[..., n : n + 1]
         self._output.records.append(Records(task.record - len(self._probed), numbers, values))
-        self._probed, self._integrals = [], []
+        self._probed = []
+        self._integrals = []
 
     def _end(self, failure: str | None) -> None:
         self._note_records()
@@ -246,24 +244,29 @@ class Runner:
         else:
             # Only the step after a record shows whether that was physical.
             records = task.record - bool(
-                failure and task.record and not self._solver.is_valid(self._schedule.time(task.record))
+                failure and task.record and not self._integrator.is_valid(self._schedule.time(task.record))
             )
             step = int(self._schedule.records[records - 1]) if records else -1
-            self._output.outcomes.append(Outcome(task.members, step, failure, task.errors, self._solver.control.error))
-        self._drop_companion()
+            self._output.outcomes.append(
+                Outcome(task.members, step, failure, task.errors, self._integrator.step_size.error)
+            )
+        self._drop_reference()
         self._is_running = False
 
     def take(self) -> Output:
         """All that has come about since the last call."""
         self._note_records()
-        output, self._output = self._output, Output()
+        output = self._output
+        self._output = Output()
         return output
 
-    def _drop_companion(self) -> None:
-        if self._companion:
-            self._companion.close()
-        self._companion = None
+    def _drop_reference(self) -> None:
+        if self._reference:
+            self._reference.close()
+        self._reference = None
 
     def close(self) -> None:
-        self._drop_companion()
-        self._solver.close()
+        """Also the model."""
+        self._drop_reference()
+        self._integrator.close()
+        self.model.close()

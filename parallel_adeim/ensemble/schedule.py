@@ -12,15 +12,20 @@ from ..core.arrays import Array
 from ..core.settings import Settings
 
 #: Every run ends a step at each record. So by default records are this many ticks or stable steps apart, whichever is
-#: longer, but within the second and third number of records a run.
-_STEPS_A_RECORD, _FEWEST_RECORDS, _MOST_RECORDS = 20, 40, 1000
+#: longer.
+_STEPS_A_RECORD = 20
+#: A run still has so many, two a frame,
+_FEWEST_RECORDS = 40
+#: and at most so many, since all members store theirs.
+_MOST_RECORDS = 1000
 #: So many records still show the course of a series.
 _FEWEST_THINNED = 20
 
 
 def default_probe_every(settings: Settings, stable_step: float) -> int:
     """One that divides the steps between frames, if there is one near by."""
-    steps, save_every = settings.run.steps, min(settings.output.save_every, settings.run.steps)
+    steps = settings.run.steps
+    save_every = min(settings.output.save_every, settings.run.steps)
     wanted = _STEPS_A_RECORD * max(stable_step / settings.run.dt, 1)
     wanted = max(min(max(wanted, steps / _MOST_RECORDS), steps / _FEWEST_RECORDS), 1)
     count = max(round(save_every / wanted), 1)
@@ -39,7 +44,8 @@ class Schedule:
     @classmethod
     def of(cls, settings: Settings, earlier: Sequence[int] = ()) -> "Schedule":
         """A run that is extended keeps its `earlier` frames."""
-        run, output = settings.run, settings.output
+        run = settings.run
+        output = settings.output
         frames = np.union1d(np.arange(0, run.steps, output.save_every), [*earlier, run.steps])
         return cls(run.dt, frames, np.union1d(frames, np.arange(0, run.steps, output.probe_every)))
 

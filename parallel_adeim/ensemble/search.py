@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.checkpoint import Keys
 from ..core.errors import InputError
 from ..core.settings import RunSettings
 from .compressed import LOST_SHARE
@@ -21,28 +22,49 @@ from .pilot import Pilot, pilot_grids
 from .predictor import Predictor
 from .schedule import Place
 from .table import farthest_first
-from .writer import Ledger
+from .writer import Roster
 
-#: The first leaders, which are chosen by their parameters; the leaders before the first test; and the fewest witnesses.
-_FIRST, _FEWEST, _WITNESSES = 4, 12, 8
-#: Of many leaders, one in so many is a witness. Beyond the second number, the fits' algebra grows as its cube.
-_WITNESS_ONE_IN, _MOST = 4, 512
-#: Testing a frame costs this times the leaders squared. Tests may cost a few seconds even where the runs cost less.
-_TEST_COST, _FREE_TESTS = 4e4, 3e9
+#: The first leaders, which are chosen by their parameters. Later ones are better chosen by their pilots.
+_FIRST = 4
+#: The leaders before the first test: the fewest witnesses, and a few that no test has seen.
+_FEWEST = 12
+#: The fewest witnesses. The worst of fewer says too little about the worst follower.
+_WITNESSES = 8
+#: Of many leaders, one in so many is a witness, since tests that are repeated often could pass by luck.
+_WITNESS_ONE_IN = 4
+#: The most leaders. The fits' algebra grows as their cube.
+_MOST = 512
+#: Testing a frame costs this times the leaders squared.
+_TEST_COST = 4e4
+#: Tests may cost these few seconds even where the runs cost less.
+_FREE_TESTS = 3e9
 #: The share of running all members alone that pilots and repeated runs may cost. It is lost if nothing reduces.
 _MOST_SPENT = 1 / 8
-#: The first pilot of N members may cost this many full runs times √N, or else about a fifth of a second.
-_FIRST_PILOT, _CHEAP = 0.3, 2e8
-#: A pilot of twice the cost saves about a sixth of the leaders, so it should cost this share of them. Their number is
-#: taken to grow by at most the second factor.
-_PILOT_SHARE, _MOST_GROWTH = 0.25, 7
-#: The share of the tolerance that the leaders' time steps may err by, and the most that their own tolerance falls.
-_TIME_SHARE, _TIGHTEST = 0.5, 1e-3
+#: The first pilot of N members may cost this many full runs times √N,
+_FIRST_PILOT = 0.3
+#: or else about a fifth of a second.
+_CHEAP = 2e8
+#: A pilot of twice the cost saves about a sixth of the leaders, so it should cost this share of them.
+_PILOT_SHARE = 0.25
+#: The share of the tolerance that the leaders' time steps may err by.
+_TIME_SHARE = 0.5
+#: The most that their own tolerance falls for that. A flow that needs more is chaotic.
+_TIGHTEST = 1e-3
 
 
 @dataclass
-class Standing:
+class SearchProgress:
     """All that a checkpoint keeps of the search."""
+
+    KEYS = Keys(
+        run_tolerance="run_tolerance",
+        leaders="leaders",
+        latest="latest",
+        pilots="pilots",
+        spent="spent",
+        is_over="is_over",
+        why_alone="why_alone",
+    )
 
     #: The tolerance of the leaders' own steps.
     run_tolerance: float
@@ -65,7 +87,7 @@ class Search:
         self,
         members: Members,
         run: RunSettings,
-        ledger: Ledger,
+        roster: Roster,
         runs: FullRuns,
         predictor: Predictor,
         make_pilot: Callable[[Sequence[int]], Pilot],
@@ -73,14 +95,14 @@ class Search:
     ) -> None:
         """Memory has `room` for so many leaders."""
         self._members = members
-        self._ledger = ledger
+        self._roster = roster
         self._runs = runs
         self._predictor = predictor
         self._make_pilot = make_pilot
         self._room = room
         self._tolerance = run.tolerance or 0.0
         self._cap = min(run.full_runs or len(members), len(members))
-        self.standing = Standing(self._tolerance)
+        self.progress = SearchProgress(self._tolerance)
         self.pilot: Pilot | None = None
         #: At the latest test, the worst error over what it may be.
         self.excess = math.nan
@@ -96,9 +118,9 @@ class Search:
     @property
     def _runs_left(self) -> int:
         """Leaders that may still be added."""
-        free = np.delete(self._without_pilot, self.standing.leaders)
+        free = np.delete(self._without_pilot, self.progress.leaders)
         most = self._cap - min(free.sum(), self._cap // 2) if self._is_capped else self._most_that_pay
-        return int(min(min(most, self._room, _MOST) - len(self.standing.leaders), np.sum(~free)))
+        return int(min(min(most, self._room, _MOST) - len(self.progress.leaders), np.sum(~free)))
 
     @property
     def _most_that_pay(self) -> int:
@@ -109,13 +131,13 @@ class Search:
 
     @property
     def _spare(self) -> float:
-        return _MOST_SPENT * len(self._members) * self._runs.cost - self.standing.spent
+        return _MOST_SPENT * len(self._members) * self._runs.cost - self.progress.spent
 
     @property
     def leaders(self) -> list[int]:
         """Those that followers can be made of."""
-        failed = set(self._ledger.failed)
-        return [member for member in self.standing.leaders if member not in failed and not self._without_pilot[member]]
+        failed = set(self._roster.failed)
+        return [member for member in self.progress.leaders if member not in failed and not self._without_pilot[member]]
 
     @property
     def witnesses(self) -> list[int]:
@@ -123,20 +145,20 @@ class Search:
         return leaders[-max(_WITNESSES, len(leaders) // _WITNESS_ONE_IN) :]
 
     def stages(self) -> Iterator[Place]:
-        while not self.standing.is_over:
+        while not self.progress.is_over:
             yield from self._runs.finish()
             if self.pilot:
                 yield from self.pilot.finish()
             self._decide()
 
     def _decide(self) -> None:
-        standing = self.standing
-        if not standing.leaders:
+        progress = self.progress
+        if not progress.leaders:
             self._begin()
         elif self._runs.time_error > _TIME_SHARE * self._tolerance and self._may_repeat():
             self._repeat()
-        elif standing.pilots is None:
-            standing.pilots = 0
+        elif progress.pilots is None:
+            progress.pilots = 0
             self._refine(max(_FIRST_PILOT * math.sqrt(len(self._members)) * self._runs.cost, _CHEAP))
         elif len(self.leaders) < _FEWEST and self._runs_left > 0:
             self._add(_FEWEST - len(self.leaders))
@@ -159,38 +181,40 @@ class Search:
         return min(math.ceil(wanted / teams) * teams, self._runs_left)
 
     def _start(self, numbers: list[int]) -> None:
-        standing = self.standing
-        standing.latest = len(standing.leaders)
-        standing.leaders += numbers
-        self._ledger.assign(numbers, "leader")
-        self._runs.start(numbers, standing.run_tolerance)
+        progress = self.progress
+        progress.latest = len(progress.leaders)
+        progress.leaders += numbers
+        self._roster.assign(numbers, "leader")
+        self._runs.start(numbers, progress.run_tolerance)
 
     def _add(self, wanted: int) -> None:
         barred = self._without_pilot.copy()
-        barred[self.standing.leaders] = True
+        barred[self.progress.leaders] = True
         self._start(self._predictor.next_leaders(self._round(wanted), barred, self.pilot, self.leaders))
 
     def _may_repeat(self) -> bool:
-        is_affordable = CHECKED_COST * len(self.standing.leaders) * self._runs.cost <= self._spare
-        is_loose = self.standing.run_tolerance > _TIGHTEST * self._tolerance
+        is_affordable = CHECKED_COST * len(self.progress.leaders) * self._runs.cost <= self._spare
+        is_loose = self.progress.run_tolerance > _TIGHTEST * self._tolerance
         return is_affordable and is_loose and math.isfinite(self._runs.time_error) and not self._is_capped
 
     def _repeat(self) -> None:
         """Run all leaders again with shorter steps, and first the one whose steps have erred most."""
-        standing, runs = self.standing, self._runs
-        standing.spent += CHECKED_COST * len(standing.leaders) * runs.cost
-        standing.run_tolerance *= _TIME_SHARE**2 * self._tolerance / runs.time_error
-        standing.run_tolerance = max(standing.run_tolerance, _TIGHTEST * self._tolerance)
+        progress = self.progress
+        runs = self._runs
+        progress.spent += CHECKED_COST * len(progress.leaders) * runs.cost
+        progress.run_tolerance *= _TIME_SHARE**2 * self._tolerance / runs.time_error
+        progress.run_tolerance = max(progress.run_tolerance, _TIGHTEST * self._tolerance)
         errors = np.nan_to_num(runs.totals.measured)
-        numbers = sorted(set(standing.leaders) - set(self._ledger.failed), key=lambda member: -errors[member])
+        numbers = sorted(set(progress.leaders) - set(self._roster.failed), key=lambda member: -errors[member])
         self._predictor.forget()
         runs.forget()
-        runs.start(numbers, standing.run_tolerance)
+        runs.start(numbers, progress.run_tolerance)
 
     def _refine(self, most: float) -> bool:
         """Take the finest pilot that costs at most this, if there is one finer than the present."""
-        most, best = min(most, self._spare), self.pilot
-        tried = [member for member in self.standing.leaders if member not in self._ledger.failed]
+        most = min(most, self._spare)
+        best = self.pilot
+        tried = [member for member in self.progress.leaders if member not in self._roster.failed]
         for cells in pilot_grids(self._members, self._predictor.frames) if tried else ():
             if best and math.prod(cells) <= math.prod(best.cells):
                 continue
@@ -211,26 +235,28 @@ class Search:
             return False
         self.close()
         self.pilot = best
-        self.standing.pilots = (self.standing.pilots or 0) + 1
-        self.standing.spent += best.cost
+        self.progress.pilots = (self.progress.pilots or 0) + 1
+        self.progress.spent += best.cost
         return True
 
     def _test(self) -> None:
-        standing, leaders, cost = self.standing, self.leaders, self._runs.cost
+        progress = self.progress
+        leaders = self.leaders
+        cost = self._runs.cost
         time_share = min(np.nan_to_num(self._runs.time_error) / self._tolerance, _TIME_SHARE)
         is_last = self._runs_left <= 0
         self.learn()
         target = self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2)
         tests, self.excess = self._predictor.test(target, whole=is_last and self._is_capped)
         # Errors fall about as 1/leaders.
-        missing = len(leaders) * min(max(self.excess - 1, 0), _MOST_GROWTH)
+        missing = len(leaders) * max(self.excess - 1, 0)
         worth = min(missing, _PILOT_SHARE * (len(leaders) + missing)) + self._without_pilot.sum()
         if self._refine(worth * cost):
             return
         # Near a member that has failed, followers may be wrong in a way that no test shows.
-        has_failures = bool(set(standing.leaders[standing.latest :]) & set(self._ledger.failed))
+        has_failures = bool(set(progress.leaders[progress.latest :]) & set(self._roster.failed))
         if not is_last and (self.excess > 1 or has_failures):
-            self._add(max(min(math.ceil(missing / 2), len(self.witnesses)), 2))
+            self._add(max(math.ceil(min(missing / 2, len(self.witnesses))), 2))
         elif self.excess <= 1 or self._is_capped:
             self._follow([tests[number] for number in sorted(tests)])
         else:
@@ -241,39 +267,45 @@ class Search:
         self._predictor.learn(self.leaders, len(self.witnesses), self.pilot)
 
     def _follow(self, tests: list[Test]) -> None:
-        standing = self.standing
-        standing.tests = tests
-        standing.is_over = True
-        self._ledger.assign(standing.leaders, "alone")
-        self._ledger.assign(self.leaders, "leader")
-        self._ledger.assign(self.witnesses, "witness")
+        progress = self.progress
+        progress.tests = tests
+        progress.is_over = True
+        self._roster.assign(progress.leaders, "alone")
+        self._roster.assign(self.leaders, "leader")
+        self._roster.assign(self.witnesses, "witness")
         self.run_alone(np.flatnonzero(self._without_pilot), "their pilots failed")
 
     def _give_up(self, reason: str) -> None:
-        self.standing.is_over = True
+        self.progress.is_over = True
         self.close()
-        self._ledger.assign(self.standing.leaders, "alone")
+        self._roster.assign(self.progress.leaders, "alone")
         self.run_alone(np.arange(len(self._members)), reason)
 
     def run_alone(self, numbers: Array, reason: str) -> None:
         """Those of these that have had no full run yet. Where the cap allows none, they have failed."""
-        ledger, standing = self._ledger, self.standing
-        if len(numbers) and reason not in (standing.why_alone or ""):
-            standing.why_alone = f"{standing.why_alone}, or {reason}" if standing.why_alone else reason
-        followers = ledger.having("follower")
+        roster = self._roster
+        progress = self.progress
+        if len(numbers) and reason not in (progress.why_alone or ""):
+            progress.why_alone = f"{progress.why_alone}, or {reason}" if progress.why_alone else reason
+        followers = roster.having("follower")
         left = self._cap - (len(self._members) - len(followers))
         numbers = np.intersect1d(numbers, followers)
-        ledger.assign(numbers, "alone")
-        ledger.fail(numbers[max(left, 0) :].tolist(), f"it needs a full run, and --full-runs leaves none: {reason}")
+        roster.assign(numbers, "alone")
+        roster.fail(numbers[max(left, 0) :].tolist(), f"it needs a full run, and --full-runs leaves none: {reason}")
         if len(numbers := numbers[: max(left, 0)]):
             self._runs.start(self._runs.far_apart_first(numbers), self._tolerance)
 
     def saved(self) -> dict[str, Any]:
-        return {"standing": vars(self.standing), "pilot": self.pilot and self.pilot.saved()}
+        tests = [[[*test.fit], test.errors, test.by_component] for test in self.progress.tests]
+        standing = SearchProgress.KEYS.saved(self.progress) | {"tests": tests}
+        return {"standing": standing, "pilot": self.pilot and self.pilot.saved()}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        tests = [Test(Fit(tuple(fit[0]), *fit[1:]), *errors) for fit, *errors in saved["standing"]["tests"]]
-        self.standing = Standing(**saved["standing"] | {"tests": tests})
+        SearchProgress.KEYS.restore(self.progress, saved["standing"])
+        self.progress.tests = [
+            Test(Fit(tuple(lattice), length, damping), errors, by_component)
+            for (lattice, length, damping), errors, by_component in saved["standing"]["tests"]
+        ]
         if saved["pilot"]:
             self.pilot = self._make_pilot(saved["pilot"]["cells"])
             self.pilot.restore(saved["pilot"])

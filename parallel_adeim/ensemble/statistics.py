@@ -59,16 +59,18 @@ class Moments:
         self._moments = np.zeros((2, len(members.kept), self._model.grid.cell_count))
         self._count = 0
         self._wants_means = members.conserved.any()
-        self._shares = 1 / self._model.lifts / self._model.geometry.cell_count
+        self._shares = 1 / self._model.volume_factors / self._model.geometry.cell_count
 
     def _of(self, numbers: Array, values: Array, cells: Array, faults: Array) -> Array:
         """The moments of these members' values, which are shaped (members, variables, cells)."""
-        out, constants = np.empty((2, len(self._members.kept), len(cells))), self._members.found.constants[numbers]
+        out = np.empty((2, len(self._members.kept), len(cells)))
+        constants = self._members.found.constants[numbers]
         self._members.kernels.moments(np.ascontiguousarray(values), constants, self._model.extras[cells], out, faults)
         return out
 
     def _merge(self, new: Array, count: int) -> None:
-        (mean, squares), total = self._moments, self._count + count
+        mean, squares = self._moments
+        total = self._count + count
         shift = new[0] - mean
         squares += new[1] + shift * shift * (self._count * count / total)
         mean += shift * (count / total)
@@ -81,7 +83,9 @@ class Moments:
 
     def add(self, numbers: Array, states: Array) -> Array:
         """Add members that ran in full. Returns the mean of each one's scaled variables over the volume."""
-        new, cells, faults = np.empty_like(self._moments), np.arange(states.shape[1]), np.zeros(len(numbers), np.int64)
+        new = np.empty_like(self._moments)
+        cells = np.arange(states.shape[1])
+        faults = np.zeros(len(numbers), np.int64)
         means = np.zeros((len(states), states.shape[2]))
         for part in self._parts(len(cells), len(states) * states.shape[2]):
             values = np.ascontiguousarray(states[:, part].swapaxes(1, 2))
@@ -107,25 +111,28 @@ class Moments:
 
         `leaders` has the leaders' states, and `tested` their values at a few points, and those points.
         """
-        model, variables = self._model, self._model.rows.variables
+        model = self._model
+        variables = self._model.rows.variables
         features = lifting.of(numbers)
         mean = features.mean(axis=0)
         own, directions = agreed(model.comm, lambda: np.linalg.qr(features - mean))
         self._lifted = Lifted(lifting, np.vstack([mean, directions]), leaders.dtype)
         self._leaders = leaders
         own = np.column_stack([np.ones(len(numbers)), own])
-        new, faults = np.empty_like(self._moments), np.zeros(len(numbers), np.int64)
+        new = np.empty_like(self._moments)
+        faults = np.zeros(len(numbers), np.int64)
         sample = np.zeros(0, np.int64)
         if len(self._members.kept) > variables or model.problem.positive:
             sample = agreed(model.comm, lambda: self._sample(numbers, _spread(own, self._lifted.at(*tested))))
-        weights, of_sample = own[sample].astype(leaders.dtype), faults[sample]
+        weights = own[sample].astype(leaders.dtype)
+        of_sample = faults[sample]
         means = np.zeros((own.shape[1], variables))
         for cells, basis in self._pieces(np.arange(model.grid.cell_count)):
             piece = np.empty((*new.shape[:2], len(cells)))
             if len(sample):
                 piece = self._of_lifted(numbers[sample], weights, basis, cells, of_sample)
                 piece[1] *= len(numbers) / len(sample)
-            factors = model.scales[:, None] * model.lifts[cells]
+            factors = model.scales[:, None] * model.volume_factors[cells]
             piece[0, :variables] = basis[0] * factors
             piece[1, :variables] = np.einsum("kvc,kvc->vc", basis[1:], basis[1:]) * factors**2
             new[..., cells] = piece
@@ -139,7 +146,8 @@ class Moments:
 
     def _pieces(self, cells: Array) -> Iterator[tuple[Array, Array]]:
         """Some of these local cells at a time, with the followers' mean and their directions of variance there."""
-        lifting, variables = self._lifted.lifting, self._model.rows.variables
+        lifting = self._lifted.lifting
+        variables = self._model.rows.variables
         key = lifting.lattice, lifting.interpolation.shape
         is_whole = len(cells) == self._model.grid.cell_count
         cover = self._covers.get(key) if is_whole else None
@@ -161,7 +169,8 @@ class Moments:
         model = self._model
         mean, squares = moments[:, [self._members.kept.index(name) for name in model.problem.positive]]
         risk = np.nan_to_num(ratio(squares, np.maximum(mean, 0) ** 2), nan=np.inf).max(axis=0)
-        order, count = np.argsort(-risk), math.ceil(_LIFTED / len(numbers) / model.rows.variables / model.comm.size)
+        order = np.argsort(-risk)
+        count = math.ceil(_LIFTED / len(numbers) / model.rows.variables / model.comm.size)
         for chosen in np.split(order, [count]):
             for cells, basis in self._pieces(np.sort(chosen)):
                 self._of_lifted(numbers, weights, basis, cells, faults)

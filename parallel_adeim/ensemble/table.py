@@ -47,13 +47,15 @@ class MemberTable:
         """A row a member: the parameters that vary, in [−1, 1]. One that is even in its logarithm is taken so."""
         values = self.values[:, np.ptp(self.values, axis=0) > 0]
         with np.errstate(all="ignore"):
-            plain, logarithmic = _centred(values), _centred(np.log(values))
+            plain = _centred(values)
+            logarithmic = _centred(np.log(values))
         is_logarithmic = np.abs(np.median(logarithmic, axis=0)) < np.abs(np.median(plain, axis=0))
         return np.where(is_logarithmic, logarithmic, plain)
 
 
 def _centred(values: Array) -> Array:
-    low, high = values.min(axis=0), values.max(axis=0)
+    low = values.min(axis=0)
+    high = values.max(axis=0)
     centred: Array = (2 * values - low - high) / (high - low)
     return centred
 

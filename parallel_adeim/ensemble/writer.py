@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.checkpoint import Keys
 from ..core.collective import on_root
 from ..core.settings import Settings
 from ..grid.slabs import SLAB_VALUES, Slabs, slab_depth
@@ -25,13 +26,17 @@ from .result import KINDS, ROLES
 from .runner import Records
 from .schedule import Schedule
 
-#: The most records, members and probes in a chunk; and the least values in a chunk of states.
-_CHUNK, _CHUNK_VALUES = (16, 128, 4), 8192
+#: The most records, members and probes in a chunk.
+_CHUNK = (16, 128, 4)
+#: The least values in a chunk of states.
+_CHUNK_VALUES = 8192
 
 
 @dataclass
-class Ledger:
+class Roster:
     """By member: its number in `ROLES`, its stated error, the last step that is stored, and why it has failed."""
+
+    KEYS = Keys(role="role", error="error", step="step", failures="failures", statistics="statistics")
 
     role: Array
     error: Array
@@ -58,7 +63,8 @@ def _put(dataset: Any, first: int, members: Array, values: Array) -> None:
     """dataset[first:, members] = values. HDF5 is slow with long lists of indices."""
     order = np.argsort(members)
     for run in np.split(order, np.flatnonzero(np.diff(members[order]) > _CHUNK[1]) + 1):
-        low, high = members[run[0]], members[run[-1]] + 1
+        low = members[run[0]]
+        high = members[run[-1]] + 1
         place = (slice(first, first + len(values)), slice(low, high))
         stored = dataset[place]
         stored[:, members[run] - low] = values[:, run]
@@ -69,10 +75,11 @@ class EnsembleWriter:
     """Methods that take no `file` are collective. States are only ever appended, so no restart can orphan a member."""
 
     def __init__(self, path: Path, members: Members, probe_cells: Array) -> None:
-        model, count = members.model, len(members)
+        model = members.model
+        count = len(members)
         self.path = path
         self.probe_cells = probe_cells
-        self.ledger = Ledger(np.zeros(count, np.int8), np.full(count, np.nan), np.full(count, -1))
+        self.roster = Roster(np.zeros(count, np.int8), np.full(count, np.nan), np.full(count, -1))
         #: By dataset of records, its values for one member and time.
         self.series = {f"probes/fields/{name}": probe_cells.size for name in model.fields if probe_cells.size}
         self.series |= {f"probes/integrals/{name}": 1 for name in model.problem.integral_names}
@@ -82,7 +89,8 @@ class EnsembleWriter:
         self._cells = Slabs(model.grid)
 
     def create(self, settings: Settings, schedule: Schedule, texts: Mapping[str, bytes]) -> None:
-        model, table = self._model, self._members.table
+        model = self._model
+        table = self._members.table
         names = (*model.names, *model.problem.integral_names, *"xyz"[: model.axes], "time")
         description = {
             **{"names": table.names, "kinds": table.kinds, "ids": list(table.ids)},
@@ -96,13 +104,15 @@ class EnsembleWriter:
         store_inputs(self.path, model)
 
     def _lay_out(self, settings: Settings, schedule: Schedule, file: Any) -> None:
-        model, members, shape = self._model, self._members, self._cells.shape
+        model = self._model
+        members = self._members
+        shape = self._cells.shape
         stamp(file, settings)
         for group, steps in (("", schedule.frames), ("probes/", schedule.records)):
             append(file[f"{group}step"], steps)
             append(file[f"{group}time"], steps * schedule.dt)
         file["probes/cell"] = model.geometry.index_of(self.probe_cells)[:, : model.axes]
-        by_member = {name: getattr(self.ledger, name) for name in ("role", "error", "step")}
+        by_member = {name: getattr(self.roster, name) for name in ("role", "error", "step")}
         for name, values in {"parameters": members.table.values, **members.own_values(), **by_member}.items():
             file[f"members/{name}"] = values
         append(growing(file, "members/failures", dtype=np.uint8), np.frombuffer(b"[]", np.uint8))
@@ -124,15 +134,15 @@ class EnsembleWriter:
 
     @contextmanager
     def changing(self) -> Iterator[Any]:
-        """One transaction, which ends by storing the ledger. Yields the file on rank 0, and None elsewhere."""
+        """One transaction, which ends by storing the roster. Yields the file on rank 0, and None elsewhere."""
         with root_file(self._comm, lambda: transaction(self.path)) as file:
             yield file
             if file:
                 for name in ("role", "error", "step"):
-                    file[f"members/{name}"][:] = getattr(self.ledger, name)
+                    file[f"members/{name}"][:] = getattr(self.roster, name)
                 file["members/failures"].resize(0, axis=0)
-                append(file["members/failures"], np.frombuffer(json.dumps(self.ledger.failures).encode(), np.uint8))
-                file.attrs["statistics"] = self.ledger.statistics
+                append(file["members/failures"], np.frombuffer(json.dumps(self.roster.failures).encode(), np.uint8))
+                file.attrs["statistics"] = self.roster.statistics
 
     def put_members(self, settings: Settings) -> None:
         """What a check of the members or a restart may have changed."""
@@ -159,7 +169,8 @@ class EnsembleWriter:
 
     def put_lifting(self, file: Any, frame: int, lifting: Lifting) -> None:
         file.pop(f"liftings/{frame}", None)
-        group, interpolation = file.create_group(f"liftings/{frame}"), lifting.interpolation
+        group = file.create_group(f"liftings/{frame}")
+        interpolation = lifting.interpolation
         for name in ("leaders", "features", "sizes", "weights", "coordinates"):
             group[name] = getattr(lifting, name)
         group["basis"] = lifting.basis.reshape(*lifting.basis.shape[:2], *interpolation.shape)
@@ -219,9 +230,11 @@ class EnsembleWriter:
         """Some cells of these members, on every rank: (frames, members, variables, cells)."""
 
         def pick(file: Any) -> Array:
-            states, rows = file["states"], file["state_rows"][:][:, members]
+            states = file["states"]
+            rows = file["state_rows"][:][:, members]
             layers, within = np.divmod(cells, np.prod(states.shape[2:-1], dtype=int))
-            found, depth = np.empty((*rows.shape, states.shape[-1], len(cells)), states.dtype), states.chunks[1]
+            found = np.empty((*rows.shape, states.shape[-1], len(cells)), states.dtype)
+            depth = states.chunks[1]
             for first in range(0, states.shape[1], depth):
                 ours = np.flatnonzero(layers // depth == first // depth)
                 for index, row in np.ndenumerate(rows):

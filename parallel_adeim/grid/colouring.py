@@ -13,14 +13,15 @@ from ..core.petsc import PETSc
 from ..kernels.cache import kernel
 from ..kernels.pointers import pointer, shifted
 from ..linalg.rows import largest_by_variable
-from ..model.base import Model
-from ..model.full_model import Bands
+from ..model.base import Bands, Model
 from .dmda import Grid
 from .geometry import Geometry
 
-#: A forward difference is best at the root of the round-off. A variable near zero is nudged as if it had the second
-#: share of the largest one, or the difference would drown in that one's round-off.
-_NUDGE, _LEAST_SIZE = 1e-8, 1e-3
+#: A forward difference is best at the root of the round-off.
+_NUDGE = 1e-8
+#: A variable near zero is nudged as if it had this share of the largest one, or the difference would drown in that
+#: one's round-off.
+_LEAST_SIZE = 1e-3
 
 
 def axis_colours(cells: int, span: int) -> Array:
@@ -32,7 +33,8 @@ def axis_colours(cells: int, span: int) -> Array:
 
 def _partners(geometry: Geometry, axis: int, index: Array) -> list[Array]:
     """For each colour along an axis, its cell in the stencil of each `index`, or −1 where there is none."""
-    cells, width = int(geometry.cells[axis]), int(geometry.widths[axis])
+    cells = int(geometry.cells[axis])
+    width = int(geometry.widths[axis])
     colours = axis_colours(cells, 2 * width + 1) if geometry.periodic[axis] else np.arange(cells) % (2 * width + 1)
     partners = np.full((colours.max() + 1, index.size), -1)
     for offset in range(-width, width + 1):
@@ -50,22 +52,27 @@ def _nudges(model: Model, state: Array) -> Array:
 
 def fill_stage_jacobian(model: Model, grid: Grid, matrix: Any, state: Array, weight: float, t: float) -> None:
     """Set the DMDA's `matrix` to I − weight·∂f/∂q. Collective."""
-    variables, indices = grid.variables, grid.indices()
+    variables = grid.variables
+    indices = grid.indices()
     first_rows = np.asarray(matrix.getOwnershipRanges())
     nudges = _nudges(model, state)
-    rate, change, blocks = model.rhs(state, t), model.vector(), np.empty((grid.cell_count, variables, variables))
+    rate = model.rhs(state, t)
+    change = model.vector()
+    blocks = np.empty((grid.cell_count, variables, variables))
     for partners in itertools.product(*(_partners(grid.geometry, axis, indices[axis]) for axis in range(3))):
         partner = np.stack(np.broadcast_arrays(*partners), axis=-1).reshape(-1, 3)
-        found, cell = (partner >= 0).all(axis=1), partner @ grid.geometry.strides
+        found = (partner >= 0).all(axis=1)
+        cell = partner @ grid.geometry.strides
         coloured = np.flatnonzero(found & (cell * variables == model.rows.ids[::variables]))
         for v, nudge in enumerate(nudges):
             moved = state.copy()
             moved[coloured * variables + v] += nudge
-            model.sweep(moved, t, change, -weight / nudge, 0.0, rate, weight / nudge)
+            model.combine_rhs(moved, t, change, -weight / nudge, 0.0, rate, weight / nudge)
             blocks[:, :, v] = change.reshape(-1, variables)
         blocks[coloured] += np.eye(variables)
         owner, place = grid.locate(cell[found])
-        starts, columns = np.append(0, found.cumsum()), first_rows[owner] // variables + place
+        starts = np.append(0, found.cumsum())
+        columns = first_rows[owner] // variables + place
         matrix.setValuesBlockedCSR(starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), blocks[found])
     matrix.assemble()
 
@@ -73,7 +80,8 @@ def fill_stage_jacobian(model: Model, grid: Grid, matrix: Any, state: Array, wei
 @kernel
 def _place(changes: tuple[Array, ...], band_of: Array, bands: Array) -> None:
     """Put each cell's block, whose columns are in `changes`, into its band, and add the identity."""
-    size, middle = len(changes), len(bands) // 2
+    size = len(changes)
+    middle = len(bands) // 2
     for cell in range(band_of.size):
         band = band_of[cell]
         if band >= 0:
@@ -86,8 +94,11 @@ def _place(changes: tuple[Array, ...], band_of: Array, bands: Array) -> None:
 
 class StageBands(Bands):
     def __init__(self, model: Model, grid: Grid) -> None:
-        geometry, index = grid.geometry, grid.indices()[0].ravel()
-        self._model, self.width, self.is_ring = model, int(geometry.widths[0]), bool(geometry.periodic[0])
+        geometry = grid.geometry
+        index = grid.indices()[0].ravel()
+        self._model = model
+        self.width = int(geometry.widths[0])
+        self.is_ring = bool(geometry.periodic[0])
         self._band_of = [
             np.where(partner < 0, -1, (partner - index + self.width) % geometry.cells[0])
             for partner in _partners(geometry, 0, index)
@@ -95,12 +106,15 @@ class StageBands(Bands):
         self._coloured = [np.flatnonzero(band == self.width) * grid.variables for band in self._band_of]
 
     def fill(self, bands: Array, state: Array, weight: float, t: float) -> None:
-        model, nudges = self._model, _nudges(self._model, state)
-        rate, moved, changes = model.rhs(state, t), state.copy(), np.empty((nudges.size, state.size))
+        model = self._model
+        nudges = _nudges(self._model, state)
+        rate = model.rhs(state, t)
+        moved = state.copy()
+        changes = np.empty((nudges.size, state.size))
         for band_of, coloured in zip(self._band_of, self._coloured, strict=True):
             for v, nudge in enumerate(nudges):
                 kept = state[v:].take(coloured)
                 moved[v:][coloured] = kept + nudge
-                model.sweep(moved, t, changes[v], -weight / nudge, 0.0, rate, weight / nudge)
+                model.combine_rhs(moved, t, changes[v], -weight / nudge, 0.0, rate, weight / nudge)
                 moved[v:][coloured] = kept
             _place(tuple(changes), band_of, bands)

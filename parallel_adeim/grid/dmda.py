@@ -26,7 +26,8 @@ def _factorisations(ranks: int, axes: int) -> Iterator[tuple[int, ...]]:
 
 def choose_split(geometry: Geometry, ranks: int) -> tuple[int, ...]:
     """Ranks along each axis: the split with the shortest borders, and of those the longest lines along x."""
-    cells, width = geometry.cells[: geometry.axes], geometry.widths[0]
+    cells = geometry.cells[: geometry.axes]
+    width = geometry.widths[0]
     splits = [split for split in _factorisations(ranks, geometry.axes) if all(cells // split >= width)]
     if not splits:
         raise InputError(
@@ -40,8 +41,11 @@ class Grid:
     """This rank's box of cells. Its rows are stored in natural order within the box."""
 
     def __init__(self, geometry: Geometry, variables: int, comm: Comm) -> None:
-        self.geometry, self.variables, self.comm = geometry, variables, comm
-        axes, kinds = geometry.axes, PETSc.DM.BoundaryType
+        self.geometry = geometry
+        self.variables = variables
+        self.comm = comm
+        axes = geometry.axes
+        kinds = PETSc.DM.BoundaryType
         self.dmda = PETSc.DMDA().create(
             dim=axes,
             dof=variables,

@@ -44,15 +44,16 @@ class Geometry:
 
     def stretching(self, indices: Sequence[Array]) -> list[Array]:
         """Of the cells with these i, j and k: the centre and the width along each stretched axis, and then their
-        *lift*, the root of the mean volume over their own. Nothing on a uniform grid.
+        *volume factor*, the root of the mean volume over their own. Nothing on a uniform grid.
 
-        A state holds each value divided by its lift, so that plain norms and products of states weigh cells by volume.
+        A state holds each value over that factor, so that plain norms and products of states weigh cells by volume.
         """
-        parts, lift = [], np.ones(())
+        parts = []
+        factor = np.ones(())
         for axis in self.edges:
             parts += [self.coordinates(axis)[indices[axis]], width := self.sizes(axis)[indices[axis]]]
-            lift = lift * np.sqrt(self.spacing[axis] / width)
-        return parts + [lift] * bool(parts)
+            factor = factor * np.sqrt(self.spacing[axis] / width)
+        return parts + [factor] * bool(parts)
 
     def position_of(self, cells: Array) -> Array:
         """Of naturally numbered cells, shaped (cells, axes)."""

@@ -58,7 +58,8 @@ def _whole(evaluate: Evaluate, count: int, title: str, lines: Sequence[Array], c
 
 def on_boxes(evaluate: Evaluate, count: int, title: str, grid: Grid, geometry: Geometry) -> list[Array]:
     """The `count` arrays in this rank's box. An ensemble's member has a `geometry` of its own. Collective."""
-    comm, axes = grid.comm, geometry.axes
+    comm = grid.comm
+    axes = geometry.axes
     lines = [geometry.coordinates(axis) for axis in range(axes)]
     if comm.size == 1:
         return evaluate(lines)
@@ -75,7 +76,8 @@ def on_boxes(evaluate: Evaluate, count: int, title: str, grid: Grid, geometry: G
 
     whole: list[Array] = []
     on_root(comm, lambda: whole.extend(_whole(evaluate, count, title, lines, geometry.cell_count)))
-    boxes, own = comm.gather(box), np.empty((count, *grid.extent[:axes][::-1]))
+    boxes = comm.gather(box)
+    own = np.empty((count, *grid.extent[:axes][::-1]))
     if comm.rank:
         comm.Recv(own, 0)
         return list(own)

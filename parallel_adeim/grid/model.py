@@ -1,9 +1,10 @@
 """The semi-discrete full model dq/dt = f(q, t) on a split grid, in scaled variables."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -11,16 +12,12 @@ from mpi4py import MPI
 from ..core.arrays import Array, Comm
 from ..core.collective import agreed, on_each
 from ..core.errors import InputError
-from ..core.settings import SolverSettings
-from ..core.timing import Phases
-from ..integrate.implicit import ImplicitStepper
-from ..integrate.spectrum import ROUGH, SAFE_SHARE, outer_eigenvalues, safe_step
 from ..kernels.cache import address_of, kernel
 from ..kernels.objects import compilable
 from ..kernels.pointers import call_kernel
 from ..kernels.row_function import RowFunction
 from ..linalg.routes import Fetcher
-from ..model.full_model import FullModel
+from ..model.base import ReducibleModel
 from ..model.sample_mesh import SampledRhs, SampleMesh
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
@@ -35,12 +32,9 @@ from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh
 from .tiling import Tiling, plan_tiles
 
-#: A call of a transcendental function costs as much as so many rows of a plain right-hand side.
-_SLOW_CALL = 4
-
 
 @kernel
-def _sweep(
+def _combine_rhs(
     address: int, state: Array, base: Array, out: Array, weights: Any, t: float, halo: Array, tiles: Tiling, own: Array
 ) -> float:
     """A problem's tile kernel by its address, so that its callers are compiled once for all problems."""
@@ -49,14 +43,14 @@ def _sweep(
 
 
 @compilable
-class GridModel(FullModel):
-    """A problem on a grid. `sweep` and `resampled` also run compiled."""
+class GridModel(ReducibleModel):
+    """A problem on a grid. `combine_rhs` and `resampled` also run compiled."""
 
     constants: Array
     _evaluations: Array
     tiling: Tiling
     _halo: Fetcher
-    sweep_address: int
+    kernel_address: int
 
     def __init__(
         self,
@@ -66,17 +60,21 @@ class GridModel(FullModel):
         scales: Sequence[float] | None = None,
         given: Given | None = None,
     ) -> None:
-        self.problem, given = problem, given or Given()
+        self.problem = problem
+        given = given or Given()
         self.geometry = geometry = on_each(comm, lambda: Geometry(problem, cells))
-        self.names, self.fields = value_names(problem), field_names(problem)
+        self.names = value_names(problem)
+        self.fields = field_names(problem)
         self.kernels = Kernels(problem, geometry)
         self.grid = Grid(geometry, len(problem.variables), comm)
         super().__init__(self.grid.rows, problem.scheme)
-        self.variable_names, self.time_scale = problem.variables, problem.end_time
-        self.axes, self.conserves = geometry.axes, not defines(problem, "rhs")
+        self.variable_names = problem.variables
+        self.time_scale = problem.end_time
+        self.axes = geometry.axes
+        self.conserves = not defines(problem, "rhs")
         for name, uses in (("rhs", 1), ("flux", self.axes)):
             calls = uses * slow_calls(getattr(type(problem), name)) if defines(problem, name) else 0
-            self.dearness += _SLOW_CALL * calls / len(problem.variables)
+            self.slow_calls += calls / len(problem.variables)
         #: Whether explicit stages may be taken on `Planes`.
         self.has_planes = suits_planes(cells)
         self.event_time = comm.bcast(event_time(problem)) if self.kernels.reads_time else math.inf
@@ -91,30 +89,41 @@ class GridModel(FullModel):
         scales = problem.scales() if scales is None else scales
         if scales is None:
             scales = [size if 0 < size < math.inf else 1.0 for size in self.initial_sizes()]
-        self.rescale(comm.bcast(scales))
+        self._set_scales(comm.bcast(scales))
         self.tiling, self._halo = plan_tiles(self.grid, self.kernels.spec, extras)
         #: A row for each of this rank's cells. See `cell_extras`.
         self.extras = self.tiling.extras[: self.grid.cell_count]
 
     @property
-    def lifts(self) -> Array:
-        """Of this rank's cells. A physical value is the state's, times its variable's scale and its cell's lift."""
+    def volume_factors(self) -> Array:
+        """Of this rank's cells. A physical value is the state's, times its variable's scale and its cell's factor."""
         return self.extras[:, -1] if self.geometry.edges else np.broadcast_to(1.0, self.grid.cell_count)
 
     def extras_at(self, cells: Array) -> Array:
         """Of a few naturally numbered cells, on every rank. Collective."""
         return self.grid.values_at(self.extras, cells)
 
-    def rescale(self, scales: Sequence[float] | Array) -> None:
-        """Use other scales for all states from now on."""
+    def _set_scales(self, scales: Sequence[float] | Array) -> None:
         self.scales = np.array(scales, float)
         self.constants = self.kernels.constants(self.problem, self.geometry, self.scales)
 
-    def adopt(self, problem: Problem) -> None:
-        """Evaluate f with other values of the problem's parameters from now on."""
-        self.problem, self.geometry = problem, Geometry(problem, self.geometry.shape[::-1])
-        self.rescale(self.scales)
-        self.__dict__.pop("initial", None)
+    def _set_problem(self, problem: Problem) -> None:
+        self.problem = problem
+        self.geometry = Geometry(problem, self.geometry.shape[::-1])
+        self._set_scales(self.scales)
+        vars(self).pop("initial", None)
+
+    def with_scales(self, scales: Sequence[float] | Array) -> Self:
+        """The model with other scales. It shares this one's grid, and needs no `close` of its own."""
+        other = copy.copy(self)
+        other._set_scales(scales)
+        return other
+
+    def with_parameters_of(self, problem: Problem) -> Self:
+        """Likewise with other numbers in the problem's parameters."""
+        other = copy.copy(self)
+        other._set_problem(problem)
+        return other
 
     @cached_property
     def initial(self) -> list[Array]:
@@ -123,7 +132,8 @@ class GridModel(FullModel):
 
     def _initial_variables(self) -> list[Array]:
         problem = self.problem
-        title, evaluate = f"{type(problem).__name__}.initial", partial(initial_values, problem)
+        title = f"{type(problem).__name__}.initial"
+        evaluate = partial(initial_values, problem)
         return list(self.start or on_boxes(evaluate, len(problem.variables), title, self.grid, self.geometry))
 
     def initial_sizes(self) -> Array:
@@ -136,7 +146,7 @@ class GridModel(FullModel):
         """From each variable in this rank's cells, in physical units."""
         state = self.vector()
         for v, values in enumerate(variables):
-            state[v :: self.grid.variables] = values.ravel() / self.scales[v] / self.lifts
+            state[v :: self.grid.variables] = values.ravel() / self.scales[v] / self.volume_factors
         return state
 
     def initial_state(self) -> Array:
@@ -144,11 +154,12 @@ class GridModel(FullModel):
 
     def integrals(self, state: Array, t: float) -> Array:
         """This rank's part of the problem's integrals. Collective."""
-        out, halo = np.zeros(self.kernels.spec.integrals), self._halo.fetch(state) if self.comm.size > 1 else state
+        out = np.zeros(self.kernels.spec.integrals)
+        halo = self._halo.fetch(state) if self.comm.size > 1 else state
         self.kernels.integrate(state, t, halo, self.tiling, self.constants, out)
         return out
 
-    def sweep(
+    def combine_rhs(
         self,
         state: Array,
         t: float,
@@ -162,15 +173,16 @@ class GridModel(FullModel):
         halo = self._halo.fetch(state) if self._halo.ranks > 1 else state
         other = state if base is None else base
         weights = (0.0 if base is None else float(of_base), float(same), float(rate))
-        change: float = _sweep(
-            self.sweep_address, state, other, out, weights, float(t), halo, self.tiling, self.constants
+        change: float = _combine_rhs(
+            self.kernel_address, state, other, out, weights, float(t), halo, self.tiling, self.constants
         )
         return change
 
     @cached_property  # type: ignore[no-redef]
-    def sweep_address(self) -> int:
-        vector, weights = np.zeros(1), (0.0, 0.0, 0.0)
-        return address_of(self.kernels.sweep, vector, vector, vector, weights, 0.0, vector, self.tiling, vector)
+    def kernel_address(self) -> int:
+        vector = np.zeros(1)
+        weights = (0.0, 0.0, 0.0)
+        return address_of(self.kernels.combine_rhs, vector, vector, vector, weights, 0.0, vector, self.tiling, vector)
 
     def sample_mesh(self, chosen: Array) -> GridMesh:
         return GridMesh(self.grid, chosen, self.kernels.spec.values, self.extras)
@@ -185,27 +197,18 @@ class GridModel(FullModel):
         old.function = RowFunction(old.function.address, mesh.layout, self.constants, mesh.work)
         return old  # type: ignore[no-any-return]
 
-    def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> ImplicitStepper:
-        return ImplicitStepper(self, dt, solver.type, solver.tolerance, phases)
+    def planes(self, single: bool) -> Planes:
+        return Planes(self, self.grid, self.kernels, lambda: self.constants, single)
 
     def fast_stages(self, single: bool = False, lasting: bool = False) -> Planes | None:
         """With derived values in double precision, planes are so large that they gain only what converting costs."""
         pays = (single or lasting or not self.problem.derived_names) and not self.kernels.spec.extras
-        planes = Planes(self, single) if pays and self.has_planes else None
+        planes = self.planes(single) if pays and self.has_planes else None
         return planes if planes and (not single or planes.compiles()) else None
 
     def stated_step(self) -> float | None:
         stated = self.problem.stable_step(tuple(float(self.geometry.sizes(axis).min()) for axis in range(self.axes)))
         return agreed(self.comm, lambda: None if stated is None else float(stated))
-
-    def stable_step(self) -> float:
-        """The problem's own, or an estimate at t = 0."""
-        return self.stated_step() or safe_step(self, self.initial_state())
-
-    def outer_eigenvalues(self, state: Array, t: float) -> Array:
-        """With the one that a stated step stands for, since that holds for the whole run."""
-        stated = self.stated_step()
-        return np.append(outer_eigenvalues(self, state, t, ROUGH), [-2 * SAFE_SHARE / stated] if stated else [])
 
     def new_dm(self) -> Any:
         return self.grid.dmda.clone()

@@ -11,8 +11,10 @@ from .tiling import cells_outside, sources
 
 #: The singles in the widest SIMD register. A row has as many places before its first cell, for the ghosts.
 LANES = 16
-#: A slab of all the vectors of two stages should fit the second-level cache, and so should the window.
-_SLAB_BYTES, _WINDOW_SLABS = 1 << 15, 6
+#: A slab of all the vectors of two stages should fit the second-level cache,
+_SLAB_BYTES = 1 << 15
+#: and so should a window of so many.
+_WINDOW_SLABS = 6
 
 
 class Shape(NamedTuple):
@@ -60,7 +62,9 @@ class PlaneLayout:
 
     def __init__(self, grid: Grid, values: int, item_bytes: int) -> None:
         """Collective."""
-        self._grid, self._axis, widths = grid, grid.geometry.axes - 1, grid.geometry.widths
+        self._grid = grid
+        self._axis = grid.geometry.axes - 1
+        widths = grid.geometry.widths
         row = (-(-grid.extent[0] // LANES) + 1 | 1) * LANES  # odd, so that rows fall into different cache sets
         line = values * row
         plane = line * (grid.extent[1] + 2 * widths[1])
@@ -71,7 +75,8 @@ class PlaneLayout:
 
         outside = cells_outside(grid, 0 * grid.extent, grid.extent)
         source, self.halo = sources(grid, outside)
-        self._layers, remote = outside[:, self._axis], source < 0
+        self._layers = outside[:, self._axis]
+        remote = source < 0
         source[~remote] = self._places(source[~remote])
         ghosts = np.column_stack([outside @ self._strides + self.shape.origin, source, outside + grid.start])
         self.ghosts = np.ascontiguousarray(ghosts)
@@ -87,9 +92,13 @@ class PlaneLayout:
             self.rounds = np.array(self._wave(edges)), np.array(self._jobs(1, edges[:2]) + self._jobs(1, edges[-2:]))
 
     def _wave(self, edges: Array) -> list[Job]:
-        first, second = self._jobs(0, edges), self._jobs(1, edges[1:-1])
-        stride, width, last = self._strides[self._axis], self._grid.geometry.widths[0], len(first) - 1
-        jobs, shift = first[:2], 0
+        first = self._jobs(0, edges)
+        second = self._jobs(1, edges[1:-1])
+        stride = self._strides[self._axis]
+        width = self._grid.geometry.widths[0]
+        last = len(first) - 1
+        jobs = first[:2]
+        shift = 0
         for slab in range(2, last + 1):
             job = first[slab]
             # The second round needs the outer two slabs of each end in their own places.
@@ -109,7 +118,8 @@ class PlaneLayout:
 
     def _jobs(self, stage: int, edges: Array | list[int]) -> list[Job]:
         """For adjacent slabs, one after the other."""
-        width, is_flat = self._grid.geometry.widths[0], self._axis == 1
+        width = self._grid.geometry.widths[0]
+        is_flat = self._axis == 1
         filled = self._layers.searchsorted([edges[0] - width, *np.add(edges[1:], width)])
         jobs = []
         for slab, (ghost0, ghost1) in zip(itertools.pairwise(edges), itertools.pairwise(filled), strict=True):

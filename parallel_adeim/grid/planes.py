@@ -4,26 +4,27 @@ A problem's `rhs` reads these as they are, where a state has to be converted for
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
-from numba.core.errors import NumbaError
 
 from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint
+from ..kernels.cache import COMPILE_ERRORS
 from ..linalg.rows import aligned_zeros
-from ..model.stages import Stages, Sweep
+from ..model.base import Model
+from ..model.stages import EulerStage, Stages
+from .dmda import Grid
+from .kernels.instantiate import Kernels
 from .plane_layout import PlaneLayout
 
-if TYPE_CHECKING:
-    from .model import GridModel
-
-#: On fewer cells, or shorter lines along x, planes save too little to pay for their kernels and their padding.
-_FEWEST_CELLS, SHORTEST_LINE = 1 << 14, 32
-#: Rough fits to timings.
-_DOUBLE_COST, _SINGLE_COST = 0.7, 0.45
+#: On fewer cells, planes save too little to pay for their kernels.
+_FEWEST_CELLS = 1 << 14
+#: Shorter lines along x would be mostly padding.
+SHORTEST_LINE = 32
+#: What a stage costs here over one on states, by whether it is in single precision: rough fits to timings.
+_COST = {False: 0.7, True: 0.45}
 
 
 def suits_planes(cells: Sequence[int]) -> bool:
@@ -31,32 +32,37 @@ def suits_planes(cells: Sequence[int]) -> bool:
 
 
 class Planes(Stages):
-    model: "GridModel"
     gains_in_place = True
 
-    def __init__(self, model: "GridModel", single: bool) -> None:
-        """Collective."""
-        super().__init__(model)
-        self.cost = _SINGLE_COST if single else _DOUBLE_COST
-        self._kernels, self._type = model.kernels.on_planes(single), np.dtype(np.float32 if single else float)
-        self._layout = layout = PlaneLayout(model.grid, model.kernels.spec.values, self._type.itemsize)
-        self._sizes, self._ones = np.array(layout.shape), np.ones(model.grid.variables)
-        self._carried = aligned_zeros(2, 1 + model.grid.variables, layout.shape.row, dtype=self._type)
-        self._no_halo = np.zeros((0, model.grid.variables), self._type)
+    def __init__(
+        self, model: Model, grid: Grid, kernels: Kernels, constants: Callable[[], Array], single: bool
+    ) -> None:
+        """`constants` gives the kernels' present ones. Collective."""
+        self.model = model
+        self._constants = constants
+        self.cost = _COST[single]
+        self._kernels = kernels.on_planes(single)
+        self._type = np.dtype(np.float32 if single else float)
+        self._layout = layout = PlaneLayout(grid, kernels.spec.values, self._type.itemsize)
+        self._sizes = np.array(layout.shape)
+        self._ones = np.ones(grid.variables)
+        self._carried = aligned_zeros(2, 1 + grid.variables, layout.shape.row, dtype=self._type)
+        self._no_halo = np.zeros((0, grid.variables), self._type)
 
     def compiles(self) -> bool:
         """Single precision takes a problem's code through a pass of ours, which may not know all that numba does."""
-        vector, layout = self.vector(), self._layout
+        vector = self.vector()
+        layout = self._layout
         try:
             self.load(self.model.vector(), vector)
-            self._kernels.sweep(layout.whole[:0], (vector,) * 6, (0.0,) * 6, self._no_halo, *self._context)
-        except (NumbaError, AssertionError, TypeError):
+            self._kernels.combine_rhs(layout.whole[:0], (vector,) * 6, (0.0,) * 6, self._no_halo, *self._context)
+        except (*COMPILE_ERRORS, AssertionError, TypeError):
             return False
         return True
 
     @property
     def _context(self) -> tuple[Array, ...]:
-        return self._sizes, self._layout.ghosts, self._carried, self.model.constants
+        return self._sizes, self._layout.ghosts, self._carried, self._constants()
 
     @cached_property
     def _state(self) -> Array:
@@ -66,7 +72,7 @@ class Planes(Stages):
         return aligned_zeros(self._layout.size, dtype=self._type)
 
     def load(self, state: Array, out: Array) -> None:
-        self._kernels.load(state, self.model.scales, out, self._sizes, self.model.constants)
+        self._kernels.load(state, self.model.scales, out, self._sizes, self._constants())
 
     def state_of(self, vector: Array, out: Array | None = None) -> Array:
         out = self._state if out is None else out
@@ -82,17 +88,19 @@ class Planes(Stages):
             return self._no_halo
         return self._layout.halo.route.back(vector.take(self._layout.served))
 
-    def sweeps(self, sweeps: Sequence[Sweep]) -> float:
-        layout, changes, context = self._layout, self._carried[:, 0], self._context
-        self.model.evaluations += len(sweeps)
-        changes[:] = 0  # only the last sweep may have a base, so the others add NaN or nothing
-        for first in range(0, len(sweeps), 2):
-            pair = sweeps[first : first + 2]
+    def take(self, stages: Sequence[EulerStage]) -> float:
+        layout = self._layout
+        changes = self._carried[:, 0]
+        context = self._context
+        self.model.count_evaluations(len(stages))
+        changes[:] = 0  # only the last stage may have a base, so the others add NaN or nothing
+        for first in range(0, len(stages), 2):
+            pair = stages[first : first + 2]
             both = pair[0], pair[-1]
             vectors = tuple(v for s in both for v in (s.state, s.state if s.base is None else s.base, s.out))
             numbers = tuple(float(number) for s in both for number in (s.t, s.pull, s.rate))
-            for sweep, jobs in zip(pair, layout.rounds if len(pair) == 2 else [layout.whole], strict=True):
-                self._kernels.sweep(jobs, vectors, numbers, self._halo(sweep.state), *context)
+            for stage, jobs in zip(pair, layout.rounds if len(pair) == 2 else [layout.whole], strict=True):
+                self._kernels.combine_rhs(jobs, vectors, numbers, self._halo(stage.state), *context)
         return float(changes[:, : layout.shape.nx].sum())
 
     def extend(self, vector: Array, away_from: Array, share: float, spare: Array) -> None:
@@ -105,4 +113,4 @@ class Planes(Stages):
 
     def restore(self, saved: Checkpoint, out: Array) -> None:
         if "physical" in saved.tall:
-            self._kernels.load(saved.tall["physical"], self._ones, out, self._sizes, self.model.constants)
+            self._kernels.load(saved.tall["physical"], self._ones, out, self._sizes, self._constants())

@@ -27,9 +27,11 @@ class Slabs:
     """`tail` is the shape of one cell's values. The file's array has the shape (nz, ny, nx) + `tail`."""
 
     def __init__(self, grid: Grid, tail: tuple[int, ...] = ()) -> None:
-        self._comm, axes = grid.comm, grid.geometry.axes
+        self._comm = grid.comm
+        axes = grid.geometry.axes
         self.shape = grid.geometry.shape + tail
-        start, extent = grid.start[:axes][::-1], grid.extent[:axes][::-1]
+        start = grid.start[:axes][::-1]
+        extent = grid.extent[:axes][::-1]
         self._local_shape = (*extent, *tail)
         self._box = tuple(slice(int(a), int(a + n)) for a, n in zip(start, extent, strict=True))
         self._boxes = self._comm.gather(self._box)

@@ -81,7 +81,9 @@ def sources(grid: Grid, outside: Array) -> tuple[Array, Fetcher]:
 
 def plan_tiles(grid: Grid, spec: KernelSpec, extras: Array) -> tuple[Tiling, Fetcher]:
     """The tiling, and what fetches its halo. Collective."""
-    tiles, frames, count = [], [], 0
+    tiles = []
+    frames = []
+    count = 0
     for corner in itertools.product(*(range(0, grid.extent[axis], spec.tile[axis]) for axis in (2, 1, 0))):
         first = np.array(corner[::-1])
         last = np.minimum(first + spec.tile, grid.extent)
@@ -90,6 +92,7 @@ def plan_tiles(grid: Grid, spec: KernelSpec, extras: Array) -> tuple[Tiling, Fet
     outside = np.concatenate(frames)
     source, halo = sources(grid, outside)
     ghosts = np.column_stack([outside @ (1, *spec.tile_strides[:2]), source, outside + grid.start])
-    box, scratch = np.concatenate([grid.start, grid.extent]), aligned_zeros(spec.values * spec.tile_strides[2])
+    box = np.concatenate([grid.start, grid.extent])
+    scratch = aligned_zeros(spec.values * spec.tile_strides[2])
     extras = np.concatenate([extras, halo.fetch_cells(extras)])
     return Tiling(box, np.array(tiles), np.ascontiguousarray(ghosts), scratch, extras), halo

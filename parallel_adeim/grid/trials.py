@@ -11,7 +11,8 @@ _FEW = 4
 
 
 def _cells(model: GridModel, count: int) -> list[TrialCell]:
-    geometry, variables = model.geometry, model.rows.variables
+    geometry = model.geometry
+    variables = model.rows.variables
     picked = np.random.default_rng(0).integers(model.grid.cell_count, size=count)
     cells = model.rows.ids[picked * variables] // variables
     widths = np.transpose([geometry.sizes(axis)[geometry.index_of(cells)[:, axis]] for axis in range(model.axes)])

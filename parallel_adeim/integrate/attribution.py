@@ -1,18 +1,17 @@
 """Does a reduced run's error come from its time step, or from the reduction?
 
-Between two of the companion's comparisons, the implicit full model is run twice. From the accurate state, its
+Between two of the comparisons with the reference, the implicit full model is run twice. From the accurate state, its
 distance from the next accurate state is what dt has added. From the run's state, its distance from the run's next
 state is what the reduction has added.
 """
 
-import copy
 from contextlib import closing
 from typing import NamedTuple
 
 from ..core.arrays import Array
 from ..core.errors import StepError
 from ..core.settings import SolverSettings
-from ..model.full_model import FullModel
+from ..model.base import Model
 from .implicit import ImplicitStepper
 
 #: The flow amplifies an error if this has grown by so many times what both causes have added.
@@ -35,11 +34,13 @@ class _Pair(NamedTuple):
 class Attribution:
     """All methods are collective."""
 
-    #: State-sized vectors that it may hold, and the most steps that it should be asked to weigh.
-    VECTORS, LONGEST = 10, 32
+    #: State-sized vectors that it may hold.
+    VECTORS = 10
+    #: The most steps that it should be asked to weigh, since it takes each of them twice.
+    LONGEST = 32
 
-    def __init__(self, model: FullModel, dt: float, solver: SolverSettings, remedies: Remedies) -> None:
-        self._model = copy.copy(model)  # a copy counts its own evaluations
+    def __init__(self, model: Model, dt: float, solver: SolverSettings, remedies: Remedies) -> None:
+        self._model = model
         self._dt = dt
         self._solver = solver
         self._remedies = remedies
@@ -49,15 +50,16 @@ class Attribution:
         self._earlier = _Pair(step, run.copy(), accurate.copy())
 
     def _distance_after(self, start: Array, first: int, last: int, end: Array) -> float:
-        with closing(ImplicitStepper(self._model, self._dt, self._solver.type, self._solver.tolerance)) as full:
+        with closing(ImplicitStepper(self._model, self._dt, self._solver)) as full:
             full.start(start, first)
             while full.step < last:
                 full.advance(last)
             return self._model.rows.norm(full.state() - end)
 
-    def verdict(self, step: int, run: Array, accurate: Array) -> str | None:
+    def cause(self, step: int, run: Array, accurate: Array) -> str | None:
         """The cause of the error since the states that it remembers, and the remedy; None if it cannot tell."""
-        earlier, rows = self._earlier, self._model.rows
+        earlier = self._earlier
+        rows = self._model.rows
         if earlier is None or earlier.step == step:
             return None
         try:
@@ -74,9 +76,3 @@ class Attribution:
     def either(self) -> str:
         """For an error whose cause is not known."""
         return f"If it comes from dt: {self._remedies.time_step} If from the reduction: {self._remedies.reduction}"
-
-
-def adeim_remedy(is_tuned: bool) -> str:
-    if is_tuned:
-        return "Lower adeim.target_error, or use the full model."
-    return "Lower adeim.refresh_every, or raise adeim.basis_size."

@@ -6,8 +6,6 @@ from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint
 from ..core.errors import StepError
 from ..model.base import invalid_state
-from ..model.full_model import FullModel
-from ..model.stages import Stages
 from .schemes.ssp import HEUN
 from .stepper import Stepper
 
@@ -22,15 +20,14 @@ class ExplicitStepper(Stepper):
     replayed if the step does not stand.
     """
 
-    model: FullModel
-
     def start(self, state: Array, step: int = 0) -> None:
-        self._stages = self.model.fast_stages(lasting=True) or Stages(self.model)
+        self._stages = self.model.fast_stages(lasting=True) or self.model.plain_stages()
         self._state, self._stage, self._next = (self._stages.vector() for _ in range(3))
         self._stages.load(state, self._state)
         self.step = self._wary_until = step
         #: The step at which `_next` was the state, and the parts of all steps since; 0 if it never was.
-        self._older_step, self._older_parts = step, 0
+        self._older_step = step
+        self._older_parts = 0
 
     def advance(self, limit: int) -> None:
         with self.phases("full model"):
@@ -42,7 +39,8 @@ class ExplicitStepper(Stepper):
 
     def _take(self, state: Array, step: int, parts: int, out: Array) -> float:
         """A step in parts. Returns about ‖d²q/dt²‖ at its end, which is not finite after a failure."""
-        h, change = self.dt / parts, 0.0
+        h = self.dt / parts
+        change = 0.0
         for part in range(parts):
             change = 0 * change + HEUN.step(self._stages, state, step * self.dt + part * h, h, [self._stage], out)
             state = out
@@ -53,12 +51,12 @@ class ExplicitStepper(Stepper):
         self._state, self._next, self._older_step, self._older_parts = self._next, self._state, self.step, parts
         self.step += 1
 
-    def _overwrite(self, parts: int, most_bend: float) -> bool:
-        """Take the step in place, if that pays and `_take` returns at most `most_bend`. Else the state stays."""
+    def _overwrite(self, parts: int, most_second_derivative: float) -> bool:
+        """Take the step in place, if that pays and `_take` returns at most this. Else the state stays."""
         if not (self._stages.gains_in_place and parts == self._older_parts and self.step >= self._wary_until):
             return False
-        bend = self._take(self._state, self.step, parts, self._state)
-        if bend <= most_bend and bend < math.inf:
+        second_derivative = self._take(self._state, self.step, parts, self._state)
+        if second_derivative <= most_second_derivative and second_derivative < math.inf:
             self.step += 1
             return True
         for step in range(self._older_step, self.step):
@@ -69,8 +67,9 @@ class ExplicitStepper(Stepper):
 
     def _failure(self, h: float) -> StepError:
         """What is wrong with the state, its first stage of length `h`, or the next state."""
-        stage, new = self.model.vector(), self._stages.state_of(self._next, self.model.vector())
-        self.model.sweep(state := self.state(), self.time, stage, h, 1.0)
+        stage = self.model.vector()
+        new = self._stages.state_of(self._next, self.model.vector())
+        self.model.combine_rhs(state := self.state(), self.time, stage, h, 1.0)
         return invalid_state(self.model, state, stage, new)
 
     def state(self) -> Array:

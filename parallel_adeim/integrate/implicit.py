@@ -5,61 +5,51 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.checkpoint import Checkpoint
+from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import StepError
 from ..core.petsc import PETSc
 from ..core.settings import SolverSettings
 from ..core.timing import Phases
-from ..model.full_model import FullModel
-from .schemes.ssp import IMPLICIT_SCHEMES
+from ..model.base import Model
+from .schemes.fixed_step import IMPLICIT_SCHEMES
 from .solvers.newton import NewtonSolver
 from .solvers.snes import FixedPointSolver, Stage, StageSolver, reason_name
 from .stepper import Stepper
 
 #: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
 _LAG = 20
-#: A preconditioner serves steps from the first to the second multiple of its own, for a few more Krylov iterations.
-_SHORTER, _LONGER = 0.6, 1.7
+_KEYS = Keys(newton_left="_newton_left", newton_steps="newton_steps")
 
 
 class ImplicitStepper(Stepper):
     """Keeps the state q and the base b of the stage that gave it, so f(q) = (q − b) / weight comes free.
 
-    `solver` is "auto" (fixed point, and preconditioned Newton where that fails), "fixed-point", "newton" or
+    The solver's type is "auto" (fixed point, and preconditioned Newton where that fails), "fixed-point", "newton" or
     "newton-unpreconditioned". A ``-snes_type`` in PETSc's options selects the Newton object and retypes it.
     """
 
-    model: FullModel
-
-    def __init__(
-        self,
-        model: FullModel,
-        dt: float,
-        solver: str = "auto",
-        tolerance: float = SolverSettings.tolerance,
-        phases: Phases | None = None,
-    ) -> None:
+    def __init__(self, model: Model, dt: float, settings: SolverSettings, phases: Phases | None = None) -> None:
         super().__init__(model, dt, phases)
+        solver: str = settings.type
+        tolerance = settings.tolerance
         if solver in ("auto", "fixed-point") and (
             chosen := PETSc.Options().getString(f"{model.options_prefix}snes_type", "")
         ):
             solver = "newton" if chosen.startswith(("newton", "ksp", "vinewton")) else "newton-unpreconditioned"
-        self._choice, self._tolerance = solver, tolerance
+        self._choice = solver
+        self._tolerance = tolerance
         self._scheme = IMPLICIT_SCHEMES[model.scheme]
         self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
         self._newton: NewtonSolver | None = None
         self._vectors: list[Array] = []
-
-    def _weight(self, dt: float) -> float:
-        return self._scheme.weight * dt
+        self._weight = self._scheme.weight * dt
 
     def start(self, state: Array, step: int = 0) -> None:
         self.step = step
         self._vectors = self._vectors or [self.model.vector() for _ in range(2 + 2 * self._scheme.stages)]
         q, base = self._vectors[:2]
         np.copyto(q, state)
-        self._last_weight = self._weight(self.dt)
-        self.model.sweep(q, self.time, base, -self._last_weight, 1.0)
+        self.model.combine_rhs(q, self.time, base, -self._weight, 1.0)
         self._newton_left = 0
         self._anchor: tuple[Array, float, float] | None = None
 
@@ -71,18 +61,17 @@ class ImplicitStepper(Stepper):
 
     def advance(self, limit: int) -> None:
         with self.phases("full model"):
-            self._solve_step(self.time, self.dt)
+            self._solve_step()
         self._vectors[:4] = self._vectors[2:4] + self._vectors[:2]
-        self._last_weight = self._weight(self.dt)
         self.step += 1
 
-    def _solve_step(self, t: float, dt: float) -> None:
+    def _solve_step(self) -> None:
         reason, self._fault, self._size = -1, "", self.model.rows.norm(self.state())
         if self._fixed_point and not self._newton_left:
-            reason = self._stages(self._fixed_point, t, dt, extrapolate=True)
+            reason = self._stages(self._fixed_point, extrapolate=True)
         if reason <= 0 and self._choice != "fixed-point":
             self.model.check(self.state())
-            reason = self._newton_stages(t, dt)
+            reason = self._newton_stages()
         if reason <= 0:
             self.model.check(self.state())
             cause = f", and in a state that it tried {self._fault}" if self._fault else ""
@@ -98,19 +87,16 @@ class ImplicitStepper(Stepper):
             self._anchor = (state.copy(), weight, t)
             jacobian.renew(*self._anchor)
 
-    def _newton_stages(self, t: float, dt: float) -> int:
-        weight = self._weight(dt)
-        fresh = not self._newton_left or (
-            self._anchor is not None and not _SHORTER < weight / self._anchor[1] < _LONGER
-        )
-        if fresh:
+    def _newton_stages(self) -> int:
+        is_fresh = not self._newton_left
+        if is_fresh:
             self._newton_left = _LAG
-            self._linearise(self.state(), weight, t)
-        reason = self._stages(self._newton_solver(), t, dt, extrapolate=True)
+            self._linearise(self.state(), self._weight, self.time)
+        reason = self._stages(self._newton_solver(), extrapolate=True)
         if reason <= 0:  # an old preconditioner, or a guess that overshot
-            if not fresh:
-                self._linearise(self.state(), weight, t)
-            reason = self._stages(self._newton_solver(), t, dt, extrapolate=False)
+            if not is_fresh:
+                self._linearise(self.state(), self._weight, self.time)
+            reason = self._stages(self._newton_solver(), extrapolate=False)
         self._newton_left -= 1
         self.newton_steps += 1
         return reason
@@ -126,28 +112,17 @@ class ImplicitStepper(Stepper):
             self._fault = self._fault or self.model.fault(x) or ""
         return reason
 
-    def _stages(self, solver: StageSolver, t: float, dt: float, extrapolate: bool) -> int:
-        weight = self._weight(dt)
-
+    def _stages(self, solver: StageSolver, extrapolate: bool) -> int:
         def solve(base: Array, t: float, x: Array, safe: Array) -> int:
-            return self._solve(solver, Stage(base, weight, t), x, safe)
+            return self._solve(solver, Stage(base, self._weight, t), x, safe)
 
-        return self._scheme.step(solve, self._vectors, t, dt, weight / self._last_weight, extrapolate)
+        return self._scheme.step(solve, self._vectors, self.time, self.dt, extrapolate)
 
     def report(self) -> dict[str, Any]:
         return {"newton_steps": self.newton_steps}
 
     def checkpoint(self) -> Checkpoint:
-        saved = (
-            super()
-            .checkpoint()
-            .with_(
-                {"base": self._vectors[1]},
-                last_weight=self._last_weight,
-                newton_left=self._newton_left,
-                newton_steps=self.newton_steps,
-            )
-        )
+        saved = super().checkpoint().with_({"base": self._vectors[1]}, **_KEYS.saved(self))
         if self._anchor is not None and self._newton_left:
             saved = saved.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
         return saved
@@ -155,9 +130,7 @@ class ImplicitStepper(Stepper):
     def restore(self, saved: Checkpoint) -> None:
         super().restore(saved)
         np.copyto(self._vectors[1], saved.tall["base"])
-        self._last_weight = float(saved.small["last_weight"])
-        self._newton_left = int(saved.small["newton_left"])
-        self.newton_steps = int(saved.small["newton_steps"])
+        _KEYS.restore(self, saved.small)
         if "anchor" in saved.tall:
             self._linearise(saved.tall["anchor"], *map(float, saved.small["anchor_at"]))
 

@@ -1,221 +1,223 @@
-"""The full model under error control: it takes the steps that the scheduler and the controller choose."""
+"""A full model under error control: it takes the steps that the parts of `control/` choose."""
 
 import math
-from dataclasses import asdict
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.arrays import TINY, Array
-from ..core.checkpoint import Checkpoint
+from ..core.arrays import SLACK, TINY, Array, parts
+from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import StepError
-from ..model.base import invalid_state
-from ..model.full_model import FullModel
-from .control.budget import ErrorBudget
-from .control.local_error import NEAR_HALF, local_error
-from .control.precision import ExplicitSteps
-from .control.selection import Scheduler, parts
-from .control.sources import MOST_TICKS, Forcing, Stretch
-from .control.step_size import CHEBYSHEV, IMPLICIT, SUDDEN, Control, Controller
-from .schemes import chebyshev
-from .schemes.dirk import DIRK_SCHEMES, Dirk
-from .schemes.ssp import ExplicitScheme
+from ..model.base import Model, invalid_state
+from .budget import ErrorBudget
+from .control.checks import CheckSchedule
+from .control.selection import SchemeSelector
+from .control.sources import MOST_TICKS, SourceScan, Stretch
+from .control.stability import StabilityControl
+from .control.step_size import LENIENCY, StepSizeControl
+from .local_error import local_error
+from .schemes.base import Scheme, Step
+from .schemes.registry import SCHEMES
+from .schemes.workspace import Workspace
 
-#: What is left of a stretch below this share of it is round-off.
-_SLIVER = 1e-9
-#: In a stretch of fewer steps the source sets the pace, and every step is checked.
-_FEW_STEPS = 2
-#: Shares of a step's allowance: an unexpected error above the first blames the stability limit, and the second is
-#: for solving an implicit stage.
-_ALARMING, _SOLVING = 0.5, 0.03
-#: A wish lowers the allowance of a solve by at most this factor.
-_WISH_AT_MOST = 1e-3
+_KEYS = Keys(steps="steps", least_size="_least_size")
 
 
-class ControlledModel:
-    """Runs the cheapest scheme that keeps to the budget. An explicit step's error comes from its halves."""
+class Integrator:
+    """Advances `state` by the cheapest scheme that keeps to the budget. Its methods are collective."""
 
-    def __init__(self, model: FullModel, tick: float, budget: ErrorBudget) -> None:
+    def __init__(
+        self, model: Model, tick: float, budget: ErrorBudget, schemes: Sequence[type[Scheme]] = SCHEMES
+    ) -> None:
         """A source that lasts longer than `tick` is found."""
-        self.model, self._tick, self._budget = model, tick, budget
-        self.control = Control()
-        self.controller, self.scheduler = Controller(self.control, budget, tick), Scheduler(model, self.control, budget)
-        self.forcing = Forcing(model, tick) if model.event_time <= tick else None
-        #: The longest step, where that takes the place of the search for sources.
-        self._longest = math.inf if self.forcing else model.event_time
-        self._stretch = Stretch(0.0)
+        self.model = model
+        self.state = model.vector()
         #: The modelled cost at which to give up.
         self.most_work = math.inf
-        self.state, self._new, self._halves, *self._work = (model.vector() for _ in range(6))
-        self._explicit = ExplicitSteps(model, self.control, budget, self._work)
+        self._tick = tick
+        self._budget = budget
+        self._new = model.vector()
+        self._redone = model.vector()
+        self._workspace = Workspace(model, budget)
+        self._schemes = [kind(self._workspace) for kind in schemes]
+        self._scan = SourceScan(model, tick) if model.event_time <= tick else None
+        #: The longest step, where that takes the place of the scan for sources.
+        self._longest = math.inf if self._scan else model.event_time
+        self._reset()
 
-    @cached_property
-    def _dirk(self) -> Dirk:
-        return Dirk(self.model)
+    def _reset(self) -> None:
+        work = self._workspace.work
+        self._workspace.reset()
+        self.step_size = StepSizeControl(self._budget, self._tick)
+        self._checks = CheckSchedule()
+        self._stability = StabilityControl(self.model, self._schemes, work)
+        self._selector = SchemeSelector(self._schemes, work, self._tick)
+        self._stretch = Stretch(0.0)
+        #: The steps that have stood, by `Scheme.counted_as`.
+        self.steps = {scheme.counted_as: 0 for scheme in self._schemes}
+        #: Until a state that starts from zero has outgrown this norm, its errors are relative to it.
+        self._least_size = 0.0
+
+    def start(self, state: Array, t: float) -> None:
+        """Begin a run from a copy of `state`."""
+        self._reset()
+        np.copyto(self.state, state)
+        self._stability.start(self.state, t)
+        if self.model.event_time < math.inf and self.model.rows.norm(state) == 0:
+            scan = self._scan or SourceScan(self.model, self._tick)
+            self._least_size = self._added_soon(scan.largest_rate(state, t, self._budget.end_time - t))
 
     @property
-    def _has_dirk(self) -> bool:
-        return "_dirk" in vars(self)
+    def scheme(self) -> Scheme:
+        return self._selector.scheme
 
-    def _set_state(self, state: Array) -> None:
-        np.copyto(self.state, state)
-        if self._has_dirk:
-            self._dirk.forget()
+    @property
+    def next_step(self) -> float:
+        """The longest that is both stable and accurate."""
+        return min(self.step_size.accurate, self._selector.scheme.stable_step)
 
-    def restart(self, state: Array, t: float) -> None:
-        self._set_state(state)
-        self.scheduler.restart(self.state, t, self._tick)
-        if self.model.event_time < math.inf and self.model.rows.norm(state) == 0:
-            forcing = self.forcing or Forcing(self.model, self._tick)
-            self.control.least_size = self._added_soon(forcing.largest_rate(state, t, self._budget.end_time - t))
+    @property
+    def work(self) -> float:
+        return self._workspace.work.spent
 
-    def forget(self) -> None:
-        """Make ready for another run, which `restart` begins."""
-        vars(self.control).update(vars(Control()))  # in place, since three objects share it
+    @property
+    def single_precision_steps(self) -> int:
+        return self._workspace.layouts.precision.single_steps
+
+    def pace(self) -> tuple[float, int]:
+        """The length and the order of the present steps."""
+        return self.step_size.last_step or self._tick, self.scheme.order
 
     def is_valid(self, t: float) -> bool:
         """Whether `state` is physical, which otherwise only the next step would show."""
-        return math.isfinite(self.model.rows.total(self.model.sweep(self.state, t, self._new, 0.0)))
+        return math.isfinite(self.model.rows.total(self.model.combine_rhs(self.state, t, self._new, 0.0)))
+
+    def advance(self, t: float, span: float, room: float | None = None) -> None:
+        """Advance `state` from `t` by exactly `span`. If later spans may be longer, `room` is the longest."""
+        self._selector.room = min(room or span, self._longest)
+        if self._scan is None:
+            self._cover(t, Stretch(span))
+            return
+        scans = math.ceil(span / (MOST_TICKS * self._tick))
+        allowed = self._budget.rate(t + span)
+        for scan in range(scans):
+            start = t + span * scan / scans
+            stretches = self._scan.stretches(self.state, start, span / scans, allowed, self._least_size)
+            for stretch in stretches:
+                if len(stretches) > 1 and stretch.length < 2 * self.next_step:  # the source sets the pace
+                    self._checks.check_next()
+                self._cover(start, stretch)
+                start += stretch.length
+
+    def _cover(self, t: float, stretch: Stretch) -> None:
+        self._stretch = stretch
+        end = t + stretch.length
+        shortest = self.step_size.shortest
+        while end - t > min(SLACK * stretch.length, shortest):
+            if self._stability.update(self.state, t) or not self._checks.unchecked or self._selector.is_due:
+                self._choose_scheme(t)
+            longest = max(min(self.next_step, self._longest), shortest)
+            if stretch.rough:
+                longest = min(longest, self._tick)
+                self._checks.check_next()
+            h = (end - t) / parts(end - t, longest)
+            if self._take_step(t, h):
+                t += h
+            elif h <= shortest:
+                states = self.state, self._new, *self._workspace.vectors
+                raise invalid_state(self.model, *states, otherwise="the time step has shrunk to nothing")
+            self.step_size.refuse_to_crawl(self.scheme.stable_step)
+            if self.work > self.most_work:
+                raise StepError("it takes too many steps")
+
+    def _choose_scheme(self, t: float) -> None:
+        def trial(scheme: Scheme, h: float) -> float:
+            step = self._describe(t, h, is_trial=True)
+            error = self._error(scheme, step, self._attempt(scheme, step))
+            return self.step_size.propose(scheme, t + 2 * h, h, error)[0]
+
+        accurate = self._selector.choose(self.step_size.accurate, self._budget.end_time - t, trial)
+        if accurate is not None:
+            self.step_size.accurate = accurate
+            self._checks.check_next()
 
     def _added_soon(self, rate: float) -> float:
         """What a source adds in a tick, or before the model can damp it."""
-        return rate * min(self._tick, self.control.stable_stage)
+        default = self._schemes[0]
+        return rate * min(self._tick, default.stable_step / default.euler_steps)
 
-    def cover(self, t: float, span: float, room: float | None = None) -> None:
-        """Advance `state` from `t` by exactly `span`. If spans follow the steps, `room` is the longest one."""
-        room = min(room or span, self._longest)
-        if self.forcing is None:
-            self._cover_stretch(t, Stretch(span), room)
-            return
-        scans, allowed = math.ceil(span / (MOST_TICKS * self._tick)), self._budget.rate(t + span)
-        for scan in range(scans):
-            start = t + span * scan / scans
-            stretches = self.forcing.stretches(self.state, start, span / scans, allowed, self.control.least_size)
-            for stretch in stretches:
-                if len(stretches) > 1 and stretch.length < _FEW_STEPS * self.control.step_size:
-                    self.control.check_gap = 1
-                self._cover_stretch(start, stretch, room)
-                start += stretch.length
+    def _describe(self, t: float, h: float, is_trial: bool = False) -> Step:
+        least_size = max(self._least_size, self._added_soon(self._stretch.largest_rate))
+        return Step(t, h, self.step_size.allowance(t, h), least_size, is_trial)
 
-    def _cover_stretch(self, t: float, stretch: Stretch, room: float) -> None:
-        control, end, shortest, self._stretch = self.control, t + stretch.length, self.controller.shortest, stretch
-        while end - t > min(_SLIVER * stretch.length, shortest):
-            self.scheduler.choose(self.state, t, room, self._trial)
-            longest = max(min(control.step_size, self._longest), shortest)
-            if stretch.rough:
-                longest, control.check_gap = min(longest, self._tick), 1
-            h = (end - t) / parts(end - t, longest)
-            control.unchecked_steps += 1
-            control.work += self.scheduler.step_cost(h)
-            if (self._stiff_step if control.scheme in (CHEBYSHEV, IMPLICIT) else self._explicit_step)(t, h):
-                control.error += control.error_rate * h
-                control.steps[control.scheme] = control.steps.get(control.scheme, 0) + 1
-                t, control.last_step = t + h, h
-            elif h <= shortest:
-                states = self.state, self._new, *self._work
-                raise invalid_state(self.model, *states, otherwise="the time step has shrunk to nothing")
-            self.controller.refuse_to_crawl()
-            if control.work > self.most_work:
-                raise StepError("it takes too many steps")
+    def _attempt(self, scheme: Scheme, step: Step) -> float:
+        self._workspace.work.spent += scheme.cost(step.h)
+        return scheme.attempt(self.state, step, self._new)
 
-    @property
-    def _least_size(self) -> float:
-        return max(self.control.least_size, self._added_soon(self._stretch.largest_rate))
-
-    def _error(self, halves: Array, t: float, h: float, order: int) -> float:
-        """The relative error of the whole step from `t`, which is in `_new`."""
-        least = self._least_size
-        error, size = local_error(self.model, self._new, halves, t + h, order, self._budget, self._work, least)
-        if self.forcing is not None and self._stretch.rough:
-            error += self.forcing.hidden_error(self.state, t, h)
-        if size > self.control.least_size:
-            self.control.least_size = 0.0
-        return error / max(size, least, TINY)
-
-    def _judge(self, t: float, h: float, error: float) -> bool:
-        if not error < math.inf:
-            self.scheduler.note_failure()
-        return self.controller.judge(t, h, error, self._stretch.rough)
-
-    def _passes_check(self, scheme: ExplicitScheme, t: float, h: float, bend: float) -> bool:
-        """The halves are in double precision, so the error of the step in `_new` includes its rounding."""
-        control, error = self.control, math.inf
-        if bend < math.inf:
-            self._explicit.exact(scheme, self.state, t, NEAR_HALF * h, self._halves)
-            self._explicit.exact(scheme, self._halves, t + NEAR_HALF * h, (1 - NEAR_HALF) * h, self._halves)
-            error = self._error(self._halves, t, h, scheme.order)
-        alarming = not control.check_is_due and not error <= _ALARMING * h * self._budget.rate(t)
-        if alarming and self.scheduler.back_off(h):
-            control.check_gap = 1
-            return False
-        control.work += 2 * self.scheduler.step_cost(h)  # its halves
-        if stands := self._judge(t, h, error):
-            control.bend = bend
-        return stands
-
-    def _explicit_step(self, t: float, h: float) -> bool:
+    def _take_step(self, t: float, h: float) -> bool:
         """Returns whether the step stands."""
-        control, scheme = self.control, self.scheduler.explicit_scheme(h)
-        change = self._explicit.cheapest(scheme, self.state, t, h, self._new)
-        bend = math.sqrt(change) * scheme.euler_steps / (h * h)
-        if control.check_is_due or not bend <= SUDDEN * control.bend:
-            if not self._passes_check(scheme, t, h, bend):
-                self._explicit.distrust()
+        scheme = self.scheme
+        step = self._describe(t, h)
+        second_derivative = self._attempt(scheme, step)
+        if not self._checks.skips(second_derivative):
+            stands = self._check(scheme, step, second_derivative)
+            scheme.after_check(self.state, step, self._new, self._redone, stands)
+            if not stands:
                 return False
-            self._explicit.compare(scheme, self.state, t, h, self._new, self._halves)
-        control.single_steps += control.is_single
         self.state, self._new = self._new, self.state
+        self.step_size.note_step(h)
+        self.steps[scheme.counted_as] += 1
         return True
 
-    def _implicit_error(self, t: float, h: float) -> float:
-        """Take an implicit step into `_halves`, and return its relative error."""
-        scheme, rate = DIRK_SCHEMES[self.control.implicit_order], self._budget.allowed(t, h)
-        precision = _SOLVING * h * min(rate, max(self.controller.wish.rate, _WISH_AT_MOST * rate))
-        evaluations, most = self.model.evaluations, self.scheduler.most_implicit_cost / self.model.rows.count
-        try:
-            new, error = self._dirk.step(scheme, self.state, t, h, precision, self._least_size, most)
-        except StepError:
-            return math.inf
-        finally:
-            self.scheduler.note_implicit_step(self.model.evaluations - evaluations, self._dirk.algebra)
-        np.copyto(self._halves, new)
-        np.add(new, error, out=self._new)
-        return self._error(self._halves, t, h, scheme.order)
-
-    def _chebyshev_error(self, t: float, h: float) -> float:
-        """Like `_implicit_error`."""
-        stages = self.scheduler.chebyshev_stages(h)
-        if not chebyshev.step(self.model, stages, self.state, t, h, self._work, self._halves, self._new):
-            return math.inf
-        self._new += self._halves
-        return self._error(self._halves, t, h, 2)
-
-    def _stiff_error(self, scheme: str, t: float, h: float) -> float:
-        return (self._implicit_error if scheme == IMPLICIT else self._chebyshev_error)(t, h)
-
-    def _stiff_step(self, t: float, h: float) -> bool:
-        """Returns whether the step stands."""
-        if stands := self._judge(t, h, self._stiff_error(self.control.scheme, t, h)):
-            self.state, self._halves = self._halves, self.state
-        elif self.control.scheme == CHEBYSHEV:  # it may have had too few stages
-            self.scheduler.note_failure()
+    def _check(self, scheme: Scheme, step: Step, second_derivative: float) -> bool:
+        """Whether the step in `_new` stands."""
+        checks = self._checks
+        error = self._error(scheme, step, second_derivative)
+        midway = step.t + checks.next_gap(scheme.longest_check_gap) * step.h / 2  # to the next check
+        stands = self.step_size.assess(scheme, midway, step.h, error, self._stretch.rough)
+        if not stands and not (checks.is_due and error < math.inf):
+            self._stability.estimate_soon()
+        if stands and error <= LENIENCY * step.h * self._budget.rate(step.t):
+            checks.note_good_check(second_derivative, scheme.longest_check_gap)
+        else:
+            checks.check_next()
         return stands
 
-    def _trial(self, scheme: str, t: float, h: float) -> float:
-        """The accurate step of a stiff scheme, from one that is thrown away."""
-        rate = self._stiff_error(scheme, t, h) / h
-        return self.controller.next_step(scheme, h, rate, self._budget.rate(t + 2 * h))[0]
+    def _error(self, scheme: Scheme, step: Step, second_derivative: float) -> float:
+        """The relative error of the attempt in `_new`."""
+        if not second_derivative < math.inf:
+            return math.inf
+        scheme.redo(self.state, step, self._new, self._redone)
+        end = step.t + step.h
+        vectors = self._workspace.vectors
+        error, size = local_error(
+            self.model, self._new, self._redone, end, scheme.order, self._budget, vectors, step.least_size
+        )
+        if self._scan is not None and self._stretch.rough:
+            error += self._scan.hidden_error(self.state, step.t, step.h)
+        if size > self._least_size:
+            self._least_size = 0.0
+        return error / max(size, step.least_size, TINY)
 
     def checkpoint(self) -> Checkpoint:
-        saved = Checkpoint({"state": self.state}, {"control": asdict(self.control)})
-        return saved | self._dirk.checkpoint().inside("solver") if self._has_dirk else saved
+        return self._workspace.checkpoint().with_(
+            {"state": self.state},
+            step_size=self.step_size.saved(),
+            checks=self._checks.saved(),
+            stability=self._stability.saved(),
+            selection=self._selector.saved(),
+            **_KEYS.saved(self),
+        )
 
     def restore(self, saved: Checkpoint) -> None:
-        vars(self.control).update(saved.small["control"])  # in place, since three objects share it
-        self._set_state(saved.tall["state"])
-        if "solver" in saved.small:
-            self._dirk.restore(saved.part("solver"))
+        np.copyto(self.state, saved.tall["state"])
+        self._workspace.restore(saved)
+        self.step_size.restore(saved.small["step_size"])
+        self._checks.restore(saved.small["checks"])
+        self._stability.restore(saved.small["stability"])
+        self._selector.restore(saved.small["selection"])
+        _KEYS.restore(self, saved.small)
+        self.steps = {scheme.counted_as: 0 for scheme in self._schemes} | self.steps
 
     def close(self) -> None:
-        if self._has_dirk:
-            self._dirk.close()
+        self._workspace.close()

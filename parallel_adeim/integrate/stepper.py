@@ -12,13 +12,18 @@ from ..model.base import Model
 
 
 class Stepper(ABC):
-    """Advances a model on a clock that ticks every `dt`. All methods but `rows_of_state` are collective."""
+    """Advances a model on a clock that ticks every `dt`. Methods that only read local rows are not collective."""
 
     #: Steps that `seconds_per_step` leaves out as start-up.
     startup_steps = 0
+    #: And those after the start-up or a restart, in which kernels may still compile.
+    warm_up_steps = 2
+    #: Whether `advance` loses nothing by a near limit, so that it can stop at every record.
+    stops_freely = True
 
     def __init__(self, model: Model, dt: float, phases: Phases | None = None) -> None:
-        self.model, self.dt = model, dt
+        self.model = model
+        self.dt = dt
         self.phases = phases or Phases()
         self.step = 0
         #: Full-model steps that a reduced method took after its start-up.
@@ -53,6 +58,10 @@ class Stepper(ABC):
     def rows_of_state(self, rows: Array) -> Array:
         """A few local rows of the current state, cheaply."""
         return self.state()[rows]
+
+    def basis(self) -> Array | None:
+        """This rank's rows of a reduced method's present basis, shaped (rows, vectors)."""
+        return None
 
     def sample_rows(self) -> Array | None:
         """The local rows that a reduced method samples now."""

@@ -1,15 +1,13 @@
 """A result as an xarray Dataset."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..core.errors import InputError
 
-if TYPE_CHECKING:
-    from .result import Result
 
-
-def as_dataset(result: "Result", frames: slice) -> Any:
+def as_dataset(result: Any, frames: slice) -> Any:
+    """Of anything that reads like a `Result`."""
     try:
         import xarray
     except ImportError:
@@ -18,7 +16,8 @@ def as_dataset(result: "Result", frames: slice) -> Any:
     def entry(name: str, dimensions: Any, values: Any) -> Any:
         return dimensions, values, {"units": result.units[name]} if result.units.get(name) else {}
 
-    grid, arrays = [*result.coordinates][::-1], dict[str, Any]()
+    grid = [*result.coordinates][::-1]
+    arrays = dict[str, Any]()
     coordinates = {axis: entry(axis, axis, values) for axis, values in result.coordinates.items()}
     coordinates |= {"time": entry("time", "time", result.time[frames]), "step": ("time", result.step[frames])}
     if result.probe_positions.size:

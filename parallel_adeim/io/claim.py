@@ -17,10 +17,14 @@ from typing import Any
 
 from ..core.errors import InputError, RunError
 
-#: Seconds between an owner's signs of life, and without one after which it counts as dead.
-BEAT, LEASE = 1.0, 60.0
-#: Looks at an owner in a beat, so that none is missed, and the leases to wait for one that may be compiling.
-_LOOKS, _LEASES = 10, 10
+#: Seconds between an owner's signs of life.
+BEAT = 1.0
+#: After so many without one it counts as dead.
+LEASE = 60.0
+#: Looks at an owner in a beat, so that none is missed.
+_LOOKS = 10
+#: The leases to wait for an owner that may be compiling.
+_LEASES = 10
 OWNER = ".owner"
 
 _held: dict[Path, "FolderLock"] = {}
@@ -88,7 +92,9 @@ class FolderLock:
     """Holds a folder until `release`. Raises FolderBusy if another job does."""
 
     def __init__(self, folder: Path) -> None:
-        self._path, self._me, self._released = folder.absolute() / OWNER, _identity(), threading.Event()
+        self._path = folder.absolute() / OWNER
+        self._me = _identity()
+        self._released = threading.Event()
         try:
             folder.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)

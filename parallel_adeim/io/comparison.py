@@ -39,7 +39,8 @@ def shared_frames(result: Result, reference: Result) -> list[tuple[int, int]]:
 def squared_norms(result: Result, reference: Result, name: str, frames: tuple[int, int]) -> Array:
     """Of the difference and of the reference, reading a bounded part of the grid at a time."""
     *others, layers = result.settings["run"]["grid"]
-    depth, sums = max(_CHUNK_VALUES // math.prod(others), 1), np.zeros(2)
+    depth = max(_CHUNK_VALUES // math.prod(others), 1)
+    sums = np.zeros(2)
     for first in range(0, layers, depth):
         a, b = (
             run.field(name, frame, slice(first, first + depth))
@@ -74,7 +75,8 @@ def compare(result: Result, reference: Result) -> dict[str, Any]:
     def measures(squares: Array) -> dict[str, Any]:
         return error_measures(squares[:, 0], squares[:, 1], reference.scales, names)
 
-    total, frames = np.zeros((len(names), 2)), []
+    total = np.zeros((len(names), 2))
+    frames = []
     for pair in shared_frames(result, reference):
         squares = np.array([squared_norms(result, reference, name, pair) for name in names])
         total += squares

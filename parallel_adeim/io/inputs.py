@@ -35,9 +35,11 @@ def _between(values: Array, old: Array, new: Array, axis: int, period: float | N
 
 def _interpolated(result: Result, name: str, geometry: Geometry, layers: slice) -> Array:
     """Some layers of the new grid. Only the layers around them are read."""
-    olds, last = [*result.coordinates.values()], geometry.axes - 1
+    olds = [*result.coordinates.values()]
+    last = geometry.axes - 1
     periods = np.where(geometry.periodic, geometry.upper - geometry.lower, 0)
-    old, new = olds[last], geometry.coordinates(last)[layers]
+    old = olds[last]
+    new = geometry.coordinates(last)[layers]
     if same_cells([old], [geometry.coordinates(last)]):
         values = result.field(name, -1, layers)
     else:
@@ -61,7 +63,8 @@ def _open_start(folder: str, problem: Problem, geometry: Geometry) -> Result:
     if len(result.coordinates) != geometry.axes:
         raise InputError(f"{folder} has {len(result.coordinates)} axes, and this run {geometry.axes}.")
     for axis, name in enumerate(result.coordinates):
-        edges, ours = cell_edges(result, name), geometry.coordinates(axis)
+        edges = cell_edges(result, name)
+        ours = geometry.coordinates(axis)
         # Where in its cell a value sits is not stored, so half a cell is let pass.
         if ours[0] < 1.51 * edges[0] - 0.51 * edges[1] or ours[-1] > 1.51 * edges[-1] - 0.51 * edges[-2]:
             raise InputError(
@@ -83,7 +86,8 @@ def given_to(run: RunSettings, problem: Problem, comm: Comm, stored: Stored | No
             return None
         return [Layers(partial(_stored_layers, stored, f"{group}/{name}")) for name in names]
 
-    data, start = kept("data", problem.data_names), kept("start", run.initial and problem.variables)
+    data = kept("data", problem.data_names)
+    start = kept("start", run.initial and problem.variables)
     if (folder := run.initial) and not start:
         geometry = on_each(comm, lambda: Geometry(problem, run.grid))
         result = on_root(comm, lambda: _open_start(folder, problem, geometry))

@@ -15,9 +15,13 @@ from ..core.errors import InputError, suggestion
 from .as_xarray import as_dataset
 from .safe_writes import Overtaken, reading
 
-SOLUTION, ENSEMBLE, SUMMARY = "solution.h5", "ensemble.h5", "summary.json"
-#: An ensemble's table, and the file that takes the place of its `ENSEMBLE` once that has been computed anew.
-OUTPUTS, RENEWED = "outputs.csv", "ensemble.next.h5"
+SOLUTION = "solution.h5"
+ENSEMBLE = "ensemble.h5"
+SUMMARY = "summary.json"
+#: An ensemble's table.
+OUTPUTS = "outputs.csv"
+#: The file that takes the place of its `ENSEMBLE` once that has been computed anew.
+RENEWED = "ensemble.next.h5"
 #: In solution.h5: a row of (step, z, C_τ) for each change.
 CHOICES = "indicator/choices"
 _OTHER_KIND = {
@@ -27,10 +31,14 @@ _OTHER_KIND = {
 T = TypeVar("T")
 #: Seconds for which a read is repeated while a running job keeps overtaking it.
 _PATIENCE = 60.0
-#: Seconds before a read is repeated: after it was overtaken, and after other failures, which a commit may explain.
-_AFTER_OVERTAKEN, _AFTER_FAILURES = 0.001, (0.05, 0.3)
-#: Coordinates are the same within this share of a cell, or within their own round-off.
-_SAME_PLACE, _ROUND_OFF = 1e-6, 1e-14
+#: Seconds before a read is repeated: after it was overtaken,
+_AFTER_OVERTAKEN = 0.001
+#: and after other failures, which a commit may explain.
+_AFTER_FAILURES = (0.05, 0.3)
+#: Coordinates are the same within this share of a cell,
+_SAME_PLACE = 1e-6
+#: or within their own round-off.
+_ROUND_OFF = 1e-14
 
 
 def check_version(file: Any, path: Path) -> None:
@@ -86,16 +94,19 @@ class Stored:
             json.loads(file.attrs[k]) for k in ("settings", "fields", "variables")
         )
         self.scales = file.attrs["scales"]
-        self.time, self.step = file["time"][:], file["step"][:]
+        self.time = file["time"][:]
+        self.step = file["step"][:]
         self.coordinates = {axis: file[axis][:] for axis in "xyz" if axis in file}
         self.edges = {axis: file[f"edges/{axis}"][:] for axis in self.coordinates if f"edges/{axis}" in file}
         self.data_names, self.integrals = (json.loads(file.attrs.get(key, "[]")) for key in ("data", "integrals"))
-        self.probe_time, self.probe_positions = file["probes/time"][:], file["probes/position"][:]
+        self.probe_time = file["probes/time"][:]
+        self.probe_positions = file["probes/position"][:]
         return str(file.attrs.get("run", ""))
 
     def _read(self, pick: Callable[[Any], T], split: Callable[[], T] | None = None) -> T:
         """What `pick` takes from the file. If a running job overtakes it, `split` reads the same in shorter parts."""
-        deadline, pauses = time.monotonic() + _PATIENCE, list(_AFTER_FAILURES)
+        deadline = time.monotonic() + _PATIENCE
+        pauses = list(_AFTER_FAILURES)
         while True:
             try:
                 with reading(self.folder / self._FILE) as file:
@@ -138,7 +149,17 @@ class Stored:
 
 
 class Result(Stored):
-    """A result as it stood when it was opened."""
+    """The result in a `folder`, as it stood when it was opened. `simulate` and `open_result` return one.
+
+    Arrays are read on request, in physical units and grid order.
+
+    >>> from parallel_adeim import simulate
+    >>> result = simulate(None, {"run.grid": "26x19", "run.steps": 40})
+    >>> result.field("pressure", -1).shape  # the last frame, as (ny, nx)
+    (19, 26)
+    >>> result.probe("pressure").shape == (len(result.probe_time), len(result.probe_positions))
+    True
+    """
 
     def _require_steps(self, found: Array, expected: Array) -> None:
         if not np.array_equal(found, expected):
@@ -161,7 +182,8 @@ class Result(Stored):
     def field(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
         """A field, shaped (frames, nz, ny, nx) as far as the grid has axes. Further indices read only a part."""
         self._require_field(name)
-        path, frames = self._paths[name], range(len(self.time))[frame]
+        path = self._paths[name]
+        frames = range(len(self.time))[frame]
         index = frames if isinstance(frames, int) else slice(frames.start, frames.stop, frames.step)
 
         def pick(file: Any) -> Array:
@@ -256,7 +278,8 @@ def cell_edges(result: Stored, axis: str) -> Array:
 
 def relative_volumes(result: Stored, *where: int | slice) -> Array | float:
     """Each cell's volume over the mean, indexed like a frame."""
-    shape, volumes = [len(values) for values in result.coordinates.values()][::-1], 1.0
+    shape = [len(values) for values in result.coordinates.values()][::-1]
+    volumes = 1.0
     for axis, edges in result.edges.items():
         widths = np.diff(edges).reshape(-1, *[1] * "xyz".index(axis))
         volumes = volumes * np.broadcast_to(widths / widths.mean(), shape)[where]
@@ -272,5 +295,11 @@ def same_cells(ours: Sequence[Array], theirs: Sequence[Array]) -> bool:
 
 
 def open_result(folder: str | os.PathLike[str]) -> Result:
-    """Open a result folder, finished or not."""
+    """Open a result's `folder`, finished or not. This needs no MPI.
+
+    >>> from parallel_adeim import simulate
+    >>> _ = simulate("detonation", {"run.grid": 64, "run.steps": 100}, output="ring")
+    >>> open_result("ring").fields
+    ['intensity', 'progress']
+    """
     return Result(folder)

@@ -78,7 +78,8 @@ class _Patches:
         pages = _pages(start, len(view)) if self.all else ()
         for number in sorted({number for page in pages for number in self._by_page.get(page, ())}):
             offset, data = self.all[number]
-            first, last = max(offset, start), min(offset + len(data), start + len(view))
+            first = max(offset, start)
+            last = min(offset + len(data), start + len(view))
             if first < last:
                 view[first - start : last - start] = data[first - offset : last - offset]
 
@@ -92,7 +93,8 @@ class JournalledFile(io.RawIOBase):
     """
 
     def __init__(self, path: Path, writable: bool) -> None:
-        self._path, self._position = path, 0
+        self._path = path
+        self._position = 0
         self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT if writable else os.O_RDONLY, 0o666)
         self._patches = self._read_journal()
         self._size = self._protected = os.fstat(self._descriptor).st_size
@@ -116,7 +118,8 @@ class JournalledFile(io.RawIOBase):
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        view, start = memoryview(buffer).cast("B"), self._position
+        view = memoryview(buffer).cast("B")
+        start = self._position
         count = 0
         while count < len(view) and (read := os.preadv(self._descriptor, [view[count:]], start + count)):
             count += read
@@ -129,10 +132,12 @@ class JournalledFile(io.RawIOBase):
         view = memoryview(data)
         while view:
             written = os.pwrite(self._descriptor, view, offset)
-            offset, view = offset + written, view[written:]
+            offset = offset + written
+            view = view[written:]
 
     def write(self, buffer: Any) -> int:
-        view, start = memoryview(buffer).cast("B"), self._position
+        view = memoryview(buffer).cast("B")
+        start = self._position
         held = max(min(self._protected - start, len(view)), 0)
         if not self.error:
             try:
@@ -207,7 +212,8 @@ class _WitnessedFile(JournalledFile):
         self._seen: set[tuple[int, int, int]] = set()
 
     def readinto(self, buffer: Any) -> int:
-        start, count = self.tell(), super().readinto(buffer)
+        start = self.tell()
+        count = super().readinto(buffer)
         if count < _METADATA:
             self._seen.add((start, count, hash(bytes(memoryview(buffer).cast("B")))))
         return count

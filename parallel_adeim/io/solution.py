@@ -57,7 +57,8 @@ def create_file(
     path: Path, model: GridModel, probe_cells: Array, texts: Mapping[str, bytes], lay_out: Callable[[Any], None]
 ) -> None:
     """A new file with what every kind of result has, and what `lay_out` adds. It appears whole."""
-    geometry, units = model.geometry, model.problem.units
+    geometry = model.geometry
+    units = model.problem.units
     for stale in (aside(path), journal_of(path)):
         stale.unlink(missing_ok=True)
     with transaction(aside(path), create=True) as file:
@@ -85,9 +86,14 @@ class SolutionWriter:
     """All methods are collective, and each is one transaction."""
 
     def __init__(self, folder: Path, model: GridModel) -> None:
-        self._folder, self._path, self._model, self._comm = folder, folder / SOLUTION, model, model.comm
-        self._paths, self._describe_after = field_paths(model), 0.0
-        self._cells, self._rows = Slabs(model.grid), Slabs(model.grid, (model.rows.variables,))
+        self._folder = folder
+        self._path = folder / SOLUTION
+        self._model = model
+        self._comm = model.comm
+        self._paths = field_paths(model)
+        self._describe_after = 0.0
+        self._cells = Slabs(model.grid)
+        self._rows = Slabs(model.grid, (model.rows.variables,))
 
     def create(self, settings: Settings, probe_cells: Array, texts: Mapping[str, bytes]) -> None:
         def lay_out(file: Any) -> None:
@@ -108,7 +114,9 @@ class SolutionWriter:
         label_solution(file)
 
     def _lay_out(self, file: Any, probe_cells: Array) -> None:
-        model, geometry, units = self._model, self._model.geometry, self._model.problem.units
+        model = self._model
+        geometry = self._model.geometry
+        units = self._model.problem.units
         for name, path in self._paths.items():
             chunks = (1, slab_depth(self._cells.shape), *geometry.shape[1:])
             growing(file, path, geometry.shape, chunks=chunks).attrs["units"] = units.get(name, "")

@@ -30,7 +30,8 @@ def _item(parent: Element, dimensions: object, text: str | None = None, **attrib
 
 def _mesh(grid: Element, result: Stored, path: Path) -> None:
     axes = list(result.coordinates.values())[::-1]
-    absent, kind = 3 - len(axes), "3DRectMesh" if result.edges else "3DCoRectMesh"
+    absent = 3 - len(axes)
+    kind = "3DRectMesh" if result.edges else "3DCoRectMesh"
     SubElement(grid, "Topology", TopologyType=kind, Dimensions=_words([1] * absent + [len(axis) for axis in axes]))
     geometry = SubElement(grid, "Geometry", GeometryType="VXVYVZ" if result.edges else "ORIGIN_DXDYDZ")
     if not result.edges:

@@ -20,11 +20,13 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-from numba.core import caching, ccallback, serialize, sigutils
+from numba.core import caching, ccallback, errors, serialize, sigutils
 
 # These flags allow fused multiply-adds and reciprocals, and leave NaN and infinity their meaning.
 FAST_MATH = frozenset({"contract", "arcp", "nsz"})
 _PACKAGE = "parallel_adeim."
+#: What numba raises for code that it cannot compile.
+COMPILE_ERRORS = errors.NumbaError, errors.UnsupportedBytecodeError
 CPU_FEATURES: str = llvmlite.binding.get_host_cpu_features().flatten()
 
 
@@ -99,7 +101,8 @@ class _Entries(caching.NullCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # such as the address of a large array
             return
-        name, data = self._file(signature, compiled.codegen), serialize.dumps(compiled._reduce())
+        name = self._file(signature, compiled.codegen)
+        data = serialize.dumps(compiled._reduce())
         folder = next((folder for folder in _folders() if _store(folder, name, data)), None)
         if numba.config.DEBUG_CACHE and folder:
             print(f"[cache] data saved to {folder / name}")
@@ -149,7 +152,8 @@ def kernel(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH) -> A
     """Compile on first call, through the cache. Define callees above their callers."""
     name = _named(function)
     dispatcher = numba.njit(no_cfunc_wrapper=True, **_options(flags))(function)
-    dispatcher._cache, compile_unlocked = _Entries(name), dispatcher.compile
+    dispatcher._cache = _Entries(name)
+    compile_unlocked = dispatcher.compile
 
     def compile_locked(signature: Any) -> Any:
         signature = tuple(map(numba.types.unliteral, signature))  # or each constant argument would compile it again

@@ -30,7 +30,8 @@ def _exp(_: Any, argument: Any) -> Any:
     form = _FORMATS[kind]
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        (x,), whole = arguments, ir.IntType(kind.bitwidth)
+        (x,) = arguments
+        whole = ir.IntType(kind.bitwidth)
         real = x.type
 
         def times_plus(a: Any, b: Any, c: Any) -> Any:

@@ -32,7 +32,8 @@ def _c_handle(item: Any) -> int:
 def comm_handle(comm: Comm) -> Array:
     """A communicator as kernels take it."""
     handle = np.zeros(BYTES + 1, np.int64)
-    handle[RANK], handle[RANKS] = comm.rank, comm.size
+    handle[RANK] = comm.rank
+    handle[RANKS] = comm.size
     if comm.size > 1:
         library = ctypes.CDLL(MPI.__file__)  # through mpi4py's own module, this is the MPI that it is linked to
         handle[:_COMM] = [ctypes.cast(getattr(library, name), ctypes.c_void_p).value for name in _FUNCTIONS]
@@ -69,7 +70,8 @@ def counts_received(handle: Array, sent: Array) -> Array:
         return sent
     handle[COLLECTIVES] += 1
     handle[BYTES] += 8 * sent.size
-    received, words = np.empty_like(sent), np.int32(8 // _WORD_BYTES)
+    received = np.empty_like(sent)
+    words = np.int32(8 // _WORD_BYTES)
     buffers = (pointer(sent), words, handle[_WORD], pointer(received), words, handle[_WORD])
     if call_address(handle[_ALLTOALL], buffers + (handle[_COMM],)):
         raise RuntimeError("MPI_Alltoall failed")
@@ -93,7 +95,8 @@ def _post(handle: Array, function: int, start: int, counts: Array, item_bytes: i
 
 @kernel
 def _exchange(handle: Array, source: int, sent: Array, target: int, received: Array, item_bytes: int) -> None:
-    requests, status = np.zeros(2 * sent.size, np.int64), np.zeros(_STATUS, np.int64)
+    requests = np.zeros(2 * sent.size, np.int64)
+    status = np.zeros(_STATUS, np.int64)
     receives = _post(handle, _IRECV, target, received, item_bytes, requests)
     sends = _post(handle, _ISEND, source, sent, item_bytes, requests[receives:])
     failures = 0
@@ -113,7 +116,8 @@ def exchanged(handle: Array, items: Array, sent: Array, received: Array) -> Arra
     `sent` and `received` count the items for and from each rank.
     """
     pointer(items)  # this does not compile unless they are contiguous
-    count, item_bytes = 0, items.itemsize
+    count = 0
+    item_bytes = items.itemsize
     for each in received:
         count += each
     for length in items.shape[1:] + (1,):

@@ -1,8 +1,8 @@
 """Plain Python objects that can also run as compiled code.
 
 A class marked `compilable` is written in the part of Python that numba compiles, and its annotations list the
-attributes that its methods use. It works as it stands. `Twin` copies such an object, and those that it holds, into a
-form that kernels take. There its methods are compiled, and a call from one to another costs nanoseconds.
+attributes that its methods use. It works as it stands. `CompiledCopy` copies such an object, and those that it
+holds, into a form that kernels take. There its methods are compiled, and a call between them costs nanoseconds.
 
 Compiled methods take positional arguments alone, and make no new objects. They should not raise, since numba then
 leaks what its callers hold. numba's own `jitclass` cannot be cached, and cannot run uncompiled.
@@ -62,7 +62,8 @@ class _ObjectType(types.StructRef):
 
     def __init__(self, kind: type, fields: Any) -> None:
         super().__init__(fields)
-        self.kind, self.places = kind, {name: place for place, (name, _) in enumerate(fields)}
+        self.kind = kind
+        self.places = {name: place for place, (name, _) in enumerate(fields)}
         self.name = f"{kind.__name__}_{digest(_class_digest(kind), [(name, str(type_)) for name, type_ in fields])}"
 
 
@@ -90,7 +91,8 @@ def _compiled_method(function: Any, arguments: tuple[Any, ...]) -> Any:
     flags = compiler.Flags()
     flags.nrt = flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
     flags.error_model = "numpy"
-    typing, target = cpu_target.typing_context, cpu_target.target_context
+    typing = cpu_target.typing_context
+    target = cpu_target.target_context
     library = _Unoptimised(target.codegen(), function.__qualname__)
     return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
@@ -140,7 +142,9 @@ def _get(context: Any, builder: Any, owner: _ObjectType, value: Any, name: str) 
 @lower_setattr_generic(_ObjectType)
 def _set(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
     owner, given = signature.args
-    storage, place, wanted = _storage(context, builder, owner, values[0]), owner.places[name], owner.field_dict[name]
+    storage = _storage(context, builder, owner, values[0])
+    place = owner.places[name]
+    wanted = owner.field_dict[name]
     new = context.cast(builder, values[1], given, wanted)
     context.nrt.incref(builder, wanted, new)
     context.nrt.decref(builder, wanted, storage[place])
@@ -182,11 +186,11 @@ def _read(reference: Any) -> Any:
     return _plain_fields(reference)
 
 
-class Twin:
+class CompiledCopy:
     """`reference` is the compiled copy of an object, for kernels.
 
     The two share their arrays. What compiled code assigns reaches the original only through `pull`, and what
-    Python assigns needs a new twin.
+    Python assigns needs a new copy.
     """
 
     def __init__(self, original: Any) -> None:

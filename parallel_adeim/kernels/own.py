@@ -110,9 +110,11 @@ def _attribute(context: Any, builder: Any, kind: _Own, value: Any, name: str) ->
         if isinstance(found, types.Array):
             return context.make_constant_array(builder, found, kind.members.fixed[name])
         return context.get_dummy_value()
-    own, slot = cgutils.create_struct_proxy(kind)(context, builder, value=value), kind.members.slots[name]
+    own = cgutils.create_struct_proxy(kind)(context, builder, value=value)
+    slot = kind.members.slots[name]
     if slot.is_array:
-        array, shape = context.make_array(_slot_type(slot))(context, builder), slot.shape
+        array = context.make_array(_slot_type(slot))(context, builder)
+        shape = slot.shape
         lengths = [cgutils.intp_t(length) for length in shape]
         strides = [cgutils.intp_t(8 * math.prod(shape[axis + 1 :])) for axis in range(len(shape))]
         start = builder.gep(own.start, [cgutils.intp_t(slot.first)])
@@ -136,7 +138,8 @@ def own_maker(name: str, members: Members) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         own = cgutils.create_struct_proxy(kind)(context, builder)
         values = [builder.load(builder.gep(arguments[0], [cgutils.intp_t(n)])) for n in range(kind.loaded)]
-        own.start, own.values = arguments[0], cgutils.pack_array(builder, values)
+        own.start = arguments[0]
+        own.values = cgutils.pack_array(builder, values)
         return own._getvalue()
 
     return intrinsic(lambda _, start: (kind(start), generate))

@@ -33,13 +33,15 @@ class _Rounding(compiler_machinery.FunctionPass):  # type: ignore[misc]
         returned = {block.terminator.value.name for block in blocks if isinstance(block.terminator, ir.Return)}
         doubles = {name for name, kind in state.typemap.items() if kind == types.float64} - returned
         for block in blocks:
-            statements, block.body = block.body, []
+            statements = block.body
+            block.body = []
             for statement in statements:
                 block.body.append(statement)
                 if isinstance(statement, ir.Assign) and (target := statement.target).name in doubles:
                     statement.target = exact = ir.Var(block.scope, f"$exact.{len(state.typemap)}", statement.loc)
                     del state.typemap[target.name]
-                    state.typemap[exact.name], state.typemap[target.name] = types.float64, types.float32
+                    state.typemap[exact.name] = types.float64
+                    state.typemap[target.name] = types.float32
                     block.body.append(ir.Assign(exact, target, statement.loc))
         return True
 
@@ -71,7 +73,9 @@ class Precision:
 
     def __init__(self, kind: Any, **options: Any) -> None:
         self.inline: Callable[..., Any] = partial(inline, **options)
-        self.floats, self.plus_difference, self.moved = partial(_floats, kind), _plus_difference(kind), _moved(kind)
+        self.floats = partial(_floats, kind)
+        self.plus_difference = _plus_difference(kind)
+        self.moved = _moved(kind)
 
 
 def _floats(kind: Any, count: int, spare: int = 0) -> Any:
@@ -127,9 +131,12 @@ def _moved(kind: Any) -> Any:
         """
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            add, times = partial(builder.fadd, flags=_FLAGS), partial(builder.fmul, flags=_FLAGS)
-            (pull, weight), (is_euler, moves) = _items(builder, arguments[3]), arguments[5:]
-            results, zero = [], context.get_constant(kind, 0.0)
+            add = partial(builder.fadd, flags=_FLAGS)
+            times = partial(builder.fmul, flags=_FLAGS)
+            pull, weight = _items(builder, arguments[3])
+            is_euler, moves = arguments[5:]
+            results = []
+            zero = context.get_constant(kind, 0.0)
             square = zero
             for own, other, slope, factor in zip(*(_items(builder, arguments[n]) for n in (0, 1, 2, 4)), strict=True):
                 change = add(times(pull, builder.fsub(other, own)), times(weight, slope))

@@ -142,10 +142,12 @@ def _reduction(combine: Any) -> Any:
     @intrinsic
     def reduce(_: Any, vector: Any) -> Any:
         def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-            value, half = arguments[0], vector.lanes // 2
+            value = arguments[0]
+            half = vector.lanes // 2
             while half:
                 halves = (_shuffle(builder, value, range(first, first + half)) for first in (0, half))
-                value, half = combine(builder, *halves), half // 2
+                value = combine(builder, *halves)
+                half = half // 2
             return builder.extract_element(value, _INT(0))
 
         return vector.element(vector), generate
@@ -157,7 +159,8 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-total, largest = _reduction(lambda builder, a, b: builder.fadd(a, b)), _reduction(_larger)
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+largest = _reduction(_larger)
 
 
 @intrinsic
@@ -182,5 +185,7 @@ def _prefetcher(size: int) -> Any:
     return ask
 
 
-#: Ask for the cache line of ``start[offset]``, or those of a wide vector. An address past the array is harmless.
-prefetch, prefetch_wide = _prefetcher(1), _prefetcher(8 * WIDE)
+#: Ask for the cache line of ``start[offset]``. An address past the array is harmless.
+prefetch = _prefetcher(1)
+#: Likewise for those of a wide vector.
+prefetch_wide = _prefetcher(8 * WIDE)

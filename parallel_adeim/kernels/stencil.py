@@ -20,7 +20,9 @@ Strides = tuple[int | None, ...]
 class _Stencil(types.Type):
     def __init__(self, strides: Strides, tabled: bool, element: Any = types.float64) -> None:
         """Strides that are None are known only at run time."""
-        self.strides, self.tabled, self.element = strides, tabled, element
+        self.strides = strides
+        self.tabled = tabled
+        self.element = element
         super().__init__(f"stencil{strides}{'_tabled' * tabled}_{element}")
 
 

@@ -19,7 +19,8 @@ FLUSH = 0x8040
 
 def labelled(instruction: Any, label: str) -> Any:
     """Mark a load or a store as overlapping only those with the same label."""
-    add, offset = instruction.module.add_metadata, ir.IntType(64)(0)
+    add = instruction.module.add_metadata
+    offset = ir.IntType(64)(0)
     kind = add([label, add(["parallel_adeim"]), offset])
     instruction.set_metadata("tbaa", add([kind, kind, offset]))
     return instruction
@@ -68,7 +69,8 @@ def set_flushing(_: Any, bits: Any) -> Any:
         if platform.machine() != "x86_64":
             return arguments[0]
         word = arguments[0].type
-        place, kind = cgutils.alloca_once(builder, word), ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        place = cgutils.alloca_once(builder, word)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
 
         def call(name: str) -> None:
             function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}mxcsr")

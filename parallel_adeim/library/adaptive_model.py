@@ -2,27 +2,31 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..adeim.advice import CostAdvice
+from ..adeim.own_rules import Hooks
 from ..adeim.predictor_choice import refuse_unstable
-from ..adeim.stepper import AdeimStepper
-from ..core.arrays import Array
+from ..adeim.stepper import AdeimStepper, error_remedy
+from ..core.arrays import Array, Comm
 from ..core.checkpoint import Checkpoint
 from ..core.collective import on_each
 from ..core.defaults import adeim_rules, apply_over_preset, complete_adeim, complete_predictor, refuse_broken
-from ..core.errors import InputError, RunError, StepError
+from ..core.errors import HookError, InputError, RunError, StepError
+from ..core.hooks import refuse_unlike
 from ..core.parsing import convert
 from ..core.settings import Settings, all_keys
-from ..integrate.attribution import Attribution, Remedies, adeim_remedy
-from ..integrate.estimate import Companion
+from ..integrate.attribution import Attribution, Remedies
+from ..integrate.estimate import ErrorEstimate
+from ..integrate.spectrum import stable_step
+from ..integrate.tracker import Moment, Trackers, merged
 from .inputs import same_on_all_ranks
 from .saved_state import pack, unpack
 from .system import System
-from .system_model import Equations, SystemModel
+from .system_model import Equations, SystemModel, full_stepper
 
 _KEYS = [key for key in all_keys() if key.startswith(("adeim.", "solver.", "run.preset", "output.estimate_error"))]
 _KEYS.remove("solver.single_precision")
@@ -47,54 +51,86 @@ def _read_settings(given: Any, equations: Equations) -> Settings:
 class AdaptiveModel:
     """Steps a System by `dt`: with its full model at first, then by ADEIM, and in full again where that goes bad.
 
-    `settings` takes the ``adeim.`` and ``solver.`` keys of a case file, ``run.preset`` and ``output.estimate_error``.
-    Unless `check` is false, `System.check` runs first. Warnings also go to the logger ``parallel_adeim``.
+    All methods but `state`, `basis` and `sample_rows` are collective, and all ranks raise InputError or RunError
+    together. Warnings also go to the logger ``parallel_adeim``. Call `close` at the end, or use ``with``.
 
-    All methods but `state` are collective, and all ranks raise InputError or RunError together. Call `close` at the
-    end, or use ``with``.
+    Args:
+        system: the equations and their initial state.
+        dt: the time step.
+        settings: the ``adeim.`` and ``solver.`` keys of a case file, ``run.preset`` and ``output.estimate_error``.
+        check: whether `System.check` runs first.
+        update, score_rows, points: your own rules in place of ADEIM's, as in `simulate`.
+
+    >>> import scipy.sparse
+    >>> from parallel_adeim import System
+    >>> rates = np.linspace(1, 2, 50)
+    >>> decay = System(
+    ...     np.ones(50), lambda q, t: -rates * q, scipy.sparse.eye(50), lambda rows, _: lambda q, t: -rates[rows] * q
+    ... )
+    >>> with AdaptiveModel(decay, dt=0.01) as model:
+    ...     for _ in range(100):
+    ...         model.step()
+    >>> model.basis().shape, np.allclose(model.state(), np.exp(-rates), atol=1e-3)
+    ((50, 5), True)
     """
 
     def __init__(
-        self, system: System, dt: float, settings: Mapping[str, Any] | None = None, *, check: bool = True
+        self,
+        system: System,
+        dt: float,
+        settings: Mapping[str, Any] | None = None,
+        *,
+        check: bool = True,
+        update: Callable[..., Any] | None = None,
+        score_rows: Callable[[Array, Array, Array], Any] | None = None,
+        points: Callable[[Array, Comm], Any] | None = None,
     ) -> None:
         if not isinstance(system, System):
             raise InputError(f"system must be a System, not {type(system).__name__}.")
-        equations, comm, given = system._equations, system._comm, {} if settings is None else settings
+        equations = system._equations
+        comm = system._comm
+        given = {} if settings is None else settings
         self._dt: float = on_each(comm, lambda: convert("dt", dt, float, positive=True))
         chosen = on_each(comm, lambda: _read_settings(given, equations))
         same_on_all_ranks("dt", self._dt, comm)
         for key in _KEYS:
             same_on_all_ranks(key, _value(chosen, key), comm)
+        self._hooks = Hooks(update, score_rows, points)
+        refuse_unlike(self._hooks._asdict(), comm)
+        self._hooks.refuse_conflicts(chosen.adeim)
         if check:
             system.check(time=equations.time + self._dt)  # a source may be zero at the start
         self._given = {key: _value(chosen, key) for key, value in given.items() if value is not None}
-        self._comm, self._closed = comm.Dup(), False
+        self._comm = comm.Dup()
+        self._closed = False
         self._model = model = SystemModel(equations, self._comm, _FIRST_HORIZON * self._dt)
         with np.errstate(all="ignore"):
             try:
-                model.stable_step()
-                complete_predictor(chosen.adeim, equations.scheme, self._dt, model.stable_step)
+                self._stable_step = stable_step(model)
+                complete_predictor(chosen.adeim, equations.scheme, self._dt, lambda: self._stable_step)
                 refuse_unstable(model, model.initial_state(), self._dt, chosen.adeim)
             except InputError:
                 self._comm.Free()
                 raise
             self._build(chosen)
             self._stepper.start(model.initial_state())
-            if self._companion:
-                self._companion.start(model.initial_state())
-        self._adviser = CostAdvice(self._stepper, model, False)
+            self._trackers.start()
 
     def _build(self, settings: Settings) -> None:
-        model, dt, estimated = self._model, self._dt, settings.output.estimate_error
-        self._settings, self._warned = settings, False
+        model = self._model
+        self._settings = settings
+        self._has_warned = False
         self._failure: str | None = None
-        self._stepper = AdeimStepper(model, dt, settings.adeim, settings.solver, estimated=estimated)
-        reduction = adeim_remedy(settings.adeim.refresh_every is None) + " Give `scales` if rows differ in their units."
-        reduction += " Check that `step` solves dq/dt = rhs." * (model.equations.step is not None)
-        attribution = Attribution(model, dt, settings.solver, Remedies("Lower dt.", reduction))
-        self._companion = (
-            Companion(model, self._stepper, None, model.time_scale, dt, attribution) if estimated else None
-        )
+        full = full_stepper(model, self._dt, settings.solver)
+        self._stepper = AdeimStepper(model, full, settings, lambda: self._stable_step, self._hooks)
+        self._trackers = Trackers([CostAdvice(self._stepper, False, self._log)])
+        self._estimate = None
+        if settings.output.estimate_error:
+            reduction = error_remedy(settings.adeim) + " Give `scales` if rows differ in their units."
+            reduction += " Check that `step` solves dq/dt = rhs." * (model.equations.step is not None)
+            attribution = Attribution(model, self._dt, settings.solver, Remedies("Lower dt.", reduction))
+            self._estimate = ErrorEstimate(self._stepper, None, model.time_scale, self._dt, attribution)
+            self._trackers.append(self._estimate)
 
     @property
     def time(self) -> float:
@@ -118,29 +154,29 @@ class AdaptiveModel:
     @property
     def warnings(self) -> list[str]:
         """Why the result may be wrong, as of the latest estimate; empty if there is no reason to think so."""
-        found = self._stepper.report()["warnings"] + (self._companion.report()["warnings"] if self._companion else [])
-        return [self._failure] if self._failure else list(found)
+        if self._failure:
+            return [self._failure]
+        return list(merged([self._stepper.report(), *self._trackers.reports()])["warnings"])
 
     def step(self) -> None:
         """Advance by dt. Raises RunError if neither ADEIM nor the full model can."""
         self._refuse_unusable()
-        stepper, rollbacks = self._stepper, self._stepper.rollbacks
+        stepper = self._stepper
+        rollbacks = self._stepper.rollbacks
         target = stepper.step + 1
         self._failure = f"Step {target} was broken off by an exception."
         try:
             with np.errstate(all="ignore"):  # the steppers find and name what is not finite
                 stepper.advance(target)
-        except StepError as error:
+        except (StepError, HookError) as error:
             self._failure = f"step {target} (t = {self._model.equations.time + target * self._dt:.6g}): {error}"
             self._model.raise_failure()
-            raise RunError(self._failure) from None
+            raise RunError(self._failure) from error.__cause__
         self._failure = None
         if stepper.rollbacks > rollbacks:
             self._model.raise_failure()
-        if advice := self._adviser.after_step():
-            self._log(advice)
-        if stepper.touched_all_rows and (self._companion is None or self._companion.is_due):
-            self._judge()
+        if stepper.touched_all_rows:
+            self._track(self._estimate is None or self._estimate.is_due)
 
     def state(self, rows: Any = None) -> Array:
         """A copy of this rank's rows now. With `rows`, which index that array, only those are computed."""
@@ -154,6 +190,21 @@ class AdaptiveModel:
         places = rows.ravel().astype(np.int64) % max(scales.size, 1)
         return (self._stepper.rows_of_state(places) * scales[places]).reshape(rows.shape)
 
+    def basis(self) -> Array | None:
+        """A copy of this rank's rows of the orthonormal V, shaped (rows, vectors); None during full steps.
+
+        Like the states in it, V is scaled: it spans ``state() / scales``.
+        """
+        self._refuse_failed()
+        return self._stepper.basis()
+
+    @property
+    def sample_rows(self) -> Array | None:
+        """The rows that are sampled now, as ascending indices into `state` and `basis`; None during full steps."""
+        self._refuse_failed()
+        rows = self._stepper.sample_rows()
+        return None if rows is None else rows.copy()
+
     def estimated_error(self) -> float | None:
         """The relative error of the scaled state now, against an accurate solution of dq/dt = f(q, t).
 
@@ -161,17 +212,17 @@ class AdaptiveModel:
         """
         self._refuse_failed()
         if not self._closed:
-            self._judge()
-        return self._companion.error if self._companion else None
+            self._track(True)
+        return self._estimate.reference.error if self._estimate else None
 
-    def _judge(self) -> None:
-        """Bring the estimate up to date, and log the first warning."""
-        if self._companion and self.steps:
-            self._companion.budget.end_time = self._dt * max(_FIRST_HORIZON, 2 << self.steps.bit_length())
-            with np.errstate(all="ignore"):
-                self._companion.follow(saved=True)
-        if not self._warned and (warnings := self.warnings):
-            self._warned = True
+    def _track(self, is_frame: bool) -> None:
+        """A state that counts as a frame brings the estimate up to date, and may bring the first warning."""
+        if self._estimate:
+            self._estimate.reference.budget.end_time = self._dt * max(_FIRST_HORIZON, 2 << self.steps.bit_length())
+        with np.errstate(all="ignore"):
+            self._trackers.see(Moment(is_frame=is_frame))
+        if is_frame and not self._has_warned and (warnings := self.warnings):
+            self._has_warned = True
             self._log(f"At t = {self.time:.6g}: {warnings[0]}")
 
     def _log(self, text: str) -> None:
@@ -181,16 +232,17 @@ class AdaptiveModel:
     def checkpoint(self) -> dict[str, Array]:
         """All that `restore` needs, as plain arrays: store them with ``np.savez``, HDF5 or anything else."""
         self._refuse_unusable()
-        model, stepper, settings = self._model, self._stepper, self._settings
+        model = self._model
+        stepper = self._stepper
+        settings = self._settings
         saved = Checkpoint({"scales": model.equations.scales}) | stepper.checkpoint().inside("stepper")
-        if self._companion:
-            saved |= self._companion.checkpoint().inside("companion")
+        saved |= self._trackers.checkpoint()
         saved = saved.with_(
             fixed=self._fixed(),
             settings={key: _value(settings, key) for key in _KEYS},
             start_time=model.equations.time,
-            stable_step=model.stable_step(),
-            fallback_steps=stepper.fallback_steps,
+            stable_step=self._stable_step,
+            hooks=self._hooks.names,
         )
         return pack(saved, model.rows, model.equations.pattern)
 
@@ -201,8 +253,8 @@ class AdaptiveModel:
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         """Go on exactly where `checkpoint` was made, with its time, scales and settings.
 
-        Raises InputError, and changes nothing, if it is damaged, is of another system, or contradicts dt or a setting
-        that this model was given.
+        Raises InputError, and changes nothing, if it is damaged, is of another system, or contradicts dt, a setting
+        or the rules that this model was given.
         """
         self._refuse_closed()
         saved = unpack(checkpoint, self._model.rows, self._model.equations.pattern)
@@ -210,18 +262,17 @@ class AdaptiveModel:
         for key, value in (self._given | self._fixed()).items():
             if stored.get(key, value) != value:
                 raise InputError(f"The checkpoint has {key} = {stored[key]!r}, and this model {value!r}.")
+        self._hooks.refuse_unless(saved.small["hooks"], "The checkpoint", "Pass the same to `AdaptiveModel` again.")
         equations = dataclasses.replace(
             self._model.equations, scales=saved.tall["scales"], time=saved.small["start_time"]
         )
         self._free_solvers()
-        self._model = SystemModel(equations, self._comm, self._model.time_scale, saved.small["stable_step"])
+        self._model = SystemModel(equations, self._comm, self._model.time_scale)
+        self._stable_step = saved.small["stable_step"]
         self._build(_stored_settings(stored))
         with np.errstate(all="ignore"):
             self._stepper.restore(saved.part("stepper"))
-            if self._companion:
-                self._companion.restore(saved.part("companion"))
-        self._stepper.fallback_steps = saved.small["fallback_steps"]
-        self._adviser = CostAdvice(self._stepper, self._model, False)
+            self._trackers.restore(saved)
 
     def _refuse_closed(self) -> None:
         if self._closed:
@@ -237,14 +288,13 @@ class AdaptiveModel:
 
     def _free_solvers(self) -> None:
         self._stepper.close()
-        if self._companion:
-            self._companion.close()
+        self._trackers.close()
 
     def close(self) -> None:
         """Estimate the last state's error, and free the solvers. The results can still be read."""
         if not self._closed:
             if not self._failure:
-                self._judge()
+                self._track(True)
             self._free_solvers()
             self._comm.Free()
             self._closed = True

@@ -18,7 +18,7 @@ from ..linalg import pod as modes
 from ..linalg import points
 from ..linalg import tsqr as factors
 from ..linalg.rows import Rows, summed
-from ..linalg.update import adapted_basis
+from ..linalg.update import updated
 from .inputs import private, real_array, same_on_all_ranks, whole_number
 
 #: Entries up to this power of two, and down to its inverse, can be squared twice with room to spare.
@@ -66,6 +66,14 @@ def tsqr(matrix: Array, comm: Comm = None) -> tuple[Array, Array]:
     """Factor matrix = QR. Returns this rank's rows of the orthonormal Q, and the square R.
 
     R is upper triangular with a non-negative diagonal, and the same on every rank. The columns may be dependent.
+
+    Args:
+        matrix: this rank's rows, shaped (rows, columns). All ranks together have no fewer rows than columns.
+        comm: the ranks; by default the world.
+
+    >>> q, r = tsqr(np.array([[3.0], [4.0]]))
+    >>> q.round(2).tolist(), r.tolist()
+    ([[0.6], [0.8]], [[5.0]])
     """
     with private(comm) as comm:
         tall = _tall("matrix", matrix, comm)
@@ -77,9 +85,19 @@ def pod(snapshots: Array, size: int, comm: Comm = None) -> tuple[Array, Array]:
     """This rank's rows of the `size` leading left singular vectors, and all singular values. A column is a snapshot.
 
     The basis is always orthonormal: where singular values are round-off, fixed pseudo-random vectors complete it.
+
+    Args:
+        snapshots: this rank's rows, shaped (rows, snapshots).
+        size: the number of vectors. The basis is shaped (rows, size).
+        comm: the ranks; by default the world.
+
+    >>> basis, values = pod(np.diag([1.0, 3.0, 2.0]), 2)
+    >>> basis.shape, values.round(9).tolist()
+    ((3, 2), [3.0, 2.0, 1.0])
     """
     with private(comm) as comm:
-        tall, size = _tall("snapshots", snapshots, comm, may_be_wide=True), _count("size", size, comm)
+        tall = _tall("snapshots", snapshots, comm, may_be_wide=True)
+        size = _count("size", size, comm)
         if size > (most := min(shape := (tall.rows.count, tall.matrix.shape[1]))):
             raise InputError(f"size is {size}, but snapshots has {shape[0]} rows in all and {shape[1]} columns.")
         basis, values = modes.pod(tall.matrix, size, tall.rows)
@@ -87,7 +105,8 @@ def pod(snapshots: Array, size: int, comm: Comm = None) -> tuple[Array, Array]:
 
 
 def _points(basis: _Tall, count: int) -> Array:
-    matrix, rows = basis.matrix, basis.rows
+    matrix = basis.matrix
+    rows = basis.rows
     try:
         found = points.qdeim(matrix, rows) if count == matrix.shape[1] else points.odeim(matrix, count, rows)
     except np.linalg.LinAlgError:
@@ -102,7 +121,14 @@ def _points(basis: _Tall, count: int) -> Array:
 def qdeim(basis: Array, comm: Comm = None) -> Array:
     """One row number for each column, the same on every rank: the pivots of a column-pivoted QR of basisᵀ.
 
-    This is QDEIM of Drmač and Gugercin. Ties go to the lowest row.
+    This is QDEIM of Drmač and Gugercin. Ties go to the lowest row. Row numbers run through the ranks in order.
+
+    Args:
+        basis: this rank's rows, shaped (rows, columns), with independent columns.
+        comm: the ranks; by default the world.
+
+    >>> qdeim(np.array([[0.1, 0.0], [0.9, 0.1], [0.1, 0.5]])).tolist()
+    [1, 2]
     """
     with private(comm) as comm:
         tall = _tall("basis", basis, comm)
@@ -114,9 +140,18 @@ def odeim(basis: Array, count: int, comm: Comm = None) -> Array:
     most raise a bound on the smallest singular value of basis[rows].
 
     This is GappyPOD+E of Peherstorfer, Drmač and Gugercin.
+
+    Args:
+        basis: this rank's rows, shaped (rows, columns), with independent columns.
+        count: at least the number of columns.
+        comm: the ranks; by default the world.
+
+    >>> odeim(np.array([[0.1], [0.9], [0.4]]), 2).tolist()
+    [1, 2]
     """
     with private(comm) as comm:
-        tall, count = _tall("basis", basis, comm), _count("count", count, comm)
+        tall = _tall("basis", basis, comm)
+        count = _count("count", count, comm)
         if not (columns := tall.matrix.shape[1]) <= count <= tall.rows.count:
             raise InputError(
                 f"count ({count}) must lie between the {columns} columns of basis and its {tall.rows.count} rows."
@@ -128,9 +163,18 @@ def update_basis(basis: Array, window: Array, comm: Comm = None) -> Array:
     """This rank's rows of the orthonormal basis after ADEIM's update. A column of `window` is a sample.
 
     For the orthonormal basis V and the window F, it spans the V + αβᵀ that minimises ‖(V + αβᵀ)VᵀF − F‖.
+
+    Args:
+        basis: this rank's rows of V, shaped (rows, n), as the result is.
+        window: those of F, shaped (rows, w).
+        comm: the ranks; by default the world.
+
+    >>> update_basis(np.array([[1.0], [0.0]]), np.array([[3.0], [4.0]])).round(2).tolist()
+    [[0.6], [0.8]]
     """
     with private(comm) as comm:
-        old, samples = _tall("basis", basis, comm), _tall("window", window, comm, may_be_wide=True)
+        old = _tall("basis", basis, comm)
+        samples = _tall("window", window, comm, may_be_wide=True)
         if odd := comm.allreduce(
             [(comm.rank, old.rows.size, samples.rows.size)] * (old.rows.size != samples.rows.size)
         ):
@@ -139,4 +183,4 @@ def update_basis(basis: Array, window: Array, comm: Comm = None) -> Array:
         if old.exponent or np.abs(gram - np.eye(len(gram))).max() > _ORTHONORMAL:
             raise InputError("basis must have orthonormal columns. tsqr(basis)[0] has, and spans the same space.")
         orthonormal = factors.orthonormalise(old.matrix.copy(), comm)
-        return factors.orthonormalise(adapted_basis(orthonormal, samples.matrix, comm), comm)
+        return updated(orthonormal, samples.matrix, comm)

@@ -19,7 +19,8 @@ def _stored_entries(matrix: Any, first: int, end: int, count: int) -> tuple[Arra
             raise InputError("pattern is a PETSc Mat that has not been assembled.")
         if "aij" not in (kind := matrix.getType()) or "sbaij" in kind:
             raise InputError(f"pattern is a PETSc Mat of type {kind}, which does not list its entries. Use aij.")
-        (low, high), columns = matrix.getOwnershipRange(), matrix.getSize()[1]
+        low, high = matrix.getOwnershipRange()
+        columns = matrix.getSize()[1]
         if (low, high, columns) != (first, end, count):
             raise InputError(
                 f"pattern holds rows {low} to {high - 1} of {columns} columns, where the state has rows {first} to "
@@ -46,7 +47,9 @@ class Pattern:
         """This rank has `size` rows. Collective."""
         #: Each rank's first row, and the number of all rows.
         self.starts = np.cumsum([0, *comm.allgather(size)])
-        self.size, self.first, self.count = size, int(self.starts[comm.rank]), int(self.starts[-1])
+        self.size = size
+        self.first = int(self.starts[comm.rank])
+        self.count = int(self.starts[-1])
         offsets, columns = on_each(comm, lambda: _stored_entries(matrix, self.first, self.first + size, self.count))
         local = np.arange(size)
         stored = np.repeat(local, np.diff(offsets)) * self.count + columns
@@ -81,7 +84,8 @@ class PatternMesh(SampleMesh):
 
     def __init__(self, pattern: Pattern, owned: Array, handle: Array) -> None:
         super().__init__(handle, 1)
-        self.rows, self.columns = owned + pattern.first, pattern.read_by(owned)
+        self.rows = owned + pattern.first
+        self.columns = pattern.read_by(owned)
         owner = pattern.starts.searchsorted(self.columns, "right") - 1
         self.route.keep(owned.size)
         self.fetcher.choose(owner, self.columns - pattern.starts[owner])

@@ -9,6 +9,7 @@ from ..core.arrays import Array, Comm
 from ..core.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, to_bytes
 from ..core.collective import on_each
 from ..core.errors import InputError
+from ..core.upgrades import upgraded_checkpoint
 from ..linalg.rows import Rows, scrambled
 from .pattern import Pattern
 
@@ -80,4 +81,6 @@ def unpack(arrays: Mapping[str, Any], rows: Rows, pattern: Pattern) -> Checkpoin
     for name, vector in tall.items():
         if record["tall"][name] != _vector_checksum(vector, rows):
             raise InputError(f"The array {_key(name)} of the checkpoint has changed since it was made.")
-    return Checkpoint(tall, record["small"])
+    return upgraded_checkpoint(
+        Checkpoint(tall, record["small"]), record["format_version"], record["small"]["fixed"]["dt"]
+    )

@@ -24,22 +24,27 @@ from .system_model import Equations, Restrict, Rhs, Step, SystemModel, returned_
 class System:
     """dq/dt = f(q, t), split by rows. Row numbers run through the ranks in order. Making one is collective.
 
-    `state` holds this rank's rows at `time`. ``rhs(q, t)`` returns f on them; all ranks call it together.
+    Args:
+        state: this rank's rows at `time`, as a flat array or a PETSc Vec.
+        rhs: ``rhs(q, t)`` returns f on those rows. All ranks call it together.
+        pattern: an entry (i, j) wherever row i of f reads row j of q. It is a PETSc Mat split like the state, or a
+            SciPy sparse matrix with this rank's rows or with all.
+        restrict: ``restrict(rows, columns)`` gets the ascending numbers of a few of this rank's rows, and of all rows
+            that the pattern lists for them. It returns a function ``(values, t)`` that gives f on `rows` from q on
+            `columns`. Neither may communicate.
+        step: ``step(q, t, dt)`` returns the state at t + dt by your own solver. All ranks call it together, and after
+            a rollback with an earlier t. Without it SNES takes full steps.
+        scheme: that of reduced steps and of SNES, "tr-bdf2" or "implicit-euler".
+        time: that of `state`.
+        variables: with several, each node's are adjacent rows.
+        scales: a value for each variable or for each local row. Rows count in proportion to q / scales. By default it
+            is about each variable's largest initial magnitude.
+        comm: by default that of a PETSc pattern, or else the world.
 
-    `pattern` has an entry (i, j) wherever row i of f reads row j of q. It is a PETSc Mat split like the state, or a
-    SciPy sparse matrix with this rank's rows or with all.
-
-    ``restrict(rows, columns)`` gets the ascending numbers of a few of this rank's rows, and of all rows that the
-    pattern lists for them. It returns a function ``(values, t)`` that gives f on `rows` from q on `columns`. Neither
-    may communicate.
-
-    ``step(q, t, dt)`` returns the state at t + dt by your own solver; all ranks call it together, and after a
-    rollback with an earlier t. Without it SNES takes full steps. `scheme` is that of reduced steps, and of SNES.
-
-    With several `variables`, each node's are adjacent rows. Rows count in proportion to q / `scales`, which has a
-    value for each variable or for each local row; by default it is about each variable's largest initial magnitude.
-
-    `comm` is by default that of a PETSc pattern, or else the world.
+    >>> import scipy.sparse
+    >>> def restrict(rows, columns):
+    ...     return lambda values, t: -values[columns.searchsorted(rows)]
+    >>> System(np.ones(50), lambda q, t: -q, scipy.sparse.eye(50), restrict).check()
     """
 
     def __init__(
@@ -67,7 +72,8 @@ class System:
             for name, function in {"rhs": rhs, "restrict": restrict, "step": rhs if step is None else step}.items():
                 if not callable(function):
                     raise InputError(f"{name} must be a function, not {type(function).__name__}.")
-            rows, count = _local_state(state), whole_number("variables", variables)
+            rows = _local_state(state)
+            count = whole_number("variables", variables)
             if rows.size % count:
                 raise InputError(f"The {rows.size} rows on rank {comm.rank} are not whole nodes of {count} variables.")
             kind = convert("scheme", scheme, Literal[SCHEMES])

@@ -10,11 +10,15 @@ from .system_model import SystemModel
 
 #: The relative move of a row: far above round-off, and small enough to keep a state valid.
 _NUDGE = 1e-4
-#: Rows are moved in random groups, twice as many as the widest row has entries. A round then finds a missing entry
-#: with a chance of 0.6, and ten rounds miss one in 10,000. Rows beyond the width are checked less well.
-_ROUNDS, _WIDEST = 10, 200
-#: Round-off may change f by these shares of its largest entry and of its largest term. Terms may cancel.
-_OF_RESULT, _OF_TERMS = 1e-9, 1e-11
+#: Rows are moved in random groups, twice as many as the widest row has entries. A round then finds a missing entry with
+#: a chance of 0.6, and ten rounds miss one in 10,000.
+_ROUNDS = 10
+#: Rows with more entries are checked less well, so that the check stays short.
+_WIDEST = 200
+#: Round-off may change f by this share of its largest entry,
+_OF_RESULT = 1e-9
+#: and by this share of its largest term, since terms may cancel.
+_OF_TERMS = 1e-11
 #: The rows are compared in so many random parts, so that most are chosen without their neighbours.
 _PARTS = 8
 
@@ -24,7 +28,9 @@ class SystemCheck:
 
     def __init__(self, model: SystemModel, state: Array, t: float) -> None:
         """It works at a random state near this one, since couplings such as u·v vanish in a plain one."""
-        self._model, self._t, rows = model, t, model.rows
+        self._model = model
+        self._t = t
+        rows = model.rows
         # Towards zero, and from zero upwards, so that values stay positive and fractions below 1.
         direction = np.where(np.abs(state) < _NUDGE, np.copysign(1, state), -state)
         self._nudge = _NUDGE * (2 + rows.noise(1)) * direction
@@ -46,7 +52,9 @@ class SystemCheck:
 
     def _culprit(self, row: int, moved: Array) -> int:
         """One of the `moved` rows that this row of f reads, by bisection."""
-        ids, low, high = self._model.rows.ids, 0, self._model.rows.count
+        ids = self._model.rows.ids
+        low = 0
+        high = self._model.rows.count
         while high - low > 1:
             middle = (low + high) // 2
             changed = self._changed(moved & (low <= ids) & (ids < middle))
@@ -59,10 +67,13 @@ class SystemCheck:
 
     def _pattern(self) -> None:
         """A row of f that reads no row of a group must not change when the group moves."""
-        pattern, ids = self._model.equations.pattern, self._model.rows.ids
-        groups, readers = 2 * min(int(self._largest(np.diff(pattern.offsets))), _WIDEST), pattern.entry_rows()
+        pattern = self._model.equations.pattern
+        ids = self._model.rows.ids
+        groups = 2 * min(int(self._largest(np.diff(pattern.offsets))), _WIDEST)
+        readers = pattern.entry_rows()
         for seed in range(_ROUNDS):
-            group_of, reads = scrambled(ids, seed) % groups, np.zeros((groups, ids.size), bool)
+            group_of = scrambled(ids, seed) % groups
+            reads = np.zeros((groups, ids.size), bool)
             reads[scrambled(pattern.columns, seed) % groups, readers] = True
             for group in range(groups):
                 if (row := self._first(self._changed(group_of == group) & ~reads[group])) is not None:
@@ -73,8 +84,10 @@ class SystemCheck:
                     )
 
     def _chosen_rows(self) -> None:
-        model, scales = self._model, self._model.equations.scales
-        part_of, restricted = scrambled(model.rows.ids, _ROUNDS) % _PARTS, np.empty(model.rows.size)
+        model = self._model
+        scales = self._model.equations.scales
+        part_of = scrambled(model.rows.ids, _ROUNDS) % _PARTS
+        restricted = np.empty(model.rows.size)
         for part in range(_PARTS):
             chosen = np.flatnonzero(part_of == part)
             restricted[chosen] = model.restricted_rhs(self._state, self._t, chosen)

@@ -12,13 +12,11 @@ from ..core.collective import on_each
 from ..core.errors import InputError, RunError, StepError
 from ..core.petsc import PETSc
 from ..core.settings import SolverSettings
-from ..core.timing import Phases
 from ..integrate.implicit import ImplicitStepper
-from ..integrate.spectrum import ROUGH, outer_eigenvalues, safe_step
 from ..integrate.stepper import Stepper
 from ..kernels.row_function import PythonRowFunction
 from ..linalg.rows import Rows, largest_by_variable
-from ..model.full_model import FullModel
+from ..model.base import ReducibleModel
 from ..model.sample_mesh import SampledRhs, SampleMesh
 from .inputs import real_array
 from .pattern import Pattern, PatternMesh
@@ -52,15 +50,17 @@ def returned_rows(name: str, value: Any, size: int) -> Array:
     return values
 
 
-class SystemModel(FullModel):
+class SystemModel(ReducibleModel):
     """Its time starts at 0, and its states are scaled. The user's functions see their own time and units."""
 
-    options_prefix, axes = "adeim_", 2
+    options_prefix = "adeim_"
+    axes = 2
 
-    def __init__(self, equations: Equations, comm: Comm, time_scale: float = 1.0, limit: float | None = None) -> None:
-        """`limit` is the `stable_step`, if that is known. Collective."""
+    def __init__(self, equations: Equations, comm: Comm, time_scale: float = 1.0) -> None:
+        """Collective."""
         super().__init__(Rows.consecutive(comm, equations.state.size, equations.variables), equations.scheme)
-        self.equations, self.time_scale, self._limit = equations, time_scale, limit
+        self.equations = equations
+        self.time_scale = time_scale
         self.variable_names = [f"variable {number}" for number in range(equations.variables)]
         self.scales = largest_by_variable(comm, equations.scales, equations.variables)
         self._failure: BaseException | None = None
@@ -68,7 +68,7 @@ class SystemModel(FullModel):
     def initial_state(self) -> Array:
         return self.equations.state / self.equations.scales
 
-    def sweep(
+    def combine_rhs(
         self,
         state: Array,
         t: float,
@@ -78,7 +78,7 @@ class SystemModel(FullModel):
         base: Array | None = None,
         of_base: float = 1.0,
     ) -> float:
-        self.evaluations += 1
+        self.count_evaluations(1)
         equations = self.equations
         rates = returned_rows("rhs", equations.rhs(state * equations.scales, equations.time + t), state.size)
         new: Array = rates / equations.scales
@@ -99,7 +99,9 @@ class SystemModel(FullModel):
         then on, which fails the step on all ranks, and waits for `raise_failure`.
         """
         assert isinstance(mesh, PatternMesh)
-        equations, rows, columns = self.equations, mesh.rows, mesh.columns
+        equations = self.equations
+        rows = mesh.rows
+        columns = mesh.columns
         scales = mesh.fetch(equations.scales[np.newaxis])[0]
         function: Any = None
         row_scales = scales[mesh.places]
@@ -122,25 +124,13 @@ class SystemModel(FullModel):
 
     def raise_failure(self, kind: type[Exception] = RunError) -> None:
         """If the function for chosen rows has raised on any rank, raise `kind` on all. Collective."""
-        failure, self._failure = self._failure, None
+        failure = self._failure
+        self._failure = None
         if failure is not None and not isinstance(failure, Exception):
             raise failure
         found = [] if failure is None else [f"on rank {self.comm.rank}: {type(failure).__name__}: {failure}"]
         if found := self.comm.allreduce(found):
             raise kind(f"The function for chosen rows failed {found[0]}") from failure
-
-    def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> Stepper:
-        if self.equations.step is not None:
-            return OwnStepper(self, self.equations.step, dt, phases)
-        return ImplicitStepper(self, dt, solver.type, solver.tolerance, phases)
-
-    def stable_step(self) -> float:
-        """An estimate at the start."""
-        self._limit = self._limit or safe_step(self, self.initial_state())
-        return self._limit
-
-    def outer_eigenvalues(self, state: Array, t: float) -> Array:
-        return outer_eigenvalues(self, state, t, ROUGH)
 
     def fault(self, state: Array) -> str | None:
         bad = np.flatnonzero(~np.isfinite(state))[:1]
@@ -149,11 +139,18 @@ class SystemModel(FullModel):
 
     def new_dm(self) -> Any:
         comm = MPI.Intracomm(self.comm)  # petsc4py refuses subclasses
-        dm, vector = PETSc.DMShell().create(comm), PETSc.Vec().createMPI((self.rows.size, self.rows.count), comm=comm)
+        dm = PETSc.DMShell().create(comm)
+        vector = PETSc.Vec().createMPI((self.rows.size, self.rows.count), comm=comm)
         dm.setGlobalVector(vector)
         dm.setCreateMatrix(lambda _: self.equations.pattern.symmetric_matrix(self.comm))
         vector.destroy()
         return dm
+
+
+def full_stepper(model: SystemModel, dt: float, solver: SolverSettings) -> Stepper:
+    """The system's own solver, or else ours."""
+    step = model.equations.step
+    return ImplicitStepper(model, dt, solver) if step is None else OwnStepper(model, step, dt)
 
 
 class OwnStepper(Stepper):
@@ -161,12 +158,13 @@ class OwnStepper(Stepper):
 
     model: SystemModel
 
-    def __init__(self, model: SystemModel, step: Step, dt: float, phases: Phases) -> None:
-        super().__init__(model, dt, phases)
+    def __init__(self, model: SystemModel, step: Step, dt: float) -> None:
+        super().__init__(model, dt)
         self._take = step
 
     def start(self, state: Array, step: int = 0) -> None:
-        self._state, self.step = state.copy(), step
+        self._state = state.copy()
+        self.step = step
 
     def advance(self, limit: int) -> None:
         equations = self.model.equations
@@ -175,7 +173,8 @@ class OwnStepper(Stepper):
         new = on_each(self.model.comm, lambda: returned_rows("step", new, self._state.size)) / equations.scales
         if fault := self.model.fault(new):
             raise StepError(f"after the system's own step, {fault}")
-        self._state, self.step = new, self.step + 1
+        self._state = new
+        self.step = self.step + 1
 
     def state(self) -> Array:
         return self._state

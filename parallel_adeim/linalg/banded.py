@@ -29,12 +29,14 @@ def _invert(block: Array, size: int, out: Array) -> None:
         for i in range(j + 1, size):
             if abs(block[i * size + j]) > abs(block[j * size + j]):
                 for k in range(size):
-                    a, b = i * size + k, j * size + k
+                    a = i * size + k
+                    b = j * size + k
                     block[a], block[b] = block[b], block[a]
                     out[a], out[b] = out[b], out[a]
         share = 1 / block[j * size + j]
         for k in range(j * size, (j + 1) * size):
-            block[k], out[k] = share * block[k], share * out[k]
+            block[k] = share * block[k]
+            out[k] = share * out[k]
         for i in range(size):
             if i != j:
                 share = block[i * size + j]
@@ -62,12 +64,17 @@ def _product(a: Array, b: Array, size: int, out: Array) -> None:
 @kernel
 def _factor(bands: Array, variables: Size, reach: Size) -> None:
     """Into (I + L)·D·(I + U), with the inverse of D on the diagonal."""
-    size, width, cells = len(variables), len(reach), bands.shape[1]
-    block, inverse = stack_matrix(variables, variables), stack_matrix(variables, variables)
-    lower, area = stack_matrix(variables, variables), size * size
+    size = len(variables)
+    width = len(reach)
+    cells = bands.shape[1]
+    block = stack_matrix(variables, variables)
+    inverse = stack_matrix(variables, variables)
+    lower = stack_matrix(variables, variables)
+    area = size * size
     band = cells * area
     for cell in range(cells):
-        own, beyond = shifted(pointer(bands), width * band + cell * area), min(width, cells - 1 - cell)
+        own = shifted(pointer(bands), width * band + cell * area)
+        beyond = min(width, cells - 1 - cell)
         _copy(own, area, block)
         _invert(block, size, inverse)
         _copy(inverse, area, own)
@@ -98,13 +105,18 @@ def _eliminate(own: Array, band: int, size: int, width: int, new: Array, last: A
 @kernel
 def _substitute(bands: Array, right: Array, out: Array, variables: Size, reach: Size) -> None:
     """Solve with the factors. The cells beyond this rank's count as zero."""
-    size, width, cells = len(variables), len(reach), bands.shape[1]
-    band, new = cells * size * size, stack_matrix(variables, (0,))
-    behind, ahead = stack_matrix(variables, reach), stack_matrix(variables, reach)
+    size = len(variables)
+    width = len(reach)
+    cells = bands.shape[1]
+    band = cells * size * size
+    new = stack_matrix(variables, (0,))
+    behind = stack_matrix(variables, reach)
+    ahead = stack_matrix(variables, reach)
     for i in range(width * size):
         behind[i] = ahead[i] = 0.0
     for cell in range(cells):
-        own, x = shifted(pointer(bands), width * band + cell * size * size), shifted(pointer(out), cell * size)
+        own = shifted(pointer(bands), width * band + cell * size * size)
+        x = shifted(pointer(out), cell * size)
         _copy(shifted(pointer(right), cell * size), size, new)
         _eliminate(own, -band, size, width, new, behind)
         for i in range(size):
@@ -113,7 +125,8 @@ def _substitute(bands: Array, right: Array, out: Array, variables: Size, reach: 
                 total += own[i * size + j] * new[j]
             x[i] = total
     for cell in range(cells - 1, -1, -1):
-        own, x = shifted(pointer(bands), width * band + cell * size * size), shifted(pointer(out), cell * size)
+        own = shifted(pointer(bands), width * band + cell * size * size)
+        x = shifted(pointer(out), cell * size)
         _copy(x, size, new)
         _eliminate(own, band, size, width, new, ahead)
         _copy(new, size, x)
@@ -127,7 +140,9 @@ class BandedMatrix:
 
     def __init__(self, comm: Comm, cells: int, variables: int, width: int, is_ring: bool) -> None:
         self.bands = np.zeros((2 * width + 1, cells, variables, variables))
-        self._comm, self._sizes, self._width = comm, ((0,) * variables, (0,) * width), width
+        self._comm = comm
+        self._sizes = ((0,) * variables, (0,) * width)
+        self._width = width
         #: Whether the square of one rank is not all of the matrix.
         self.has_ends = is_ring or comm.size > 1
         end = width * variables
@@ -142,7 +157,8 @@ class BandedMatrix:
         _factor(self.bands, *self._sizes)
         if not self.has_ends:
             return
-        (_, cells, variables, _), width = self.bands.shape, self._width
+        _, cells, variables, _ = self.bands.shape
+        width = self._width
         outside = [*range(-width, 0), *range(cells, cells + width)]
         for response, (other, v) in zip(self._responses, np.ndindex(2 * width, variables), strict=True):
             near = np.arange(max(outside[other] - width, 0), min(outside[other] + width + 1, cells))
@@ -153,7 +169,8 @@ class BandedMatrix:
         count = self._own.size * self._comm.size
         among_ends = np.zeros((count, count))
         among_ends[self._own[:, None], self._next] = self._responses[:, self._ends].T
-        among_ends, self._to_next = summed(self._comm, among_ends), np.full((self._next.size, count), np.nan)
+        among_ends = summed(self._comm, among_ends)
+        self._to_next = np.full((self._next.size, count), np.nan)
         with suppress(np.linalg.LinAlgError):
             self._to_next = np.linalg.solve(np.eye(count) + among_ends.T, np.eye(count)[:, self._next]).T
 

@@ -74,7 +74,9 @@ def copy_block(source: Pointer, stride: int, columns: int, count: int, scratch: 
 def plus_multiples(sums: Any, x: Any, w: Pointer) -> Any:
     """COLUMNS_AT_ONCE wide vectors, each plus its multiple of `x`."""
     a, b, c, d, e, f = sums
-    a, b, c = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b), fma(x, splat_wide(w[2]), c)
+    a = fma(x, splat_wide(w[0]), a)
+    b = fma(x, splat_wide(w[1]), b)
+    c = fma(x, splat_wide(w[2]), c)
     return a, b, c, fma(x, splat_wide(w[3]), d), fma(x, splat_wide(w[4]), e), fma(x, splat_wide(w[5]), f)
 
 
@@ -121,10 +123,13 @@ def block_row_norms(
         norm = zeros
         for j in range(0, width, 2):
             x = load_wide(head, i)
-            a, b = fma(x, splat_wide(weights[j]), zeros), fma(x, splat_wide(weights[j + 1]), zeros)
+            a = fma(x, splat_wide(weights[j]), zeros)
+            b = fma(x, splat_wide(weights[j + 1]), zeros)
             for k in range(1, columns):
-                x, w = load_doubles(others, (k - 1) * stride + i), shifted(weights, k * width + j)
-                a, b = fma(x, splat_wide(w[0]), a), fma(x, splat_wide(w[1]), b)
+                x = load_doubles(others, (k - 1) * stride + i)
+                w = shifted(weights, k * width + j)
+                a = fma(x, splat_wide(w[0]), a)
+                b = fma(x, splat_wide(w[1]), b)
             norm = fma(a, a, fma(b, b, norm))
         store(out, i, norm)
         peak = larger(norm, peak)
@@ -143,16 +148,33 @@ def block_dot(a: Pointer, b: Pointer) -> float:
 def add_dots(left: Pointer, right: Pointer, sums: Pointer, width: int) -> None:
     """Add the products of three scratch columns with three others to a matrix of lane-wise sums."""
     lanes = narrow_zeros(sums)[1]
-    second, third = shifted(sums, width * lanes), shifted(sums, 2 * width * lanes)
-    a, b, c = load_narrow(sums, 0), load_narrow(sums, lanes), load_narrow(sums, 2 * lanes)
-    d, e, f = load_narrow(second, 0), load_narrow(second, lanes), load_narrow(second, 2 * lanes)
-    g, h, k = load_narrow(third, 0), load_narrow(third, lanes), load_narrow(third, 2 * lanes)
+    second = shifted(sums, width * lanes)
+    third = shifted(sums, 2 * width * lanes)
+    a = load_narrow(sums, 0)
+    b = load_narrow(sums, lanes)
+    c = load_narrow(sums, 2 * lanes)
+    d = load_narrow(second, 0)
+    e = load_narrow(second, lanes)
+    f = load_narrow(second, 2 * lanes)
+    g = load_narrow(third, 0)
+    h = load_narrow(third, lanes)
+    k = load_narrow(third, 2 * lanes)
     for i in range(0, BLOCK, lanes):
-        u, v, w = load_narrow(left, i), load_narrow(left, STRIDE + i), load_narrow(left, 2 * STRIDE + i)
-        x, y, z = load_narrow(right, i), load_narrow(right, STRIDE + i), load_narrow(right, 2 * STRIDE + i)
-        a, b, c = fma(u, x, a), fma(u, y, b), fma(u, z, c)
-        d, e, f = fma(v, x, d), fma(v, y, e), fma(v, z, f)
-        g, h, k = fma(w, x, g), fma(w, y, h), fma(w, z, k)
+        u = load_narrow(left, i)
+        v = load_narrow(left, STRIDE + i)
+        w = load_narrow(left, 2 * STRIDE + i)
+        x = load_narrow(right, i)
+        y = load_narrow(right, STRIDE + i)
+        z = load_narrow(right, 2 * STRIDE + i)
+        a = fma(u, x, a)
+        b = fma(u, y, b)
+        c = fma(u, z, c)
+        d = fma(v, x, d)
+        e = fma(v, y, e)
+        f = fma(v, z, f)
+        g = fma(w, x, g)
+        h = fma(w, y, h)
+        k = fma(w, z, k)
     store(sums, 0, a), store(sums, lanes, b), store(sums, 2 * lanes, c)
     store(second, 0, d), store(second, lanes, e), store(second, 2 * lanes, f)
     store(third, 0, g), store(third, lanes, h), store(third, 2 * lanes, k)

@@ -26,13 +26,16 @@ def _candidates(values: Array, ids: Array, peaks: Array, floor: float) -> tuple[
     """The rows that reach `floor`, and distinct keys that order them by value rounded to 20 bits, then by lowest
     natural index. The rounding ties values that differ by round-off alone, so the choice does not depend on the split.
     """
-    room, count, bits = 0, 0, values.view(np.uint64)
+    room = 0
+    count = 0
+    bits = values.view(np.uint64)
     for peak in peaks:
         room += BLOCK * (not peak < floor)
     local = np.empty(room, np.int64)
     block = next_block(peaks, 0, floor)
     while block < peaks.size:
-        following, first = next_block(peaks, block + 1, floor), block * BLOCK
+        following = next_block(peaks, block + 1, floor)
+        first = block * BLOCK
         ask_for_block(shifted(pointer(values), following * BLOCK), 0, 1)
         for i in range(min(BLOCK, values.size - first)):
             local[count] = first + i
@@ -48,9 +51,12 @@ def _candidates(values: Array, ids: Array, peaks: Array, floor: float) -> tuple[
 @kernel
 def _select(values: Array, rank: int) -> Any:
     """The value that has `rank` others at or above it. This shuffles them, as in Hoare's quickselect."""
-    first, last = 0, values.size - 1
+    first = 0
+    last = values.size - 1
     while first < last:
-        pivot, low, high = values[rank], first, last
+        pivot = values[rank]
+        low = first
+        high = last
         while low <= high:
             while values[low] > pivot:
                 low += 1
@@ -58,7 +64,8 @@ def _select(values: Array, rank: int) -> Any:
                 high -= 1
             if low <= high:
                 values[low], values[high], low, high = values[high], values[low], low + 1, high - 1
-        first, last = low if high < rank else first, high if rank < low else last
+        first = low if high < rank else first
+        last = high if rank < low else last
     return values[rank]
 
 
@@ -68,10 +75,13 @@ def _floor(values: Array, count: int, peaks: Array) -> float:
     probed = _PROBED * count // BLOCK + 2
     if 2 * probed >= peaks.size:
         return 0.0
-    least, highest, filled = _select(peaks[:-1].copy(), probed - 1), np.empty(probed * BLOCK), 0
+    least = _select(peaks[:-1].copy(), probed - 1)
+    highest = np.empty(probed * BLOCK)
+    filled = 0
     for block in range(peaks.size - 1):
         for row in range(BLOCK if peaks[block] >= least and filled < highest.size else 0):
-            highest[filled], filled = values[block * BLOCK + row], filled + 1
+            highest[filled] = values[block * BLOCK + row]
+            filled = filled + 1
     return float(_select(highest[:filled], count - 1) * _BELOW_TIES) if filled >= count else 0.0
 
 
@@ -90,17 +100,21 @@ def _highest(floor: float, handle: Array) -> float:
 @kernel
 def _cut(keys: Array, wanted: int, handle: Array) -> np.uint64:
     """A key that just so many of all ranks' keys reach."""
-    cut, own, histogram = np.uint64(0), np.empty(1 << _DIGIT_BITS), np.empty(1 << _DIGIT_BITS)
+    cut = np.uint64(0)
+    own = np.empty(1 << _DIGIT_BITS)
+    histogram = np.empty(1 << _DIGIT_BITS)
     for unsettled in range(64, 0, -_DIGIT_BITS):
         bits = min(unsettled, _DIGIT_BITS)
-        shift, digit = np.uint64(unsettled - bits), (1 << bits) - 1
+        shift = np.uint64(unsettled - bits)
+        digit = (1 << bits) - 1
         own[:] = 0.0
         for key in keys:
             if key >= cut and (key - cut) >> shift <= digit:
                 own[(key - cut) >> shift] += 1
         sum_over_ranks(handle, own, histogram)
         while digit and histogram[digit] < wanted:
-            wanted, digit = wanted - int(histogram[digit]), digit - 1
+            wanted = wanted - int(histogram[digit])
+            digit = digit - 1
         cut |= np.uint64(digit) << shift
         if wanted >= histogram[digit]:
             break

@@ -34,11 +34,13 @@ def streamed_pod(snapshots: Iterable[Array], size: int, rows: Rows, kept: int) -
 
     Whenever that many have come, they are replaced by their `kept` leading modes times the singular values.
     """
-    buffer, count = np.zeros((2 * kept, rows.size)), 0
+    buffer = np.zeros((2 * kept, rows.size))
+    count = 0
     for snapshot in snapshots:
         if count == len(buffer):
             right = right_singular(buffer.T, rows.comm)[1]
-            buffer[:kept], count = right[:kept] @ buffer, kept
+            buffer[:kept] = right[:kept] @ buffer
+            count = kept
         buffer[count] = snapshot
         count += 1
     return pod(buffer[:count].T, size, rows)[0]

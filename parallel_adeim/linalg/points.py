@@ -28,8 +28,12 @@ def _first_above(values: Pointer, count: int, least: float) -> int:
 @kernel
 def _read_block(head: Array, second: Array, stride: int, b: int, weights: Array, scratch: Array) -> float:
     """Store a block's squared row norms of matrix · weights at the start of `scratch`, and return the largest."""
-    (count, width), norms, left = weights.shape, pointer(scratch), head.size - b * BLOCK
-    top, others, spare = shifted(pointer(head), b * BLOCK), shifted(pointer(second), b * BLOCK), shifted(norms, BLOCK)
+    count, width = weights.shape
+    norms = pointer(scratch)
+    left = head.size - b * BLOCK
+    top = shifted(pointer(head), b * BLOCK)
+    others = shifted(pointer(second), b * BLOCK)
+    spare = shifted(norms, BLOCK)
     if left >= BLOCK:
         return block_row_norms(top, others, stride, count, pointer(weights), width, norms)
     copy_block(top, 0, 1, left, spare)
@@ -46,10 +50,12 @@ def _best_row(
     The matrix has the columns `head` and `second`, and more that follow that at `stride`. `bounds` holds an upper
     bound for each block of rows. Blocks that cannot win are not read, and those that are read get a new bound.
     """
-    b, highest = 0, 0.0
+    b = 0
+    highest = 0.0
     for n in range(bounds.size):  # the most promising block first, to rule out many others
         if bounds[n] > highest:
-            b, highest = n, bounds[n]
+            b = n
+            highest = bounds[n]
     best = bounds[b] = _read_block(head, second, stride, b, weights, scratch)
     b = next_block(bounds, 0, best * _TIE)
     while b < bounds.size:
@@ -57,7 +63,8 @@ def _best_row(
         ask_for_block(shifted(pointer(head), following * BLOCK), 0, 1)
         ask_for_block(shifted(pointer(second), following * BLOCK), stride, len(weights) - 1)
         bounds[b] = _read_block(head, second, stride, b, weights, scratch)
-        best, b = max(best, bounds[b]), following
+        best = max(best, bounds[b])
+        b = following
     b = _first_above(pointer(bounds), bounds.size, best * _TIE)
     _read_block(head, second, stride, b, weights, scratch)
     return best, b * BLOCK + _first_above(pointer(scratch), BLOCK, best * _TIE)
@@ -66,12 +73,15 @@ def _best_row(
 @kernel
 def _elect(handle: Array, candidate: Array) -> Array:
     """The best of each rank's (score, natural index, row…), by one sum."""
-    width, count = candidate.size, handle[RANKS]
-    own, candidates = np.zeros(count * width), np.empty(count * width)
+    width = candidate.size
+    count = handle[RANKS]
+    own = np.zeros(count * width)
+    candidates = np.empty(count * width)
     for i in range(width):
         own[handle[RANK] * width + i] = candidate[i]
     sum_over_ranks(handle, own, candidates)
-    best, winner = -1.0, -1
+    best = -1.0
+    winner = -1
     for rank in range(count):
         best = max(best, candidates[rank * width])
     for at in range(0, count * width, width):
@@ -86,14 +96,17 @@ def _pivots(
 ) -> bool:
     """Fill `points`; returns whether there are so many. The matrix is as in `_best_row`, with `head` · `factor`."""
     count = points.size
-    complement, scratch = identity(count, count), np.empty(BLOCK + count * STRIDE)
+    complement = identity(count, count)
+    scratch = np.empty(BLOCK + count * STRIDE)
     complement[0, 0] = factor
     for n in range(count):
-        candidate, left = np.full(2 + count, -1.0), count - n
+        candidate = np.full(2 + count, -1.0)
+        left = count - n
         if ids.size:
             weights = resized(complement, count, left + left % 2, 0)
             candidate[0], row = _best_row(head, second, stride, weights, bounds, scratch)
-            candidate[1], candidate[2] = ids[row], head[row]
+            candidate[1] = ids[row]
+            candidate[2] = head[row]
             for k in range(1, count):
                 candidate[2 + k] = pointer(second)[(k - 1) * stride + row]
         winner = _elect(handle, candidate)
@@ -102,7 +115,8 @@ def _pivots(
         points[n] = winner[1]
         mirror = times(transposed(complement), winner[2:])  # a reflection that turns this row into the first column
         mirror[0] += math.copysign(norm(mirror), mirror[0])
-        along, weight = times(complement, mirror), 2 / dot(mirror, mirror)
+        along = times(complement, mirror)
+        weight = 2 / dot(mirror, mirror)
         complement = resized(complement, count, left - 1, 1)
         for i in range(count):
             for j in range(left - 1):
@@ -127,10 +141,12 @@ def qdeim(basis: Array | Columns, rows: Rows, bounds: Array | None = None) -> Ar
     if not isinstance(basis, Columns):
         columns = by_columns(basis)
         basis = Columns(columns[0], 1.0, columns[1:])
-    (head, factor, others), points = basis, np.empty(1 + len(basis.others), np.int64)
+    head, factor, others = basis
+    points = np.empty(1 + len(basis.others), np.int64)
     if bounds is None:
         bounds = np.full(-(-head.size // BLOCK), np.inf)
-    second, stride = others[0] if len(others) else head, others.strides[0] // others.itemsize
+    second = others[0] if len(others) else head
+    stride = others.strides[0] // others.itemsize
     if not _pivots(head, factor, second, stride, rows.ids, bounds, rows.handle, points):
         raise np.linalg.LinAlgError("QDEIM needs a finite basis of full rank")
     return points
@@ -150,7 +166,8 @@ def odeim(basis: Array | Columns, count: int, rows: Rows, bounds: Array | None =
         scores = norms.copy()
         if len(values) > 1:
             gap = values[-2] ** 2 - values[-1] ** 2
-            total, pull = gap + norms, 4 * gap * (basis @ right[-1]) ** 2
+            total = gap + norms
+            pull = 4 * gap * (basis @ right[-1]) ** 2
             # total − √(total² − pull), written without the cancellation
             scores = pull / np.maximum(total + np.sqrt(np.maximum(total**2 - pull, 0)), TINY)
         scores[rows.find(np.array(points))[1]] = -1

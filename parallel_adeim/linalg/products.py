@@ -35,14 +35,15 @@ def add_combination(weights: Array, vectors: Array, out: Array) -> None:
     """out += weights · vectors, three vectors at a time."""
     last = weights.size - 1
     for first in range(0, out.size, _PIECE):
-        piece, total = shifted(pointer(vectors), first), shifted(pointer(out), first)
+        piece = shifted(pointer(vectors), first)
+        total = shifted(pointer(out), first)
         for k in range(0, weights.size, 3):
-            x, y, z = (
-                shifted(piece, k * out.size),
-                shifted(piece, min(k + 1, last) * out.size),
-                shifted(piece, min(k + 2, last) * out.size),
-            )
-            a, b, c = weights[k], weights[k + 1] if k < last else 0.0, weights[k + 2] if k + 1 < last else 0.0
+            x = shifted(piece, k * out.size)
+            y = shifted(piece, min(k + 1, last) * out.size)
+            z = shifted(piece, min(k + 2, last) * out.size)
+            a = weights[k]
+            b = weights[k + 1] if k < last else 0.0
+            c = weights[k + 2] if k + 1 < last else 0.0
             for i in range(min(_PIECE, out.size - first)):
                 total[i] += a * x[i] + b * y[i] + c * z[i]
 
@@ -50,7 +51,10 @@ def add_combination(weights: Array, vectors: Array, out: Array) -> None:
 @kernel
 def sum_of_three(out: Array, a: float, x: Array, b: float, y: Array, c: float, z: Array) -> None:
     """out = a·x + b·y + c·z, where `out` may be any of them."""
-    result, first, second, third = pointer(out), pointer(x), pointer(y), pointer(z)
+    result = pointer(out)
+    first = pointer(x)
+    second = pointer(y)
+    third = pointer(z)
     if out.ctypes.data == x.ctypes.data:  # the compiler vectorises only where it knows which vectors are the same
         for i in range(out.size):
             result[i] = a * result[i] + b * second[i] + c * third[i]
@@ -62,8 +66,11 @@ def sum_of_three(out: Array, a: float, x: Array, b: float, y: Array, c: float, z
 @kernel
 def combinations(weights: Array, vectors: Array, more: Array) -> Array:
     """weightsᵀ · (`vectors`, with `more` below them)."""
-    (count, wanted), size, zeros = weights.shape, vectors.shape[1], splat_wide(0.0)
-    out, small = np.empty((wanted, size)), resized(weights, count, wanted + COLUMNS_AT_ONCE, 0)
+    count, wanted = weights.shape
+    size = vectors.shape[1]
+    zeros = splat_wide(0.0)
+    out = np.empty((wanted, size))
+    small = resized(weights, count, wanted + COLUMNS_AT_ONCE, 0)
     for j in range(wanted if size < WIDE else 0):
         out[j] = 0.0
         for k in range(count):
@@ -86,7 +93,8 @@ def picked(vectors: Array, places: Array) -> Array:
     """vectors[:, places]."""
     out = np.empty((len(vectors), places.size))
     for k in range(len(vectors)):
-        source, target = shifted(pointer(vectors), k * vectors.shape[1]), shifted(pointer(out), k * places.size)
+        source = shifted(pointer(vectors), k * vectors.shape[1])
+        target = shifted(pointer(out), k * places.size)
         for i in range(places.size):
             target[i] = source[places[i]]
     return out

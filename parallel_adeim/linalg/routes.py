@@ -24,11 +24,15 @@ def _overlaps(edges: Array, first: int, end: int) -> Array:
 @kernel
 def _even_shares(handle: Array, count: int, work: int) -> tuple[Array, Array]:
     """The items that this rank sends to each rank, and receives from each. All is in whole numbers, so all agree."""
-    rank, ranks = handle[RANK], handle[RANKS]
+    rank = handle[RANK]
+    ranks = handle[RANKS]
     own = np.zeros(2 * ranks)
-    own[rank], own[ranks + rank] = count, work
+    own[rank] = count
+    own[ranks + rank] = work
     each = total_of(handle, own)
-    held, done, dealt = np.zeros(ranks + 1, np.int64), np.zeros(ranks + 1, np.int64), np.zeros(ranks + 1, np.int64)
+    held = np.zeros(ranks + 1, np.int64)
+    done = np.zeros(ranks + 1, np.int64)
+    dealt = np.zeros(ranks + 1, np.int64)
     for n in range(ranks):
         held[n + 1] = held[n] + int(each[n])
         done[n + 1] = done[n] + int(each[ranks + n])
@@ -37,7 +41,8 @@ def _even_shares(handle: Array, count: int, work: int) -> tuple[Array, Array]:
         share = done[ranks] * n // ranks
         while done[holder] < share:
             holder += 1
-        items, their_work = held[holder] - held[holder - 1], max(done[holder] - done[holder - 1], 1)
+        items = held[holder] - held[holder - 1]
+        their_work = max(done[holder] - done[holder - 1], 1)
         dealt[n] = held[holder] - (done[holder] - share) * items // their_work
     return _overlaps(dealt, held[rank], held[rank + 1]), _overlaps(held, dealt[rank], dealt[rank + 1])
 
@@ -45,7 +50,9 @@ def _even_shares(handle: Array, count: int, work: int) -> tuple[Array, Array]:
 @kernel
 def _by_owner(owner: Array, ranks: int) -> tuple[Array, Array]:
     """A stable order of items by their owners, and how many each rank owns."""
-    counts, starts, order = np.zeros(ranks, np.int64), np.zeros(ranks, np.int64), np.empty(owner.size, np.int64)
+    counts = np.zeros(ranks, np.int64)
+    starts = np.zeros(ranks, np.int64)
+    order = np.empty(owner.size, np.int64)
     for rank in owner:
         counts[rank] += 1
     for rank in range(1, ranks):
@@ -59,7 +66,8 @@ def _by_owner(owner: Array, ranks: int) -> tuple[Array, Array]:
 @kernel
 def taken(items: Array, places: Array) -> Array:
     """items[places], along the first axis of a contiguous array."""
-    out, width = np.empty((places.size,) + items.shape[1:], items.dtype), 1
+    out = np.empty((places.size,) + items.shape[1:], items.dtype)
+    width = 1
     for length in items.shape[1:] + (1,):
         width *= length
     for n in range(places.size):

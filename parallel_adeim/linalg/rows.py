@@ -24,6 +24,11 @@ def aligned_zeros(*shape: int, dtype: Any = float) -> Array:
     return raw[skip : skip + size].reshape(shape)
 
 
+def aligned_vectors(count: int, size: int) -> Array:
+    """So many rows of `size` zeros or a few more, each of which starts on a cache line."""
+    return aligned_zeros(count, -(-size // 8) * 8)
+
+
 def summed(comm: Comm, local: Array) -> Array:
     """The sum over ranks of an array, which is overwritten if it is contiguous."""
     if comm.size > 1:
@@ -65,7 +70,8 @@ def scrambled(numbers: Array, seed: int) -> Array:
 @inline
 def first_not_below(ids: Array, wanted: int) -> int:
     """The place of the first of some ascending numbers that is not below this one, or else their count."""
-    low, count = 0, ids.size
+    low = 0
+    count = ids.size
     while count > 1:  # by arithmetic, since a branch would be mispredicted every other time
         half = count // 2
         low += half * (pointer(ids)[low + half - 1] < wanted)
@@ -111,7 +117,9 @@ class Rows:
 
     def __init__(self, comm: Comm, ids: Array, variables: int = 1) -> None:
         """Collective."""
-        self.comm, self.ids, self.variables = comm, np.ascontiguousarray(ids, np.int64), variables
+        self.comm = comm
+        self.ids = np.ascontiguousarray(ids, np.int64)
+        self.variables = variables
         self.handle = comm_handle(comm)
         self.size = self.ids.size
         #: The rows on all ranks.

@@ -12,10 +12,12 @@ from ..core.arrays import Array
 from ..kernels.cache import exact_kernel
 from ..kernels.pointers import pointer, shifted
 
-#: Two rows are orthogonal if their cosine is below the first. A row below the second share of the longest is round-off.
-_ORTHOGONAL, _NEGLIGIBLE = 1e-15, 1e-17
-#: Jacobi's method converges quadratically, in about five sweeps.
-_MOST_SWEEPS = 30
+#: Two rows are orthogonal if their cosine is below this.
+_ORTHOGONAL = 1e-15
+#: A row below this share of the longest is round-off.
+_NEGLIGIBLE = 1e-17
+#: Jacobi's method converges quadratically, in about five passes.
+_MOST_PASSES = 30
 
 
 @exact_kernel
@@ -35,7 +37,9 @@ def norm(x: Array) -> float:
 def mix(a: float, x: Array, b: float, y: Array) -> Array:
     """a·x + b·y, for vectors or matrices."""
     out = np.empty_like(x)
-    first, second, result = pointer(x), pointer(y), pointer(out)
+    first = pointer(x)
+    second = pointer(y)
+    result = pointer(out)
     for i in range(x.size):
         result[i] = a * first[i] + b * second[i]
     return out
@@ -72,7 +76,8 @@ def product(a: Array, b: Array) -> Array:
     for i in range(a.shape[0]):
         row = shifted(pointer(out), i * width)
         for k in range(a.shape[1]):
-            weight, other = a[i, k], shifted(pointer(b), k * width)
+            weight = a[i, k]
+            other = shifted(pointer(b), k * width)
             for j in range(width):
                 row[j] += weight * other[j]
     return out
@@ -131,12 +136,14 @@ def invert(matrix: Array) -> None:
                 pivots[j] = i
         for k in range(n):
             matrix[j, k], matrix[pivots[j], k] = matrix[pivots[j], k], matrix[j, k]
-        scale, matrix[j, j] = 1 / matrix[j, j], 1.0
+        scale = 1 / matrix[j, j]
+        matrix[j, j] = 1.0
         for k in range(n):
             matrix[j, k] *= scale
         for i in range(n):
             if i != j:
-                factor, matrix[i, j] = matrix[i, j], 0.0
+                factor = matrix[i, j]
+                matrix[i, j] = 0.0
                 for k in range(n):
                     matrix[i, k] -= factor * matrix[j, k]
     for j in range(n - 1, -1, -1):
@@ -146,7 +153,8 @@ def invert(matrix: Array) -> None:
 
 @exact_kernel
 def _rotate(matrix: Array, i: int, j: int, cosine: float, sine: float) -> None:
-    a, b = shifted(pointer(matrix), i * matrix.shape[1]), shifted(pointer(matrix), j * matrix.shape[1])
+    a = shifted(pointer(matrix), i * matrix.shape[1])
+    b = shifted(pointer(matrix), j * matrix.shape[1])
     for k in range(matrix.shape[1]):
         a[k], b[k] = cosine * a[k] - sine * b[k], sine * a[k] + cosine * b[k]
 
@@ -154,11 +162,12 @@ def _rotate(matrix: Array, i: int, j: int, cosine: float, sine: float) -> None:
 @exact_kernel
 def _orthogonalise(rows: Array, turns: Array, squares: Array) -> None:
     """Rotate pairs of `rows` until all are orthogonal, and `turns` alike. `squares` follows the rows' norms."""
-    count, floor = len(rows), 0.0
+    count = len(rows)
+    floor = 0.0
     for i in range(count):
         squares[i] = dot(rows[i], rows[i])
         floor = max(floor, _NEGLIGIBLE * _NEGLIGIBLE * squares[i])
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(_MOST_PASSES):
         has_turned = False
         for i in range(count):
             for j in range(i + 1, count):
@@ -166,10 +175,12 @@ def _orthogonalise(rows: Array, turns: Array, squares: Array) -> None:
                 if abs(overlap) > _ORTHOGONAL * math.sqrt(squares[i]) * math.sqrt(squares[j]):
                     gap = (squares[j] - squares[i]) / (2 * overlap)
                     tangent = math.copysign(1.0, gap) / (abs(gap) + math.sqrt(1 + gap * gap))
-                    cosine, has_turned = 1 / math.sqrt(1 + tangent * tangent), True
+                    cosine = 1 / math.sqrt(1 + tangent * tangent)
+                    has_turned = True
                     _rotate(rows, i, j, cosine, cosine * tangent)
                     _rotate(turns, i, j, cosine, cosine * tangent)
-                    squares[i], squares[j] = dot(rows[i], rows[i]), dot(rows[j], rows[j])
+                    squares[i] = dot(rows[i], rows[i])
+                    squares[j] = dot(rows[j], rows[j])
         if not has_turned:
             break
 
@@ -181,14 +192,20 @@ def svd(matrix: Array, tolerance: float) -> tuple[Array, Array, Array]:
     Vectors are rows. Values of at most the share `tolerance` of the largest are left out, and NaN is kept.
     """
     count, width = matrix.shape
-    rows, turns, squares = resized(matrix, count, width, 0), identity(count, count), np.empty(count)
+    rows = resized(matrix, count, width, 0)
+    turns = identity(count, count)
+    squares = np.empty(count)
     _orthogonalise(rows, turns, squares)
-    left, values, right, rank = np.empty((count, count)), np.empty(count), np.empty((count, width)), 0
+    left = np.empty((count, count))
+    values = np.empty(count)
+    right = np.empty((count, width))
+    rank = 0
     while rank < min(count, width):
         best = 0
         for i in range(count):
             best = i if squares[i] > squares[best] or math.isnan(squares[i]) else best
-        values[rank], squares[best] = math.sqrt(squares[best]), -1.0
+        values[rank] = math.sqrt(squares[best])
+        squares[best] = -1.0
         if values[rank] <= tolerance * values[0] < math.inf:
             break
         for k in range(count):

@@ -21,13 +21,15 @@ def _absorb(storage: Array, stride: int, size: int, factor: Array) -> None:
 
     `storage` is the first column; the others follow at `stride`.
     """
-    count, scratch = len(factor), np.empty(len(factor) * STRIDE + NARROW)
+    count = len(factor)
+    scratch = np.empty(len(factor) * STRIDE + NARROW)
     block = shifted(pointer(scratch), -(np.int64(scratch.ctypes.data) // 8) % NARROW)  # on a cache line
     for first in range(0, size, BLOCK):
         copy_block(shifted(pointer(storage), first), stride, count, min(BLOCK, size - first), block)
         for j in range(count):
             v = shifted(block, j * STRIDE)
-            below, diagonal = block_dot(v, v), factor[j, j]
+            below = block_dot(v, v)
+            diagonal = factor[j, j]
             if below < TINY:
                 continue
             norm = -math.copysign(math.sqrt(diagonal * diagonal + below), diagonal)
@@ -104,7 +106,8 @@ def tsqr(matrix: Array, comm: Comm) -> tuple[Array, Array]:
     gets the product of the small Qs above it.
     """
     local, factor = np.linalg.qr(matrix)
-    distance, merges = 1, []
+    distance = 1
+    merges = []
     while distance < comm.size and not comm.rank & distance:
         if comm.rank + distance < comm.size:
             own = len(factor)

@@ -1,51 +1,68 @@
-"""All that reduction knows of the equations. `grid/model.py` and `library/system_model.py` implement it."""
+"""All that methods know of the equations. `grid/model.py` and `library/system_model.py` implement it."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Self
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import StepError
-from ..core.settings import SolverSettings
-from ..core.timing import Phases
 from ..linalg.rows import Rows, aligned_zeros
 from .sample_mesh import SampledRhs, SampleMesh
+from .stages import Stages
 
-if TYPE_CHECKING:
-    from ..integrate.stepper import Stepper
+
+class Bands(ABC):
+    """The Jacobian of a model whose cells lie on a line, in the order of the ranks."""
+
+    #: How many cells f reads on each side, and whether the first cell follows the last.
+    width: int
+    is_ring: bool
+
+    @abstractmethod
+    def fill(self, bands: Array, state: Array, weight: float, t: float) -> None:
+        """Set the `bands` of a `BandedMatrix` to I − weight·∂f/∂q. Collective."""
 
 
 class Model(ABC):
     """dq/dt = f(q, t) for one set of parameters. A state is this rank's `rows`, scaled to a size of about 1.
 
-    `scheme` names the implicit scheme of reduced steps. The abstract methods are collective.
+    `scheme` names the implicit scheme of fixed steps. The abstract methods are collective.
     """
 
+    #: The names of a cell's variables, and what each is divided by in a state.
+    variable_names: Sequence[str]
+    scales: Array
+    #: The axes of space. Linear solves are far cheaper with one.
+    axes: int
+    #: About the length of a run.
+    time_scale: float
+    #: The shortest time in which f may change by itself: 0 if that is not known, and infinite if it never does.
+    event_time = 0.0
     #: Whether f is known to be the divergence of a flux.
     conserves = False
+    #: The calls of transcendental functions in a row of f.
+    slow_calls = 0.0
+    #: The prefix of the PETSc options that reach our solvers.
+    options_prefix = ""
 
     def __init__(self, rows: Rows, scheme: str) -> None:
-        self.rows, self.comm, self.scheme = rows, rows.comm, scheme
+        self.rows = rows
+        self.comm = rows.comm
+        self.scheme = scheme
         self._evaluations = np.zeros(1, np.int64)  # in an array, which compiled code shares
-
-    def __copy__(self) -> Self:
-        """A copy counts its own evaluations."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), _evaluations=self._evaluations.copy())
-        return other
 
     @property
     def evaluations(self) -> int:
-        """Of f on all rows, so far."""
+        """Of f on all rows, by all callers so far. A caller finds its own as a difference."""
         return int(self._evaluations[0])
 
-    @evaluations.setter
-    def evaluations(self, count: int) -> None:
-        self._evaluations[0] = count
+    def count_evaluations(self, count: int) -> None:
+        self._evaluations[0] += count
 
     @abstractmethod
-    def sweep(
+    def combine_rhs(
         self,
         state: Array,
         t: float,
@@ -61,6 +78,59 @@ class Model(ABC):
         """
 
     @abstractmethod
+    def fault(self, state: Array) -> str | None:
+        """What is wrong with a state, and where first; None if nothing is."""
+
+    @abstractmethod
+    def new_dm(self) -> Any:
+        """A PETSc DM that makes vectors of these rows, and matrices with f's couplings. The caller destroys it."""
+
+    def stage_bands(self) -> Bands | None:
+        return None
+
+    def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
+        """Where PETSc is not to do so: what sets (matrix, state, weight, t) to I − weight·∂f/∂q."""
+        return None
+
+    def plain_stages(self) -> Stages:
+        """Explicit stages on the states themselves."""
+        return Stages(self.combine_rhs, self.rows.size)
+
+    def fast_stages(self, single: bool = False, lasting: bool = False) -> Stages | None:
+        """A faster place for explicit stages than the states, if there is one. Collective.
+
+        It is `lasting` if a state stays there from step to step.
+        """
+        return None
+
+    def stated_step(self) -> float | None:
+        """An explicit step that is known to be stable for the whole run."""
+        return None
+
+    def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
+        """The rows whose error decides a step: all, unless they hold several systems that each have their own size."""
+        return slice(None)
+
+    def vector(self) -> Array:
+        return aligned_zeros(self.rows.size)
+
+    def rhs(self, state: Array, t: float) -> Array:
+        out = self.vector()
+        self.combine_rhs(state, float(t), out, 1.0)
+        return out
+
+    def check(self, state: Array) -> None:
+        if fault := self.fault(state):
+            raise StepError(fault)
+
+
+class ReducibleModel(Model):
+    """A model whose f can also be evaluated on a few chosen rows."""
+
+    @abstractmethod
+    def initial_state(self) -> Array: ...
+
+    @abstractmethod
     def sample_mesh(self, chosen: Array) -> SampleMesh:
         """The rows that f reads for these ascending local rows, and their messages."""
 
@@ -72,42 +142,10 @@ class Model(ABC):
         """f on other chosen rows. It may take over `old` and its mesh."""
         return self.sampled_rhs(self.sample_mesh(chosen))
 
-    @abstractmethod
-    def full_stepper(self, dt: float, solver: SolverSettings, phases: Phases) -> "Stepper":
-        """What takes full steps."""
-
-    @abstractmethod
-    def stable_step(self) -> float:
-        """The largest safe step of Heun's method."""
-
-    @abstractmethod
-    def outer_eigenvalues(self, state: Array, t: float) -> Array:
-        """Estimates of the outermost eigenvalues of f's Jacobian."""
-
-    @abstractmethod
-    def fault(self, state: Array) -> str | None:
-        """What is wrong with a state, and where first; None if nothing is."""
-
-    def vector(self) -> Array:
-        return aligned_zeros(self.rows.size)
-
-    def rhs(self, state: Array, t: float) -> Array:
-        out = self.vector()
-        self.sweep(state, float(t), out, 1.0)
-        return out
-
     def restricted_rhs(self, state: Array, t: float, chosen: Array) -> Array:
         """``rhs(state, t)[chosen]`` by way of a sample mesh, for checking that the two agree."""
         mesh = self.sample_mesh(chosen)
         return mesh.route.back(self.sampled_rhs(mesh).rates(mesh.fetch(state[np.newaxis])[0], t))
-
-    def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
-        """The rows by which a step is judged: all, unless they hold several systems that each have their own size."""
-        return slice(None)
-
-    def check(self, state: Array) -> None:
-        if fault := self.fault(state):
-            raise StepError(fault)
 
 
 def invalid_state(model: Model, *states: Array, otherwise: str = "the right-hand side is not finite") -> StepError:

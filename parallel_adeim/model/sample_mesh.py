@@ -24,7 +24,8 @@ def _rows_of(cells: Array, variables: int) -> Array:
 @kernel
 def _places_among(owned: Array, cells: Array, variables: int) -> Array:
     """Where each row of these cells is among the ascending `owned`; −1 if it is not."""
-    places, low = np.empty(cells.size * variables, np.int64), 0
+    places = np.empty(cells.size * variables, np.int64)
+    low = 0
     for n in range(cells.size):
         first = cells[n] * variables
         if (low > 0 and owned[low - 1] >= first) or (low < owned.size and owned[low] < first):  # mostly they ascend
@@ -93,7 +94,8 @@ class SampleMesh:
         """Mesh rows from the rows that this rank serves; both lie along the last axis."""
         if self.fetcher.ranks == 1:
             return served
-        count, variables = len(served), self.fetcher.variables
+        count = len(served)
+        variables = self.fetcher.variables
         cells = self.fetcher.route.back(_swapped(served.reshape(count, served.shape[1] // variables, variables)))
         rows: Array = _swapped(cells).reshape(count, self.size)
         return rows
@@ -118,7 +120,9 @@ class SampledRhs:
     function: RowFunction
 
     def __init__(self, mesh: SampleMesh, function: RowFunction, owner: object = None) -> None:
-        self.mesh, self.function, self._owner = mesh, function, owner
+        self.mesh = mesh
+        self.function = function
+        self._owner = owner
 
     def rates(self, state: Array, t: float) -> Array:
         """From the state on the mesh rows; NaN if that is invalid. It sends no message."""

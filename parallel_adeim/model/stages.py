@@ -1,16 +1,16 @@
 """Where explicit schemes take their stages: on a model's own states, or in a layout that is faster for them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint
-from .base import Model
+from ..linalg.rows import aligned_zeros
 
 
-class Sweep(NamedTuple):
+class EulerStage(NamedTuple):
     """out = state + rate·f(state, t) + pull·(base − state). `out` may be `base`, but not `state`."""
 
     state: Array
@@ -24,16 +24,18 @@ class Sweep(NamedTuple):
 class Stages:
     """Its vectors are the model's states. Those of a subclass mean something to it alone."""
 
-    #: What a sweep costs here, over one of the model's.
+    #: What a stage costs here, over one of the model's.
     cost = 1.0
-    #: Whether a sweep is faster if its `out` is its `base`.
+    #: Whether a stage is faster if its `out` is its `base`.
     gains_in_place = False
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, combine_rhs: Callable[..., float], size: int) -> None:
+        """From a model's `combine_rhs`, and its rows on this rank."""
+        self._combine_rhs = combine_rhs
+        self._size = size
 
     def vector(self) -> Array:
-        return self.model.vector()
+        return aligned_zeros(self._size)
 
     def load(self, state: Array, out: Array) -> None:
         np.copyto(out, state)
@@ -49,14 +51,14 @@ class Stages:
         """A few local rows of `state_of`."""
         return vector[rows]
 
-    def sweeps(self, sweeps: Sequence[Sweep]) -> float:
+    def take(self, stages: Sequence[EulerStage]) -> float:
         """Each one's `state` is the `out` of the one before. Only the last keeps its `out`, or has a base. Collective.
 
         Returns NaN if a state is invalid. Else, if there is a base, this rank's part of the last ‖out − state‖².
         """
         change = 0.0
-        for state, t, out, rate, base, pull in sweeps:
-            change = 0 * change + self.model.sweep(state, t, out, rate, 1 - pull, base, pull)
+        for state, t, out, rate, base, pull in stages:
+            change = 0 * change + self._combine_rhs(state, t, out, rate, 1 - pull, base, pull)
         return change
 
     def extend(self, vector: Array, away_from: Array, share: float, spare: Array) -> None:

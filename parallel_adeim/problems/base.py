@@ -14,6 +14,22 @@ class Problem:
     A subclass may give a parameter a new default without annotating it again.
     `rhs`, `flux`, `boundary`, `derived` and `integrands` are compiled by numba and see one cell at a time. In them
     `self` holds the problem's numbers, tuples and arrays. Methods and functions that they call are compiled with them.
+
+    >>> class Heat(Problem):
+    ...     diffusivity: float = 0.1
+    ...     variables = ("u",)
+    ...     domain = ((0.0, 1.0),)
+    ...     grid = (100,)
+    ...     dt = 1e-3
+    ...     end_time = 0.1
+    ...
+    ...     def initial(self, x):
+    ...         return x[0] ** 2
+    ...
+    ...     def rhs(self, q, x, h, t):
+    ...         return self.diffusivity * (q[0, -1] - 2 * q[0, 0] + q[0, 1]) / h[0] ** 2
+    >>> Heat(diffusivity=0.2).time_step((200,))
+    0.0005
     """
 
     #: Names of the unknowns, in the order of ``q``.

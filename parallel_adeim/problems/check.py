@@ -57,7 +57,8 @@ def check_description(problem: Problem) -> None:
         )
     for name in ("variables", "data_names", "derived_names", "integral_names", "fields", "positive"):
         require(_are_names(getattr(problem, name)), f'`{name}` must be a tuple of plain words, such as ("u",).')
-    names, integrals = value_names(problem), problem.integral_names
+    names = value_names(problem)
+    integrals = problem.integral_names
     require(len({*names, *integrals}) == len({*names}) + len(integrals), "each integral needs a name of its own.")
     require(not {*problem.fields} & {*problem.data_names}, "data are saved once, so leave them out of `fields`.")
     require(problem.variables and len(set(names)) == len(names), "it needs variables, each with its own name.")
@@ -73,7 +74,8 @@ def check_description(problem: Problem) -> None:
     require(problem.scheme in SCHEMES, f"`scheme` must be {' or '.join(SCHEMES)}.")
     require(_is_positive(problem.dt) and _is_positive(problem.end_time), "`dt` and `end_time` must be above 0.")
     require(callable(problem.scales), "`scales` must be a method that returns them.")
-    scales, count = problem.scales(), len(problem.variables)
+    scales = problem.scales()
+    count = len(problem.variables)
     require(
         scales is None or (np.shape(scales) == (count,) and all(map(_is_positive, scales))),
         f"`scales` must return {count} positive number(s).",
@@ -119,7 +121,8 @@ def _attempt(title: str, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def data_sources(problem: Problem) -> list[Any]:
-    title, count = f"{type(problem).__name__}.data", len(problem.data_names)
+    title = f"{type(problem).__name__}.data"
+    count = len(problem.data_names)
     result = _attempt(title, problem.data)
     sources = list(result) if isinstance(result, tuple | list) else [result]
     if len(sources) != count:

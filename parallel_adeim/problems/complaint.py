@@ -33,7 +33,8 @@ _REMEDIES = (
 
 def complaint(error: Exception) -> str:
     """The innermost line of the user's code in numba's report, and a remedy."""
-    text, package = str(error), Path(__file__).resolve().parents[1]
+    text = str(error)
+    package = Path(__file__).resolve().parents[1]
     found = ((re.search(pattern, text), remedy) for pattern, remedy in _REMEDIES)
     remedy = next((match.expand(remedy) for match, remedy in found if match), _PLAIN)
     for file, number in re.findall(r'File "(.+?)", line (\d+)', text):

@@ -14,8 +14,11 @@ import numpy as np
 
 from .base import Problem
 
-INTENSITY, PROGRESS = 0, 1
-IGNITION, ACTIVATION, INJECTION_CUTOFF = 1.1, 0.3, 0.5
+INTENSITY = 0
+PROGRESS = 1
+IGNITION = 1.1
+ACTIVATION = 0.3
+INJECTION_CUTOFF = 0.5
 #: The paper's ADEIM settings, for ``--preset paper``. Otherwise a run chooses its own.
 PAPER_SETTINGS = {"basis_size": 9, "startup_steps": 500, "refresh_every": 3, "samples": 0.5, "predictor_steps": 5}
 
@@ -56,7 +59,9 @@ class Detonation(Problem):
         return 1.5 / np.cosh(x[0] - 1) ** 20, 0.0
 
     def rhs(self, q: Any, x: Any, h: Any, t: float) -> Any:
-        left, eta, right = q[INTENSITY, -1], q[INTENSITY, 0], q[INTENSITY, 1]
+        left = q[INTENSITY, -1]
+        eta = q[INTENSITY, 0]
+        right = q[INTENSITY, 1]
         burnt = q[PROGRESS, 0]
         if self.flux_form:
             advection = burgers_flux(eta, right) - burgers_flux(left, eta)

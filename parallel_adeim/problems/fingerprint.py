@@ -40,7 +40,10 @@ _OURS = __name__.partition(".")[0]
 def _sums(values: Any) -> list[Any]:
     """An array's shape and what is not finite in it; then its norm, its sum and a sum in which the order counts."""
     array = np.asarray(values)
-    norm, total, ordered, faults = 0.0, 0.0, 0.0, ""
+    norm = 0.0
+    total = 0.0
+    ordered = 0.0
+    faults = ""
     for first in range(0, array.size, _PIECE):  # it may be a file that is mapped into memory
         piece = array.flat[first : first + _PIECE]
         piece = piece.astype(complex).view(float) if array.dtype.kind == "c" else piece.astype(float)
@@ -145,7 +148,8 @@ def _constant(value: Any) -> Any:
 
 def fingerprint(problem: Problem) -> Fingerprint:
     """Take it before the problem's methods run, since they may leave attributes behind."""
-    walk, classes = _Walk(problem), type(problem).__mro__[:-1]
+    walk = _Walk(problem)
+    classes = type(problem).__mro__[:-1]
     users = [kind for kind in classes if walk.is_users(kind.__module__)]
     walk.found["its base class"] = next(kind.__name__ for kind in classes if kind not in users)
     members: dict[str, Any] = {}

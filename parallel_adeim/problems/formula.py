@@ -51,7 +51,8 @@ class _Trace:
 
 class _Symbol(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, trace: _Trace, node: int) -> None:
-        self.trace, self.node = trace, node
+        self.trace = trace
+        self.node = node
 
     def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **_: Any) -> Any:  # type: ignore[override]
         return self.trace.apply(function.__name__, *arguments) if method == "__call__" else NotImplemented
@@ -90,7 +91,8 @@ def _traceable(value: Any, names: Sequence[str], done: dict[Any, Any]) -> Any:
         held = [name for name in names if hasattr(value, name) and getattr(value, name) is not value]
         return SimpleNamespace(**{name: _traceable(getattr(value, name), names, done) for name in held})
     if isinstance(value, FunctionType) and value not in done:
-        scope, code = _BUILTINS | value.__globals__, value.__code__
+        scope = _BUILTINS | value.__globals__
+        code = value.__code__
         done[value] = FunctionType(code, scope, value.__name__, value.__defaults__, value.__closure__)
         used = [name for name in code.co_names if name in value.__globals__]
         scope.update({name: _traceable(scope[name], code.co_names, done) for name in used})
@@ -99,7 +101,9 @@ def _traceable(value: Any, names: Sequence[str], done: dict[Any, Any]) -> Any:
 
 class _TracedSelf:
     def __init__(self, problem: Problem, slots: Mapping[str, Slot], trace: _Trace) -> None:
-        self.__problem, self.__slots, self.__trace = problem, slots, trace
+        self.__problem = problem
+        self.__slots = slots
+        self.__trace = trace
 
     def __getattr__(self, name: str) -> Any:
         value = getattr(self.__problem, name)
@@ -115,12 +119,14 @@ class _TracedSelf:
 
 def trace_derived(problem: Problem, slots: Mapping[str, Slot]) -> Formula | None:
     """None if `derived` does what a formula cannot, such as iterating or indexing by a value."""
-    trace, calls = _Trace(), iter(range(_MOST_CALLS))
+    trace = _Trace()
+    calls = iter(range(_MOST_CALLS))
     numbers = _TracedSelf(problem, slots, trace)
     variables = tuple(trace.symbol("variable", v) for v in range(len(problem.variables) + len(problem.data_names)))
 
     def results(decided: dict[int, bool]) -> list[int]:
-        trace.decided, _ = decided, next(calls)
+        trace.decided = decided
+        _ = next(calls)
         try:
             values = method(numbers, variables)
         except _Undecided as branch:

@@ -21,8 +21,11 @@ HEAT_CAPACITY = 1538.0
 GAS_CONSTANT = 8.314 / 0.02132
 GAMMA = HEAT_CAPACITY / (HEAT_CAPACITY - GAS_CONSTANT)
 PRANDTL = 0.713
-REST_PRESSURE, COLD_TEMPERATURE, COLD_SPEED = 1e6, 300.0, 100.0
-LENGTH, HEIGHT = 0.1, 0.04
+REST_PRESSURE = 1e6
+COLD_TEMPERATURE = 300.0
+COLD_SPEED = 100.0
+LENGTH = 0.1
+HEIGHT = 0.04
 #: Steps in which a scheme of order two follows one period of the inlet pulse to within a percent.
 _STEPS_A_PERIOD = 20
 RHO, MX, MY, ENERGY, VX, VY, P, T, SOUND = range(9)
@@ -105,14 +108,16 @@ class MixingLayer(Problem):
 
     def derived(self, q: Any) -> Any:
         volume = 1 / q[RHO]
-        vx, vy = q[MX] * volume, q[MY] * volume
+        vx = q[MX] * volume
+        vy = q[MY] * volume
         pressure = (GAMMA - 1) * (q[ENERGY] - 0.5 * (q[MX] * vx + q[MY] * vy))
         return vx, vy, pressure, pressure * volume / GAS_CONSTANT, math.sqrt(GAMMA * pressure * volume)
 
     def boundary(self, q: Any, axis: int, side: int, x: Any, t: float) -> Any:
         if axis == 1:
             return q[RHO], q[MX], -q[MY], q[ENERGY]
-        vx, vy = q[MX] / q[RHO], q[MY] / q[RHO]
+        vx = q[MX] / q[RHO]
+        vy = q[MY] / q[RHO]
         pressure = (GAMMA - 1) * (q[ENERGY] - 0.5 * (q[MX] * vx + q[MY] * vy))
         if side == 1:
             return conserved(vx, vy, self.outlet_pressure, pressure / (GAS_CONSTANT * q[RHO]))
@@ -123,8 +128,12 @@ class MixingLayer(Problem):
 
     def flux(self, q: Any, axis: int, x: Any, h: Any, t: float) -> Any:
         i, j = 1 - axis, axis  # the cell across the face; (j, i) points along the face
-        vn, vt, mn, mt = VX + axis, VY - axis, MX + axis, MY - axis
-        left, right = q[vn, 0, 0], q[vn, i, j]
+        vn = VX + axis
+        vt = VY - axis
+        mn = MX + axis
+        mt = MY - axis
+        left = q[vn, 0, 0]
+        right = q[vn, i, j]
         speed = max(abs(left) + q[SOUND, 0, 0], abs(right) + q[SOUND, i, j])
 
         def both(v: int) -> float:
@@ -136,7 +145,8 @@ class MixingLayer(Problem):
         def along(v: int) -> float:
             return (q[v, j, i] - q[v, -j, -i]) + (q[v, 1, 1] - q[v, i - j, j - i])
 
-        normal, tangential = self.viscosity / h[axis], self.viscosity / (4 * h[1 - axis])
+        normal = self.viscosity / h[axis]
+        tangential = self.viscosity / (4 * h[1 - axis])
         stress = (self.stretch * normal) * across(vn) + (self.dilate * tangential) * along(vt)
         shear = normal * across(vt) + tangential * along(vn)
         enthalpy = (q[ENERGY, 0, 0] + q[P, 0, 0]) * left + (q[ENERGY, i, j] + q[P, i, j]) * right

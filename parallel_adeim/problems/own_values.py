@@ -40,7 +40,8 @@ def is_fixed(value: Any) -> bool:
 def lay_out(problem: Any, values: Mapping[str, Any]) -> dict[str, Slot]:
     """Slots for these numeric values. Whole numbers in a tuple stay whole, unless it is declared to hold floats."""
     floats = {field.name for field in dataclasses.fields(problem) if "float" in str(field.type)}
-    slots, first = {}, 0
+    slots = {}
+    first = 0
     for name in sorted(values, key=lambda name: np.ndim(values[name]) > 0 and isinstance(values[name], np.ndarray)):
         array = np.asarray(numeric(values[name]))
         is_array = array.ndim > 0 and isinstance(values[name], np.ndarray)
@@ -65,7 +66,8 @@ def passed_numbers(problem: Any, slots: Mapping[str, Slot]) -> list[float]:
 
 def _alike(a: Any, b: Any) -> bool:
     if isinstance(a, Series) and isinstance(b, Series):
-        a, b = (a.times, a.values), (b.times, b.values)
+        a = (a.times, a.values)
+        b = (b.times, b.values)
     if a is b or hasattr(a, "__func__"):  # a method is the class's
         return True
     if numeric(a) is not None and numeric(b) is not None:

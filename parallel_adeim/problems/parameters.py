@@ -11,8 +11,10 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 P = TypeVar("P")
-#: The instance attributes that hold the constructor's arguments, and the attributes as it left them.
-_ARGUMENTS, _AS_BUILT = "_constructor_arguments", "_attributes_as_built"
+#: The instance attributes that hold the constructor's arguments,
+_ARGUMENTS = "_constructor_arguments"
+#: and the attributes as it left them.
+_AS_BUILT = "_attributes_as_built"
 #: The most values of an array that a result's settings hold.
 _MOST_STORED = 4096
 
@@ -86,7 +88,8 @@ def rebuilt(problem: P, changes: Mapping[str, Any]) -> P:
     kind: Any = type(problem)
     taken = inspect.signature(kind).parameters
     takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in taken.values())
-    passed, later = vars(problem)[_ARGUMENTS], set_later(problem) | dict(changes)
+    passed = vars(problem)[_ARGUMENTS]
+    later = set_later(problem) | dict(changes)
     accepted = {*taken, *((*passed, *settable(problem)) if takes_any else ())}
     extra = {name: value for name, value in later.items() if name not in accepted}
     new = kind.__new__(kind)

@@ -56,11 +56,18 @@ class Series:
     """``series(t)`` is linear between the `values` at ascending `times`, and keeps the first and the last beyond them.
 
     A problem's compiled methods can call one that is an attribute or a global.
+
+    Args:
+        times, values: flat arrays of one length, two or more.
+        title: what errors call it.
+
+    >>> float(Series([0.0, 2.0], [10.0, 20.0])(0.5))
+    12.5
     """
 
     def __init__(self, times: Any, values: Any, title: str = "The series") -> None:
-        """`title` names it in errors."""
-        self.times, self.values = np.array(times, float), np.array(values, float)
+        self.times = np.array(times, float)
+        self.values = np.array(values, float)
         if self.times.ndim != 1 or self.times.shape != self.values.shape or self.times.size < 2:
             shapes = f"{self.times.shape} and {self.values.shape}"
             raise InputError(f"{title} needs two or more times and as many values; it has the shapes {shapes}.")
@@ -84,10 +91,12 @@ class Series:
 
 def as_function(series: Series) -> Callable[[float], float]:
     """For numba, whose own interpolation would allocate arrays at every call."""
-    times, values = series.times, series.values
+    times = series.times
+    values = series.values
 
     def at(t: float) -> float:
-        low, high = 0, times.size - 1
+        low = 0
+        high = times.size - 1
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if times[middle] <= t else (low, middle)

@@ -61,7 +61,9 @@ def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -
 
 def names_reached(problem: Problem, method: str) -> set[str]:
     """Every name that a method uses, with those of the methods and plain functions that it may call."""
-    names, waiting, seen = set(), [getattr(type(problem), method)], set()
+    names = set()
+    waiting = [getattr(type(problem), method)]
+    seen = set()
     while waiting:
         function = waiting.pop()
         if isinstance(function := getattr(function, "py_func", function), FunctionType) and function not in seen:
@@ -109,7 +111,11 @@ class Translation:
 
     def _members(self, problem: Problem) -> Members:
         """Whatever has a name that the code uses. A method brings in further names."""
-        passed, fixed, methods, others, seen = {}, {}, {}, {}, set[str]()
+        passed = {}
+        fixed = {}
+        methods = {}
+        others = {}
+        seen = set[str]()
         while names := sorted(self._names - seen):
             seen.update(names)
             for name in (name for name in names if not name.startswith("__") and hasattr(problem, name)):

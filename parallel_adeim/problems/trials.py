@@ -19,16 +19,22 @@ class _WatchedStencil:
     def __init__(
         self, problem: Problem, method: str, values: Sequence[Any], wiggle: Callable[[], float], face: int | None
     ) -> None:
-        self._problem, self._method, self._values, self._wiggle = problem, method, values, wiggle
-        self._face, self.reach = face, 0
+        self._problem = problem
+        self._method = method
+        self._values = values
+        self._wiggle = wiggle
+        self._face = face
+        self.reach = 0
 
     def call(self, x: Any, h: Any, t: float) -> list[Any]:
-        problem, face = self._problem, [] if self._face is None else [self._face]
+        problem = self._problem
+        face = [] if self._face is None else [self._face]
         count = len(problem.integral_names if self._method == "integrands" else problem.variables)
         return returned(problem, self._method, count, self, *face, x, h, t)
 
     def __getitem__(self, index: Any) -> Any:
-        axes, width = len(self._problem.domain), self._problem.stencil_width
+        axes = len(self._problem.domain)
+        width = self._problem.stencil_width
         index = index if isinstance(index, tuple) else (index,)
         read = f"{self._method} reads q[{', '.join(map(str, index))}]"
         if len(index) != axes + 1 or not all(isinstance(i, numbers.Integral) for i in index):
@@ -68,8 +74,10 @@ def check_methods(problem: Problem, cells: Sequence[TrialCell]) -> int:
     They are tried on each cell, disturbed and at another time, so as to take all their branches. Returns how many
     cells away they read.
     """
-    axes, count = len(problem.domain), len(problem.variables)
-    random, reach = np.random.default_rng(0), 0
+    axes = len(problem.domain)
+    count = len(problem.variables)
+    random = np.random.default_rng(0)
+    reach = 0
     for trial, (x, h, q) in enumerate(cells):
         t = problem.end_time * trial / len(cells)
         for axis, side in itertools.product(np.flatnonzero(~np.broadcast_to(problem.periodic, axes)), (0, 1)):
@@ -87,7 +95,8 @@ def second_differences(problem: Problem, cell: TrialCell, axis: int) -> str | No
     values = _all_values(problem, cell.q, np.random.default_rng(0))
 
     def result(method: str, face: int | None, ripple: float, share: float) -> Array:
-        noise, h = np.random.default_rng(1), [share * w if a == axis else w for a, w in enumerate(cell.h)]
+        noise = np.random.default_rng(1)
+        h = [share * w if a == axis else w for a, w in enumerate(cell.h)]
         stencil = _WatchedStencil(problem, method, values, lambda: 1 + ripple * noise.normal(), face)
         return np.abs(np.array(stencil.call(cell.x, tuple(h), 0.0), float))
 

@@ -5,12 +5,14 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ..adeim.own_rules import NO_HOOKS, Hooks
 from ..core.arrays import Comm
 from ..core.errors import InputError, RunError
+from ..core.hooks import refuse_unlike
 from ..problems.base import Problem
 from .job import Job
 from .prepare import Plan, plan_new, plan_restart
-from .single_run import Simulation
+from .single_run import SingleRun
 from .summary import mark_failed
 
 P = TypeVar("P", bound=Plan)
@@ -25,6 +27,8 @@ def execute(
     overwrite: bool = False,
     verbose: bool = True,
     job_began: float | None = None,
+    hooks: Hooks = NO_HOOKS,
+    observer: Callable[[Any], Any] | None = None,
 ) -> tuple[Path, dict[str, Any]]:
     """Run with the settings `given` by ``section.key``. Returns the folder and the summary.
 
@@ -32,11 +36,15 @@ def execute(
     """
 
     def plan(comm: Comm, cleanup: ExitStack, claims: ExitStack) -> Plan:
+        refuse_unlike(hooks._asdict() | {"observer": observer}, comm)
         if restart is not None:
-            return plan_restart(restart, given, problem, comm, cleanup, claims)
-        return plan_new(*named(given, problem), overwrite, comm, cleanup, claims)
+            return plan_restart(restart, given, problem, hooks, comm, cleanup, claims)
+        return plan_new(*named(given, problem), hooks, overwrite, comm, cleanup, claims)
 
-    return carry_out(plan, lambda made, cleanup: Simulation(made, began, job_began or began, verbose, cleanup), comm)
+    def job(made: Plan, cleanup: ExitStack) -> SingleRun:
+        return SingleRun(made, began, job_began or began, verbose, cleanup, hooks, observer)
+
+    return carry_out(plan, job, comm)
 
 
 def named(given: Mapping[str, Any], problem: Problem | str | None) -> tuple[Mapping[str, Any], Problem | None]:
@@ -48,7 +56,8 @@ def carry_out(
     make_plan: Callable[[Comm, ExitStack, ExitStack], P], make_job: Callable[[P, ExitStack], Job], comm: Comm
 ) -> tuple[Path, dict[str, Any]]:
     """The first stack gets what all ranks must free together, and the second what a rank can give up alone."""
-    cleanup, plan = ExitStack(), None
+    cleanup = ExitStack()
+    plan = None
     comm = comm.Dup()  # our messages cannot meet the caller's
     cleanup.callback(comm.Free)
     with ExitStack() as claims:

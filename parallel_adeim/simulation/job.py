@@ -16,7 +16,7 @@ from ..grid.trials import stretching_warnings
 from ..io.checkpoint import write_checkpoint
 from .prepare import Plan
 from .progress import Progress, clock
-from .stopping import Watch
+from .stopping import StopCheck
 from .summary import write_summary
 
 
@@ -30,10 +30,17 @@ class Job(ABC):
     _LONGEST_STRIDE = 32
 
     def __init__(self, plan: Plan, began: float, job_began: float, verbose: bool) -> None:
-        self._plan, self._began, self._job_began = plan, began, job_began
-        self._settings, self._model, self._comm = plan.settings, plan.model, plan.model.comm
-        self._progress, self._phases = Progress(self._comm.rank == 0, verbose, plan.folder), Phases()
-        self._earlier_seconds, self._is_saved, self._warnings = 0.0, False, stretching_warnings(plan.model)
+        self._plan = plan
+        self._began = began
+        self._job_began = job_began
+        self._settings = plan.settings
+        self._model = plan.model
+        self._comm = plan.model.comm
+        self._progress = Progress(self._comm.rank == 0, verbose, plan.folder)
+        self._phases = Phases()
+        self._earlier_seconds = 0.0
+        self._is_saved = False
+        self._warnings = stretching_warnings(plan.model)
 
     @property
     @abstractmethod
@@ -104,7 +111,7 @@ class Job(ABC):
             message = self._failure(error)
             with suppress(RunError):
                 self._summarise("failed", message)
-            raise RunError(message) from None
+            raise RunError(message) from error.__cause__
         summary = self._summarise("stopped" if stop else "finished", stop)
         for warning in summary["warnings"]:
             self._progress.warn(warning)
@@ -118,7 +125,8 @@ class Job(ABC):
         return summary
 
     def _begin(self) -> None:
-        plan, run = self._plan, self._settings.run
+        plan = self._plan
+        run = self._settings.run
         for note in plan.notes:
             self._progress.say(note)
         self._progress.say(
@@ -129,7 +137,9 @@ class Job(ABC):
             self._start()
         else:
             self._restore(saved)
-            self._earlier_seconds, self._is_saved, plan.checkpoint = saved.small["seconds"], True, None
+            self._earlier_seconds = saved.small["seconds"]
+            self._is_saved = True
+            plan.checkpoint = None
             self._phases.seconds.update(saved.small["phases"])
             self._progress.say(f"Continuing from {self._progress_made()}.")
         self._summarise("running")
@@ -137,21 +147,24 @@ class Job(ABC):
     def _loop(self) -> str | None:
         """Returns why it stopped early, if it did."""
         every = self._settings.output.checkpoint_every
-        watch = Watch(self._comm, self._job_began, self._settings, self._checkpoint_bytes, self._LONGEST_STRIDE)
+        stop_check = StopCheck(
+            self._comm, self._job_began, self._settings, self._checkpoint_bytes, self._LONGEST_STRIDE
+        )
         while not self._is_done:
-            before, self._is_saved = self._step, False
+            before = self._step
+            self._is_saved = False
             self._advance()
-            orders = watch.poll()
-            if orders and orders.stop and not self._is_done:
-                return orders.stop
-            if (orders and orders.checkpoint) or (every and self._step // every > before // every):
+            decisions = stop_check.poll()
+            if decisions and decisions.stop and not self._is_done:
+                return decisions.stop
+            if (decisions and decisions.checkpoint) or (every and self._step // every > before // every):
                 started = perf_counter()
                 self._checkpoint()
                 self._summarise("running")
-                watch.checkpointed(perf_counter() - started)
-            if orders:
-                if orders.flush:
-                    self._flush()
+                stop_check.checkpointed(perf_counter() - started)
+            if decisions and decisions.flush:
+                self._flush()
+            if decisions:
                 self._show()
         return None
 
@@ -162,7 +175,7 @@ class Job(ABC):
         if not self._is_saved:
             saved = self._saved().with_(seconds=self._seconds(), phases=dict(self._phases.seconds))
             with self._phases("checkpoints"):
-                write_checkpoint(self._plan.folder, self._model, self._settings, saved)
+                write_checkpoint(self._plan.folder, self._model.grid, self._model.scales, self._settings, saved)
             self._is_saved = True
 
     def _summarise(self, status: str, reason: str | None = None) -> dict[str, Any]:

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..core.arrays import Comm
 from ..core.collective import on_each, on_root
 from ..core.errors import InputError
+from ..core.upgrades import upgraded_origin
 from ..io.result import Stored, stored_bytes
 from ..problems.base import Problem
 from ..problems.fingerprint import Fingerprint, changed, fingerprint, initial_fingerprint
@@ -26,26 +27,34 @@ class Origin:
     #: The absolute path and the text of the problem's file, if it was named by one.
     file: str | None = None
     source: bytes | None = None
+    #: The names of ADEIM's rules that were the user's own.
+    hooks: list[str] = field(default_factory=list)
 
     @classmethod
     def of_name(cls, name: str, given: Mapping[str, Any], marks: Fingerprint) -> "Origin":
-        path, overridden = problem_file(name), [key for key in given if key.startswith("problem.")]
+        path = problem_file(name)
+        overridden = [key for key in given if key.startswith("problem.")]
         return cls(marks, overridden, str(path.absolute()), path.read_bytes()) if path else cls(marks, overridden)
 
     @classmethod
     def of_result(cls, result: Stored) -> "Origin":
         path = problem_file(result.settings["problem"]["name"])
-        record = json.loads(stored_bytes(result, "problem_origin") or "{}")
-        file = record.get("file", path and str(path))
-        overridden = record.get("overridden", [f"problem.{name}" for name in result.settings["problem"]])
-        return cls(record.get("fingerprint"), overridden, file, stored_bytes(result, "problem_source"))
+        stored = json.loads(stored_bytes(result, "problem_origin") or "{}")
+        record = upgraded_origin(stored, result.settings["problem"], str(path) if path else None)
+        source = stored_bytes(result, "problem_source")
+        return cls(record["fingerprint"], record["overridden"], record["file"], source, record["hooks"])
 
     def texts(self) -> dict[str, bytes]:
         """Datasets for solution.h5."""
-        record = json.dumps(
-            {"file": self.file, "overridden": self.overridden, "fingerprint": self.fingerprint}
-        ).encode()
-        return {"problem_origin": record} | ({"problem_source": self.source} if self.source else {})
+        record = {
+            "file": self.file,
+            "overridden": self.overridden,
+            "fingerprint": self.fingerprint,
+            "hooks": self.hooks,
+        }
+        return {"problem_origin": json.dumps(record).encode()} | (
+            {"problem_source": self.source} if self.source else {}
+        )
 
 
 def _load(result: Stored, origin: Origin, source: bytes | None) -> Problem:
@@ -56,7 +65,8 @@ def _load(result: Stored, origin: Origin, source: bytes | None) -> Problem:
 
 def refuse_if_changed(result: Stored, problem: Problem, remedy: str) -> None:
     """Raise InputError unless `problem` is the one that it was run with."""
-    origin, present = Origin.of_result(result), fingerprint(problem)
+    origin = Origin.of_result(result)
+    present = fingerprint(problem)
     if (stored := origin.fingerprint) is not None:
         present |= initial_fingerprint(problem, result.settings["run"]["grid"])
     elif origin.source:

@@ -1,45 +1,38 @@
-"""Check everything that can be checked before the first step, and build the model and its stepper."""
+"""Check everything that can be checked before the first step, and build the model."""
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
-
-from ..adeim.predictor_choice import refuse_unstable
-from ..adeim.static import StaticStepper
-from ..adeim.stepper import AdeimStepper
+from ..adeim.own_rules import Hooks
 from ..core.arrays import Comm
 from ..core.checkpoint import Checkpoint
 from ..core.collective import on_each, on_root
 from ..core.errors import InputError
 from ..core.parsing import convert
 from ..core.settings import Settings
-from ..core.timing import Phases
 from ..grid.model import GridModel
 from ..grid.trials import checked_reach
-from ..integrate.attribution import Attribution, Remedies, adeim_remedy
-from ..integrate.estimate import TOLERANCE_REMEDY, Companion
-from ..integrate.stepper import Stepper
-from ..integrate.subdivided import WatchedStepper
-from ..integrate.tolerance import ToleranceStepper
+from ..integrate.spectrum import stable_step
 from ..io.checkpoint import read_checkpoint
 from ..io.claim import FolderLock
 from ..io.folder import clear_result, new_folder, refuse_result
 from ..io.inputs import given_to
 from ..io.result import Result, Stored
-from ..io.training import open_training, training_states
+from ..kernels.cache import COMPILE_ERRORS
 from ..problems.base import Problem
 from ..problems.complaint import complaint
 from ..problems.fingerprint import fingerprint, initial_fingerprint
 from ..problems.loader import DEFAULT, load_problem, name_of
+from .methods.registry import method_of
 from .origin import Origin, problem_to_continue
 from .resolve import read_settings, set_clock, with_parameters
 from .resources import check_disk, check_memory, disk_bytes, memory_bytes
 from .restart import stored_settings
-from .scales import raise_unknown_scales
+from .scales import with_unknown_scales_raised
 
 #: Cells at which a run tries the problem's methods in plain Python: enough for the usual slips, in milliseconds.
 _TRIALS = 12
@@ -62,7 +55,7 @@ def build_model(
     settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, stored: Stored | None = None
 ) -> GridModel:
     """The model, with its kernels compiled and its initial state found valid. A restart has its `stored` result."""
-    check_memory(memory_bytes(settings, problem), settings, problem, comm)
+    check_memory(memory_bytes(method_of(settings), problem), settings, problem, comm)
     scales = None if stored is None else stored.scales.tolist()
     model = GridModel(problem, settings.run.grid, comm, scales, given_to(settings.run, problem, comm, stored))
     cleanup.callback(model.close)
@@ -72,15 +65,13 @@ def build_model(
         rate = model.rhs(state, 0.0)
         if problem.integral_names:
             model.integrals(state, 0.0)
-    except (NumbaError, UnsupportedBytecodeError) as error:
+    except COMPILE_ERRORS as error:
         raise InputError(f"{type(problem).__name__} does not compile: {complaint(error)}") from None
     if fault := model.fault(state):
         raise InputError(f"The initial state is invalid: {fault}.")
     if fault := model.fault(rate, physical=False):
         raise InputError(f"The right-hand side of the initial state is invalid: {fault}.")
-    if scales is None:
-        raise_unknown_scales(model)
-    return model
+    return with_unknown_scales_raised(model) if scales is None else model
 
 
 def _claim(folder: Path, comm: Comm, claims: ExitStack) -> None:
@@ -119,6 +110,7 @@ def claim_folder(settings: Settings, kind: str, overwrite: bool, comm: Comm, cla
 def plan_new(
     given: Mapping[str, Any],
     problem: Problem | None,
+    hooks: Hooks,
     overwrite: bool,
     comm: Comm,
     cleanup: ExitStack,
@@ -127,22 +119,19 @@ def plan_new(
     problem, settings = choose_problem(given, problem, comm)
     if settings.run.full_runs:
         raise InputError("run.full_runs is a setting of `parallel-adeim ensemble`, and this is a single run.")
-    folder, name = wanted_folder(settings, overwrite, comm), settings.problem["name"]
+    method_of(settings).refuse_hooks(hooks)
+    folder = wanted_folder(settings, overwrite, comm)
     marks = on_root(comm, lambda: fingerprint(problem))
     model = build_model(settings, problem, comm, cleanup)
-    set_clock(settings, problem, model.stable_step)
+    set_clock(settings, problem, partial(stable_step, model))
     settings = comm.bcast(settings)  # the problem's own arithmetic may round differently on another rank
-    if settings.run.method == "adeim" and settings.run.tolerance is None:
-        refuse_unstable(model, model.initial_state(), settings.run.dt, settings.adeim)
-    model.evaluations = 0
-    if settings.run.method == "static":
-        for result in open_training(model, settings.static):
-            if result.folder.resolve() == folder.resolve():
-                raise InputError(f"{folder} is both training data and the output folder.")
-    on_root(comm, lambda: check_disk(*disk_bytes(settings, problem, 0), folder))
-    origin = on_root(comm, lambda: Origin.of_name(name, given, marks | initial_fingerprint(problem, settings.run.grid)))
-    method = "tolerance" if settings.run.tolerance else settings.run.method
-    return Plan(claim_folder(settings, method, overwrite, comm, claims), settings, model, origin)
+    method = method_of(settings)
+    method.check(model, folder)
+    on_root(comm, lambda: check_disk(*disk_bytes(method, problem, 0), folder))
+    marks |= on_root(comm, lambda: initial_fingerprint(problem, settings.run.grid))
+    origin = on_root(comm, lambda: Origin.of_name(settings.problem["name"], given, marks))
+    origin.hooks = hooks.names
+    return Plan(claim_folder(settings, method.name, overwrite, comm, claims), settings, model, origin)
 
 
 def reopen(kind: Callable[[Path], S], folder: Path, comm: Comm, claims: ExitStack) -> S:
@@ -154,7 +143,7 @@ def reopen(kind: Callable[[Path], S], folder: Path, comm: Comm, claims: ExitStac
 
 def last_checkpoint(folder: Path, model: GridModel) -> tuple[Checkpoint | None, tuple[str, ...]]:
     """With the notes that tell the user of it."""
-    checkpoint, complaints = read_checkpoint(folder, model)
+    checkpoint, complaints = read_checkpoint(folder, model.grid)
     notes = tuple(f"Warning: {complaint}; using the previous checkpoint." for complaint in complaints)
     return checkpoint, notes + ("There is no checkpoint, so the run starts again from step 0.",) * (not checkpoint)
 
@@ -163,49 +152,20 @@ def plan_restart(
     folder: Path,
     given: Mapping[str, Any],
     problem: Problem | str | None,
+    hooks: Hooks,
     comm: Comm,
     cleanup: ExitStack,
     claims: ExitStack,
 ) -> Plan:
     result = reopen(Result, folder, comm, claims)
     problem, origin = problem_to_continue(result, problem, given, comm)
+    hooks.refuse_unless(origin.hooks, str(folder), "Continue it from Python, and pass the same to `simulate` again.")
     settings = stored_settings(result.settings, given, problem)
     model = build_model(settings, problem, comm, cleanup, result)
-    model.evaluations = 0
     checkpoint, notes = last_checkpoint(folder, model)
     step = checkpoint.small["stepper"]["step"] if checkpoint else 0
     if (reached := step if checkpoint else int(result.step.max(initial=0))) > settings.run.steps:
         raise InputError(f"{folder} is already at step {reached}, past the requested {settings.run.steps}.")
     if step < settings.run.steps:
-        on_root(comm, lambda: check_disk(*disk_bytes(settings, problem, step), folder))
+        on_root(comm, lambda: check_disk(*disk_bytes(method_of(settings), problem, step), folder))
     return Plan(folder, settings, model, origin, checkpoint, notes)
-
-
-def make_stepper(model: GridModel, settings: Settings, phases: Phases) -> Stepper:
-    run = settings.run
-    if run.tolerance is not None:
-        return ToleranceStepper(model, settings, phases)
-    if run.method == "adeim":
-        return AdeimStepper(model, run.dt, settings.adeim, settings.solver, phases, settings.output.estimate_error)
-    if run.method == "static":
-        training = training_states(model, settings.static)
-        return StaticStepper(model, run.dt, settings.static, training, settings.solver.tolerance, phases)
-    if run.method == "explicit":
-        return WatchedStepper(model, run, phases)
-    return model.full_stepper(run.dt, settings.solver, phases)
-
-
-def make_companion(model: GridModel, stepper: Stepper, settings: Settings) -> Companion:
-    run = settings.run
-    if run.tolerance:
-        return Companion(model, stepper, run.tolerance, run.end_time, run.dt, TOLERANCE_REMEDY)
-    tick = model.comm.bcast(min(run.dt, model.problem.time_step(run.grid)))
-    of_dt = f"Lower --dt from {run.dt:g}, or state a --tolerance."
-    of_reduction = {
-        "adeim": adeim_remedy(settings.adeim.refresh_every is None),
-        "static": "Raise static.basis_size, or train on runs nearer to this one.",
-    }.get(run.method)
-    if of_reduction is None:
-        return Companion(model, stepper, None, run.end_time, tick, f"It comes from dt. {of_dt}")
-    attribution = Attribution(model, run.dt, settings.solver, Remedies(of_dt, of_reduction))
-    return Companion(model, stepper, None, run.end_time, tick, attribution)

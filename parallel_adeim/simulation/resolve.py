@@ -6,12 +6,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..core.defaults import (
-    PAPERS_EVALUATIONS,
     ROWS_A_MODE,
-    adeim_rules,
     apply_over_preset,
     complete_adeim,
-    complete_predictor,
     refuse_broken,
     unknown_setting,
 )
@@ -24,11 +21,12 @@ from ..problems.check import check_description
 from ..problems.detonation import PAPER_SETTINGS, Detonation
 from ..problems.loader import is_built_in
 from ..problems.parameters import rebuilt, settable, storable
+from .methods.registry import method_name, method_of
 
-#: By default: frames enough for a film strip, and probe records enough for any plot.
-FRAMES, PROBE_RECORDS = 20, 20_000
-#: Below this the steps' round-off adds up to more than the tolerance.
-_FINEST = 1e-8
+#: By default, frames enough for a film strip,
+FRAMES = 20
+#: and probe records enough for any plot.
+PROBE_RECORDS = 20_000
 #: Keeps round-off from adding a step.
 _SLACK = 1e-12
 
@@ -61,7 +59,11 @@ def _known(problem: Problem) -> list[str]:
 
 
 def _without_parameters(given: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in given.items() if not key.startswith("problem.")}
+    """And with the method under its registered name."""
+    others = {key: value for key, value in given.items() if not key.startswith("problem.")}
+    if others.get("run.method") is not None:
+        others["run.method"] = method_name(others["run.method"])
+    return others
 
 
 def apply(settings: Settings, given: Mapping[str, Any], problem: Problem) -> None:
@@ -77,7 +79,9 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     apply(settings, {f"adeim.{key}": value for key, value in defaults.items()}, problem)
     apply_over_preset(settings, _without_parameters(given), _known(problem))
 
-    run, static, output = settings.run, settings.static, settings.output
+    run = settings.run
+    static = settings.static
+    output = settings.output
     run.grid = run.grid or convert("grid", problem.grid, type(run).__annotations__["grid"])
     if len(run.grid) != len(problem.domain):
         example = "x".join(map(str, problem.grid))
@@ -101,25 +105,9 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
 
 
 def _check(settings: Settings, problem: Problem, rows: int) -> None:
-    run, static = settings.run, settings.static
+    run = settings.run
     rules = [(run.steps is not None and run.end_time is not None, "Give steps or end_time, not both.")]
-    if run.tolerance is not None:
-        rules += [
-            (not _FINEST <= run.tolerance < 1, f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1."),
-            (run.method != "adeim", f"--tolerance picks the models itself; leave out --method {run.method}."),
-            (run.preset == "paper", "--tolerance and --preset paper exclude each other."),
-        ]
-    elif run.method == "adeim":
-        rules += adeim_rules(settings.adeim, rows)
-    elif run.method == "static":
-        rules += [
-            (not static.training, "--method static needs earlier results: --set static.training=DIR1,DIR2."),
-            (static.basis_size > rows, f"static.basis_size is above the {rows} rows of the grid."),
-            (
-                static.projection == "odeim" and not static.basis_size <= static.point_count <= rows,
-                f"static.point_count must lie between static.basis_size and the {rows} rows.",
-            ),
-        ]
+    rules += method_of(settings).rules(rows)
     for point in settings.output.probes:
         inside = all(low <= x <= high for x, (low, high) in zip(point, problem.domain, strict=False))
         outside = not inside or len(point) != len(problem.domain)
@@ -143,20 +131,19 @@ def set_end(settings: Settings) -> None:
 
 def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], float]) -> None:
     """Fill in the time step, the length of the run and the output intervals."""
-    run, output = settings.run, settings.output
+    run = settings.run
+    output = settings.output
+    method = method_of(settings)
     if run.steps is None:
         run.end_time = run.end_time or problem.end_time
     if run.dt is None:
-        explicit = run.method == "explicit" and (limit := stable_step()) < math.inf
-        run.dt = limit if explicit else problem.time_step(run.grid)
+        own = method.default_step(stable_step)
+        run.dt = own or problem.time_step(run.grid)
         if run.steps is None:
             # Shrink the default step to land on the end, and on default frames that all methods share.
-            group = FRAMES if explicit or output.save_every is None else 1
+            group = FRAMES if own or output.save_every is None else 1
             run.dt = run.end_time / (group * _steps_to(run.end_time / group, run.dt))
     set_end(settings)
     output.save_every = output.save_every or math.ceil(run.steps / FRAMES)
     output.probe_every = output.probe_every or math.ceil(run.steps / PROBE_RECORDS)
-    if run.method == "adeim" and run.tolerance is None:
-        is_papers = is_built_in(problem) and settings.adeim.refresh_every is not None
-        most = PAPERS_EVALUATIONS if is_papers else math.inf
-        complete_predictor(settings.adeim, problem.scheme, run.dt, stable_step, most)
+    method.complete(problem, stable_step)

@@ -7,25 +7,24 @@ from pathlib import Path
 
 import numpy as np
 
-from ..adeim.cycle import LONGEST
 from ..core.arrays import Comm
 from ..core.errors import InputError
 from ..core.petsc import PETSc
-from ..core.settings import Settings, sample_count
+from ..core.settings import Settings
 from ..grid.memory import total_memory
 from ..grid.planes import suits_planes
 from ..integrate.attribution import Attribution
-from ..integrate.estimate import Companion
-from ..integrate.spectrum import ROUGH
+from ..integrate.reference import Reference
 from ..linalg.largest import INDEX_BITS
 from ..problems.base import Problem
+from .methods.base import Method
 
-#: State-sized vectors: of any run's solver and output, of the tracked full model, and of a full model's checkpoint.
-_ANY_RUN, _TRACKED, _FULL_CHECKPOINT = 12.0, 10, 3
-#: Copies that ADEIM holds on its sample mesh, of the basis and of the window.
-_BASES_ON_MESH, _WINDOWS_ON_MESH = 4, 2
-#: A static model's copies of its basis while it is trained and projected, and its other vectors.
-_STATIC_BASES, _STATIC_VECTORS = 6, 40
+#: State-sized vectors of any run's solver and output,
+_ANY_RUN = 12.0
+#: of the full model that ``--track-error`` runs alongside,
+_TRACKED = 10
+#: and in the checkpoint of such a model.
+_FULL_CHECKPOINT = 3
 #: Planar vectors of explicit stages, which hold the derived values too.
 _PLANES = 4
 
@@ -39,39 +38,24 @@ def _rows(settings: Settings, problem: Problem) -> int:
     return math.prod(settings.run.grid) * len(problem.variables)
 
 
-def _stored_vectors(settings: Settings) -> int:
-    """State-sized vectors in a checkpoint."""
-    adeim = settings.adeim
-    if settings.run.tolerance is not None:
-        return _FULL_CHECKPOINT
-    adaptive = max(
-        adeim.basis_size + adeim.window + (adeim.refresh_every or LONGEST) + 1,
-        adeim.startup_steps * (adeim.start == "all"),
-    )
-    return {"adeim": adaptive, "static": settings.static.basis_size}.get(settings.run.method, _FULL_CHECKPOINT)
+def checkpoint_bytes(method: Method, problem: Problem) -> int:
+    output = method.settings.output
+    alongside = _FULL_CHECKPOINT * (output.track_error + output.estimate_error)
+    return 8 * _rows(method.settings, problem) * (method.stored_vectors() + alongside)
 
 
-def checkpoint_bytes(settings: Settings, problem: Problem) -> int:
-    alongside = settings.output.track_error + settings.output.estimate_error
-    return 8 * _rows(settings, problem) * (_stored_vectors(settings) + _FULL_CHECKPOINT * alongside)
-
-
-def memory_bytes(settings: Settings, problem: Problem) -> float:
+def memory_bytes(method: Method, problem: Problem) -> float:
     """Over all ranks. A Newton preconditioner, if stiffness calls for one later, is not included."""
-    rows, adeim = _rows(settings, problem), settings.adeim
-    vectors = _ANY_RUN + _TRACKED * settings.output.track_error + _stored_vectors(settings)
-    is_reduced = settings.run.method in ("adeim", "static") and settings.run.tolerance is None
-    vectors += (Companion.VECTORS + Attribution.VECTORS * is_reduced) * settings.output.estimate_error
-    vectors += Companion.VECTORS * (settings.run.tolerance is not None)  # it is the same solver
-    vectors += 2 * len(problem.data_names) / len(problem.variables) + bool(settings.run.initial)
-    if settings.run.tolerance is not None or settings.run.method == "explicit" or settings.output.estimate_error:
-        vectors += _PLANES * (1 + len(problem.derived_names) / len(problem.variables)) * suits_planes(settings.run.grid)
-    if settings.run.method == "adeim" and settings.run.tolerance is None:
-        mesh_share = min(sample_count(adeim.samples, rows) / rows * 3 ** len(problem.domain), 1)
-        vectors += ROUGH * (adeim.predictor_steps is None)  # Arnoldi's
-        vectors += adeim.basis_size + mesh_share * (_BASES_ON_MESH * adeim.basis_size + _WINDOWS_ON_MESH * adeim.window)
-    elif settings.run.method == "static":
-        vectors += _STATIC_BASES * settings.static.basis_size + _STATIC_VECTORS
+    run = method.settings.run
+    output = method.settings.output
+    rows = _rows(method.settings, problem)
+    vectors = _ANY_RUN + method.stored_vectors() + method.work_vectors(problem, rows)
+    vectors += 2 * len(problem.data_names) / len(problem.variables) + bool(run.initial)
+    vectors += _TRACKED * output.track_error
+    if output.estimate_error:
+        vectors += Reference.VECTORS + Attribution.VECTORS * bool(method.reduction_remedy())
+    if (method.takes_explicit_stages or output.estimate_error) and suits_planes(run.grid):
+        vectors += _PLANES * (1 + len(problem.derived_names) / len(problem.variables))
     return 8 * rows * vectors
 
 
@@ -86,19 +70,18 @@ def check_memory(needed: float, settings: Settings, problem: Problem, comm: Comm
         raise InputError("The grid has more rows than this PETSc's integers, or 2^33, can number.")
 
 
-def disk_bytes(settings: Settings, problem: Problem, first_step: int) -> tuple[float, int]:
+def disk_bytes(method: Method, problem: Problem, first_step: int) -> tuple[float, int]:
     """The bytes, and the frames among them. Three checkpoints exist while the newest is being written."""
-    output, steps = settings.output, settings.run.steps - first_step
+    settings = method.settings
+    output = settings.output
+    steps = settings.run.steps - first_step
     names = {*(problem.fields or problem.derived_names), *problem.variables}
     frames = steps // output.save_every + 2
     needed = 8 * frames * len(names) * math.prod(settings.run.grid)
     needed += 8 * (steps // output.probe_every) * (len(names) * len(output.probes) + 2)
-    needed += (
-        8
-        * math.prod(settings.run.grid)
-        * (len(problem.data_names) + bool(settings.run.initial) * len(problem.variables))
-    )
-    needed += (1 if first_step else 3) * checkpoint_bytes(settings, problem)
+    given = len(problem.data_names) + bool(settings.run.initial) * len(problem.variables)
+    needed += 8 * given * math.prod(settings.run.grid)
+    needed += (1 if first_step else 3) * checkpoint_bytes(method, problem)
     return needed, frames
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.settings import SECTIONS, Settings
+from ..core.upgrades import upgraded_settings
 from ..problems.base import Problem
 from ..problems.parameters import as_declared, chosen, plain, same, settable, storable
 from .resolve import apply, checked_copy, set_end, with_parameters
@@ -22,13 +23,10 @@ CHANGEABLE = (
 )
 
 
-#: Settings that format version 1 lacks, with the values that continue its runs as they began.
-_BEFORE_VERSION_2 = {"adeim.spread": False, "run.subdivide": False, "output.estimate_error": False}
-
-
 def with_stored_parameters(problem: Problem, stored: Mapping[str, Any], overridden: Container[str]) -> Problem:
     """The problem with the parameters of a result. One chosen otherwise is refused, unless a setting overrode it."""
-    present, changes = storable(problem), {}
+    present = storable(problem)
+    changes = {}
     stored = {name: plain(value) for name, value in stored.items() if name != "name"}
     for name in chosen(problem).keys() & (present.keys() | stored.keys()):
         # Format version 1 did not store tuples, so a parameter that is missing there says nothing.
@@ -49,10 +47,11 @@ def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[st
     """The settings that a result was run with, and what a restart changes of them."""
     settings = Settings({name: plain(value) for name, value in stored["problem"].items()})
     values = {f"{section}.{key}": value for section in SECTIONS for key, value in stored[section].items()}
-    apply(settings, _BEFORE_VERSION_2 | values, problem)
+    apply(settings, upgraded_settings(values), problem)
     settings.run.max_wall_time = None
     # The command that began the run may be given again, so settings that stay as they are do no harm.
-    before, asked = settings.as_dict(), copy.deepcopy(settings)
+    before = settings.as_dict()
+    asked = copy.deepcopy(settings)
     apply(asked, changes, problem)
     asked.problem |= storable(with_parameters(problem, changes))
     before["problem"] = storable(problem) | before["problem"]

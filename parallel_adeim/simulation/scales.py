@@ -11,13 +11,17 @@ from ..core.arrays import Array
 from ..core.collective import on_root
 from ..core.errors import InputError, StepError
 from ..grid.model import GridModel
-from ..integrate.control.budget import ErrorBudget
-from ..integrate.integrator import ControlledModel
+from ..integrate.budget import ErrorBudget
+from ..integrate.integrator import Integrator
 
 #: The most cells along an axis, by the number of axes.
 _CELLS = {1: 64, 2: 32, 3: 12}
-#: The times at which sizes are taken, the ticks in which a source is sought, and the modelled cost of half a second.
-_LOOKS, _TICKS, _MOST_WORK = 50, 2000, 3e8
+#: Sizes are taken at so many times.
+_TIMES = 50
+#: A source that lasts for one of so many ticks is found.
+_TICKS = 2000
+#: The modelled cost of half a second.
+_MOST_WORK = 3e8
 #: Only the sizes' first digit is used.
 _TOLERANCE = 0.1
 #: Up to this size, a scale of 1 does little harm.
@@ -26,22 +30,25 @@ _LARGE = 1e3
 
 def _sizes(model: GridModel) -> Array:
     """Each variable's largest magnitude, in its present scale; zeros if the coarse grid is of no use."""
-    problem, sizes = model.problem, np.zeros(model.rows.variables)
+    problem = model.problem
+    sizes = np.zeros(model.rows.variables)
     cells = np.minimum(model.geometry.cells[: model.geometry.axes], _CELLS[model.geometry.axes]).tolist()
     try:
         coarse = GridModel(problem, cells, MPI.COMM_SELF, model.scales.tolist())
     except InputError:  # its initial state fits one grid alone
         return sizes
-    rough = ControlledModel(coarse, problem.end_time / _TICKS, ErrorBudget(_TOLERANCE, problem.end_time))
+    rough = Integrator(coarse, problem.end_time / _TICKS, ErrorBudget(_TOLERANCE, problem.end_time))
     rough.most_work = _MOST_WORK
     try:
         with np.errstate(all="ignore"):
-            rough.restart(coarse.initial_state(), 0.0)
-            for look in range(_LOOKS):
-                rough.cover(problem.end_time * look / _LOOKS, problem.end_time / _LOOKS)
-                sizes = np.maximum(sizes, np.abs(rough.state.reshape(-1, sizes.size).T * coarse.lifts).max(axis=1))
+            rough.start(coarse.initial_state(), 0.0)
+            for number in range(_TIMES):
+                rough.advance(problem.end_time * number / _TIMES, problem.end_time / _TIMES)
+                sizes = np.maximum(
+                    sizes, np.abs(rough.state.reshape(-1, sizes.size).T * coarse.volume_factors).max(axis=1)
+                )
     except StepError:
-        if rough.control.work <= _MOST_WORK:  # it blew up
+        if rough.work <= _MOST_WORK:  # it blew up
             sizes[:] = 0
     finally:
         rough.close()
@@ -49,8 +56,9 @@ def _sizes(model: GridModel) -> Array:
     return sizes
 
 
-def raise_unknown_scales(model: GridModel) -> None:
+def with_unknown_scales_raised(model: GridModel) -> GridModel:
     """Collective. A restart takes its scales from its folder, and must not call this."""
-    if model.problem.scales() is None and (unknown := model.initial_sizes() == 0).any():
-        sizes = on_root(model.comm, lambda: np.array([float(f"{size:.0e}") for size in _sizes(model)]))
-        model.rescale(np.where(unknown & (sizes > _LARGE), sizes, model.scales))
+    if model.problem.scales() is not None or not (unknown := model.initial_sizes() == 0).any():
+        return model
+    sizes = on_root(model.comm, lambda: np.array([float(f"{size:.0e}") for size in _sizes(model)]))
+    return model.with_scales(np.where(unknown & (sizes > _LARGE), sizes, model.scales))

@@ -1,41 +1,55 @@
-"""A single run as a `Job`."""
+"""A single run as a `Job`: a method's stepper, and the trackers that follow it."""
 
-import copy
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from time import perf_counter
 from typing import Any
 
-from ..adeim.advice import CostAdvice
-from ..adeim.stepper import AdeimStepper
-from ..core.checkpoint import Checkpoint
-from ..core.errors import RunError, StepError
-from ..core.timing import Phases
-from ..io.measures import error_measures
+from ..adeim.own_rules import Hooks
+from ..core.checkpoint import Checkpoint, Keys
+from ..core.errors import HookError, RunError, StepError
+from ..integrate.tracker import Moment, merged
 from .job import Job
-from .prepare import Plan, make_companion, make_stepper
+from .methods.registry import method_of
+from .prepare import Plan
 from .resources import checkpoint_bytes
-from .trackers.recorder import Recorder
+from .trackers.context import Run
+from .trackers.registry import trackers_of
+
+_KEYS = Keys(evaluations="_evaluations", timed="_timed", recorded="_recorded")
 
 
-class Simulation(Job):
-    def __init__(self, plan: Plan, began: float, job_began: float, verbose: bool, cleanup: ExitStack) -> None:
+class SingleRun(Job):
+    def __init__(
+        self,
+        plan: Plan,
+        began: float,
+        job_began: float,
+        verbose: bool,
+        cleanup: ExitStack,
+        hooks: Hooks,
+        observer: Callable[[Any], Any] | None,
+    ) -> None:
         super().__init__(plan, began, job_began, verbose)
-        self._stepper = make_stepper(self._model, self._settings, self._phases)
-        cleanup.callback(self._stepper.close)
-        self._companion = (
-            make_companion(self._model, self._stepper, self._settings) if self._settings.output.estimate_error else None
-        )
-        if self._companion:
-            cleanup.callback(self._companion.close)
-        shadow = None
-        if self._settings.output.track_error:
-            # A copy counts its own evaluations.
-            shadow = copy.copy(self._model).full_stepper(self._settings.run.dt, self._settings.solver, Phases())
-            shadow.start(self._model.initial_state())
-            cleanup.callback(shadow.close)
-        self._recorder = Recorder(plan.folder, self._model, self._settings, self._stepper, shadow)
-        self._timed_seconds, self._timed_steps = 0.0, 0
-        self._advice: str | None = None
+        settings = plan.settings
+        self._method = method_of(settings)
+        self._stepper = stepper = self._method.stepper(plan.model, self._phases, hooks)
+        cleanup.callback(stepper.close)
+        run = Run(plan.folder, settings, plan.origin, plan.model, self._method, stepper, self._progress, observer)
+        self._trackers = trackers_of(run)
+        cleanup.callback(self._trackers.close)
+        #: The stepper stops at the multiples of these.
+        self._intervals = [settings.output.save_every]
+        if stepper.stops_freely:
+            every_step = any(tracker.sees_every_step for tracker in self._trackers)
+            self._intervals.append(1 if every_step else settings.output.probe_every)
+            self._intervals.append(settings.output.checkpoint_every or settings.run.steps)
+        #: The stepper's own evaluations of f; and the seconds and the steps that `seconds_per_step` counts.
+        self._evaluations = 0
+        self._timed = [0.0, 0]
+        #: The step of the last record.
+        self._recorded = 0
+        self._was_ended = False
         #: Whether the next step is being computed; if not, the last one is being saved.
         self._is_stepping = False
 
@@ -45,124 +59,106 @@ class Simulation(Job):
 
     @property
     def _is_done(self) -> bool:
-        return self._stepper.step >= self._settings.run.steps
+        return self._was_ended or self._stepper.step >= self._settings.run.steps
 
     def _title(self) -> str:
-        run = self._settings.run
-        return f"tolerance {run.tolerance:g}" if run.tolerance else run.method
+        return self._method.title
 
     def _start(self) -> None:
+        before = self._model.evaluations
         self._stepper.start(self._model.initial_state())
-        self._recorder.start(self._plan.origin)
-        if self._companion:
-            self._companion.start(self._model.initial_state())
+        self._evaluations += self._model.evaluations - before
+        self._trackers.start()
+        self._was_ended = self._track(is_record=True, is_frame=True)
 
     def _begin(self) -> None:
         super()._begin()
-        run, stepper = self._settings.run, self._stepper
-        self._progress.begin(stepper.step, run.steps)
-        # Kernels compile during the first cycle after the start-up.
-        self._warm = max(stepper.step, stepper.startup_steps) + (self._settings.adeim.refresh_every or 1) + 1
-        self._adviser = CostAdvice(stepper, self._model, True) if isinstance(stepper, AdeimStepper) else None
-
-    def _next_stop(self) -> int:
-        """The next frame. A cycle of ADEIM's costs no more for being cut, so it also ends at each record."""
-        run, output = self._settings.run, self._settings.output
-        intervals = [output.save_every]
-        if isinstance(self._stepper, AdeimStepper):
-            intervals += [1 if output.track_error else output.probe_every, output.checkpoint_every or run.steps]
-        return min(run.steps, *((self._step // every + 1) * every for every in intervals))
+        stepper = self._stepper
+        self._timed_from = max(stepper.step, stepper.startup_steps) + stepper.warm_up_steps
 
     def _advance(self) -> None:
-        stepper, save_every, before = self._stepper, self._settings.output.save_every, self._step
-        limit, self._is_stepping = self._next_stop(), True
+        stepper = self._stepper
+        output = self._settings.output
+        before = stepper.step
+        limit = min(self._settings.run.steps, *[(before // every + 1) * every for every in self._intervals])
+        evaluations = self._model.evaluations
+        self._is_stepping = True
         started = perf_counter()
         stepper.advance(limit)
-        seconds, self._is_stepping = perf_counter() - started, False
-        if before >= self._warm or (self._is_done and not self._timed_steps):
-            self._timed_seconds += seconds
-            self._timed_steps += stepper.step - before
-        self._recorder.after_step(before)
-        if self._companion:
-            self._companion.follow(saved=stepper.step % save_every == 0)
-        if self._adviser and (advice := self._adviser.after_step(self._is_done)):
-            self._advice = advice
-            self._progress.say(f"Note: {advice}")
+        seconds = perf_counter() - started
+        self._is_stepping = False
+        self._evaluations += self._model.evaluations - evaluations
+        if before >= self._timed_from or (self._is_done and not self._timed[1]):
+            self._timed = [self._timed[0] + seconds, self._timed[1] + stepper.step - before]
+        is_record = stepper.step // output.probe_every > before // output.probe_every
+        self._was_ended = self._track(is_record, is_frame=stepper.step % output.save_every == 0)
+
+    def _track(self, is_record: bool, is_frame: bool) -> bool:
+        """Returns whether a tracker ends the run."""
+        if is_frame:
+            before = self._model.evaluations
+            self._stepper.checked_state()  # it may roll back
+            self._evaluations += self._model.evaluations - before
+        if is_record:
+            self._recorded = self._stepper.step
+        return self._trackers.see(Moment(is_record, is_frame, self._is_done))
 
     def _show(self) -> None:
-        stepper = self._stepper
-        place = f"step {stepper.step}/{self._settings.run.steps}  t = {stepper.time:.4g}"
-        self._progress.show(stepper.step, place, "indicator", stepper.indicator)
+        for tracker in self._trackers:
+            tracker.show()
 
     def _flush(self) -> None:
-        self._recorder.flush()
+        for tracker in self._trackers:
+            tracker.flush()
 
     def _close(self) -> None:
-        self._recorder.close()
-        if self._companion:
-            self._companion.follow(saved=True)
+        """Record the last step if it is off the schedule. The checkpoint came first, so a restart takes it back."""
+        self._track(self._recorded != self._step, is_frame=self._step % self._settings.output.save_every > 0)
+        for tracker in self._trackers:
+            tracker.finish(has_failed=False)
 
     def _failure(self, error: RunError) -> str:
-        if not isinstance(error, StepError):
+        for tracker in self._trackers:
+            with suppress(RunError):
+                tracker.finish(has_failed=True)
+        if not isinstance(error, StepError | HookError):
             return str(error)
-        with suppress(RunError):
-            self._recorder.finish()
         step = self._step + self._is_stepping
         return f"step {step} (t = {step * self._stepper.dt:.6g}): {error}"
 
     def _outcome(self, seconds: str) -> str:
-        verdict = "error not estimated (see --estimate-error)"
-        if self._companion:
-            error = self._companion.error
-            verdict = "error unknown" if error is None else f"with an estimated error of {error:.1e}"
-        return f"{self._stepper.outcome()} in {seconds}, {verdict}"
+        stated = "error not estimated (see --estimate-error)"
+        if self._settings.output.estimate_error:
+            error = self._report("finished")["estimated_error"]
+            stated = "error unknown" if error is None else f"with an estimated error of {error:.1e}"
+        return f"{self._stepper.outcome()} in {seconds}, {stated}"
 
     def _checkpoint_bytes(self) -> float:
-        return checkpoint_bytes(self._settings, self._model.problem)
+        return checkpoint_bytes(self._method, self._model.problem)
 
     def _saved(self) -> Checkpoint:
-        stepper = self._stepper
-        saved = self._recorder.checkpoint().inside("recorder") | stepper.checkpoint().inside("stepper")
-        if self._companion:
-            saved |= self._companion.checkpoint().inside("companion")
-        return saved.with_(
-            advice=self._advice,
-            timed=[self._timed_seconds, self._timed_steps],
-            evaluations=self._model.evaluations,
-            fallback_steps=stepper.fallback_steps,
-            indicator=stepper.indicator,
-        )
+        return (self._trackers.checkpoint() | self._stepper.checkpoint().inside("stepper")).with_(**_KEYS.saved(self))
 
     def _restore(self, saved: Checkpoint) -> None:
-        stepper, small = self._stepper, saved.small
-        stepper.restore(saved.part("stepper"))
-        self._recorder.restore(saved.part("recorder"))
-        if self._companion:
-            self._companion.restore(saved.part("companion"))
-        self._advice, (self._timed_seconds, self._timed_steps) = small.get("advice"), small["timed"]
-        self._model.evaluations = small["evaluations"]
-        stepper.fallback_steps, stepper.indicator = small["fallback_steps"], small["indicator"]
+        self._stepper.restore(saved.part("stepper"))
+        self._trackers.restore(saved)
+        _KEYS.restore(self, saved.small)
 
     def _report(self, status: str) -> dict[str, Any]:
-        stepper, model = self._stepper, self._model
-        summary: dict[str, Any] = {
+        stepper = self._stepper
+        seconds, steps = self._timed
+        own: dict[str, Any] = {
             "steps": stepper.step,
             "time": stepper.time,
-            "seconds_per_step": self._timed_seconds / self._timed_steps if self._timed_steps else None,
-            "full_rhs_evaluations": model.evaluations,
+            "seconds_per_step": seconds / steps if steps else None,
+            "full_rhs_evaluations": self._evaluations,
             "fallback_steps": stepper.fallback_steps,
             "estimated_error": None,
-            "warnings": [],
-            "advice": self._advice,
-            **stepper.report(),
+            "advice": None,
+            "hooks": self._plan.origin.hooks,
         }
-        if self._companion and status != "failed":
-            estimate = self._companion.report()
-            summary |= estimate | {"warnings": estimate["warnings"] + summary["warnings"]}
-            if "tolerance" in summary and self._companion.error is not None:
-                summary["tolerance"]["estimated_error"] = self._companion.error
-        if drift := self._recorder.drift.report():
-            summary["drift"] = drift
-        if (squares := self._recorder.tracked_error()) is not None:
-            summary["error"] = error_measures(squares[0], squares[1], model.scales, model.problem.variables)
+        if self._was_ended and status == "finished":
+            own["reason"] = "the observer"
+        summary = merged([own, *self._trackers.reports(), stepper.report()])
+        self._method.complete_summary(summary)
         return summary

@@ -18,20 +18,22 @@ _POLL_SECONDS = 0.05
 _ASSUMED_WRITE_RATE = 1e8
 #: Seconds between writes of the probes, so that a running job can be watched without a commit for every step.
 _FLUSH_SECONDS = 15.0
-#: A stop leaves time for so many gaps between polls and checkpoints, as either may be slower than the last one.
-_SPARE_GAPS, _SPARE_SAVES = 2, 3
+#: A stop leaves time for so many gaps between polls, since the next may be longer than the last,
+_SPARE_GAPS = 2
+#: and likewise for so many checkpoints.
+_SPARE_SAVES = 3
 #: The share of the time limit that is used. The rest is for starting and ending the interpreter.
 _USABLE = 0.99
 
 
 @dataclass
-class Orders:
+class Decisions:
     stop: str | None = None
     checkpoint: bool = False
     flush: bool = False
 
 
-class Watch:
+class StopCheck:
     """Polls the ranks about 20 times a second, so that short steps do not each pay for a reduction."""
 
     def __init__(
@@ -58,13 +60,14 @@ class Watch:
     def _save_seconds(self) -> float:
         return self._timed_seconds + max(self._checkpoint_bytes() - self._timed_bytes, 0) / _ASSUMED_WRITE_RATE
 
-    def poll(self) -> Orders | None:
+    def poll(self) -> Decisions | None:
         """Call after every step. Collective."""
         self._wait -= 1
         if self._wait:
             return None
         now = monotonic()
-        gap, self._polled = now - self._polled, now
+        gap = now - self._polled
+        self._polled = now
         reserve = _SPARE_GAPS * gap + _SPARE_SAVES * self._save_seconds
         votes = np.array(
             [
@@ -83,4 +86,4 @@ class Watch:
         if flush:
             self._flushed = now
         stop = signal.Signals(number).name if number else "the wall-time limit" if late else None
-        return Orders(stop, bool(checkpoint), bool(flush))
+        return Decisions(stop, bool(checkpoint), bool(flush))

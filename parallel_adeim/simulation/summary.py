@@ -3,12 +3,12 @@
 import json
 import platform
 from contextlib import suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import h5py
 import mpi4py
-import numba
 import numpy as np
 
 from .. import __version__
@@ -25,7 +25,7 @@ def library_versions() -> dict[str, str]:
         "parallel_adeim": __version__,
         "python": platform.python_version(),
         "numpy": np.__version__,
-        "numba": numba.__version__,
+        "numba": metadata.version("numba"),
         "mpi": mpi_library(),
         "mpi4py": mpi4py.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),

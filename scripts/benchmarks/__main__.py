@@ -1,12 +1,18 @@
-"""Measure speed and memory, as ratios within one run. pyMOR, PyClaw and CVODE are compared if installed."""
+"""Measure speed and memory, as ratios within one run. pyMOR, PyClaw and CVODE are compared if installed.
+
+The exit status is 1 if a target is missed, unless the sizes are --quick.
+"""
 
 import argparse
 import json
+import sys
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+from .against import against
 from .report import SECTIONS, judge_estimates
+from .rows import MISSED
 from .tuning_report import judge_tuning
 
 
@@ -37,7 +43,20 @@ def main() -> None:
         metavar="NAME",
         help="judge this problem's error estimates alone, or with --only tuning ADEIM on it",
     )
-    arguments, found = parser.parse_args(), {}
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="compare results and times with that one's")
+    arguments = parser.parse_args()
+    if arguments.against and not (arguments.against / "parallel_adeim/__init__.py").is_file():
+        parser.error(f"{arguments.against} is no checkout of parallel_adeim")
+    run(arguments)
+    if MISSED and not arguments.quick:
+        sys.exit(f"{len(MISSED)} target(s) missed: " + "; ".join(MISSED))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    found = {}
+    if arguments.against:
+        against(arguments.against)
+        return
     if arguments.problem:
         for name in arguments.problem:
             file, _, attribute = name.rpartition(":")
@@ -51,7 +70,8 @@ def main() -> None:
         print("Quick sizes: the targets are set for the full ones.")
     for name in arguments.only or SECTIONS:
         print(name, flush=True)
-        began, found[name] = perf_counter(), SECTIONS[name](arguments.quick)
+        began = perf_counter()
+        found[name] = SECTIONS[name](arguments.quick)
         print(f"  ({(perf_counter() - began) / 60:.1f} minutes)", flush=True)
         if arguments.json:
             arguments.json.write_text(json.dumps(found, indent=2) + "\n")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ MODES = 6
 
 def algebra(size: int, rounds: int) -> dict[str, Any]:
     """Seconds, and the error in the last mode. Singular values fall by a factor of 30 a mode, as in the start-up."""
-    random, rows = np.random.default_rng(0), Rows(WORLD, np.arange(size))
+    random = np.random.default_rng(0)
+    rows = Rows(WORLD, np.arange(size))
     left = np.linalg.qr(random.standard_normal((size, 12)))[0]
     snapshots = (np.linalg.qr(random.standard_normal((100, 12)))[0] * 30.0 ** -np.arange(12) @ left.T).T
     basis = np.asfortranarray(left[:, :MODES])
@@ -41,8 +43,12 @@ def algebra(size: int, rounds: int) -> dict[str, Any]:
 
         set_log_levels({"pymor": "ERROR"})
         arrays, modes = (NumpyVectorSpace.from_numpy(matrix) for matrix in (snapshots, basis))
+
+        def by_pymor(method: str) -> Any:
+            return pymor_pod(arrays, modes=MODES, rtol=0, method=method)[0].to_numpy()
+
         for method in ("method_of_snapshots", "qr_svd"):
-            pods[f"pyMOR {method}"] = lambda m=method: pymor_pod(arrays, modes=MODES, rtol=0, method=m)[0].to_numpy()
+            pods[f"pyMOR {method}"] = partial(by_pymor, method)
         pivots["pyMOR"] = lambda: ei.qdeim(modes, pod=False)[0]
     errors: dict[str, float] = {}
 

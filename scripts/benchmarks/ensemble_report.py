@@ -100,7 +100,8 @@ def _check(study: Study, found: list[dict[str, Any]], most_leaders: int) -> None
 
 
 def ensemble_gains(quick: bool) -> Any:
-    share, report = 8 if quick else 1, {}
+    share = 8 if quick else 1
+    report = {}
     for title, study, targets in (
         ("mixing layer", _on(_MIXING, "130x130" if quick else "500x500"), {1024: 30, 10_000: 100}),
         ("cookies", _on(_TEXTBOOK["cookies"], "64x64" if quick else "256x256"), {1024: 15}),
@@ -129,7 +130,8 @@ def ensemble_held_out(quick: bool) -> Any:
 
 
 def ensemble_scaling(quick: bool) -> Any:
-    study, share = _on(_MIXING, "130x130" if quick else "500x500"), 8 if quick else 1
+    study = _on(_MIXING, "130x130" if quick else "500x500")
+    share = 8 if quick else 1
     one, two = (_run(study, 1024 // share, ranks=ranks) for ranks in (1, 2))
     row(
         f"1 rank / 2 ranks, with {one['full_runs']} and {two['full_runs']} full runs",

@@ -38,7 +38,8 @@ def _single(study: Study, member: int, settings: dict[str, Any], folder: str) ->
 
 def run(study: Study, count: int, tolerance: float, folder: str) -> dict[str, Any]:
     """The summary of an ensemble, with its time from the call on and its peak memory over all ranks."""
-    settings, members = study["settings"] | {"run.tolerance": tolerance}, _members(study, count)
+    settings = study["settings"] | {"run.tolerance": tolerance}
+    members = _members(study, count)
     began = perf_counter()
     ensemble = simulate_ensemble(None, members, settings, output=folder, overwrite=True)
     return ensemble.summary | {
@@ -75,21 +76,22 @@ def check(study: Study, folders: list[str], count: int, most_leaders: int) -> li
     Half of the first are the most extreme members. All are held against accurate single runs in five frames.
     """
     ensembles = [open_ensemble(folder) for folder in folders]
-    first, fewest = ensembles[0], min(map(len, ensembles))
+    first = ensembles[0]
+    fewest = min(map(len, ensembles))
     took_part = [np.flatnonzero(np.isin(each.roles, ("leader", "witness"))) for each in ensembles]
     others = np.setdiff1d(np.arange(fewest), np.concatenate(took_part))
     extreme = others[np.argsort(-np.square(_shares(study, fewest)[others] - 0.5).sum(axis=1))]
-    others = list(dict.fromkeys([*extreme[: count // 2], *others]))[:count]
+    checked = list(dict.fromkeys([*extreme[: count // 2], *others]))[:count]
     frames = sorted({1, *(len(first.time) * n // 4 - 1 for n in range(1, 5))})
     clock = {
         f"{section}.{key}": first.settings[section][key] for section, key in (("run", "dt"), ("output", "save_every"))
     }
     found = [{"followers": 0.0, "leaders": 0.0} for _ in folders]
     with tempfile.TemporaryDirectory() as folder:
-        for member in map(int, {*others, *np.concatenate([each[:most_leaders] for each in took_part])}):
+        for member in map(int, {*checked, *np.concatenate([each[:most_leaders] for each in took_part])}):
             reference = _single(study, member, clock | {"run.tolerance": study["reference"]}, folder)
             for ensemble, leaders, worst in zip(ensembles, took_part, found, strict=True):
-                if member in others or member in leaders:
+                if member in checked or member in leaders:
                     kind = "leaders" if member in leaders else "followers"
                     worst[kind] = max(
                         worst[kind], _worst_frame(ensemble, member, reference, frames) / ensemble.errors[member]

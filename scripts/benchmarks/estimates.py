@@ -8,7 +8,7 @@ from typing import Any
 from parallel_adeim import RunError, simulate
 from parallel_adeim.io.comparison import compare
 
-METHODS = {
+METHODS: dict[str, dict[str, Any]] = {
     "adeim": {},
     "full": {"run.method": "full"},
     "explicit": {"run.method": "explicit"},
@@ -20,7 +20,8 @@ METHODS = {
 def stated_and_true(name: str, shared: dict[str, Any]) -> dict[str, Any]:
     """Each method at its defaults, against a run at tolerance 1e-8."""
     logging.disable()
-    shared, found = shared | {"output.estimate_error": True}, {}
+    shared = shared | {"output.estimate_error": True}
+    found: dict[str, dict[str, Any]] = {}
     with tempfile.TemporaryDirectory() as folder:
         exact = {"run.tolerance": 1e-8, "output.estimate_error": False}
         reference = simulate(name, shared | exact, output=Path(folder, "reference"))

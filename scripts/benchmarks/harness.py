@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from parallel_adeim.adeim.own_rules import NO_HOOKS
 from parallel_adeim.adeim.stepper import AdeimStepper
 from parallel_adeim.core.arrays import Array
 from parallel_adeim.core.errors import StepError
 from parallel_adeim.core.timing import Phases
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.explicit import ExplicitStepper
-from parallel_adeim.simulation.prepare import choose_problem, make_stepper
+from parallel_adeim.integrate.spectrum import stable_step
+from parallel_adeim.simulation.methods.registry import method_of
+from parallel_adeim.simulation.prepare import choose_problem
 from parallel_adeim.simulation.resolve import set_clock
 
 WORLD = MPI.COMM_WORLD
@@ -30,8 +33,8 @@ def started(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD
     """A stepper at step 0."""
     problem, settings = choose_problem({"run.subdivide": False} | given, None, comm)
     model = GridModel(problem, settings.run.grid, comm)
-    set_clock(settings, problem, model.stable_step)
-    stepper = make_stepper(model, settings, Phases())
+    set_clock(settings, problem, lambda: stable_step(model))
+    stepper = method_of(settings).stepper(model, Phases(), NO_HOOKS)
     stepper.start(model.initial_state() if state is None else state)
     return stepper
 
@@ -55,7 +58,8 @@ def developed(given: dict[str, Any], time: float, comm: Any = WORLD) -> Array:
 def largest_stable_step(given: dict[str, Any], time: float) -> float:
     """The largest step with which the explicit method reaches `time`, by bisection to 2%."""
     model = warmed(given | {"run.method": "explicit"}).model
-    low, high = model.stable_step(), 1.6 * model.stable_step()
+    low = stable_step(model)
+    high = 1.6 * stable_step(model)
     for _ in range(5):
         stepper = ExplicitStepper(model, (low + high) / 2)
         stepper.start(model.initial_state())

@@ -8,7 +8,6 @@ from parallel_adeim.core.petsc import PETSc
 from parallel_adeim.integrate.schemes.ssp import FOURTH_ORDER
 from parallel_adeim.linalg.tsqr import triangular_factor
 from parallel_adeim.model.sample_mesh import SampleMesh
-from parallel_adeim.model.stages import Stages
 
 from .harness import WORLD, developed, interleaved, repeated, stepping, warmed
 
@@ -23,21 +22,25 @@ def _full_steps(given: dict[str, Any], state: Any) -> tuple[Any, Any]:
 
 
 def _explicit_steps(model: Any, state: Any, dt: float) -> tuple[Any, Any]:
-    ours, work, theirs = state.copy(), [model.vector() for _ in range(3)], model.grid.dmda.createGlobalVec()
+    ours = state.copy()
+    work = [model.vector() for _ in range(3)]
+    theirs = model.grid.dmda.createGlobalVec()
     theirs.array[:] = state
     PETSc.Options().setValue("ts_ssp_type", "rk104")
     PETSc.Options().setValue("ts_ssp_nstages", FOURTH_ORDER.stages)
     ts = PETSc.TS().create()
     ts.setType("ssp")
-    ts.setRHSFunction(lambda _, t, q, f: model.sweep(q.array_r, t, f.array_w, 1.0), theirs.duplicate())
+    ts.setRHSFunction(lambda _, t, q, f: model.combine_rhs(q.array_r, t, f.array_w, 1.0), theirs.duplicate())
     ts.setSolution(theirs), ts.setTimeStep(dt), ts.setMaxSteps(10**6), ts.setFromOptions()
-    return (lambda: FOURTH_ORDER.step(Stages(model), ours, 0.0, dt, work, ours), 1), (ts.step, 1)
+    return (lambda: FOURTH_ORDER.step(model.plain_stages(), ours, 0.0, dt, work, ours), 1), (ts.step, 1)
 
 
 def _fetches(model: Any, tall: Any, vector: Any) -> tuple[Any, Any]:
     """The messages for a new mesh of 5000 cells, and the basis on it."""
     cells = np.unique(np.random.default_rng(WORLD.rank).integers(model.rows.cell_count, size=5000))
-    size, (owner, place), none = model.rows.variables, model.grid.locate(cells), np.zeros(0, np.int64)
+    size = model.rows.variables
+    owner, place = model.grid.locate(cells)
+    none = np.zeros(0, np.int64)
     blocks = (np.array(vector.getOwnershipRanges())[owner] // size + place).astype(PETSc.IntType)
 
     def by_route() -> None:
@@ -49,7 +52,8 @@ def _fetches(model: Any, tall: Any, vector: Any) -> tuple[Any, Any]:
     def by_scatter() -> None:
         wanted = PETSc.IS().createBlock(size, blocks, PETSc.COMM_SELF)
         arrived = PETSc.Vec().createSeq(cells.size * size, comm=PETSc.COMM_SELF)
-        scatter, on_mesh = PETSc.Scatter().create(vector, wanted, arrived, None), []
+        scatter = PETSc.Scatter().create(vector, wanted, arrived, None)
+        on_mesh = []
         for column in tall.T:
             vector.placeArray(column)
             scatter.scatter(vector, arrived)
@@ -63,9 +67,12 @@ def _fetches(model: Any, tall: Any, vector: Any) -> tuple[Any, Any]:
 def libraries(cells: int, rounds: int) -> dict[str, float]:
     """The library's time over ours, on the mixing layer."""
     given = {"run.grid": (cells, cells), "run.method": "full"}
-    state, full = developed(given, 1e-5), warmed(given)
-    model, dmda = full.model, full.model.grid.dmda
-    whole, ghosted = dmda.createGlobalVec(), dmda.createLocalVec()
+    state = developed(given, 1e-5)
+    full = warmed(given)
+    model = full.model
+    dmda = full.model.grid.dmda
+    whole = dmda.createGlobalVec()
+    ghosted = dmda.createLocalVec()
     tall = np.random.default_rng(0).standard_normal((7, state.size)).T
     pairs = {
         "LAPACK's QR": ((lambda: triangular_factor(tall, WORLD), 1), (lambda: np.linalg.qr(tall, "r"), 1)),

@@ -14,7 +14,8 @@ _TESTS = Path(__file__).parents[2] / "tests"
 def _seconds_at(points: list[dict[str, float]], error: float) -> float | None:
     """The least time for at most this error, between the measured points; None if none is so accurate."""
     ordered = sorted(points, key=lambda point: point["error"])
-    errors, seconds = [p["error"] for p in ordered], np.minimum.accumulate([p["seconds"] for p in ordered])
+    errors = [p["error"] for p in ordered]
+    seconds = np.minimum.accumulate([p["seconds"] for p in ordered])
     return math.exp(np.interp(math.log(error), np.log(errors), np.log(seconds))) if errors[0] <= error else None
 
 
@@ -40,7 +41,8 @@ def diffusion(quick: bool) -> Any:
         given = {"problem.name": f"{_TESTS}/peer_problems.py:Spinodal", "run.grid": (side, side)}
         found[side] = runs = measure("whole_runs.diffusion", given, 1 if quick else 3)
         for tolerance, point in runs["with"].items():
-            title, other = f"Cahn-Hilliard, {side}x{side}, at {tolerance}", runs["without"][tolerance]
+            title = f"Cahn-Hilliard, {side}x{side}, at {tolerance}"
+            other = runs["without"][tolerance]
             row(f"{title}: without Chebyshev steps / with", other["steps"] / point["steps"])
             row(f"    error in the worst frame (without: {other['worst_frame']:.1e})", point["worst_frame"])
     return found
@@ -52,7 +54,8 @@ def shocks(quick: bool) -> Any:
     for title, (name, grid) in cases.items():
         given = {"problem.name": f"{_TESTS}/{name}"} | ({} if quick else {"run.grid": grid})
         found[title] = points = measure("whole_runs.against_a_fixed_step", given, 1 if quick else 7)
-        ours, fixed = points["tolerance"], points["fixed"]
+        ours = points["tolerance"]
+        fixed = points["fixed"]
         row(f"{title}: time of the steps at 1e-2 / at the longest fixed step", ours["steps"] / fixed["steps"], most=1.3)
         row("    error in the worst frame", ours["worst_frame"], most=1e-2)
         row("    that of the fixed step", fixed["worst_frame"])

@@ -12,11 +12,13 @@ from time import perf_counter, sleep
 from typing import Any
 
 from . import ensemble_report, peer_report, tuning_report
-from .rows import measure, python, row
+from .rows import measure, python, row, verdict
 
 PROBLEMS = ("mixing-layer", "detonation", "burgers", "reaction-front", "transport-3d")
-#: What the projection assumes of a cluster: seconds for one hop of a collective or one message, and bytes a second.
-LATENCY, BANDWIDTH = 3e-6, 5e9
+#: What the projection assumes of a cluster: seconds for one hop of a collective or one message,
+LATENCY = 3e-6
+#: and bytes a second.
+BANDWIDTH = 5e9
 
 
 def _speed_ups(found: dict[str, Any], method: str, title: str, *targets: float) -> None:
@@ -62,7 +64,9 @@ def growth(quick: bool) -> Any:
 
 def algebra(quick: bool) -> Any:
     found = measure("algebra.algebra", 10**5 if quick else 10**6, 3)
-    errors, pod, qdeim = found["pod_error"], found["pod"], found["qdeim"]
+    errors = found["pod_error"]
+    pod = found["pod"]
+    qdeim = found["qdeim"]
     for name, seconds in pod.items():
         row(f"POD by {name} [s], last mode's error {errors[name]:.0e}", seconds)
     equal = [seconds for name, seconds in pod.items() if name != "ours" and errors[name] < 100 * errors["ours"]]
@@ -154,7 +158,8 @@ def _project(counted: dict[str, float], timed: dict[str, Any], side: int, sample
     Passes over the grid shrink with a rank's cells. All else keeps its one-rank time, although a rank has fewer
     samples. The busiest rank's bytes follow the samples, with a front spread over 32 ranks in place of 4.
     """
-    ranks, cells = 1024, 5000**2
+    ranks = 1024
+    cells = 5000**2
     passes = sum(timed["phases"][name] for name in ("rewrite", "full predictor", "residual norms"))
     parts = {
         "passes over the grid": passes * cells / ranks / side**2,
@@ -189,7 +194,8 @@ def long_mixing(quick: bool) -> Any:
         for temperature in (700, 1200):
             title = f"{side}x{side}, {temperature} K"
             found[title] = points = measure("whole_runs.long_mixing", side, temperature)
-            ours, target = points["tolerance"], 2.5 if side == 250 else None
+            ours = points["tolerance"]
+            target = 2.5 if side == 250 else None
             row(f"{title}: explicit [s]", points["explicit"]["seconds"])
             row("    explicit / tolerance 1e-2", points["explicit"]["seconds"] / ours["seconds"], least=target)
             row("    error in the worst frame", ours["worst_frame"], most=3e-2)
@@ -203,13 +209,15 @@ def judge_estimates(name: str, settings: dict[str, Any]) -> Any:
     print(f"  {name.rpartition(':')[2]:<18}{'true':>9}{'stated':>9}  warns  run [s]  estimate / run")
     for method, run in found.items():
         if "failure" in run:
-            print(f"    {method:<16}FAILED: {run['failure']}", flush=True)
+            print(f"    {method:<16}{verdict(f'{name}, {method}', False)}: {run['failure']}", flush=True)
             continue
-        true, stated, warns = run["true"], math.nan if run["stated"] is None else run["stated"], bool(run["warnings"])
+        true = run["true"]
+        stated = math.nan if run["stated"] is None else run["stated"]
+        warns = bool(run["warnings"])
         met = (true <= run["limit"] or warns) and (max(true, stated) <= 1e-4 or true / 10 <= stated <= 10 * true)
         print(
             f"    {method:<16}{true:>9.1e}{stated:>9.1e}  {'yes' if warns else 'no':<5}{run['seconds']:>9.2f}"
-            f"{run['estimate_seconds'] / run['seconds']:>16.2f}  {'met' if met else 'MISSED'}",
+            f"{run['estimate_seconds'] / run['seconds']:>16.2f}  {verdict(f'{name}, {method}', met)}",
             flush=True,
         )
     return found
@@ -218,7 +226,7 @@ def judge_estimates(name: str, settings: dict[str, Any]) -> Any:
 def estimates(quick: bool) -> Any:
     """On the built-in problems, and on the tests' problems of other kinds."""
     others = Path(__file__).parents[2] / "tests" / "unseen_problems.py"
-    problems = {f"{others}:{name}": {} for name in ("Solitons", "Ignition", "Blast", "Doping")}
+    problems: dict[str, Any] = {f"{others}:{name}": {} for name in ("Solitons", "Ignition", "Blast", "Doping")}
     if not quick:
         problems |= {"mixing-layer": {"run.grid": "200x200"}, "detonation": {}}
     return {name.rpartition(":")[2]: judge_estimates(name, settings) for name, settings in problems.items()}

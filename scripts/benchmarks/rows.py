@@ -6,6 +6,9 @@ import sys
 import tempfile
 from typing import Any
 
+#: The rows so far that have missed their targets.
+MISSED: list[str] = []
+
 
 def python(*arguments: Any, ranks: int = 1) -> str:
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
@@ -24,5 +27,12 @@ def row(what: str, value: float | None, most: float | None = None, least: float 
         print(f"  {what:<68} not measured: the peer is not installed")
         return
     target = f"<= {most:g}" if most else f">= {least:g}" if least else ""
-    missed = (most is not None and value > most) or (least is not None and value < least)
-    print(f"  {what:<68}{value:>10.3g}  {target:<9}{'MISSED' if missed else 'met' if target else ''}", flush=True)
+    is_met = (most is None or value <= most) and (least is None or value >= least)
+    print(f"  {what:<68}{value:>10.3g}  {target:<9}{verdict(what, is_met) if target else ''}", flush=True)
+
+
+def verdict(what: str, is_met: bool) -> str:
+    """The word that ends a row. A miss is noted for the exit status."""
+    if not is_met:
+        MISSED.append(what.strip())
+    return "met" if is_met else "MISSED"

@@ -17,9 +17,13 @@ def _devito_steps(stepper: Any, steps: int) -> Iterator[tuple[str, Callable[[], 
     """
     from devito import Eq, Function, Grid, Operator, TimeFunction, configuration
 
-    configuration["log-level"], configuration["autopadding"] = "ERROR", np.float64
-    model, dt, problem = stepper.model, stepper.dt, stepper.model.problem
-    shape, spacing = model.geometry.shape, model.geometry.spacing[1::-1]
+    configuration["log-level"] = "ERROR"
+    configuration["autopadding"] = np.float64
+    model = stepper.model
+    dt = stepper.dt
+    problem = stepper.model.problem
+    shape = model.geometry.shape
+    spacing = model.geometry.spacing[1::-1]
     grid = Grid(shape, extent=tuple(spacing * (np.array(shape) - 1)), dtype=np.float64)
     start = stepper.state().reshape(*shape, 2) * model.scales
 
@@ -41,11 +45,14 @@ def _devito_steps(stepper: Any, steps: int) -> Iterator[tuple[str, Callable[[], 
         # Through `apply`, each call would spend milliseconds on its arguments.
         given = operator.arguments(time_m=0, time_M=steps - 1)
         arguments = [given[parameter.name] for parameter in operator.parameters]
-        yield (
-            name,
-            lambda call=operator.cfunction, arguments=arguments, _alive=(given, stage): call(*arguments),
-            lambda now=now: np.stack([field.data[0] for field in now], axis=-1) / model.scales,
-        )
+
+        def advance(call: Any = operator.cfunction, arguments: Any = arguments, _alive: Any = (given, stage)) -> None:
+            call(*arguments)
+
+        def state(now: Any = now) -> Any:
+            return np.stack([field.data[0] for field in now], axis=-1) / model.scales
+
+        yield name, advance, state
 
 
 def heun_steps(name: str, cells: int, rounds: int) -> dict[str, Any]:
@@ -53,14 +60,17 @@ def heun_steps(name: str, cells: int, rounds: int) -> dict[str, Any]:
 
     "watched" is the mean of the steps of `--method explicit` from the 512th on, with its checks of error and stability.
     """
-    stepper, steps = warmed({"problem.name": name, "run.grid": (cells, cells), "run.method": "explicit"}), 10
+    stepper = warmed({"problem.name": name, "run.grid": (cells, cells), "run.method": "explicit"})
+    steps = 10
     try:
         forms = list(_devito_steps(stepper, steps))
     except ImportError:
         forms = []
-    before, inner = stepper.state().reshape(cells, cells, 2).copy(), (slice(2 * steps, -2 * steps),) * 2
+    before = stepper.state().reshape(cells, cells, 2).copy()
+    inner = (slice(2 * steps, -2 * steps),) * 2
     advance(stepper, steps)
-    after, difference = stepper.state().reshape(before.shape)[inner], 0.0
+    after = stepper.state().reshape(before.shape)[inner]
+    difference = 0.0
     for _, run, state in forms:
         run()
         difference = max(difference, np.abs(state()[inner] - after).max() / np.abs(after - before[inner]).max())

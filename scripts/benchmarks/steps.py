@@ -1,5 +1,6 @@
 """The time of a right-hand side and of a step of each method."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,9 @@ def _pyclaw_step(cells: int) -> Any:
     except ImportError:
         return None
     solver = pyclaw.ClawSolver2D(riemann.euler_4wave_2D)
-    solver.order, solver.dimensional_split, solver.all_bcs = 1, True, pyclaw.BC.extrap
+    solver.order = 1
+    solver.dimensional_split = True
+    solver.all_bcs = pyclaw.BC.extrap
     solution = pyclaw.Solution(solver.num_eqn, pyclaw.Domain([0.0, 0.0], [1.0, 1.0], [cells, cells]))
     solution.problem_data["gamma"] = 1.4
     x, y = solution.grid.p_centers
@@ -45,10 +48,12 @@ def mixing(cells: int, rounds: int, baselines: bool, time: float = 4e-5) -> dict
     """Seconds, in the flow at this time; by default the middle of the default job."""
     given = {"run.grid": (cells, cells)}
     state = developed(given, time)
-    full, default = warmed(given | FULL, state), warmed(given, state)
-    model, out = full.model, full.model.vector()
+    full = warmed(given | FULL, state)
+    default = warmed(given, state)
+    model = full.model
+    out = full.model.vector()
     tasks = {
-        "rhs": repeated(lambda: model.sweep(state, 0.0, out, 1.0), 8),
+        "rhs": repeated(lambda: model.combine_rhs(state, 0.0, out, 1.0), 8),
         "copy": repeated(lambda: np.copyto(out, state), 16),
         "full": stepping(full, 4),
         "adeim": stepping(default, 8),
@@ -75,6 +80,6 @@ def growth(cells: int, rounds: int) -> dict[str, float]:
         stepper = warmed({"run.grid": (side, side), "adeim.samples": cells**2 // 250, "adeim.startup_steps": 20})
         tall = np.ones((8, stepper.model.rows.size))  # as many columns as a refresh passes over
         tasks[f"between-{name}"] = stepping(stepper, 3)
-        tasks[f"refresh-{name}"] = (lambda stepper=stepper: advance(stepper, 1), 1)
-        tasks[f"pass-{name}"] = (lambda tall=tall: np.multiply(tall, 1.0, out=tall), 1)
+        tasks[f"refresh-{name}"] = (partial(advance, stepper, 1), 1)
+        tasks[f"pass-{name}"] = (partial(np.multiply, tall, 1.0, out=tall), 1)
     return interleaved(tasks, rounds)

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from parallel_adeim.adeim.own_rules import NO_HOOKS
 from parallel_adeim.core.petsc import PETSc, default_options
 from parallel_adeim.core.timing import Phases
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.simulation.prepare import choose_problem, make_stepper
+from parallel_adeim.integrate.spectrum import stable_step
+from parallel_adeim.simulation.methods.registry import method_of
+from parallel_adeim.simulation.prepare import choose_problem
 from parallel_adeim.simulation.resolve import set_clock
 
 from .harness import WORLD, advance
 
 _FRAMES = 20
-_TS = {
+_TS: dict[str, dict[str, Any]] = {
     "TS Rosenbrock": {"ts_type": "rosw", "ts_rosw_type": "ra34pw2"},
     "TS BDF": {"ts_type": "bdf", "ts_bdf_order": 4},
     "TS ARKIMEX": {"ts_type": "arkimex", "ts_arkimex_type": 4},
@@ -25,8 +28,9 @@ _TS = {
 
 def _ours(model: GridModel, given: dict[str, Any], tolerance: float) -> list[Any]:
     problem, settings = choose_problem(given | {"run.tolerance": tolerance}, model.problem, WORLD)
-    set_clock(settings, problem, model.stable_step)
-    stepper, frames = make_stepper(model, settings, Phases()), []
+    set_clock(settings, problem, lambda: stable_step(model))
+    stepper = method_of(settings).stepper(model, Phases(), NO_HOOKS)
+    frames = []
     stepper.start(model.initial_state())
     for _ in range(_FRAMES):
         advance(stepper, settings.run.steps // _FRAMES)
@@ -39,7 +43,7 @@ def _cvode(model: GridModel, tolerance: float) -> Any:
     from sksundae.cvode import CVODE
 
     def rate(t: float, q: Any, out: Any) -> None:
-        model.sweep(q, t, out, 1.0)
+        model.combine_rhs(q, t, out, 1.0)
 
     band = model.rows.variables  # diffusion couples a variable only with itself
     solver = CVODE(rate, rtol=tolerance, atol=tolerance, linsolver="band", lband=band, uband=band)
@@ -48,14 +52,21 @@ def _cvode(model: GridModel, tolerance: float) -> Any:
 
 def _ts(model: GridModel, options: dict[str, Any], tolerance: float) -> list[Any]:
     def residual(_: Any, t: float, q: Any, slope: Any, out: Any) -> None:
-        model.sweep(q.array_r, t, out.array_w, -1.0, 0.0, slope.array_r)
+        model.combine_rhs(q.array_r, t, out.array_w, -1.0, 0.0, slope.array_r)
 
-    dm, ts, frames = model.new_dm(), PETSc.TS().create(), []
+    dm = model.new_dm()
+    ts = PETSc.TS().create()
+    frames = []
     state = dm.createGlobalVec()
     state.array[:] = model.initial_state()
     ts.setDM(dm), ts.setIFunction(residual, state.duplicate()), ts.setTolerances(tolerance, tolerance)
     ts.setTimeStep(1e-5), ts.setMaxSNESFailures(-1), ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
-    solver = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "natural", "mat_fd_type": "ds"}
+    solver: dict[str, Any] = {
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_ordering_type": "natural",
+        "mat_fd_type": "ds",
+    }
     solver |= {"snes_linesearch_type": "basic", "snes_rtol": 1e-2, "snes_stol": tolerance / 10}
     solver |= {} if options["ts_type"] == "rosw" else {"snes_lag_jacobian": 3}
     with default_options(options | solver):
@@ -88,9 +99,10 @@ def work_and_precision(name: str, cells: int, rounds: int) -> dict[str, list[dic
     for _ in range(rounds):
         for title, points in found.items():
             for point in points:
-                began, model.evaluations = perf_counter(), 0
+                began = perf_counter()
+                before = model.evaluations
                 frames = solvers[title][0](point["tolerance"])
                 point["seconds"].append(perf_counter() - began)
                 errors = np.linalg.norm(np.subtract(frames, exact), axis=1) / np.linalg.norm(exact, axis=1)
-                point |= {"error": errors.max(), "evaluations": model.evaluations}
+                point |= {"error": errors.max(), "evaluations": model.evaluations - before}
     return {title: [p | {"seconds": np.median(p["seconds"])} for p in points] for title, points in found.items()}

@@ -33,7 +33,8 @@ for _name in (*_COLLECTIVES, "Send", "Isend"):
 
 def traffic(cells: int, samples: int) -> dict[str, float]:
     """For one default ADEIM step on the busiest rank, over five cycles of the flow at t = 1e-5."""
-    comm, steps = CountingComm(WORLD), 20
+    comm = CountingComm(WORLD)
+    steps = 20
     given = {"run.grid": (cells, cells), "adeim.samples": samples, "adeim.startup_steps": 12}
     stepper = warmed(given, developed(given, 1e-5, comm), comm)
     counts.clear()
@@ -43,7 +44,8 @@ def traffic(cells: int, samples: int) -> dict[str, float]:
     for name, entry in (("collectives", COLLECTIVES), ("messages", MESSAGES), ("bytes", BYTES)):
         counts[name] += int(handle[entry] - before[entry])  # compiled code counts its own
     found = {name: WORLD.allreduce(counts[name], MPI.MAX) / steps for name in ("collectives", "messages", "bytes")}
-    mesh, rows = stepper.adeim.space.mesh, stepper.model.rows
+    mesh = stepper.adeim.space.mesh
+    rows = stepper.model.rows
     cells = rows.ids[mesh.owned] // rows.variables
     for name, held in (("imbalance_owned", cells), ("imbalance_dealt", mesh.route.forward(cells))):
         count = len(set(held))

@@ -52,14 +52,15 @@ def against_the_implicit_model(given: dict[str, Any], others: dict[str, dict[str
     that of one at --tolerance 1e-3.
     """
     logging.disable()
-    methods = {"full": FULL, "adeim": {}, "tolerance": {"run.tolerance": 1e-3}}
+    methods: dict[str, dict[str, Any]] = {"full": FULL, "adeim": {}, "tolerance": {"run.tolerance": 1e-3}}
     with tempfile.TemporaryDirectory() as folder:
 
         def run(name: str) -> Any:
             return simulate(None, given | methods[name], output=Path(folder, name), overwrite=True)
 
         results = {name: run(name) for name in methods}
-        report, summary = compare(results["adeim"], results["full"]), results["adeim"].summary
+        report = compare(results["adeim"], results["full"])
+        summary = results["adeim"].summary
         rows = results["full"].field(results["full"].fields[0], 0).size * len(results["full"].variables)
         walls = {name: result.summary["wall_seconds"] for name, result in results.items()}
         walls = {name: wall if wall > _LONG else run(name).summary["wall_seconds"] for name, wall in walls.items()}
@@ -82,7 +83,8 @@ def on_triangles(nodes: int) -> dict[str, Any]:
     """The same for a System, whose implicit model is a start-up that does not end."""
     from held_out_problems import Coarsening
 
-    problem, quiet = Coarsening(nodes), {"output.estimate_error": False}
+    problem = Coarsening(nodes)
+    quiet = {"output.estimate_error": False}
     endless = {"adeim.startup_steps": problem.steps}
     with AdaptiveModel(problem.system(), problem.dt, quiet, check=False) as model:  # loads the kernels
         for _ in range(100):
@@ -124,7 +126,8 @@ def advised_and_timed(given: dict[str, Any], steps: int) -> dict[str, Any]:
     logging.disable()
     with tempfile.TemporaryDirectory() as folder:
         result = simulate(None, given | {"run.steps": steps, "output.estimate_error": False}, output=folder)
-        advice, dt = result.summary["advice"] or "", result.settings["run"]["dt"]
+        advice = result.summary["advice"] or ""
+        dt = result.settings["run"]["dt"]
     found = {}
     for method, step, stated in re.findall(r"--method (\w+)(?: --dt (\S+))? is about ([\d.]+)", advice):
         other = {"run.method": method, "run.dt": float(step or dt)}

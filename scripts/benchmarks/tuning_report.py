@@ -90,7 +90,8 @@ def bifurcation(quick: bool) -> Any:
     found = {}
     for injection in (3.5,) if quick else (1.75, 2, 2.5, 3, 3.5, 4, 4.5, 5):
         found[injection] = runs = measure("tuning.bifurcation", injection, 3 if quick else 50)
-        ours, full = runs["adeim"], runs["full"]
+        ours = runs["adeim"]
+        full = runs["full"]
         print(f"  mu = {injection}: {full['waves']} wave(s), e = {runs['e']:.1e}")
         row("    waves too many or too few", abs(ours["waves"] - full["waves"]), most=0.5)
         row("    error of the late peak", abs(ours["peak"] / full["peak"] - 1), most=1e-2)

@@ -11,7 +11,8 @@ import numpy as np
 
 from parallel_adeim import Result, RunError
 from parallel_adeim.api import simulate
-from parallel_adeim.integrate.control import selection as scheduler
+from parallel_adeim.integrate.schemes.chebyshev import Chebyshev
+from parallel_adeim.integrate.schemes.registry import SCHEMES
 from parallel_adeim.io.comparison import compare
 
 from .harness import WORLD, largest_stable_step, stepping_seconds
@@ -38,7 +39,8 @@ def memory(settings: dict[str, Any] | None) -> float:
 
 
 def _point(result: Result, reference: Result) -> dict[str, Any]:
-    report, summary = compare(result, reference), result.summary
+    report = compare(result, reference)
+    summary = result.summary
     return {
         "seconds": summary["wall_seconds"],
         "steps": stepping_seconds(summary),
@@ -83,7 +85,8 @@ def _explicit_step(shared: dict[str, Any]) -> tuple[float, float]:
 
 
 def error_and_time(name: str, quick: bool) -> dict[str, Any]:
-    shared, finer = PROBLEMS[name][0] | {"output.estimate_error": False}, PROBLEMS[name][1]
+    shared = PROBLEMS[name][0] | {"output.estimate_error": False}
+    finer = PROBLEMS[name][1]
     dt, end = _explicit_step(shared)
     if quick:
         shared = shared | {"run.end_time": end / 10}
@@ -96,10 +99,13 @@ def error_and_time(name: str, quick: bool) -> dict[str, Any]:
 def against_a_fixed_step(given: dict[str, Any], rounds: int) -> dict[str, Any]:
     """Tolerance 1e-2 beside Heun's method, at the longest step that bisection finds to meet it."""
     logging.disable()  # the fixed steps that are tried warn
-    shared, reference = given | {"output.estimate_error": False}, {"run.tolerance": 1e-5}
+    shared = given | {"output.estimate_error": False}
+    reference = {"run.tolerance": 1e-5}
     dt, end = _explicit_step(shared)
     with tempfile.TemporaryDirectory() as folder:
-        exact, few, many = simulate(None, shared | reference, output=Path(folder, "exact")), 1, int(end / dt / 5)
+        exact = simulate(None, shared | reference, output=Path(folder, "exact"))
+        few = 1
+        many = int(end / dt / 5)
         while many > 1.02 * few + 1:
             count = (few + many) // 2  # steps a frame
             try:
@@ -123,11 +129,11 @@ def against_the_full_model(shared: dict[str, Any], variants: dict[str, dict[str,
 
 def diffusion(given: dict[str, Any], rounds: int) -> dict[str, Any]:
     """`--tolerance` with and without Chebyshev steps."""
-    shared, nearly_real = given | {"output.estimate_error": False}, scheduler._NEARLY_REAL
-    methods, found = {f"{tolerance:g}": {"run.tolerance": tolerance} for tolerance in (1e-2, 1e-3)}, {}
-    for name, scheduler._NEARLY_REAL in (("without", np.inf), ("with", nearly_real)):
-        found[name] = _race(shared, {"run.tolerance": 1e-5}, methods, rounds)
-    return found
+    shared = given | {"output.estimate_error": False}
+    methods = {f"{tolerance:g}": {"run.tolerance": tolerance} for tolerance in (1e-2, 1e-3)}
+    found = {"with": _race(shared, {"run.tolerance": 1e-5}, methods, rounds)}
+    SCHEMES.remove(Chebyshev)  # in this measurement's own process
+    return found | {"without": _race(shared, {"run.tolerance": 1e-5}, methods, rounds)}
 
 
 def long_mixing(cells: int, temperature: float) -> dict[str, Any]:

@@ -33,7 +33,7 @@ from mpi4py import MPI
 from parallel_adeim import run
 from parallel_adeim.simulation.trackers.recorder import Recorder
 if MPI.COMM_WORLD.rank:
-    Recorder.after_step = lambda self, before: 1 / 0
+    Recorder.see = lambda self, moment: 1 / 0
 sys.exit(run.main())
 """
     run(*QUICK, "--output", tmp_path, prefix=["mpiexec", "-n", 2, sys.executable, "-c", script], status=1, timeout=90)
@@ -94,3 +94,15 @@ def test_doctor_passes_and_fails(tmp_path):
     output = command("doctor", cwd=tmp_path)
     assert "petsc" in output and "OK: 2 rank(s)" in output and not os.listdir(tmp_path)
     assert "FAILED" in command("doctor", "--launcher", "false", cwd=tmp_path, status=1)
+
+
+def test_a_hook_that_fails_while_other_ranks_communicate_in_it_ends_the_job(tmp_path):
+    script = """
+import sys
+from parallel_adeim import simulate
+def observe(view):
+    view.comm.allreduce(1 / view.comm.rank)
+simulate(None, {"run.grid": "26x19", "run.method": "full"}, output=sys.argv[1], observer=observe)
+"""
+    output = run(tmp_path, prefix=["mpiexec", "-n", 2, sys.executable, "-c", script], status=1, timeout=200)
+    assert output.count("`observer` on rank 0 raised ZeroDivisionError") == 1

@@ -29,6 +29,7 @@ def pytest_collection_modifyitems(items):
             "test_runs",
             "test_ensembles",
             "test_real_problems",
+            "test_own_rules",
         ):
             item.add_marker(pytest.mark.thorough)
 

@@ -7,6 +7,7 @@ from helpers import EXAMPLES, distance
 from mpi4py import MPI
 
 from parallel_adeim import InputError
+from parallel_adeim.core.checkpoint import to_bytes
 from parallel_adeim.grid import initial
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.solvers.newton import NewtonSolver
@@ -124,6 +125,6 @@ def test_ranks_that_round_differently_take_the_same_controlled_steps(another_pro
     another_processor()
     given = {"problem.name": EXAMPLES["burgers"], "run.grid": 100, "run.tolerance": 1e-4}
     stepper = advanced(started(given, comm=MPI.COMM_WORLD), 100)
-    assert stepper._full.control == MPI.COMM_WORLD.bcast(stepper._full.control)
+    assert (control := to_bytes(stepper.checkpoint().small).tobytes()) == MPI.COMM_WORLD.bcast(control)
     stepper.close()
     stepper.model.close()

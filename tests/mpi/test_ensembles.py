@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 from ensemble_problems import Channel, drawn
-from helpers import assert_same_ensemble, distance, stop_after
+from helpers import assert_same_ensemble, distance, hurry, stop_after
 from mpi4py import MPI
 
 from parallel_adeim import InputError, simulate_ensemble
 from parallel_adeim.ensemble import full_runs
-from parallel_adeim.grid import slabs
 
 pytestmark = pytest.mark.mpi
 MIXING = {"inlet_temperature": (700, 1200), "cold_speed": (70, 130), "outlet_pressure": (0.9e6, 1.1e6)}
@@ -20,10 +19,9 @@ APART = {"centre": (0.2, 0.4), "speed": (0.2, 0.4), "sink": (0, 0.1)}
 
 
 @pytest.mark.parametrize("count", [41, 5], ids=["following", "alone"])
-def test_an_ensemble_is_the_same_on_any_ranks(comm, folder, tmp_path, monkeypatch, count):
+def test_an_ensemble_is_the_same_on_any_ranks(comm, folder, tmp_path, count):
     members = drawn(count, **MIXING)
     serial = simulate_ensemble(None, members, SHORT, comm=MPI.COMM_SELF, output=tmp_path / "serial")
-    monkeypatch.setattr(slabs, "SLAB_VALUES", 200)
     split = simulate_ensemble(None, members, SHORT, comm=comm, output=folder / "split")
     assert (split.roles.count("follower") > 20) == (count > 5)
     assert_same_members(split, serial)
@@ -45,7 +43,7 @@ def test_large_members_run_on_teams_of_ranks_and_go_on_with_others(tmp_path, mon
     """Each has rows enough for four ranks."""
     world, members = MPI.COMM_WORLD, drawn(count, **MIXING)
     settings, folder = SHORT | {"run.grid": "330x100", "output.probe_every": 4}, world.bcast(tmp_path) / "split"
-    monkeypatch.setattr(full_runs, "_SECONDS_APART", 0)
+    hurry(monkeypatch)
     sizes, runner = set(), full_runs.Runner
     monkeypatch.setattr(full_runs, "Runner", lambda *given: sizes.add(given[1].comm.size) or runner(*given))
     with stop_after(2):
@@ -66,7 +64,7 @@ def test_restart_from_four_ranks_to_three_to_one_with_a_member_that_fails(tmp_pa
     world, members = MPI.COMM_WORLD, drawn(count, **APART)
     settings = {"run.steps": 100, "output.save_every": 50, "output.probe_every": 25}
     members["sink"][3], folder = 15, world.bcast(tmp_path) / "split"
-    monkeypatch.setattr(full_runs, "_SECONDS_APART", 0)
+    hurry(monkeypatch)
     for ranks, calls in ((4, 2), (3, count // 5), (1, 10**9)):
         part = world.Split(world.rank < ranks)
         if world.rank < ranks:

@@ -8,7 +8,7 @@ from parallel_adeim.linalg.pod import pod, streamed_pod
 from parallel_adeim.linalg.points import odeim, qdeim
 from parallel_adeim.linalg.rows import Rows
 from parallel_adeim.linalg.tsqr import triangular_factor, tsqr
-from parallel_adeim.linalg.update import adapted_basis, rank_one_update
+from parallel_adeim.linalg.update import updated
 
 pytestmark = pytest.mark.mpi
 SIZE = 701
@@ -76,7 +76,7 @@ def test_degenerate_snapshots_give_an_orthonormal_basis_that_holds_them(rows, ki
     factor = triangular_factor(matrix[rows.ids], rows.comm)
     np.testing.assert_allclose(factor.T @ factor, matrix.T @ matrix, atol=1e-10)
     local = pod(matrix[rows.ids], 4, rows)[0]
-    for basis in (whole(rows, local), whole(rows, adapted_basis(local, matrix[rows.ids], rows.comm))):
+    for basis in (whole(rows, local), whole(rows, updated(local, matrix[rows.ids], rows.comm))):
         np.testing.assert_allclose(basis.T @ basis, np.eye(4), atol=1e-13)
         np.testing.assert_allclose(basis @ (basis.T @ matrix), matrix, atol=1e-12)
     assert len(set(qdeim(local, rows))) == 4
@@ -142,8 +142,6 @@ def test_update_solves_the_minimisation(rows, width):
         along = beta @ coefficients
         alpha = residual @ along / (along @ along)
         beta = np.linalg.lstsq(coefficients.T, alpha @ residual / (alpha @ alpha), rcond=None)[0]
-    ours = rank_one_update(basis[rows.ids], window[rows.ids], rows.comm)
-    np.testing.assert_allclose(whole(rows, ours[0]) * ours[1], np.outer(alpha, beta), atol=1e-8)
-    adapted = whole(rows, adapted_basis(basis[rows.ids], window[rows.ids], rows.comm))
+    adapted = whole(rows, updated(basis[rows.ids], window[rows.ids], rows.comm))
     np.testing.assert_allclose(adapted.T @ adapted, np.eye(4), atol=1e-12)
     assert scipy.linalg.subspace_angles(adapted, basis + np.outer(alpha, beta)).max() < 1e-7

@@ -4,7 +4,6 @@ from building import advanced, final_state, started, whole
 from helpers import EXAMPLES, SMALL, distance
 from mpi4py import MPI
 
-from parallel_adeim.adeim.fast import dictionary
 from parallel_adeim.adeim.fit import fitted
 from parallel_adeim.adeim.reduced_model import ReducedModel
 from parallel_adeim.grid.model import GridModel
@@ -153,9 +152,8 @@ def test_a_step_of_the_default_job_takes_at_most_eight_collectives(comm):
 
 
 @pytest.mark.parametrize("variant", ["default", "remark-3", "relaxed"])
-def test_single_columns_round_the_change_and_not_the_state(comm, variant, monkeypatch):
-    monkeypatch.setattr(dictionary, "_FEWEST_ROWS", 0)
-    given = SMALL | {"adeim.basis_size": 4, "run.dt": 5e-8} | VARIANTS[variant]
+def test_single_columns_round_the_change_and_not_the_state(comm, variant):
+    given = SMALL | {"adeim.basis_size": 4} | VARIANTS[variant] | {"run.grid": "182x182", "run.dt": 1e-8}
     fast, plain = started(given, comm=comm), started(given | {"adeim.form": "plain"})
     start = advanced(plain, 12).state().copy()
     state, expected = whole(fast.model, advanced(fast, 21).state()), advanced(plain, 21).state()

@@ -7,15 +7,14 @@ from helpers import assert_same_result, distance, thorough
 from real_problems import Everything, InNumPy
 
 from parallel_adeim import InputError, simulate, simulate_ensemble
-from parallel_adeim.grid import slabs
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.grid.slabs import slab_depth
 
 pytestmark = pytest.mark.mpi
 
 
 @pytest.fixture
-def problem(comm, folder, monkeypatch):
-    monkeypatch.setattr(slabs, "SLAB_VALUES", 100)
+def problem(comm, folder):
     if comm.rank == 0:
         np.save(folder / "bed.npy", np.random.default_rng(0).normal(size=Everything.grid[::-1]))
     comm.Barrier()
@@ -104,11 +103,11 @@ def test_an_ensemble_from_another_result(comm, folder, problem, count):
         assert member.probe(name)[-1, 0] == pytest.approx(member.field(name, -1, *cell))
 
 
-def test_a_start_on_another_grid_is_interpolated_linearly(comm, folder, monkeypatch):
-    monkeypatch.setattr(slabs, "SLAB_VALUES", 100)
+def test_a_start_on_another_grid_is_interpolated_linearly(comm, folder):
     given = {"run.steps": 1, "run.method": "explicit", "output.estimate_error": False}
     old = simulate(Everything, given, comm=comm, output=folder / "old")
-    for grid in ((40, 37), (9, 7)):
+    for grid in ((40, 37), (9, 7), (740, 720)):
+        assert (slab_depth(grid[::-1]) < grid[1]) == (grid[0] > 40)
         settings = given | {"run.grid": grid, "run.initial": str(old.folder)}
         new = simulate(Everything, settings, comm=comm, output=folder / str(grid[0]))
         lines = [np.interp(new.coordinates["x"], old.coordinates["x"], line) for line in old.field("a", -1)]

@@ -1,14 +1,18 @@
+import numpy as np
 import pytest
-from building import final_state
+from building import FINE_PLATE, advanced, final_state, started, warm_plate, whole
 from ensemble_problems import Plate
 from helpers import EXAMPLES, SMALL, assert_same_result, distance
 from mpi4py import MPI
 from peer_problems import Brusselator
 
 from parallel_adeim import InputError, RunError, simulate
-from parallel_adeim.grid import slabs
-from parallel_adeim.integrate.control import selection as scheduler
-from parallel_adeim.integrate.solvers import linear
+from parallel_adeim.grid.dmda import Grid
+from parallel_adeim.grid.geometry import Geometry
+from parallel_adeim.grid.slabs import Slabs
+from parallel_adeim.integrate.schemes.implicit import ImplicitSecondOrder
+from parallel_adeim.integrate.solvers.dirk import DirkSolver
+from parallel_adeim.problems.loader import load_problem
 
 pytestmark = pytest.mark.mpi
 
@@ -22,24 +26,44 @@ pytestmark = pytest.mark.mpi
     ],
     ids=["2-d", "1-d", "3-d"],
 )
-def test_results_are_in_grid_order_whatever_the_ranks(comm, folder, tmp_path, monkeypatch, name, settings):
+def test_results_are_in_grid_order_whatever_the_ranks(comm, folder, tmp_path, name, settings):
     settings = settings | {"run.steps": 20, "output.save_every": 8}
     serial = simulate(name, settings, comm=MPI.COMM_SELF, output=tmp_path / "serial")
-    monkeypatch.setattr(slabs, "SLAB_VALUES", 17)  # many slabs, which cut across the ranks' boxes
     assert_same_result(simulate(name, settings, comm=comm, output=folder / "split"), serial, 1e-6)
 
 
-@pytest.mark.parametrize(
-    "problem, grid, worth_it",
-    [(Brusselator(), "60", 2), (Plate(), "120x6", 1e9), (Plate(), "120x6", 0.5)],
-    ids=["banded", "multigrid", "chebyshev"],
-)
-def test_stiff_runs_agree_on_any_ranks(comm, monkeypatch, problem, grid, worth_it):
-    monkeypatch.setattr(scheduler, "_WORTH_IT", worth_it)
-    monkeypatch.setattr(linear, "_MANY_ITERATIONS", 1)
-    monkeypatch.setattr(linear, "_DEARER", 0.1)
+@pytest.mark.parametrize("cells, tail", [((9, 7, 5), 9000), ((26, 19), 4000), ((50,), 40_000)])
+def test_slabs_that_cut_across_the_boxes_keep_the_grid_order(comm, cells, tail):
+    problem = load_problem({1: "detonation", 2: "mixing-layer", 3: EXAMPLES["transport"]}[len(cells)])
+    grid = Grid(Geometry(problem, cells), 1, comm)
+    slabs, own = Slabs(grid, (tail,)), np.add.outer(grid.rows.ids * tail, np.arange(tail)).ravel()
+    exact, stored = np.arange(grid.rows.count * tail).reshape(slabs.shape), []
+    slabs.write(own, lambda layers, values: stored.append(np.array_equal(values, exact[layers])))
+    assert comm.rank or (len(stored) > 3 and all(stored))
+    np.testing.assert_array_equal(slabs.read(exact.__getitem__), own)
+    grid.close()
+
+
+@pytest.mark.parametrize("problem, grid, scheme", [(Brusselator(), "60", "implicit"), (Plate(), "120x6", "chebyshev")])
+def test_stiff_runs_agree_on_any_ranks(comm, problem, grid, scheme):
     serial = final_state({"run.grid": grid, "run.tolerance": 1e-4}, 150, problem)
-    assert distance(final_state({"run.grid": grid, "run.tolerance": 1e-3}, 150, problem, comm), serial) < 3e-3
+    stepper = advanced(started({"run.grid": grid, "run.tolerance": 1e-3}, problem, comm), 150)
+    assert stepper.report()["tolerance"][f"{scheme}_steps"] > 2
+    assert distance(whole(stepper.model, stepper.state()), serial) < 3e-3
+    stepper.close()
+    stepper.model.close()
+
+
+def test_multigrid_agrees_on_any_ranks(comm):
+    found = []
+    for ranks in (MPI.COMM_SELF, comm):
+        model, state = warm_plate(FINE_PLATE, ranks)
+        solver = DirkSolver(model)
+        found.append(whole(model, solver.step(ImplicitSecondOrder.tableau, state, 0.0, 0.06, 1e-6, 0.0)[0]))
+        assert solver.checkpoint().small["preconditioner"] == "multigrid"
+        solver.close()
+        model.close()
+    assert distance(*found) < 1e-5
 
 
 @pytest.mark.parametrize("stop", [5, 18])

@@ -7,7 +7,6 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
 from parallel_adeim import InputError, Problem, open_result, simulate
-from parallel_adeim.adeim.fast import dictionary
 from parallel_adeim.adeim.predictor import Predictor
 from parallel_adeim.core.errors import StepError
 from parallel_adeim.io.comparison import compare
@@ -130,12 +129,14 @@ class Drifting(Problem):
 
 
 @pytest.mark.parametrize("size", [0.0, 1e-60, 1.0, 1e60])
-def test_single_columns_hold_a_state_of_any_size(monkeypatch, size):
-    monkeypatch.setattr(dictionary, "_FEWEST_ROWS", 0)
-    stepper = advanced(started({}, Drifting(size)), 200)
-    phase = 2 * np.pi * (np.arange(200) + 0.5) / 200 - 0.2 * 200 * np.sin(2 * np.pi / 200)
-    assert stepper.fallback_steps == 0
-    np.testing.assert_allclose(stepper.state() * stepper.model.scales, size * (2 + np.sin(phase)), rtol=1e-5)
+def test_single_columns_hold_a_state_of_any_size(size):
+    cells = 1 << 17
+    stepper = advanced(started({"run.grid": cells}, Drifting(size)), 60)
+    phase = 2 * np.pi * (np.arange(cells) + 0.5) / cells
+    assert stepper.fallback_steps == 0 and stepper.adeim.space.bytes_an_entry() == 4
+    change = np.sin(phase - stepper.time * cells * np.sin(2 * np.pi / cells)) - np.sin(phase)
+    ours = stepper.state() * stepper.model.scales - size * (2 + np.sin(phase))
+    np.testing.assert_allclose(ours, size * change, rtol=0, atol=1e-4 * size * np.abs(change).max())
 
 
 def test_recovery_rolls_back_counts_its_steps_and_resumes(tmp_path):

@@ -9,17 +9,23 @@ from test_stiff import Relaxing
 
 from parallel_adeim import Problem, simulate
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.integrate.budget import ErrorBudget
 from parallel_adeim.integrate.schemes import chebyshev
+from parallel_adeim.integrate.schemes.base import Step
+from parallel_adeim.integrate.schemes.workspace import Workspace
 
 
 @pytest.mark.parametrize("stages", [2, 5, 12])
 def test_second_order_and_an_estimate_above_the_error(stages):
-    model, errors = GridModel(Relaxing(), (3,), MPI.COMM_SELF), []
+    scheme = chebyshev.Chebyshev(Workspace(GridModel(Relaxing(), (3,), MPI.COMM_SELF), ErrorBudget(1, 1)))
+    errors = []
     for h in (0.02, 0.01):
-        out, estimate, *work = np.zeros((4, 3))
-        assert chebyshev.step(model, stages, np.full(3, 1 / (1 - np.sin(0.3))), 0.3, h, work, out, estimate)
+        scheme.stable_step = 1.001 * h * chebyshev.euler_steps(chebyshev.MOST_STAGES) / chebyshev.euler_steps(stages)
+        state, (out, redone), before = np.full(3, 1 / (1 - np.sin(0.3))), np.zeros((2, 3)), scheme.model.evaluations
+        assert scheme.attempt(state, Step(0.3, h), out) == 0 and scheme.model.evaluations - before == stages + 1
+        scheme.redo(state, Step(0.3, h), out, redone)
         errors.append(abs(out[0] - 1 / (1 - np.sin(0.3 + h))))
-        assert 3 * errors[-1] < abs(estimate[0]) < 40 * errors[-1]
+        assert 3 * errors[-1] < abs(redone[0] - out[0]) < 40 * errors[-1]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.1)
 
 

@@ -5,9 +5,9 @@ import pytest
 from building import advanced, started
 from helpers import SMALL, distance
 
-from parallel_adeim.adeim import runner
+from parallel_adeim import qdeim
 from parallel_adeim.kernels.cache import kernel
-from parallel_adeim.kernels.objects import Twin, can_compile, compilable
+from parallel_adeim.kernels.objects import CompiledCopy, can_compile, compilable
 
 
 @compilable
@@ -48,7 +48,7 @@ def add(pair, value):
 
 def test_compiled_changes_keep_shared_objects_shared_and_arrive_by_a_pull():
     tally = Tally()
-    twin = Twin(Pair(tally, tally))
+    twin = CompiledCopy(Pair(tally, tally))
     assert (add(twin.reference, 1.0), add(twin.reference, 10.0), tally.total) == (3.0, 33.0, 0.0)
     twin.pull()
     assert tally.total == 33.0 and tally._seen.tolist() == [20.0] * 4
@@ -60,10 +60,9 @@ def test_an_unmarked_part_keeps_the_whole_in_python():
 
 
 @pytest.mark.parametrize("given", [SMALL, {"problem.name": "detonation", "run.grid": 64, "adeim.startup_steps": 12}])
-def test_compiled_cycles_are_those_of_python(given, monkeypatch):
+def test_compiled_cycles_are_those_of_python(given):
     compiled = advanced(started(given), 40)
-    monkeypatch.setattr(runner, "can_compile", lambda _: False)
-    python = advanced(started(given), 40)
+    python = advanced(started(given, points=qdeim), 40)
     assert compiled.is_compiled and not python.is_compiled
     assert distance(compiled.state(), python.state()) < 1e-9
     assert compiled.model.evaluations == python.model.evaluations

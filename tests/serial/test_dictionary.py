@@ -13,8 +13,7 @@ from parallel_adeim.linalg.rows import Rows, aligned_zeros
 
 @pytest.mark.parametrize("single, noise", [(False, 1e-13), (True, 1e-6)])
 @pytest.mark.parametrize("length, size", [(9, 1), (256, 6), (20_011, 8)])
-def test_a_refresh_is_its_formulas(monkeypatch, single, noise, length, size):
-    monkeypatch.setattr(dictionary, "_FEWEST_ROWS", 0)
+def test_a_refresh_is_its_formulas(single, noise, length, size):
     random, rows = np.random.default_rng(length), Rows(MPI.COMM_SELF, np.arange(length))
     tall = np.linalg.qr(random.normal(size=(length, size + 1)))[0]
     weights = np.linalg.qr(np.eye(size + 1, size) + 1e-4 * random.normal(size=(size + 1, size)))[0]
@@ -53,3 +52,11 @@ def test_combinations_are_a_matrix_product(length, count):
     random = np.random.default_rng(count)
     weights, vectors = random.normal(size=(5, count)), random.normal(size=(5, length))
     np.testing.assert_allclose(combinations(weights, vectors[:3], vectors[3:]), weights.T @ vectors, atol=1e-14)
+
+
+def test_doubles_stay_doubles_through_a_checkpoint():
+    rows, columns = Rows(MPI.COMM_SELF, np.arange(9)), list(np.random.default_rng(0).normal(size=(3, 9)))
+    doubles, singles = (dictionary.Dictionary(rows, 3, single) for single in (False, True))
+    doubles.assign(columns)
+    singles.restore(doubles.checkpoint())
+    np.testing.assert_array_equal(singles.picked(np.arange(9)), columns)

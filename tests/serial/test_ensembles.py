@@ -9,10 +9,10 @@ import h5py
 import numpy as np
 import pytest
 from ensemble_problems import Channel, Layer, drawn
-from helpers import ROOT, assert_same_ensemble, distance, stop_after
+from helpers import ROOT, assert_same_ensemble, distance, hurry, stop_after
 
 from parallel_adeim import InputError, RunError, open_ensemble, open_result, simulate, simulate_ensemble
-from parallel_adeim.ensemble import checks, full_runs, plan
+from parallel_adeim.ensemble import plan
 from parallel_adeim.io.comparison import compare
 from parallel_adeim.simulation import resources
 
@@ -339,8 +339,7 @@ def test_a_folder_is_not_mistaken_or_overwritten(smooth, tmp_path):
 def test_an_ensemble_can_stop_after_every_piece_of_its_work(tmp_path, monkeypatch, count):
     members, settings = drawn(count, **SMOOTH), {"run.steps": 60, "output.save_every": 30, "output.probe_every": 20}
     unbroken = simulate_ensemble(Channel, members, settings, output=tmp_path / "unbroken")
-    monkeypatch.setattr(full_runs, "_SECONDS_APART", 0)
-    monkeypatch.setattr(checks, "_AT_A_TIME", 20)
+    hurry(monkeypatch)
     arguments, stops = {"output": tmp_path / "split"}, 0
     while True:
         with stop_after(1):
@@ -353,6 +352,13 @@ def test_an_ensemble_can_stop_after_every_piece_of_its_work(tmp_path, monkeypatc
     assert stops > 6 and ensemble.roles.count("follower") == unbroken.roles.count("follower")
     assert_same_ensemble(ensemble, unbroken, 5e-3)
     assert len((ensemble.folder / "outputs.csv").read_text().splitlines()) == count + 1
+
+
+def test_a_stop_while_members_are_checked_is_continued(tmp_path):
+    members, settings = drawn(1100, **SMOOTH), {"run.steps": 20, "output.save_every": 20}
+    with stop_after(1):
+        assert simulate_ensemble(Channel, members, settings, output=tmp_path).summary["full_runs"] == 0
+    assert simulate_ensemble(Channel, members, restart=tmp_path).roles.count("follower") > 1000
 
 
 def test_an_extended_ensemble_keeps_its_members_until_the_new_ones_are_complete(tmp_path):
@@ -381,7 +387,9 @@ def test_an_ensemble_of_version_2_opens_and_is_extended(tmp_path):
     assert compare(ensemble.member(5), single)["frames"][-1]["e_scaled"] ** 0.5 < 1.5e-2
 
 
-@pytest.mark.parametrize("name", ["version3/ensemble", "version3/stopped-ensemble", "version4/ensemble"])
+@pytest.mark.parametrize(
+    "name", ["version3/ensemble", "version3/stopped-ensemble", "version4/ensemble", "version5/ensemble"]
+)
 def test_a_stored_ensemble_reads_as_its_release_read_it(name):
     stored, expected = open_ensemble(FIXTURES / name), np.load(FIXTURES / f"{name}-read.npz")
     np.testing.assert_allclose(stored.member(5).field("pressure"), expected["field"], rtol=0, atol=1e-12)
@@ -390,7 +398,7 @@ def test_a_stored_ensemble_reads_as_its_release_read_it(name):
     np.testing.assert_array_equal(stored.mean("pressure", stored.described_frames - 1), expected["mean"])
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_stopped_ensemble_of_any_version_is_finished(tmp_path, capfd, version):
     folder = shutil.copytree(FIXTURES / f"version{version}/stopped-ensemble", tmp_path / "ensemble")
     ensemble = simulate_ensemble(restart=folder, verbose=True)

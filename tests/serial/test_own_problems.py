@@ -9,6 +9,7 @@ from mpi4py import MPI
 from parallel_adeim import InputError, Problem, RunError, simulate
 from parallel_adeim.examples.burgers import front
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.integrate.spectrum import stable_step
 from parallel_adeim.problems.loader import load_problem
 
 
@@ -86,7 +87,7 @@ def test_boundaries_and_corners_match_numpy_padding():
 
 def test_estimated_stable_step_is_near_the_diffusion_limit():
     model = GridModel(load_problem(EXAMPLES["front"]), (2000,), MPI.COMM_SELF)
-    assert 0.8 < model.stable_step() / (2000.0**-2 / (2 * 0.005)) < 1
+    assert 0.8 < stable_step(model) / (2000.0**-2 / (2 * 0.005)) < 1
 
 
 class Decay(Problem):

@@ -7,7 +7,6 @@ from building import advanced, started
 from helpers import assert_same_result, distance, stop_after
 
 from parallel_adeim import Problem, RunError, simulate
-from parallel_adeim.grid.planes import Planes
 from parallel_adeim.kernels.exponential import exp
 
 
@@ -70,11 +69,12 @@ class Chilled(Fading):
         return spread / h[0] ** 2 - (1.5e5 * (q[0, 0, 0] - 1) if t > 1.003e-3 else 0.0)
 
 
-def test_steps_in_place_are_replayed_after_a_surprise(monkeypatch):
+def test_steps_in_place_are_replayed_after_a_surprise():
     runs = []
     for in_place in (True, False):
-        monkeypatch.setattr(Planes, "gains_in_place", in_place)
-        runs.append(advanced(started({"run.method": "explicit"}, Chilled()), 130))
+        stepper = started({"run.method": "explicit"}, Chilled())
+        stepper._stages.gains_in_place &= in_place
+        runs.append(advanced(stepper, 130))
     np.testing.assert_array_equal(runs[0].state(), runs[1].state())
     assert runs[0].report() == runs[1].report() and runs[0].report()["heun_steps"] > 130
     assert 0 < runs[0].model.evaluations - runs[1].model.evaluations < 2 * 130

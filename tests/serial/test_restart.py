@@ -11,11 +11,8 @@ import pytest
 from helpers import EXAMPLES, ROOT, SMALL, assert_same_result, distance
 
 from parallel_adeim import InputError, RunError, open_result, simulate
-from parallel_adeim.adeim.fast import dictionary
 from parallel_adeim.io import safe_writes
 from parallel_adeim.io.claim import FolderLock
-from parallel_adeim.problems.loader import load_problem
-from parallel_adeim.simulation.case_file import read_case
 
 CASES = {
     "default": (
@@ -47,17 +44,13 @@ def test_split_run_equals_unbroken_run(tmp_path, case):
         assert all(split.summary[key] == unbroken.summary[key] for key in ("fallback_steps", "full_rhs_evaluations"))
 
 
-def test_single_columns_restart_to_the_bit_and_doubles_stay_doubles(tmp_path, monkeypatch):
-    doubles = simulate("mixing-layer", SMALL | {"run.steps": 34}, output=tmp_path / "doubles")
-    simulate("mixing-layer", SMALL | {"run.steps": 18}, output=tmp_path / "early")
-    monkeypatch.setattr(dictionary, "_FEWEST_ROWS", 0)
-    assert_same_result(simulate(None, {"run.steps": 34}, restart=tmp_path / "early"), doubles)
-    settings = SMALL | {"run.steps": 34, "solver.single_precision": False}
-    assert_same_result(simulate("mixing-layer", settings, output=tmp_path / "refused"), doubles)
-    singles = simulate("mixing-layer", SMALL | {"run.steps": 34}, output=tmp_path / "singles")
+def test_single_columns_restart_to_the_bit(tmp_path):
+    large = SMALL | {"run.grid": "182x182", "run.steps": 26, "output.save_every": 26}
+    doubles = simulate("mixing-layer", large | {"solver.single_precision": False}, output=tmp_path / "doubles")
+    singles = simulate("mixing-layer", large, output=tmp_path / "singles")
     assert 0 < distance(*(result.field(result.variables[0], -1) for result in (singles, doubles))) < 1e-6
-    simulate("mixing-layer", SMALL | {"run.steps": 18}, output=tmp_path / "split")
-    assert_same_result(simulate(None, {"run.steps": 34}, restart=tmp_path / "split"), singles)
+    simulate("mixing-layer", large | {"run.steps": 18}, output=tmp_path / "split")
+    assert_same_result(simulate(None, {"run.steps": 26}, restart=tmp_path / "split"), singles)
 
 
 @pytest.fixture(scope="module")
@@ -184,44 +177,6 @@ def test_hdf5_locks_are_not_used(unbroken, copy):
     with open(copy / "solution.h5") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
         assert simulate(None, {"run.steps": 33}, restart=copy).step[-1] == 33
-
-
-@pytest.mark.parametrize(
-    "version, name", [(1, "adeim"), (1, "tolerance"), (2, "adeim"), (2, "tolerance"), (2, "explicit")]
-)
-def test_files_of_each_format_open_and_continue(tmp_path, version, name):
-    fixtures = ROOT / f"tests/fixtures/version{version}"
-    folder = shutil.copytree(fixtures / name, tmp_path / "old")
-    old = open_result(folder)
-    with h5py.File(folder / "solution.h5") as file:
-        assert file.attrs["format_version"] == version
-        np.testing.assert_array_equal(old.field("pressure"), file["fields/pressure"])
-    continued = simulate(restart=folder)
-    defaults_then = {"adeim.predictor": "euler", "adeim.spread": False} if version == 1 else {}
-    fresh = simulate(None, read_case(fixtures / f"{name}.toml") | defaults_then, output=tmp_path / "new")
-    expected = None if version == 1 else pytest.approx(fresh.summary["estimated_error"], rel=0.01)
-    assert continued.summary["estimated_error"] == expected
-    assert old.step[-1] < continued.step[-1]
-    assert_same_result(continued, fresh, 1e-4)
-
-
-@pytest.mark.parametrize("version, name", [(2, "detonation"), (2, "paper"), (2, "full"), (2, "static"), (3, "tuned")])
-def test_a_stored_run_ends_where_its_own_release_took_it(tmp_path, version, name):
-    """NAME-end.npy is the first field at the end, after a restart by that release."""
-    fixtures = ROOT / f"tests/fixtures/version{version}"
-    old = open_result(fixtures / name)
-    continued = simulate(restart=shutil.copytree(fixtures / name, tmp_path / "old"))
-    assert distance(continued.field(old.fields[0], -1), np.load(fixtures / f"{name}-end.npy")) < 1e-7
-    assert continued.settings["adeim"].items() >= old.settings["adeim"].items() and old.step[-1] < continued.step[-1]
-    assert (old.choices()[0].size > 0) == (version > 2)
-
-
-def test_implicit_steps_of_version_1_continue(tmp_path):
-    folder = shutil.copytree(ROOT / "tests/fixtures/version1/stiff", tmp_path / "old")
-    assert open_result(folder).summary["tolerance"]["implicit_steps"]
-    result = simulate(None, {"run.end_time": 0.5}, restart=folder)
-    exact = load_problem(EXAMPLES["front"]).exact([result.coordinates["x"]], result.time[-1])
-    assert distance(result.field("u", -1), exact) < 1e-2
 
 
 def test_a_newer_format_is_refused(copy):

@@ -7,6 +7,7 @@ import shutil
 import socket
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,8 +26,6 @@ SHORT = SMALL | {"run.steps": 3}
 def elsewhere(monkeypatch):
     """Every file lock succeeds. Returns a function that takes a folder as a job on another node."""
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
-    monkeypatch.setattr(claim, "BEAT", 0.02)
-    monkeypatch.setattr(claim, "LEASE", 1.0)
 
     def take(folder, alive, **environment):
         with monkeypatch.context() as patch:
@@ -51,9 +50,12 @@ def test_a_job_on_another_node_keeps_its_folder(tmp_path, elsewhere):
     assert simulate(None, SHORT, output=tmp_path).summary["status"] == "finished" and not (tmp_path / ".owner").exists()
 
 
-def test_a_dead_owner_is_outwaited(tmp_path, elsewhere):
+def test_a_dead_owner_is_outwaited(tmp_path, elsewhere, monkeypatch):
     elsewhere(tmp_path, alive=False)
+    slept = []
+    monkeypatch.setattr(claim, "time", SimpleNamespace(monotonic=lambda: sum(slept), sleep=slept.append))
     assert simulate(None, SHORT, output=tmp_path).summary["status"] == "finished"
+    assert sum(slept) == pytest.approx(60, abs=1)
 
 
 def test_a_requeued_job_does_not_wait_for_its_former_self(tmp_path, elsewhere, monkeypatch):
@@ -65,11 +67,13 @@ def test_a_requeued_job_does_not_wait_for_its_former_self(tmp_path, elsewhere, m
 
 
 def test_a_job_that_lost_its_folder_writes_no_more(tmp_path, monkeypatch):
-    def take_over(self, before):
+    def take_over(self, moment, see=Recorder.see):
+        if moment.is_frame and not moment.is_last:
+            return see(self, moment)
         (tmp_path / ".owner").unlink(missing_ok=True)
         (tmp_path / ".owner").write_text(json.dumps({"host": "another-node"}))
 
-    monkeypatch.setattr(Recorder, "after_step", take_over)
+    monkeypatch.setattr(Recorder, "see", take_over)
     with pytest.raises(RunError, match="taken over by another job"):
         simulate(None, SHORT, output=tmp_path)
     assert len(open_result(tmp_path).time) == 1 and open_result(tmp_path).summary["status"] == "running"

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from building import advanced, started, stop_at
+from building import FINE_PLATE, advanced, started, warm_plate
 from ensemble_problems import Plate
-from helpers import assert_same_result, distance
+from helpers import distance
 from mpi4py import MPI
 from peer_problems import Brusselator, Spinodal
 from scipy.integrate import solve_ivp
@@ -13,10 +13,11 @@ from parallel_adeim import Problem, simulate
 from parallel_adeim.core.errors import StepError
 from parallel_adeim.core.petsc import default_options
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.integrate.control import selection as scheduler
-from parallel_adeim.integrate.schemes.dirk import DIRK_SCHEMES, FOURTH_ORDER_DIRK, Dirk
-from parallel_adeim.integrate.solvers import linear
+from parallel_adeim.integrate.schemes.implicit import ImplicitFourthOrder, ImplicitSecondOrder
+from parallel_adeim.integrate.solvers.dirk import DirkSolver
 from parallel_adeim.problems.translate import slow_calls
+
+TABLEAUX = {2: ImplicitSecondOrder.tableau, 4: ImplicitFourthOrder.tableau}
 
 
 class Relaxing(Problem):
@@ -33,7 +34,7 @@ class Relaxing(Problem):
 
 
 def stepped(model, scheme, state, h, count, precision=1e-12):
-    dirk = Dirk(model)
+    dirk = DirkSolver(model)
     try:
         for number in range(count):
             state, error = map(np.copy, dirk.step(scheme, state, number * h, h, precision, 0.0))
@@ -44,17 +45,17 @@ def stepped(model, scheme, state, h, count, precision=1e-12):
 
 @pytest.mark.parametrize("order, estimate", [(2, 3), (4, 4)])
 def test_orders_of_the_schemes_and_of_their_estimates(order, estimate):
-    model, scheme = GridModel(Relaxing(), (3,), MPI.COMM_SELF), DIRK_SCHEMES[order]
+    model, scheme = GridModel(Relaxing(), (3,), MPI.COMM_SELF), TABLEAUX[order]
     runs = [stepped(model, scheme, np.ones(3), 0.5 / count, count) for count in (32, 64)]
     errors = [(abs(state[0] - 1 / (1 - np.sin(0.5))), abs(error[0])) for state, error in runs]
     of_scheme, of_estimate = np.log2(np.divide(*errors))
     assert of_scheme > order - 0.2 and of_estimate == pytest.approx(estimate, abs=0.2)
 
 
-@pytest.mark.parametrize("order", DIRK_SCHEMES)
+@pytest.mark.parametrize("order", TABLEAUX)
 def test_one_step_damps_a_stiff_deviation(order):
     model = GridModel(Relaxing(1e8), (3,), MPI.COMM_SELF)
-    state = stepped(model, DIRK_SCHEMES[order], np.full(3, 1.5), 0.3, 1)[0]
+    state = stepped(model, TABLEAUX[order], np.full(3, 1.5), 0.3, 1)[0]
     assert state == pytest.approx(1 / (1 - np.sin(0.3)), rel=1e-6)
 
 
@@ -114,46 +115,30 @@ def test_long_steps_through_an_oscillation_keep_the_tolerance(tmp_path):
     assert max(map(distance, ours.reshape(len(ours), -1), exact.y.T)) < 2 * 3e-4
 
 
-def warm_plate(cells):
-    model = GridModel(Plate(), cells, MPI.COMM_SELF, [1.0])
-    return model, np.tile(0.5 - 0.5 * (np.arange(cells[0]) + 0.5) / cells[0], cells[1])
-
-
-def test_multigrid_takes_over_a_fine_grid_and_agrees_with_a_direct_solve():
-    model, state = warm_plate((200, 40))
+def test_multigrid_takes_over_a_fine_grid_agrees_with_a_direct_solve_and_restarts_to_the_bit():
+    model, state = warm_plate(FINE_PLATE)
     with default_options({"pc_type": "lu"}):
-        exact = stepped(model, FOURTH_ORDER_DIRK, state, 0.02, 1, 1e-8)[0]
-    dirk = Dirk(model)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(linear, "_MANY_ITERATIONS", 4)
-        patch.setattr(linear, "_DEARER", 1)
-        assert distance(dirk.step(FOURTH_ORDER_DIRK, state, 0.0, 0.02, 1e-8, 0.0)[0], exact) < 1e-6
-    assert dirk.checkpoint().small["preconditioner"] == "multigrid"
-    dirk.close()
+        exact = stepped(model, TABLEAUX[2], state, 0.06, 1, 1e-8)[0]
+    solver, restarted = DirkSolver(model), DirkSolver(model)
+    state = solver.step(TABLEAUX[2], state, 0.0, 0.06, 1e-8, 0.0)[0].copy()
+    assert distance(state, exact) < 1e-6 and solver.checkpoint().small["preconditioner"] == "multigrid"
+    restarted.restore(solver.checkpoint())
+    np.testing.assert_array_equal(
+        *(each.step(TABLEAUX[2], state, 0.06, 0.06, 1e-8, 0.0)[0] for each in (solver, restarted))
+    )
+    solver.close()
+    restarted.close()
 
 
 def test_a_step_is_broken_off_at_the_cost_that_it_is_allowed():
     model, state = warm_plate((200, 40))
-    dirk = Dirk(model)
-    dirk.step(FOURTH_ORDER_DIRK, state, 0.0, 0.02, 1e-8, 0.0)
-    allowed = dirk.algebra / 4
+    whole, limited = DirkSolver(model), DirkSolver(model)
+    whole.step(TABLEAUX[4], state, 0.0, 0.02, 1e-8, 0.0)
     with pytest.raises(StepError):
-        dirk.step(FOURTH_ORDER_DIRK, state, 0.0, 0.02, 1e-8, 0.0, allowed)
-    assert dirk.algebra < 2 * allowed
-    dirk.close()
-
-
-def test_a_restart_with_multigrid_continues_bit_for_bit(tmp_path, monkeypatch):
-    monkeypatch.setattr(linear, "_MANY_ITERATIONS", 1)
-    monkeypatch.setattr(linear, "_DEARER", 0.1)
-    monkeypatch.setattr(scheduler, "_NEARLY_REAL", np.inf)  # no Chebyshev steps
-    given = {"run.grid": "80x12", "run.tolerance": 1e-2, "output.estimate_error": False}
-    unbroken = simulate(Plate, given, output=tmp_path / "unbroken")
-    assert unbroken.summary["tolerance"]["implicit_steps"] > 10
-    with monkeypatch.context() as patch:
-        stop_at(patch, 0.3 * unbroken.step[-1])
-        assert simulate(Plate, given, output=tmp_path / "split").summary["status"] == "stopped"
-    assert_same_result(simulate(Plate, restart=tmp_path / "split"), unbroken)
+        limited.step(TABLEAUX[4], state, 0.0, 0.02, 1e-8, 0.0, whole.stage_cost)
+    assert limited.stage_cost < whole.stage_cost / 2
+    whole.close()
+    limited.close()
 
 
 class Bending(Problem):
@@ -176,7 +161,7 @@ class Bending(Problem):
 def test_a_step_with_unstable_factors_is_right_or_fails(h):
     model = GridModel(Bending(), (60, 60), MPI.COMM_SELF)
     try:
-        state = stepped(model, FOURTH_ORDER_DIRK, model.initial_state(), h, 1, 1e-6)[0]
+        state = stepped(model, TABLEAUX[4], model.initial_state(), h, 1, 1e-6)[0]
     except StepError:
         assert h > 10
     else:

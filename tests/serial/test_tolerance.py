@@ -1,17 +1,14 @@
-import shutil
-
 import numpy as np
 import pytest
 from building import advanced, started, stop_at
-from helpers import EXAMPLES, ROOT, assert_same_result, distance
+from helpers import EXAMPLES, assert_same_result, distance
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
-from parallel_adeim import Problem, open_result, simulate
+from parallel_adeim import Problem, simulate
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.schemes import ssp as schemes
 from parallel_adeim.io.comparison import compare
-from parallel_adeim.model.stages import Stages
 from parallel_adeim.problems.loader import load_problem
 
 
@@ -28,7 +25,7 @@ class Forced(Problem):
 
 def step(model, scheme, state, t, h):
     work, out = [model.vector() for _ in range(3)], model.vector()
-    scheme.step(Stages(model), state, t, h, work, out)
+    scheme.step(model.plain_stages(), state, t, h, work, out)
     return out
 
 
@@ -79,15 +76,6 @@ def test_a_stiff_problem_gets_implicit_steps(tmp_path):
     assert 0 < result.summary["tolerance"]["implicit_steps"] < 500 and not result.summary["warnings"]
     exact = load_problem(EXAMPLES["front"]).exact([result.coordinates["x"]], 2.0)
     assert distance(result.field("u", -1), exact) < 3e-3
-
-
-def test_a_run_that_stopped_in_reduced_steps_of_version_3_goes_on_in_full(tmp_path):
-    stored = ROOT / "tests/fixtures/version3/long-steps"
-    before = open_result(stored).summary["tolerance"]
-    result = simulate(restart=shutil.copytree(stored, tmp_path / "old"))
-    assert distance(result.field("pressure", -1), np.load(f"{stored}-end.npy")) < 1e-3
-    assert before["reduced_steps"] > 0 and result.summary["tolerance"].keys() == before.keys()
-    assert result.summary["tolerance"]["local_errors"] >= before["local_errors"]
 
 
 class Interrupted(Problem):

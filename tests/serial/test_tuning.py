@@ -15,6 +15,7 @@ from parallel_adeim import AdaptiveModel, InputError, simulate
 from parallel_adeim.adeim.cycle import LONGEST, CycleControl
 from parallel_adeim.adeim.predictor_choice import MOST_EVALUATIONS, Choice, cheapest
 from parallel_adeim.adeim.predictor_schemes import SCHEMES, STATE, VECTORS, A
+from parallel_adeim.integrate.spectrum import stable_step
 from parallel_adeim.simulation import single_run as simulation
 
 FULL, QUIET = {"run.method": "full"}, {"output.estimate_error": False}
@@ -87,7 +88,7 @@ def test_the_predictor_runs_its_stages_on_all_rows_and_on_the_sampled_ones(name,
     given = {"run.grid": 40, "run.dt": 0.02, "adeim.samples": 1.0, "adeim.startup_steps": 10, "adeim.refresh_every": 4}
     stepper = advanced(started(DETONATION | given | {"adeim.predictor": name, "adeim.predictor_steps": count}), 13)
     adeim, model, state = stepper.adeim, stepper.model, stepper.state()
-    scheme = Choice(name, count, 0.02 / model.stable_step()).scheme()
+    scheme = Choice(name, count, 0.02 / stable_step(model)).scheme()
     guess = adeim.space.lift([3, -3, 1] @ adeim.history)
     expected = predicted(scheme, lambda q, t: 0.02 * model.rhs(q, 0.0), state, guess)
     assert distance(adeim.predictor.full(state, adeim.history, adeim.space, 0.0), expected) < 1e-12

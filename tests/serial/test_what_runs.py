@@ -250,12 +250,12 @@ def test_methods_with_the_same_end_share_their_default_frames(tmp_path):
         np.testing.assert_allclose(result.time, np.linspace(0, 0.73, 21), rtol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "method, error", [("after_step", KeyboardInterrupt), ("after_step", MemoryError), ("start", KeyError)]
-)
+@pytest.mark.parametrize("method, error", [("see", KeyboardInterrupt), ("see", MemoryError), ("start", KeyError)])
 def test_any_exception_marks_the_summary_and_frees_the_folder(tmp_path, monkeypatch, method, error):
-    def fail(*_):
-        raise error("the cause")
+    def fail(self, *moment, usual=Recorder.see):
+        if not (moment and moment[0].is_frame):
+            raise error("the cause")
+        usual(self, *moment)
 
     with monkeypatch.context() as patch, pytest.raises(error):
         patch.setattr(Recorder, method, fail)

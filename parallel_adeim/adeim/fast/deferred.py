@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.checkpoint import Checkpoint
+from ...core.checkpoint import Checkpoint, Keys
 from ...core.collective import agreed
 from ...kernels.cache import exact_kernel, kernel
 from ...kernels.mpi import total_of
@@ -23,6 +23,7 @@ from ...linalg.blocks import Columns
 from ...linalg.products import add_combination, combinations, picked, products
 from ...linalg.rows import Rows, place_of, summed
 from ...linalg.small import copy_into, dot, identity, mix, product, resized, stacked, times, transposed
+from ...linalg.update import Update, rank_one_update
 from ...model.sample_mesh import SampleMesh
 from ..subspace import Subspace
 from . import coordinates
@@ -30,6 +31,7 @@ from .dictionary import Dictionary
 
 #: If a new sparse column keeps this share of its square, its products need no second sum. Two digits are lost.
 _MOSTLY_NEW = 1e-2
+_KEYS = Keys(frame="_frame", basis="_basis", window="_window")
 
 
 @kernel
@@ -50,8 +52,10 @@ def _joined(
 
     Also returns the coordinates `known` plus those of the other part, and the new column's products with all.
     """
-    count, grown = len(columns), stacked(columns, correction.reshape(1, correction.size))
-    overlaps, shares = _overlaps(grown, dense, handle), np.zeros(count - dense)
+    count = len(columns)
+    grown = stacked(columns, correction.reshape(1, correction.size))
+    overlaps = _overlaps(grown, dense, handle)
+    shares = np.zeros(count - dense)
     for k in range(shares.size):  # these columns are orthogonal to each other
         if overlaps[k, dense + k] > 0:
             shares[k] = overlaps[-1, dense + k] / overlaps[k, dense + k]
@@ -108,7 +112,8 @@ class DeferredSubspace(Subspace):
         self._dense = Dictionary(rows, size + 1, single)
 
     def start(self, basis: Array, recent: Array) -> None:
-        self._frame, self._basis = np.eye(self.size), np.eye(self.size)
+        self._frame = np.eye(self.size)
+        self._basis = np.eye(self.size)
         self._window = summed(self.comm, basis.T @ recent)
         self._dense.assign(list(basis.T))
 
@@ -123,7 +128,8 @@ class DeferredSubspace(Subspace):
         return self._basis
 
     def settle(self, coefficients: Array, out: Array) -> tuple[Columns, Array]:
-        count, samples = self._dense.factors.size, min(self._window.shape[1], self.width - 1)
+        count = self._dense.factors.size
+        samples = min(self._window.shape[1], self.width - 1)
         window = resized(self._window, len(self._window), samples, self._window.shape[1] - samples)
         weights, kept, norm = coordinates.state_first(self._frame, self._kept_axes(window), window, coefficients)
         patches = product(transposed(self._sparse), weights[count:])
@@ -150,7 +156,16 @@ class DeferredSubspace(Subspace):
         return basis
 
     def lift_into(self, coefficients: Array, out: Array) -> None:
-        weights = times(self._frame, times(self._basis, coefficients))
+        self._write_out(times(self._basis, coefficients), out)
+
+    def window_rows(self) -> Array:
+        samples = np.empty((self._window.shape[1], self.rows.size))
+        for in_frame, sample in zip(transposed(self._window), samples, strict=True):
+            self._write_out(in_frame, sample)
+        return samples.T
+
+    def _write_out(self, in_frame: Array, out: Array) -> None:
+        weights = times(self._frame, in_frame)
         self._dense.combine(weights, out)
         _add_patches(weights[self._dense.factors.size :], self._sparse, self.mesh.owned, out)
 
@@ -186,7 +201,8 @@ class DeferredSubspace(Subspace):
         self._sparse_on_mesh = stacked(self._sparse_on_mesh, on_mesh.reshape(1, on_mesh.size))
 
     def push_sampled(self, coefficients: Array, correction: Array) -> None:
-        dense, inside = self._dense.factors.size, times(self._basis, coefficients)
+        dense = self._dense.factors.size
+        inside = times(self._basis, coefficients)
         self._on_sampled, known, overlaps = _joined(
             self._on_sampled, dense, correction, self._frame, inside, self.rows.handle
         )
@@ -201,20 +217,27 @@ class DeferredSubspace(Subspace):
         inside, outside = coordinates.split_newest(self._basis, self._window)
         return inside, outside
 
+    def _adopt(self, new: Array, states: Array) -> Array:
+        carried: Array = product(states, product(transposed(self._basis), new))
+        self._basis = new
+        return carried
+
     def adapt(self, states: Array) -> Array:
-        self._basis, carried = coordinates.adapted(self._basis, self._window, states)
-        return carried  # type: ignore[no-any-return]
+        return self._adopt(rank_one_update(self._basis, self._window), states)
+
+    def adapt_by(self, update: Update, states: Array) -> Array:
+        return self._adopt(update(self._basis, self._window), states)
 
     def checkpoint(self) -> Checkpoint:
         tall = {}
         for number, values in enumerate(self._sparse):
             tall[f"sparse_{number}"] = column = np.zeros(self.rows.size)
             column[self.mesh.owned] = values
-        return self._dense.checkpoint().with_(tall, frame=self._frame, basis=self._basis, window=self._window)
+        return self._dense.checkpoint().with_(tall, **_KEYS.saved(self))
 
     def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None:
         self._dense.restore(saved)
-        self._frame, self._basis, self._window = (saved.small[name] for name in ("frame", "basis", "window"))
+        _KEYS.restore(self, saved.small)
         self.use_mesh(mesh)
         for column in saved.columns("sparse"):
             self._add_sparse(column[mesh.owned])
@@ -229,10 +252,13 @@ class WideSubspace(DeferredSubspace):
         self._dense = Dictionary(rows, size + width, False)
 
     def start(self, basis: Array, recent: Array) -> None:
-        self._frame, self._basis, self._window = np.eye(self.size), np.eye(self.size), np.zeros((self.size, 0))
+        self._frame = np.eye(self.size)
+        self._basis = np.eye(self.size)
+        self._window = np.zeros((self.size, 0))
         columns = list(basis.T)
         for sample in recent.T:  # push it, and add to the columns what they lack of it
-            new, inside = sample.copy(), np.zeros(len(self._basis))
+            new = sample.copy()
+            inside = np.zeros(len(self._basis))
             for _ in range(2):
                 part = self._products(columns, new) @ self._frame
                 for weight, column in zip(self._frame @ part, columns, strict=True):

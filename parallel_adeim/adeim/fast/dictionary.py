@@ -21,8 +21,6 @@ from ...linalg.rows import Rows, aligned_zeros, place_of
 from ...linalg.small import copy_into, mix
 from .refresh_kernels import rewrite, survey
 
-#: On fewer rows the columns stay in the cache, and singles gain nothing.
-_FEWEST_ROWS = 1 << 17
 #: A state with a smaller norm has no direction to speak of.
 _LEAST_NORM = 1e-140
 #: A new column is stored in units of this share of the state's norm, so that its squares are in the range of singles.
@@ -57,7 +55,8 @@ def _at_points(
     for n in range(points.size):
         row = place_of(ids, points[n])
         if row >= 0:
-            out[n, 0], out[n, -1] = factors[0] * head[row], sample[row] - lifted[row]
+            out[n, 0] = factors[0] * head[row]
+            out[n, -1] = sample[row] - lifted[row]
             for k in range(1, factors.size):
                 out[n, k] = factors[k] * others[k - 1, row]
     return out
@@ -66,11 +65,13 @@ def _at_points(
 @kernel
 def _combination(head: Array, others: Array, factors: Array, weights: Array, out: Array) -> None:
     for first in range(0, head.size, 8 * BLOCK):
-        piece, count = shifted(pointer(out), first), min(8 * BLOCK, head.size - first)
+        piece = shifted(pointer(out), first)
+        count = min(8 * BLOCK, head.size - first)
         for i in range(count):
             piece[i] = weights[0] * factors[0] * pointer(head)[first + i]
         for k in range(1, factors.size):
-            column, weight = shifted(pointer(others), (k - 1) * others.shape[1] + first), weights[k] * factors[k]
+            column = shifted(pointer(others), (k - 1) * others.shape[1] + first)
+            weight = weights[k] * factors[k]
             for i in range(count if weight else 0):
                 piece[i] += weight * column[i]
 
@@ -95,11 +96,11 @@ class Dictionary:
     _blocks: int
 
     def __init__(self, rows: Rows, most: int, single: bool) -> None:
-        """For up to `most` columns. Says whether they may be in `single` precision."""
+        """For up to `most` columns. Says whether they are in `single` precision."""
         self._ids = rows.ids
         self._most = most
         self._blocks = -(-rows.size // BLOCK)
-        self.is_single = single and rows.count >= _FEWEST_ROWS
+        self.is_single = single
         self.noise = _NOISE[self.is_single]
 
     def assign(self, columns: Sequence[Array]) -> None:
@@ -108,7 +109,8 @@ class Dictionary:
         self._others = aligned_zeros(self._most - 1, length, dtype=precision)
         widest = self._most + COLUMNS_AT_ONCE
         self._scratch = aligned_zeros(widest * (STRIDE + 2 * NARROW * widest), dtype=precision)
-        self._head, self.factors = np.array(columns[0]), np.ones(len(columns))
+        self._head = np.array(columns[0])
+        self.factors = np.ones(len(columns))
         for stored, column in zip(self._others, columns[1:], strict=False):
             stored[: column.size] = column
 
@@ -122,7 +124,7 @@ class Dictionary:
         self.is_single &= columns[-1].dtype == np.float32 or len(columns) == 1
         self.noise = _NOISE[self.is_single]
         self.assign(columns)
-        self.factors = np.array(saved.small.get("factors", self.factors))
+        self.factors = np.array(saved.small["factors"])
 
     def picked(self, rows: Array) -> Array:
         """Some local rows, one column a row."""
@@ -148,11 +150,13 @@ class Dictionary:
         """
         is_still = not norm > _LEAST_NORM
         head, length = (_aligned(out.size), 1.0) if is_still else (out, norm)
-        bounds, stored = np.empty(self._blocks), (self._head, self._others, self.factors)
+        bounds = np.empty(self._blocks)
+        stored = (self._head, self._others, self.factors)
         gram = rewrite(*(stored + (weights, patched_rows, patches, head, length, size, bounds, self._scratch)))
         if is_still:
             copy_into(out, mix(norm, head, 0.0, head))
-        self._head, self.factors = head, np.ones(weights.shape[1])
+        self._head = head
+        self.factors = np.ones(weights.shape[1])
         self.factors[0] = 1 / length
         return Columns(head, 1 / length, self._others[: size - 1]), bounds, gram
 
@@ -162,7 +166,8 @@ class Dictionary:
         `sample` becomes the squared row norms of dictionary · `scored`, or if that has no columns a multiple of the
         new column's squares. Also returns the largest of them in each block.
         """
-        factors, peaks = np.empty(self.factors.size + 1), np.empty(self._blocks)
+        factors = np.empty(self.factors.size + 1)
+        peaks = np.empty(self._blocks)
         copy_into(factors, self.factors)
         factors[-1] = _UNIT / factors[0]
         self.factors = factors

@@ -53,14 +53,18 @@ def _ask(column: Pointer, first: int) -> None:
 @inline
 def _multiply(head: Pointer, others: Pointer, stride: int, weights: Array, out: Pointer) -> None:
     """The scratch block `out` = a block of the dictionary · weights, whose width is a multiple of COLUMNS_AT_ONCE."""
-    (count, width), (zeros, lanes) = weights.shape, wide_zeros(out)
+    count, width = weights.shape
+    zeros, lanes = wide_zeros(out)
     for i in range(0, BLOCK, lanes):
         for j in range(0, width, COLUMNS_AT_ONCE):
-            sums, column, next_column = (zeros, zeros, zeros, zeros, zeros, zeros), shifted(head, i), shifted(others, i)
+            sums = (zeros, zeros, zeros, zeros, zeros, zeros)
+            column = shifted(head, i)
+            next_column = shifted(others, i)
             for k in range(count):
                 _ask(column, 0)
                 sums = plus_multiples(sums, load_wide(column, 0), shifted(pointer(weights), k * width + j))
-                column, next_column = next_column, shifted(next_column, stride)
+                column = next_column
+                next_column = shifted(next_column, stride)
             store_columns(shifted(out, j * STRIDE + i), STRIDE, COLUMNS_AT_ONCE, sums)
 
 
@@ -112,17 +116,29 @@ def rewrite(
 
     The new first column, times `length`, goes to `out`, which begins on a cache line.
     """
-    small, shrink, own = _on_stored(weights, factors, COLUMNS_AT_ONCE, others), factors[0], factors[0] * weights[0, 0]
+    small = _on_stored(weights, factors, COLUMNS_AT_ONCE, others)
+    shrink = factors[0]
+    own = factors[0] * weights[0, 0]
     for j in range(weights.shape[1]):  # the head is scaled before it is rounded, and joins its successor in double
         small[0, j] = weights[0, j] if j else 0.0
-    width, kept, stride, flushing = small.shape[1], weights.shape[1], others.shape[1], set_flushing(FLUSH)
-    new, spare, patch, gram = pointer(scratch), stack_doubles(BLOCK), 0, np.zeros((width, width))
-    old, sums, (zeros, lanes) = shifted(new, width * STRIDE), shifted(new, (width + 1) * STRIDE), wide_zeros(new)
+    width = small.shape[1]
+    kept = weights.shape[1]
+    stride = others.shape[1]
+    flushing = set_flushing(FLUSH)
+    new = pointer(scratch)
+    spare = stack_doubles(BLOCK)
+    patch = 0
+    gram = np.zeros((width, width))
+    old = shifted(new, width * STRIDE)
+    sums = shifted(new, (width + 1) * STRIDE)
+    zeros, lanes = wide_zeros(new)
     none = splat_wide(0.0)
     scratch.fill(0.0)
     for b in range(bounds.size):
         first = b * BLOCK
-        top, block, peak = whole_block(head, first, spare), shifted(pointer(others), first), zeros
+        top = whole_block(head, first, spare)
+        block = shifted(pointer(others), first)
+        peak = zeros
         for i in range(0, BLOCK, WIDE):
             _ask(top, i)
             store_rounded(old, i, fma(load_wide(top, i), splat_wide(shrink), none))
@@ -185,19 +201,33 @@ def survey(
     The same pass replaces `sample` by the squared row norms of dictionary · scored, or if that has no columns by the
     squares of what is stored of the new one, and stores each block's largest in `peaks`.
     """
-    shrink, unit = factors[0], factors[-1]
-    weights, fit = _on_stored(scored, factors, 2, factors), np.empty(inside.size, others.dtype)
+    shrink = factors[0]
+    unit = factors[-1]
+    weights = _on_stored(scored, factors, 2, factors)
+    fit = np.empty(inside.size, others.dtype)
     for k in range(fit.size):
         fit[k] = inside[k] / unit
-    count, width, stride, flushing = factors.size, weights.shape[1], others.shape[1], set_flushing(FLUSH)
-    old, spare, products, none = pointer(scratch), stack_doubles(BLOCK), np.zeros(count), splat_wide(0.0)
-    change, sums, (zeros, lanes) = shifted(old, STRIDE), shifted(old, 2 * STRIDE), wide_zeros(old)
-    spare_sample, spare_lifted = stack_doubles(BLOCK), stack_doubles(BLOCK)
+    count = factors.size
+    width = weights.shape[1]
+    stride = others.shape[1]
+    flushing = set_flushing(FLUSH)
+    old = pointer(scratch)
+    spare = stack_doubles(BLOCK)
+    products = np.zeros(count)
+    none = splat_wide(0.0)
+    change = shifted(old, STRIDE)
+    sums = shifted(old, 2 * STRIDE)
+    zeros, lanes = wide_zeros(old)
+    spare_sample = stack_doubles(BLOCK)
+    spare_lifted = stack_doubles(BLOCK)
     scratch.fill(0.0)
     for b in range(peaks.size):
         first = b * BLOCK
-        top, block, peak = whole_block(head, first, spare), shifted(pointer(others), first), zeros
-        ahead, now = whole_block(sample, first, spare_sample), whole_block(lifted, first, spare_lifted)
+        top = whole_block(head, first, spare)
+        block = shifted(pointer(others), first)
+        peak = zeros
+        ahead = whole_block(sample, first, spare_sample)
+        now = whole_block(lifted, first, spare_lifted)
         for i in range(0, BLOCK, WIDE):
             _ask(ahead, i), _ask(now, i)
             store_rounded(old, i, fma(load_wide(top, i), splat_wide(shrink), none))

@@ -18,8 +18,10 @@ from ..geometry import Geometry
 
 # Cells of a tile along x, y and z, by the number of axes. A tile of all values fits the second-level cache.
 _TILES = {1: (1024, 1, 1), 2: (512, 16, 1), 3: (128, 16, 8)}
-#: Doubles between a tile's lines, for their ghosts: one cache line. Three more keep its values in other cache sets.
-LINE_MARGIN, _VALUE_GAP = 8, 24
+#: Doubles between a tile's lines, for their ghosts: one cache line.
+LINE_MARGIN = 8
+#: Three more keep its values in other cache sets.
+_VALUE_GAP = 24
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,8 @@ class Kernels:
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         translation = Translation(problem)
         names = value_names(problem)
-        self.reads_time, self.members = translation.reads_time, translation.members
+        self.reads_time = translation.reads_time
+        self.members = translation.members
         self.spec = KernelSpec(
             methods=translation.methods,
             code_digest=translation.digest,
@@ -81,9 +84,12 @@ class Kernels:
             widths=tuple(map(int, geometry.widths)),
             tile=_TILES[geometry.axes],
         )
-        self._problem, self._physics = problem, _instantiate("physics", self.spec)
+        self._problem = problem
+        self._physics = _instantiate("physics", self.spec)
         self._tiles = tiles = _instantiate("tile", self.spec, physics=self._physics)
-        self.sweep, self.cell_values, self.integrate = tiles.sweep, tiles.cell_values, tiles.integrate
+        self.combine_rhs = tiles.combine_rhs
+        self.cell_values = tiles.cell_values
+        self.integrate = tiles.integrate
 
     def constants(self, problem: Problem, geometry: Geometry, scales: Array) -> Array:
         """All that may differ between two models with the same kernels, as `unpack` in the template reads it."""
@@ -97,7 +103,8 @@ class Kernels:
 
     def rescaled(self, constants: Array, factors: Array) -> Array:
         """Rows of `constants`, with all scales of each times its row of `factors`."""
-        at, rescaled = self._physics, constants.copy()
+        at = self._physics
+        rescaled = constants.copy()
         rescaled[:, at.SCALES : at.INVERSE_SCALES] *= factors
         rescaled[:, at.INVERSE_SCALES : at.NUMBERS] /= factors
         return rescaled

@@ -14,13 +14,20 @@ from ..tiling import Tiling
 
 physics: Any = globals()["physics"]
 integrate = globals()["tiles"].integrate
-spec, unpack, cell_of, extras_of = physics.spec, physics.unpack, physics.cell_of, physics.extras_of
-VARIABLES, VALUES, EXTRAS = spec.variables, spec.values, spec.extras
+spec = physics.spec
+unpack = physics.unpack
+cell_of = physics.cell_of
+extras_of = physics.extras_of
+VARIABLES = spec.variables
+VALUES = spec.values
+EXTRAS = spec.extras
 POSITIVE = np.array(spec.positive, np.int64)
 KEPT = np.array(globals()["kept"], np.int64)
 ONE_A_VALUE = (1.0,) * VALUES
-#: Cells whose sums stay in the nearest cache, and the doubles from one value's sums to the next one's.
-CELLS, STRIDE = 128, 136
+#: Cells whose sums stay in the nearest cache.
+CELLS = 128
+#: The doubles from one value's sums to the next one's.
+STRIDE = 136
 ROOM = KEPT.size * STRIDE
 
 

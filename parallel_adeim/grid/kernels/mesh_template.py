@@ -12,11 +12,23 @@ from ...kernels.row_function import SIGNATURE
 from ...kernels.stencil import stencil_maker
 
 physics: Any = globals()["physics"]
-spec, unpack, cell_of, ghost_cell = physics.spec, physics.unpack, physics.cell_of, physics.ghost_cell
-physical, extras_of, width, unlifted = physics.physical, physics.extras_of, physics.width, physics.unlifted
-source_term, upper_flux, plus_difference = physics.source_term, physics.upper_flux, physics.plus_difference
-AXES, VARIABLES, VALUES, HAS_FLUX = spec.axes, spec.variables, spec.values, physics.HAS_FLUX
-POSITIVE, ONE_A_VALUE = np.array(spec.positive, np.int64), (1.0,) * VALUES
+spec = physics.spec
+unpack = physics.unpack
+cell_of = physics.cell_of
+ghost_cell = physics.ghost_cell
+physical = physics.physical
+extras_of = physics.extras_of
+width = physics.width
+volume_weighted = physics.volume_weighted
+source_term = physics.source_term
+upper_flux = physics.upper_flux
+plus_difference = physics.plus_difference
+AXES = spec.axes
+VARIABLES = spec.variables
+VALUES = spec.values
+HAS_FLUX = physics.HAS_FLUX
+POSITIVE = np.array(spec.positive, np.int64)
+ONE_A_VALUE = (1.0,) * VALUES
 SPAN = 2 * spec.widths[0] + 1
 NEIGHBOURS = SPAN**AXES
 mesh_stencil = stencil_maker((1, 1, SPAN, SPAN**2)[: AXES + 1], tabled=True)
@@ -41,7 +53,10 @@ def mesh_layout(integers: Pointer) -> Any:
     """Four counts; then each slot's index in the grid, the ghost slots, for each evaluated cell where in `work` each
     neighbour is, and for each sampled row its place among the evaluated cells' rows.
     """
-    slots, ghosts, cells, samples = integers[0], integers[1], integers[2], integers[3]
+    slots = integers[0]
+    ghosts = integers[1]
+    cells = integers[2]
+    samples = integers[3]
     index = shifted(integers, 4)
     ghost_slots = shifted(index, 3 * slots)
     table = shifted(ghost_slots, ghosts)
@@ -74,8 +89,11 @@ def load_slots(setup: Any, mesh: Any, state: Pointer, t: float, work: Pointer) -
 
 def mesh_rhs(state: Pointer, out: Pointer, t: float, integers: Pointer, constants: Pointer, work: Pointer) -> int:
     """The `RowFunction` of a `GridMesh`."""
-    setup, mesh = unpack(constants), mesh_layout(integers)
-    numbers, geometry, rates = setup.numbers, setup.geometry, shifted(work, mesh.slots * VALUES)
+    setup = unpack(constants)
+    mesh = mesh_layout(integers)
+    numbers = setup.numbers
+    geometry = setup.geometry
+    rates = shifted(work, mesh.slots * VALUES)
     faults = load_slots(setup, mesh, state, t, work)
     for cell in range(mesh.cells):
         neighbours = shifted(mesh.table, cell * NEIGHBOURS + NEIGHBOURS // 2)
@@ -87,7 +105,7 @@ def mesh_rhs(state: Pointer, out: Pointer, t: float, integers: Pointer, constant
             values = mesh_divergence(numbers, geometry, work, neighbours, 1, (i, j, k), t, values)
         if HAS_FLUX and AXES > 2:
             values = mesh_divergence(numbers, geometry, work, neighbours, 2, (i, j, k), t, values)
-        values = unlifted(values, mesh_stencil(work, neighbours))
+        values = volume_weighted(values, mesh_stencil(work, neighbours))
         write_tuple(shifted(rates, cell * VARIABLES), 1, values, setup.inverse_scales)
     for sample in range(mesh.samples):
         out[sample] = rates[mesh.picks[sample]]

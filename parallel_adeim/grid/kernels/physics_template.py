@@ -15,23 +15,41 @@ from ...kernels.precision import PRECISIONS
 
 spec: Any = globals()["spec"]
 precision = PRECISIONS[spec.single]
-inline, plus_difference, make_own = precision.inline, precision.plus_difference, spec.make_own
+inline = precision.inline
+plus_difference = precision.plus_difference
+make_own = spec.make_own
 rhs, flux, boundary, derived = (spec.methods.get(name) for name in ("rhs", "flux", "boundary", "derived"))
 integrands = spec.methods.get("integrands")
-HAS_RHS, HAS_FLUX = rhs is not None, flux is not None
-AXES, VARIABLES, DATA, EXTRAS = spec.axes, spec.variables, spec.data, spec.extras
-as_floats, as_ghost = precision.floats(VARIABLES), precision.floats(VARIABLES, DATA)
-as_derived, as_integrands = precision.floats(spec.derived), precision.floats(spec.integrals)
+HAS_RHS = rhs is not None
+HAS_FLUX = flux is not None
+AXES = spec.axes
+VARIABLES = spec.variables
+DATA = spec.data
+EXTRAS = spec.extras
+as_floats = precision.floats(VARIABLES)
+as_ghost = precision.floats(VARIABLES, DATA)
+as_derived = precision.floats(spec.derived)
+as_integrands = precision.floats(spec.integrals)
 CLOSED = tuple(int(not periodic) for periodic in spec.periodic)
 ZEROS = (0.0,) * VARIABLES
-ONE_A_VARIABLE, ONE_AN_EXTRA = (1.0,) * VARIABLES, (1.0,) * EXTRAS
+ONE_A_VARIABLE = (1.0,) * VARIABLES
+ONE_AN_EXTRA = (1.0,) * EXTRAS
 #: By axis, where a cell's centre is among its extras, or −1. Its width is next. Among its values both are FURTHER on.
 CENTRES = tuple(DATA + 2 * spec.stretched.index(axis) if axis in spec.stretched else -1 for axis in range(3))
-IS_STRETCHED, FURTHER, LIFT = bool(spec.stretched), VARIABLES + spec.derived, spec.values - 1
-#: Offsets in a stencil: none, and to the next cell along each axis.
-HERE, NEXT = (0,) * AXES, tuple(tuple(int(axis == other) for other in range(AXES)) for axis in range(3))
+IS_STRETCHED = bool(spec.stretched)
+FURTHER = VARIABLES + spec.derived
+VOLUME_FACTOR = spec.values - 1
+#: Offsets in a stencil: none,
+HERE = (0,) * AXES
+#: and to the next cell along each axis.
+NEXT = tuple(tuple(int(axis == other) for other in range(AXES)) for axis in range(3))
 #: Where each part of the constants begins.
-FIRST, SPACING, CELLS, SCALES, INVERSE_SCALES, NUMBERS = 0, 3, 6, 9, 9 + VARIABLES, 9 + 2 * VARIABLES
+FIRST = 0
+SPACING = 3
+CELLS = 6
+SCALES = 9
+INVERSE_SCALES = 9 + VARIABLES
+NUMBERS = 9 + 2 * VARIABLES
 
 Axes = namedtuple("Axes", "first spacing cells")
 Setup = namedtuple("Setup", "numbers geometry scales inverse_scales")
@@ -95,7 +113,8 @@ def along(geometry: Any, q: Any, axis: int, index: float, face: int) -> Any:
     """The entries of x and h for one axis. `face` is the axis of the cell's upper face that is meant, or −1."""
     if IS_STRETCHED:  # noqa: SIM102
         if CENTRES[axis] >= 0:
-            centre, own = q[(FURTHER + CENTRES[axis],) + HERE], width(geometry, q, axis)
+            centre = q[(FURTHER + CENTRES[axis],) + HERE]
+            own = width(geometry, q, axis)
             if axis == face:
                 return centre + own / 2, (own + q[(FURTHER + CENTRES[axis] + 1,) + NEXT[axis]]) / 2
             return centre, own
@@ -105,7 +124,9 @@ def along(geometry: Any, q: Any, axis: int, index: float, face: int) -> Any:
 @inline
 def place(geometry: Any, q: Any, i: float, j: float, k: float, face: int) -> Any:
     """x and h, for cell (i, j, k) on which `q` is centred."""
-    x, y, z = along(geometry, q, 0, i, face), along(geometry, q, 1, j, face), along(geometry, q, 2, k, face)
+    x = along(geometry, q, 0, i, face)
+    y = along(geometry, q, 1, j, face)
+    z = along(geometry, q, 2, k, face)
     return (x[0], y[0], z[0])[:AXES], (x[1], y[1], z[1])[:AXES]
 
 
@@ -127,9 +148,9 @@ def upper_flux(numbers: Any, geometry: Any, q: Any, axis: int, i: float, j: floa
 
 
 @inline
-def unlifted(rate: Any, q: Any) -> Any:
+def volume_weighted(rate: Any, q: Any) -> Any:
     if IS_STRETCHED:
-        return times(rate, 1 / q[(LIFT,) + HERE])
+        return times(rate, 1 / q[(VOLUME_FACTOR,) + HERE])
     return rate
 
 
@@ -149,8 +170,12 @@ def cell_rate(setup: Any, q: Any, below: Any, index: Any, t: float, west: Any, s
 
     `below` is the stencil of the cell before it along z.
     """
-    numbers, geometry, (i, j, k) = setup.numbers, setup.geometry, index
-    rate, east, north = source_term(numbers, geometry, q, i, j, k, t), west, south
+    numbers = setup.numbers
+    geometry = setup.geometry
+    i, j, k = index
+    rate = source_term(numbers, geometry, q, i, j, k, t)
+    east = west
+    north = south
     if HAS_FLUX:
         east = upper_flux(numbers, geometry, q, 0, i, j, k, t)
         rate = plus_difference(rate, 1 / width(geometry, q, 0), west, east)
@@ -160,7 +185,7 @@ def cell_rate(setup: Any, q: Any, below: Any, index: Any, t: float, west: Any, s
     if HAS_FLUX and AXES > 2:
         bottom = upper_flux(numbers, geometry, below, 2, i, j, k - 1, t)
         rate = plus_difference(rate, 1 / width(geometry, q, 2), bottom, upper_flux(numbers, geometry, q, 2, i, j, k, t))
-    return unlifted(rate, q), east, north
+    return volume_weighted(rate, q), east, north
 
 
 @inline
@@ -176,10 +201,13 @@ def inside(index: float, cells: float, closed: int) -> float:
 @inline
 def coordinate(geometry: Any, extras: Any, axis: int, index: float) -> float:
     """Of a cell that may lie outside the grid, from the extras of the cell it stands for."""
-    first, h, cells = geometry.first[axis], geometry.spacing[axis], geometry.cells[axis]
+    first = geometry.first[axis]
+    h = geometry.spacing[axis]
+    cells = geometry.cells[axis]
     if IS_STRETCHED:  # noqa: SIM102
         if CENTRES[axis] >= 0:
-            centre, side = extras[CENTRES[axis]], (index >= cells) - (index < 0)
+            centre = extras[CENTRES[axis]]
+            side = (index >= cells) - (index < 0)
             if side and CLOSED[axis]:
                 return 2 * (first + (cells * (side > 0) - 0.5) * h) - centre
             return centre + side * cells * h
@@ -188,20 +216,30 @@ def coordinate(geometry: Any, extras: Any, axis: int, index: float) -> float:
 
 @inline
 def position(geometry: Any, extras: Any, i: float, j: float, k: float) -> Any:
-    x, y = coordinate(geometry, extras, 0, i), coordinate(geometry, extras, 1, j)
+    x = coordinate(geometry, extras, 0, i)
+    y = coordinate(geometry, extras, 1, j)
     return (x, y, coordinate(geometry, extras, 2, k))[:AXES]
 
 
 @inline
 def ghost_cell(setup: Any, q: Any, extras: Any, index: Any, t: float) -> Any:
     """All values at `index`, which may lie outside the grid, from those of the cell it stands for."""
-    numbers, geometry, cells, data = setup.numbers, setup.geometry, setup.geometry.cells, extras[:DATA]
-    i, j, k = float(index[0]), float(index[1]), float(index[2])
-    a, b, c = inside(i, cells[0], CLOSED[0]), inside(j, cells[1], CLOSED[1]), inside(k, cells[2], CLOSED[2])
+    numbers = setup.numbers
+    geometry = setup.geometry
+    cells = setup.geometry.cells
+    data = extras[:DATA]
+    i = float(index[0])
+    j = float(index[1])
+    k = float(index[2])
+    a = inside(i, cells[0], CLOSED[0])
+    b = inside(j, cells[1], CLOSED[1])
+    c = inside(k, cells[2], CLOSED[2])
     if CLOSED[0] and a != i:
-        q, a = as_ghost(boundary(numbers, q + data, 0, int(i > 0), position(geometry, extras, i, b, c), t)), i
+        q = as_ghost(boundary(numbers, q + data, 0, int(i > 0), position(geometry, extras, i, b, c), t))
+        a = i
     if CLOSED[1] and b != j:
-        q, b = as_ghost(boundary(numbers, q + data, 1, int(j > 0), position(geometry, extras, a, j, c), t)), j
+        q = as_ghost(boundary(numbers, q + data, 1, int(j > 0), position(geometry, extras, a, j, c), t))
+        b = j
     if CLOSED[2] and c != k:
         q = as_ghost(boundary(numbers, q + data, 2, int(k > 0), position(geometry, extras, a, b, k), t))
     if IS_STRETCHED:

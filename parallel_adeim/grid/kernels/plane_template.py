@@ -20,20 +20,34 @@ from ..plane_layout import LANES, Job, Shape
 from ..tiling import Ghost
 
 physics: Any = globals()["physics"]
-spec, precision, unpack, ghost_cell = physics.spec, physics.precision, physics.unpack, globals()["exact"].ghost_cell
-upper_flux, cell_rate, with_derived = physics.upper_flux, physics.cell_rate, physics.with_derived
+spec = physics.spec
+precision = physics.precision
+unpack = physics.unpack
+ghost_cell = globals()["exact"].ghost_cell
+upper_flux = physics.upper_flux
+cell_rate = physics.cell_rate
+with_derived = physics.with_derived
 moved = precision.moved
-AXES, VARIABLES, VALUES, HAS_FLUX = spec.axes, spec.variables, spec.values, physics.HAS_FLUX
-POSITIVE, ONE_A_VARIABLE, ONE_A_VALUE = np.array(spec.positive, np.int64), (1.0,) * VARIABLES, (1.0,) * VALUES
+AXES = spec.axes
+VARIABLES = spec.variables
+VALUES = spec.values
+HAS_FLUX = physics.HAS_FLUX
+POSITIVE = np.array(spec.positive, np.int64)
+ONE_A_VARIABLE = (1.0,) * VARIABLES
+ONE_A_VALUE = (1.0,) * VALUES
 SHAPE_FIELDS, JOB_FIELDS, GHOST_FIELDS = (len(kind._fields) for kind in (Shape, Job, Ghost))
 _, WY, WZ = spec.widths
 #: Cells in a cache line, and between two bursts of prefetches.
 CACHE_LINE = 16 if spec.single else 8
 CHUNK = 8 * CACHE_LINE
-unpack_exactly, stencil = globals()["exact"].unpack, planar_stencil_maker(AXES)
-read_variables, read_values = tuple_access("read", VARIABLES)[0], tuple_access("read", VALUES)[0]
-write_variables, write_values = tuple_access("written", VARIABLES)[1], tuple_access("written", VALUES)[1]
-(read_flux, write_flux), (read_change, write_change) = tuple_access("flux", VARIABLES), tuple_access("change", 1)
+unpack_exactly = globals()["exact"].unpack
+stencil = planar_stencil_maker(AXES)
+read_variables = tuple_access("read", VARIABLES)[0]
+read_values = tuple_access("read", VALUES)[0]
+write_variables = tuple_access("written", VARIABLES)[1]
+write_values = tuple_access("written", VALUES)[1]
+read_flux, write_flux = tuple_access("flux", VARIABLES)
+read_change, write_change = tuple_access("change", 1)
 
 
 @inline
@@ -60,22 +74,28 @@ def is_physical(values: Any) -> bool:
 
 
 @precision.inline
-def sweep_cells(
+def stage_cells(
     setup: Any, shape: Any, stage: Any, first: Any, cells: Any, west: Any, south: Pointer, is_euler: bool
 ) -> Any:
     """Part of a line. To the row before `south` it adds NaN for invalid cells, and squared changes unless `is_euler`.
 
     `cells` ends on a multiple of LANES, since a scalar remainder would cost as much as a hundred cells.
     """
-    (state, base, out, t, pull, weight), (x, y, z), row, last = stage, first, shape.row, shape.nx - 1
+    state, base, out, t, pull, weight = stage
+    x, y, z = first
+    row = shape.row
+    last = shape.nx - 1
     for n in range(cells[0], cells[1]):
         cell = shifted(state, n)
-        q, below = stencil_at(cell, shape), stencil_at(shifted(cell, -shape.plane), shape)
-        index, entering = (x + min(n, last), y, z), read_flux(shifted(south, n), row)
+        q = stencil_at(cell, shape)
+        below = stencil_at(shifted(cell, -shape.plane), shape)
+        index = (x + min(n, last), y, z)
+        entering = read_flux(shifted(south, n), row)
         rate, west, north = cell_rate(setup, q, below, index, t, west, entering)
         if HAS_FLUX:
             write_flux(shifted(south, n), row, north)
-        own, other = read_variables(cell, row), read_variables(shifted(base, n), row)
+        own = read_variables(cell, row)
+        other = read_variables(shifted(base, n), row)
         new, square = moved(own, other, rate, (pull, weight), setup.inverse_scales, is_euler, n <= last)
         write_values(shifted(out, n), row, with_derived(setup.numbers, new, ()))
         if POSITIVE.size or not is_euler:
@@ -85,17 +105,24 @@ def sweep_cells(
 
 
 @precision.inline
-def sweep_line(
+def stage_line(
     setup: Any, shape: Any, stage: Any, j: int, k: int, south: Pointer, is_fresh: bool, wanted: Pointer
 ) -> None:
     """`south` carries the fluxes along y from one line to the next. `wanted` is a line to prefetch."""
-    numbers, geometry, place, t = setup.numbers, setup.geometry, place_of(shape, j, k), stage[3]
-    state, x, y, z = shifted(stage[0], place), float(shape.i), float(shape.j + j), float(shape.k + k)
+    numbers = setup.numbers
+    geometry = setup.geometry
+    place = place_of(shape, j, k)
+    t = stage[3]
+    state = shifted(stage[0], place)
+    x = float(shape.i)
+    y = float(shape.j + j)
+    z = float(shape.k + k)
     stage = (state, shifted(stage[1], place), shifted(stage[2], place)) + stage[3:]
     west = upper_flux(numbers, geometry, stencil_at(shifted(state, -1), shape), 0, x - 1, y, z, t)
     if HAS_FLUX and is_fresh:
         for n in range(padded(shape)):
-            behind, i = stencil_at(shifted(state, n - shape.line), shape), x + min(n, shape.nx - 1)
+            behind = stencil_at(shifted(state, n - shape.line), shape)
+            i = x + min(n, shape.nx - 1)
             write_flux(shifted(south, n), shape.row, upper_flux(numbers, geometry, behind, 1, i, y - 1, z, t))
     for chunk in range(0, padded(shape), CHUNK):
         for v in range(VALUES):
@@ -103,18 +130,20 @@ def sweep_line(
                 prefetch(wanted, place + v * shape.row + chunk + n)
         cells = chunk, min(chunk + CHUNK, padded(shape))
         if stage[4] == 0:  # compiled twice, since a cheap stencil spends a third of its time on the base and the change
-            west = sweep_cells(setup, shape, stage, (x, y, z), cells, west, south, True)
+            west = stage_cells(setup, shape, stage, (x, y, z), cells, west, south, True)
         else:
-            west = sweep_cells(setup, shape, stage, (x, y, z), cells, west, south, False)
+            west = stage_cells(setup, shape, stage, (x, y, z), cells, west, south, False)
 
 
 @inline
 def fill_ghosts(setup: Any, shape: Any, ghosts: Array, job: Any, state: Pointer, halo: Pointer, t: float) -> None:
     for g in range(job.ghost0, job.ghost1):
         ghost = Ghost(*to_fixed_tuple(ghosts[g], GHOST_FIELDS))
-        source, stride = shifted(state, ghost.source), shape.row
+        source = shifted(state, ghost.source)
+        stride = shape.row
         if ghost.source < 0:
-            source, stride = shifted(halo, ~ghost.source * VARIABLES), 1
+            source = shifted(halo, ~ghost.source * VARIABLES)
+            stride = 1
         values = ghost_cell(setup, read_tuple(source, stride, ONE_A_VARIABLE), (), (ghost.i, ghost.j, ghost.k), t)
         write_tuple(shifted(state, ghost.place), shape.row, values, ONE_A_VALUE)
 
@@ -129,7 +158,7 @@ def ask_for_ghosts(shape: Any, ghosts: Array, job: Any, state: Pointer) -> None:
 
 
 @kernel
-def sweep(
+def combine_rhs(
     jobs: Array, vectors: Any, numbers: Any, halo: Array, sizes: Array, ghosts: Array, carried: Array, constants: Array
 ) -> None:
     """Do some `Job`s of two stages.
@@ -137,16 +166,23 @@ def sweep(
     For one stage after the other, `vectors` holds (state, base, out), `numbers` (t, pull, rate), and `carried` a row of
     changes and one for each flux.
     """
-    shape, flushing = Shape(*to_fixed_tuple(sizes, SHAPE_FIELDS)), set_flushing(FLUSH)
-    setup, exact_setup = unpack(pointer(constants)), unpack_exactly(pointer(constants))
-    between, shift = pointer(vectors[2]), 0
+    shape = Shape(*to_fixed_tuple(sizes, SHAPE_FIELDS))
+    flushing = set_flushing(FLUSH)
+    setup = unpack(pointer(constants))
+    exact_setup = unpack_exactly(pointer(constants))
+    between = pointer(vectors[2])
+    shift = 0
     for fields in jobs:
         job = Job(*to_fixed_tuple(fields, JOB_FIELDS))
-        old, new, shift = shifted(between, job.carried0 - shift), shifted(between, job.carried0 - job.shift), job.shift
+        old = shifted(between, job.carried0 - shift)
+        new = shifted(between, job.carried0 - job.shift)
+        shift = job.shift
         for n in range(job.carried1 - job.carried0):
             new[n] = old[n]
-        at, south = 3 * job.stage, shifted(pointer(carried), (job.stage * (VARIABLES + 1) + 1) * shape.row)
-        state, out = pointer(vectors[at]), pointer(vectors[at + 2])
+        at = 3 * job.stage
+        south = shifted(pointer(carried), (job.stage * (VARIABLES + 1) + 1) * shape.row)
+        state = pointer(vectors[at])
+        out = pointer(vectors[at + 2])
         state, out = (shifted(state, -shift), out) if job.stage else (state, shifted(out, -shift))
         stage = state, pointer(vectors[at + 1]), out, numbers[at], numbers[at + 1], numbers[at + 2]
         fill_ghosts(exact_setup, shape, ghosts, job, state, pointer(halo), numbers[at])
@@ -155,7 +191,7 @@ def sweep(
         fence()
         for k in range(job.k0, job.k1):
             for j in range(job.j0, job.j1):
-                sweep_line(setup, shape, stage, j, k, south, j == job.fresh, wanted)
+                stage_line(setup, shape, stage, j, k, south, j == job.fresh, wanted)
         fence()
     set_flushing(flushing)
 
@@ -163,8 +199,10 @@ def sweep(
 @kernel
 def load(state: Array, factors: Array, out: Array, sizes: Array, constants: Array) -> None:
     """From a state whose variables are physical once they are multiplied by `factors`."""
-    shape, numbers = Shape(*to_fixed_tuple(sizes, SHAPE_FIELDS)), unpack(pointer(constants)).numbers
-    scales, source = read_tuple(pointer(factors), 1, ONE_A_VARIABLE), pointer(state)
+    shape = Shape(*to_fixed_tuple(sizes, SHAPE_FIELDS))
+    numbers = unpack(pointer(constants)).numbers
+    scales = read_tuple(pointer(factors), 1, ONE_A_VARIABLE)
+    source = pointer(state)
     for k in range(shape.nz):
         for j in range(shape.ny):
             line = shifted(pointer(out), place_of(shape, j, k))
@@ -185,7 +223,8 @@ def load(state: Array, factors: Array, out: Array, sizes: Array, constants: Arra
 @kernel
 def unload(planes: Array, factors: Array, out: Array, sizes: Array) -> None:
     """The variables times `factors`, cell by cell."""
-    shape, target = Shape(*to_fixed_tuple(sizes, SHAPE_FIELDS)), pointer(out)
+    shape = Shape(*to_fixed_tuple(sizes, SHAPE_FIELDS))
+    target = pointer(out)
     scales = read_tuple(pointer(factors), 1, ONE_A_VARIABLE)
     for k in range(shape.nz):
         for j in range(shape.ny):
@@ -201,9 +240,7 @@ def extend(vector: Array, away_from: Array, share: float, sizes: Array) -> None:
     shape = Shape(*to_fixed_tuple(sizes, SHAPE_FIELDS))
     for k in range(shape.nz):
         for j in range(shape.ny):
-            own, other = (
-                shifted(pointer(vector), place_of(shape, j, k)),
-                shifted(pointer(away_from), place_of(shape, j, k)),
-            )
+            own = shifted(pointer(vector), place_of(shape, j, k))
+            other = shifted(pointer(away_from), place_of(shape, j, k))
             for n in range(VARIABLES * shape.row):
                 own[n] += share * (own[n] - other[n])

@@ -15,39 +15,55 @@ _MULTIPLIER = 0x9E3779B1
 @kernel
 def count_cells(rows: Array, variables: int) -> int:
     """Of ascending rows."""
-    count, end = 0, 0
+    count = 0
+    end = 0
     for row in rows:
         if row >= end:
-            count, end = count + 1, (row // variables + 1) * variables
+            count = count + 1
+            end = (row // variables + 1) * variables
     return count
 
 
 @kernel
 def find_slots(rows: Array, variables: int, cells: Array, widths: Array, offsets: Array) -> Any:
     """Each slot's (i, j, k); the slots of each of the rows' cells; and each row's place among those cells' rows."""
-    most, bits = rows.size * len(offsets), 4
-    index, table, picks = np.empty((most, 3), np.int64), np.empty(most, np.int64), np.empty(rows.size, np.int64)
-    count, first = 0, -variables
+    most = rows.size * len(offsets)
+    bits = 4
+    index = np.empty((most, 3), np.int64)
+    table = np.empty(most, np.int64)
+    picks = np.empty(rows.size, np.int64)
+    count = 0
+    first = -variables
     for n in range(rows.size):
         if not 0 <= rows[n] - first < variables:
-            count, first = count + 1, rows[n] // variables * variables
+            count = count + 1
+            first = rows[n] // variables * variables
         picks[n] = (count - 1) * variables + rows[n] - first
     while 1 << bits < 2 * count * len(offsets):
         bits += 1
-    known, keys, slots, entry = np.full(1 << bits, -1, np.int32), np.empty(most, np.int64), 0, 0
+    known = np.full(1 << bits, -1, np.int32)
+    keys = np.empty(most, np.int64)
+    slots = 0
+    entry = 0
     for n in range(rows.size):
         if picks[n] * len(offsets) < entry * variables:
             continue
         line, x = divmod(rows[n] // variables, cells[0])
         z, y = divmod(line, cells[1])
         for near in range(len(offsets)):
-            i, j, k = x + offsets[near, 0], y + offsets[near, 1], z + offsets[near, 2]
+            i = x + offsets[near, 0]
+            j = y + offsets[near, 1]
+            k = z + offsets[near, 2]
             key = (k * (cells[1] + 2 * widths[1]) + j) * (cells[0] + 2 * widths[0]) + i
             place = (key * _MULTIPLIER & 0xFFFFFFFF) >> max(32 - bits, 0)
             while known[place] >= 0 and keys[known[place]] != key:
                 place = (place + 1) & (known.size - 1)
             if known[place] < 0:
-                known[place], keys[slots], index[slots, 0], index[slots, 1], index[slots, 2] = slots, key, i, j, k
+                known[place] = slots
+                keys[slots] = key
+                index[slots, 0] = i
+                index[slots, 1] = j
+                index[slots, 2] = k
                 slots += 1
             table[entry] = known[place]
             entry += 1
@@ -94,15 +110,20 @@ def source_cells(index: Array, cells: Array, periodic: Array) -> Array:
 @kernel
 def owners(numbers: Array, cells: Array, edges: tuple[Array, ...]) -> tuple[Array, Array]:
     """The rank and the place there of naturally numbered cells, where ranks' boxes have these edges along each axis."""
-    owner, place, parts = np.empty_like(numbers), np.empty_like(numbers), np.zeros(3, np.int64)
+    owner = np.empty_like(numbers)
+    place = np.empty_like(numbers)
+    parts = np.zeros(3, np.int64)
     for n in range(numbers.size):
         line, x = divmod(numbers[n], cells[0])
-        index, owner[n], place[n] = (x, line % cells[1], line // cells[1]), 0, 0
+        index = (x, line % cells[1], line // cells[1])
+        owner[n] = 0
+        place[n] = 0
         for axis in range(2, -1, -1):
             own, part = edges[axis], parts[axis]  # mostly that of the last cell
             while not own[part] <= index[axis] < own[part + 1]:
                 part += 1 if own[part] <= index[axis] else -1
-            owner[n], parts[axis] = owner[n] * (own.size - 1) + part, part
+            owner[n] = owner[n] * (own.size - 1) + part
+            parts[axis] = part
             place[n] = place[n] * (own[part + 1] - own[part]) + index[axis] - own[part]
     return owner, place
 
@@ -110,9 +131,11 @@ def owners(numbers: Array, cells: Array, edges: tuple[Array, ...]) -> tuple[Arra
 @kernel
 def ghost_slots(index: Array, cells: Array, periodic: Array, any_end: bool) -> Array:
     """Those beyond a closed end, or beyond `any_end`."""
-    out, count = np.empty(len(index), np.int64), 0
+    out = np.empty(len(index), np.int64)
+    count = 0
     for n in range(out.size):
-        out[count], is_ghost = n, False
+        out[count] = n
+        is_ghost = False
         for axis in range(3):
             is_ghost |= not ((periodic[axis] and not any_end) or 0 <= index[n, axis] < cells[axis])
         count += is_ghost
@@ -131,7 +154,10 @@ def _append(out: Array, end: int, values: Array, factor: Any) -> int:
 def packed_layout(index: Array, ghosts: Array, table: Array, values: int, picks: Array) -> Array:
     """Their lengths, and then all of them. The table's slots become places in an array of so many `values` each."""
     out = np.empty(4 + index.size + ghosts.size + table.size + picks.size, np.int64)
-    out[0], out[1], out[2], out[3] = len(index), ghosts.size, len(table), picks.size
+    out[0] = len(index)
+    out[1] = ghosts.size
+    out[2] = len(table)
+    out[3] = picks.size
     end = _append(out, 4, index, 1)
     end = _append(out, end, ghosts, 1)
     end = _append(out, end, table, values)

@@ -19,10 +19,19 @@ from ..tiling import Box, Ghost, Tile, Tiling
 from .instantiate import LINE_MARGIN
 
 physics: Any = globals()["physics"]
-spec, unpack, cell_of, ghost_cell = physics.spec, physics.unpack, physics.cell_of, physics.ghost_cell
-upper_flux, cell_rate, cell_integrals = physics.upper_flux, physics.cell_rate, physics.cell_integrals
-physical, extras_of, plus_difference = physics.physical, physics.extras_of, physics.plus_difference
-AXES, VARIABLES, HAS_FLUX = spec.axes, spec.variables, physics.HAS_FLUX
+spec = physics.spec
+unpack = physics.unpack
+cell_of = physics.cell_of
+ghost_cell = physics.ghost_cell
+upper_flux = physics.upper_flux
+cell_rate = physics.cell_rate
+cell_integrals = physics.cell_integrals
+physical = physics.physical
+extras_of = physics.extras_of
+plus_difference = physics.plus_difference
+AXES = spec.axes
+VARIABLES = spec.variables
+HAS_FLUX = physics.HAS_FLUX
 POSITIVE = np.array(spec.positive, np.int64)
 WX, WY, WZ = spec.widths
 LINE, PLANE, VOLUME = spec.tile_strides
@@ -30,7 +39,8 @@ LINE_CELLS = spec.tile[0]
 LINE_ROWS = LINE_CELLS * VARIABLES
 CHUNK = 16  # cells between two bursts of prefetches, which the processor can keep in flight
 CACHE_LINE = 8  # doubles
-ONE_A_VARIABLE, ONE_A_VALUE = (1.0,) * VARIABLES, (1.0,) * spec.values
+ONE_A_VARIABLE = (1.0,) * VARIABLES
+ONE_A_VALUE = (1.0,) * spec.values
 NO_INTEGRALS = (0.0,) * spec.integrals
 tile_stencil = stencil_maker((VOLUME, 1, LINE, PLANE)[: AXES + 1], tabled=False)
 BOX_FIELDS, TILE_FIELDS, GHOST_FIELDS = (len(kind._fields) for kind in (Box, Tile, Ghost))
@@ -48,7 +58,8 @@ def line_rates(
     """
     i, j, k = first
     for n in range(cells[0], cells[1]):
-        q, below = tile_stencil(shifted(line, n)), tile_stencil(shifted(line, n - PLANE))
+        q = tile_stencil(shifted(line, n))
+        below = tile_stencil(shifted(line, n - PLANE))
         entering = read_tuple(shifted(south, n), LINE_CELLS, ONE_A_VARIABLE)
         rate, west, north = cell_rate(setup, q, below, (i + n, j, k), t, west, entering)
         if HAS_FLUX and AXES > 1:
@@ -61,9 +72,11 @@ def line_rates(
 def load_ghosts(setup: Any, box: Any, ghosts: Array, tile: Any, vectors: Any, origin: Pointer, t: float) -> None:
     for g in range(tile.ghost0, tile.ghost1):
         ghost = Ghost(*to_fixed_tuple(ghosts[g], GHOST_FIELDS))
-        source, cell = shifted(vectors.state, ghost.source * VARIABLES), ghost.source
+        source = shifted(vectors.state, ghost.source * VARIABLES)
+        cell = ghost.source
         if ghost.source < 0:
-            source, cell = shifted(vectors.halo, ~ghost.source * VARIABLES), box.nx * box.ny * box.nz + ~ghost.source
+            source = shifted(vectors.halo, ~ghost.source * VARIABLES)
+            cell = box.nx * box.ny * box.nz + ~ghost.source
         extras = extras_of(vectors.extras, cell)
         values = ghost_cell(setup, physical(setup, source, 1, extras), extras, (ghost.i, ghost.j, ghost.k), t)
         write_tuple(shifted(origin, ghost.place), VOLUME, values, ONE_A_VALUE)
@@ -85,7 +98,8 @@ def load_line(setup: Any, box: Any, tile: Any, j: int, k: int, vectors: Any, ori
     """Fill a line of the tile; returns how many of its values should be positive and are not."""
     left = max(tile.i0 - WX, 0)
     count = min(tile.i1 + WX, box.nx) - left
-    cell, line = (k * box.ny + j) * box.nx + left, shifted(origin, k * PLANE + j * LINE + left)
+    cell = (k * box.ny + j) * box.nx + left
+    line = shifted(origin, k * PLANE + j * LINE + left)
     source = shifted(vectors.state, cell * VARIABLES)
     for i in range(count):
         values = cell_of(setup, shifted(source, i * VARIABLES), 1, extras_of(vectors.extras, cell + i))
@@ -111,15 +125,20 @@ def evaluate_line(
     out: Pointer,
 ) -> None:
     """f on a line of the tile. `south` carries the fluxes along y from one line to the next."""
-    numbers, geometry, count = setup.numbers, setup.geometry, tile.i1 - tile.i0
+    numbers = setup.numbers
+    geometry = setup.geometry
+    count = tile.i1 - tile.i0
     line = shifted(origin, k * PLANE + j * LINE + tile.i0)
-    x, y, z = float(box.i + tile.i0), float(box.j + j), float(box.k + k)
+    x = float(box.i + tile.i0)
+    y = float(box.j + j)
+    z = float(box.k + k)
     west = upper_flux(numbers, geometry, tile_stencil(shifted(line, -1)), 0, x - 1, y, z, t)
     if HAS_FLUX and AXES > 1 and j == tile.j0:
         for i in range(count):
             values = upper_flux(numbers, geometry, tile_stencil(shifted(line, i - LINE)), 1, x + i, y - 1, z, t)
             write_tuple(shifted(south, i), LINE_CELLS, values, ONE_A_VARIABLE)
-    here, upcoming = row_of(box, tile.i0, j, k), row_of(box, tile.i0, j + WY + 1, k + WZ)
+    here = row_of(box, tile.i0, j, k)
+    upcoming = row_of(box, tile.i0, j + WY + 1, k + WZ)
     for chunk in range(0, count, CHUNK):
         # Memory works while the arithmetic does.
         for i in range(chunk * VARIABLES, (chunk + CHUNK) * VARIABLES, CACHE_LINE):
@@ -132,7 +151,9 @@ def evaluate_line(
 @inline_sum
 def combine_line(rate: Pointer, vectors: Any, row: int, count: int, weights: Any) -> float:
     of_base, of_state, of_rate = weights
-    q, base, out = shifted(vectors.state, row), shifted(vectors.base, row), shifted(vectors.out, row)
+    q = shifted(vectors.state, row)
+    base = shifted(vectors.base, row)
+    out = shifted(vectors.out, row)
     change = 0.0
     for i in range(count):
         value = of_base * base[i] + of_state * q[i] + of_rate * rate[i]
@@ -142,21 +163,25 @@ def combine_line(rate: Pointer, vectors: Any, row: int, count: int, weights: Any
 
 
 @kernel
-def sweep(
+def combine_rhs(
     state: Array, base: Array, out: Array, weights: Any, t: float, halo: Array, tiling: Tiling, constants: Array
 ) -> float:
     """out = weights · (base, state, f(state, t)). Returns ‖out − state‖², or NaN if the state is not physical.
 
     A line is evaluated as soon as its stencil is loaded, while that is still in the nearest cache.
     """
-    setup, box = unpack(pointer(constants)), Box(*to_fixed_tuple(tiling.box, BOX_FIELDS))
+    setup = unpack(pointer(constants))
+    box = Box(*to_fixed_tuple(tiling.box, BOX_FIELDS))
     # A base that is `out` gets a loop of its own: one that read it beside the others would not vectorise.
-    (of_base, of_state, of_rate), is_in_place = weights, base.ctypes.data == out.ctypes.data
+    of_base, of_state, of_rate = weights
+    is_in_place = base.ctypes.data == out.ctypes.data
     weights = (0.0, of_state, 1.0) if is_in_place else weights
     other = pointer(state) if is_in_place else pointer(base)
     vectors = Vectors(pointer(state), other, pointer(out), pointer(halo), pointer(tiling.extras))
-    rate, south = stack_doubles(LINE_ROWS), stack_doubles(LINE_ROWS)
-    change, faults = 0.0, 0
+    rate = stack_doubles(LINE_ROWS)
+    south = stack_doubles(LINE_ROWS)
+    change = 0.0
+    faults = 0
     for fields in tiling.tiles:
         tile = Tile(*to_fixed_tuple(fields, TILE_FIELDS))
         origin = origin_of(tiling.scratch, tile)
@@ -177,7 +202,8 @@ def sweep(
 
 @inline
 def line_integrals(setup: Any, line: Pointer, count: int, first: Any, t: float) -> Any:
-    totals, (i, j, k) = NO_INTEGRALS, first
+    totals = NO_INTEGRALS
+    i, j, k = first
     for n in range(count):
         values, volume = cell_integrals(setup, tile_stencil(shifted(line, n)), float(i + n), float(j), float(k), t)
         totals = plus_difference(totals, volume, values, NO_INTEGRALS)
@@ -187,7 +213,8 @@ def line_integrals(setup: Any, line: Pointer, count: int, first: Any, t: float) 
 @kernel
 def integrate(state: Array, t: float, halo: Array, tiling: Tiling, constants: Array, out: Array) -> None:
     """Add this rank's part of the problem's integrals to `out`."""
-    setup, box = unpack(pointer(constants)), Box(*to_fixed_tuple(tiling.box, BOX_FIELDS))
+    setup = unpack(pointer(constants))
+    box = Box(*to_fixed_tuple(tiling.box, BOX_FIELDS))
     vectors = Vectors(pointer(state), pointer(state), pointer(state), pointer(halo), pointer(tiling.extras))
     for fields in tiling.tiles:
         tile = Tile(*to_fixed_tuple(fields, TILE_FIELDS))
@@ -198,7 +225,8 @@ def integrate(state: Array, t: float, halo: Array, tiling: Tiling, constants: Ar
                 load_line(setup, box, tile, j, k, vectors, origin)
         for k in range(tile.k0, tile.k1):
             for j in range(tile.j0, tile.j1):
-                line, first = shifted(origin, k * PLANE + j * LINE + tile.i0), (box.i + tile.i0, box.j + j, box.k + k)
+                line = shifted(origin, k * PLANE + j * LINE + tile.i0)
+                first = (box.i + tile.i0, box.j + j, box.k + k)
                 for n, total in enumerate(line_integrals(setup, line, tile.i1 - tile.i0, first, t)):
                     out[n] += total
 

@@ -1,159 +1,122 @@
-"""The one controller of all schemes: from local errors, the next step and when to check again."""
+"""The step size controller: from a step's error, whether it stands and how long the next may be."""
 
 import math
-from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+from ...core.arrays import TINY
+from ...core.checkpoint import Keys
 from ...core.errors import StepError
-from ..schemes import chebyshev
-from .budget import MOST_GROWTH, ErrorBudget, resized
+from ..budget import ErrorBudget
+from ..schemes.base import Scheme
 
-SECOND, FOURTH, CHEBYSHEV, IMPLICIT = "second_order", "fourth_order", "chebyshev", "implicit"
-#: With this many stages the second-order scheme has 97.5% of all that it can gain.
-MOST_STAGES = 40
-_EULER_STEPS = {SECOND: MOST_STAGES - 1, CHEBYSHEV: chebyshev.euler_steps(chebyshev.MOST_STAGES)}
-#: How the error for a unit of time grows with the step. The second-order scheme's stages stay as long as they are.
-_POWER = {SECOND: 1, FOURTH: 4, CHEBYSHEV: 2}
-#: The most steps between two checks, each of which costs two more; and the gap's growth after each good check.
-#: Chebyshev and implicit steps estimate their own errors.
-_CHECK_EVERY, GAP_GROWTH = {SECOND: 128, FOURTH: 48, CHEBYSHEV: 1, IMPLICIT: 1}, 4
-#: An implicit step has no limit of stability, and may grow by this factor.
-_IMPLICIT_GROWTH = 10.0
+#: The usual guards of a step controller: aim a little low, so that few steps are redone,
+_AIM = 0.85
+#: shrink by at most this on the word of one check or after a failure,
+_MOST_SHRINK = 0.2
+#: and grow by at most this.
+_MOST_GROWTH = 3.0
 #: A step stands with this many times its allowance, since redoing it costs more than the next steps need to make up.
 LENIENCY = 2
-#: A wish is no promise, so it gets more of that; and a step this near to the wish's shortest is not redone at all.
-_WISH_LENIENCY, _NEAR_SHORTEST = 4, 1.25
-#: A second derivative that has grown by this factor is a new event or an instability. Either calls for a check.
-SUDDEN = 2
 #: A step this far below the accurate one was cut short by a frame, and says little about longer ones.
 _CUT_SHORT = 2
-#: Shares of the run: the shortest step that its times can tell apart, and a step that must not become the rule.
-_SHORTEST, _CRAWL = 1e-12, 1e-6
-#: A crawl is also below this share of dt. So many crawling steps in a row are no passing event.
-_CRAWL_OF_TICK, _MOST_CRAWLS = 1e-3, 20_000
+#: The share of the run below which its times cannot tell a step's ends apart.
+_SHORTEST = 1e-12
 #: At any tolerance the shortest step may err by this much. With more, the solution blows up.
 _JUMP_ERROR = 1e-6
+#: A step *crawls* if accuracy holds it below this share of the run,
+_CRAWL = 1e-6
+#: and this share of dt.
+_CRAWL_OF_TICK = 1e-3
+#: So many crawling steps in a row are no passing event.
+_MOST_CRAWLS = 20_000
+#: A refinement lowers the allowance of an implicit solve by at most this factor, above which round-off stays out.
+_MOST_REFINED = 1e-3
+_KEYS = Keys(accurate="accurate", error_rate="_error_rate", error="error", last_step="last_step", crawls="_crawls")
 
 
-@dataclass
-class Control:
-    """The state of the controller and of the scheduler. Its fields are keys of checkpoints."""
-
-    steps: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_CHECK_EVERY, 0))
-    scheme: str = FOURTH
-    implicit_order: int = 4
-    #: What an implicit step of second order has lately cost, by its counted iterations; 0 before the first.
-    implicit_cost: float = 0.0
-    #: The longest step that output has lately left room for.
-    room: float = 0.0
-    #: The largest stable stage of the second-order scheme, and step of the fourth-order one.
-    stable_stage: float = math.inf
-    stable_step: float = math.inf
-    #: Whether the spectrum is close enough to the real axis for Chebyshev steps.
-    is_diffusive: bool = False
-    #: The share of the estimated limits that is used, which starts below their usual error.
-    safety: float = 0.925
-    #: The largest step of the present scheme that is accurate.
-    accurate: float = math.inf
-    #: The latest local error per unit of time, and its integral.
-    error_rate: float = 0.0
-    error: float = 0.0
-    #: Modelled cost so far, and its values at which stability and the other schemes are next looked at.
-    work: float = 0.0
-    stability_due: float = 0.0
-    second_due: float = 0.0
-    chebyshev_due: float = 0.0
-    implicit_due: float = 0.0
-    low_order_due: float = 0.0
-    unchecked_steps: int = 0
-    check_gap: int = 1
-    #: At the last check, about ‖d²q/dt²‖.
-    bend: float = math.inf
-    #: The latest step, and how many in a row accuracy has held to a crawl.
-    last_step: float = 0.0
-    crawls: int = 0
-    #: Until a state that starts from zero has outgrown this norm, its errors are relative to it.
-    least_size: float = 0.0
-    #: The relative error that single precision gave a step at the last comparison, and the work at the next.
-    rounding: float = math.inf
-    comparison_due: float = 0.0
-    #: Whether the latest explicit step was in single precision, and how many were.
-    is_single: bool = False
-    single_steps: int = 0
-    #: What its stages cost, over evaluations on states.
-    stage_cost: float = 1.0
-
-    @property
-    def step_size(self) -> float:
-        """The largest that is both stable and accurate."""
-        if self.scheme in _EULER_STEPS:
-            return min(self.accurate, _EULER_STEPS[self.scheme] * self.stable_stage)
-        return min(self.accurate, self.stable_step if self.scheme == FOURTH else math.inf)
-
-    @property
-    def check_is_due(self) -> bool:
-        return self.unchecked_steps >= self.check_gap
-
-    def pace(self, tick: float) -> tuple[float, int]:
-        """The length and the order of the present steps."""
-        return self.last_step or tick, {FOURTH: 4, IMPLICIT: self.implicit_order}.get(self.scheme, 2)
-
-    def switch(self, scheme: str, accurate: float = math.inf) -> None:
-        self.scheme, self.accurate, self.check_gap = scheme, accurate, 1
+def resized(step: float, error: float, allowed: float, power: int) -> float:
+    """The step at which an error that grows with this `power` of it would be a little below `allowed`."""
+    factor = allowed / max(error, TINY) if error < math.inf else 0.0
+    for _ in range((power - 1).bit_length()):  # unlike a power, a root has the same bits on every rank
+        factor = math.sqrt(factor)
+    return step * min(max(_AIM * factor, _MOST_SHRINK), _MOST_GROWTH)
 
 
-@dataclass(frozen=True)
-class Wish:
-    """A lower error for a unit of time than the budget's, pursued as long as steps stay this long."""
+class Refinement(NamedTuple):
+    """A lower error for a unit of time than the budget's, pursued while steps of this `order` stay `shortest` long."""
 
     rate: float = math.inf
-    shortest_explicit: float = 0.0
-    #: Also of Chebyshev steps.
-    shortest_implicit: float = 0.0
+    shortest: float = 0.0
+    order: int = 0
 
 
-class Controller:
-    def __init__(self, control: Control, budget: ErrorBudget, tick: float) -> None:
-        self._control, self._budget, self._tick = control, budget, tick
-        self.wish = Wish()
+class StepSizeControl:
+    def __init__(self, budget: ErrorBudget, tick: float) -> None:
+        """`tick` is the run's dt."""
+        self._budget = budget
+        self._tick = tick
+        self.refinement = Refinement()
+        #: The longest step of the present scheme that is accurate.
+        self.accurate = math.inf
+        #: The latest local error for a unit of time, and its integral.
+        self._error_rate = 0.0
+        self.error = 0.0
+        self.last_step = 0.0
+        self._crawls = 0
 
     @property
     def shortest(self) -> float:
         return _SHORTEST * self._budget.end_time
 
-    def next_step(self, scheme: str, h: float, rate: float, allowed: float) -> tuple[float, bool]:
-        """The step to follow one of length `h` with this error `rate`, and whether that one was good enough."""
-        power, wish = _POWER.get(scheme, self._control.implicit_order), self.wish
-        growth = _IMPLICIT_GROWTH if scheme == IMPLICIT else MOST_GROWTH
-        step, stands = resized(h, rate, allowed, power, growth), rate <= LENIENCY * allowed
-        if wish.rate < allowed:
-            shortest = wish.shortest_explicit if scheme in (SECOND, FOURTH) else wish.shortest_implicit
-            step = min(step, max(resized(h, rate, wish.rate, power, growth), shortest))
-            stands &= rate <= _WISH_LENIENCY * wish.rate or h <= _NEAR_SHORTEST * shortest
+    def allowance(self, t: float, h: float) -> float:
+        """The relative error that this step should keep to."""
+        rate = self._budget.allowed(t, h)
+        return h * min(rate, max(self.refinement.rate, _MOST_REFINED * rate))
+
+    def propose(self, scheme: Scheme, t: float, h: float, error: float) -> tuple[float, bool]:
+        """The step for the time `t`, after one of length `h` with this error; and whether that one was good enough."""
+        rate = error / h
+        allowed = self._budget.allowed(t, h)
+        step = resized(h, rate, allowed, scheme.error_power)
+        stands = rate <= LENIENCY * allowed
+        if (finer := self.refinement).rate < allowed:
+            # Against a lower order, each of a step's Euler steps counts as a step.
+            shortest = finer.shortest * (scheme.euler_steps if scheme.order > finer.order else 1)
+            step = min(step, max(resized(h, rate, finer.rate, scheme.error_power), shortest))
+            stands &= rate <= LENIENCY * finer.rate or _AIM * h <= shortest
         return step, stands
 
-    def judge(self, t: float, h: float, error: float, rough: bool) -> bool:
-        """Set the next step from this one's error, over a source that may be `rough`. Returns whether it stands."""
-        control, budget, before = self._control, self._budget, self._control.accurate
-        gap = min(GAP_GROWTH * control.check_gap, _CHECK_EVERY[control.scheme])
-        allowed = budget.allowed(t + gap * h / 2, h)  # midway to the next check
-        control.accurate, stands = self.next_step(control.scheme, h, error / h, allowed)
+    def assess(self, scheme: Scheme, t: float, h: float, error: float, is_rough: bool = False) -> bool:
+        """Set `accurate` for the time `t` from a step's error. Returns whether the step stands.
+
+        It `is_rough` if a source jumps within it.
+        """
+        proposed, stands = self.propose(scheme, t, h, error)
         if h <= self.shortest:  # over a jump, and no step could do better
-            stands = error < (math.inf if rough else max(budget.tolerance, _JUMP_ERROR))
-        if control.accurate > _CUT_SHORT * h and before < math.inf:
-            control.accurate = max(control.accurate, before)
-        control.unchecked_steps = 0
-        control.check_gap = gap if stands and error / h <= LENIENCY * budget.rate(t) else 1
+            stands = error < (math.inf if is_rough else max(self._budget.tolerance, _JUMP_ERROR))
+        was_cut_short = proposed > _CUT_SHORT * h and self.accurate < math.inf
+        self.accurate = max(proposed, self.accurate) if was_cut_short else proposed
         if stands:
-            control.error_rate = error / h
+            self._error_rate = error / h
         return stands
 
-    def refuse_to_crawl(self) -> None:
+    def note_step(self, h: float) -> None:
+        """Call for each step that stands, checked or not."""
+        self.error += self._error_rate * h
+        self.last_step = h
+
+    def refuse_to_crawl(self, stable_step: float) -> None:
         """Call after every attempt."""
-        control = self._control
-        crawl = min(control.step_size, _CRAWL * self._budget.end_time, _CRAWL_OF_TICK * self._tick)
-        control.crawls = control.crawls + 1 if control.accurate <= crawl else 0
-        if control.crawls > _MOST_CRAWLS:
+        crawl = min(stable_step, _CRAWL * self._budget.end_time, _CRAWL_OF_TICK * self._tick)
+        self._crawls = self._crawls + 1 if self.accurate <= crawl else 0
+        if self._crawls > _MOST_CRAWLS:
             raise StepError(
-                f"the time step has shrunk to {control.accurate:.1e} and stays there: the right-hand side keeps "
+                f"the time step has shrunk to {self.accurate:.1e} and stays there: the right-hand side keeps "
                 "jumping, or dt is far above the solution's time scale"
             )
+
+    def saved(self) -> dict[str, Any]:
+        return _KEYS.saved(self)
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        _KEYS.restore(self, saved)

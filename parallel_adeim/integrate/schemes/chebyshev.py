@@ -4,14 +4,15 @@ Its s stages are stable for as long as s²/3 Euler steps, but only where f's eig
 """
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...linalg.products import sum_of_three
-from ...model.base import Model
+from ..costs import CALL, evaluation_cost
+from ..spectrum import largest_stable
+from .base import Scheme, Step
 
 #: Rounding errors grow with the square of the stages.
 MOST_STAGES = 200
@@ -37,16 +38,19 @@ def stages_for(steps: float) -> int:
 def recurrence(stages: int) -> list[tuple[float, float, float, float, float]]:
     """For each stage: the time of its f, and the weights of that f, of the last two stages, and of the first f."""
     origin = 1 + _DAMPING / (stages * stages)
-    values, slopes, bends = [1.0, origin], [0.0, 1.0], [0.0, 0.0]  # of Chebyshev's polynomials there
+    values = [1.0, origin]  # of Chebyshev's polynomials there
+    slopes = [0.0, 1.0]
+    curvatures = [0.0, 0.0]
     for _ in range(stages - 1):
-        bends.append(4 * slopes[-1] + 2 * origin * bends[-1] - bends[-2])
+        curvatures.append(4 * slopes[-1] + 2 * origin * curvatures[-1] - curvatures[-2])
         slopes.append(2 * values[-1] + 2 * origin * slopes[-1] - slopes[-2])
         values.append(2 * origin * values[-1] - values[-2])
-    stretch = slopes[-1] / bends[-1]
-    shares = [bends[max(j, 2)] / (slopes[max(j, 2)] * slopes[max(j, 2)]) for j in range(stages + 1)]
+    stretch = slopes[-1] / curvatures[-1]
+    shares = [curvatures[max(j, 2)] / (slopes[max(j, 2)] * slopes[max(j, 2)]) for j in range(stages + 1)]
     rows = [(0.0, shares[1] * stretch, 1.0, 0.0, 0.0)]
     for j in range(2, stages + 1):
-        time, twice = shares[j - 1] * stretch * slopes[j - 1], 2 * shares[j] / shares[j - 1]
+        time = shares[j - 1] * stretch * slopes[j - 1]
+        twice = 2 * shares[j] / shares[j - 1]
         first = (shares[j - 1] * values[j - 1] - 1) * twice * stretch
         rows.append((time, twice * stretch, twice * origin, -shares[j] / shares[j - 2], first))
     return rows
@@ -61,19 +65,47 @@ def growth(z: Array, stages: int = 10) -> Array:
     return old
 
 
-def step(
-    model: Model, stages: int, state: Array, t: float, h: float, work: Sequence[Array], out: Array, error: Array
-) -> bool:
-    """Set `out` and an estimate of its `error`, with two `work` vectors. Returns whether all stages were valid."""
-    slope, (old, older), rows = work[0], (out, work[1])[:: 1 if stages % 2 else -1], recurrence(stages)
-    check = model.sweep(state, t, slope, h)
-    np.copyto(older, state)
-    np.copyto(old, state)
-    sum_of_three(old, 1.0, old, rows[0][1], slope, 0.0, state)
-    for time, rate, of_old, of_older, first in rows[1:]:
-        sum_of_three(older, of_older, older, first, slope, 1 - of_old - of_older, state)
-        check += model.sweep(old, t + time * h, older, rate * h, of_old, older)
-        old, older = older, old
-    check += model.sweep(out, t + h, error, h, -2.0)
-    sum_of_three(error, _CAUTION, error, _CAUTION, slope, 2 * _CAUTION, state)
-    return math.isfinite(model.rows.total(check))
+class Chebyshev(Scheme):
+    """For diffusion. Each step estimates its own error."""
+
+    key = "chebyshev"
+    order = 2
+    longest_check_gap = 1
+
+    def growth(self, z: Array) -> Array:
+        """Where z is an eigenvalue times one of the step's Euler steps."""
+        return growth(z)
+
+    def stability_limit(self, eigenvalues: Array) -> float:
+        if self.model.axes == 1:  # there implicit steps are so cheap that they win wherever these would
+            return 0.0
+        return largest_stable(eigenvalues, growth) * euler_steps(MOST_STAGES)
+
+    def _stages(self, h: float) -> int:
+        return stages_for(h / self.stable_step * euler_steps(MOST_STAGES))
+
+    def cost(self, h: float) -> float:
+        """With the three evaluations for its error."""
+        return (self._stages(h) + 3) * (evaluation_cost(self.model) + CALL)
+
+    def attempt(self, state: Array, step: Step, out: Array) -> float:
+        model = self.model
+        t = step.t
+        h = step.h
+        slope, spare, error = self.workspace.vectors
+        first_row, *rows = recurrence(self._stages(h))
+        old, older = (spare, out) if len(rows) % 2 else (out, spare)  # so that the last stage ends in `out`
+        check = model.combine_rhs(state, t, slope, h)
+        np.copyto(older, state)
+        np.copyto(old, state)
+        sum_of_three(old, 1.0, old, first_row[1], slope, 0.0, state)
+        for time, rate, of_old, of_older, first in rows:
+            sum_of_three(older, of_older, older, first, slope, 1 - of_old - of_older, state)
+            check += model.combine_rhs(old, t + time * h, older, rate * h, of_old, older)
+            old, older = older, old
+        check += model.combine_rhs(out, t + h, error, h, -2.0)
+        sum_of_three(error, _CAUTION, error, _CAUTION, slope, 2 * _CAUTION, state)
+        return 0 * model.rows.total(check)
+
+    def redo(self, state: Array, step: Step, new: Array, out: Array) -> None:
+        np.add(new, self.workspace.vectors[-1], out=out)

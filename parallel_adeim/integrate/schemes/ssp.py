@@ -1,22 +1,22 @@
-"""The time schemes, side by side.
+"""Explicit Runge–Kutta schemes that preserve strong stability (SSP): convex combinations of forward Euler steps.
 
-An explicit scheme's `step` writes into `out`, which may be `state`. It returns this rank's squared distance from the
-last stage, a first-order result at the same time, or NaN after a failure. For each evaluation of f, Heun's method
-advances by half of forward Euler's stable step, the fourth-order scheme by 0.6 of it, and the second-order scheme of
-s stages by (s − 1)/s.
-
-An implicit scheme's stages all solve x = base + weight·dt·f(x, t). `adeim/reduced_solver.py` has the same
-stages, compiled, for a reduced model's coefficients.
+A formula's `step` writes into `out`, which may be `state`. It returns this rank's squared distance from the last
+stage, a first-order result at the same time, or NaN after a failure. For each evaluation of f, Heun's method advances
+by half of forward Euler's stable step, the fourth-order scheme by 0.6 of it, and the second-order scheme of s stages by
+(s − 1)/s.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from ...core.arrays import Array
-from ...kernels.cache import kernel
-from ...kernels.pointers import pointer
-from ...model.stages import Stages, Sweep
+from ...core.arrays import Array, parts
+from ...model.stages import EulerStage, Stages
+from ..costs import evaluation_cost
+from ..spectrum import largest_stable
+from .base import Scheme, Step, two_parts
+from .workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,13 @@ class SecondOrderSsp:
         return self.stages - 1
 
     def step(self, stages: Stages, state: Array, t: float, h: float, work: Sequence[Array], out: Array) -> float:
-        euler, sweeps, current = h / self.euler_steps, [], state
+        euler = h / self.euler_steps
+        path = []
+        current = state
         for stage in range(self.euler_steps):
-            sweeps.append(Sweep(current, t + stage * euler, current := work[stage % 2], euler))
-        return stages.sweeps([*sweeps, Sweep(current, t + h, out, h / self.stages, state, 1 / self.stages)])
+            path.append(EulerStage(current, t + stage * euler, work[stage % 2], euler))
+            current = work[stage % 2]
+        return stages.take([*path, EulerStage(current, t + h, out, h / self.stages, state, 1 / self.stages)])
 
     def growth(self, z: Array) -> Array:
         """The stability function, where z is an eigenvalue times one stage's step."""
@@ -45,19 +48,22 @@ class SecondOrderSsp:
 class FourthOrderSsp:
     """Ketcheson's scheme of ten stages. It needs three `work` vectors."""
 
-    stages, order, euler_steps = 10, 4, 6
+    stages = 10
+    order = 4
+    euler_steps = 6
 
     def step(self, stages: Stages, state: Array, t: float, h: float, work: Sequence[Array], out: Array) -> float:
-        (a, b, middle), euler = work, h / 6
+        a, b, middle = work
+        euler = h / 6
 
-        def euler_steps(start: Array, first: int) -> list[Sweep]:
+        def euler_steps(start: Array, first: int) -> list[EulerStage]:
             path = (start, a, b, a, b)
-            return [Sweep(path[n], t + (first + n) * euler, path[n + 1], euler) for n in range(4)]
+            return [EulerStage(path[n], t + (first + n) * euler, path[n + 1], euler) for n in range(4)]
 
-        fifth = Sweep(b, t + 4 * euler, middle, h / 15, state, 0.6)
-        check = stages.sweeps([*euler_steps(state, 0), fifth]) + stages.sweeps(euler_steps(middle, 2))
+        fifth = EulerStage(b, t + 4 * euler, middle, h / 15, state, 0.6)
+        check = stages.take([*euler_steps(state, 0), fifth]) + stages.take(euler_steps(middle, 2))
         stages.extend(middle, state, 1.25, a)
-        return 0 * check + stages.sweeps([Sweep(b, t + h, out, h / 10, middle, 0.4)])
+        return 0 * check + stages.take([EulerStage(b, t + h, out, h / 10, middle, 0.4)])
 
     def growth(self, z: Array) -> Array:
         """The stability function, where z is an eigenvalue times the whole step."""
@@ -65,58 +71,80 @@ class FourthOrderSsp:
         return 0.04 + 0.72 * five + 0.24 * five**2
 
 
-ExplicitScheme = SecondOrderSsp | FourthOrderSsp
-HEUN, FOURTH_ORDER = SecondOrderSsp(2), FourthOrderSsp()
-
-#: Solves (base, t, x, safe) in place from the guess in x, with `safe` a valid state near by. Above 0 means done.
-Solve = Callable[[Array, float, Array, Array], int]
+HEUN = SecondOrderSsp(2)
+FOURTH_ORDER = FourthOrderSsp()
 
 
-@kernel
-def _mix(a: Array, b: Array, c: Array, first: Any, second: Any, out_first: Array, out_second: Array) -> None:
-    """Two combinations of three vectors in one pass."""
-    x, y, z, u, v = pointer(a), pointer(b), pointer(c), pointer(out_first), pointer(out_second)
-    for i in range(a.size):
-        p, q, r = x[i], y[i], z[i]
-        u[i] = first[0] * p + first[1] * q + first[2] * r
-        v[i] = second[0] * p + second[1] * q + second[2] * r
+class _SspScheme(Scheme):
+    def __init__(self, workspace: Workspace) -> None:
+        super().__init__(workspace)
+        self._layouts = workspace.layouts
+        self._evaluation = evaluation_cost(workspace.model)
+
+    @abstractmethod
+    def _formula(self, h: float) -> SecondOrderSsp | FourthOrderSsp: ...
+
+    def limit_by_euler(self, stable_euler_step: float) -> float:
+        return self.euler_steps * stable_euler_step
+
+    def cost(self, h: float) -> float:
+        return self._formula(h).stages * self._evaluation * self._layouts.precision.stage_cost
+
+    def attempt(self, state: Array, step: Step, out: Array) -> float:
+        formula = self._formula(step.h)
+        take = self._layouts.in_double if step.is_trial else self._layouts.cheapest
+        return math.sqrt(take(formula, state, step.t, step.h, out)) * formula.euler_steps / (step.h * step.h)
+
+    def redo(self, state: Array, step: Step, new: Array, out: Array) -> None:
+        """With as many stages in each part, and in double precision, so that the error includes the rounding."""
+        formula = self._formula(step.h)
+        first, second = two_parts(step)
+        self._layouts.in_double(formula, state, first.t, first.h, out)
+        self._layouts.in_double(formula, out, second.t, second.h, out)
+        self.workspace.work.spent += 2 * self.cost(step.h)
+
+    def after_check(self, state: Array, step: Step, new: Array, spare: Array, stands: bool) -> None:
+        if stands:
+            self._layouts.compare_precisions(self._formula(step.h), state, step.t, step.h, new, spare)
+        else:
+            self._layouts.precision.distrust()
 
 
-class ImplicitEuler:
-    stages, weight = 1, 1.0
+class FourthOrder(_SspScheme):
+    """For steps that accuracy limits, and for a spectrum near the imaginary axis."""
 
-    def step(self, solve: Solve, vectors: Sequence[Array], t: float, dt: float, ratio: float, extrapolate: bool) -> int:
-        """`vectors` holds (x, base) of the last step, of this one, and of its inner stages. For the state q,
-        weight·dt·f(q) = ratio·(q − its base). Returns what the last `solve` did.
-        """
-        q, old_base, x, base = vectors
-        ahead = extrapolate * ratio
-        _mix(q, old_base, q, (1.0, 0.0, 0.0), (1 + ahead, -ahead, 0.0), base, x)
-        return solve(base, t + dt, x, q)
+    key = "fourth_order"
+    order = FOURTH_ORDER.order
+    euler_steps = FOURTH_ORDER.euler_steps
 
+    def _formula(self, h: float) -> FourthOrderSsp:
+        return FOURTH_ORDER
 
-#: TR-BDF2's first stage ends at GAMMA·dt. Both have the weight STAGE, and the second the base (1 + CARRY)·x₁ − CARRY·q.
-GAMMA = 2 - 2**0.5
-STAGE = GAMMA / 2
-CARRY = (1 - GAMMA) ** 2 / (GAMMA * (2 - GAMMA))
+    def growth(self, z: Array) -> Array:
+        return FOURTH_ORDER.growth(z)
 
 
-class TrBdf2:
-    """The trapezoidal rule, then the backward formula of second order."""
+class SecondOrder(_SspScheme):
+    """With as many stages as the step needs: for steps that stability alone limits."""
 
-    stages, weight = 2, STAGE
+    key = "second_order"
+    order = SecondOrderSsp.order
+    #: With so many the scheme has 97.5% of all that it can gain.
+    euler_steps = 39
+    #: Its steps may have few stages, beside which the rest of a check is dear.
+    longest_check_gap = 128
 
-    def step(self, solve: Solve, vectors: Sequence[Array], t: float, dt: float, ratio: float, extrapolate: bool) -> int:
-        q, old_base, x, base, middle, middle_base = vectors
-        euler = 2 * extrapolate * ratio
-        _mix(q, old_base, q, (1 + ratio, -ratio, 0.0), (1 + euler, -euler, 0.0), middle_base, middle)
-        if (reason := solve(middle_base, t + GAMMA * dt, middle, q)) <= 0:
-            return reason
-        # The parabola through q, with slope f(q), and through the first stage.
-        bend, slope = 1 / GAMMA**2, 2 / GAMMA * (1 - 1 / GAMMA)
-        guess = (1 - bend - slope, slope, bend) if extrapolate else (0.0, 0.0, 1.0)
-        _mix(q, middle_base, middle, (-CARRY, 0.0, 1 + CARRY), guess, base, x)
-        return solve(base, t + dt, x, middle)
+    @property
+    def error_power(self) -> int:
+        """The stages stay as long as they are."""
+        return 1
 
+    def _formula(self, h: float) -> SecondOrderSsp:
+        return SecondOrderSsp(parts(h, self.stable_step / self.euler_steps) + 1)
 
-IMPLICIT_SCHEMES: dict[str, ImplicitEuler | TrBdf2] = {"tr-bdf2": TrBdf2(), "implicit-euler": ImplicitEuler()}
+    def growth(self, z: Array) -> Array:
+        """With the most stages, where z is an eigenvalue times one of them."""
+        return SecondOrderSsp(self.euler_steps + 1).growth(z)
+
+    def stability_limit(self, eigenvalues: Array) -> float:
+        return self.euler_steps * largest_stable(eigenvalues, self.growth)

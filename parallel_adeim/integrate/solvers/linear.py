@@ -10,13 +10,20 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.petsc import PETSc, default_options
 from ...linalg.banded import BandedMatrix
-from ...model.full_model import Bands, FullModel
+from ...model.base import Bands, Model
 from .newton import LINEAR_TOLERANCE, MOST_LINEAR_ITERATIONS, StageJacobian
 
-#: Above so many iterations with incomplete factors, multigrid is tried. One of its own costs as much as the second.
-_MANY_ITERATIONS, _DEARER = 24, 4
-#: Nanoseconds for an entry of the matrix: to make and factor it, and in a solve. For bands, and for PETSc's matrices.
-_BANDS_MADE, _BANDS_USED, _MADE, _USED = 6, 0.4, 30, 1.2
+#: Above so many iterations with incomplete factors, multigrid is tried.
+_MANY_ITERATIONS = 24
+#: One of its iterations costs as much as so many of those.
+_DEARER = 4
+#: Nanoseconds for an entry of a banded matrix: to make and factor it,
+_BANDS_MADE = 6
+#: and in a solve.
+_BANDS_USED = 0.4
+#: Likewise for PETSc's matrices.
+_MADE = 30
+_USED = 1.2
 #: And for a row of the Krylov vectors.
 _KRYLOV = 12
 #: The most unknowns at the ends of all ranks' bands. Every rank solves for them all.
@@ -27,20 +34,27 @@ _MULTIGRID = {
     **{"mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1},
 }
 #: The values of `choice`, which checkpoints hold.
-_OPEN, _MULTI, _SETTLED = "open", "multigrid", "settled"
+_OPEN = "open"
+_MULTI = "multigrid"
+_SETTLED = "settled"
 
 
-def _is_given(model: FullModel, *options: str) -> bool:
+def _is_given(model: Model, *options: str) -> bool:
     return any(PETSc.Options().hasName(model.options_prefix + name) for name in options)
 
 
 class BandSolver:
     """Direct, for cells on a line. It has the members of `KrylovSolver`."""
 
-    choice, left_over, most_work, owned = _SETTLED, 0.0, math.inf, ()
+    choice = _SETTLED
+    left_over = 0.0
+    most_work = math.inf
+    owned = ()
 
-    def __init__(self, model: FullModel, bands: Bands) -> None:
-        rows, self._bands, self.work = model.rows, bands, 0.0
+    def __init__(self, model: Model, bands: Bands) -> None:
+        rows = model.rows
+        self._bands = bands
+        self.work = 0.0
         self._matrix = BandedMatrix(model.comm, rows.size // rows.variables, rows.variables, bands.width, bands.is_ring)
         self._entries = (2 * bands.width + 1) * rows.variables
 
@@ -59,9 +73,11 @@ class BandSolver:
 class KrylovSolver:
     """GMRES with incomplete factors, or with multigrid where those prove slow. All methods are collective."""
 
-    def __init__(self, model: FullModel, snes: Any) -> None:
-        self._jacobian, self._prefix = StageJacobian(model), model.options_prefix
-        self._matrix, self.owned = self._jacobian.matrix, self._jacobian.owned
+    def __init__(self, model: Model, snes: Any) -> None:
+        self._jacobian = StageJacobian(model)
+        self._prefix = model.options_prefix
+        self._matrix = self._jacobian.matrix
+        self.owned = self._jacobian.owned
         snes.setJacobian(lambda *_: None, self._matrix, self._matrix)
         self._ksp = ksp = snes.getKSP()
         ksp.setOperators(self._matrix)
@@ -71,10 +87,12 @@ class KrylovSolver:
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setFromOptions()
         self._pc = ksp.getPC()
-        self._plain, self._may_choose = self._pc.getType(), model.axes > 1 and not _is_given(model, "pc_type")
+        self._plain = self._pc.getType()
+        self._may_choose = model.axes > 1 and not _is_given(model, "pc_type")
         self.choice = _OPEN
         #: The modelled cost since this was set to 0, in about nanoseconds a row, and that at which solves fail.
-        self.work, self.most_work = 0.0, math.inf
+        self.work = 0.0
+        self.most_work = math.inf
         self._most_iterations = ksp.getTolerances()[3]
 
     @property
@@ -132,7 +150,8 @@ class KrylovSolver:
         may_switch = self._may_choose and self.choice == _OPEN and 2 * self.work < self.most_work
         if may_switch and has_numbers and iterations > _MANY_ITERATIONS:
             self._switch(_MULTI)
-            plain, iterations = iterations, self._iterate(right, out)
+            plain = iterations
+            iterations = self._iterate(right, out)
             if _DEARER * iterations > plain:
                 self._switch(_SETTLED)
                 iterations = self._iterate(right, out)
@@ -142,7 +161,7 @@ class KrylovSolver:
         return values
 
 
-def linear_solver(model: FullModel, snes: Any) -> BandSolver | KrylovSolver:
+def linear_solver(model: Model, snes: Any) -> BandSolver | KrylovSolver:
     bands = None if _is_given(model, "pc_type", "ksp_type", "snes_type") else model.stage_bands()
     if bands and (model.comm.size == 1 or 2 * bands.width * model.rows.variables * model.comm.size <= _MOST_ENDS):
         return BandSolver(model, bands)

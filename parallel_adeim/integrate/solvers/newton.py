@@ -4,7 +4,7 @@ from typing import Any
 
 from ...core.arrays import Array
 from ...core.petsc import PETSc, default_options
-from ...model.full_model import FullModel
+from ...model.base import Model
 from .snes import Stage, StageSolver
 
 #: A linear solve that needs more iterations is better tried in another way.
@@ -16,9 +16,11 @@ LINEAR_TOLERANCE = 1e-3
 class StageJacobian:
     """I − weight·∂f/∂q, differenced by colouring."""
 
-    def __init__(self, model: FullModel) -> None:
-        self._fill, self._helper = model.own_jacobian(), StageSolver(model, 1.0, "jacobian_")
-        dm, snes = self._helper.dm, self._helper.snes
+    def __init__(self, model: Model) -> None:
+        self._fill = model.own_jacobian()
+        self._helper = StageSolver(model, 1.0, "jacobian_")
+        dm = self._helper.dm
+        snes = self._helper.snes
         self.matrix = dm.createMat()
         #: What has to be destroyed.
         self.owned = [self.matrix, *self._helper.owned]
@@ -51,7 +53,7 @@ class NewtonSolver(StageSolver):
     If `preconditioned`, the preconditioner comes from `jacobian`, which only its caller renews.
     """
 
-    def __init__(self, model: FullModel, tolerance: float, preconditioned: bool) -> None:
+    def __init__(self, model: Model, tolerance: float, preconditioned: bool) -> None:
         super().__init__(model, tolerance)
         ksp = self.snes.getKSP()
         ksp.setTolerances(rtol=LINEAR_TOLERANCE, max_it=MOST_LINEAR_ITERATIONS)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.petsc import PETSc
-from ...model.full_model import FullModel
+from ...model.base import Model
 
 #: A scaled state within this factor of 1 counts as being of size 1.
 _SIZE_RANGE = 100.0
@@ -40,8 +40,9 @@ class StageSolver:
     That suits a state of about its scales. One that is far smaller or larger moves the target with it.
     """
 
-    def __init__(self, model: FullModel, tolerance: float, prefix: str = "") -> None:
-        self.model, self.tolerance = model, tolerance
+    def __init__(self, model: Model, tolerance: float, prefix: str = "") -> None:
+        self.model = model
+        self.tolerance = tolerance
         self.stage: Stage
         # A DM holds one SNES's callbacks, so each solver has its own copy.
         self.dm = model.new_dm()
@@ -56,9 +57,12 @@ class StageSolver:
         self.owned = [self.snes, self.residual, self.unknown, self.dm]
 
     def _evaluate(self, _: Any, x: Any, residual: Any) -> None:
-        stage, out = self.stage, residual.array_w
+        stage = self.stage
+        out = residual.array_w
         state = x.array_r
-        if not math.isfinite(self.model.sweep(_writable(state), stage.t, out, -stage.weight, 1.0, stage.base, -1.0)):
+        if not math.isfinite(
+            self.model.combine_rhs(_writable(state), stage.t, out, -stage.weight, 1.0, stage.base, -1.0)
+        ):
             out[0] = np.nan  # makes SNES shorten its step or give up, on all ranks
 
     def _aim(self, size: float) -> None:
@@ -98,15 +102,18 @@ class _FusedRichardson:
     """
 
     def __init__(self, solver: StageSolver) -> None:
-        self.solver, self.other = solver, solver.model.vector()
+        self.solver = solver
+        self.other = solver.model.vector()
 
     def solve(self, snes: Any, _: Any, unknown: Any) -> None:
-        model, stage = self.solver.model, self.solver.stage
+        model = self.solver.model
+        stage = self.solver.stage
         x = result = unknown.array_w
-        other, last = self.other, math.inf
+        other = self.other
+        last = math.inf
         share, target, _, most = snes.getTolerances()
         for iteration in range(most + 1):
-            norm = math.sqrt(model.rows.total(model.sweep(x, stage.t, other, stage.weight, 0.0, stage.base)))
+            norm = math.sqrt(model.rows.total(model.combine_rhs(x, stage.t, other, stage.weight, 0.0, stage.base)))
             x, other = other, x
             snes.monitor(iteration, norm)
             if iteration == 0 and norm < math.inf:
@@ -128,7 +135,7 @@ class _FusedRichardson:
 class FixedPointSolver(StageSolver):
     """The fastest solver where the step is not stiff."""
 
-    def __init__(self, model: FullModel, tolerance: float) -> None:
+    def __init__(self, model: Model, tolerance: float) -> None:
         super().__init__(model, tolerance)
         self.snes.setType("python")
         self.snes.setPythonContext(_FusedRichardson(self))

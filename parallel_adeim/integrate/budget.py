@@ -1,26 +1,23 @@
 """How much error a step may add."""
 
-import math
 from dataclasses import dataclass
-
-from ...core.arrays import TINY
 
 #: The error that a run with no stated tolerance is held to.
 DEFAULT_TOLERANCE = 1e-2
 #: Error control aims at a tolerance and is no bound. A run warns once it is off by this many times as much.
 WARNING_FACTOR = 3
-#: The share of the run from which on time is counted in decades, and −ln of it. Faster transients share one allowance.
-_EARLY, _LOG_SPAN = 1e-4, 9.21
+#: The share of the run from which on time is counted in decades. Faster transients share one allowance.
+_EARLY = 1e-4
+#: −ln of that, written out so that it has the same bits on every rank.
+_LOG_SPAN = 9.21
 #: The error of a step over a jump shrinks no faster than the step. So any step may add this share of the tolerance.
 _ANY_STEP = 1e-6
-#: An error counts for so many of its decay times, and a share of it for ever: a part of any error at a front is a
-#: shift, which never decays.
-_DECAY_TIMES, _FOR_EVER = 100, 0.1
+#: An error that the model damps counts for so many of its decay times.
+_DECAY_TIMES = 100
+#: This share of it counts for ever: a part of any error at a front is a shift, which never decays.
+_FOR_EVER = 0.1
 #: Conservation puts a front back in its place, so there both are this many times less.
 _CONSERVED = 3
-#: The usual guards of a step controller: aim a little low, so that few steps are redone, and trust one estimate for
-#: only so much of a change. After a failure there is no estimate, and the step is cut by the last.
-_AIM, _MOST_SHRINK, MOST_GROWTH, _CUT = 0.85, 0.2, 3.0, 4
 
 
 @dataclass
@@ -48,13 +45,3 @@ class ErrorBudget:
         """The share of a local error that is counted, if the model damps it at this rate."""
         less = _CONSERVED if is_conserved else 1
         return max(1 / (1 + less * max(damping, 0.0) * self.end_time / _DECAY_TIMES), _FOR_EVER / less)
-
-
-def resized(step: float, error: float, allowed: float, order: int, most_growth: float = MOST_GROWTH) -> float:
-    """The step at which the error per unit of time, of `order` 1, 2 or 4, would be a little below `allowed`."""
-    if not error < math.inf:
-        return step / _CUT
-    factor = allowed / max(error, TINY)
-    for _ in range(order // 2):  # unlike a power, a root has the same bits on every rank
-        factor = math.sqrt(factor)
-    return step * min(max(_AIM * factor, _MOST_SHRINK), most_growth)

@@ -1,0 +1,66 @@
+"""Each scheme's longest stable step, from estimates of the spectrum that are renewed now and then."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ...core.arrays import Array
+from ...core.checkpoint import Keys
+from ...core.collective import agreed
+from ...model.base import Model
+from ..costs import Work, evaluation_cost
+from ..schemes.base import Scheme
+from ..spectrum import ROUGH, SAFE_SHARE, outer_eigenvalues
+
+#: What an estimate costs in evaluations of a small grid, with its search along the stability functions.
+_ESTIMATE_COST = 600
+#: The share of a limit that is used, if twice the rough number of Arnoldi steps has found it to a few percent.
+_SAFE_IF_PRECISE = 0.925
+_KEYS = Keys(due="_due")
+
+
+class StabilityControl:
+    """Sets `stable_step` of the schemes. `start` and `update` are collective."""
+
+    def __init__(self, model: Model, schemes: Sequence[Scheme], work: Work) -> None:
+        self._model = model
+        self._schemes = schemes
+        self._work = work
+        self._cost = _ESTIMATE_COST * evaluation_cost(model)
+        #: The work at which the next estimate is made.
+        self._due = 0.0
+
+    def start(self, state: Array, t: float) -> None:
+        """A problem's stated step holds for the whole run. Later estimates hold for now, and so may go beyond it."""
+        if (stated := self._model.stated_step()) is None:
+            self._estimate(state, t, ROUGH, SAFE_SHARE)
+        else:
+            self._set([scheme.limit_by_euler(stated) for scheme in self._schemes])
+
+    def update(self, state: Array, t: float) -> bool:
+        """Estimate the limits if that is due, and say whether it was."""
+        if self._work.spent < self._due:
+            return False
+        self._estimate(state, t, 2 * ROUGH, _SAFE_IF_PRECISE)
+        return True
+
+    def _estimate(self, state: Array, t: float, count: int, safety: float) -> None:
+        values = outer_eigenvalues(self._model, state, t, count)
+        self._set(agreed(self._model.comm, lambda: [safety * each.stability_limit(values) for each in self._schemes]))
+
+    def _set(self, limits: Sequence[float]) -> None:
+        for scheme, limit in zip(self._schemes, limits, strict=True):
+            scheme.stable_step = limit
+        self._due = self._work.next_due(self._cost)
+
+    def estimate_soon(self) -> None:
+        """After a step that has failed out of nowhere, since the problem may have become stiffer."""
+        self._due = min(self._due, self._work.spent + self._cost)
+
+    def saved(self) -> dict[str, Any]:
+        return _KEYS.saved(self) | {"limits": {scheme.key: scheme.stable_step for scheme in self._schemes}}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """A scheme that was not saved waits for the next estimate."""
+        _KEYS.restore(self, saved)
+        for scheme in self._schemes:
+            scheme.stable_step = saved["limits"].get(scheme.key, 0.0)

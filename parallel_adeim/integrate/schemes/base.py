@@ -1,0 +1,97 @@
+"""The one interface of the schemes that error control chooses from."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from ...core.arrays import Array
+from ..spectrum import largest_stable
+from .workspace import Workspace
+
+#: The first part's share, where a step is redone in two. In exact halves, a step over a jump often errs just as the
+#: whole one does.
+NEAR_HALF = 0.4596
+
+
+class Step(NamedTuple):
+    """From `t` to `t + h`."""
+
+    t: float
+    h: float
+    #: The error that it may add, relative to the state's norm or to `least_size` if that is more.
+    allowed: float = 0.0
+    least_size: float = 0.0
+    #: Whether it only measures the scheme, and will be thrown away.
+    is_trial: bool = False
+
+
+class Scheme(ABC):
+    """A way to take a step.
+
+    A new one needs `key`, `order`, `growth`, `cost` and `attempt`, and a line in `registry.py`.
+    `attempt`, `redo` and `after_check` are collective.
+    """
+
+    #: Its name in checkpoints.
+    key: ClassVar[str]
+    order: ClassVar[int]
+    #: The most steps from one check of the error to the next. A check costs two steps, unless `redo` is free.
+    longest_check_gap = 48
+    #: The forward Euler steps that fit into a step, if it is made of such.
+    euler_steps = 1
+    #: Whether it solves with a matrix, which is dear to set up and serves steps of one length.
+    has_matrix = False
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self.model = workspace.model
+        #: The longest stable step, which `StabilityControl` keeps up to date; 0 where the scheme cannot be used.
+        self.stable_step = 0.0
+
+    @property
+    def counted_as(self) -> str:
+        """The summary counts its steps as ``NAME_steps``."""
+        return self.key
+
+    @property
+    def error_power(self) -> int:
+        """The power of the step with which the error for a unit of time grows."""
+        return self.order
+
+    @abstractmethod
+    def growth(self, z: Array) -> Array:
+        """The stability function: the factor on a mode, where z is its eigenvalue times the step."""
+
+    def stability_limit(self, eigenvalues: Array) -> float:
+        return largest_stable(eigenvalues, self.growth)
+
+    def limit_by_euler(self, stable_euler_step: float) -> float:
+        """A step that is stable wherever this one of forward Euler is; 0 if that does not follow."""
+        return 0.0
+
+    @abstractmethod
+    def cost(self, h: float) -> float:
+        """Of a step of this length, at the prices of `costs.py`."""
+
+    @abstractmethod
+    def attempt(self, state: Array, step: Step, out: Array) -> float:
+        """Write the new state into `out`. Returns a number that is not finite on any rank if the step has failed.
+
+        Else it is about ‖d²q/dt²‖, whose sudden rise brings a check, or 0 if the scheme does not know that.
+        """
+
+    def redo(self, state: Array, step: Step, new: Array, out: Array) -> None:
+        """Write a second result of the step into `out`. Its distance from the attempt's, `new`, estimates the error."""
+        first, second = two_parts(step)
+        middle = self.model.vector()
+        if not math.isfinite(self.attempt(state, first, middle) + self.attempt(middle, second, out)):
+            out.fill(math.nan)
+        self.workspace.work.spent += 2 * self.cost(step.h)
+
+    def after_check(self, state: Array, step: Step, new: Array, spare: Array, stands: bool) -> None:  # noqa: B027
+        """Learn from a check, which found that the step to `new` `stands` or not."""
+
+
+def two_parts(step: Step) -> tuple[Step, Step]:
+    first = NEAR_HALF * step.h
+    return step._replace(h=first), step._replace(t=step.t + first, h=(1 - NEAR_HALF) * step.h)

@@ -1,0 +1,91 @@
+"""The implicit schemes of error control. They estimate their own error, and are stable at any step."""
+
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.errors import StepError
+from ..solvers.dirk import Tableau
+from .base import Scheme, Step
+from .fixed_step import STAGE
+
+#: The share of a step's allowance that solving its stages may take.
+_SOLVING = 0.03
+#: A trial is broken off at this multiple of its expected cost. One that converges badly could outcost the whole run.
+_TRIAL_AT_MOST = 6
+
+_OUTER = (1 - STAGE) / 2
+#: TR-BDF2, with the third-order weights of Hosea and Shampine (1996).
+_TR_BDF2 = Tableau(STAGE, [[STAGE], [_OUTER, _OUTER]], [(1 - _OUTER) / 3, (3 * _OUTER + 1) / 3, STAGE / 3])
+#: The implicit half of ARK4(3)6L[2]SA, by Kennedy and Carpenter (2003). Its two results are so close that at long
+#: steps both err by several times their distance.
+_ARK4 = Tableau(
+    1 / 4,
+    [
+        [1 / 4],
+        [8611 / 62500, -1743 / 31250],
+        [5012029 / 34652500, -654441 / 2922500, 174375 / 388108],
+        [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768, 2285395 / 8070912],
+        [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211],
+    ],
+    [
+        *(4586570599 / 29645900160, 0, 178811875 / 945068544),
+        *(814220225 / 1159782912, -3700637 / 11593932, 61727 / 225920),
+    ],
+    caution=6,
+)
+
+
+class _ImplicitScheme(Scheme):
+    tableau: ClassVar[Tableau]
+    longest_check_gap = 1
+    has_matrix = True
+
+    @property
+    def counted_as(self) -> str:
+        return "implicit"
+
+    def growth(self, z: Array) -> Array:
+        return self.tableau.growth(z)
+
+    def stability_limit(self, eigenvalues: Array) -> float:
+        return math.inf
+
+    def limit_by_euler(self, stable_euler_step: float) -> float:
+        return math.inf
+
+    def cost(self, h: float) -> float:
+        return self.tableau.implicit_stages * self.workspace.dirk.stage_cost
+
+    def attempt(self, state: Array, step: Step, out: Array) -> float:
+        most_cost = _TRIAL_AT_MOST * self.cost(step.h) if step.is_trial else math.inf
+        precision = _SOLVING * step.allowed
+        try:
+            new, self._error = self.workspace.dirk.step(
+                self.tableau, state, step.t, step.h, precision, step.least_size, most_cost
+            )
+        except StepError:
+            return math.inf
+        np.copyto(out, new)
+        return 0.0
+
+    def redo(self, state: Array, step: Step, new: Array, out: Array) -> None:
+        np.add(new, self._error, out=out)
+
+
+class ImplicitFourthOrder(_ImplicitScheme):
+    """For stiff problems."""
+
+    key = "implicit_fourth_order"
+    order = 4
+    tableau = _ARK4
+
+
+class ImplicitSecondOrder(_ImplicitScheme):
+    """The cheaper of the two where output, and not accuracy, limits the step."""
+
+    key = "implicit_second_order"
+    order = 2
+    tableau = _TR_BDF2

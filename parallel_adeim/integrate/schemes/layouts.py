@@ -1,0 +1,108 @@
+"""SSP steps from state to state: in the model's fastest layout, and in single precision where that is harmless."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from ...core.arrays import TINY, Array
+from ...model.base import Model
+from ...model.stages import Stages
+from ..budget import ErrorBudget
+from ..control.precision import PrecisionControl
+from ..costs import Work, evaluation_cost
+from ..local_error import local_error
+
+#: What a comparison costs in evaluations, at the most: the longest step, its conversions and its error.
+_COMPARISON_COST = 100
+#: Rounding may change a variable by this share of its norm, or by a step's whole allowance.
+_VARIABLE_NOISE = 1e-4
+
+
+class Formula(Protocol):
+    """An explicit scheme's stages, as in `ssp.py`."""
+
+    @property
+    def stages(self) -> int: ...
+
+    def step(self, stages: Stages, state: Array, t: float, h: float, work: Sequence[Array], out: Array) -> float: ...
+
+
+class _Layout:
+    def __init__(self, model: Model, stages: Stages) -> None:
+        self.cost = stages.cost
+        self._rows = model.rows
+        self._stages = stages
+        self._state, *self._work = (stages.vector() for _ in range(4))
+
+    def step(self, formula: Formula, state: Array, t: float, h: float, out: Array) -> float:
+        """`out` may be `state`, and is left as it is after a failure on any rank. Collective."""
+        self._stages.load(state, self._state)
+        change = self._rows.total(formula.step(self._stages, self._state, t, h, self._work, self._state))
+        if math.isfinite(change):
+            self._stages.state_of(self._state, out)
+        return change
+
+
+class Layouts:
+    """All methods are collective. Steps return what the formula does, summed over ranks."""
+
+    def __init__(self, model: Model, budget: ErrorBudget, work: Work, vectors: list[Array]) -> None:
+        self.precision = PrecisionControl(budget, work)
+        self._model = model
+        self._budget = budget
+        self._vectors = vectors
+        self._plain = model.plain_stages()
+
+    def _layout(self, single: bool) -> _Layout | None:
+        stages = self._model.fast_stages(single)
+        return _Layout(self._model, stages) if stages else None
+
+    @cached_property
+    def _double(self) -> _Layout | None:
+        return self._layout(single=False)
+
+    @cached_property
+    def _single(self) -> _Layout | None:
+        return self._layout(single=True)
+
+    def in_double(self, formula: Formula, state: Array, t: float, h: float, out: Array) -> float:
+        """After a failure, `out` and the work vectors hold the stages that show its cause."""
+        layout = self._double
+        if layout and math.isfinite(change := layout.step(formula, state, t, h, out)):
+            return change
+        return self._model.rows.total(formula.step(self._plain, state, t, h, self._vectors, out))
+
+    def cheapest(self, formula: Formula, state: Array, t: float, h: float, out: Array) -> float:
+        precision = self.precision
+        precision.is_single = False
+        if precision.allows(t, h) and self._single:
+            precision.is_single = True
+            precision.single_steps += 1
+            precision.stage_cost = self._single.cost
+            if math.isfinite(change := self._single.step(formula, state, t, h, out)):
+                return change
+            precision.distrust()
+        precision.stage_cost = self._double.cost if self._double else 1.0
+        return self.in_double(formula, state, t, h, out)
+
+    def compare_precisions(self, formula: Formula, state: Array, t: float, h: float, new: Array, spare: Array) -> None:
+        """If that is due, redo the step to `new` in the other precision, and note how far the two are apart."""
+        precision = self.precision
+        if not precision.wants_comparison(t, h) or not self._single:
+            return
+        in_other = self.in_double if precision.is_single else self._single.step
+        rounded, exact = (new, spare) if precision.is_single else (spare, new)
+        is_valid = math.isfinite(in_other(formula, state, t, h, spare))
+        rounding = self._rounding(rounded, exact, t, h) if is_valid else math.inf
+        precision.note_comparison(rounding, _COMPARISON_COST * evaluation_cost(self._model))
+
+    def _rounding(self, rounded: Array, exact: Array, t: float, h: float) -> float:
+        """A variable that hardly counts in the state must be right too, or all of it could lie out of range."""
+        wrong, right = np.sqrt(self._model.rows.squares(rounded - exact, exact))
+        if not (wrong <= max(self._budget.rate(t) * h, _VARIABLE_NOISE) * right).all():
+            return math.inf
+        error, size = local_error(self._model, rounded, exact, t + h, 4, self._budget, self._vectors)
+        return error / max(size, TINY)

@@ -1,0 +1,197 @@
+"""Steps of diagonally implicit Runge–Kutta (DIRK) schemes, with an estimate of their error."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.checkpoint import Checkpoint
+from ...core.errors import StepError
+from ...linalg.rows import aligned_zeros
+from ...model.base import Model
+from ..costs import CALL, CALLS_AN_ITERATION, ROW, evaluation_cost
+from .chord import ChordSolver
+from .snes import Stage
+
+#: A matrix serves steps that are up to this factor longer or shorter than its own,
+_OTHER_STEPS = 1.2
+#: for as long as each update shrinks by this factor.
+_GOOD_CONTRACTION = 0.1
+#: A stage's guess is the polynomial through so many of the nearest earlier ones.
+_GUESS_POINTS = 3
+#: The first guess at a stage's cost: its calls,
+_STAGE_CALLS = 40
+#: and its evaluations' worth of arithmetic along one axis, where the matrix is banded,
+_STAGE_ON_A_LINE = 30
+#: or with more.
+_STAGE_IN_SPACE = 150
+
+
+class Tableau:
+    """A scheme whose first stage is explicit, whose others share one weight, and whose last stage is the result.
+
+    Bases, guesses and the error are combinations of the rows (h·f(q), q, x₁, x₂, …), and of no later value of f:
+    that would multiply a solve's error by the stiffness.
+    """
+
+    def __init__(
+        self, weight: float, below: Sequence[Sequence[float]], embedded: Sequence[float], caution: float = 1
+    ) -> None:
+        """`below` holds Butcher's matrix left of the diagonal, and `embedded` the weights of another order.
+
+        The error is taken to be `caution` times the distance between the two results.
+        """
+        self.weight = weight
+        self.implicit_stages = len(below)
+        self.times = [0.0, *(math.fsum([*row, weight]) for row in below)]
+        unit = np.eye(len(embedded) + 1)
+        slopes = [unit[0]]
+        self.bases = []
+        self.guesses = []
+        for stage, row in enumerate(below, 1):
+            base = unit[1] + sum(share * slope for share, slope in zip(row, slopes, strict=True))
+            slopes.append((unit[stage + 1] - base) / weight)
+            self.bases.append(base[: stage + 1])
+            self.guesses.append(self._extrapolation(stage))
+        other = unit[1] + sum(share * slope for share, slope in zip(embedded, slopes, strict=True))
+        self.error = caution * (unit[-1] - other)
+
+    def _extrapolation(self, stage: int) -> Array:
+        times = self.times
+        weights = np.zeros(stage + 1)
+        near = sorted(range(stage), key=lambda other: abs(times[other] - times[stage]))[:_GUESS_POINTS]
+        for own in near:
+            others = (times[other] for other in near if other != own)
+            weights[own + 1] = math.prod((times[stage] - other) / (times[own] - other) for other in others)
+        return weights
+
+    def growth(self, z: Array) -> Array:
+        """The stability function."""
+        rows = [z, np.ones_like(z)]
+        for base in self.bases:
+            rows.append(sum(share * row for share, row in zip(base, rows, strict=True)) / (1 - self.weight * z))
+        return rows[-1]
+
+
+def guessed_stage_cost(model: Model) -> float:
+    return _STAGE_CALLS * CALL + (_STAGE_ON_A_LINE if model.axes == 1 else _STAGE_IN_SPACE) * ROW * model.rows.count
+
+
+class DirkSolver:
+    """Between steps it keeps only its matrix. It takes no memory before its first step. All methods are collective."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._rows = np.zeros((0, 0))
+        self.reset()
+
+    def reset(self) -> None:
+        #: What a stage has lately cost, by its counted iterations; None before the first.
+        self._counted_cost: float | None = None
+        #: The state, weight and time of the matrix, if that may serve again.
+        self._anchor: tuple[Array, float, float] | None = None
+
+    @cached_property
+    def _solver(self) -> ChordSolver:
+        return ChordSolver(self._model)
+
+    @property
+    def _has_solver(self) -> bool:
+        return "_solver" in vars(self)
+
+    @cached_property
+    def _base(self) -> Array:
+        return self._model.vector()
+
+    @property
+    def stage_cost(self) -> float:
+        return self._counted_cost or guessed_stage_cost(self._model)
+
+    def _linearise(self, state: Array, weight: float, t: float) -> None:
+        self._anchor = state.copy(), weight, t
+        self._solver.linearise(*self._anchor)
+
+    def _solve_stages(self, tableau: Tableau, t: float, h: float, size: float) -> bool:
+        rows = self._rows
+        self._solver.contraction = 0.0
+        for row, (base, guess) in enumerate(zip(tableau.bases, tableau.guesses, strict=True), 2):
+            np.matmul(base, rows[:row], out=self._base)
+            np.matmul(guess[1:], rows[1:row], out=rows[row])
+            stage = Stage(self._base, tableau.weight * h, t + tableau.times[row - 1] * h)
+            if self._solver.solve(stage, rows[row], size) <= 0:
+                return False
+        return True
+
+    def step(
+        self,
+        tableau: Tableau,
+        state: Array,
+        t: float,
+        h: float,
+        precision: float,
+        least_size: float,
+        most_cost: float = math.inf,
+    ) -> tuple[Array, Array]:
+        """The new state and its error, valid until the next call. Raises StepError if a stage fails.
+
+        Stages are solved to the share `precision` of the state's norm, or of `least_size`. They fail once their
+        linear algebra has cost `most_cost`.
+        """
+        model = self._model
+        solver = self._solver
+        solver.precision = precision
+        solver.least_size = least_size
+        solver.linear.work = 0.0
+        solver.linear.most_work = most_cost / model.rows.count
+        evaluations = model.evaluations
+        try:
+            return self._step(tableau, state, t, h)
+        finally:
+            iteration = evaluation_cost(model) + CALLS_AN_ITERATION * CALL + ROW * model.rows.count
+            cost = (model.evaluations - evaluations) * iteration + solver.linear.work * model.rows.count
+            cost /= tableau.implicit_stages
+            self._counted_cost = ((self._counted_cost or cost) + cost) / 2
+
+    def _step(self, tableau: Tableau, state: Array, t: float, h: float) -> tuple[Array, Array]:
+        model = self._model
+        count = len(tableau.error)
+        if len(self._rows) < count:
+            self._rows = aligned_zeros(count, model.rows.size)
+        self._rows[1] = state
+        model.combine_rhs(state, t, self._rows[0], h)
+        size = model.rows.norm(state)
+        weight = tableau.weight * h
+        may_serve = self._anchor is not None and 1 / _OTHER_STEPS < weight / self._anchor[1] < _OTHER_STEPS
+        solved = may_serve and self._solve_stages(tableau, t, h, size)
+        if not solved:
+            self._linearise(state, weight, t)
+            solved = self._solve_stages(tableau, t, h, size)
+        if not solved or self._solver.contraction > _GOOD_CONTRACTION:
+            self._anchor = None
+        new = self._rows[count - 1]
+        if not (solved and math.isfinite(model.rows.total(model.combine_rhs(new, t + h, self._base, 0.0)))):
+            raise StepError("an implicit stage has failed")
+        # The embedded scheme does not damp stiff modes, so the matrix has to.
+        np.matmul(tableau.error, self._rows[:count], out=self._solver.residual.array_w)
+        return new, self._solver.divide()
+
+    def checkpoint(self) -> Checkpoint:
+        preconditioner = self._solver.linear.choice if self._has_solver else None
+        saved = Checkpoint().with_(stage_cost=self._counted_cost, preconditioner=preconditioner)
+        if self._anchor is None:
+            return saved
+        return saved.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
+
+    def restore(self, saved: Checkpoint) -> None:
+        self.reset()
+        self._counted_cost = saved.small["stage_cost"]
+        if saved.small["preconditioner"]:
+            self._solver.linear.choice = saved.small["preconditioner"]
+        if "anchor" in saved.tall:
+            self._linearise(saved.tall["anchor"], *map(float, saved.small["anchor_at"]))
+
+    def close(self) -> None:
+        if self._has_solver:
+            self._solver.close()

@@ -1,0 +1,70 @@
+"""``--method adeim``, the default: the adaptive reduced model."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from ...adeim.advice import CostAdvice
+from ...adeim.cycle import LONGEST
+from ...adeim.own_rules import Hooks
+from ...adeim.predictor_choice import refuse_unstable
+from ...adeim.stepper import AdeimStepper, error_remedy
+from ...core.defaults import PAPERS_EVALUATIONS, adeim_rules, complete_predictor
+from ...core.settings import sample_count
+from ...core.timing import Phases
+from ...grid.model import GridModel
+from ...integrate.implicit import ImplicitStepper
+from ...integrate.spectrum import ROUGH, stable_step
+from ...integrate.stepper import Stepper
+from ...problems.base import Problem
+from ...problems.loader import is_built_in
+from .base import Method, Rule
+
+#: Copies on the sample mesh: of the basis,
+_BASES_ON_MESH = 4
+#: and of the window.
+_WINDOWS_ON_MESH = 2
+
+
+class Adeim(Method):
+    name = "adeim"
+    may_drift = True
+
+    def rules(self, rows: int) -> list[Rule]:
+        return adeim_rules(self.settings.adeim, rows)
+
+    def refuse_hooks(self, hooks: Hooks) -> None:
+        hooks.refuse_conflicts(self.settings.adeim)
+
+    def complete(self, problem: Problem, stable_step: Callable[[], float]) -> None:
+        adeim = self.settings.adeim
+        is_papers = is_built_in(problem) and adeim.refresh_every is not None
+        most = PAPERS_EVALUATIONS if is_papers else math.inf
+        complete_predictor(adeim, problem.scheme, self.settings.run.dt, stable_step, most)
+
+    def check(self, model: GridModel, folder: Path) -> None:
+        refuse_unstable(model, model.initial_state(), self.settings.run.dt, self.settings.adeim)
+
+    def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> AdeimStepper:
+        full = ImplicitStepper(model, self.settings.run.dt, self.settings.solver, phases)
+        return AdeimStepper(model, full, self.settings, partial(stable_step, model), hooks)
+
+    def stored_vectors(self) -> int:
+        adeim = self.settings.adeim
+        dictionary = adeim.basis_size + adeim.window + (adeim.refresh_every or LONGEST) + 1
+        return max(dictionary, adeim.startup_steps * (adeim.start == "all"))
+
+    def work_vectors(self, problem: Problem, rows: int) -> float:
+        adeim = self.settings.adeim
+        mesh_share = min(sample_count(adeim.samples, rows) / rows * 3 ** len(problem.domain), 1)
+        on_mesh = _BASES_ON_MESH * adeim.basis_size + _WINDOWS_ON_MESH * adeim.window
+        arnoldi = ROUGH * (adeim.predictor_steps is None)
+        return adeim.basis_size + mesh_share * on_mesh + arnoldi
+
+    def reduction_remedy(self) -> str:
+        return error_remedy(self.settings.adeim)
+
+    def adviser(self, stepper: Stepper, say: Callable[[str], None]) -> CostAdvice:
+        assert isinstance(stepper, AdeimStepper)
+        return CostAdvice(stepper, True, say)

@@ -1,0 +1,91 @@
+"""A method is all that differs between one way to run a problem and another: its checks, its stepper and its memory."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+from ...adeim.own_rules import Hooks
+from ...core.errors import InputError
+from ...core.settings import Settings
+from ...core.timing import Phases
+from ...grid.model import GridModel
+from ...integrate.attribution import Attribution, Remedies
+from ...integrate.stepper import Stepper
+from ...integrate.tracker import Tracker
+from ...problems.base import Problem
+
+#: Whether it is broken, and the message then.
+Rule = tuple[bool, str]
+
+
+class Method(ABC):
+    """A new one needs `name` and `stepper`, and a line in `registry.py`. Methods that take a model are collective."""
+
+    #: As ``--method`` takes it, and for the names of new folders.
+    name: ClassVar[str]
+    #: Whether conserved totals may move by more than round-off, so that a run states their drift.
+    may_drift = False
+    #: Whether it takes explicit stages on the whole grid, for which a large grid has planar arrays.
+    takes_explicit_stages = False
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    @property
+    def title(self) -> str:
+        """For the opening line."""
+        return self.name
+
+    def rules(self, rows: int) -> list[Rule]:
+        """What it demands of the settings, on a grid with so many rows."""
+        return []
+
+    def refuse_hooks(self, hooks: Hooks) -> None:
+        if hooks.names:
+            raise InputError(f"`{hooks.names[0]}` is a rule of ADEIM, and this run's method is {self.name}.")
+
+    def default_step(self, stable_step: Callable[[], float]) -> float | None:
+        """If it is not to be the problem's."""
+        return None
+
+    def complete(self, problem: Problem, stable_step: Callable[[], float]) -> None:  # noqa: B027
+        """Fill in its settings that depend on dt."""
+
+    def check(self, model: GridModel, folder: Path) -> None:  # noqa: B027
+        """Raise InputError if a new run into this folder cannot succeed."""
+
+    @abstractmethod
+    def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> Stepper: ...
+
+    def stored_vectors(self) -> int:
+        """State-sized vectors in its checkpoint: by default a state, and an implicit solver's two."""
+        return 3
+
+    def work_vectors(self, problem: Problem, rows: int) -> float:
+        """Those that it holds besides."""
+        return 0.0
+
+    def reduction_remedy(self) -> str | None:
+        """What lowers the error of a reduced model, if it is one."""
+        return None
+
+    def remedy(self, model: GridModel) -> str | Attribution:
+        """The end of a warning about its error, or what finds those words."""
+        dt = self.settings.run.dt
+        of_dt = f"Lower --dt from {dt:g}, or state a --tolerance."
+        if (of_reduction := self.reduction_remedy()) is None:
+            return f"It comes from dt. {of_dt}"
+        return Attribution(model, dt, self.settings.solver, Remedies(of_dt, of_reduction))
+
+    def tick(self, model: GridModel) -> float:
+        """The shortest source that the error estimate finds."""
+        run = self.settings.run
+        return float(model.comm.bcast(min(run.dt, model.problem.time_step(run.grid))))
+
+    def adviser(self, stepper: Stepper, say: Callable[[str], None]) -> Tracker | None:
+        """What tells the user of a faster method."""
+        return None
+
+    def complete_summary(self, summary: dict[str, Any]) -> None:  # noqa: B027
+        """Add what it makes of the stepper's and the trackers' entries."""

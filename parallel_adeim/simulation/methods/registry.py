@@ -1,0 +1,31 @@
+"""The methods that a run can name."""
+
+from typing import Any, Literal
+
+from ...core.parsing import convert
+from ...core.settings import Settings
+from .adeim import Adeim
+from .base import Method
+from .explicit import Explicit
+from .full import Full
+from .static import Static
+from .tolerance import Tolerance
+
+METHODS: list[type[Method]] = [
+    Adeim,
+    Full,
+    Explicit,
+    Static,
+]
+
+
+def method_name(given: Any) -> str:
+    """As it is registered. Raises InputError for one that is not."""
+    return str(convert("run.method", given, Literal[tuple(method.name for method in METHODS)]))
+
+
+def method_of(settings: Settings) -> Method:
+    """A stated tolerance is a method of its own. Its settings keep the default `method`."""
+    if settings.run.tolerance is not None:
+        return Tolerance(settings)
+    return next(method for method in METHODS if method.name == settings.run.method)(settings)

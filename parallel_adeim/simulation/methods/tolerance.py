@@ -1,0 +1,52 @@
+"""``--tolerance``: the full model under error control."""
+
+from typing import Any
+
+from ...adeim.own_rules import Hooks
+from ...core.timing import Phases
+from ...grid.model import GridModel
+from ...integrate.reference import Reference
+from ...integrate.tolerance import ToleranceStepper
+from ...problems.base import Problem
+from .base import Method, Rule
+
+#: Below this the steps' round-off adds up to more than the tolerance.
+_FINEST = 1e-8
+TOLERANCE_REMEDY = "Lower --tolerance. If the error does not fall with it, the flow is chaotic."
+
+
+class Tolerance(Method):
+    name = "tolerance"
+    may_drift = True
+    takes_explicit_stages = True
+
+    @property
+    def title(self) -> str:
+        return f"tolerance {self.settings.run.tolerance:g}"
+
+    def rules(self, rows: int) -> list[Rule]:
+        run = self.settings.run
+        return [
+            (
+                not _FINEST <= (run.tolerance or 0) < 1,
+                f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1.",
+            ),
+            (run.method != type(run).method, f"--tolerance picks the models itself; leave out --method {run.method}."),
+            (run.preset == "paper", "--tolerance and --preset paper exclude each other."),
+        ]
+
+    def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> ToleranceStepper:
+        return ToleranceStepper(model, self.settings, phases)
+
+    def work_vectors(self, problem: Problem, rows: int) -> float:
+        return Reference.VECTORS  # it is the same integrator
+
+    def remedy(self, model: GridModel) -> str:
+        return TOLERANCE_REMEDY
+
+    def tick(self, model: GridModel) -> float:
+        return self.settings.run.dt
+
+    def complete_summary(self, summary: dict[str, Any]) -> None:
+        if summary["estimated_error"] is not None:
+            summary["tolerance"]["estimated_error"] = summary["estimated_error"]

@@ -1,0 +1,25 @@
+"""How far a single run has come, for the terminal or the log."""
+
+from ...core.checkpoint import Checkpoint
+from ...integrate.tracker import Tracker
+from .context import Run
+
+
+class ProgressLine(Tracker):
+    key = "progress"
+
+    def __init__(self, run: Run) -> None:
+        self._stepper = run.stepper
+        self._progress = run.progress
+        self._steps = run.settings.run.steps
+
+    def start(self) -> None:
+        self._progress.begin(self._stepper.step, self._steps)
+
+    def restore(self, saved: Checkpoint) -> None:
+        self.start()
+
+    def show(self) -> None:
+        stepper = self._stepper
+        place = f"step {stepper.step}/{self._steps}  t = {stepper.time:.4g}"
+        self._progress.show(stepper.step, place, "indicator", stepper.indicator)
