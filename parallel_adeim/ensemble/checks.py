@@ -57,7 +57,7 @@ def member_problem(base: Problem, table: MemberTable, member: int) -> Problem:
     return problem
 
 
-class _Witnessed:
+class _ReadLog:
     """Stands in for a problem, and notes which of its values are read."""
 
     def __init__(self, problem: Problem, read: set[str]) -> None:
@@ -78,7 +78,7 @@ def _read_by_initial(problem: Problem) -> set[str] | None:
     x = np.meshgrid(*(np.linspace(*ends, 4) for ends in problem.domain[::-1]), indexing="ij")[::-1]
     try:
         with np.errstate(all="ignore"):
-            _Witnessed(problem, read).initial(tuple(x))
+            _ReadLog(problem, read).initial(tuple(x))
     except Exception:  # such as a call of super(), or data that fits one grid alone
         return None
     return read
@@ -144,7 +144,7 @@ def check_members(members: Members) -> Iterator[Place]:
     read = set() if model.start else _read_by_initial(central)
     shared = [*_SHARED, *["end_time"] * found.has_own_end]
     # What compiled code holds itself, and what the data may depend on.
-    fixed = [*model.kernels.members.fixed]
+    fixed = [*model.kernels.attributes.fixed]
     if central.data_names:
         fixed += ["domain", *sorted(names_reached(central, "data"))]
 

@@ -17,7 +17,7 @@ from ..core.timing import Phases
 from ..grid.slabs import Slabs
 from .batch import batch_size
 from .members import Members
-from .runner import Frame, Outcome, Output, Probes, Runner, Task
+from .runner import Computed, Frame, Outcome, Probes, Runner, Task
 from .schedule import Place, Schedule
 from .table import farthest_first
 from .writer import EnsembleWriter
@@ -211,7 +211,7 @@ class FullRuns:
             self.totals.measured[numbers] = outcome.errors or np.nan
             self.totals.local[numbers] = outcome.local_errors
 
-    def _store(self, file: Any, output: Output, speakers: list[int]) -> dict[int, int]:
+    def _store(self, file: Any, output: Computed, speakers: list[int]) -> dict[int, int]:
         """Each team's first rank collects its output in slabs, and hands those to rank 0."""
         assert self._runner is not None
         world = self._world

@@ -23,10 +23,10 @@ from .members import CheckedMembers
 from .output import Output
 from .pilot import Pilot
 from .plan import EnsemblePlan, MemberSource, plan_ensemble, plan_ensemble_restart
-from .predictor import Predictor
 from .schedule import Place
 from .search import Search
 from .summary import first_failure, state_errors, summarise
+from .surrogate import Surrogate
 from .writer import EnsembleWriter, Roster
 
 
@@ -45,12 +45,12 @@ class EnsembleJob(Job):
         self._writer = writer = EnsembleWriter(plan.folder / plan.file, members, probe_cells(plan.model, settings))
         self._roster = writer.roster
         self._runs = FullRuns(members, writer, schedule, settings, self._phases)
-        predictor = Predictor(members, writer, schedule, tolerance)
+        surrogate = Surrogate(members, writer, schedule, tolerance)
         make_pilot = partial(
             Pilot, members=members, writer=writer, schedule=schedule, settings=settings, phases=self._phases
         )
-        self._search = Search(members, settings.run, writer.roster, self._runs, predictor, make_pilot, plan.room)
-        self._output = Output(members, writer, schedule, tolerance, self._phases, predictor)
+        self._search = Search(members, settings.run, writer.roster, self._runs, surrogate, make_pilot, plan.room)
+        self._output = Output(members, writer, schedule, tolerance, self._phases, surrogate)
         cleanup.callback(self._runs.close)
         cleanup.callback(self._search.close)
         self._work = self._stages()

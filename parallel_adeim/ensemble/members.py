@@ -72,7 +72,7 @@ class Members:
         self.pilot_type = np.dtype(np.float32 if tolerance >= _LOOSE else float)
         self.stored_type = self.pilot_type if len(table) * model.rows.count > _LARGE else np.dtype(float)
         #: The problem's `derived`, if it can be written as a formula.
-        self.formula = trace_derived(model.problem, model.kernels.members.slots)
+        self.formula = trace_derived(model.problem, model.kernels.attributes.slots)
         self.found = CheckedMembers(np.zeros((len(table), model.constants.size)), has_own_end)
         #: The values that have statistics: the variables first, then the fields and what must be positive.
         self.kept = list(dict.fromkeys([*model.problem.variables, *model.fields, *model.problem.positive]))

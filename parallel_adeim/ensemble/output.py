@@ -21,11 +21,11 @@ from ..io.xdmf import ascii_path, describe
 from .fit import Test
 from .members import Members
 from .outputs_table import STATISTICS, table_rows
-from .predictor import Predictor
 from .records import Linear, Recorder
 from .result import KINDS, Ensemble, opened, stored_lifting
 from .schedule import Place, Schedule
 from .statistics import Moments
+from .surrogate import Surrogate
 from .writer import EnsembleWriter
 
 #: About a second's output, after which the job may stop: values of states on a rank,
@@ -72,7 +72,7 @@ class Output:
         schedule: Schedule,
         tolerance: float,
         phases: Phases,
-        predictor: Predictor,
+        surrogate: Surrogate,
     ) -> None:
         self._members = members
         self._writer = writer
@@ -80,12 +80,12 @@ class Output:
         self._schedule = schedule
         self._tolerance = tolerance
         self._phases = phases
-        self._predictor = predictor
+        self._surrogate = surrogate
         self._comm = members.model.comm
         self._table = writer.path.with_name(OUTPUTS)
         self._covers: dict[Any, Any] = {}
         self.frames = len(schedule.frames)
-        self.paths = predictor.paths
+        self.paths = surrogate.paths
         variables = members.model.rows.variables
         self._written = Written(np.zeros((len(members), variables)), np.zeros(variables))
 
@@ -128,16 +128,16 @@ class Output:
 
     def _recorder(self, followers: Array, tests: Sequence[Test]) -> Recorder | None:
         """On rank 0."""
-        predictor = self._predictor
+        surrogate = self._surrogate
         series = []
         for number in range(self.frames, len(tests)):
-            lifting, unlike = predictor.lifting(number, tests[number].fit, followers)
-            series.append(Linear.of(lifting, *predictor.known(number)))
+            lifting, unlike = surrogate.lifting(number, tests[number].fit, followers)
+            series.append(Linear.of(lifting, *surrogate.known(number)))
             self._written.unphysical += unlike.tolist()
         extras = self._members.model.extras_at(self._writer.probe_cells)
         with root_file(self._comm, lambda: reading(self._writer.path)) as file:
             frames = [
-                Linear.of(stored_lifting(file, frame, slice(None)), *predictor.known(frame, at_probes=True))
+                Linear.of(stored_lifting(file, frame, slice(None)), *surrogate.known(frame, at_probes=True))
                 for frame in range(self.frames if file else 0)
             ]
         by_path = dict(zip(self.paths, series, strict=True))
@@ -159,10 +159,10 @@ class Output:
             lifting = None
             others = np.setdiff1d(roster.having("leader", "witness", "alone"), roster.failed)
             if len(followers):
-                lifting, unlike = self._predictor.lifting(frame, tests[frame].fit, followers)
+                lifting, unlike = self._surrogate.lifting(frame, tests[frame].fit, followers)
                 states = writer.states(rows[lifting.leaders])
                 self._note_means(frame, lifting.leaders, moments.add(lifting.leaders, states))
-                found, faulty = moments.add_followers(followers, lifting, states, self._predictor.known(frame))
+                found, faulty = moments.add_followers(followers, lifting, states, self._surrogate.known(frame))
                 self._note_means(frame, followers, found)
                 self._written.unphysical += [*faulty.tolist(), *unlike.tolist()]
                 others = np.setdiff1d(others, lifting.leaders)

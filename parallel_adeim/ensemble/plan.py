@@ -30,9 +30,9 @@ from ..simulation.restart import stored_settings
 from ..simulation.stopping import StopCheck
 from .checks import check_members, member_problem
 from .members import Members
-from .predictor import TESTED_CELLS
 from .result import Ensemble, identity, opened, stored_members
 from .schedule import Schedule, default_probe_every
+from .surrogate import TESTED_CELLS
 from .table import MemberTable, farthest_first
 
 #: Reads the members of this problem, on rank 0.

@@ -73,7 +73,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass
-class Output:
+class Computed:
     frames: list[Frame] = field(default_factory=list)
     records: list[Records] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
@@ -116,7 +116,7 @@ class Runner:
         self._integrator = Integrator(model, schedule.dt, self._budget)
         self._reference: Reference | None = None
         self._is_running = False
-        self._output = Output()
+        self._output = Computed()
         #: Of the running task, for each record since the last `_note_records`.
         self._probed: list[Array] = []
         self._integrals: list[Array] = []
@@ -253,11 +253,11 @@ class Runner:
         self._drop_reference()
         self._is_running = False
 
-    def take(self) -> Output:
+    def take(self) -> Computed:
         """All that has come about since the last call."""
         self._note_records()
         output = self._output
-        self._output = Output()
+        self._output = Computed()
         return output
 
     def _drop_reference(self) -> None:

@@ -19,8 +19,8 @@ from .fit import Fit, Test
 from .full_runs import CHECKED_COST, FullRuns
 from .members import Members
 from .pilot import Pilot, pilot_grids
-from .predictor import Predictor
 from .schedule import Place
+from .surrogate import Surrogate
 from .table import farthest_first
 from .writer import Roster
 
@@ -89,7 +89,7 @@ class Search:
         run: RunSettings,
         roster: Roster,
         runs: FullRuns,
-        predictor: Predictor,
+        surrogate: Surrogate,
         make_pilot: Callable[[Sequence[int]], Pilot],
         room: int,
     ) -> None:
@@ -97,7 +97,7 @@ class Search:
         self._members = members
         self._roster = roster
         self._runs = runs
-        self._predictor = predictor
+        self._surrogate = surrogate
         self._make_pilot = make_pilot
         self._room = room
         self._tolerance = run.tolerance or 0.0
@@ -127,7 +127,7 @@ class Search:
         """With half of all members as leaders little is left to gain, and their tests must not cost more than that."""
         half = len(self._members) // 2
         allowed = max(half * self._runs.cost, _FREE_TESTS)
-        return min(half, max(math.isqrt(int(allowed / _TEST_COST / self._predictor.frames)), 2 * _FEWEST))
+        return min(half, max(math.isqrt(int(allowed / _TEST_COST / self._surrogate.frames)), 2 * _FEWEST))
 
     @property
     def _spare(self) -> float:
@@ -190,7 +190,7 @@ class Search:
     def _add(self, wanted: int) -> None:
         barred = self._without_pilot.copy()
         barred[self.progress.leaders] = True
-        self._start(self._predictor.next_leaders(self._round(wanted), barred, self.pilot, self.leaders))
+        self._start(self._surrogate.next_leaders(self._round(wanted), barred, self.pilot, self.leaders))
 
     def _may_repeat(self) -> bool:
         is_affordable = CHECKED_COST * len(self.progress.leaders) * self._runs.cost <= self._spare
@@ -206,38 +206,45 @@ class Search:
         progress.run_tolerance = max(progress.run_tolerance, _TIGHTEST * self._tolerance)
         errors = np.nan_to_num(runs.totals.measured)
         numbers = sorted(set(progress.leaders) - set(self._roster.failed), key=lambda member: -errors[member])
-        self._predictor.forget()
+        self._surrogate.forget()
         runs.forget()
         runs.start(numbers, progress.run_tolerance)
 
     def _refine(self, most: float) -> bool:
         """Take the finest pilot that costs at most this, if there is one finer than the present."""
-        most = min(most, self._spare)
         best = self.pilot
-        tried = [member for member in self.progress.leaders if member not in self._roster.failed]
-        for cells in pilot_grids(self._members, self._predictor.frames) if tried else ():
-            if best and math.prod(cells) <= math.prod(best.cells):
-                continue
-            if best and best.cost * math.prod(cells) / math.prod(best.cells) > most:
-                break
-            try:
-                pilot = self._make_pilot(cells)
-            except InputError:
-                continue
-            has_lasted = pilot.trial(tried, most)
-            if has_lasted and pilot.cost <= most:
-                best, pilot = pilot, best or pilot
-            if pilot is not best and pilot is not self.pilot:
-                pilot.close()
-            if pilot.cost > most:
-                break
+        for pilot in self._finer_pilots(min(most, self._spare)):
+            if best is not None:
+                best.close()
+            best = pilot
         if best is None or best is self.pilot:
             return False
-        self.close()
         self.pilot = best
         self.progress.pilots = (self.progress.pilots or 0) + 1
         self.progress.spent += best.cost
         return True
+
+    def _finer_pilots(self, most: float) -> Iterator[Pilot]:
+        """Ever finer ones whose trial on the leaders has lasted, and shows a cost of at most this."""
+        tried = [member for member in self.progress.leaders if member not in self._roster.failed]
+        last = self.pilot
+        for cells in pilot_grids(self._members, self._surrogate.frames) if tried else ():
+            growth = math.prod(cells) / math.prod(last.cells) if last else math.inf
+            if growth <= 1:
+                continue
+            if last and growth * last.cost > most:
+                return
+            try:
+                pilot = self._make_pilot(cells)
+            except InputError:
+                continue
+            if pilot.trial(tried, most) and pilot.cost <= most:
+                last = pilot
+                yield pilot
+                continue
+            pilot.close()
+            if pilot.cost > most:
+                return
 
     def _test(self) -> None:
         progress = self.progress
@@ -247,7 +254,7 @@ class Search:
         is_last = self._runs_left <= 0
         self.learn()
         target = self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2)
-        tests, self.excess = self._predictor.test(target, whole=is_last and self._is_capped)
+        tests, self.excess = self._surrogate.test(target, whole=is_last and self._is_capped)
         # Errors fall about as 1/leaders.
         missing = len(leaders) * max(self.excess - 1, 0)
         worth = min(missing, _PILOT_SHARE * (len(leaders) + missing)) + self._without_pilot.sum()
@@ -260,11 +267,11 @@ class Search:
         elif self.excess <= 1 or self._is_capped:
             self._follow([tests[number] for number in sorted(tests)])
         else:
-            worst = max(test.errors.max() for number, test in tests.items() if self._predictor.is_held(number))
+            worst = max(test.errors.max() for number, test in tests.items() if self._surrogate.is_held(number))
             self._give_up(f"{len(leaders)} full runs predicted the others with an error of {worst:.1e}")
 
     def learn(self) -> None:
-        self._predictor.learn(self.leaders, len(self.witnesses), self.pilot)
+        self._surrogate.learn(self.leaders, len(self.witnesses), self.pilot)
 
     def _follow(self, tests: list[Test]) -> None:
         progress = self.progress

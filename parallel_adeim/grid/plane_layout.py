@@ -32,11 +32,11 @@ class Shape(NamedTuple):
     plane: int
 
 
-class Job(NamedTuple):
+class Visit(NamedTuple):
     """One stage on some lines, after it has filled some ghosts. The fluxes into line `fresh` are not yet known.
 
     The vector between the two stages is held `shift` places early. Its places from `carried0` to before `carried1`
-    are first brought there, from where the last job held them.
+    are first brought there, from where the last visit held them.
     """
 
     stage: int
@@ -55,9 +55,9 @@ class Job(NamedTuple):
 class PlaneLayout:
     """For each line along x, one row a value, with ghost cells all round. *Slabs* cut the last axis.
 
-    `rounds` holds the jobs of two stages, before and after the second one's halo arrives. The second follows the first
-    through the inner slabs, while they are in the cache, and visits the outer two last. What passes between the two
-    stages stays in a *window* of a few slabs.
+    `rounds` holds the visits of two stages, before and after the second one's halo arrives. The second follows the
+    first through the inner slabs, while they are in the cache, and visits the outer two last. What passes between the
+    two stages stays in a *window* of a few slabs.
     """
 
     def __init__(self, grid: Grid, values: int, item_bytes: int) -> None:
@@ -85,28 +85,33 @@ class PlaneLayout:
 
         layers = grid.extent[self._axis]
         slabs = max(layers // max(_SLAB_BYTES // (self._strides[self._axis] * item_bytes), widths[0]), 1)
-        self.whole = np.array(self._jobs(0, [0, layers]))
-        self.rounds = self.whole, np.array(self._jobs(1, [0, layers]))
+        self.whole = np.array(self._visits(0, [0, layers]))
+        self.rounds = self.whole, np.array(self._visits(1, [0, layers]))
         if slabs > 3 and not (remote & (self._layers >= 0) & (self._layers < layers)).any():
             edges = np.arange(slabs + 1) * layers // slabs
-            self.rounds = np.array(self._wave(edges)), np.array(self._jobs(1, edges[:2]) + self._jobs(1, edges[-2:]))
+            self.rounds = (
+                np.array(self._wave(edges)),
+                np.array(self._visits(1, edges[:2]) + self._visits(1, edges[-2:])),
+            )
 
-    def _wave(self, edges: Array) -> list[Job]:
-        first = self._jobs(0, edges)
-        second = self._jobs(1, edges[1:-1])
+    def _wave(self, edges: Array) -> list[Visit]:
+        first = self._visits(0, edges)
+        second = self._visits(1, edges[1:-1])
         stride = self._strides[self._axis]
         width = self._grid.geometry.widths[0]
         last = len(first) - 1
-        jobs = first[:2]
+        visits = first[:2]
         shift = 0
         for slab in range(2, last + 1):
-            job = first[slab]
+            visit = first[slab]
             # The second round needs the outer two slabs of each end in their own places.
             if slab == last or (slab % _WINDOW_SLABS == 0 and slab < last):
                 shift = 0 if slab == last else (edges[slab - 1] - width - edges[2]) * stride
-                job = job._replace(carried0=edges[slab - 1] * stride, carried1=(edges[slab] + width) * stride + LANES)
-            jobs += [job._replace(shift=shift), second[slab - 2]._replace(shift=shift)]
-        return jobs
+                visit = visit._replace(
+                    carried0=edges[slab - 1] * stride, carried1=(edges[slab] + width) * stride + LANES
+                )
+            visits += [visit._replace(shift=shift), second[slab - 2]._replace(shift=shift)]
+        return visits
 
     def _places(self, cells: Array) -> Array:
         index = np.column_stack(np.unravel_index(cells, self._grid.extent[::-1])[::-1])
@@ -116,13 +121,13 @@ class PlaneLayout:
         cells, variable = np.divmod(rows, self._grid.variables)
         return self._places(cells) + variable * self.shape.row
 
-    def _jobs(self, stage: int, edges: Array | list[int]) -> list[Job]:
+    def _visits(self, stage: int, edges: Array | list[int]) -> list[Visit]:
         """For adjacent slabs, one after the other."""
         width = self._grid.geometry.widths[0]
         is_flat = self._axis == 1
         filled = self._layers.searchsorted([edges[0] - width, *np.add(edges[1:], width)])
-        jobs = []
+        visits = []
         for slab, (ghost0, ghost1) in zip(itertools.pairwise(edges), itertools.pairwise(filled), strict=True):
             (j0, j1), (k0, k1) = (slab, (0, 1)) if is_flat else ((0, self.shape.ny), slab)
-            jobs.append(Job(stage, j0, j1, k0, k1, ghost0, ghost1, edges[0] if is_flat else 0))
-        return jobs
+            visits.append(Visit(stage, j0, j1, k0, k1, ghost0, ghost1, edges[0] if is_flat else 0))
+        return visits

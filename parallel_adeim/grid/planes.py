@@ -99,8 +99,8 @@ class Planes(Stages):
             both = pair[0], pair[-1]
             vectors = tuple(v for s in both for v in (s.state, s.state if s.base is None else s.base, s.out))
             numbers = tuple(float(number) for s in both for number in (s.t, s.pull, s.rate))
-            for stage, jobs in zip(pair, layout.rounds if len(pair) == 2 else [layout.whole], strict=True):
-                self._kernels.combine_rhs(jobs, vectors, numbers, self._halo(stage.state), *context)
+            for stage, visits in zip(pair, layout.rounds if len(pair) == 2 else [layout.whole], strict=True):
+                self._kernels.combine_rhs(visits, vectors, numbers, self._halo(stage.state), *context)
         return float(changes[:, : layout.shape.nx].sum())
 
     def extend(self, vector: Array, away_from: Array, share: float, spare: Array) -> None:

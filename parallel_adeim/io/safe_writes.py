@@ -204,7 +204,7 @@ class Overtaken(OSError):
     """A commit changed the file during a read, whose result may be wrong."""
 
 
-class _WitnessedFile(JournalledFile):
+class _ReadLogFile(JournalledFile):
     """Notes what it reads of the metadata. If the file's latest commit still holds all that, the read was right."""
 
     def __init__(self, path: Path) -> None:
@@ -229,7 +229,7 @@ class _WitnessedFile(JournalledFile):
 @contextmanager
 def reading(path: Path) -> Iterator[Any]:
     """An HDF5 file as of its last commit. Raises Overtaken on leaving, if another commit came in between."""
-    with _WitnessedFile(path) as raw:
+    with _ReadLogFile(path) as raw:
         try:
             with h5py.File(raw, "r") as file:
                 yield file

@@ -29,7 +29,7 @@ class Slot(NamedTuple):
         return math.prod(self.shape)
 
 
-class Members(NamedTuple):
+class Attributes(NamedTuple):
     """By name: `slots`, of which the arrays come last; arrays and functions that are `fixed` in the code; `methods`,
     which take `self`; and what kind of thing each of the `others` is.
     """
@@ -41,9 +41,9 @@ class Members(NamedTuple):
 
 
 class _Own(types.Type):
-    def __init__(self, name: str, members: Members) -> None:
-        self.members = members
-        self.loaded = sum(slot.size for slot in members.slots.values() if not slot.is_array)
+    def __init__(self, name: str, attributes: Attributes) -> None:
+        self.attributes = attributes
+        self.loaded = sum(slot.size for slot in attributes.slots.values() if not slot.is_array)
         super().__init__(f"own_{name}")
 
 
@@ -69,7 +69,7 @@ def _slot_type(slot: Slot) -> Any:
 def _method_template(name: str) -> Any:
     @lower_builtin((_Own, name), _Own, types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        method = context.get_function(types.Dispatcher(signature.args[0].members.methods[name]), signature)
+        method = context.get_function(types.Dispatcher(signature.args[0].attributes.methods[name]), signature)
         result = method(builder, arguments)
         context.add_linking_libs(getattr(method, "libs", ()))
         return result
@@ -78,7 +78,7 @@ def _method_template(name: str) -> Any:
         key = (_Own, name)
 
         def generic(self, arguments: Any, named: Any) -> Any:
-            method = types.Dispatcher(self.this.members.methods[name])
+            method = types.Dispatcher(self.this.attributes.methods[name])
             return method.get_call_type(self.context, (self.this, *arguments), named).as_method()
 
     return Template
@@ -89,7 +89,7 @@ class _Attributes(AttributeTemplate):
     key = _Own
 
     def generic_resolve(self, kind: _Own, name: str) -> Any:
-        slots, fixed, methods, others = kind.members
+        slots, fixed, methods, others = kind.attributes
         if name in slots:
             return _slot_type(slots[name])
         if name in fixed:
@@ -105,13 +105,13 @@ class _Attributes(AttributeTemplate):
 
 @lower_getattr_generic(_Own)
 def _attribute(context: Any, builder: Any, kind: _Own, value: Any, name: str) -> Any:
-    if name in kind.members.fixed:
+    if name in kind.attributes.fixed:
         found = _Attributes(context.typing_context).generic_resolve(kind, name)
         if isinstance(found, types.Array):
-            return context.make_constant_array(builder, found, kind.members.fixed[name])
+            return context.make_constant_array(builder, found, kind.attributes.fixed[name])
         return context.get_dummy_value()
     own = cgutils.create_struct_proxy(kind)(context, builder, value=value)
-    slot = kind.members.slots[name]
+    slot = kind.attributes.slots[name]
     if slot.is_array:
         array = context.make_array(_slot_type(slot))(context, builder)
         shape = slot.shape
@@ -129,10 +129,10 @@ def _attribute(context: Any, builder: Any, kind: _Own, value: Any, name: str) ->
     return build(_slot_type(slot))
 
 
-def own_maker(name: str, members: Members) -> Any:
-    """A kernel function that makes `self` from a pointer to its numbers. `name` must stand for the `members`."""
-    kind = _Own(name, members)
-    for method in members.methods:  # numba looks for new lowerings only before it compiles
+def own_maker(name: str, attributes: Attributes) -> Any:
+    """A kernel function that makes `self` from a pointer to its numbers. `name` must stand for the `attributes`."""
+    kind = _Own(name, attributes)
+    for method in attributes.methods:  # numba looks for new lowerings only before it compiles
         _method_template(method)
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..kernels.cache import digest
 from ..kernels.exponential import exp
-from ..kernels.own import Members, own_maker
+from ..kernels.own import Attributes, own_maker
 from ..kernels.precision import PRECISIONS
 from .base import Problem, defines
 from .own_values import is_fixed, lay_out, numeric
@@ -85,7 +85,7 @@ def _with_our_exp(value: Any, names: list[str]) -> Any:
 
 
 class Translation:
-    """A problem's compiled `methods`, the `members` of their `self`, and a `digest` of their code.
+    """A problem's compiled `methods`, the `attributes` of their `self`, and a `digest` of their code.
 
     Numbers, tuples and small arrays are passed at run time and stay out of the digest, so a sweep compiles once.
     """
@@ -99,17 +99,17 @@ class Translation:
         names = [*timed, "derived", *["integrands"] * bool(problem.integral_names)]
         self.methods = {name: self._function(getattr(type(problem), name)) for name in names}
         self.reads_time = any(_reads_time(self.methods[name].py_func) for name in timed)
-        self.members = self._members(problem)
+        self.attributes = self._attributes(problem)
         self.digest = digest(
-            self._facts, self.members.slots, list(self.members.fixed), list(self.members.methods), names
+            self._facts, self.attributes.slots, list(self.attributes.fixed), list(self.attributes.methods), names
         )
         title = self.digest + "_single" * single
         for number, compiled in enumerate(self._done.values()):  # or two problems' symbols could meet in one process
             compiled.py_func.__qualname__ = f"function{number}_{title}"
         #: The kernel function that makes `self`.
-        self.make_own = own_maker(f"{title}_{digest(self.members.others)}", self.members)
+        self.make_own = own_maker(f"{title}_{digest(self.attributes.others)}", self.attributes)
 
-    def _members(self, problem: Problem) -> Members:
+    def _attributes(self, problem: Problem) -> Attributes:
         """Whatever has a name that the code uses. A method brings in further names."""
         passed = {}
         fixed = {}
@@ -128,7 +128,7 @@ class Translation:
                     passed[name] = value
                 else:
                     others[name] = "text" if isinstance(value, str) else f"of the type {type(value).__name__}"
-        return Members(lay_out(problem, passed), fixed, methods, others)
+        return Attributes(lay_out(problem, passed), fixed, methods, others)
 
     def _function(self, function: FunctionType) -> Any:
         if function in self._done:

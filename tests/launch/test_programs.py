@@ -66,3 +66,9 @@ def test_the_example_of_own_rules(tmp_path):
     output = run(module="parallel_adeim.examples.own_rules", ranks=2, cwd=tmp_path)
     errors = list(map(float, re.findall(r"sampling: error (\S+),", output)))
     assert len(errors) == 4 and len(set(errors)) > 2 and max(errors) < 1e-2 and not list(tmp_path.iterdir())
+
+
+def test_the_page_on_own_ideas(tmp_path):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/research.md").read_text(), re.DOTALL)[1]
+    output = run(prefix=[sys.executable, "-c", code], cwd=tmp_path)
+    assert "200 (2048, 5)" in output and 0 < float(output.split()[-1]) < 1e-6

@@ -8,7 +8,7 @@ from helpers import thorough
 
 from parallel_adeim import Problem
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.grid.plane_layout import Job
+from parallel_adeim.grid.plane_layout import Visit
 from parallel_adeim.integrate.schemes.ssp import FOURTH_ORDER, HEUN, SecondOrderSsp
 from parallel_adeim.problems.mixing_layer import MixingLayer
 
@@ -55,7 +55,7 @@ def test_planes_give_the_same_steps(comm, problem, single, grids):
         model = GridModel(problem, cells, comm)
         state, h = model.initial_state() * (1 + 0.05 * model.rows.noise(3)), problem.time_step(cells) / 10
         planes = model.planes(single)
-        shifts = [Job(*job).shift for jobs in planes._layout.rounds for job in jobs]
+        shifts = [Visit(*visit).shift for visits in planes._layout.rounds for visit in visits]
         assert any(shifts) == (cells[-1] >= 400)  # whether the window moves
         for scheme in (HEUN, SecondOrderSsp(5), FOURTH_ORDER):
             (ours, change), (theirs, expected) = (

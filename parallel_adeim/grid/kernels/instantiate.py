@@ -68,7 +68,7 @@ class Kernels:
         translation = Translation(problem)
         names = value_names(problem)
         self.reads_time = translation.reads_time
-        self.members = translation.members
+        self.attributes = translation.attributes
         self.spec = KernelSpec(
             methods=translation.methods,
             code_digest=translation.digest,
@@ -93,7 +93,7 @@ class Kernels:
 
     def constants(self, problem: Problem, geometry: Geometry, scales: Array) -> Array:
         """All that may differ between two models with the same kernels, as `unpack` in the template reads it."""
-        numbers = passed_numbers(problem, self.members.slots)
+        numbers = passed_numbers(problem, self.attributes.slots)
         return np.concatenate([geometry.first, geometry.spacing, geometry.cells, scales, 1 / scales, numbers])
 
     def own_parts(self, constants: Array) -> tuple[Array, Array, Array]:

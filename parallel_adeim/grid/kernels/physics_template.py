@@ -1,6 +1,6 @@
 """A problem's equations in one cell, for the kernels of the other templates.
 
-No template is imported as it stands: `kernels.py` executes it once a problem with `spec` filled in, so that the
+No template is imported as it stands: `instantiate.py` executes it once a problem with `spec` filled in, so that the
 problem's functions are inlined and all sizes are constants. This one is also executed for single precision.
 """
 

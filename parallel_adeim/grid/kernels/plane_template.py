@@ -16,7 +16,7 @@ from ...kernels.pointers import pointer, read_tuple, shifted, write_tuple
 from ...kernels.simd import prefetch
 from ...kernels.stencil import planar_stencil_maker
 from ...kernels.unaliased import FLUSH, fence, set_flushing, tuple_access
-from ..plane_layout import LANES, Job, Shape
+from ..plane_layout import LANES, Shape, Visit
 from ..tiling import Ghost
 
 physics: Any = globals()["physics"]
@@ -35,7 +35,7 @@ HAS_FLUX = physics.HAS_FLUX
 POSITIVE = np.array(spec.positive, np.int64)
 ONE_A_VARIABLE = (1.0,) * VARIABLES
 ONE_A_VALUE = (1.0,) * VALUES
-SHAPE_FIELDS, JOB_FIELDS, GHOST_FIELDS = (len(kind._fields) for kind in (Shape, Job, Ghost))
+SHAPE_FIELDS, VISIT_FIELDS, GHOST_FIELDS = (len(kind._fields) for kind in (Shape, Visit, Ghost))
 _, WY, WZ = spec.widths
 #: Cells in a cache line, and between two bursts of prefetches.
 CACHE_LINE = 16 if spec.single else 8
@@ -136,8 +136,8 @@ def stage_line(
 
 
 @inline
-def fill_ghosts(setup: Any, shape: Any, ghosts: Array, job: Any, state: Pointer, halo: Pointer, t: float) -> None:
-    for g in range(job.ghost0, job.ghost1):
+def fill_ghosts(setup: Any, shape: Any, ghosts: Array, visit: Any, state: Pointer, halo: Pointer, t: float) -> None:
+    for g in range(visit.ghost0, visit.ghost1):
         ghost = Ghost(*to_fixed_tuple(ghosts[g], GHOST_FIELDS))
         source = shifted(state, ghost.source)
         stride = shape.row
@@ -149,9 +149,9 @@ def fill_ghosts(setup: Any, shape: Any, ghosts: Array, job: Any, state: Pointer,
 
 
 @inline
-def ask_for_ghosts(shape: Any, ghosts: Array, job: Any, state: Pointer) -> None:
+def ask_for_ghosts(shape: Any, ghosts: Array, visit: Any, state: Pointer) -> None:
     """Prefetch the ends of the next slab's lines, which its ghosts need long before the stage comes to them."""
-    for g in range(job.ghost1, min(2 * job.ghost1 - job.ghost0, len(ghosts)) if job.stage == 0 else 0):
+    for g in range(visit.ghost1, min(2 * visit.ghost1 - visit.ghost0, len(ghosts)) if visit.stage == 0 else 0):
         ghost = Ghost(*to_fixed_tuple(ghosts[g], GHOST_FIELDS))
         for v in range(VALUES):
             prefetch(state, ghost.place + v * shape.row), prefetch(state, ghost.source + v * shape.row)
@@ -159,9 +159,16 @@ def ask_for_ghosts(shape: Any, ghosts: Array, job: Any, state: Pointer) -> None:
 
 @kernel
 def combine_rhs(
-    jobs: Array, vectors: Any, numbers: Any, halo: Array, sizes: Array, ghosts: Array, carried: Array, constants: Array
+    visits: Array,
+    vectors: Any,
+    numbers: Any,
+    halo: Array,
+    sizes: Array,
+    ghosts: Array,
+    carried: Array,
+    constants: Array,
 ) -> None:
-    """Do some `Job`s of two stages.
+    """Do some `Visit`s of two stages.
 
     For one stage after the other, `vectors` holds (state, base, out), `numbers` (t, pull, rate), and `carried` a row of
     changes and one for each flux.
@@ -172,26 +179,26 @@ def combine_rhs(
     exact_setup = unpack_exactly(pointer(constants))
     between = pointer(vectors[2])
     shift = 0
-    for fields in jobs:
-        job = Job(*to_fixed_tuple(fields, JOB_FIELDS))
-        old = shifted(between, job.carried0 - shift)
-        new = shifted(between, job.carried0 - job.shift)
-        shift = job.shift
-        for n in range(job.carried1 - job.carried0):
+    for fields in visits:
+        visit = Visit(*to_fixed_tuple(fields, VISIT_FIELDS))
+        old = shifted(between, visit.carried0 - shift)
+        new = shifted(between, visit.carried0 - visit.shift)
+        shift = visit.shift
+        for n in range(visit.carried1 - visit.carried0):
             new[n] = old[n]
-        at = 3 * job.stage
-        south = shifted(pointer(carried), (job.stage * (VARIABLES + 1) + 1) * shape.row)
+        at = 3 * visit.stage
+        south = shifted(pointer(carried), (visit.stage * (VARIABLES + 1) + 1) * shape.row)
         state = pointer(vectors[at])
         out = pointer(vectors[at + 2])
-        state, out = (shifted(state, -shift), out) if job.stage else (state, shifted(out, -shift))
+        state, out = (shifted(state, -shift), out) if visit.stage else (state, shifted(out, -shift))
         stage = state, pointer(vectors[at + 1]), out, numbers[at], numbers[at + 1], numbers[at + 2]
-        fill_ghosts(exact_setup, shape, ghosts, job, state, pointer(halo), numbers[at])
-        wanted = shifted(out, shape.line) if job.stage else shifted(state, (WY + 1) * shape.line + WZ * shape.plane)
-        ask_for_ghosts(shape, ghosts, job, state)
+        fill_ghosts(exact_setup, shape, ghosts, visit, state, pointer(halo), numbers[at])
+        wanted = shifted(out, shape.line) if visit.stage else shifted(state, (WY + 1) * shape.line + WZ * shape.plane)
+        ask_for_ghosts(shape, ghosts, visit, state)
         fence()
-        for k in range(job.k0, job.k1):
-            for j in range(job.j0, job.j1):
-                stage_line(setup, shape, stage, j, k, south, j == job.fresh, wanted)
+        for k in range(visit.k0, visit.k1):
+            for j in range(visit.j0, visit.j1):
+                stage_line(setup, shape, stage, j, k, south, j == visit.fresh, wanted)
         fence()
     set_flushing(flushing)
 

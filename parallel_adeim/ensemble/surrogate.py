@@ -27,7 +27,7 @@ _CHOOSING = 4
 _NEGLIGIBLE = 1e-12
 
 
-class Predictor:
+class Surrogate:
     """*Quantities* are numbered through the frames, and then the writer's `series`. All methods are collective."""
 
     def __init__(self, members: Members, writer: EnsembleWriter, schedule: Schedule, tolerance: float) -> None:
