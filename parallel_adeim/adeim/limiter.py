@@ -29,7 +29,8 @@ class Limiter:
     #: If it is not on, it only measures.
     is_on: bool
     mismatch: float
-    #: How much further than the mismatch the solve last ended from a refresh's sample, over the state's norm.
+    #: Over the state's norm: how much further than the mismatch the solve last ended from a refresh's sample, or if
+    #: that is more, how far it has been held back since. It may have been right, as when a source comes on.
     gap: float
     _third_difference: float
     _follows_refresh: bool
@@ -61,7 +62,11 @@ class Limiter:
         distance = norm(away)
         if follows_refresh:
             self.gap = max(distance - self.mismatch * self._third_difference, 0.0) / max(norm(solved), TINY)
-        return mix(1.0, expected, allowed / distance, away) if self.is_on and distance > allowed else solved
+        if not (self.is_on and distance > allowed):
+            return solved
+        self.gap = max(self.gap, (distance - allowed) / max(norm(solved), TINY))
+        limited: Array = mix(1.0, expected, allowed / distance, away)
+        return limited
 
     def saved(self) -> dict[str, Any]:
         return _KEYS.saved(self)

@@ -153,7 +153,12 @@ def test_a_step_of_the_default_job_takes_at_most_eight_collectives(comm):
 
 @pytest.mark.parametrize("variant", ["default", "remark-3", "relaxed"])
 def test_single_columns_round_the_change_and_not_the_state(comm, variant):
-    given = SMALL | {"adeim.basis_size": 4} | VARIANTS[variant] | {"run.grid": "182x182", "run.dt": 2e-9, "adeim.samples": 0.03}
+    given = (
+        SMALL
+        | {"adeim.basis_size": 4}
+        | VARIANTS[variant]
+        | {"run.grid": "182x182", "run.dt": 2e-9, "adeim.samples": 0.03}
+    )
     fast, plain = started(given, comm=comm), started(given | {"adeim.form": "plain"})
     start = advanced(plain, 12).state().copy()
     state, expected = whole(fast.model, advanced(fast, 21).state()), advanced(plain, 21).state()

@@ -53,7 +53,10 @@ def stepped(rows, stages, scheme, state, h):
 def test_planes_give_the_same_steps(comm, problem, single, grids):
     for cells in grids:
         model = GridModel(problem, cells, comm)
-        state, h = model.initial_state() * (1 + 0.05 * model.rows.noise(3)), problem.time_step(cells) / 10
+        state, h = (
+            model.initial_state() * (1 + 0.05 * model.rows.noise(3)),
+            problem.time_step(cells) / (10 if problem.positive else 3),
+        )
         planes = model.planes(single)
         shifts = [Visit(*visit).shift for visits in planes._layout.rounds for visit in visits]
         assert any(shifts) == (cells[-1] >= 400)  # whether the window moves

@@ -261,3 +261,11 @@ def test_a_warning_names_the_cause_of_the_error(tmp_path, given, cause, remedy):
     assert (full["estimated_error"] > summary["estimated_error"] / 2) == ("dt" in cause)
     (warning,) = summary["warnings"]
     assert cause in warning and remedy in warning and ("--dt" in warning) == ("dt" in cause)
+
+
+@pytest.mark.parametrize("start", [0.33, 0.41, 0.4321, 0.47])
+def test_a_source_that_the_limiter_holds_back_is_no_less_an_event(start):
+    """With eight vectors the basis has taken in the source by the next refresh, so that finds nothing outside it."""
+    stepper = advanced(started({"adeim.target_error": 1e-4}, Switch(start)), 200)
+    assert distance(stepper.state(), advanced(started(FULL, Switch(start)), 200).state()) < 1e-4
+    assert 0 < stepper.fallback_steps < 20
