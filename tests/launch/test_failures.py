@@ -10,7 +10,7 @@ FAULTY = f"{Path(__file__).with_name('problems.py')}:FailsOnOneRank"
 QUICK = [*as_flags(SMALL), "--steps", 20]
 
 
-@pytest.mark.parametrize("rank", [thorough(0), 2, -1], ids=["first", "last", "all"])
+@pytest.mark.parametrize("rank", [thorough(0), 2, thorough(-1)], ids=["first", "last", "all"])
 def test_a_failure_on_any_rank_prints_once_and_ends_the_job(tmp_path, rank):
     output = run(
         "--problem",

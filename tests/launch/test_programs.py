@@ -62,8 +62,9 @@ def test_an_exception_on_one_rank_ends_all():
     assert job.status != 0 and "ZeroDivisionError" in job.output
 
 
-def test_the_example_of_own_rules(tmp_path):
-    output = run(module="parallel_adeim.examples.own_rules", ranks=2, cwd=tmp_path)
+@pytest.mark.parametrize("ranks", [0, thorough(2)])
+def test_the_example_of_own_rules(tmp_path, ranks):
+    output = run(module="parallel_adeim.examples.own_rules", ranks=ranks, cwd=tmp_path)
     errors = list(map(float, re.findall(r"sampling: error (\S+),", output)))
     assert len(errors) == 4 and len(set(errors)) > 2 and max(errors) < 1e-2 and not list(tmp_path.iterdir())
 

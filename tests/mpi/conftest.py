@@ -21,16 +21,12 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Whole runs are costly. By default they get three ranks, which split unevenly, and the algebra gets all counts."""
+    """By default a test gets three ranks, which split unevenly, beside one. Cheap ones also get two or four."""
     for item in items:
         ranks = getattr(item, "callspec", None) and item.callspec.params.get("comm")
-        if ranks in (1, 2, 4) and item.path.stem in (
-            "test_systems",
-            "test_runs",
-            "test_ensembles",
-            "test_real_problems",
-            "test_own_rules",
-        ):
+        is_algebra = item.path.stem in ("test_algebra", "test_bands", "test_linalg")
+        is_square = ranks == 4 and item.path.stem in ("test_any_ranks", "test_models", "test_planes")
+        if ranks == 1 or (ranks in (2, 4) and not (is_algebra or is_square)):
             item.add_marker(pytest.mark.thorough)
 
 

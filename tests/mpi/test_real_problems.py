@@ -80,7 +80,7 @@ def test_a_static_basis_holds_its_training_run(comm, folder, problem):
     assert distance(final(simulate(problem, given, comm=comm, output=folder / "static")), final(full)) < 1e-4
 
 
-@pytest.mark.parametrize("count", [3, 120], ids=["alone", "following"])
+@pytest.mark.parametrize("count", [3, thorough(120)], ids=["alone", "following"])
 def test_an_ensemble_from_another_result(comm, folder, problem, count):
     first = simulate(problem, {"run.tolerance": 1e-2, "run.steps": 20}, comm=comm, output=folder / "first")
     given = {"run.initial": str(first.folder), "run.tolerance": 1e-3, "run.steps": 80, "output.save_every": 40}

@@ -44,7 +44,7 @@ def test_slabs_that_cut_across_the_boxes_keep_the_grid_order(comm, cells, tail):
     grid.close()
 
 
-@pytest.mark.parametrize("problem, grid, scheme", [(Brusselator(), "60", "implicit"), (Plate(), "120x6", "chebyshev")])
+@pytest.mark.parametrize("problem, grid, scheme", [(Brusselator(), "60", "implicit"), (Plate(), "64x64", "chebyshev")])
 def test_stiff_runs_agree_on_any_ranks(comm, problem, grid, scheme):
     serial = final_state({"run.grid": grid, "run.tolerance": 1e-4}, 150, problem)
     stepper = advanced(started({"run.grid": grid, "run.tolerance": 1e-3}, problem, comm), 150)

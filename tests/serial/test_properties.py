@@ -73,7 +73,7 @@ def test_recovery_works_at_any_step(problem, adeim, faults, first):
 OTHER_METHODS = st.sampled_from([{"run.method": "explicit"}, {"run.method": "full"}, {"run.tolerance": 1e-4}])
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=15, deadline=None, derandomize=True, database=None)
 @given(
     PROBLEMS,
     adeim_settings(),

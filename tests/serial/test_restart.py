@@ -8,7 +8,7 @@ import socket
 import h5py
 import numpy as np
 import pytest
-from helpers import EXAMPLES, ROOT, SMALL, assert_same_result, distance
+from helpers import EXAMPLES, ROOT, SMALL, assert_same_result, distance, thorough
 
 from parallel_adeim import InputError, RunError, open_result, simulate
 from parallel_adeim.io import safe_writes
@@ -122,7 +122,8 @@ def test_restart_needs_only_the_folder(tmp_path):
     assert_same_result(moved, simulate(EXAMPLES["burgers"], settings | {"run.steps": 20}, output=tmp_path / "whole"))
 
 
-def test_a_kill_or_a_full_disk_inside_any_write_loses_nothing(unbroken, tmp_path, monkeypatch):
+@pytest.mark.parametrize("kills", [7, thorough(14)])
+def test_a_kill_or_a_full_disk_inside_any_write_loses_nothing(unbroken, tmp_path, monkeypatch, kills):
     settings, real_write, count = (
         SMALL | {"run.steps": 30, "output.checkpoint_every": 9},
         os.pwrite,
@@ -140,7 +141,7 @@ def test_a_kill_or_a_full_disk_inside_any_write_loses_nothing(unbroken, tmp_path
 
     monkeypatch.setattr(safe_writes.os, "pwrite", write)
     simulate("mixing-layer", settings, output=tmp_path / "counted")
-    for moment in np.random.default_rng(0).choice(np.arange(count[0] // 6, count[0]), 14, replace=False):
+    for moment in np.random.default_rng(0).choice(np.arange(count[0] // 6, count[0]), kills, replace=False):
         folder, count[:] = tmp_path / str(moment), (0, moment)
         with pytest.raises(RunError, match="No space left"):
             simulate("mixing-layer", settings, output=folder)
