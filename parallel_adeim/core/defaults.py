@@ -26,6 +26,8 @@ _FIXED_CYCLE = 3
 _SMALL_SIZE = 5
 #: The share of rows otherwise. More rows hardly lower the error.
 _SHARE = 0.002
+#: But so many for each basis vector. With half as many, a stiff front's cycles are shorter.
+_SAMPLES_A_MODE = 4
 #: The start-up must outlast a rough beginning if z is fixed.
 _FIXED_STARTUP = 50
 #: A run that chooses z begins at 1, which copes with that after so many windows.
@@ -78,8 +80,9 @@ def complete_adeim(settings: Settings, given: Mapping[str, Any], rows: int) -> N
     adeim.alarm = adeim.alarm or _ALARM[adeim.strategy]
     adeim.point_count = adeim.point_count or ROWS_A_MODE * size
     if given.get("adeim.samples") is None:
-        share = adeim.samples or (_FIXED_SHARE if is_fixed else _SHARE)
-        fewest = ROWS_A_MODE * size
+        is_chosen = adeim.samples is None and not is_fixed
+        share = adeim.samples or (_SHARE if is_chosen else _FIXED_SHARE)
+        fewest = (_SAMPLES_A_MODE if is_chosen else ROWS_A_MODE) * size
         adeim.samples = share if sample_count(share, rows) >= fewest else min(fewest, rows)
 
 

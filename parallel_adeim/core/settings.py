@@ -85,7 +85,7 @@ class AdeimSettings:
     )
     samples: float = setting(
         None,
-        "m_s, the sampled rows: a share of all rows if at most 1, else a count. Default: 0.2%, and at least 2 n; "
+        "m_s, the sampled rows: a share of all rows if at most 1, else a count. Default: 0.2%, and at least 4 n; "
         "for lookback and the paper a quarter.",
         0.01,
     )

@@ -15,7 +15,7 @@ _SLOW_CALL = 4
 #: The calls that come with each evaluation in a Newton iteration.
 CALLS_AN_ITERATION = 9
 #: A recurring expense, such as a trial step, comes again when the work so far has grown by this factor,
-_GROWTH = 1.3
+_GROWTH = 1.5
 #: and by so many times the expense itself. It then stays a small share of even a short run.
 _PAID_FOR = 5
 

@@ -39,7 +39,7 @@ class Integrator:
         self._new = model.vector()
         self._redone = model.vector()
         self._workspace = Workspace(model, budget)
-        self._schemes = [kind(self._workspace) for kind in schemes]
+        self._schemes = [scheme(self._workspace) for scheme in schemes]
         self._scan = SourceScan(model, tick) if model.event_time <= tick else None
         #: The longest step, where that takes the place of the scan for sources.
         self._longest = math.inf if self._scan else model.event_time
@@ -53,8 +53,8 @@ class Integrator:
         self._stability = StabilityControl(self.model, self._schemes, work)
         self._selector = SchemeSelector(self._schemes, work, self._tick)
         self._stretch = Stretch(0.0)
-        #: The steps that have stood, by `Scheme.counted_as`.
-        self.steps = {scheme.counted_as: 0 for scheme in self._schemes}
+        #: The steps that have stood, by `Scheme.kind`.
+        self.steps = {scheme.kind: 0 for scheme in self._schemes}
         #: Until a state that starts from zero has outgrown this norm, its errors are relative to it.
         self._least_size = 0.0
 
@@ -166,7 +166,7 @@ class Integrator:
                 return False
         self.state, self._new = self._new, self.state
         self.step_size.note_step(h)
-        self.steps[scheme.counted_as] += 1
+        self.steps[scheme.kind] += 1
         return True
 
     def _check(self, scheme: Scheme, step: Step, second_derivative: float) -> bool:
@@ -217,7 +217,7 @@ class Integrator:
         self._stability.restore(saved.small["stability"])
         self._selector.restore(saved.small["selection"])
         _KEYS.restore(self, saved.small)
-        self.steps = {scheme.counted_as: 0 for scheme in self._schemes} | self.steps
+        self.steps = {scheme.kind: 0 for scheme in self._schemes} | self.steps
 
     def close(self) -> None:
         self._workspace.close()

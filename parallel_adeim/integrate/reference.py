@@ -41,7 +41,7 @@ class Reference:
         """For a run that is held to `tolerance`. A source that lasts longer than `tick` is found."""
         self.budget = ErrorBudget(_SHARE * tolerance, end_time)
         # The many-stage scheme is the least accurate, and the run may use it.
-        self._integrator = Integrator(model, tick, self.budget, [kind for kind in SCHEMES if kind is not SecondOrder])
+        self._integrator = Integrator(model, tick, self.budget, [each for each in SCHEMES if each is not SecondOrder])
         self._rows = model.rows
         step_cost = max(2 * guessed_stage_cost(model), FOURTH_ORDER.stages * evaluation_cost(model))
         self._credit_a_step = _MOST_STEPS * step_cost

@@ -116,7 +116,7 @@ class SubdividedStepper(ExplicitStepper):
             return self._failed(parts)
         error = self._local_error(parts)
         allowed = self.dt * self._budget.allowed(self.time + self.dt, self.dt)
-        share = resized(1 / parts, error, allowed, HEUN.order)
+        share = resized(1 / parts, error, allowed, HEUN.order, SecondOrder.most_growth)
         needed = min(math.ceil(1 / share), _FINEST * self._stable_parts)
         if not error <= LENIENCY * allowed:
             if not self._checks.is_due:  # out of nowhere

@@ -86,6 +86,7 @@ def _worker(checkout: Path) -> Iterator[_Worker]:
 
 
 def against(other: Path, configurations: dict[str, Configuration] = CONFIGURATIONS, rounds: int = _ROUNDS) -> Any:
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # one core for both, since cores may differ in speed
     found = {}
     with _worker(_HERE) as ours, _worker(other) as theirs:
         for title, (problem, given, closeness) in configurations.items():

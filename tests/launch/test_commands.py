@@ -58,7 +58,7 @@ def test_a_terminal_gets_a_bar_with_the_time_left(tmp_path):
     os.close(screen)
 
 
-@pytest.mark.parametrize("cause", ["SIGUSR1", thorough("SIGTERM"), thorough("wall-time")])
+@pytest.mark.parametrize("cause", [thorough("SIGUSR1"), thorough("SIGTERM"), "wall-time"])
 def test_a_stop_leaves_a_checkpoint_that_continues_exactly(tmp_path, cause):
     folder, limit = tmp_path / "stopped", ["--max-wall-time", "00:00:04"] * (cause == "wall-time")
     with Job(*ENDLESS, *limit, "--output", folder, ranks=2) as job:

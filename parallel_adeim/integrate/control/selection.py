@@ -13,7 +13,9 @@ from ..costs import Work
 from ..schemes.base import Scheme
 
 #: A scheme must be this many times cheaper to take over, or the choice would flip back and forth.
-_GAIN = 1.2
+_GAIN = 1.1
+#: A scheme's first trial costs so many of its steps if it must set up a matrix.
+_FIRST_MATRIX = 5
 _KEYS = Keys(due="_due", chosen_at="_chosen_at")
 #: From a scheme and a step's length, the accurate step that a trial finds.
 Trial = Callable[[Scheme, float], float]
@@ -55,23 +57,34 @@ class SchemeSelector:
             return math.inf
         before = self.scheme
         for other in self._schemes[1:]:
-            if other is self.scheme or self._work.spent < self._due.get(other.key, 0.0):
-                continue
-            if other.order < self.scheme.order and accurate < min(self.scheme.stable_step, self.room):
-                continue  # accuracy limits the step, and would limit the other's more
-            wanted_rate = self._cost_rate(self.scheme, accurate) / _GAIN
-            h = self._break_even(other, wanted_rate, min(accurate, self.scheme.stable_step), time_left)
-            if h is None:
-                continue
-            # A matrix is set up once the run has paid for it, unless the problem's own dt hints that it is needed.
-            waits = other.has_matrix and other.key not in self._due and self._tick < h / 2
-            spent = self._work.spent
-            found = 0.0 if waits else trial(other, h)
-            self._due[other.key] = self._work.next_due(max(self._work.spent - spent, other.cost(h)))
-            if self._cost_rate(other, found) < wanted_rate:
-                self.scheme = other
-                accurate = found
+            if other is not self.scheme and self._work.spent >= self._due.get(other.key, 0.0):
+                accurate = self._consider(other, accurate, time_left, trial)
         return None if self.scheme is before else accurate
+
+    def _consider(self, other: Scheme, accurate: float, time_left: float, trial: Trial) -> float:
+        """Let another scheme take over if it pays. Returns the accurate step of the scheme that is then in use."""
+        present = min(accurate, self.scheme.stable_step)
+        if other.order < self.scheme.order and accurate < min(self.scheme.stable_step, self.room):
+            return accurate  # accuracy limits the step, and would limit the other's more
+        wanted_rate = self._cost_rate(self.scheme, accurate) / _GAIN
+        if (h := self._break_even(other, wanted_rate, present, time_left)) is None:
+            return accurate
+        if other.has_matrix and other.key not in self._due and self._tick < h / 2:  # else its dt hints at stiffness
+            self._postpone(other, _FIRST_MATRIX * other.cost(h))
+            return accurate
+        spent = self._work.spent
+        found = trial(other, h)
+        self._postpone(other, max(self._work.spent - spent, other.cost(h)))
+        if self._cost_rate(other, found) >= wanted_rate:
+            return accurate
+        self.scheme = other
+        return found
+
+    def _postpone(self, scheme: Scheme, expense: float) -> None:
+        """With it wait the other orders of its kind, whose trials would tell much the same."""
+        for each in self._schemes:
+            if each.kind == scheme.kind:
+                self._due[each.key] = self._work.next_due(expense)
 
     def _break_even(self, scheme: Scheme, wanted_rate: float, present: float, time_left: float) -> float | None:
         """The shortest step, from the `present` one up, with which a scheme costs less than the wanted rate."""

@@ -11,10 +11,8 @@ from ..schemes.base import Scheme
 
 #: The usual guards of a step controller: aim a little low, so that few steps are redone,
 _AIM = 0.85
-#: shrink by at most this on the word of one check or after a failure,
+#: and shrink by at most this on the word of one check, or after a failure.
 _MOST_SHRINK = 0.2
-#: and grow by at most this.
-_MOST_GROWTH = 3.0
 #: A step stands with this many times its allowance, since redoing it costs more than the next steps need to make up.
 LENIENCY = 2
 #: A step this far below the accurate one was cut short by a frame, and says little about longer ones.
@@ -34,12 +32,12 @@ _MOST_REFINED = 1e-3
 _KEYS = Keys(accurate="accurate", error_rate="_error_rate", error="error", last_step="last_step", crawls="_crawls")
 
 
-def resized(step: float, error: float, allowed: float, power: int) -> float:
+def resized(step: float, error: float, allowed: float, power: int, most_growth: float) -> float:
     """The step at which an error that grows with this `power` of it would be a little below `allowed`."""
     factor = allowed / max(error, TINY) if error < math.inf else 0.0
     for _ in range((power - 1).bit_length()):  # unlike a power, a root has the same bits on every rank
         factor = math.sqrt(factor)
-    return step * min(max(_AIM * factor, _MOST_SHRINK), _MOST_GROWTH)
+    return step * min(max(_AIM * factor, _MOST_SHRINK), most_growth)
 
 
 class Refinement(NamedTuple):
@@ -77,12 +75,12 @@ class StepSizeControl:
         """The step for the time `t`, after one of length `h` with this error; and whether that one was good enough."""
         rate = error / h
         allowed = self._budget.allowed(t, h)
-        step = resized(h, rate, allowed, scheme.error_power)
+        step = resized(h, rate, allowed, scheme.error_power, scheme.most_growth)
         stands = rate <= LENIENCY * allowed
         if (finer := self.refinement).rate < allowed:
             # Against a lower order, each of a step's Euler steps counts as a step.
             shortest = finer.shortest * (scheme.euler_steps if scheme.order > finer.order else 1)
-            step = min(step, max(resized(h, rate, finer.rate, scheme.error_power), shortest))
+            step = min(step, max(resized(h, rate, finer.rate, scheme.error_power, scheme.most_growth), shortest))
             stands &= rate <= LENIENCY * finer.rate or _AIM * h <= shortest
         return step, stands
 

@@ -37,6 +37,8 @@ class Scheme(ABC):
     order: ClassVar[int]
     #: The most steps from one check of the error to the next. A check costs two steps, unless `redo` is free.
     longest_check_gap = 48
+    #: The most that a step may grow on the word of one check: the usual guard of a step controller.
+    most_growth = 3.0
     #: The forward Euler steps that fit into a step, if it is made of such.
     euler_steps = 1
     #: Whether it solves with a matrix, which is dear to set up and serves steps of one length.
@@ -49,8 +51,8 @@ class Scheme(ABC):
         self.stable_step = 0.0
 
     @property
-    def counted_as(self) -> str:
-        """The summary counts its steps as ``NAME_steps``."""
+    def kind(self) -> str:
+        """Its kind, which schemes of several orders may share. The summary counts ``KIND_steps``."""
         return self.key
 
     @property

@@ -41,10 +41,12 @@ _ARK4 = Tableau(
 class _ImplicitScheme(Scheme):
     tableau: ClassVar[Tableau]
     longest_check_gap = 1
+    #: No limit of stability stands in its way, and a stiff run may have only thirty steps.
+    most_growth = 10.0
     has_matrix = True
 
     @property
-    def counted_as(self) -> str:
+    def kind(self) -> str:
         return "implicit"
 
     def growth(self, z: Array) -> Array:
