@@ -8,7 +8,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from statistics import median
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -92,14 +91,14 @@ def against(other: Path, configurations: dict[str, Configuration] = CONFIGURATIO
         for title, (problem, given, closeness) in configurations.items():
             name = f"{_HERE}/tests/{problem}" if ".py:" in problem else problem
             settings = {"problem.name": name, "output.estimate_error": False} | given
-            pairs = [(ours.seconds(settings), theirs.seconds(settings)) for _ in range(1 + rounds)][1:]  # one compiles
+            times: dict[_Worker, list[float]] = {ours: [], theirs: []}
+            for number in range(1 + rounds):  # the first compiles
+                for worker in (ours, theirs) if number % 2 else (theirs, ours):
+                    times[worker].append(worker.seconds(settings))
+            here, there = min(times[ours]), min(times[theirs])  # the host only ever adds time
             state = theirs.last_state()
             distance = float(np.linalg.norm(ours.last_state() - state) / np.linalg.norm(state))
-            row(
-                f"{title}: time here / there, {median(b for _, b in pairs):.2g} s",
-                median(a / b for a, b in pairs),
-                most=1.1,
-            )
+            row(f"{title}: time here / there, {there:.2g} s", here / there, most=1.1)
             row("    distance of the last states", distance, most=closeness)
-            found[title] = {"seconds": pairs, "distance": distance}
+            found[title] = {"seconds": (here, there), "distance": distance}
     return found

@@ -14,6 +14,8 @@ from ..schemes.base import Scheme
 
 #: A scheme must be this many times cheaper to take over, or the choice would flip back and forth.
 _GAIN = 1.1
+#: A lower order is tried only where accuracy would allow steps that are so many times as long.
+_HEADROOM = 2
 #: A scheme's first trial costs so many of its steps if it must set up a matrix.
 _FIRST_MATRIX = 5
 _KEYS = Keys(due="_due", chosen_at="_chosen_at")
@@ -64,8 +66,8 @@ class SchemeSelector:
     def _consider(self, other: Scheme, accurate: float, time_left: float, trial: Trial) -> float:
         """Let another scheme take over if it pays. Returns the accurate step of the scheme that is then in use."""
         present = min(accurate, self.scheme.stable_step)
-        if other.order < self.scheme.order and accurate < min(self.scheme.stable_step, self.room):
-            return accurate  # accuracy limits the step, and would limit the other's more
+        if other.order < self.scheme.order and accurate < _HEADROOM * min(self.scheme.stable_step, self.room):
+            return accurate
         wanted_rate = self._cost_rate(self.scheme, accurate) / _GAIN
         if (h := self._break_even(other, wanted_rate, present, time_left)) is None:
             return accurate
