@@ -25,7 +25,14 @@ BUDGET = ErrorBudget(1e-3, 1.0, may_round=True)
 
 
 def made_up(key="made up", order=2, stable_step=math.inf, cost=1.0):
-    traits = {"error_power": order, "most_growth": 3.0, "euler_steps": 1, "kind": key, "has_matrix": False}
+    traits = {
+        "error_power": order,
+        "most_growth": 3.0,
+        "euler_steps": 1,
+        "kind": key,
+        "needs_trial": True,
+        "has_matrix": False,
+    }
     return SimpleNamespace(key=key, order=order, stable_step=stable_step, cost=lambda h: cost, **traits)
 
 
@@ -131,7 +138,7 @@ def test_no_trial_is_made_that_could_not_pay(accurate, room, time_left):
 def test_a_scheme_takes_over_where_it_pays_and_leaves_where_it_does_not():
     selector, tried = selector_of()[0], []
     assert selector.choose(math.inf, 1.0, lambda scheme, h: tried.append(h) or 0.3) == 0.3
-    assert selector.scheme.key == "dear" and 0.11 <= tried[0] < 0.125
+    assert selector.scheme.key == "dear" and 0.12 <= tried[0] < 0.15
     assert selector.choose(0.105, 1.0, None) is None
     assert selector.choose(0.04, 1.0, None) == math.inf and selector.scheme.key == "default"
 

@@ -13,9 +13,11 @@ from ..costs import Work
 from ..schemes.base import Scheme
 
 #: A scheme must be this many times cheaper to take over, or the choice would flip back and forth.
-_GAIN = 1.1
+_GAIN = 1.2
 #: A lower order is tried only where accuracy would allow steps that are so many times as long.
 _HEADROOM = 2
+#: What a change of scheme and back costs in steps, since each change begins the checks anew.
+_ROUND_TRIP = 20
 #: A scheme's first trial costs so many of its steps if it must set up a matrix.
 _FIRST_MATRIX = 5
 _KEYS = Keys(due="_due", chosen_at="_chosen_at")
@@ -55,6 +57,7 @@ class SchemeSelector:
         if self.scheme is default and accurate <= default.stable_step:
             return None  # the others gain by their stability, not by their accuracy
         if self.scheme is not default and self._cost_rate(self.scheme, accurate) > self._cost_rate(default, math.inf):
+            self._postpone(self.scheme, _ROUND_TRIP * default.cost(min(default.stable_step, self.room)))
             self.scheme = default
             return math.inf
         before = self.scheme
@@ -75,7 +78,7 @@ class SchemeSelector:
             self._postpone(other, _FIRST_MATRIX * other.cost(h))
             return accurate
         spent = self._work.spent
-        found = trial(other, h)
+        found = trial(other, h) if other.needs_trial else h
         self._postpone(other, max(self._work.spent - spent, other.cost(h)))
         if self._cost_rate(other, found) >= wanted_rate:
             return accurate

@@ -41,6 +41,8 @@ class Scheme(ABC):
     most_growth = 3.0
     #: The forward Euler steps that fit into a step, if it is made of such.
     euler_steps = 1
+    #: Whether it must pass a trial step to take over. If not, the check of its first step serves as one.
+    needs_trial = True
     #: Whether it solves with a matrix, which is dear to set up and serves steps of one length.
     has_matrix = False
 

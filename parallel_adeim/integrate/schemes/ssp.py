@@ -92,8 +92,8 @@ class _SspScheme(Scheme):
 
     def attempt(self, state: Array, step: Step, out: Array) -> float:
         formula = self._formula(step.h)
-        take = self._layouts.in_double if step.is_trial else self._layouts.cheapest
-        return math.sqrt(take(formula, state, step.t, step.h, out)) * formula.euler_steps / (step.h * step.h)
+        change = self._layouts.cheapest(formula, state, step.t, step.h, out)
+        return math.sqrt(change) * formula.euler_steps / (step.h * step.h)
 
     def redo(self, state: Array, step: Step, new: Array, out: Array) -> None:
         """With as many stages in each part, and in double precision, so that the error includes the rounding."""
@@ -133,6 +133,7 @@ class SecondOrder(_SspScheme):
     euler_steps = 39
     #: Its steps may have few stages, beside which the rest of a check is dear.
     longest_check_gap = 128
+    needs_trial = False
 
     @property
     def error_power(self) -> int:
