@@ -13,7 +13,7 @@ from ..core.checkpoint import Checkpoint, numbered
 from ..linalg.blocks import Columns, unbounded_columns
 from ..linalg.largest import block_peaks
 from ..linalg.rows import Rows, summed
-from ..linalg.tsqr import right_singular
+from ..linalg.tsqr import combine, right_singular
 from ..linalg.update import Update, rank_one_update, updated
 from ..model.sample_mesh import SampleMesh
 
@@ -70,7 +70,10 @@ class Subspace(ABC):
 
     def basis_rows(self) -> Array:
         """A copy of this rank's rows of V."""
-        return np.column_stack([self.lift(unit) for unit in np.eye(self.size)])
+        vectors = np.empty((self.size, self.rows.size))
+        for unit, vector in zip(np.eye(self.size), vectors, strict=True):
+            self.lift_into(unit, vector)
+        return vectors.T
 
     @abstractmethod
     def window_rows(self) -> Array:
@@ -80,7 +83,7 @@ class Subspace(ABC):
         """Those of F − V (PᵀV)⁺ PᵀF, from those of V. Collective."""
         window = self.window_rows()
         fit = np.linalg.pinv(self.rows.gather(basis, points)) @ self.rows.gather(window, points)
-        residual: Array = window - basis @ fit
+        residual: Array = window - combine(basis, fit)
         return residual
 
     @abstractmethod
