@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parallel_adeim.adeim.own_rules import NO_HOOKS
+from parallel_adeim.adeim.own_rules import NO_HOOKS, Hooks
 from parallel_adeim.adeim.stepper import AdeimStepper
 from parallel_adeim.core.arrays import Array
 from parallel_adeim.core.errors import StepError
@@ -29,19 +29,19 @@ def advance(stepper: Any, steps: int) -> None:
         stepper.advance(end)
 
 
-def started(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD) -> Any:
+def started(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD, hooks: Hooks = NO_HOOKS) -> Any:
     """A stepper at step 0."""
     problem, settings = choose_problem({"run.subdivide": False} | given, None, comm)
     model = GridModel(problem, settings.run.grid, comm)
     set_clock(settings, problem, lambda: stable_step(model))
-    stepper = method_of(settings).stepper(model, Phases(), NO_HOOKS)
+    stepper = method_of(settings).stepper(model, Phases(), hooks)
     stepper.start(model.initial_state() if state is None else state)
     return stepper
 
 
-def warmed(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD) -> Any:
+def warmed(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD, hooks: Hooks = NO_HOOKS) -> Any:
     """A stepper past its start-up and its first cycles, just after a refresh."""
-    stepper = started(given, state, comm)
+    stepper = started(given, state, comm, hooks)
     cycle = stepper.settings.refresh_every if isinstance(stepper, AdeimStepper) else 4
     advance(stepper, (stepper.startup_steps // cycle + 3) * cycle)
     stepper.phases.seconds.clear()

@@ -62,6 +62,15 @@ def growth(quick: bool) -> Any:
     return found
 
 
+def own_rules(quick: bool) -> Any:
+    found = {side: measure("steps.own_rules", side, 9) for side in ((100,) if quick else (100, 500))}
+    for side, seconds in found.items():
+        row(f"{side}x{side}: step with our rules [ms]", 1e3 * seconds["none"])
+        for name in ("update", "points", "score_rows"):
+            row(f"{side}x{side}: step with the user's {name} / with ours", seconds[name] / seconds["none"])
+    return found
+
+
 def algebra(quick: bool) -> Any:
     found = measure("algebra.algebra", 10**5 if quick else 10**6, 3)
     errors = found["pod_error"]
@@ -267,7 +276,7 @@ def examples(quick: bool) -> Any:
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
-        *(steps, growth, algebra, ranks, memory, launch, traffic),
+        *(steps, growth, own_rules, algebra, ranks, memory, launch, traffic),
         *(errors, long_mixing, estimates, libraries, examples),
         *tuning_report.SECTIONS,
         *peer_report.SECTIONS,

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from parallel_adeim import qdeim
+from parallel_adeim.adeim.own_rules import NO_HOOKS, Hooks
 from parallel_adeim.core.petsc import PETSc
+from parallel_adeim.examples.own_rules import incremental_svd
 
 from .harness import advance, developed, interleaved, largest_stable_step, repeated, stepping, warmed
 
@@ -71,6 +74,18 @@ def mixing(cells: int, rounds: int, baselines: bool, time: float = 4e-5) -> dict
     found |= interleaved(tasks, rounds)
     phases = {name: seconds / (8 * rounds) for name, seconds in default.phases.seconds.items() if name != "other"}
     return found | {"phases": phases, "fallback_steps": default.fallback_steps}
+
+
+def own_rules(cells: int, rounds: int) -> dict[str, float]:
+    """Seconds for a step with each kind of rule that a user may pass in."""
+    kinds = {
+        "none": NO_HOOKS,
+        "update": Hooks(update=incremental_svd),
+        "points": Hooks(points=qdeim),
+        "score_rows": Hooks(score_rows=lambda _basis, residual, _state: np.square(residual[:, -1])),
+    }
+    steppers = {name: warmed({"run.grid": (cells, cells)}, hooks=hooks) for name, hooks in kinds.items()}
+    return interleaved({name: stepping(stepper, 8) for name, stepper in steppers.items()}, rounds)
 
 
 def growth(cells: int, rounds: int) -> dict[str, float]:
