@@ -34,7 +34,7 @@ def refuse_unlike(hooks: dict[str, Any], comm: Comm) -> None:
             raise InputError(f"{name} is given on some ranks only. All ranks call it together.")
 
 
-def _describe(name: str, error: Exception, comm: Comm) -> str:
+def _describe(name: str, error: BaseException, comm: Comm) -> str:
     where = f" on rank {comm.rank}" * (comm.size > 1)
     if isinstance(error, BadReturn):
         return f"`{name}`{where} {error}"
@@ -60,10 +60,10 @@ def call_hook(name: str, comm: Comm, work: Callable[[Comm], T]) -> T:
     If it raises on any rank, all raise the same HookError. Collective.
     """
     own = comm.Dup() if comm.size > 1 else comm
-    cause = None
+    cause: BaseException | None = None
     try:
         result = work(own)
-    except Exception as error:
+    except (Exception, SystemExit) as error:  # a rank that left would have the others wait for ever
         cause = error
     failure = None if cause is None else _describe(name, cause, comm)
     if comm.size > 1:

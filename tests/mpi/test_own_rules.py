@@ -59,14 +59,17 @@ def test_views_make_up_the_grid_and_one_rank_can_end_the_run(comm, folder):
     assert result.step[-1] == 17 and result.summary["status"] == "finished"
 
 
-@pytest.mark.parametrize("name", ["observer", "update", "score_rows", "points"])
-def test_a_failure_on_one_rank_is_one_error_on_all(comm, folder, name):
+@pytest.mark.parametrize(
+    "name, error",
+    [*((name, ValueError) for name in ("observer", "update", "score_rows", "points")), ("observer", SystemExit)],
+)
+def test_a_failure_on_one_rank_is_one_error_on_all(comm, folder, name, error):
     def hook(*given):
         if comm.rank == comm.size - 1:
-            raise ValueError("only here")
+            raise error("only here")
         return {"update": given[0], "score_rows": given[-1], "points": [0, 1, 2, 3]}.get(name)
 
-    with pytest.raises(RunError, match=f"`{name}`.* raised ValueError: only here") as caught:
+    with pytest.raises(RunError, match=f"`{name}`.* raised {error.__name__}: only here") as caught:
         simulate(None, SHORT, comm=comm, output=folder / "run", **{name: hook})
     assert len(set(comm.allgather(str(caught.value)))) == 1
 
