@@ -176,13 +176,24 @@ def _recorder(saved: Checkpoint) -> Checkpoint:
     return upgraded | tracked.inside("tracked_error")
 
 
-def upgraded_checkpoint(saved: Checkpoint, version: int, dt: float) -> Checkpoint:
-    """Of a single run or an `AdaptiveModel` with this dt.
+def _ensemble(saved: Checkpoint) -> Checkpoint:
+    """In version 4 all hats of a fit had one length and one damping, and the lack of either told its kind."""
+    for test in saved.small["search"]["standing"]["tests"]:
+        lattice, length, damping = test[0]
+        kind = "kriging" if length is None else "pilot alone" if damping is None else "hats"
+        test[0] = [kind, lattice]
+    return saved
 
-    An ensemble's has not changed since version 4. An earlier one is of another algorithm, and is not continued.
+
+def upgraded_checkpoint(saved: Checkpoint, version: int, dt: float) -> Checkpoint:
+    """Of a single run, an `AdaptiveModel` or an ensemble with this dt.
+
+    An ensemble's from before version 4 is of another algorithm, and is not continued.
     """
-    if version == FORMAT_VERSION or "stepper" not in saved.small:
+    if version == FORMAT_VERSION:
         return saved
+    if "stepper" not in saved.small:
+        return _ensemble(saved) if version == 4 else saved
     small = saved.small
     small["stepper"] |= {"fallback_steps": small["fallback_steps"], "indicator": small.get("indicator", math.nan)}
     saved = _moved(saved, "stepper", "stepper", _stepper).with_(advice={"advice": small.get("advice")}, hooks=[])

@@ -9,10 +9,10 @@ import numpy as np
 from ..core.arrays import Array, Comm
 from ..core.checkpoint import Keys
 
-#: The share of the tolerance that a basis may lose of a member.
-LOST_SHARE = 0.1
 #: The most vectors of a basis. Members that need more run in full.
 _MOST_VECTORS = 512
+#: New vectors come from so many rows at a time, since their cost grows as the cube.
+_ROWS_AT_ONCE = 128
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Compressed:
 
     def _directions(self, rest: Array, lost: float) -> Array:
         """The leading principal directions of these rows: as many as leave `lost` of each, and as rounding resolves."""
-        rest = rest[:_MOST_VECTORS]
+        rest = rest[:_ROWS_AT_ONCE]
         rest = rest - rest @ self.basis.T @ self.basis
         energies, vectors = np.linalg.eigh((rest @ rest.T).astype(float))
         left = np.cumsum(np.maximum(energies, 0) * vectors**2, axis=1).max(axis=0)

@@ -9,20 +9,22 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from ..core.arrays import TINY, Array, Comm, ratio
 from ..core.collective import agreed
 from .compressed import Compressed
-from .kriging import DAMPINGS, Kriging, kernel_of, squared_distances
+from .cross_validation import CrossValidation, Kernel
+from .kriging import LINEAR, squared_norms
 from .lifting import Interpolation, Lifting, Piece, pieces
 
 #: The lattices that are tried, by about their number of hats.
 _HATS = (1, 9, 81)
-#: The Gaussian's length under a hat, over the leaders' typical distance there. Half or twice this does about as well.
-LENGTH = 3.0
+#: The Gaussians' lengths under a hat, over the leaders' typical distance there: one for fronts, and one for the rest.
+_LENGTHS = (0.75, 2.0)
 #: Pilots over their norms that are nearer than this differ by rounding.
 _ROUND_OFF = 1e-7
 #: Details that cancel at the tested points may not elsewhere, so each also counts by itself with this share.
@@ -32,20 +34,13 @@ _AT_ONCE = 1 << 20
 
 
 class Fit(NamedTuple):
-    """With no `damping` it is the pilot alone. With no `length` it is kriging in the parameters, under one hat."""
+    """Only a fit by "hats" has more than one. "kriging" is that of the values themselves, in the parameters."""
 
+    kind: Literal["pilot alone", "hats", "kriging"]
     lattice: tuple[int, ...]
-    length: float | None
-    damping: float | None
-
-    @property
-    def is_kriging(self) -> bool:
-        return self.length is None
 
     def __str__(self) -> str:
-        if self.is_kriging:
-            return "kriging"
-        return "pilot alone" if self.damping is None else f"{'x'.join(map(str, self.lattice[::-1]))} hats"
+        return f"{'x'.join(map(str, self.lattice[::-1]))} hats" if self.kind == "hats" else self.kind
 
 
 class Test(NamedTuple):
@@ -71,25 +66,11 @@ def _products(lattice: tuple[int, ...], shape: tuple[int, ...], points: Array, v
     return products
 
 
-class _PilotDistances:
-    """The squared distances from members to the leaders under each hat, over their mean among the leaders."""
-
-    def __init__(self, products: Array, coordinates: Array, leaders: Array) -> None:
-        """`products` are those of the pilot's basis."""
-        self._products = products
-        self._coordinates = coordinates
-        self._centre = coordinates[leaders].mean(axis=0, dtype=float)
-        own = coordinates[leaders] - self._centre
-        self._of_leaders = own @ products
-        self._squares = np.einsum("hlr,lr->hl", self._of_leaders, own)[..., None]
-        self._mean = np.maximum(2 * self._squares.mean(axis=1, keepdims=True), _ROUND_OFF**2)
-
-    def __call__(self, members: Array) -> Array:
-        """Shaped (hats, leaders, members)."""
-        own = (self._coordinates[members] - self._centre).T
-        squares = np.einsum("hrm,rm->hm", self._products @ own, own)[:, None]
-        distances: Array = (squares + self._squares - 2 * self._of_leaders @ own) / self._mean
-        return distances
+def _second_differences(values: Array, shape: tuple[int, ...]) -> Array:
+    """Along each axis of a grid of this shape, as further components."""
+    on_grid = values.reshape(*values.shape[:2], *shape)
+    along = [correlate1d(on_grid, [1, -2, 1], axis, mode="nearest") for axis in range(2, on_grid.ndim)]
+    return np.concatenate(along, axis=1).reshape(len(values), len(shape) * values.shape[1], values.shape[2])
 
 
 @dataclass
@@ -133,57 +114,74 @@ class Quantity:
         sizes = pilot.sizes[self.leaders]
         return np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
 
-    def _by_places(self, members: Array) -> Array:
-        return squared_distances(self.places[self.leaders], self.places[members])[np.newaxis]
+    def _metric(self, pilot: Compressed, lattice: tuple[int, ...], basis: Array) -> Array:
+        """Of the pilot's coordinates in this basis. Under each hat, the leaders' mean squared distance is 1."""
+        products = _products(lattice, self.interpolation.shape, np.arange(basis.shape[2]), basis)
+        own = pilot.coordinates[self.leaders] - pilot.coordinates[self.leaders].mean(axis=0, dtype=float)
+        mean = 2 * squared_norms(own, products).mean(axis=1)
+        metric: Array = products / np.maximum(mean, _ROUND_OFF**2)[:, None, None]
+        return metric
 
-    def _by_pilots(self, pilot: Compressed, lattice: tuple[int, ...]) -> _PilotDistances:
-        cells = np.arange(self._basis.shape[2])
-        products = _products(lattice, self.interpolation.shape, cells, self._basis.astype(float))
-        return _PilotDistances(products, pilot.coordinates, self.leaders)
+    def _kernels(self, pilot: Compressed, lattice: tuple[int, ...]) -> list[Kernel]:
+        """A coarse grid errs where the solution is curved, so pilots that are curved alike have like details.
 
-    def _left_out(self, fit: Fit, distances: Array, values: Array, count: int) -> dict[Fit, Array]:
-        """For this fit at each damping, the squared errors of each witness and component."""
-        kriging = Kriging(kernel_of(distances, fit.length or 1.0))
-        weights = np.concatenate([kriging.left_out(count, damping) for damping in DAMPINGS])
-        squares = np.zeros((len(weights), values.shape[1]))
+        In a linear problem the details are linear in the pilots themselves.
+        """
+        basis = self._basis.astype(float)
+        curvature = self._metric(pilot, lattice, _second_differences(basis, self.interpolation.shape))
+        linear = Kernel(self._metric(pilot, lattice, basis), LINEAR)
+        return [*(Kernel(curvature, length) for length in _LENGTHS), linear]
+
+    def _kriged(self, fit: Fit) -> tuple[CrossValidation, Array]:
+        """Also the leaders' values that it weighs."""
+        if self.pilot and fit.kind != "kriging":
+            kernels = self._kernels(self.pilot, fit.lattice)
+            coordinates = self.pilot.coordinates
+            values = self._details * self._over_sizes(self.pilot)[:, None, None]
+        else:
+            kernels = [Kernel(np.eye(self.places.shape[1])[np.newaxis], 1.0)]
+            coordinates = self.places
+            values = self.values.astype(float)
+        products = _products(fit.lattice, self.shape, self.points, values)
+        return CrossValidation(kernels, coordinates, self.leaders, products), values
+
+    def _left_out(self, fit: Fit, count: int) -> Array:
+        """The squared errors of each witness and component."""
+        validation, values = self._kriged(fit)
+        weights = validation.left_out(count)
+        squares = np.zeros((count, values.shape[1]))
         for piece in _pieces(fit.lattice, self.shape, self.points.tobytes()):
             errors = piece.blend(weights, values.take(piece.places, 2))
             squares += np.einsum("jcp,jcp->jc", errors, errors)
-        fits = (fit._replace(damping=damping) for damping in DAMPINGS)
-        return dict(zip(fits, np.split(squares, len(DAMPINGS)), strict=True))
+        return squares
 
     def _with_pilot(self, pilot: Compressed, count: int) -> dict[Fit, Array]:
         """Like `_left_out`, for all fits that use the pilot. A hat covers a few of its cells."""
         missed = np.square(self._details[-count:]).sum(axis=2)
         sizes = pilot.sizes[self.leaders[-count:], None]
-        squares = {Fit(self._one_hat, math.inf, None): missed}
-        details = self._details * self._over_sizes(pilot)[:, None, None]
+        squares = {Fit("pilot alone", self._one_hat): missed}
         along = [round(hats ** (1 / len(self.shape))) for hats in _HATS]
         for lattice in sorted({tuple(min(most, (n + 1) // 2) for n in self.interpolation.shape) for most in along}):
-            distances = self._by_pilots(pilot, lattice)(self.leaders)
-            for length in (math.inf, LENGTH):
-                for fit, found in self._left_out(Fit(lattice, length, None), distances, details, count).items():
-                    squares[fit] = np.where(sizes > 0, found * sizes**2, missed)
+            fit = Fit("hats", lattice)
+            squares[fit] = np.where(sizes > 0, self._left_out(fit, count) * sizes**2, missed)
         return squares
 
     def test(self, count: int) -> Test:
         """The fit that best predicts the last `count` leaders, the witnesses, each from all the others."""
-        values = self.values.astype(float)
         squares = self._with_pilot(self.pilot, count) if self.pilot else {}
-        squares |= self._left_out(Fit(self._one_hat, None, None), self._by_places(self.leaders), values, count)
-        own = np.square(values[-count:]).sum(axis=2)
-        norms = np.maximum(own.sum(axis=1), self.least_size**2 * values[0].size)
+        kriging = Fit("kriging", self._one_hat)
+        squares[kriging] = self._left_out(kriging, count)
+        own = np.square(self.values[-count:], dtype=float).sum(axis=2)
+        norms = np.maximum(own.sum(axis=1), self.least_size**2 * self.values[0].size)
         errors = {fit: np.fmin(ratio(each.sum(axis=1), norms), np.inf) for fit, each in squares.items()}
         best = min(errors, key=lambda fit: errors[fit].sum())
         return Test(best, np.sqrt(errors[best]), np.sqrt(ratio(squares[best], own).max(axis=0)))
 
-    def _weights(self, fit: Fit, pilot: Compressed) -> Callable[[Array], Array]:
+    def _weights(self, fit: Fit) -> Callable[[Array], Array]:
         """What gives some members' c, shaped (hats, leaders, members)."""
-        if (damping := fit.damping) is None:
+        if fit.kind == "pilot alone":
             return lambda members: np.zeros((1, len(self.leaders), len(members)))
-        distances = self._by_places if fit.is_kriging else self._by_pilots(pilot, fit.lattice)
-        kriging = Kriging(kernel_of(distances(self.leaders), fit.length or 1.0))
-        return lambda members: kriging.weights(kernel_of(distances(members), fit.length or 1.0), damping)
+        return self._kriged(fit)[0].weights()
 
     def lifting(self, fit: Fit, followers: Array, lost: float, dtype: Any, comm: Comm) -> tuple[Lifting, Array]:
         """Compress the followers' pilots and weights together, and lose at most `lost` of any follower's values.
@@ -192,7 +190,7 @@ class Quantity:
         """
         members = len(self.places)
         count = len(self.leaders)
-        if self.pilot and not fit.is_kriging:
+        if self.pilot and fit.kind != "kriging":
             pilot = self.pilot
             basis = self._basis
             interpolation = self.interpolation
@@ -210,7 +208,7 @@ class Quantity:
         factors = agreed(comm, lambda: np.linalg.cholesky(products + least * np.eye(count)).swapaxes(1, 2))
 
         compressed = Compressed.empty(members, len(basis) + factors[..., 0].size, dtype)
-        weights_of = self._weights(fit, pilot)
+        weights_of = self._weights(fit)
         step = max(_AT_ONCE // factors[..., 0].size, 1) * comm.size
         unlike = []
         for first in range(0, len(followers), step):

@@ -13,54 +13,64 @@ from scipy.spatial.distance import cdist
 
 from ..core.arrays import Array
 
-#: The dampings that are tried: √λ over the root of K's largest eigenvalue.
-DAMPINGS = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+#: With this length a Gaussian kernel gives the linear fit, to round-off.
+LINEAR = 1e8
 #: The least λ, since a kernel's entries are about 1 and are rounded.
 _ROUND_OFF = 1e-14
 #: A parameter's length begins at its range,
 _FIRST_LENGTH = 2.0
 #: and stays within these.
 _LENGTHS = (0.1, 100.0)
-#: It is fitted on at most so many leaders, since each trial costs their cube.
+#: It is fitted on at most so many leaders, since each trial costs their cube,
 _MOST_FITTED = 64
+#: and with this damping, which keeps the trials' errors smooth enough to difference.
+_FITTED_DAMPING = 1e-4
 
 
 def squared_distances(ours: Array, theirs: Array) -> Array:
     return np.asarray(cdist(ours, theirs, "sqeuclidean"))
 
 
-def kernel_of(squares: Array, length: float) -> Array:
-    """A Gaussian of these squared distances, less 1 and times length². If that is infinite, the fit is linear."""
-    kernel: Array = np.expm1(squares / (-2 * length**2)) * length**2 if length < math.inf else squares / -2
+def kernel_of(squares: Array, length: float | Array) -> Array:
+    """A Gaussian of these squared distances, less 1 and times length²."""
+    kernel: Array = np.expm1(squares / (-2 * length**2)) * length**2
     return kernel
 
 
 class Kriging:
-    """For one kernel matrix of the leaders, or a stack of them."""
+    """For one kernel matrix of the leaders, or a stack of them. A *damping* is √(λ / K's largest eigenvalue)."""
 
     def __init__(self, kernel: Array) -> None:
         self._count = kernel.shape[-1]
         self._means = kernel.mean(axis=-1, keepdims=True)
         contrasts = helmert(self._count)
         values, vectors = np.linalg.eigh(contrasts @ kernel @ contrasts.T)
-        self._values = np.maximum(values, 0)
+        self._values = np.maximum(values, 0)[..., None, :]
         self._vectors = contrasts.T @ vectors
 
-    def _solve(self, right: Array, damping: float) -> Array:
-        """B times these columns."""
-        damped = self._values + damping**2 * self._values.max(axis=-1, initial=0, keepdims=True) + _ROUND_OFF
-        product: Array = (self._vectors / damped[..., None, :]) @ (self._vectors.swapaxes(-1, -2) @ right)
-        return product
+    def _damped_vectors(self, damping: float | Array) -> Array:
+        """B is these times the eigenvectors' transpose."""
+        largest = self._values.max(axis=-1, initial=0, keepdims=True)
+        damped: Array = self._vectors / (self._values + damping**2 * largest + _ROUND_OFF)
+        return damped
 
-    def weights(self, kernel: Array, damping: float) -> Array:
+    def weights(self, kernel: Array, damping: float | Array) -> Array:
         """From a column of k(j, ·) for each member, a column of c."""
-        return 1 / self._count + self._solve(kernel - self._means, damping)
+        projected = self._vectors.swapaxes(-1, -2) @ (kernel - self._means)
+        weights: Array = 1 / self._count + self._damped_vectors(damping) @ projected
+        return weights
 
-    def left_out(self, count: int, damping: float) -> Array:
-        """For each of the last `count` leaders, the weights of all leaders in its error: (count, kernels, leaders)."""
-        columns = self._solve(np.eye(self._count)[:, -count:], damping).reshape(-1, self._count, count)
-        own = columns[:, -count:].diagonal(axis1=1, axis2=2)
-        return np.ascontiguousarray(np.moveaxis(columns / own[:, None], 2, 0))
+    def left_out(self, damping: float) -> Array:
+        """A row for each leader: the weights of all leaders in the error with which the others predict it."""
+        inverse = self._damped_vectors(damping) @ self._vectors.swapaxes(-1, -2)
+        weights: Array = inverse / inverse.diagonal(axis1=-2, axis2=-1)[..., None]
+        return weights
+
+
+def squared_norms(weights: Array, products: Array) -> Array:
+    """Of the combinations of some vectors by each row of `weights`, from the vectors' `products` with each other."""
+    squares: Array = np.abs(np.einsum("...ij,...ij->...i", weights @ products, weights))
+    return squares
 
 
 def fitted_lengths(places: Array, values: Array) -> Array:
@@ -76,8 +86,8 @@ def fitted_lengths(places: Array, values: Array) -> Array:
 
     def error(logarithms: Array) -> float:
         scaled = places / np.exp(logarithms)
-        weights = Kriging(kernel_of(squared_distances(scaled, scaled), 1.0)).left_out(len(places), DAMPINGS[1])[:, 0]
-        squares = np.abs(np.einsum("ij,ij->i", weights @ products, weights))
+        kriging = Kriging(kernel_of(squared_distances(scaled, scaled), 1.0))
+        squares = squared_norms(kriging.left_out(_FITTED_DAMPING), products)
         return math.log(np.sum(squares[norms > 0] / norms[norms > 0]) + _ROUND_OFF**2)
 
     bounds = [np.log(_LENGTHS)] * start.size

@@ -173,7 +173,10 @@ class Runner:
         integrator.start(state, step * schedule.dt)
         if task.errors is not None:
             self._errors_before = np.array(task.errors)
-            self._reference = Reference(integrator.model, task.tolerance, self._budget.end_time, schedule.dt)
+            budget = self._budget
+            self._reference = Reference(
+                integrator.model, task.tolerance, budget.end_time, schedule.dt, budget.may_round
+            )
             self._reference.start(state, step * schedule.dt)
         self._is_running = True
 

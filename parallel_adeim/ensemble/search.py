@@ -14,13 +14,12 @@ from ..core.arrays import Array
 from ..core.checkpoint import Keys
 from ..core.errors import InputError
 from ..core.settings import RunSettings
-from .compressed import LOST_SHARE
 from .fit import Fit, Test
 from .full_runs import CHECKED_COST, FullRuns
 from .members import Members
 from .pilot import Pilot, pilot_grids
 from .schedule import Place
-from .surrogate import Surrogate
+from .surrogate import LOST_SHARE, Surrogate
 from .table import farthest_first
 from .writer import Roster
 
@@ -41,7 +40,7 @@ _FREE_TESTS = 3e9
 #: The share of running all members alone that pilots and repeated runs may cost. It is lost if nothing reduces.
 _MOST_SPENT = 1 / 8
 #: The first pilot of N members may cost this many full runs times √N,
-_FIRST_PILOT = 0.3
+_FIRST_PILOT = 0.2
 #: or else about a fifth of a second.
 _CHEAP = 2e8
 #: A pilot of twice the cost saves about a sixth of the leaders, so it should cost this share of them.
@@ -255,15 +254,15 @@ class Search:
         self.learn()
         target = self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2)
         tests, self.excess = self._surrogate.test(target, whole=is_last and self._is_capped)
-        # Errors fall about as 1/leaders.
-        missing = len(leaders) * max(self.excess - 1, 0)
+        # Errors fall about as 1/leaders² at best. Hoping for that wastes neither a leader nor a pilot.
+        missing = len(leaders) * max(math.sqrt(self.excess) - 1, 0)
         worth = min(missing, _PILOT_SHARE * (len(leaders) + missing)) + self._without_pilot.sum()
         if self._refine(worth * cost):
             return
         # Near a member that has failed, followers may be wrong in a way that no test shows.
         has_failures = bool(set(progress.leaders[progress.latest :]) & set(self._roster.failed))
         if not is_last and (self.excess > 1 or has_failures):
-            self._add(max(math.ceil(min(missing / 2, len(self.witnesses))), 2))
+            self._add(max(math.ceil(min(missing, len(self.witnesses))), 2))
         elif self.excess <= 1 or self._is_capped:
             self._follow([tests[number] for number in sorted(tests)])
         else:
@@ -310,8 +309,8 @@ class Search:
     def restore(self, saved: dict[str, Any]) -> None:
         SearchProgress.KEYS.restore(self.progress, saved["standing"])
         self.progress.tests = [
-            Test(Fit(tuple(lattice), length, damping), errors, by_component)
-            for (lattice, length, damping), errors, by_component in saved["standing"]["tests"]
+            Test(Fit(kind, tuple(lattice)), errors, by_component)
+            for (kind, lattice), errors, by_component in saved["standing"]["tests"]
         ]
         if saved["pilot"]:
             self.pilot = self._make_pilot(saved["pilot"]["cells"])

@@ -9,11 +9,11 @@ from ..core.arrays import Array
 from ..core.settings import Settings
 from ..integrate.budget import WARNING_FACTOR
 from ..simulation.methods.tolerance import TOLERANCE_REMEDY
-from .compressed import LOST_SHARE
 from .full_runs import FullRuns
 from .members import Members
 from .output import Output
 from .search import Search
+from .surrogate import LOST_SHARE
 from .writer import Roster
 
 #: The search ends at its first pass, which may be a lucky one. So the stated error lies halfway from the measured one

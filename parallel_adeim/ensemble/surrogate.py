@@ -8,8 +8,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.collective import agreed
 from ..integrate.budget import WARNING_FACTOR
-from .compressed import LOST_SHARE
-from .fit import LENGTH, Fit, Quantity, Test
+from .fit import Fit, Quantity, Test
 from .kriging import fitted_lengths, kernel_of, squared_distances
 from .lifting import Interpolation, Lifting
 from .members import Members
@@ -17,12 +16,16 @@ from .pilot import Pilot
 from .schedule import Schedule
 from .writer import EnsembleWriter
 
+#: The share of the tolerance that a stored follower may lose. In quadrature, that leaves the fit 98% of it.
+LOST_SHARE = 0.2
 #: Cells on which tests measure a frame's error: one from each of so many equal stretches of the grid.
 TESTED_CELLS = 4096
 #: One of so many leaders is drawn at random, since a pilot may not show what makes a member hard to predict.
 _RANDOM_ONE_IN = 3
-#: Frames that choose the next leaders.
+#: Frames that choose the next leaders,
 _CHOOSING = 4
+#: by a kernel of this length over the members' typical distance, which spans them all.
+_CHOOSING_LENGTH = 3.0
 #: A variance that rounding could make.
 _NEGLIGIBLE = 1e-12
 
@@ -124,7 +127,7 @@ class Surrogate:
         self._worst_first = sorted(self._worst_first, key=lambda number: -excess.get(number, 1))
         self._is_tested = True
         worst = self._worst_first[0]
-        self._is_kriged = tests[worst].fit.is_kriging
+        self._is_kriged = tests[worst].fit.kind == "kriging"
         return tests, excess[worst]
 
     def next_leaders(self, count: int, barred: Array, pilot: Pilot | None, leaders: Sequence[int]) -> list[int]:
@@ -139,7 +142,7 @@ class Surrogate:
         points = []
         for number in {*self._worst_first[: _CHOOSING // 2], *spread}:
             own = pilot.quantities[number].coordinates.astype(float)
-            own /= LENGTH * max(math.sqrt(2 * own.var(axis=0).sum()), self._tolerance)
+            own /= _CHOOSING_LENGTH * max(math.sqrt(2 * own.var(axis=0).sum()), self._tolerance)
             points.append(own)
         return points
 

@@ -37,9 +37,12 @@ class Reference:
     #: State-sized vectors that it holds.
     VECTORS = 16
 
-    def __init__(self, model: Model, tolerance: float, end_time: float, tick: float) -> None:
-        """For a run that is held to `tolerance`. A source that lasts longer than `tick` is found."""
-        self.budget = ErrorBudget(_SHARE * tolerance, end_time)
+    def __init__(self, model: Model, tolerance: float, end_time: float, tick: float, may_round: bool = False) -> None:
+        """For a run that is held to `tolerance`. A source that lasts longer than `tick` is found.
+
+        If it `may_round`, it takes single precision where that fits its budget, and cannot resolve a far smaller error.
+        """
+        self.budget = ErrorBudget(_SHARE * tolerance, end_time, may_round)
         # The many-stage scheme is the least accurate, and the run may use it.
         self._integrator = Integrator(model, tick, self.budget, [each for each in SCHEMES if each is not SecondOrder])
         self._rows = model.rows

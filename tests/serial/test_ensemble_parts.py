@@ -8,7 +8,8 @@ from scipy.interpolate import RBFInterpolator, RegularGridInterpolator
 
 from parallel_adeim.ensemble.batch import Batch
 from parallel_adeim.ensemble.compressed import Compressed
-from parallel_adeim.ensemble.kriging import Kriging, kernel_of, squared_distances
+from parallel_adeim.ensemble.cross_validation import CrossValidation, Kernel
+from parallel_adeim.ensemble.kriging import LINEAR, Kriging, kernel_of, squared_distances
 from parallel_adeim.ensemble.lifting import Interpolation, Lifted, Lifting, between
 from parallel_adeim.ensemble.statistics import representative
 from parallel_adeim.grid.model import GridModel
@@ -31,10 +32,34 @@ def test_a_witness_is_predicted_as_if_it_had_not_run():
     random = np.random.default_rng(1)
     leaders = random.uniform(-2, 2, (12, 3))
     values = random.normal(size=12)
-    errors = Kriging(kernel_of(squared_distances(leaders, leaders), 1.0)).left_out(4, 0.0)[:, 0] @ values
+    errors = Kriging(kernel_of(squared_distances(leaders, leaders), 1.0)).left_out(0.0)[-4:] @ values
     for witness, error in enumerate(errors, 8):
         weights = kriging_weights(np.delete(leaders, witness, 0), leaders[[witness]], 0.0)[:, 0]
         assert error == pytest.approx(values[witness] - np.delete(values, witness) @ weights)
+
+
+def cross_validation(points, values, leaders):
+    """With a hat for each row of `values`, and a short Gaussian and a linear fit to choose from."""
+    metric = np.tile(np.eye(points.shape[1]), (len(values), 1, 1))
+    products = np.einsum("hi,hj->hij", values[:, :leaders], values[:, :leaders])
+    return CrossValidation([Kernel(metric, 0.5), Kernel(metric, LINEAR)], points, np.arange(leaders), products)
+
+
+def test_each_hat_finds_the_fit_that_suits_it():
+    random = np.random.default_rng(4)
+    points = random.uniform(-1, 1, (400, 2))
+    values = np.array([points @ [1, 2], np.sin(3 * points[:, 0]), random.normal(size=400)])
+    weights = cross_validation(points, values, 40).weights()(np.arange(40, 400))
+    plane, wave, noise = (np.einsum("hl,hlm->hm", values[:, :40], weights) - values[:, 40:]).std(axis=1)
+    assert plane < 1e-8 and wave < 0.05 and noise < 1.2
+
+
+def test_the_choice_among_many_fits_does_not_flatter_a_witness():
+    """Nothing predicts noise better than its mean does."""
+    random = np.random.default_rng(5)
+    values = random.normal(size=(300, 12))
+    weights = cross_validation(random.uniform(-1, 1, (12, 2)), values, 12).left_out(8)
+    assert 1 < np.einsum("jhl,hl->jh", weights, values).std() < 2
 
 
 def linear_matrix(nodes, shape):

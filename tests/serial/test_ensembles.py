@@ -407,6 +407,16 @@ def test_a_stopped_ensemble_of_any_version_is_finished(tmp_path, capfd, version)
     assert "follower" in ensemble.roles and distance(ensemble.member(5).field("pressure"), finished["field"]) < 2e-2
 
 
+@pytest.mark.parametrize("version", [4, 5])
+def test_an_ensemble_that_was_killed_after_its_search_keeps_its_fits(tmp_path, version):
+    folder = shutil.copytree(FIXTURES / f"version{version}/ensemble", tmp_path / "ensemble")
+    before = open_ensemble(folder).summary
+    (folder / "summary.json").write_text(json.dumps(before | {"status": "running"}))
+    after = simulate_ensemble(restart=folder).summary
+    assert after["wall_seconds"] != before["wall_seconds"]
+    assert all(after[key] == before[key] for key in ("status", "fit", "witness_errors", "estimated_error"))
+
+
 def test_paraview_reads_the_mean_and_the_deviation(smooth):
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
