@@ -37,6 +37,8 @@ _MOST = 512
 _TEST_COST = 4e4
 #: Tests may cost these few seconds even where the runs cost less.
 _FREE_TESTS = 3e9
+#: A further round of tests takes about a second.
+_ROUND_COST = 1e9
 #: The share of running all members alone that pilots and repeated runs may cost. It is lost if nothing reduces.
 _MOST_SPENT = 1 / 8
 #: The first pilot of N members may cost this many full runs times √N,
@@ -248,16 +250,14 @@ class Search:
     def _test(self) -> None:
         progress = self.progress
         leaders = self.leaders
-        cost = self._runs.cost
         time_share = min(np.nan_to_num(self._runs.time_error) / self._tolerance, _TIME_SHARE)
         is_last = self._runs_left <= 0
         self.learn()
         target = self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2)
         tests, self.excess = self._surrogate.test(target, whole=is_last and self._is_capped)
-        # Errors fall about as 1/leaders² at best. Hoping for that wastes neither a leader nor a pilot.
+        # Errors fall about as 1/leaders² at best. Hoping for that wastes no leader.
         missing = len(leaders) * max(math.sqrt(self.excess) - 1, 0)
-        worth = min(missing, _PILOT_SHARE * (len(leaders) + missing)) + self._without_pilot.sum()
-        if self._refine(worth * cost):
+        if self._refine(self._worth_of_finer_pilot(missing)):
             return
         # Near a member that has failed, followers may be wrong in a way that no test shows.
         has_failures = bool(set(progress.leaders[progress.latest :]) & set(self._roster.failed))
@@ -268,6 +268,17 @@ class Search:
         else:
             worst = max(test.errors.max() for number, test in tests.items() if self._surrogate.is_held(number))
             self._give_up(f"{len(leaders)} full runs predicted the others with an error of {worst:.1e}")
+
+    def _worth_of_finer_pilot(self, missing: float) -> float:
+        """The cost that it may save, with so many leaders still `missing`."""
+        cost = self._runs.cost
+        worth = float(self._without_pilot.sum()) * cost
+        if self.excess <= 1:
+            return worth
+        leaders = len(self.leaders)
+        # Each pilot has a floor. The more leaders it has taken without a pass, the more it may still take.
+        feared = missing + max(leaders - _FEWEST, 0)
+        return worth + min(feared, _PILOT_SHARE * (leaders + missing)) * cost + _ROUND_COST
 
     def learn(self) -> None:
         self._surrogate.learn(self.leaders, len(self.witnesses), self.pilot)
