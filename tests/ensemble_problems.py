@@ -194,3 +194,43 @@ class Layer(Problem):
 def drawn(count, seed=0, **ranges):
     random = np.random.default_rng(seed)
     return {name: random.uniform(*ends, count) for name, ends in ranges.items()}
+
+
+class Seabed(Problem):
+    """η_t + ∇·(H u) = 0 and u_t + ∇η = ν Δu. A long wave crosses a depth H that is 1 plus ten harmonics."""
+
+    a0: float = 0.0
+    a1: float = 0.0
+    a2: float = 0.0
+    a3: float = 0.0
+    a4: float = 0.0
+    a5: float = 0.0
+    a6: float = 0.0
+    a7: float = 0.0
+    a8: float = 0.0
+    a9: float = 0.0
+
+    variables, periodic, probes = ("elevation", "u", "v"), True, ((0.8, 0.5),)
+    domain, grid, dt, end_time = ((0.0, 1.0),) * 2, (192, 192), 1e-3, 0.5
+
+    def initial(self, x):
+        return np.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2) / 0.015), 0.0, 0.0
+
+    def scales(self):
+        return 1.0, 1.0, 1.0
+
+    def depth(self, x):
+        east = 2 * math.pi * x[0]
+        north = 2 * math.pi * x[1]
+        c, s, cc, ss = math.cos(east), math.sin(east), math.cos(north), math.sin(north)
+        along = self.a0 * c + self.a1 * s + self.a2 * cc + self.a3 * ss + self.a4 * c * s + self.a5 * cc * ss
+        return 1 + along + self.a6 * c * cc + self.a7 * c * ss + self.a8 * s * cc + self.a9 * s * ss
+
+    def flux(self, q, axis, x, h, t):
+        i, j = 1 - axis, axis
+        level = (q[0, 0, 0] + q[0, i, j]) / 2
+        speed = (q[1 + axis, 0, 0] + q[1 + axis, i, j]) / 2
+        friction = 1e-3 / h[axis]
+        along_x = i * level - friction * (q[1, i, j] - q[1, 0, 0])
+        along_y = j * level - friction * (q[2, i, j] - q[2, 0, 0])
+        return self.depth(x) * speed, along_x, along_y

@@ -59,41 +59,42 @@ class Invasion(Problem):
         return 20 * u * (1 - u) * (u - self.threshold)
 
 
-class Seabed(Problem):
-    """η_t + ∇·(H u) = 0 and u_t + ∇η = ν Δu. A long wave crosses a depth H that is 1 plus ten harmonics."""
+class Bloom(Problem):
+    """Plankton grows logistically while a current with ten coefficients stirs it."""
 
-    a0: float = 0.0
-    a1: float = 0.0
-    a2: float = 0.0
-    a3: float = 0.0
-    a4: float = 0.0
-    a5: float = 0.0
-    a6: float = 0.0
-    a7: float = 0.0
-    a8: float = 0.0
-    a9: float = 0.0
-
-    variables, periodic, probes = ("elevation", "u", "v"), True, ((0.8, 0.5),)
-    domain, grid, dt, end_time = ((0.0, 1.0),) * 2, (192, 192), 1e-3, 0.5
+    c0: float = 0.0
+    c1: float = 0.0
+    c2: float = 0.0
+    c3: float = 0.0
+    c4: float = 0.0
+    c5: float = 0.0
+    c6: float = 0.0
+    c7: float = 0.0
+    c8: float = 0.0
+    c9: float = 0.0
+    variables = ("plankton",)
+    domain = ((0.0, 1.0), (0.0, 1.0))
+    grid = (192, 192)
+    dt = 2e-3
+    end_time = 2.0
 
     def initial(self, x):
-        return np.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2) / 0.015), 0.0, 0.0
+        return 0.02 + 0.5 * np.exp(-40 * ((x[0] - 0.35) ** 2 + (x[1] - 0.4) ** 2))
 
-    def scales(self):
-        return 1.0, 1.0, 1.0
-
-    def depth(self, x):
-        east = 2 * math.pi * x[0]
-        north = 2 * math.pi * x[1]
-        c, s, cc, ss = math.cos(east), math.sin(east), math.cos(north), math.sin(north)
-        along = self.a0 * c + self.a1 * s + self.a2 * cc + self.a3 * ss + self.a4 * c * s + self.a5 * cc * ss
-        return 1 + along + self.a6 * c * cc + self.a7 * c * ss + self.a8 * s * cc + self.a9 * s * ss
+    def stream(self, x, y):
+        """Polynomials that vanish on the walls."""
+        a = 2 * x - 1
+        b = 2 * y - 1
+        low = self.c0 + self.c1 * a + self.c2 * b + self.c3 * a * a + self.c4 * a * b + self.c5 * b * b
+        high = self.c6 * a * a * a + self.c7 * a * a * b + self.c8 * a * b * b + self.c9 * b * b * b
+        return (1 - a * a) * (1 - b * b) * (0.1 + low + high)
 
     def flux(self, q, axis, x, h, t):
         i, j = 1 - axis, axis
-        level = (q[0, 0, 0] + q[0, i, j]) / 2
-        speed = (q[1 + axis, 0, 0] + q[1 + axis, i, j]) / 2
-        friction = 1e-3 / h[axis]
-        along_x = i * level - friction * (q[1, i, j] - q[1, 0, 0])
-        along_y = j * level - friction * (q[2, i, j] - q[2, 0, 0])
-        return self.depth(x) * speed, along_x, along_y
+        dx, dy = j * h[0] / 2, i * h[1] / 2
+        speed = (i - j) * (self.stream(x[0] + dx, x[1] + dy) - self.stream(x[0] - dx, x[1] - dy)) / h[1 - axis]
+        here, there = q[0, 0, 0], q[0, i, j]
+        return max(speed, 0.0) * here + min(speed, 0.0) * there + 1e-3 * (here - there) / h[axis]
+
+    def rhs(self, q, x, h, t):
+        return 1.5 * q[0, 0, 0] * (1 - q[0, 0, 0])

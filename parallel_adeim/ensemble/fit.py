@@ -23,8 +23,10 @@ from .lifting import Interpolation, Lifting, Piece, pieces
 
 #: The lattices that are tried, by about their number of hats.
 _HATS = (1, 9, 81)
-#: The Gaussians' lengths under a hat, over the leaders' typical distance there: one for fronts, and one for the rest.
-_LENGTHS = (0.75, 2.0)
+#: The Gaussians' lengths under a hat, over the leaders' typical distance there. By curvature: for fronts, sharp or not.
+_CURVATURE_LENGTHS = (0.75, 2.0)
+#: By the pilots' values: for smooth waves, and for linear problems.
+_VALUE_LENGTHS = (3.0, LINEAR)
 #: Pilots over their norms that are nearer than this differ by rounding.
 _ROUND_OFF = 1e-7
 #: Details that cancel at the tested points may not elsewhere, so each also counts by itself with this share.
@@ -123,14 +125,12 @@ class Quantity:
         return metric
 
     def _kernels(self, pilot: Compressed, lattice: tuple[int, ...]) -> list[Kernel]:
-        """A coarse grid errs where the solution is curved, so pilots that are curved alike have like details.
-
-        In a linear problem the details are linear in the pilots themselves.
-        """
+        """A coarse grid errs where the solution is curved, so pilots that are curved alike often have like details."""
         basis = self._basis.astype(float)
         curvature = self._metric(pilot, lattice, _second_differences(basis, self.interpolation.shape))
-        linear = Kernel(self._metric(pilot, lattice, basis), LINEAR)
-        return [*(Kernel(curvature, length) for length in _LENGTHS), linear]
+        values = self._metric(pilot, lattice, basis)
+        by_curvature = [Kernel(curvature, length) for length in _CURVATURE_LENGTHS]
+        return by_curvature + [Kernel(values, length) for length in _VALUE_LENGTHS]
 
     def _kriged(self, fit: Fit) -> tuple[CrossValidation, Array]:
         """Also the leaders' values that it weighs."""

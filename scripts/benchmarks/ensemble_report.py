@@ -36,6 +36,7 @@ _TEXTBOOK = {
     "flame": _study("textbook_problems.py:Flame", {"frequency": (5.5e11, 1.5e13), "activation": (1500, 9500)}),
     "2-D Burgers": _study("textbook_problems.py:Hump", {"height": (0.7, 0.9), "spread": (0.9, 1.1)}),
     "supersensitive layer": _study("ensemble_problems.py:Layer", {"excess": (0, 0.1)}, 1e-6),
+    "waves": _study("ensemble_problems.py:Seabed", {f"a{n}": (-0.08, 0.08) for n in range(10)}),
     "wide detonation": _study("detonation", {"injection": (1.75, 5)}),
 }
 _SMOKE = {"wind": (0.3, 0.7), "veer": (0, 0.3), "diffusivity": (0.006, 0.012), "height": (0.25, 0.45), "decay": (0, 2)}
@@ -43,7 +44,7 @@ _FRONT = {"threshold": (0.15, 0.3), "diffusivity": (1.5e-3, 2.5e-3), "current": 
 _HELD_OUT = {
     "plume in 3-D": _study("held_out_studies.py:Plume", _SMOKE),
     "moving front": _study("held_out_studies.py:Invasion", _FRONT),
-    "waves with ten parameters": _study("held_out_studies.py:Seabed", {f"a{n}": (-0.08, 0.08) for n in range(10)}),
+    "bloom with ten parameters": _study("held_out_studies.py:Bloom", {f"c{n}": (-0.02, 0.02) for n in range(10)}),
 }
 
 
