@@ -2,11 +2,26 @@
 #
 #   PARALLEL_ADEIM_ROOT       the checkout (default: the folder that sbatch was called in)
 #   PARALLEL_ADEIM_VENV       the environment from scripts/setup (default: .venv in the checkout)
-#   PARALLEL_ADEIM_LAUNCHER   starts ranks, and takes -n (default: srun --mpi=pmix)
+#   PARALLEL_ADEIM_LAUNCHER   starts ranks, and takes -n (default: srun, with the --mpi that suits the library)
 set -eo pipefail
 source "${PARALLEL_ADEIM_VENV:-$root/.venv}/bin/activate"
 set -u
-read -ra launcher <<<"${PARALLEL_ADEIM_LAUNCHER:-srun --mpi=pmix}"
+
+# The value of srun --mpi for the MPI that mpi4py was built with. Asking does not start MPI.
+slurm_plugin() {
+    python -c 'import mpi4py
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+from parallel_adeim.core.stack import slurm_plugin
+print(slurm_plugin(MPI.Get_library_version()))'
+}
+
+read -ra launcher <<<"${PARALLEL_ADEIM_LAUNCHER:-srun --mpi=${SLURM_MPI_TYPE:-$(slurm_plugin)}}"
+# A site's KillOnBadExit would kill the other ranks when the first exits with 75, and the status would be a signal's.
+# Ranks that outlive one by a minute wait for one that has crashed. The user's own options come later, and so win.
+if [[ ${launcher[0]##*/} == srun ]]; then
+    launcher=("${launcher[0]}" --kill-on-bad-exit=0 --wait=60 "${launcher[@]:1}")
+fi
 
 # This job as SLURM's commands name it. One task of an array has the number that stands for the whole array.
 job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_}${SLURM_ARRAY_TASK_ID:-$SLURM_JOB_ID}

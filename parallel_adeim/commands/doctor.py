@@ -18,12 +18,15 @@ from .launch import FAILED, FINISHED
 # Run in a child: a process that has started MPI cannot launch mpiexec.
 _REPORT = """
 import h5py, numpy
+from mpi4py import MPI
+from parallel_adeim.core.stack import srun_advice
 from parallel_adeim.kernels.cache import cache_folder
 from parallel_adeim.simulation.summary import PETSc, library_versions
 for name, version in library_versions().items():
     print(f"{name:<16}{version}")
 print(f"{'parallel HDF5':<16}{'yes' if h5py.get_config().mpi else 'no'} (not needed)")
 print(f"{'PETSc types':<16}{numpy.dtype(PETSc.ScalarType)}, {numpy.dtype(PETSc.IntType)}")
+print(f"{'under SLURM':<16}{srun_advice(MPI.Get_library_version())}")
 print(f"{'kernel cache':<16}{cache_folder() or 'none is writable: every run compiles; set NUMBA_CACHE_DIR'}")
 """
 #: Seconds for a trial, which may have to compile the kernels.

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..core.console import say
 from ..core.errors import InputError, RunError
-from ..core.stack import import_trouble, mpi_library
+from ..core.stack import import_trouble, mpi_library, srun_advice
 from ..simulation import stop_signals
 
 FINISHED = 0
@@ -120,7 +120,8 @@ def run_on_ranks(work: Callable[[Any], int], petsc_options: list[str]) -> int:
             _report(
                 InputError(
                     f"The launcher started {size} processes, and each believes that it is rank 0 of 1. Use the mpiexec "
-                    f"of the MPI that mpi4py was built with ({mpi_library()}), or srun --mpi=pmix. Nothing was written."
+                    f"of the MPI that mpi4py was built with ({mpi_library()}), or "
+                    f"{srun_advice(MPI.Get_library_version())}. Nothing was written."
                 )
             )
         else:

@@ -11,6 +11,19 @@ def mpi_library() -> str:
     return " ".join(MPI.Get_library_version().replace("\0", "").splitlines()[0].split(",")[0].split())
 
 
+def slurm_plugin(library: str) -> str:
+    """The value of ``srun --mpi`` that SLURM's MPI guide gives for a library, by its `Get_library_version`."""
+    if "cray" in library.lower():
+        return "cray_shasta"
+    return "pmix" if re.search(r"Open MPI|--with-pmix=|--with-pmi=pmix", library) else "pmi2"
+
+
+def srun_advice(library: str) -> str:
+    """How to launch under SLURM."""
+    is_intel = "Intel(R) MPI" in library
+    return f"srun --mpi={slurm_plugin(library)}" + ", with I_MPI_PMI_LIBRARY set to SLURM's libpmi2.so" * is_intel
+
+
 def import_trouble(report: str) -> str | None:
     """The cause and the remedy, if `report` is of a known way in which the libraries fail to load."""
     if re.search(r"numpy\.dtype size changed|compiled using NumPy 1|numpy\.core\.multiarray failed to import", report):

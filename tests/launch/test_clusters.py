@@ -9,6 +9,7 @@ import pytest
 from helpers import ROOT, command, distance, run
 
 from parallel_adeim import open_result
+from parallel_adeim.core.stack import srun_advice
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are x86 kernels of OpenBLAS")
@@ -27,6 +28,7 @@ def test_a_periodic_jacobian_is_coloured_without_gathering_its_pattern(tmp_path)
     assert "PCSetUp" in output and "MatColoringApply" not in output and "MatGetSeqNZ" not in output
 
 
+JOB = {"SLURM_JOB_ID": "70", "PARALLEL_ADEIM_VENV": sys.prefix}
 ARRAY = {"SLURM_ARRAY_JOB_ID": "70", "SLURM_ARRAY_TASK_ID": "3"}
 
 
@@ -46,11 +48,39 @@ def test_the_time_budget_whatever_squeue_says(tmp_path, squeue, environment, bud
     (tmp_path / "squeue").write_text(f"#!/usr/bin/env bash\n{squeue}\n")
     (tmp_path / "squeue").chmod(0o755)
     environment = {key: str(v + int(time.time()) if key.endswith("TIME") else v) for key, v in environment.items()}
-    environment |= {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "70", "PARALLEL_ADEIM_VENV": sys.prefix}
+    environment |= {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_MPI_TYPE": "pmix"} | JOB
     found = run('source "$0"; time_budget', ROOT / "slurm/common.sh", prefix=["bash", "-c"], env=environment).split()[
         -1
     ]
     assert found == budget if budget == "365d" else budget - 10 < int(found) <= budget
+
+
+@pytest.mark.parametrize(
+    "environment, expected",
+    [
+        ({}, "srun --kill-on-bad-exit=0 --wait=60 --mpi=pmi"),
+        ({"SLURM_MPI_TYPE": "cray_shasta"}, "--wait=60 --mpi=cray_shasta"),
+        ({"PARALLEL_ADEIM_LAUNCHER": "/opt/srun --wait=0"}, "/opt/srun --kill-on-bad-exit=0 --wait=60 --wait=0"),
+        ({"PARALLEL_ADEIM_LAUNCHER": "mpiexec -q"}, "mpiexec -q"),
+    ],
+)
+def test_the_job_scripts_launcher(environment, expected):
+    script = 'source "$0"; echo "${launcher[*]}"'
+    assert expected in run(script, ROOT / "slurm/common.sh", prefix=["bash", "-c"], env=JOB | environment)
+
+
+@pytest.mark.parametrize(
+    "library, advice",
+    [
+        ("Open MPI v4.1.4, package: Debian OpenMPI", "pmix"),
+        ("MPICH Version:\t4.0.2\nMPICH configure:\t--with-slurm=/usr", "pmi2"),
+        ("MPICH Version:\t4.2.0\nMPICH configure:\t--with-pmi=pmix", "pmix"),
+        ("MPI VERSION    : CRAY MPICH version 8.1.25.17 (ANL base 3.4a2)", "cray_shasta"),
+        ("Intel(R) MPI Library 2021.9 for Linux* OS", "pmi2, with I_MPI_PMI_LIBRARY set to SLURM's libpmi2.so"),
+    ],
+)
+def test_each_library_gets_the_plugin_of_slurms_guide(library, advice):
+    assert srun_advice(library) == f"srun --mpi={advice}"
 
 
 def test_a_numpy_that_is_too_new_for_petsc4py_is_named(tmp_path):

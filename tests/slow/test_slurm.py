@@ -15,7 +15,7 @@ def under_slurm(script, *arguments, cwd, **environment):
     return run(*arguments, prefix=prefix, cwd=cwd, env=ENVIRONMENT | environment, timeout=150)
 
 
-@pytest.mark.parametrize("launcher", ["srun --mpi=pmix", "mpiexec"])
+@pytest.mark.parametrize("launcher", ["", "mpiexec"], ids=["srun", "mpiexec"])
 def test_a_signalled_job_requeues_and_ends_equal_to_an_unbroken_run(tmp_path, launcher):
     folder, options = tmp_path / "a run; $(of) mine", ["--grid", "60x40", "--steps", 6000]
     script = """
