@@ -7,9 +7,10 @@ interrupted ones continue from their checkpoints.
 import argparse
 import itertools
 import json
+import math
 import re
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -18,8 +19,9 @@ from ..core.arrays import Comm
 from ..core.collective import on_root
 from ..core.console import say
 from ..core.errors import InputError, RunError
+from ..core.limits import SWEEP_ITEMS, refuse_beyond
 from ..io.claim import wait_for
-from ..io.result import SOLUTION, Result
+from ..io.result import SOLUTION, Result, read_json
 from ..io.safe_writes import write_whole
 from ..simulation import stop_signals
 from ..simulation.execute import execute
@@ -53,6 +55,8 @@ def _items(varied: list[str]) -> list[Item]:
         values += [value.strip() for value in re.split(r",(?![^\[(]*[\])])", listed)]  # not inside brackets
         if not all(values) or len(set(values)) < len(values) or key == "output.directory":
             raise InputError("--vary takes a setting and distinct values, such as problem.injection=2,3.5,5.")
+    remedy = "For many values of a problem's parameters, use `parallel-adeim ensemble`."
+    refuse_beyond(math.prod(map(len, lists.values())), SWEEP_ITEMS, "items", remedy)
     return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
 
 
@@ -70,9 +74,27 @@ def _keep_settings(folder: Path, shared: dict[str, Any]) -> None:
     path = folder / "sweep.json"
     if not path.exists():
         write_whole(path, json.dumps(shared, indent=2).encode())
-    stored = json.loads(path.read_text())
+    stored = read_json(path, "Delete it, if this command has the settings that began the sweep.")
     if changed := [key for key in stored | shared if stored.get(key) != shared.get(key)]:
         raise InputError(f"{folder} holds a sweep with another {changed[0]}. Choose another --output.")
+
+
+def _is_readable(item: Path) -> bool:
+    """One that is damaged fails when its turn comes, and stops no other."""
+    try:
+        Result(item)
+    except InputError:
+        return False
+    return True
+
+
+def _status(item: Path) -> str | None:
+    """None if it has not begun. A restart writes a summary that is lost or damaged anew."""
+    if not (item / SOLUTION).exists():
+        return None
+    with suppress(InputError):
+        return str(Result(item).summary.get("status", "running"))
+    return "running"
 
 
 def _refuse_stale(given: dict[str, Any], item: Path, comm: Comm) -> None:
@@ -82,7 +104,7 @@ def _refuse_stale(given: dict[str, Any], item: Path, comm: Comm) -> None:
 
 
 def _run_item(given: dict[str, Any], item: Path, comm: Comm, job_began: float) -> int:
-    state = on_root(comm, lambda: Result(item).summary.get("status", "running") if (item / SOLUTION).exists() else None)
+    state = on_root(comm, lambda: _status(item))
     if state == "finished":
         outcome = "already finished"
         status = FINISHED
@@ -122,7 +144,7 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
     shared["varied setting"] = ", ".join(items[0])
     on_root(comm, lambda: _in_turn(folder, lambda: _keep_settings(folder, shared)))
     # A task of an array checks its own item, and one other to stand for the rest.
-    started = on_root(comm, lambda: [item for item in items if (item_folder(folder, item) / SOLUTION).exists()])
+    started = on_root(comm, lambda: [item for item in items if _is_readable(item_folder(folder, item))])
     for item in [item for item in started if item in chosen or item is started[0]]:
         _refuse_stale(overridden(given, item), item_folder(folder, item), comm)
 

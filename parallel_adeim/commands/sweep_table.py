@@ -43,6 +43,13 @@ def _row(folder: Path, item: Item) -> dict[str, Any]:
     return row
 
 
+def _row_or_damage(folder: Path, item: Item) -> dict[str, Any]:
+    try:
+        return _row(folder, item)
+    except InputError as error:
+        return {**item, "status": "damaged", "warnings": str(error)}
+
+
 def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
     """Over the first setting, with a line for each combination of the others."""
     from .figures import label, panels, plain
@@ -73,7 +80,7 @@ def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
 
 def collect(folder: Path, items: list[Item]) -> None:
     """Write sweep.csv and sweep.png from the items as they stand."""
-    rows = [_row(folder, item) for item in items]
+    rows = [_row_or_damage(folder, item) for item in items]
     columns = list(dict.fromkeys(name for row in rows for name in row))
     write_table(folder / "sweep.csv", [columns, *([row.get(column) for column in columns] for row in rows)])
     if finished := [row for row in rows if row["status"] == "finished"]:

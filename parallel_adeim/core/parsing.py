@@ -11,10 +11,36 @@ from typing import Any, Literal
 
 import numpy as np
 
+from . import limits
 from .errors import InputError, suggestion
 from .settings import Cells, Duration, Paths, Points
 
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+#: Text in quotes, and comments.
+_QUOTED = re.compile("|".join([r'"([^"\\\n]|\\.)*"?', r"'[^'\n]*'?", r"#.*"]))
+#: The characters of a value that a message repeats.
+_SHOWN = 100
+
+
+def read_toml(text: str) -> dict[str, Any]:
+    """Raises ValueError, also for text that the reader would take minutes for."""
+    for number, line in enumerate(_QUOTED.sub("", text).split("\n"), 1):
+        if any(part.count(".") >= limits.KEY_PARTS for part in re.split("[,=]", line)):
+            raise ValueError(f"A key has over {limits.KEY_PARTS} parts (at line {number})")
+        if any(len(word) > limits.WORD_LENGTH for word in re.findall(r"\w+", line)):
+            raise ValueError(f"A number or a name has over {limits.WORD_LENGTH} characters (at line {number})")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("Lists are nested too deeply") from None
+
+
+def _shown(value: Any) -> str:
+    try:
+        text = repr(value)
+    except ValueError:  # Python prints no integer of thousands of digits
+        return "a huge number"
+    return text if len(text) <= _SHOWN else f"{text[:_SHOWN]}…"
 
 
 def _number(value: Any) -> float:
@@ -59,7 +85,7 @@ def _text(value: Any) -> str:
 def _items(value: Any, separator: str) -> list[Any]:
     if isinstance(value, str):
         if value.lstrip().startswith("["):
-            return list(tomllib.loads(f"list = {value}")["list"])
+            return list(read_toml(f"list = {value}")["list"])
         return [item.strip() for item in re.split(separator, value)]
     return list(value) if isinstance(value, list | tuple) else [value]
 
@@ -153,5 +179,5 @@ def convert(key: str, value: Any, kind: Any, positive: bool = False) -> Any:
     except InputError:
         raise
     except ValueError as error:
-        raise InputError(f"{key} = {value!r}: {error}") from None
+        raise InputError(f"{key} = {_shown(value)}: {error}") from None
     return result

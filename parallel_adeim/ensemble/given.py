@@ -1,6 +1,8 @@
 """An ensemble's members, from sequences of values or from ranges."""
 
+import itertools
 import numbers
+import operator
 import re
 import typing
 import warnings
@@ -10,13 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..core.errors import InputError, suggestion
+from ..core.limits import MEMBERS, refuse_beyond
 from ..core.parsing import convert
 from ..problems.base import Problem
 from ..problems.parameters import settable
 from .table import KINDS, MemberTable
-
-#: More members would not fit any machine's memory, and a slip of the finger should not try.
-_MOST_MEMBERS = 10**7
 
 
 def _spelling(name: str) -> str:
@@ -65,6 +65,10 @@ def number(name: str, value: Any, kind: str) -> float:
     return float(convert(name, int(value) if kind == "bool" and value in (0, 1) else value, KINDS[kind]))
 
 
+def refuse_many_members(count: int) -> None:
+    refuse_beyond(count, MEMBERS, "members or more", "Split them among several ensembles.")
+
+
 def from_sequences(members: Mapping[str, Iterable[Any]], problem: Problem) -> MemberTable:
     if not hasattr(members, "items") or not (given := dict(members.items())):
         raise InputError('`members` must map parameters to sequences of values, such as {"rate": [1.0, 2.0]}.')
@@ -73,6 +77,9 @@ def from_sequences(members: Mapping[str, Iterable[Any]], problem: Problem) -> Me
     for name, kind, values in zip(names, kinds, given.values(), strict=True):
         if isinstance(values, str | bytes | Mapping | set) or not np.iterable(values):
             raise InputError(f"members: {name} must be a sequence with one value a member, not {values!r}.")
+        refuse_many_members(operator.length_hint(values))
+        values = list(itertools.islice(values, MEMBERS + 1))  # an iterator may never end
+        refuse_many_members(len(values))
         columns.append([number(f"Cannot run member {n}: {name}", value, kind) for n, value in enumerate(values)])
         if len(columns[-1]) != len(columns[0]):
             raise InputError(f"members: {names[0]} has {len(columns[0])} values and {name} has {len(columns[-1])}.")
@@ -85,8 +92,8 @@ def from_ranges(ranges: Sequence[str], count: int, seed: int, problem: Problem) 
     """A scrambled Sobol sequence in ranges written as NAME=LOW:HIGH. Whole numbers include both ends."""
     from scipy.stats import qmc
 
-    if not 1 <= count <= _MOST_MEMBERS or seed < 0:
-        raise InputError(f"--count must lie between 1 and {_MOST_MEMBERS:,}, and --seed must not be negative.")
+    if not 1 <= count <= MEMBERS or seed < 0:
+        raise InputError(f"--count must lie between 1 and {MEMBERS:,}, and --seed must not be negative.")
     parts = [re.fullmatch(r"([^=]+)=([^:]+):([^:]+)", text) for text in ranges]
     for text, part in zip(ranges, parts, strict=True):
         if part is None:

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.errors import InputError, suggestion
 from ..core.text import decode
 from ..problems.base import Problem
-from .given import Parameters, number
+from .given import Parameters, number, refuse_many_members
 from .table import MemberTable
 
 #: A row's number in the file, and its cells.
@@ -125,6 +125,7 @@ def read_members(path: Path, problem: Problem) -> MemberTable:
     if not text.strip():
         raise InputError(f"{path} is empty. It needs a row of parameter names, and then a row a member.")
     delimiter, header = _find_header(text, path, parameters)
+    refuse_many_members(text.rstrip().count("\n") + 1 - header[0])
     width = len(header[1])
     rows = []
     for line, cells in _rows(text, delimiter, path):

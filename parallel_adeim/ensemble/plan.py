@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -179,6 +179,13 @@ def _latest(folder: Path) -> Ensemble:
     return opened(stored.folder / RENEWED) if (stored.folder / RENEWED).exists() else stored
 
 
+def _summary(stored: Ensemble) -> dict[str, Any]:
+    """A damaged one counts as none, so that the restart writes it anew."""
+    with suppress(InputError):
+        return stored.summary
+    return {}
+
+
 def plan_ensemble_restart(
     folder: Path,
     given: Mapping[str, Any],
@@ -205,7 +212,7 @@ def plan_ensemble_restart(
     schedule = Schedule.of(settings, frames)
     room = _room(members, settings, schedule)
     plan = EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room, file=file)
-    summary = on_root(comm, lambda: stored.summary)
+    summary = on_root(comm, lambda: _summary(stored))
     if settings.run.steps == steps and file == ENSEMBLE and summary.get("status") == "finished":
         plan.finished = summary
         return plan

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.limits import ENSEMBLE_FRAMES, ENSEMBLE_RECORDS, refuse_beyond
 from ..core.settings import Settings
 
 #: Every run ends a step at each record. So by default records are this many ticks or stable steps apart, whichever is
@@ -46,6 +47,8 @@ class Schedule:
         """A run that is extended keeps its `earlier` frames."""
         run = settings.run
         output = settings.output
+        refuse_beyond(run.steps // output.save_every, ENSEMBLE_FRAMES, "frames", "Raise --save-every.")
+        refuse_beyond(run.steps // output.probe_every, ENSEMBLE_RECORDS, "probe records", "Raise output.probe_every.")
         frames = np.union1d(np.arange(0, run.steps, output.save_every), [*earlier, run.steps])
         return cls(run.dt, frames, np.union1d(frames, np.arange(0, run.steps, output.probe_every)))
 

@@ -46,6 +46,13 @@ def check_version(file: Any, path: Path) -> None:
         raise InputError(f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade it.")
 
 
+def read_json(path: Path, remedy: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path} is cut short or damaged ({error}). {remedy}") from None
+
+
 class Stored:
     """What a result and an ensemble have in common. Arrays are read on request, in physical units.
 
@@ -143,7 +150,7 @@ class Stored:
     def summary(self) -> dict[str, Any]:
         """The content of summary.json; empty if there is none yet."""
         path = self.folder / SUMMARY
-        summary = dict(json.loads(path.read_text())) if path.exists() else {}
+        summary = read_json(path, "--restart writes it anew.") if path.exists() else {}
         self._read(lambda _: None)  # it must still be this run's
         return summary
 

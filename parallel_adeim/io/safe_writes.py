@@ -106,9 +106,18 @@ class JournalledFile(io.RawIOBase):
         with suppress(FileNotFoundError):
             journal = io.BytesIO(journal_of(self._path).read_bytes())
             while header := journal.read(_HEADER.size):
-                offset, size = _HEADER.unpack(header)
-                patches.add(offset, journal.read(size))
+                offset, size = _HEADER.unpack(self._whole(header, _HEADER.size))
+                patches.add(offset, self._whole(journal.read(min(size, len(journal.getvalue()))), size))
         return patches
+
+    def _whole(self, data: bytes, size: int) -> bytes:
+        """A journal is renamed into place, so no kill cuts it short. A broken copy does."""
+        if len(data) < size:
+            raise OSError(
+                f"{journal_of(self._path)} is cut short. Copy it again. Without it, the file may lack its last change "
+                "or be unreadable."
+            )
+        return data
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = offset + (0, self._position, self._size)[whence]

@@ -5,42 +5,38 @@ import json
 import math
 import re
 import textwrap
-import tomllib
 import typing
 from pathlib import Path
 from typing import Any
 
 from ..core.defaults import apply, complete_adeim
 from ..core.errors import InputError, suggestion
+from ..core.limits import CASE_BYTES
+from ..core.parsing import read_toml
 from ..core.settings import SECTIONS, Settings, all_keys
 from ..core.text import decode
 from ..problems.base import Problem
 
-#: A larger file is a result or a mesh, given by mistake.
-SIZE_LIMIT = 1 << 20
-
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+        return read_toml(text)
+    except ValueError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
         hint = 'Each line is [section] or key = value, with text in "straight quotes" and numbers like 0.5.'
         if "\xa0" in line:
             hint = "The line holds a no-break space; retype its spaces."
         raise InputError(f"{path} is not valid TOML: {error}: {line.strip()[:100]!r}. {hint}") from None
-    except RecursionError:
-        raise InputError(f"{path} nests its lists too deeply.") from None
 
 
 def read_case(path: Path) -> dict[str, Any]:
     """The file's settings by ``section.key``, unchecked."""
     try:
         with open(path, "rb") as file:
-            data = file.read(SIZE_LIMIT + 1)
-        if len(data) > SIZE_LIMIT:
-            raise InputError(f"{path} holds {path.stat().st_size:,} bytes; a case file may hold {SIZE_LIMIT:,}.")
+            data = file.read(CASE_BYTES + 1)
+        if len(data) > CASE_BYTES:
+            raise InputError(f"{path} holds {path.stat().st_size:,} bytes; a case file may hold {CASE_BYTES:,}.")
         tables = _parse(decode(data), path)
     except OSError as error:
         raise InputError(f"Cannot read the case file {path}: {error.strerror}.") from None

@@ -103,6 +103,16 @@ def test_sweep_as_an_array_task_and_on_split_communicators(tmp_path):
     assert "another run.steps" in command(*SWEEP, "--output", tmp_path, "--steps", 30, status=2)
 
 
+def test_a_damaged_item_ends_no_sweep(tmp_path):
+    command(*SWEEP, "--output", tmp_path)
+    first, second, _ = (tmp_path / f"problem.inlet_temperature={value}" for value in (700, 900, 1200))
+    (first / "solution.h5.journal").write_bytes(b"cut")
+    (second / "summary.json").write_text('{"status": "fini')
+    output = command(*SWEEP, "--output", tmp_path, status=1)
+    assert "journal is cut short" in output and "Traceback" not in output
+    assert [row["status"] for row in table(tmp_path)] == ["damaged", "finished", "finished"]
+
+
 def test_sweep_goes_on_after_a_failed_item_and_keeps_text_as_text(tmp_path):
     command(
         "sweep",

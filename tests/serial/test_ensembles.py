@@ -408,10 +408,10 @@ def test_a_stopped_ensemble_of_any_version_is_finished(tmp_path, capfd, version)
 
 
 @pytest.mark.parametrize("version", [4, 5])
-def test_an_ensemble_that_was_killed_after_its_search_keeps_its_fits(tmp_path, version):
+def test_a_cut_summary_is_written_anew_from_the_stored_fits(tmp_path, version):
     folder = shutil.copytree(FIXTURES / f"version{version}/ensemble", tmp_path / "ensemble")
     before = open_ensemble(folder).summary
-    (folder / "summary.json").write_text(json.dumps(before | {"status": "running"}))
+    (folder / "summary.json").write_text(json.dumps(before)[:100])
     after = simulate_ensemble(restart=folder).summary
     assert after["wall_seconds"] != before["wall_seconds"]
     assert all(after[key] == before[key] for key in ("status", "fit", "witness_errors", "estimated_error"))

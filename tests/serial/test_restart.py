@@ -92,6 +92,22 @@ def test_previous_checkpoint_is_used_when_the_newest_is_damaged(unbroken, copy, 
     assert "Continuing from step 27" in capsys.readouterr().out
 
 
+def test_a_cut_summary_is_named_and_written_anew(unbroken, copy):
+    (copy / "summary.json").write_bytes((copy / "summary.json").read_bytes()[:100])
+    with pytest.raises(InputError, match="summary.json is cut short.*--restart"):
+        _ = open_result(copy).summary
+    assert simulate(restart=copy).summary["steps"] == unbroken.summary["steps"]
+
+
+@pytest.mark.parametrize("length", [5, 20], ids=["in a header", "in its bytes"])
+def test_a_cut_journal_is_named_and_not_applied(copy, length):
+    before = (copy / "solution.h5").read_bytes()
+    (copy / "solution.h5.journal").write_bytes((np.array([0, 8], "<u8").tobytes() + bytes(8))[:length])
+    with pytest.raises(InputError, match="journal is cut short"):
+        simulate(restart=copy)
+    assert (copy / "solution.h5").read_bytes() == before
+
+
 def test_with_all_checkpoints_damaged_nothing_is_touched(unbroken, copy):
     for path in copy.glob("checkpoint*.h5"):
         path.write_bytes(b"junk")
