@@ -88,6 +88,13 @@ def _is_readable(item: Path) -> bool:
     return True
 
 
+def _items_to_check(folder: Path, items: list[Item], chosen: list[Item]) -> list[Item]:
+    """Of those that have begun. A task of an array opens its own item, and one other to stand for the rest."""
+    own = [item for item in chosen if _is_readable(item_folder(folder, item))]
+    first = next((item for item in items if _is_readable(item_folder(folder, item))), None)
+    return own if first is None or first in own else [first, *own]
+
+
 def _status(item: Path) -> str | None:
     """None if it has not begun. A restart writes a summary that is lost or damaged anew."""
     if not (item / SOLUTION).exists():
@@ -143,9 +150,7 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
     shared = {name: str(value) for name, value in given.items() if name not in free}
     shared["varied setting"] = ", ".join(items[0])
     on_root(comm, lambda: _in_turn(folder, lambda: _keep_settings(folder, shared)))
-    # A task of an array checks its own item, and one other to stand for the rest.
-    started = on_root(comm, lambda: [item for item in items if _is_readable(item_folder(folder, item))])
-    for item in [item for item in started if item in chosen or item is started[0]]:
+    for item in on_root(comm, lambda: _items_to_check(folder, items, chosen)):
         _refuse_stale(overridden(given, item), item_folder(folder, item), comm)
 
     groups = comm.size // size if size else min(comm.size, len(chosen))

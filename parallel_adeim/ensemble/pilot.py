@@ -24,7 +24,7 @@ from .schedule import Place, Schedule
 from .writer import EnsembleWriter
 
 #: The share of the tolerance that a basis may lose of a pilot. With more, the fits miss its curvature.
-_LOST_SHARE = 0.1
+_PILOT_LOST_SHARE = 0.1
 #: Ranks share their pilots after this modelled cost, about a second. A clock would change the bases from run to run.
 _COST_APART = 1e9
 #: They do so sooner if they hold so many values.
@@ -176,7 +176,7 @@ class Pilot:
         self.failed[np.concatenate(comm.allgather(numbers[failed]))] = True
         for quantity, each in zip(self.quantities, rows, strict=True):
             lasting = each[~failed] if failed.any() else each
-            self.failed[quantity.add(numbers[~failed], lasting, _LOST_SHARE * self._tolerance, comm)] = True
+            self.failed[quantity.add(numbers[~failed], lasting, _PILOT_LOST_SHARE * self._tolerance, comm)] = True
 
     @property
     def nbytes(self) -> int:
