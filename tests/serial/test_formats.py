@@ -79,6 +79,14 @@ def test_every_tracker_continues(tmp_path, version, name, closeness):
         np.testing.assert_array_equal(result.tracked_error()[0], result.probe_time)
 
 
+@pytest.mark.parametrize("version", [5])
+def test_newton_steps_go_on_with_the_stored_data_and_start(tmp_path, version):
+    stored = ROOT / f"tests/fixtures/version{version}/inputs"
+    result = simulate(restart=shutil.copytree(stored, tmp_path / "old"))
+    assert distance(result.field("pressure", -1), np.load(f"{stored}-end.npy")) < 1e-7
+    assert result.summary["newton_steps"] > open_result(stored).summary["newton_steps"] > 0
+
+
 def keys(record, path=""):
     if isinstance(record, list):
         return set().union(*(keys(item, path) for item in record))
