@@ -1,7 +1,10 @@
 """Work that one rank does for all, and failures that some ranks meet and all must share."""
 
-from collections.abc import Callable
-from typing import TypeVar
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -49,9 +52,49 @@ def agreed(comm: Comm, work: Callable[[], T]) -> T:
     return result  # type: ignore[return-value]
 
 
+class FirstFailure:
+    """Lets a rank whose own work has failed go on with its messages, until all ranks can hear of it."""
+
+    def __init__(self) -> None:
+        self._error: Exception | None = None
+
+    def attempt(self, work: Callable[..., T], *arguments: Any) -> T | None:
+        """None if this work fails, or if earlier work has. It must not communicate."""
+        if self._error:
+            return None
+        result, self._error = _attempt(lambda: work(*arguments))
+        return result
+
+    def share(self, comm: Comm) -> None:
+        """All raise the lowest failing rank's error. Collective."""
+        if errors := comm.allreduce([self._error] if self._error else []):
+            raise errors[0]
+
+
 def on_each(comm: Comm, work: Callable[[], T]) -> T:
     """Run `work`, which must not communicate, on every rank. All raise the lowest failing rank's error."""
-    result, error = _attempt(work)
-    if errors := comm.allreduce([] if error is None else [error]):
-        raise errors[0]
+    failure = FirstFailure()
+    result = failure.attempt(work)
+    failure.share(comm)
     return result  # type: ignore[return-value]
+
+
+def one_by_one(comm: Comm, own: T) -> Iterator[T]:
+    """On rank 0 each rank's item in turn, so that it never holds them all. Elsewhere nothing."""
+    if comm.rank:
+        comm.send(own, 0)
+        return
+    yield own
+    for rank in range(1, comm.size):
+        yield comm.recv(source=rank)
+
+
+def seen_by_all(comm: Comm, path: Path) -> bool:
+    """Whether there are several ranks, and this path names the same file on all. It may be on rank 0's own disk."""
+    if comm.size == 1:
+        return False
+    identity = None
+    with suppress(OSError), open(path, "rb") as file:  # opened, or NFS would answer from its cache
+        found = os.fstat(file.fileno())
+        identity = (found.st_ino, found.st_size, found.st_mtime_ns)
+    return bool(comm.allreduce(comm.bcast(identity) == identity and identity is not None) == comm.size)

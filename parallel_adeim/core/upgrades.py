@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .checkpoint import FORMAT_VERSION, Checkpoint
+from .checkpoint import Checkpoint
 
 Small = dict[str, Any]
 #: Settings that version 1 lacks, with the values that continue its runs as they began.
@@ -190,7 +190,7 @@ def upgraded_checkpoint(saved: Checkpoint, version: int, dt: float) -> Checkpoin
 
     An ensemble's from before version 4 is of another algorithm, and is not continued.
     """
-    if version == FORMAT_VERSION:
+    if version >= 5:
         return saved
     if "stepper" not in saved.small:
         return _ensemble(saved) if version == 4 else saved

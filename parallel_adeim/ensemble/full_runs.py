@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -11,13 +10,12 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.checkpoint import Keys
-from ..core.collective import agreed
+from ..core.collective import agreed, one_by_one
 from ..core.settings import Settings
 from ..core.timing import Phases
-from ..grid.slabs import Slabs
 from .batch import batch_size
 from .members import Members
-from .runner import Computed, Frame, Outcome, Probes, Runner, Task
+from .runner import Frame, Outcome, Probes, Runner, Task
 from .schedule import Place, Schedule
 from .table import farthest_first
 from .writer import EnsembleWriter
@@ -196,9 +194,11 @@ class FullRuns:
                 self._writer.roster.step[members] = self._schedule.records[record - 1]
             for outcome in outcomes:
                 self._enter(outcome)
-        with self._phases("output"), self._writer.changing() as file:
-            rows = self._store(file, output, world.allreduce([world.rank] * speaks))
-        return dict(world.bcast(rows))
+        with self._phases("output"), self._writer.changing() as change:
+            for of_team in one_by_one(world, output.records * speaks):
+                for records in of_team:
+                    self._writer.put_records(change.file, records)
+            return self._writer.put_states(change, self._runner.model.grid, output.frames)
 
     def _enter(self, outcome: Outcome) -> None:
         roster = self._writer.roster
@@ -210,33 +210,6 @@ class FullRuns:
         else:
             self.totals.measured[numbers] = outcome.errors or np.nan
             self.totals.local[numbers] = outcome.local_errors
-
-    def _store(self, file: Any, output: Computed, speakers: list[int]) -> dict[int, int]:
-        """Each team's first rank collects its output in slabs, and hands those to rank 0."""
-        assert self._runner is not None
-        world = self._world
-        model = self._runner.model
-        rows = {}
-
-        def put(kind: str, *parts: Any) -> None:
-            if world.rank:
-                world.send((kind, *parts), 0)
-            elif kind == "records":
-                self._writer.put_records(file, *parts)
-            else:
-                rows[parts[1][0]] = self._writer.put_states(file, *parts)
-
-        for number, members, states in output.frames:
-            by_cell = states.reshape(len(members), -1, model.rows.variables).swapaxes(0, 1)
-            Slabs(model.grid, by_cell.shape[1:]).write(by_cell, partial(put, "states", number, members))
-        for records in output.records if model.comm.rank == 0 else ():
-            put("records", records)
-        if world.rank in speakers[1:]:
-            world.send(None, 0)
-        for speaker in speakers[1:] if world.rank == 0 else ():
-            for message in iter(partial(world.recv, source=speaker), None):
-                put(*message)
-        return rows
 
     def saved(self) -> dict[str, Any]:
         """For a checkpoint. The states of running members go into the result's file."""

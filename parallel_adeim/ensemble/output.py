@@ -14,7 +14,6 @@ from ..core.collective import on_root
 from ..core.timing import Phases
 from ..grid.conservation import by_variable, means
 from ..io.result import OUTPUTS
-from ..io.root_file import root_file
 from ..io.safe_writes import aside, put_in_place, reading
 from ..io.tables import table_bytes, write_table
 from ..io.xdmf import ascii_path, describe
@@ -117,11 +116,11 @@ class Output:
             recorder = self._recorder(followers, tests)
             count = max(_RECORD_VALUES // (len(self._schedule.records) * sum(self._writer.series.values())), 1)
             while len(numbers := followers[written.recorded : written.recorded + count]):
-                with self._writer.changing() as file:
+                with self._writer.changing() as change:
                     faulty = np.zeros(0, np.int64)
                     if recorder:
                         records, faulty = recorder.records(numbers)
-                        self._writer.put_records(file, records)
+                        self._writer.put_records(change.file, records)
                 written.unphysical += self._comm.bcast(faulty.tolist())
                 written.recorded += len(numbers)
                 yield Place("followers recorded", written.recorded, len(followers))
@@ -135,11 +134,15 @@ class Output:
             series.append(Linear.of(lifting, *surrogate.known(number)))
             self._written.unphysical += unlike.tolist()
         extras = self._members.model.extras_at(self._writer.probe_cells)
-        with root_file(self._comm, lambda: reading(self._writer.path)) as file:
-            frames = [
-                Linear.of(stored_lifting(file, frame, slice(None)), *surrogate.known(frame, at_probes=True))
-                for frame in range(self.frames if file else 0)
-            ]
+        frames: list[Linear] = []
+
+        def read() -> None:
+            with reading(self._writer.path) as file:
+                for frame in range(self.frames):
+                    lifting = stored_lifting(file, frame, slice(None))
+                    frames.append(Linear.of(lifting, *surrogate.known(frame, at_probes=True)))
+
+        on_root(self._comm, read)
         by_path = dict(zip(self.paths, series, strict=True))
         return Recorder(self._members, self._schedule, frames, by_path, extras) if frames else None
 
@@ -174,18 +177,18 @@ class Output:
                 numbers = others[first : first + count]
                 self._note_means(frame, numbers, moments.add(numbers, writer.states(rows[numbers])))
         roster.statistics = frame + 1
-        with self._phases("output"), writer.changing() as file:
-            writer.put_statistics(file, frame, moments.result())
-            if file and lifting:
-                writer.put_lifting(file, frame, lifting)
+        with self._phases("output"), writer.changing() as change:
+            writer.put_statistics(change, frame, moments.result())
+            if change.file and lifting:
+                writer.put_lifting(change.file, frame, lifting)
         yield Place("frames described", frame + 1, self.frames)
 
     def complete(self, history: Array) -> None:
         """From now on readers see the followers."""
         self._roster.step[self._roster.having("follower")] = self._schedule.frames[-1]
         self._written.is_complete = True
-        with self._writer.changing() as file:
-            if file:
+        with self._writer.changing() as change:
+            if file := change.file:
                 self._writer.put_history(
                     file, np.column_stack([self._schedule.frames[: len(history)] * self._schedule.dt, history])
                 )

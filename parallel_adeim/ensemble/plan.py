@@ -216,7 +216,7 @@ def plan_ensemble_restart(
     if settings.run.steps == steps and file == ENSEMBLE and summary.get("status") == "finished":
         plan.finished = summary
         return plan
-    plan.checkpoint, plan.notes = last_checkpoint(folder, model)
+    plan.checkpoint, plan.notes = last_checkpoint(folder, model, lambda *_: None)  # another's is passed over below
     if settings.run.steps > steps:
         reason = "its end has moved"
     elif plan.checkpoint is None or plan.checkpoint.small.get("run") != run_name:

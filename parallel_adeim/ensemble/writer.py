@@ -14,16 +14,17 @@ from ..core.arrays import Array
 from ..core.checkpoint import Keys
 from ..core.collective import on_root
 from ..core.settings import Settings
-from ..grid.slabs import SLAB_VALUES, Slabs, slab_depth
+from ..grid.dmda import Grid
+from ..io.chunks import append, growing, store_checked
 from ..io.inputs import store_inputs
-from ..io.root_file import root_file
-from ..io.safe_writes import reading, transaction
-from ..io.solution import append, create_file, field_paths, growing, stamp
+from ..io.safe_writes import reading
+from ..io.shared_file import Change, Region, changing, shared_reading, slab_chunks
+from ..io.solution import create_file, field_paths, stamp
 from ..io.xdmf import ascii_path
 from .lifting import Lifting
 from .members import Members
 from .result import KINDS, ROLES
-from .runner import Records
+from .runner import Frame, Records
 from .schedule import Schedule
 
 #: The most records, members and probes in a chunk.
@@ -86,7 +87,7 @@ class EnsembleWriter:
         self._members = members
         self._model = model
         self._comm = model.comm
-        self._cells = Slabs(model.grid)
+        self._state_shape = (*model.geometry.shape, model.rows.variables)
 
     def create(self, settings: Settings, schedule: Schedule, texts: Mapping[str, bytes]) -> None:
         model = self._model
@@ -106,7 +107,7 @@ class EnsembleWriter:
     def _lay_out(self, settings: Settings, schedule: Schedule, file: Any) -> None:
         model = self._model
         members = self._members
-        shape = self._cells.shape
+        shape = model.geometry.shape
         stamp(file, settings)
         for group, steps in (("", schedule.frames), ("probes/", schedule.records)):
             append(file[f"{group}step"], steps)
@@ -116,9 +117,8 @@ class EnsembleWriter:
         for name, values in {"parameters": members.table.values, **members.own_values(), **by_member}.items():
             file[f"members/{name}"] = values
         append(growing(file, "members/failures", dtype=np.uint8), np.frombuffer(b"[]", np.uint8))
-        state = (*shape, model.rows.variables)
-        chunks = (max(_CHUNK_VALUES // model.rows.count, 1), slab_depth(state), *state[1:])
-        growing(file, "states", state, members.stored_type, chunks)
+        chunks = (max(_CHUNK_VALUES // model.rows.count, 1), *slab_chunks(self._state_shape))
+        growing(file, "states", self._state_shape, members.stored_type, chunks)
         chunks = (1, min(len(members), _CHUNK[1]))
         file.create_dataset("state_rows", (len(schedule.frames), len(members)), np.int64, chunks=chunks, fillvalue=-1)
         for path, width in self.series.items():
@@ -126,18 +126,18 @@ class EnsembleWriter:
             file.create_dataset(path, size, float, chunks=tuple(np.minimum(size, _CHUNK)), fillvalue=np.nan)
         for kind in KINDS:
             for name in field_paths(model):
-                growing(file, f"{kind}/{name}", shape, chunks=(1, slab_depth(shape), *shape[1:]))
+                growing(file, f"{kind}/{name}", shape, chunks=(1, *slab_chunks(shape)))
                 if ascii_path(name, kind) not in file:
                     file[ascii_path(name, kind)] = file[f"{kind}/{name}"]
         growing(file, "history", (4,))
         file.attrs["statistics"] = 0
 
     @contextmanager
-    def changing(self) -> Iterator[Any]:
-        """One transaction, which ends by storing the roster. Yields the file on rank 0, and None elsewhere."""
-        with root_file(self._comm, lambda: transaction(self.path)) as file:
-            yield file
-            if file:
+    def changing(self) -> Iterator[Change]:
+        """One transaction, which ends by storing the roster."""
+        with changing(self._comm, self.path) as change:
+            yield change
+            if file := change.file:
                 for name in ("role", "error", "step"):
                     file[f"members/{name}"][:] = getattr(self.roster, name)
                 file["members/failures"].resize(0, axis=0)
@@ -146,22 +146,33 @@ class EnsembleWriter:
 
     def put_members(self, settings: Settings) -> None:
         """What a check of the members or a restart may have changed."""
-        with self.changing() as file:
-            if file:
+        with self.changing() as change:
+            if file := change.file:
                 stamp(file, settings)
                 for name, values in self._members.own_values().items():
                     file[f"members/{name}"][:] = values
 
-    def put_states(self, file: Any, frame: int | None, members: list[int], layers: slice, values: Array) -> int:
-        """On rank 0, one slab after the other, shaped (layers…, members, variables). Returns the first one's row."""
-        states = file["states"]
-        if layers.start == 0:
-            states.resize(len(states) + len(members), axis=0)
-        first = len(states) - len(members)
-        states[first:, layers] = np.ascontiguousarray(np.moveaxis(values, -2, 0), states.dtype)
-        if layers.start == 0 and frame is not None:
-            _put(file["state_rows"], frame, np.array(members), np.arange(first, len(states))[np.newaxis])
-        return first
+    def put_states(self, change: Change, grid: Grid, frames: Sequence[Frame]) -> dict[int, int]:
+        """Append each team's `frames`, which are on its own grid. By a batch's first member, returns its last row."""
+        file = change.file
+        speaks = grid.comm.rank == 0
+        by_rank = self._comm.allgather([(frame.number, frame.members) for frame in frames] * speaks)
+        row = self._comm.bcast(file and len(file["states"]))
+        rows = {}
+        own_rows = []
+        for rank, batches in enumerate(by_rank):
+            for number, members in batches:
+                rows[members[0]] = row
+                own_rows += [row] * (rank == self._comm.rank)
+                if file and number is not None:
+                    _put(file["state_rows"], number, np.array(members), row + np.arange(len(members))[np.newaxis])
+                row += len(members)
+        if file:
+            file["states"].resize(row, axis=0)
+        for frame, first in zip(frames, grid.comm.bcast(own_rows), strict=True):
+            values = partial(np.asarray, frame.states, self._members.stored_type)
+            change.put(Region("states", first, self._state_shape, len(frame.members)), grid, values)
+        return rows
 
     def put_records(self, file: Any, records: Records) -> None:
         for path, values in records.values.items():
@@ -172,21 +183,22 @@ class EnsembleWriter:
         group = file.create_group(f"liftings/{frame}")
         interpolation = lifting.interpolation
         for name in ("leaders", "features", "sizes", "weights", "coordinates"):
-            group[name] = getattr(lifting, name)
-        group["basis"] = lifting.basis.reshape(*lifting.basis.shape[:2], *interpolation.shape)
+            store_checked(group, name, getattr(lifting, name))
+        store_checked(group, "basis", lifting.basis.reshape(*lifting.basis.shape[:2], *interpolation.shape))
         for axis, nodes, weights in zip("xyz", interpolation.nodes[::-1], interpolation.weights[::-1], strict=False):
-            group[f"{axis}_nodes"] = nodes
-            group[f"{axis}_weights"] = weights
+            store_checked(group, f"{axis}_nodes", nodes)
+            store_checked(group, f"{axis}_weights", weights)
 
-    def put_statistics(self, file: Any, frame: int, moments: Mapping[str, Array]) -> None:
+    def put_statistics(self, change: Change, frame: int, moments: Mapping[str, Array]) -> None:
         """On all ranks: by name, the mean and the standard deviation. Later frames are dropped."""
-        for name in field_paths(self._model):
+        model = self._model
+        for name in field_paths(model):
             for kind, values in zip(KINDS, moments[name], strict=True):
-                dataset = file[f"{kind}/{name}"] if file else None
-                if dataset is not None:  # new chunks need no journal
-                    dataset.resize(frame, axis=0)
-                    dataset.resize(frame + 1, axis=0)
-                self._cells.write(values, partial(_store, dataset, frame))
+                region = Region(f"{kind}/{name}", frame, model.geometry.shape)
+                if change.file:  # new chunks need no journal
+                    change.file[region.dataset].resize(frame, axis=0)
+                    change.file[region.dataset].resize(frame + 1, axis=0)
+                change.put(region, model.grid, partial(np.asarray, values, float))
 
     def put_history(self, file: Any, rows: Array) -> None:
         file["history"].resize(0, axis=0)
@@ -213,17 +225,12 @@ class EnsembleWriter:
     def states(self, rows: Array) -> Array:
         """This rank's part of stored states: (rows, cells, variables)."""
         model = self._model
-        states = np.empty((len(rows), model.grid.cell_count, model.rows.variables), self._members.stored_type)
-        most = max(SLAB_VALUES // model.rows.count, 1)
-        ends = np.flatnonzero((np.diff(rows) != 1) | (np.arange(1, len(rows)) % most == 0)) + 1
-        with root_file(self._comm, lambda: reading(self.path)) as file:
+        stored_type = self._members.stored_type
+        states = np.empty((len(rows), model.grid.cell_count, model.rows.variables), stored_type)
+        ends = np.flatnonzero(np.diff(rows) != 1) + 1
+        with shared_reading(self._comm, self.path) as reader:
             for run, out in zip(np.split(rows, ends), np.split(states, ends), strict=True):
-                wanted = slice(run[0], run[-1] + 1)
-                if self._comm.size == 1:
-                    file["states"].read_direct(out.reshape(len(run), *file["states"].shape[1:]), wanted)
-                else:
-                    local = Slabs(model.grid, (len(run), model.rows.variables)).read(partial(_load, file, wanted))
-                    out[:] = local.reshape(-1, len(run), model.rows.variables).swapaxes(0, 1)
+                reader.fill(out, Region("states", int(run[0]), self._state_shape, len(run)), model.grid)
         return states
 
     def samples(self, members: Sequence[int], cells: Array) -> Array:
@@ -249,11 +256,3 @@ class EnsembleWriter:
     def records(self, members: Sequence[int]) -> list[Array]:
         """For each of `series`, those of these members on every rank: (members, values, records)."""
         return list(self._read(lambda file: [np.array([file[path][:, m].T for m in members]) for path in self.series]))
-
-
-def _store(dataset: Any, index: int, layers: slice, values: Array) -> None:
-    dataset[index, layers] = values
-
-
-def _load(file: Any, rows: slice, layers: slice) -> Array:
-    return np.moveaxis(file["states"][rows, layers], 0, -2)

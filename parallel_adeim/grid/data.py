@@ -2,25 +2,37 @@
 
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.collective import on_each
+from ..core.collective import on_each, seen_by_all
 from ..core.errors import InputError
 from ..problems.base import Problem
 from ..problems.check import data_sources, function_values
-from ..problems.data_files import refuse_non_finite, stored_array
+from ..problems.data_files import refuse_non_finite, split_place, stored_array
 from .dmda import Grid
 from .initial import on_boxes
-from .slabs import Slabs
+from .slabs import SLAB_VALUES, Slabs
 
 
 class Layers(NamedTuple):
-    """An array of the grid's shape, which rank 0 can `load` a few layers at a time."""
+    """An array of the grid's shape, which a rank can `load` a few layers at a time if it sees the file at `path`."""
 
     load: Callable[[slice], Array]
+    #: None if only rank 0 is to load it.
+    path: Path | None = None
+
+    def read(self, grid: Grid) -> Array:
+        """The values in this rank's cells. Collective."""
+        is_large = grid.geometry.cell_count > SLAB_VALUES
+        spread = is_large and self.path is not None and seen_by_all(grid.comm, self.path)
+        local = np.empty(grid.cell_count)
+        Slabs(grid, spread=spread).read(local, lambda slab: self.load(slab.layers))
+        return local
 
 
 class Fetched(NamedTuple):
@@ -55,9 +67,9 @@ def _read(source: Any, name: str, title: str, grid: Grid) -> Array:
     if isinstance(source, Fetched):
         return source.fetch(grid)
     if isinstance(source, Layers):
-        return Slabs(grid).read(source.load)
+        return source.read(grid)
     if isinstance(source, str | os.PathLike):
-        return Slabs(grid).read(from_file)
+        return Layers(from_file, split_place(source)[0]).read(grid)
     if callable(source):
         (values,) = on_boxes(lambda lines: [function_values(source, title, lines)], 1, title, grid, grid.geometry)
         finite = np.isfinite(values).ravel()
@@ -66,9 +78,7 @@ def _read(source: Any, name: str, title: str, grid: Grid) -> Array:
             raise InputError(f"{title} is not finite in cell {tuple(cell.tolist())}.")
         return np.ravel(values)
     array = np.asarray(source)
-    return Slabs(grid).read(
-        lambda layers: _layers_of(array if array.ndim else np.broadcast_to(array, shape), title, shape, layers)
-    )
+    return Layers(partial(_layers_of, array if array.ndim else np.broadcast_to(array, shape), title, shape)).read(grid)
 
 
 def cell_arrays(sources: Sequence[Any], names: Sequence[str], title: str, grid: Grid) -> list[Array]:

@@ -8,7 +8,6 @@ changing that file. One that stops changing has lost its owner. No two nodes' cl
 import fcntl
 import json
 import os
-import socket
 import threading
 import time
 from contextlib import suppress
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, RunError
+from ..core.processes import is_on_this_node, is_running, this_process
 
 #: Seconds between an owner's signs of life.
 BEAT = 1.0
@@ -45,16 +45,6 @@ def _read(path: Path) -> bytes | None:
         return None
 
 
-def _is_running(pid: int) -> bool:
-    with suppress(OSError):  # a killed process stays listed until its parent has looked
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] not in "ZX"
-    try:
-        os.kill(pid, 0)
-    except OSError as error:
-        return not isinstance(error, ProcessLookupError)
-    return True
-
-
 def _is_gone(path: Path, seen: bytes, me: dict[str, Any]) -> bool:
     """Whether the job that wrote `seen` into the owner's file has ended. Finding out may take a whole lease."""
     owner: dict[str, Any] = {"beat": 0}  # a file that was cut short is watched like any other
@@ -62,9 +52,9 @@ def _is_gone(path: Path, seen: bytes, me: dict[str, Any]) -> bool:
         owner = dict(json.loads(seen))
     if me["job"] is not None and owner.get("job") == me["job"] and owner.get("requeues") != me["requeues"]:
         return True
-    if owner.get("host") == me["host"] and owner.get("processes", me["processes"]) == me["processes"]:
+    if is_on_this_node(owner):
         is_copy = "inode" in owner and owner["inode"] != path.stat().st_ino
-        if is_copy or not _is_running(owner["pid"]):
+        if is_copy or not is_running(owner["pid"]):
             return True
     if "beat" not in owner:  # release 0.1 gave no signs of life
         return False
@@ -75,14 +65,9 @@ def _is_gone(path: Path, seen: bytes, me: dict[str, Any]) -> bool:
 
 
 def _identity() -> dict[str, Any]:
-    processes = None
-    with suppress(OSError):  # containers on one host number their processes apart
-        processes = os.readlink("/proc/self/ns/pid")
     return {
         "token": os.urandom(8).hex(),
-        "host": socket.gethostname(),
-        "pid": os.getpid(),
-        "processes": processes,
+        **this_process(),
         "job": os.environ.get("SLURM_JOB_ID"),
         "requeues": os.environ.get("SLURM_RESTART_COUNT"),
     }

@@ -13,13 +13,12 @@ from ..core.settings import RunSettings
 from ..grid.data import Given, Layers
 from ..grid.geometry import Geometry
 from ..grid.model import GridModel
-from ..grid.slabs import Slabs
 from ..problems.base import Problem
 from ..problems.data_files import refuse_non_finite
+from .chunks import CHECKED
 from .labels import attach_axes
-from .result import Result, Stored, cell_edges, same_cells
-from .root_file import root_file
-from .safe_writes import transaction
+from .result import Result, Stored, cell_edges, same_cells, stored_path
+from .shared_file import Region, changing, slab_chunks
 
 
 def _between(values: Array, old: Array, new: Array, axis: int, period: float | None) -> Array:
@@ -84,19 +83,17 @@ def given_to(run: RunSettings, problem: Problem, comm: Comm, stored: Stored | No
     def kept(group: str, names: Any) -> list[Layers] | None:
         if stored is None or not names or not on_root(comm, lambda: stored._read(lambda file: group in file)):
             return None
-        return [Layers(partial(_stored_layers, stored, f"{group}/{name}")) for name in names]
+        return [Layers(partial(_stored_layers, stored, f"{group}/{name}"), stored_path(stored)) for name in names]
 
     data = kept("data", problem.data_names)
     start = kept("start", run.initial and problem.variables)
     if (folder := run.initial) and not start:
         geometry = on_each(comm, lambda: Geometry(problem, run.grid))
         result = on_root(comm, lambda: _open_start(folder, problem, geometry))
-        start = [Layers(partial(_interpolated, result, name, geometry)) for name in problem.variables]
+        start = [
+            Layers(partial(_interpolated, result, name, geometry), stored_path(result)) for name in problem.variables
+        ]
     return Given(data, start)
-
-
-def _store(file: Any, path: str, layers: slice, values: Array) -> None:
-    file[path][layers] = values
 
 
 def store_inputs(path: Path, model: GridModel) -> None:
@@ -106,11 +103,11 @@ def store_inputs(path: Path, model: GridModel) -> None:
     arrays |= {f"start/{name}": values for name, values in zip(problem.variables, model.start or (), strict=False)}
     if not arrays:
         return
-    slabs = Slabs(model.grid)
-    with root_file(model.comm, lambda: transaction(path)) as file:
+    shape = model.geometry.shape
+    with changing(model.comm, path) as change:
         for name, values in arrays.items():
-            if file:
-                dataset = file.create_dataset(name, model.geometry.shape, float)
+            if file := change.file:
+                dataset = file.create_dataset(name, shape, float, chunks=slab_chunks(shape), **CHECKED)
                 dataset.attrs["units"] = problem.units.get(name.partition("/")[2], "")
                 attach_axes(file, dataset)
-            slabs.write(values, partial(_store, file, name))
+            change.put(Region(name, None, shape), model.grid, partial(np.asarray, values, float))

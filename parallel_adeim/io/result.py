@@ -46,6 +46,12 @@ def check_version(file: Any, path: Path) -> None:
         raise InputError(f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade it.")
 
 
+def _explained(error: Exception) -> str:
+    """HDF5 speaks of a wrong checksum as of a filter that has failed."""
+    is_damage = "inflate" in str(error) or "filter returned failure" in str(error)
+    return "it is damaged. These values do not match their checksum." if is_damage else str(error)
+
+
 def read_json(path: Path, remedy: str) -> dict[str, Any]:
     try:
         return dict(json.loads(path.read_bytes()))
@@ -125,7 +131,7 @@ class Stored:
                 if overtaken and split:
                     return split()
                 if not (overtaken or pauses):
-                    raise InputError(f"Cannot read {self.folder / self._FILE}: {error}") from None
+                    raise InputError(f"Cannot read {self.folder / self._FILE}: {_explained(error)}") from None
                 time.sleep(_AFTER_OVERTAKEN if overtaken else pauses.pop(0))
 
     def _require_field(self, name: str) -> None:
@@ -268,6 +274,15 @@ class Result(Stored):
         axes = list(self.coordinates.values())
         index = np.unravel_index(cells, [len(axis) for axis in axes], order="F")
         return np.column_stack([axis[i] for axis, i in zip(axes, index, strict=True)]), variable
+
+
+def stored_path(result: Stored) -> Path:
+    return result.folder / result._FILE
+
+
+def run_name(result: Stored) -> str | None:
+    """What tells it from any other run. It is empty in format version 1."""
+    return result._run
 
 
 def stored_bytes(result: Stored, name: str) -> bytes | None:

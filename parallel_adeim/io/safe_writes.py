@@ -4,12 +4,13 @@ import io
 import os
 import struct
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from ..core.errors import RunError
 from .claim import confirm_claim
@@ -61,6 +62,10 @@ def _pages(offset: int, size: int) -> range:
     return range(offset // _PAGE, (offset + size - 1) // _PAGE + 1)
 
 
+def _address(buffer: Any) -> int:
+    return int(np.frombuffer(buffer, np.uint8).ctypes.data)
+
+
 class _Patches:
     """Changes to a file in their order, each an offset and its bytes."""
 
@@ -100,6 +105,9 @@ class JournalledFile(io.RawIOBase):
         self._size = self._protected = os.fstat(self._descriptor).st_size
         #: The first failed write. HDF5 does not survive errors from below, so it is not told.
         self.error: OSError | None = None
+        #: While `reserve` runs: the bytes that are not to be written, and where they would have gone.
+        self._placeholder = b""
+        self._reserved: int | None = None
 
     def _read_journal(self) -> _Patches:
         patches = _Patches()
@@ -147,6 +155,15 @@ class JournalledFile(io.RawIOBase):
     def write(self, buffer: Any) -> int:
         view = memoryview(buffer).cast("B")
         start = self._position
+        if self._placeholder and _address(view) == _address(self._placeholder):
+            self._reserved = start
+        else:
+            self._store(start, view)
+        self._position += len(view)
+        self._size = max(self._size, self._position)
+        return len(view)
+
+    def _store(self, start: int, view: memoryview) -> None:
         held = max(min(self._protected - start, len(view)), 0)
         if not self.error:
             try:
@@ -157,9 +174,33 @@ class JournalledFile(io.RawIOBase):
             held = len(view)
         if held:
             self._patches.add(start, bytes(view[:held]))
-        self._position += len(view)
-        self._size = max(self._size, self._position)
-        return len(view)
+
+    def reserve(self, write: Callable[[bytes], None], placeholder: bytes) -> int:
+        """The offset at which `write` has HDF5 put these bytes. They are left out, for another process to fill in.
+
+        It is 0 if HDF5 has written a copy of them after all.
+        """
+        self._placeholder = placeholder
+        self._reserved = None
+        try:
+            write(placeholder)
+        finally:
+            self._placeholder = b""
+        return self._reserved or 0
+
+    def is_new(self, offset: int) -> bool:
+        """Whether nothing that has been committed lies from here on, so that it needs no journal."""
+        return offset >= max(self._protected, 1)
+
+    def sync(self) -> None:
+        """Before other processes write."""
+        if self.error:
+            raise self.error
+        os.fsync(self._descriptor)
+
+    def see_others(self) -> None:
+        """After they have written. NFS drops the pages that it has cached when a file is opened again."""
+        os.close(os.open(self._path, os.O_RDONLY))
 
     def truncate(self, size: int | None = None) -> int:
         self._size = self._position if size is None else size
@@ -193,13 +234,13 @@ class JournalledFile(io.RawIOBase):
 
 
 @contextmanager
-def transaction(path: Path, create: bool = False) -> Iterator[Any]:
-    """Change an HDF5 file all at once or not at all."""
+def journalled(path: Path, create: bool = False) -> Iterator[tuple[Any, JournalledFile]]:
+    """A `transaction`, with the file that lies under it."""
     confirm_claim(path.parent)
     with JournalledFile(path, writable=True) as raw:
         try:
             with h5py.File(raw, "w" if create else "r+") as file:
-                yield file
+                yield file, raw
             raw.commit()
         except Exception as error:
             confirm_claim(path.parent)
@@ -207,6 +248,13 @@ def transaction(path: Path, create: bool = False) -> Iterator[Any]:
             if raw.error and not isinstance(error, RunError):  # the failed write is the cause of what HDF5 raised
                 raise raw.error from None
             raise
+
+
+@contextmanager
+def transaction(path: Path, create: bool = False) -> Iterator[Any]:
+    """Change an HDF5 file all at once or not at all."""
+    with journalled(path, create) as (file, _):
+        yield file
 
 
 class Overtaken(OSError):

@@ -3,6 +3,7 @@
 import json
 import uuid
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -16,30 +17,18 @@ from ..core.collective import on_root
 from ..core.errors import InputError
 from ..core.settings import Settings
 from ..grid.model import GridModel
-from ..grid.slabs import Slabs, slab_depth
+from ..grid.slabs import SLAB_VALUES
+from ..linalg.rows import summed
+from .chunks import append, growing
 from .inputs import store_inputs
 from .labels import label_solution
 from .result import CHOICES, SOLUTION
-from .root_file import root_file
 from .safe_writes import aside, journal_of, put_in_place, reading, transaction
+from .shared_file import Change, Region, changing, slab_chunks
 from .xdmf import ascii_path, write_xdmf
 
-#: Values in a chunk of a series. A commit journals the open chunk, so it is small.
-_CHUNK_VALUES = 1024
 #: solution.xdmf waits this many times as long as it took to write, which keeps it to 1% of a run.
 _XDMF_WAIT = 100
-
-
-def growing(file: Any, name: str, tail: tuple[int, ...] = (), dtype: Any = float, chunks: Any = None) -> Any:
-    """A dataset whose first axis is time."""
-    chunks = chunks or (max(_CHUNK_VALUES // max(int(np.prod(tail)), 1), 1), *tail)
-    return file.create_dataset(name, (0, *tail), dtype, maxshape=(None, *tail), chunks=chunks)
-
-
-def append(dataset: Any, values: Any) -> None:
-    count = len(dataset)
-    dataset.resize(count + len(values), axis=0)
-    dataset[count:] = values
 
 
 def field_paths(model: GridModel) -> dict[str, str]:
@@ -92,8 +81,6 @@ class SolutionWriter:
         self._comm = model.comm
         self._paths = field_paths(model)
         self._describe_after = 0.0
-        self._cells = Slabs(model.grid)
-        self._rows = Slabs(model.grid, (model.rows.variables,))
 
     def create(self, settings: Settings, probe_cells: Array, texts: Mapping[str, bytes]) -> None:
         def lay_out(file: Any) -> None:
@@ -118,7 +105,7 @@ class SolutionWriter:
         geometry = self._model.geometry
         units = self._model.problem.units
         for name, path in self._paths.items():
-            chunks = (1, slab_depth(self._cells.shape), *geometry.shape[1:])
+            chunks = (1, *slab_chunks(geometry.shape))
             growing(file, path, geometry.shape, chunks=chunks).attrs["units"] = units.get(name, "")
             if path.startswith("fields/") and probe_cells.size:
                 growing(file, f"probes/{path}", (probe_cells.size,))
@@ -132,12 +119,12 @@ class SolutionWriter:
 
     def write(self, series: Mapping[str, Array], frame: tuple[int, float, Array, Array | None] | None = None) -> None:
         """Append rank 0's `series` by dataset name, and a `frame` of (step, time, state, sampled local rows)."""
-        with root_file(self._comm, lambda: transaction(self._path)) as file:
-            if file:
+        with changing(self._comm, self._path) as change:
+            if change.file:
                 for name, values in series.items():
-                    append(file[name], values)
+                    append(change.file[name], values)
             if frame:
-                self._write_frame(file, *frame)
+                self._put_frame(change, *frame)
         if frame:
             self.describe(at_once=False)
 
@@ -152,27 +139,28 @@ class SolutionWriter:
 
         on_root(self._comm, work)
 
-    def _write_frame(self, file: Any, step: int, time: float, state: Array, sampled: Array | None) -> None:
+    def _put_frame(self, change: Change, step: int, time: float, state: Array, sampled: Array | None) -> None:
+        model = self._model
+        file = change.file
+        number = self._comm.bcast(file and len(file["step"]))
+        count = 0 if sampled is None else self._list_rows(file, model.rows.ids[sampled])
         if file:
-            for name, value in (("step", step), ("time", time), ("samples/count", 0)):
+            for name, value in (("step", step), ("time", time), ("samples/count", count)):
                 append(file[name], [value])
-            for path in self._paths.values():
-                file[path].resize(len(file["step"]), axis=0)
         for name, path in self._paths.items():
+            if file:
+                file[path].resize(number + 1, axis=0)
+            change.put(Region(path, number, model.geometry.shape), model.grid, partial(model.values, state, name))
 
-            def store(layers: slice, values: Array, path: str = path) -> None:
-                file[path][-1, layers] = values
-
-            self._cells.write(self._model.values(state, name), store)
-        if sampled is not None:
-
-            def list_rows(layers: slice, mask: Array) -> None:
-                append(file["samples/rows"], np.flatnonzero(mask) + layers.start * mask[0].size)
-                file["samples/count"][-1] += np.count_nonzero(mask)
-
-            mask = np.zeros(state.size, bool)
-            mask[sampled] = True
-            self._rows.write(mask, list_rows)
+    def _list_rows(self, file: Any, ids: Array) -> int:
+        """Append all ranks' ascending rows in order, about a slab's worth at a time, and count them."""
+        ranges = -(-self._model.rows.count // SLAB_VALUES)
+        totals = summed(self._comm, np.bincount(ids // SLAB_VALUES, minlength=ranges)).cumsum()
+        cuts = SLAB_VALUES * (np.flatnonzero(np.diff(totals // SLAB_VALUES)) + 1)
+        for own in np.split(ids, ids.searchsorted(cuts)):
+            if parts := self._comm.gather(own):
+                append(file["samples/rows"], np.sort(np.concatenate(parts)))
+        return int(totals[-1])
 
     def rewind(self, settings: Settings, counts: Mapping[str, int]) -> None:
         """Cut each growing dataset back to its length in `counts`, and store new settings."""
@@ -200,7 +188,7 @@ def _lengths(file: Any) -> dict[str, int]:
     return lengths
 
 
-def lengths(folder: Path) -> dict[str, int]:
-    """The length of each dataset that grows with time."""
+def written_so_far(folder: Path) -> dict[str, Any]:
+    """For a checkpoint: the name of the run, and the length of each dataset that grows with time."""
     with reading(folder / SOLUTION) as file:
-        return _lengths(file)
+        return {"run": str(file.attrs.get("run", "")), "lengths": _lengths(file)}

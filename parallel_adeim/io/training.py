@@ -7,9 +7,9 @@ from ..core.arrays import Array
 from ..core.collective import on_root
 from ..core.errors import InputError
 from ..core.settings import StaticSettings
+from ..grid.data import Layers
 from ..grid.model import GridModel
-from ..grid.slabs import Slabs
-from .result import Result, same_cells
+from .result import Result, same_cells, stored_path
 
 
 def open_training(model: GridModel, settings: StaticSettings) -> list[Result]:
@@ -28,7 +28,7 @@ def open_training(model: GridModel, settings: StaticSettings) -> list[Result]:
 
 def training_states(model: GridModel, settings: StaticSettings) -> Iterator[Array]:
     """Every saved state. Collective."""
-    slabs = Slabs(model.grid)
     for result in open_training(model, settings):
         for frame in range(len(result.time)):
-            yield model.state_of(slabs.read(partial(result.field, name, frame)) for name in result.variables)
+            variables = [Layers(partial(result.field, name, frame), stored_path(result)) for name in result.variables]
+            yield model.state_of(layers.read(model.grid) for layers in variables)

@@ -17,7 +17,7 @@ from ..core.settings import Settings
 from ..grid.model import GridModel
 from ..grid.trials import checked_reach
 from ..integrate.spectrum import stable_step
-from ..io.checkpoint import read_checkpoint
+from ..io.checkpoint import Refusal, read_checkpoint
 from ..io.claim import FolderLock
 from ..io.folder import clear_result, new_folder, refuse_result
 from ..io.inputs import given_to
@@ -31,7 +31,7 @@ from .methods.registry import method_of
 from .origin import Origin, problem_to_continue
 from .resolve import read_settings, set_clock, with_parameters
 from .resources import check_disk, check_memory, disk_bytes, memory_bytes
-from .restart import stored_settings
+from .restart import refuse_foreign, stored_settings
 from .scales import with_unknown_scales_raised
 
 #: Cells at which a run tries the problem's methods in plain Python: enough for the usual slips, in milliseconds.
@@ -141,9 +141,9 @@ def reopen(kind: Callable[[Path], S], folder: Path, comm: Comm, claims: ExitStac
     return on_root(comm, lambda: kind(folder))
 
 
-def last_checkpoint(folder: Path, model: GridModel) -> tuple[Checkpoint | None, tuple[str, ...]]:
+def last_checkpoint(folder: Path, model: GridModel, refuse: Refusal) -> tuple[Checkpoint | None, tuple[str, ...]]:
     """With the notes that tell the user of it."""
-    checkpoint, complaints = read_checkpoint(folder, model.grid)
+    checkpoint, complaints = read_checkpoint(folder, model.grid, refuse)
     notes = tuple(f"Warning: {complaint}; using the previous checkpoint." for complaint in complaints)
     return checkpoint, notes + ("There is no checkpoint, so the run starts again from step 0.",) * (not checkpoint)
 
@@ -162,7 +162,7 @@ def plan_restart(
     hooks.refuse_unless(origin.hooks, str(folder), "Continue it from Python, and pass the same to `simulate` again.")
     settings = stored_settings(result.settings, given, problem)
     model = build_model(settings, problem, comm, cleanup, result)
-    checkpoint, notes = last_checkpoint(folder, model)
+    checkpoint, notes = last_checkpoint(folder, model, partial(refuse_foreign, result))
     step = checkpoint.small["stepper"]["step"] if checkpoint else 0
     if (reached := step if checkpoint else int(result.step.max(initial=0))) > settings.run.steps:
         raise InputError(f"{folder} is already at step {reached}, past the requested {settings.run.steps}.")

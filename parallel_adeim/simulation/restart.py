@@ -2,11 +2,13 @@
 
 import copy
 from collections.abc import Container, Mapping
+from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
 from ..core.settings import SECTIONS, Settings
 from ..core.upgrades import upgraded_settings
+from ..io.result import Result, run_name
 from ..problems.base import Problem
 from ..problems.parameters import as_declared, chosen, plain, same, settable, storable
 from .resolve import apply, checked_copy, set_end, with_parameters
@@ -67,3 +69,17 @@ def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[st
     apply(settings, changes, problem)
     set_end(settings)
     return settings
+
+
+def refuse_foreign(result: Result, path: Path, record: Mapping[str, Any]) -> None:
+    """Raise InputError if a checkpoint is another run's. Before format 6 it has no name, and only settings tell."""
+    is_own = record["small"].get("recorder", {}).get("run", run_name(result)) == run_name(result)
+    for section, theirs in record["settings"].items():
+        ours = result.settings[section]
+        fixed = [key for key in theirs.keys() & ours.keys() if f"{section}.{key}" not in CHANGEABLE]
+        is_own &= all(same(ours[key], theirs[key]) for key in fixed)
+    if not is_own:
+        raise InputError(
+            f"{path} belongs to another run than the result beside it. Move it away: the restart then takes the "
+            "previous checkpoint, or starts from step 0."
+        )

@@ -25,7 +25,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         ranks = getattr(item, "callspec", None) and item.callspec.params.get("comm")
         is_algebra = item.path.stem in ("test_algebra", "test_bands", "test_linalg")
-        is_square = ranks == 4 and item.path.stem in ("test_any_ranks", "test_models", "test_planes")
+        is_square = ranks == 4 and item.path.stem in ("test_any_ranks", "test_files", "test_models", "test_planes")
         if ranks == 1 or (ranks in (2, 4) and not (is_algebra or is_square)):
             item.add_marker(pytest.mark.thorough)
 

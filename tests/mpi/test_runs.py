@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 from building import FINE_PLATE, advanced, final_state, started, warm_plate, whole
 from ensemble_problems import Plate
@@ -7,12 +6,8 @@ from mpi4py import MPI
 from peer_problems import Brusselator
 
 from parallel_adeim import InputError, RunError, simulate
-from parallel_adeim.grid.dmda import Grid
-from parallel_adeim.grid.geometry import Geometry
-from parallel_adeim.grid.slabs import Slabs
 from parallel_adeim.integrate.schemes.implicit import ImplicitSecondOrder
 from parallel_adeim.integrate.solvers.dirk import DirkSolver
-from parallel_adeim.problems.loader import load_problem
 
 pytestmark = pytest.mark.mpi
 
@@ -30,18 +25,6 @@ def test_results_are_in_grid_order_whatever_the_ranks(comm, folder, tmp_path, na
     settings = settings | {"run.steps": 20, "output.save_every": 8}
     serial = simulate(name, settings, comm=MPI.COMM_SELF, output=tmp_path / "serial")
     assert_same_result(simulate(name, settings, comm=comm, output=folder / "split"), serial, 1e-6)
-
-
-@pytest.mark.parametrize("cells, tail", [((9, 7, 5), 9000), ((26, 19), 4000), ((50,), 40_000)])
-def test_slabs_that_cut_across_the_boxes_keep_the_grid_order(comm, cells, tail):
-    problem = load_problem({1: "detonation", 2: "mixing-layer", 3: EXAMPLES["transport"]}[len(cells)])
-    grid = Grid(Geometry(problem, cells), 1, comm)
-    slabs, own = Slabs(grid, (tail,)), np.add.outer(grid.rows.ids * tail, np.arange(tail)).ravel()
-    exact, stored = np.arange(grid.rows.count * tail).reshape(slabs.shape), []
-    slabs.write(own, lambda layers, values: stored.append(np.array_equal(values, exact[layers])))
-    assert comm.rank or (len(stored) > 3 and all(stored))
-    np.testing.assert_array_equal(slabs.read(exact.__getitem__), own)
-    grid.close()
 
 
 @pytest.mark.parametrize("problem, grid, scheme", [(Brusselator(), "60", "implicit"), (Plate(), "64x64", "chebyshev")])

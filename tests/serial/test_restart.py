@@ -92,6 +92,38 @@ def test_previous_checkpoint_is_used_when_the_newest_is_damaged(unbroken, copy, 
     assert "Continuing from step 27" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("lost", [slice(None), slice(2000, 2512)], ids=["a whole chunk", "a sector"])
+def test_a_frame_that_has_turned_to_zeros_is_refused_by_any_reader(unbroken, copy, lost):
+    with h5py.File(copy / "solution.h5") as file:
+        chunk = file["fields/pressure"].id.get_chunk_info_by_coord((2, 0, 0))
+    data = np.memmap(copy / "solution.h5", np.uint8)
+    data[chunk.byte_offset : chunk.byte_offset + chunk.size][lost] = 0
+    data.flush()
+    with pytest.raises(InputError, match="solution.h5: it is damaged"):
+        open_result(copy).field("pressure", 2, 0, 0)
+    with h5py.File(copy / "solution.h5") as file, pytest.raises(OSError):
+        file["pressure"][2]
+    np.testing.assert_array_equal(open_result(copy).field("pressure", 3), unbroken.field("pressure", 3))
+
+
+def test_another_runs_checkpoint_is_refused_though_its_settings_are_the_same(unbroken, copy, tmp_path):
+    other = simulate("mixing-layer", SMALL | {"run.steps": 9}, output=tmp_path / "copy-2")
+    shutil.copy(other.folder / "checkpoint.h5", copy)
+    with pytest.raises(InputError, match="checkpoint.h5 belongs to another run"):
+        simulate(restart=copy)
+    assert_same_result(copy, unbroken)
+    (copy / "checkpoint.h5").unlink()
+    assert_same_result(simulate(restart=copy), unbroken)
+
+
+def test_an_older_checkpoint_is_known_by_its_settings(tmp_path):
+    fixtures = ROOT / "tests/fixtures/version5"
+    folder = shutil.copytree(fixtures / "tracked", tmp_path / "old")
+    shutil.copy(fixtures / "explicit/checkpoint.h5", folder)
+    with pytest.raises(InputError, match="belongs to another run"):
+        simulate(restart=folder)
+
+
 def test_a_cut_summary_is_named_and_written_anew(unbroken, copy):
     (copy / "summary.json").write_bytes((copy / "summary.json").read_bytes()[:100])
     with pytest.raises(InputError, match="summary.json is cut short.*--restart"):

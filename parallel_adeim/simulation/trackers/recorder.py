@@ -11,7 +11,7 @@ from ...core.settings import Settings
 from ...grid.model import GridModel
 from ...integrate.tracker import Moment, Tracker
 from ...io.result import CHOICES
-from ...io.solution import SolutionWriter, lengths
+from ...io.solution import SolutionWriter, written_so_far
 from ...linalg.rows import summed
 from .context import Run
 
@@ -103,8 +103,8 @@ class Recorder(Tracker):
 
     def checkpoint(self) -> Checkpoint:
         self.flush()
-        written = on_root(self._model.comm, lambda: lengths(self._run.folder))
-        return Checkpoint().with_(lengths=written, **_KEYS.saved(self))
+        written = on_root(self._model.comm, lambda: written_so_far(self._run.folder))
+        return Checkpoint().with_(**written, **_KEYS.saved(self))
 
     def restore(self, saved: Checkpoint) -> None:
         """Drops what was recorded after the checkpoint."""
