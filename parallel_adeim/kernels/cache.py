@@ -5,14 +5,13 @@ lets all ranks compile at once. Here a kernel's cache entry is named after a dig
 lives in the first cache folder with room, and is compiled by one process while the others sleep.
 """
 
-import fcntl
 import hashlib
 import os
 import pickle
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -21,6 +20,8 @@ from typing import Any
 import llvmlite.binding
 import numba
 from numba.core import caching, ccallback, errors, serialize, sigutils
+
+from ..core.turns import first_alone, is_done
 
 # These flags allow fused multiply-adds and reciprocals, and leave NaN and infinity their meaning.
 FAST_MATH = frozenset({"contract", "arcp", "nsz"})
@@ -108,22 +109,11 @@ class _Entries(caching.NullCache):
             print(f"[cache] data saved to {folder / name}")
 
 
-@contextmanager
-def _one_compiler(name: str) -> Iterator[None]:
-    """Hold a lock while `name` compiles for the first time; later loads take no lock.
-
-    The lock only saves time. Where it is missing or local to a node, several ranks store the same entry.
-    """
-    folder = cache_folder()
-    if folder is None or (done := folder / f"{name}.done").exists():
-        yield
-        return
-    with ExitStack() as stack:
-        with suppress(OSError):
-            fcntl.flock(stack.enter_context(open(folder / f"{name}.lock", "w")), fcntl.LOCK_EX)
-        yield
-        with suppress(OSError):
-            done.touch()
+def _one_compiler(name: str) -> AbstractContextManager[None]:
+    """For the block that compiles or loads `name`. Once it has been compiled, nothing is written or waited for."""
+    if any(is_done(folder / name) for folder in _folders()) or (folder := cache_folder()) is None:
+        return nullcontext()
+    return first_alone(folder / name)
 
 
 def module_digest(scope: dict[str, Any]) -> str:

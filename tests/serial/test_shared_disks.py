@@ -182,7 +182,7 @@ def test_a_full_cache_disk_falls_back(tmp_path, monkeypatch, full):
 def test_cache_entries_need_no_lock_and_a_cut_one_is_compiled_again(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     assert (fresh_kernel()(1), fresh_kernel()(1j)) == (2, 2j)
-    assert len(entries := [path for path in tmp_path.rglob("doubled*") if path.suffix not in (".lock", ".done")]) == 2
+    assert len(entries := [path for path in tmp_path.rglob("doubled*") if path.suffix != ".turn"]) == 2
     entries[0].write_bytes(entries[0].read_bytes()[:100])
     assert (fresh_kernel()(1), fresh_kernel()(1j)) == (2, 2j)
 
