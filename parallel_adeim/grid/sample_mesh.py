@@ -31,7 +31,7 @@ def _offsets(widths: tuple[int, ...]) -> Array:
 
 @compilable
 class GridMesh(SampleMesh):
-    """Samples cluster at fronts, and any rank can evaluate any cell, so their cells are dealt out evenly.
+    """Samples cluster at fronts, and any rank can evaluate any cell, so a rank with many hands some to others.
 
     A *slot* is a cell of the grid with its ghost layers; mirror images get slots of their own.
     """

@@ -13,10 +13,11 @@ from ..core.arrays import Array, Comm
 from .cache import kernel
 from .pointers import call_address, pointer, shifted
 
-_FUNCTIONS = ("MPI_Allreduce", "MPI_Alltoall", "MPI_Irecv", "MPI_Isend", "MPI_Wait")
+_FUNCTIONS = ("MPI_Allreduce", "MPI_Irecv", "MPI_Isend", "MPI_Wait")
 #: The entries of a handle: those functions, MPI's objects, this rank among all, and what it has sent so far.
-_ALLREDUCE, _ALLTOALL, _IRECV, _ISEND, _WAIT, _COMM, _DOUBLE, _WORD, _SUM = range(9)
-RANK, RANKS, COLLECTIVES, MESSAGES, BYTES = range(9, 14)
+_ALLREDUCE, _IRECV, _ISEND, _WAIT, _COMM, _DOUBLE, _WORD, _SUM, _MAX = range(9)
+RANK, RANKS, COLLECTIVES, COLLECTIVE_BYTES, MESSAGES, BYTES = range(9, 15)
+NO_RANK = -1
 #: Messages are counted in words of so many bytes, the smallest item that we send.
 _WORD_BYTES = 4
 #: Eight-byte integers that hold an MPI_Status of any library.
@@ -37,22 +38,33 @@ def comm_handle(comm: Comm) -> Array:
     if comm.size > 1:
         library = ctypes.CDLL(MPI.__file__)  # through mpi4py's own module, this is the MPI that it is linked to
         handle[:_COMM] = [ctypes.cast(getattr(library, name), ctypes.c_void_p).value for name in _FUNCTIONS]
-        handle[_COMM:RANK] = [_c_handle(item) for item in (comm, MPI.DOUBLE, MPI.INT32_T, MPI.SUM)]
+        handle[_COMM:RANK] = [_c_handle(item) for item in (comm, MPI.DOUBLE, MPI.INT32_T, MPI.SUM, MPI.MAX)]
     return handle
 
 
 @kernel
-def sum_over_ranks(handle: Array, local: Array, out: Array) -> None:
-    """Store in `out` the sum of every rank's `local`."""
+def count_collective(handle: Array, hop_bytes: int) -> None:
+    """Note work that takes log₂(ranks) hops, with so many bytes in each."""
     handle[COLLECTIVES] += 1
-    handle[BYTES] += 8 * local.size
+    handle[COLLECTIVE_BYTES] += hop_bytes
+
+
+@kernel
+def _reduce(handle: Array, operation: int, local: Array, out: Array) -> None:
+    count_collective(handle, 8 * local.size)
     if handle[RANKS] == 1:
         for i in range(local.size):
             out[i] = local[i]
         return
     buffers = (pointer(local), pointer(out), np.int32(local.size))
-    if call_address(handle[_ALLREDUCE], buffers + (handle[_DOUBLE], handle[_SUM], handle[_COMM])):
+    if call_address(handle[_ALLREDUCE], buffers + (handle[_DOUBLE], handle[operation], handle[_COMM])):
         raise RuntimeError("MPI_Allreduce failed")
+
+
+@kernel
+def sum_over_ranks(handle: Array, local: Array, out: Array) -> None:
+    """Store in `out` the sum of every rank's `local`."""
+    _reduce(handle, _SUM, local, out)
 
 
 @kernel
@@ -64,18 +76,46 @@ def total_of(handle: Array, local: Array) -> Array:
 
 
 @kernel
-def counts_received(handle: Array, sent: Array) -> Array:
-    """From this rank's count for each rank, each rank's count for this one."""
-    if handle[RANKS] == 1:
-        return sent
-    handle[COLLECTIVES] += 1
-    handle[BYTES] += 8 * sent.size
-    received = np.empty_like(sent)
-    words = np.int32(8 // _WORD_BYTES)
-    buffers = (pointer(sent), words, handle[_WORD], pointer(received), words, handle[_WORD])
-    if call_address(handle[_ALLTOALL], buffers + (handle[_COMM],)):
-        raise RuntimeError("MPI_Alltoall failed")
-    return received
+def highest_of(handle: Array, own: float) -> float:
+    """Of every rank's number."""
+    local = np.empty(1)
+    highest = np.empty(1)
+    local[0] = own
+    _reduce(handle, _MAX, local, highest)
+    return float(highest[0])
+
+
+@kernel
+def _begin(handle: Array, function: int, start: int, size: int, rank: int, requests: Array) -> None:
+    """Begin to send or to receive `size` bytes at the address `start`. The request goes into `requests[0]`."""
+    words = size // _WORD_BYTES
+    envelope = (np.int32(rank), np.int32(0), handle[_COMM], pointer(requests))
+    if words >= 2**31 or call_address(handle[function], (start, np.int32(words), handle[_WORD]) + envelope):
+        raise RuntimeError("an MPI message could not be sent")
+
+
+@kernel
+def _wait(handle: Array, requests: Array) -> None:
+    status = np.zeros(_STATUS, np.int64)
+    failures = 0
+    for n in range(requests.size):
+        failures += call_address(handle[_WAIT], (shifted(pointer(requests), n), pointer(status))) != 0
+    if failures:
+        raise RuntimeError("MPI_Wait failed")
+
+
+@kernel
+def hop(handle: Array, sent: Array, target: int, received: Array, source: int) -> None:
+    """One step of a collective of our own, on contiguous doubles. A rank may be NO_RANK, and a message may be short."""
+    requests = np.zeros(2, np.int64)
+    count = 0
+    if source != NO_RANK:
+        _begin(handle, _IRECV, np.int64(received.ctypes.data), 8 * received.size, source, requests)
+        count += 1
+    if target != NO_RANK:
+        _begin(handle, _ISEND, np.int64(sent.ctypes.data), 8 * sent.size, target, requests[count:])
+        count += 1
+    _wait(handle, requests[:count])
 
 
 @kernel
@@ -84,11 +124,8 @@ def _post(handle: Array, function: int, start: int, counts: Array, item_bytes: i
     posted = 0
     for rank in range(counts.size):
         if counts[rank]:
-            words = counts[rank] * item_bytes // _WORD_BYTES
-            envelope = (np.int32(rank), np.int32(0), handle[_COMM], shifted(pointer(requests), posted))
-            if words >= 2**31 or call_address(handle[function], (start, np.int32(words), handle[_WORD]) + envelope):
-                raise RuntimeError("an MPI message could not be sent")
-            start += words * _WORD_BYTES
+            _begin(handle, function, start, counts[rank] * item_bytes, rank, requests[posted:])
+            start += counts[rank] * item_bytes
             posted += 1
     return posted
 
@@ -96,17 +133,13 @@ def _post(handle: Array, function: int, start: int, counts: Array, item_bytes: i
 @kernel
 def _exchange(handle: Array, source: int, sent: Array, target: int, received: Array, item_bytes: int) -> None:
     requests = np.zeros(2 * sent.size, np.int64)
-    status = np.zeros(_STATUS, np.int64)
     receives = _post(handle, _IRECV, target, received, item_bytes, requests)
     sends = _post(handle, _ISEND, source, sent, item_bytes, requests[receives:])
-    failures = 0
-    for n in range(receives + sends):
-        failures += call_address(handle[_WAIT], (shifted(pointer(requests), n), pointer(status))) != 0
-    if failures:
-        raise RuntimeError("MPI_Wait failed")
-    handle[MESSAGES] += sends
-    for count in sent:
-        handle[BYTES] += count * item_bytes
+    _wait(handle, requests[: receives + sends])
+    for rank in range(sent.size):
+        if sent[rank] and rank != handle[RANK]:
+            handle[MESSAGES] += 1
+            handle[BYTES] += sent[rank] * item_bytes
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..kernels.cache import kernel
-from ..kernels.mpi import RANK, RANKS, sum_over_ranks, total_of
+from ..kernels.mpi import RANKS, highest_of, sum_over_ranks
 from ..kernels.pointers import pointer, shifted
 from .blocks import BLOCK, ask_for_block, next_block
 
@@ -86,18 +86,6 @@ def _floor(values: Array, count: int, peaks: Array) -> float:
 
 
 @kernel
-def _highest(floor: float, handle: Array) -> float:
-    """Of the ranks' floors. By its own, a rank whose values are all tied would have to sort through them all."""
-    if handle[RANKS] == 1:
-        return floor
-    own = np.zeros(handle[RANKS])
-    own[handle[RANK]] = floor
-    for each in total_of(handle, own):
-        floor = max(floor, each)
-    return floor
-
-
-@kernel
 def _cut(keys: Array, wanted: int, handle: Array) -> np.uint64:
     """A key that just so many of all ranks' keys reach."""
     cut = np.uint64(0)
@@ -137,7 +125,8 @@ def largest_entries(values: Array, peaks: Array, count: int, ids: Array, handle:
     Ranks agree on the cut by a radix search: at most six sums of a 2048-bin histogram, whatever the size.
     `peaks` holds the largest value in each block of rows, and `ids` the rows' natural indices.
     """
-    local, keys = _candidates(values, ids, peaks, _highest(_floor(values, count, peaks), handle))
+    # By its own floor, a rank whose values are all tied would have to sort through them all.
+    local, keys = _candidates(values, ids, peaks, highest_of(handle, _floor(values, count, peaks)))
     kept = _keep(local, keys, _select(keys.copy(), count - 1)) if keys.size > count else keys.size
     if handle[RANKS] > 1:
         kept = _keep(local, keys[:kept], _cut(keys[:kept], count, handle))

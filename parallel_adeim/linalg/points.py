@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import TINY, Array, Pointer
 from ..kernels.cache import inline, kernel
-from ..kernels.mpi import RANK, RANKS, sum_over_ranks
+from ..kernels.mpi import NO_RANK, RANK, RANKS, count_collective, hop
 from ..kernels.pointers import pointer, shifted
 from .blocks import BLOCK, STRIDE, Columns, ask_for_block, block_row_norms, by_columns, copy_block, next_block
 from .rows import Rows
@@ -71,23 +71,44 @@ def _best_row(
 
 
 @kernel
+def _better(first: Array, second: Array) -> Array:
+    """Of two candidates, each (score, natural index, row…). A tie goes to the lower index."""
+    best = max(first[0], second[0])
+    least = min(best, best * _TIE)
+    if first[0] < least or (not second[0] < least and second[1] < first[1]):
+        return second
+    return first
+
+
+@kernel
 def _elect(handle: Array, candidate: Array) -> Array:
-    """The best of each rank's (score, natural index, row…), by one sum."""
-    width = candidate.size
-    count = handle[RANKS]
-    own = np.zeros(count * width)
-    candidates = np.empty(count * width)
-    for i in range(width):
-        own[handle[RANK] * width + i] = candidate[i]
-    sum_over_ranks(handle, own, candidates)
-    best = -1.0
-    winner = -1
-    for rank in range(count):
-        best = max(best, candidates[rank * width])
-    for at in range(0, count * width, width):
-        if not candidates[at] < min(best, best * _TIE) and (winner < 0 or candidates[at + 1] < candidates[winner + 1]):
-            winner = at
-    return candidates[winner : winner + width]
+    """The best of all ranks' candidates, by recursive doubling: one candidate a hop, however many ranks there are.
+
+    Both ranks of a pair compare the same two in the same order, so all end with the same. Those beyond a power of two
+    take part through another.
+    """
+    rank = handle[RANK]
+    count_collective(handle, 8 * candidate.size)
+    paired = 1
+    while 2 * paired <= handle[RANKS]:
+        paired *= 2
+    other = np.empty_like(candidate)
+    if rank >= paired:
+        hop(handle, candidate, rank - paired, other, rank - paired)
+        return other
+    guest = rank + paired if rank + paired < handle[RANKS] else NO_RANK
+    if guest != NO_RANK:
+        hop(handle, candidate, NO_RANK, other, guest)
+        candidate = _better(candidate, other)
+    distance = 1
+    while distance < paired:
+        other = np.empty_like(candidate)
+        hop(handle, candidate, rank ^ distance, other, rank ^ distance)
+        candidate = _better(other, candidate) if rank & distance else _better(candidate, other)
+        distance *= 2
+    if guest != NO_RANK:
+        hop(handle, candidate, guest, other, NO_RANK)
+    return candidate
 
 
 @kernel

@@ -3,48 +3,124 @@
 A `handle` is that of `kernels/mpi.py`.
 """
 
+import math
+
 import numpy as np
 
 from ..core.arrays import Array
 from ..kernels.cache import kernel
-from ..kernels.mpi import RANK, RANKS, counts_received, exchanged, total_of
+from ..kernels.mpi import RANK, RANKS, count_collective, exchanged, hop
 from ..kernels.objects import compilable
 from ..kernels.pointers import pointer
+from .small import copy_into
+
+#: A group has so many ranks for each binary digit of their number. Sending a sample's stencil costs about a tenth of
+#: evaluating it, so beyond some twenty helpers a front's owner would gain little.
+_GROUP_A_DIGIT = 2
+#: A notice is (target, source, count).
+_NOTICE = 3
 
 
 @kernel
-def _overlaps(edges: Array, first: int, end: int) -> Array:
-    """How much of the range from `first` to `end` lies between each two edges."""
-    out = np.empty(edges.size - 1, np.int64)
-    for n in range(out.size):
-        out[n] = max(min(edges[n + 1], end) - max(edges[n], first), 0)
-    return out
+def _counts_received(handle: Array, sent: Array) -> Array:
+    """From this rank's count for each rank, each rank's count for this one.
+
+    It is Bruck's all-to-all without the zeros: in hop k, a notice moves on by 2ᵏ ranks if its way has that digit.
+    """
+    rank = handle[RANK]
+    ranks = handle[RANKS]
+    held = np.empty((ranks, _NOTICE))  # at most one for each length of way
+    count = 0
+    for target in range(ranks):
+        if sent[target]:
+            held[count, 0] = target
+            held[count, 1] = rank
+            held[count, 2] = sent[target]
+            count += 1
+    count_collective(handle, 8 * (1 + _NOTICE * count))
+    leaving = np.empty((1 + ranks, _NOTICE))  # the first row counts the others
+    arriving = np.empty((1 + ranks, _NOTICE))
+    distance = 1
+    while distance < ranks:
+        kept = 0
+        moved = 0
+        for n in range(count):
+            if (int(held[n, 0]) - rank) % ranks & distance:
+                moved += 1
+                copy_into(leaving[moved], held[n])
+            else:
+                copy_into(held[kept], held[n])
+                kept += 1
+        leaving[0].fill(moved)
+        hop(handle, leaving[: 1 + moved], (rank + distance) % ranks, arriving, (rank - distance) % ranks)
+        count = kept + int(arriving[0, 0])
+        for n in range(kept, count):
+            copy_into(held[n], arriving[1 + n - kept])
+        distance *= 2
+    received = np.zeros(ranks, np.int64)
+    for n in range(count):
+        received[int(held[n, 1])] = int(held[n, 2])
+    return received
+
+
+@kernel
+def group_count(ranks: int) -> int:
+    """Ranks share their work in so many groups, of O(log ranks) each. A rank's group is its number modulo this.
+
+    It has no factor in common with the ranks, so that the boxes along any line of the grid fall into different groups.
+    """
+    digits = 0
+    while ranks >> digits:
+        digits += 1
+    groups = -(-ranks // (_GROUP_A_DIGIT * digits))
+    while math.gcd(groups, ranks) > 1:
+        groups += 1
+    return groups
 
 
 @kernel
 def _even_shares(handle: Array, count: int, work: int) -> tuple[Array, Array]:
-    """The items that this rank sends to each rank, and receives from each. All is in whole numbers, so all agree."""
+    """The items that this rank sends to each rank, and receives from each. All is in whole numbers, so all agree.
+
+    A rank keeps its items up to its group's mean work. The rest fill up the members that have less, in order.
+    """
     rank = handle[RANK]
-    ranks = handle[RANKS]
-    own = np.zeros(2 * ranks)
-    own[rank] = count
-    own[ranks + rank] = work
-    each = total_of(handle, own)
-    held = np.zeros(ranks + 1, np.int64)
-    done = np.zeros(ranks + 1, np.int64)
-    dealt = np.zeros(ranks + 1, np.int64)
-    for n in range(ranks):
-        held[n + 1] = held[n] + int(each[n])
-        done[n + 1] = done[n] + int(each[ranks + n])
-    holder = 1
-    for n in range(1, ranks + 1):
-        share = done[ranks] * n // ranks
-        while done[holder] < share:
-            holder += 1
-        items = held[holder] - held[holder - 1]
-        their_work = max(done[holder] - done[holder - 1], 1)
-        dealt[n] = held[holder] - (done[holder] - share) * items // their_work
-    return _overlaps(dealt, held[rank], held[rank + 1]), _overlaps(held, dealt[rank], dealt[rank + 1])
+    groups = group_count(handle[RANKS])
+    members = np.arange(rank % groups, handle[RANKS], groups)
+    is_member = np.zeros(handle[RANKS], np.int64)
+    own = np.empty((members.size, 2), np.int64)
+    for n in range(members.size):
+        is_member[members[n]] = 1
+        own[n, 0] = count
+        own[n, 1] = work
+    loads = exchanged(handle, own, is_member, is_member)
+    total = 0
+    for n in range(members.size):
+        total += loads[n, 1]
+    mean = -(-total // members.size)
+    sent = np.zeros(handle[RANKS], np.int64)
+    received = np.zeros(handle[RANKS], np.int64)
+    taker = 0
+    room = max(mean - loads[0, 1], 0)
+    kept = count
+    for giver in range(members.size):
+        items, left = loads[giver]
+        while left > mean:
+            while not room:
+                taker += 1
+                room = max(mean - loads[taker, 1], 0)
+            given = min(left - mean, room)
+            moved = items * given // left
+            if members[giver] == rank:
+                sent[members[taker]] = moved
+                kept -= moved
+            if members[taker] == rank:
+                received[members[giver]] = moved
+            items -= moved
+            left -= given
+            room -= given
+    sent[rank] = received[rank] = kept
+    return sent, received
 
 
 @kernel
@@ -99,12 +175,10 @@ class Route:
     def address(self, sent: Array) -> None:
         """From now on each rank gets so many of this rank's items."""
         self._sent = sent
-        self._received = counts_received(self._handle, sent)
+        self._received = _counts_received(self._handle, sent) if sent.size > 1 else sent
 
     def deal(self, count: int, work: int) -> None:
-        """From now on this rank's `count` items and those of all others are dealt in order, so that all ranks get the
-        same work. This rank's items share its `work` equally.
-        """
+        """From now on the ranks of each group get the same work. This rank's `count` items share its `work` equally."""
         if self._handle[RANKS] > 1:
             self._sent, self._received = _even_shares(self._handle, count, work)
 
