@@ -23,6 +23,15 @@ _KEPT_A_MODE = 2
 _KEPT_EXTRA = 20
 
 
+def _kept(size: int) -> int:
+    return _KEPT_A_MODE * size + _KEPT_EXTRA
+
+
+def training_vectors(size: int, snapshots: int) -> int:
+    """The most state-sized vectors that the training of a basis holds."""
+    return snapshots + size if snapshots <= 2 * _kept(size) else 3 * _kept(size)
+
+
 class StaticStepper(Stepper):
     """POD-Galerkin (a fit on all rows) or POD-DEIM (on the points), with one basis for q and f."""
 
@@ -47,7 +56,7 @@ class StaticStepper(Stepper):
         size = self._settings.basis_size
         model = self.model
         with self.phases("training"):
-            self._use(streamed_pod(self._training, size, model.rows, _KEPT_A_MODE * size + _KEPT_EXTRA).T)
+            self._use(streamed_pod(self._training, size, model.rows, _kept(size)).T)
         self.step = step
         self._coefficients = summed(model.comm, self._basis @ state)
         self._rate = self._reduced.rate(self._coefficients, self.time)

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 from contextlib import ExitStack
 
 import numpy as np
@@ -28,12 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
+    from ..core.text import size_text
     from ..grid.trials import checked_reach, stretching_warnings
+    from ..integrate.solvers.memory import krylov_bytes, matrix_bytes
     from ..integrate.spectrum import stable_step
-    from ..simulation.methods.registry import method_of
     from ..simulation.prepare import build_model, choose_problem
     from ..simulation.resolve import set_clock
-    from ..simulation.resources import memory_bytes, size_text
 
     problem, settings = choose_problem(on_root(comm, lambda: given_settings(arguments)), None, comm)
     with ExitStack() as cleanup:
@@ -41,6 +42,7 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         reach = checked_reach(model, _TRIALS)
         limit = stable_step(model)
         warnings = stretching_warnings(model)
+        solver = krylov_bytes(model) + matrix_bytes(model, model.initial_state(), 0.0)
         set_clock(settings, problem, lambda: limit)
         state = model.initial_state() * (1 + _ROUGHNESS * model.rows.noise(0))
         chosen = np.flatnonzero(model.rows.noise(1) > 1 - 2 * _CHECKED_ROWS / model.rows.count)
@@ -57,8 +59,9 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
         spare = f", so stencil_width could be {max(reach, 1)}" * (max(reach, 1) < problem.stencil_width)
         say(f"The stencil reaches {reach} cell(s){spare}.")
         say(f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}.")
-        memory = size_text(memory_bytes(method_of(settings), problem))
-        say(f"Largest safe explicit step: {limit:.3g}. Memory: about {memory}.")
+        memory = size_text(comm.size * model.memory.most_counted)
+        more = f", and {size_text(solver)} more if it proves stiff" if solver < math.inf else ""
+        say(f"Largest safe explicit step: {limit:.3g}. Memory: about {memory}{more}.")
         for warning in warnings:
             say(f"Warning: {warning}")
     return FINISHED

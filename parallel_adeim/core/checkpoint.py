@@ -23,6 +23,11 @@ class Checkpoint:
     tall: Mapping[str, Array] = field(default_factory=dict)
     small: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def row_bytes(self) -> int:
+        """Of all `tall` vectors, for one row."""
+        return sum(vector.itemsize for vector in self.tall.values())
+
     def with_(self, tall: Mapping[str, Array] | None = None, **small: Any) -> "Checkpoint":
         return Checkpoint({**self.tall, **(tall or {})}, self.small | small)
 

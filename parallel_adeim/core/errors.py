@@ -16,6 +16,10 @@ class StepError(RunError):
     """A time step failed: its state is not finite or not physical, or its solver did not converge."""
 
 
+class NoMemory(StepError):
+    """A time step needs a solver that the nodes' memory cannot hold."""
+
+
 class HookError(RunError):
     """A user's function that the run calls has raised, or has returned something that cannot be used."""
 

@@ -1,6 +1,7 @@
-"""Text files as users' editors save them."""
+"""Text files as users' editors save them, and sizes as users read them."""
 
 import codecs
+import math
 import re
 
 _MARKS = (
@@ -18,3 +19,8 @@ def decode(data: bytes) -> str:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def size_text(count: float) -> str:
+    power = min(int(math.log10(max(count, 1))) // 3, 5)
+    return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

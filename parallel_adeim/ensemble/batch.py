@@ -48,6 +48,7 @@ class Batch(Model):
         super().__init__(Rows(one.comm, np.arange(count * one.rows.size), one.rows.variables), one.scheme)
         for name in ("variable_names", "scales", "event_time", "axes", "slow_calls", "time_scale", "conserves"):
             setattr(self, name, getattr(one, name))
+        self.memory = one.memory
         self._one = one
         self._count = count
 

@@ -7,6 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from ..core.arrays import Comm
 from ..core.checkpoint import Checkpoint
 from ..core.collective import on_root
@@ -16,6 +18,7 @@ from ..io.safe_writes import journal_of, put_in_place
 from ..problems.base import Problem
 from ..simulation.execute import carry_out, named
 from ..simulation.job import Job
+from ..simulation.stopping import Ending
 from ..simulation.trackers.recorder import probe_cells
 from .checks import check_members
 from .full_runs import FullRuns
@@ -125,9 +128,20 @@ class EnsembleJob(Job):
         if self._writer.path.name == ENSEMBLE:
             self._output.close(self._is_done)
 
+    def _position(self) -> str:
+        title, done, total = self._place or Place("", 0, 0)
+        return f"{self._progress_made()}, {done:.12g}/{total} {title}"
+
+    def _ending(self) -> Ending:
+        return Ending(self._checkpoint_bytes, self._checkpoint_bytes)
+
+    def _written_bytes(self, saved: Checkpoint) -> float:
+        return self._checkpoint_bytes()
+
     def _checkpoint_bytes(self) -> float:
         pilot = self._search.pilot
-        return 2.0 * (self._members.found.constants.nbytes + (pilot.nbytes if pilot else 0)) + self._runs.nbytes
+        own = 2.0 * (self._members.found.constants.nbytes + (pilot.nbytes if pilot else 0)) + self._runs.nbytes
+        return float(self._comm.allreduce(own, MPI.MAX))
 
     def _saved(self) -> Checkpoint:
         search = self._search.saved()

@@ -125,6 +125,7 @@ class Members:
         given = Given(data, start if self.found.start_alike else None)
         model = MemberModel(shared.problem, cells or shared.geometry.shape[::-1], comm, shared.scales.tolist(), given)
         model.event_time = self.found.event_time
+        model.memory = shared.memory
         return model
 
     def _nearest(self, values: Array, grid: Grid) -> Array:

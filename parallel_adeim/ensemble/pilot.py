@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 from ..core.arrays import Array
 from ..core.checkpoint import Keys
+from ..core.memory import total_memory
 from ..core.settings import Settings
 from ..core.timing import Phases
 from ..grid.geometry import Geometry
-from ..grid.memory import total_memory
 from ..grid.planes import SHORTEST_LINE
 from ..integrate.costs import evaluation_cost
 from .batch import Batch, batch_size

@@ -14,20 +14,21 @@ from ..core.arrays import Comm
 from ..core.collective import agreed, on_each, on_root
 from ..core.errors import InputError
 from ..core.settings import Settings
-from ..grid.memory import total_memory
 from ..grid.model import GridModel
 from ..integrate.budget import DEFAULT_TOLERANCE
 from ..integrate.spectrum import stable_step
 from ..io.result import ENSEMBLE, RENEWED
 from ..problems.base import Problem
 from ..problems.fingerprint import fingerprint, initial_fingerprint
+from ..simulation.footprint import Footprint
 from ..simulation.origin import Origin, problem_to_continue
 from ..simulation.prepare import Plan, build_model, choose_problem, claim_folder, last_checkpoint, reopen, wanted_folder
 from ..simulation.progress import Progress
 from ..simulation.resolve import read_settings, set_clock
 from ..simulation.resources import check_disk, check_memory
 from ..simulation.restart import stored_settings
-from ..simulation.stopping import StopCheck
+from ..simulation.slot import Slot
+from ..simulation.stopping import Ending, StopCheck
 from .checks import check_members, member_problem
 from .members import Members
 from .result import Ensemble, identity, opened, stored_members
@@ -66,10 +67,10 @@ class EnsemblePlan(Plan):
     finished: dict[str, Any] | None = None
 
 
-def _needed_memory(settings: Settings, problem: Problem, count: int, frames: int, comm: Comm) -> float:
-    """Over all ranks, without the leaders."""
+def _needed_memory(settings: Settings, problem: Problem, count: int, frames: int, comm: Comm) -> Footprint:
+    """Without the leaders."""
     rows = math.prod(settings.run.grid) * len(problem.variables)
-    return 8 * _VECTORS * rows + count * comm.size * (_MEMBER_BYTES + frames * _FRAME_BYTES)
+    return Footprint(_VECTORS + count * comm.size * (_MEMBER_BYTES + frames * _FRAME_BYTES) / (8 * rows))
 
 
 def _build(
@@ -102,13 +103,18 @@ def _build(
 
 
 def _room(members: Members, settings: Settings, schedule: Schedule) -> int:
-    """Statistics hold a frame of each leader, and every rank holds the tested cells of all its frames."""
+    """The leaders that fit into half of the spare memory. The model's budget gets the other half, for matrices.
+
+    Statistics hold a frame of each leader, and every rank holds the tested cells of all its frames.
+    """
     model = members.model
     frames = len(schedule.frames)
     needed = _needed_memory(settings, members.base, len(members), frames, model.comm)
-    check_memory(needed, settings, members.base, model.comm, ", fewer members or frames")
+    model.memory = budget = check_memory(needed, settings, members.base, model.comm, ", fewer members or frames")
+    half = (budget.available - budget.held) / 2
+    budget.available -= half
     tested = frames * min(TESTED_CELLS, model.rows.cell_count) * model.rows.variables * model.comm.size
-    return int((total_memory(model.comm) - needed) / 2 / (members.stored_type.itemsize * (model.rows.count + tested)))
+    return int(model.comm.size * half / (members.stored_type.itemsize * (model.rows.count + tested)))
 
 
 def _check_disk(members: Members, settings: Settings, schedule: Schedule, folder: Path) -> None:
@@ -127,7 +133,8 @@ def _check_in_time(members: Members, settings: Settings, folder: Path, began: fl
     comm = members.model.comm
     progress = Progress(comm.rank == 0, verbose, folder)
     progress.begin(0, len(members))
-    stop_check = StopCheck(comm, began, settings, lambda: 4.0 * members.found.constants.nbytes, 1)
+    size = partial(float, 4 * members.found.constants.nbytes)
+    stop_check = StopCheck(comm, began, settings, Slot(), Ending(size, size), 1)
     for title, done, total in check_members(members):
         progress.show(done, f"{done}/{total} {title}", "", math.nan)
         if (decisions := stop_check.poll()) and decisions.stop:

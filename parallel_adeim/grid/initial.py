@@ -11,9 +11,9 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.collective import on_each, on_root
 from ..core.errors import InputError
+from ..core.memory import node_memory
 from .dmda import Grid
 from .geometry import Geometry
-from .memory import node_memory
 
 #: Arrays of the grid's size that such a function is assumed to make besides its arguments and results.
 _TEMPORARIES = 6

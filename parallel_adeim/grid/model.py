@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import closing
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -22,11 +23,12 @@ from ..model.sample_mesh import SampledRhs, SampleMesh
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
 from ..problems.translate import slow_calls
-from .colouring import StageBands, fill_stage_jacobian
+from .colouring import StageBands
 from .data import Given, cell_arrays, cell_extras
 from .dmda import Grid
 from .geometry import Geometry
 from .initial import on_boxes
+from .jacobian import GridJacobian
 from .kernels.instantiate import Kernels
 from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh
@@ -216,11 +218,16 @@ class GridModel(ReducibleModel):
     def stage_bands(self) -> StageBands | None:
         return StageBands(self, self.grid) if self.axes == 1 else None
 
-    def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
-        """The DMDA colours a periodic axis only if the stencil's span divides it."""
-        geometry = self.geometry
-        uneven = np.any(geometry.periodic & (geometry.cells % (2 * geometry.widths + 1) > 0))
-        return partial(fill_stage_jacobian, self, self.grid) if uneven else None
+    def stage_matrix(self) -> GridJacobian:
+        return GridJacobian(self, self.grid)
+
+    def jacobian_entries(self, state: Array, t: float) -> float:
+        """Its evaluations are not counted, since a restart repeats them."""
+        before = self.evaluations
+        with closing(self.stage_matrix()) as jacobian:
+            entries = jacobian.entries(state, t)
+        self.count_evaluations(before - self.evaluations)
+        return entries
 
     def values(self, state: Array, name: str, extras: Array | None = None) -> Array:
         """One of `names` in physical units, for this rank's cells or for others with these `extras`."""

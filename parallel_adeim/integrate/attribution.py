@@ -9,7 +9,7 @@ from contextlib import closing
 from typing import NamedTuple
 
 from ..core.arrays import Array
-from ..core.errors import StepError
+from ..core.errors import NoMemory, StepError
 from ..core.settings import SolverSettings
 from ..model.base import Model
 from .implicit import ImplicitStepper
@@ -34,8 +34,6 @@ class _Pair(NamedTuple):
 class Attribution:
     """All methods are collective."""
 
-    #: State-sized vectors that it may hold.
-    VECTORS = 10
     #: The most steps that it should be asked to weigh, since it takes each of them twice.
     LONGEST = 32
 
@@ -65,6 +63,8 @@ class Attribution:
         try:
             by_dt = self._distance_after(earlier.accurate, earlier.step, step, accurate)
             by_reduction = self._distance_after(earlier.run, earlier.step, step, run)
+        except NoMemory:
+            return None
         except StepError:
             return f"The implicit model fails at this dt. {self._remedies.time_step}"
         growth = rows.norm(run - accurate) - rows.norm(earlier.run - earlier.accurate)

@@ -75,6 +75,12 @@ class ErrorEstimate(Tracker):
             ahead = min(ahead, Attribution.LONGEST)
         self._due = stepper.step + max(int(ahead), 1)
 
+    def seconds_owed(self) -> float:
+        """A frame makes the reference catch up, at the pace that it has had so far."""
+        done = self.reference.time
+        behind = (self._stepper.time - done) / done if done and not self.reference.failure else 0.0
+        return behind * self._stepper.phases.seconds.get("error estimate", 0.0)
+
     def _attribute(self, attribution: Attribution, state: Array, error: float) -> None:
         states = self._stepper.step, state, self.reference.state
         is_new = self._cause is None or error > _GROWTH * self._error_at_cause

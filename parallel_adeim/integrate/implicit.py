@@ -6,12 +6,13 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint, Keys
-from ..core.errors import StepError
+from ..core.errors import NoMemory, StepError
 from ..core.petsc import PETSc
 from ..core.settings import SolverSettings
 from ..core.timing import Phases
 from ..model.base import Model
 from .schemes.fixed_step import IMPLICIT_SCHEMES
+from .solvers.memory import SolverMemory
 from .solvers.newton import NewtonSolver
 from .solvers.snes import FixedPointSolver, Stage, StageSolver, reason_name
 from .stepper import Stepper
@@ -41,6 +42,7 @@ class ImplicitStepper(Stepper):
         self._scheme = IMPLICIT_SCHEMES[model.scheme]
         self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
         self._newton: NewtonSolver | None = None
+        self._memory = SolverMemory(model)
         self._vectors: list[Array] = []
         self._weight = self._scheme.weight * dt
 
@@ -79,13 +81,17 @@ class ImplicitStepper(Stepper):
 
     def _newton_solver(self) -> NewtonSolver:
         if self._newton is None:
-            self._newton = NewtonSolver(self.model, self._tolerance, self._choice != "newton-unpreconditioned")
+            if not self._memory.for_newton():
+                raise NoMemory("this dt needs Newton's method, and memory has no room for it; try a smaller dt")
+            is_wanted = self._choice != "newton-unpreconditioned"
+            has_matrix = is_wanted and self._memory.for_preconditioner(self.state(), self.time)
+            self._newton = NewtonSolver(self.model, self._tolerance, has_matrix)
         return self._newton
 
     def _linearise(self, state: Array, weight: float, t: float) -> None:
-        if jacobian := self._newton_solver().jacobian:
+        if (solver := self._newton_solver()).jacobian:
             self._anchor = (state.copy(), weight, t)
-            jacobian.renew(*self._anchor)
+            solver.linearise(*self._anchor)
 
     def _newton_stages(self) -> int:
         is_fresh = not self._newton_left
@@ -138,3 +144,4 @@ class ImplicitStepper(Stepper):
         for solver in (self._fixed_point, self._newton):
             if solver is not None:
                 solver.close()
+        self._memory.release()

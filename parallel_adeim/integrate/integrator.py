@@ -132,6 +132,8 @@ class Integrator:
 
     def _choose_scheme(self, t: float) -> None:
         def trial(scheme: Scheme, h: float) -> float:
+            if not scheme.has_room(self.state, t):
+                return 0.0
             step = self._describe(t, h, is_trial=True)
             error = self._error(scheme, step, self._attempt(scheme, step))
             return self.step_size.propose(scheme, t + 2 * h, h, error)[0]
@@ -216,6 +218,8 @@ class Integrator:
         self._checks.restore(saved.small["checks"])
         self._stability.restore(saved.small["stability"])
         self._selector.restore(saved.small["selection"])
+        if not self.scheme.has_room(self.state, 0.0):  # on fewer nodes than before
+            self._selector.scheme = self._schemes[0]
         _KEYS.restore(self, saved.small)
         self.steps = {scheme.kind: 0 for scheme in self._schemes} | self.steps
 

@@ -34,9 +34,6 @@ _KEYS = Keys(time="time", distance="_distance", credit="_credit", failure="failu
 class Reference:
     """It only reads the run's state. All methods are collective."""
 
-    #: State-sized vectors that it holds.
-    VECTORS = 16
-
     def __init__(self, model: Model, tolerance: float, end_time: float, tick: float, may_round: bool = False) -> None:
         """For a run that is held to `tolerance`. A source that lasts longer than `tick` is found.
 

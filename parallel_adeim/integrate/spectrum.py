@@ -24,6 +24,11 @@ _BREAKDOWN = 1e-6
 _TRIED_STEPS = np.geomspace(0.01, 20, 800)
 
 
+def arnoldi_vectors(count: int) -> int:
+    """The state-sized vectors of so many steps: their basis, the state, its rate, and two on the way."""
+    return count + 4
+
+
 def outer_eigenvalues(model: Model, state: Array, t: float, count: int) -> Array:
     """Arnoldi's estimates of the outermost eigenvalues of f's Jacobian, from differences of f."""
     rows = model.rows

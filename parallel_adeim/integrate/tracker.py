@@ -33,6 +33,10 @@ class Tracker:
     def show(self) -> None:
         """Tell the user how things stand. It comes many times a second."""
 
+    def seconds_owed(self) -> float:
+        """About how long the work will take that it has put off, and that the next frame brings. Not collective."""
+        return 0.0
+
     def flush(self) -> None:
         """Write what waits. It comes every few seconds."""
 

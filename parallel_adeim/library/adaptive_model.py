@@ -120,6 +120,7 @@ class AdaptiveModel:
         model = self._model
         self._settings = settings
         self._has_warned = False
+        model.memory.tell = self._log
         self._failure: str | None = None
         full = full_stepper(model, self._dt, settings.solver)
         self._stepper = AdeimStepper(model, full, settings, lambda: self._stable_step, self._hooks)

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ..core.arrays import Array, Comm
 from ..core.collective import on_each
 from ..core.errors import InputError, RunError, StepError
+from ..core.memory import MemoryBudget, memory_in_use, total_memory
 from ..core.petsc import PETSc
 from ..core.settings import SolverSettings
 from ..integrate.implicit import ImplicitStepper
@@ -21,6 +22,8 @@ from ..model.sample_mesh import SampledRhs, SampleMesh
 from .inputs import real_array
 from .pattern import Pattern, PatternMesh
 
+#: State-sized vectors of ADEIM at its defaults, and of the error estimate.
+_VECTORS = 50
 Rhs = Callable[[Array, float], Any]
 Restrict = Callable[[Array, Array], Rhs]
 Step = Callable[[Array, float, float], Any]
@@ -64,6 +67,8 @@ class SystemModel(ReducibleModel):
         self.variable_names = [f"variable {number}" for number in range(equations.variables)]
         self.scales = largest_by_variable(comm, equations.scales, equations.variables)
         self._failure: BaseException | None = None
+        in_use = memory_in_use(comm) + 8 * _VECTORS * self.rows.count
+        self.memory = MemoryBudget(total_memory(comm) / comm.size, in_use / comm.size)
 
     def initial_state(self) -> Array:
         return self.equations.state / self.equations.scales
@@ -136,6 +141,9 @@ class SystemModel(ReducibleModel):
         bad = np.flatnonzero(~np.isfinite(state))[:1]
         found = self.comm.allreduce([f"row {self.rows.ids[row]} is not finite ({state[row]})" for row in bad])
         return str(found[0]) if found else None
+
+    def jacobian_entries(self, state: Array, t: float) -> float:
+        return self.rows.total(self.equations.pattern.columns.size) / self.rows.count
 
     def new_dm(self) -> Any:
         comm = MPI.Intracomm(self.comm)  # petsc4py refuses subclasses

@@ -1,13 +1,14 @@
 """All that methods know of the equations. `grid/model.py` and `library/system_model.py` implement it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import StepError
+from ..core.memory import MemoryBudget
 from ..linalg.rows import Rows, aligned_zeros
 from .sample_mesh import SampledRhs, SampleMesh
 from .stages import Stages
@@ -23,6 +24,19 @@ class Bands(ABC):
     @abstractmethod
     def fill(self, bands: Array, state: Array, weight: float, t: float) -> None:
         """Set the `bands` of a `BandedMatrix` to I − weight·∂f/∂q. Collective."""
+
+
+class StageMatrix(ABC):
+    """A stage's Jacobian as a PETSc matrix. The methods are collective."""
+
+    matrix: Any
+
+    @abstractmethod
+    def renew(self, state: Array, weight: float, t: float) -> None:
+        """Make `matrix` I − weight·∂f/∂q. It may become another object."""
+
+    @abstractmethod
+    def close(self) -> None: ...
 
 
 class Model(ABC):
@@ -51,6 +65,8 @@ class Model(ABC):
         self.rows = rows
         self.comm = rows.comm
         self.scheme = scheme
+        #: What solvers ask before they allocate a matrix. It has no limit, unless the model's owner sets one.
+        self.memory = MemoryBudget()
         self._evaluations = np.zeros(1, np.int64)  # in an array, which compiled code shares
 
     @property
@@ -88,9 +104,13 @@ class Model(ABC):
     def stage_bands(self) -> Bands | None:
         return None
 
-    def own_jacobian(self) -> Callable[[Any, Array, float, float], None] | None:
-        """Where PETSc is not to do so: what sets (matrix, state, weight, t) to I − weight·∂f/∂q."""
+    def stage_matrix(self) -> StageMatrix | None:
+        """None if PETSc is to colour the DM's matrix."""
         return None
+
+    def jacobian_entries(self, state: Array, t: float) -> float:
+        """About how many a row of that matrix has. Collective."""
+        return float(self.rows.variables * 3**self.axes)
 
     def plain_stages(self) -> Stages:
         """Explicit stages on the states themselves."""

@@ -7,16 +7,19 @@ from time import monotonic, perf_counter
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..core.checkpoint import Checkpoint
 from ..core.collective import on_root
 from ..core.errors import RunError
+from ..core.memory import peak_memory
 from ..core.timing import Phases
 from ..grid.trials import stretching_warnings
 from ..io.checkpoint import write_checkpoint
 from .prepare import Plan
 from .progress import Progress, clock
-from .stopping import StopCheck
+from .slot import Slot
+from .stopping import WALL_TIME, Ending, StopCheck
 from .summary import write_summary
 
 
@@ -41,6 +44,9 @@ class Job(ABC):
         self._earlier_seconds = 0.0
         self._is_saved = False
         self._warnings = stretching_warnings(plan.model)
+        self._is_continued = plan.checkpoint is not None
+        self._slot = on_root(self._comm, lambda: Slot.before(plan.folder))
+        plan.model.memory.tell = self._progress.warn
 
     @property
     @abstractmethod
@@ -77,7 +83,7 @@ class Job(ABC):
     def _saved(self) -> Checkpoint: ...
 
     @abstractmethod
-    def _checkpoint_bytes(self) -> float: ...
+    def _ending(self) -> Ending: ...
 
     @abstractmethod
     def _close(self) -> None:
@@ -94,6 +100,10 @@ class Job(ABC):
     def _progress_made(self) -> str:
         return f"step {self._step}"
 
+    def _position(self) -> str:
+        """It differs after any progress."""
+        return self._progress_made()
+
     def _failure(self, error: RunError) -> str:
         """Leave the files in order after this error, and return its message."""
         return str(error)
@@ -104,7 +114,9 @@ class Job(ABC):
         try:
             with np.errstate(all="ignore"):  # the steppers find and name what is not finite
                 self._begin()
+                started = monotonic()
                 stop = self._loop()
+                worked = monotonic() - started
                 self._checkpoint()
                 self._close()
         except RunError as error:
@@ -112,6 +124,8 @@ class Job(ABC):
             with suppress(RunError):
                 self._summarise("failed", message)
             raise RunError(message) from error.__cause__
+        if stop:
+            self._refuse_stall(stop, worked)
         summary = self._summarise("stopped" if stop else "finished", stop)
         for warning in summary["warnings"]:
             self._progress.warn(warning)
@@ -123,6 +137,21 @@ class Job(ABC):
         else:
             self._progress.say(f"Finished {self._outcome(clock(summary['wall_seconds']))}: {folder}")
         return summary
+
+    def _refuse_stall(self, stop: str, worked: float) -> None:
+        """A job script requeues after a stop, so one that would repeat itself for ever has to be a failure."""
+        stall = self._comm.bcast(self._slot.stall(self._position(), worked, monotonic() - self._job_began))
+        self._slot.stopped_at = self._position()
+        if stall and self._is_continued and stop in (WALL_TIME, "SIGUSR1"):
+            self._summarise("stopped", stop)
+            raise RunError(
+                f"This requeued job {stall}. Its checkpoint at {self._progress_made()} is sound. Submit it again with "
+                "a longer time limit."
+            )
+
+    def _note_write(self, size: float, seconds: float) -> None:
+        self._slot.written_bytes = size
+        self._slot.write_seconds = self._comm.allreduce(seconds, MPI.MAX)
 
     def _begin(self) -> None:
         plan = self._plan
@@ -148,7 +177,7 @@ class Job(ABC):
         """Returns why it stopped early, if it did."""
         every = self._settings.output.checkpoint_every
         stop_check = StopCheck(
-            self._comm, self._job_began, self._settings, self._checkpoint_bytes, self._LONGEST_STRIDE
+            self._comm, self._job_began, self._settings, self._slot, self._ending(), self._LONGEST_STRIDE
         )
         while not self._is_done:
             before = self._step
@@ -158,10 +187,9 @@ class Job(ABC):
             if decisions and decisions.stop and not self._is_done:
                 return decisions.stop
             if (decisions and decisions.checkpoint) or (every and self._step // every > before // every):
-                started = perf_counter()
                 self._checkpoint()
                 self._summarise("running")
-                stop_check.checkpointed(perf_counter() - started)
+                stop_check.checkpointed()
             if decisions and decisions.flush:
                 self._flush()
             if decisions:
@@ -171,16 +199,23 @@ class Job(ABC):
     def _seconds(self) -> float:
         return self._earlier_seconds + monotonic() - self._began
 
+    def _written_bytes(self, saved: Checkpoint) -> float:
+        return saved.row_bytes * self._model.rows.count
+
     def _checkpoint(self) -> None:
         if not self._is_saved:
+            started = perf_counter()
             saved = self._saved().with_(seconds=self._seconds(), phases=dict(self._phases.seconds))
             with self._phases("checkpoints"):
                 write_checkpoint(self._plan.folder, self._model.grid, self._model.scales, self._settings, saved)
+            self._note_write(self._written_bytes(saved), perf_counter() - started)
             self._is_saved = True
 
     def _summarise(self, status: str, reason: str | None = None) -> dict[str, Any]:
         summary = {"status": status, "reason": reason, "ranks": self._comm.size, "wall_seconds": self._seconds()}
         summary |= self._report(status) | {"seconds_by_phase": dict(self._phases.seconds)}
+        counted = self._comm.allreduce(self._model.memory.most_counted)
+        summary |= {"memory": {"counted": counted, "peak": peak_memory(self._comm)}, "slot": self._slot.entry()}
         summary["warnings"] = self._warnings + summary["warnings"]
         on_root(self._comm, lambda: write_summary(self._plan.folder, summary))
         return summary

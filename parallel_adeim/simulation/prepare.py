@@ -30,7 +30,7 @@ from ..problems.loader import DEFAULT, load_problem, name_of
 from .methods.registry import method_of
 from .origin import Origin, problem_to_continue
 from .resolve import read_settings, set_clock, with_parameters
-from .resources import check_disk, check_memory, disk_bytes, memory_bytes
+from .resources import check_disk, check_memory, check_newton, disk_bytes, run_footprint
 from .restart import refuse_foreign, stored_settings
 from .scales import with_unknown_scales_raised
 
@@ -55,9 +55,11 @@ def build_model(
     settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, stored: Stored | None = None
 ) -> GridModel:
     """The model, with its kernels compiled and its initial state found valid. A restart has its `stored` result."""
-    check_memory(memory_bytes(method_of(settings), problem), settings, problem, comm)
+    method = method_of(settings)
+    budget = check_memory(run_footprint(method, problem), settings, problem, comm)
     scales = None if stored is None else stored.scales.tolist()
     model = GridModel(problem, settings.run.grid, comm, scales, given_to(settings.run, problem, comm, stored))
+    model.memory = budget
     cleanup.callback(model.close)
     checked_reach(model, _TRIALS)
     state = model.initial_state()
@@ -71,6 +73,7 @@ def build_model(
         raise InputError(f"The initial state is invalid: {fault}.")
     if fault := model.fault(rate, physical=False):
         raise InputError(f"The right-hand side of the initial state is invalid: {fault}.")
+    check_newton(method, model)
     return with_unknown_scales_raised(model) if scales is None else model
 
 

@@ -9,29 +9,23 @@ import numpy as np
 
 from ..core.arrays import Comm
 from ..core.errors import InputError
+from ..core.memory import MemoryBudget, memory_in_use, total_memory
 from ..core.petsc import PETSc
 from ..core.settings import Settings
-from ..grid.memory import total_memory
-from ..grid.planes import suits_planes
-from ..integrate.attribution import Attribution
-from ..integrate.reference import Reference
+from ..core.text import size_text
+from ..grid.model import GridModel
+from ..integrate.solvers.memory import krylov_bytes, matrix_bytes
 from ..linalg.largest import INDEX_BITS
 from ..problems.base import Problem
+from .footprint import IMPLICIT_STEPPER, Footprint, of_grid, of_integrator
 from .methods.base import Method
 
-#: State-sized vectors of any run's solver and output,
-_ANY_RUN = 12.0
-#: of the full model that ``--track-error`` runs alongside,
-_TRACKED = 10
-#: and in the checkpoint of such a model.
+#: State-sized vectors in the checkpoint of a full model that runs alongside.
 _FULL_CHECKPOINT = 3
-#: Planar vectors of explicit stages, which hold the derived values too.
-_PLANES = 4
-
-
-def size_text(count: float) -> str:
-    power = min(int(math.log10(max(count, 1))) // 3, 5)
-    return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+#: It remembers two states, and now and then runs the implicit model.
+_ATTRIBUTION = Footprint(2, IMPLICIT_STEPPER.lasting)
+#: Bytes that a rank adds once it has begun: numba's runtime and the kernels.
+_RUNTIME = 1.5e8
 
 
 def _rows(settings: Settings, problem: Problem) -> int:
@@ -44,30 +38,55 @@ def checkpoint_bytes(method: Method, problem: Problem) -> int:
     return 8 * _rows(method.settings, problem) * (method.stored_vectors() + alongside)
 
 
-def memory_bytes(method: Method, problem: Problem) -> float:
-    """Over all ranks. A Newton preconditioner, if stiffness calls for one later, is not included."""
-    run = method.settings.run
-    output = method.settings.output
-    rows = _rows(method.settings, problem)
-    vectors = _ANY_RUN + method.stored_vectors() + method.work_vectors(problem, rows)
-    vectors += 2 * len(problem.data_names) / len(problem.variables) + bool(run.initial)
-    vectors += _TRACKED * output.track_error
-    if output.estimate_error:
-        vectors += Reference.VECTORS + Attribution.VECTORS * bool(method.reduction_remedy())
-    if (method.takes_explicit_stages or output.estimate_error) and suits_planes(run.grid):
-        vectors += _PLANES * (1 + len(problem.derived_names) / len(problem.variables))
-    return 8 * rows * vectors
+def run_footprint(method: Method, problem: Problem) -> Footprint:
+    """A solver that stiffness calls for later asks the model's `memory` for more."""
+    settings = method.settings
+    rows = _rows(settings, problem)
+    parts = of_grid(settings, problem) + method.footprint(problem, rows)
+    if settings.output.track_error:
+        parts += IMPLICIT_STEPPER
+    if settings.output.estimate_error:
+        parts += of_integrator(settings, problem, may_round=False)
+        parts += _ATTRIBUTION if method.reduction_remedy() else Footprint()
+    return parts
 
 
-def check_memory(needed: float, settings: Settings, problem: Problem, comm: Comm, other: str = "") -> None:
-    """Collective. `other` is a further remedy."""
-    if needed > (available := total_memory(comm)):
+def _refuse_unnumbered(rows: int) -> None:
+    if rows > 2**INDEX_BITS:
+        raise InputError(f"The grid has {rows:,} rows, and the limit is 2^{INDEX_BITS}. Use a coarser grid.")
+    if rows > np.iinfo(PETSc.IntType).max:
         raise InputError(
-            f"This run needs about {size_text(needed)} of memory and its nodes have {size_text(available)}. "
-            f"Use more nodes{other} or a coarser grid."
+            f"The grid has {rows:,} rows, more than this PETSc's 32-bit indices can number. Use a PETSc that was "
+            "configured --with-64-bit-indices. On Debian, PARALLEL_ADEIM_STACK=debian64 scripts/setup takes one."
         )
-    if _rows(settings, problem) > min(np.iinfo(PETSc.IntType).max, 2**INDEX_BITS):
-        raise InputError("The grid has more rows than this PETSc's integers, or 2^33, can number.")
+
+
+def check_memory(needed: Footprint, settings: Settings, problem: Problem, comm: Comm, other: str = "") -> MemoryBudget:
+    """Returns a budget that counts these vectors, and the interpreters. `other` is a further remedy. Collective."""
+    rows = _rows(settings, problem)
+    _refuse_unnumbered(rows)
+    held = (8 * rows * needed.lasting + memory_in_use(comm)) / comm.size + _RUNTIME
+    budget = MemoryBudget(total_memory(comm) / comm.size, held, 8 * rows * needed.passing / comm.size)
+    budget.require(comm.size * budget.passing, comm, other)
+    return budget
+
+
+def check_newton(method: Method, model: GridModel) -> None:
+    """Where the settings ask for Newton's method. A run that turns to it by itself asks then. Collective."""
+    settings = method.settings
+    count = method.takes_implicit_steps + settings.output.track_error
+    if count and settings.solver.type.startswith("newton"):
+        matrix = matrix_bytes(model, model.initial_state(), 0.0) if settings.solver.type == "newton" else 0.0
+        size = count * (krylov_bytes(model) + matrix) + model.comm.size * model.memory.passing
+        model.memory.require(size, model.comm, ", another solver.type")
+
+
+def frame_bytes(settings: Settings, problem: Problem) -> int:
+    return 8 * len(_saved_names(problem)) * math.prod(settings.run.grid)
+
+
+def _saved_names(problem: Problem) -> set[str]:
+    return {*(problem.fields or problem.derived_names), *problem.variables}
 
 
 def disk_bytes(method: Method, problem: Problem, first_step: int) -> tuple[float, int]:
@@ -75,9 +94,9 @@ def disk_bytes(method: Method, problem: Problem, first_step: int) -> tuple[float
     settings = method.settings
     output = settings.output
     steps = settings.run.steps - first_step
-    names = {*(problem.fields or problem.derived_names), *problem.variables}
+    names = _saved_names(problem)
     frames = steps // output.save_every + 2
-    needed = 8 * frames * len(names) * math.prod(settings.run.grid)
+    needed = frames * frame_bytes(settings, problem)
     needed += 8 * (steps // output.probe_every) * (len(names) * len(output.probes) + 2)
     given = len(problem.data_names) + bool(settings.run.initial) * len(problem.variables)
     needed += 8 * given * math.prod(settings.run.grid)

@@ -12,8 +12,10 @@ from ..integrate.tracker import Moment, merged
 from .job import Job
 from .methods.registry import method_of
 from .prepare import Plan
-from .resources import checkpoint_bytes
+from .resources import checkpoint_bytes, frame_bytes
+from .stopping import Ending
 from .trackers.context import Run
+from .trackers.recorder import Recorder
 from .trackers.registry import trackers_of
 
 _KEYS = Keys(evaluations="_evaluations", timed="_timed", recorded="_recorded")
@@ -70,6 +72,7 @@ class SingleRun(Job):
         self._evaluations += self._model.evaluations - before
         self._trackers.start()
         self._was_ended = self._track(is_record=True, is_frame=True)
+        self._note_write(frame_bytes(self._settings, self._model.problem), self._phases.seconds["output"])
 
     def _begin(self) -> None:
         super()._begin()
@@ -133,8 +136,17 @@ class SingleRun(Job):
             stated = "error unknown" if error is None else f"with an estimated error of {error:.1e}"
         return f"{self._stepper.outcome()} in {seconds}, {stated}"
 
-    def _checkpoint_bytes(self) -> float:
-        return checkpoint_bytes(self._method, self._model.problem)
+    def _ending(self) -> Ending:
+        """A stop writes a checkpoint and a frame."""
+        frame = frame_bytes(self._settings, self._model.problem)
+        most = checkpoint_bytes(self._method, self._model.problem) + frame
+
+        def exact() -> float:
+            # The recorder's part has no vectors, and asking for it would write its records.
+            parts = [tracker.checkpoint() for tracker in self._trackers if not isinstance(tracker, Recorder)]
+            return sum(map(self._written_bytes, [self._stepper.checkpoint(), *parts])) + frame
+
+        return Ending(lambda: most, exact, lambda: sum(tracker.seconds_owed() for tracker in self._trackers))
 
     def _saved(self) -> Checkpoint:
         return (self._trackers.checkpoint() | self._stepper.checkpoint().inside("stepper")).with_(**_KEYS.saved(self))

@@ -12,7 +12,6 @@ from ensemble_problems import Channel, Layer, drawn
 from helpers import ROOT, assert_same_ensemble, distance, hurry, stop_after
 
 from parallel_adeim import InputError, RunError, open_ensemble, open_result, simulate, simulate_ensemble
-from parallel_adeim.ensemble import plan
 from parallel_adeim.io.comparison import compare
 from parallel_adeim.simulation import resources
 
@@ -317,7 +316,8 @@ def test_a_job_beyond_memory_is_refused(tmp_path, monkeypatch):
 
 
 def test_with_little_memory_members_run_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "total_memory", lambda comm: 2.5e5)
+    monkeypatch.setattr(resources, "memory_in_use", lambda comm: -resources._RUNTIME)  # the interpreter is left out
+    monkeypatch.setattr(resources, "total_memory", lambda comm: 2.5e5)
     summary = simulate_ensemble(Channel, drawn(30, **SMOOTH), {"run.steps": 10}, output=tmp_path).summary
     assert summary["members_run_alone"] == 30 and "memory" in summary["why_alone"]
 

@@ -14,7 +14,7 @@ import pytest
 from helpers import SMALL
 
 from parallel_adeim import InputError, RunError, open_result, simulate
-from parallel_adeim.grid.memory import node_memory
+from parallel_adeim.core.memory import node_memory
 from parallel_adeim.io import claim, safe_writes
 from parallel_adeim.kernels import cache
 from parallel_adeim.simulation.trackers.recorder import Recorder

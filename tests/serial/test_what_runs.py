@@ -203,6 +203,7 @@ def test_a_restart_allows_comments_other_code_round_off_and_another_directory(pr
 def test_a_result_of_format_1_is_compared_with_its_copy_of_the_file(project):
     with h5py.File("half/solution.h5", "r+") as file:
         del file["problem_origin"], file.attrs["run"]
+    (project / "half/checkpoint.h5").unlink()  # it names the run
     assert simulate(None, {"run.steps": 60}, restart="half").step[-1] == 60
     edit(project / "mine.py", "rate = 2.0", "rate = 2.5")
     with pytest.raises(InputError, match="has changed.*moved away"):

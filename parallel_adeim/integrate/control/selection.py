@@ -21,7 +21,7 @@ _ROUND_TRIP = 20
 #: A scheme's first trial costs so many of its steps if it must set up a matrix.
 _FIRST_MATRIX = 5
 _KEYS = Keys(due="_due", chosen_at="_chosen_at")
-#: From a scheme and a step's length, the accurate step that a trial finds.
+#: From a scheme and a step's length, the accurate step that a trial finds; 0 if it cannot be used.
 Trial = Callable[[Scheme, float], float]
 
 

@@ -9,7 +9,7 @@ from ...core.collective import agreed
 from ...model.base import Model
 from ..costs import Work, evaluation_cost
 from ..schemes.base import Scheme
-from ..spectrum import ROUGH, SAFE_SHARE, outer_eigenvalues
+from ..spectrum import ROUGH, SAFE_SHARE, arnoldi_vectors, outer_eigenvalues
 
 #: What an estimate costs in evaluations of a small grid, with its search along the stability functions.
 _ESTIMATE_COST = 600
@@ -37,10 +37,14 @@ class StabilityControl:
             self._set([scheme.limit_by_euler(stated) for scheme in self._schemes])
 
     def update(self, state: Array, t: float) -> bool:
-        """Estimate the limits if that is due, and say whether it was."""
+        """Estimate the limits if that is due, and say whether it was. Short of memory, it does as at the start."""
         if self._work.spent < self._due:
             return False
-        self._estimate(state, t, 2 * ROUGH, _SAFE_IF_PRECISE)
+        model = self._model
+        if model.memory.fits(8 * arnoldi_vectors(2 * ROUGH) * model.rows.count, model.comm):
+            self._estimate(state, t, 2 * ROUGH, _SAFE_IF_PRECISE)
+        else:
+            self.start(state, t)
         return True
 
     def _estimate(self, state: Array, t: float, count: int, safety: float) -> None:

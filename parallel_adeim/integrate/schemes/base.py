@@ -73,6 +73,10 @@ class Scheme(ABC):
         """A step that is stable wherever this one of forward Euler is; 0 if that does not follow."""
         return 0.0
 
+    def has_room(self, state: Array, t: float) -> bool:
+        """Whether memory can hold what it needs besides the workspace. Collective."""
+        return True
+
     @abstractmethod
     def cost(self, h: float) -> float:
         """Of a step of this length, at the prices of `costs.py`."""

@@ -58,6 +58,9 @@ class _ImplicitScheme(Scheme):
     def limit_by_euler(self, stable_euler_step: float) -> float:
         return math.inf
 
+    def has_room(self, state: Array, t: float) -> bool:
+        return self.workspace.dirk.has_room(state, t)
+
     def cost(self, h: float) -> float:
         return self.tableau.implicit_stages * self.workspace.dirk.stage_cost
 

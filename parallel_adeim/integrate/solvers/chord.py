@@ -73,7 +73,7 @@ class ChordSolver(StageSolver):
         self.snes.setType("python")
         self.snes.setPythonContext(_Iteration(self))
         self.linear = linear_solver(model, self.snes)
-        self.owned = [self.snes.getKSP(), *self.owned, self._update, *self.linear.owned]
+        self.owned = [self.snes.getKSP(), *self.owned, self._update]
         self.snes.setFromOptions()
         #: The relative error that a stage may keep, and a norm that the state counts as having at the least.
         self.precision = _FINEST
@@ -107,3 +107,7 @@ class ChordSolver(StageSolver):
         by_variable = (part / (_OF_VARIABLE * own + _TRACE * size) for part, own in zip(moved, sizes, strict=True))
         allowed = size * max(self.precision, _FINEST)
         return length, max(length / allowed, *by_variable), self.linear.left_over / allowed
+
+    def close(self) -> None:
+        super().close()
+        self.linear.close()

@@ -13,6 +13,7 @@ from ...linalg.rows import aligned_zeros
 from ...model.base import Model
 from ..costs import CALL, CALLS_AN_ITERATION, ROW, evaluation_cost
 from .chord import ChordSolver
+from .memory import SolverMemory
 from .snes import Stage
 
 #: A matrix serves steps that are up to this factor longer or shorter than its own,
@@ -27,6 +28,8 @@ _STAGE_CALLS = 40
 _STAGE_ON_A_LINE = 30
 #: or with more.
 _STAGE_IN_SPACE = 150
+#: State-sized vectors: seven of the longest tableau, a base, an anchor, and the chord method's three.
+_VECTORS = 12
 
 
 class Tableau:
@@ -85,6 +88,8 @@ class DirkSolver:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._rows = np.zeros((0, 0))
+        self._memory = SolverMemory(model)
+        self._has_room: bool | None = None
         self.reset()
 
     def reset(self) -> None:
@@ -92,6 +97,12 @@ class DirkSolver:
         self._counted_cost: float | None = None
         #: The state, weight and time of the matrix, if that may serve again.
         self._anchor: tuple[Array, float, float] | None = None
+
+    def has_room(self, state: Array, t: float) -> bool:
+        """Whether memory can hold it. Ask before the first step."""
+        if self._has_room is None:
+            self._has_room = self._memory.for_implicit_steps(state, t, _VECTORS)
+        return self._has_room
 
     @cached_property
     def _solver(self) -> ChordSolver:
@@ -190,8 +201,11 @@ class DirkSolver:
         if saved.small["preconditioner"]:
             self._solver.linear.choice = saved.small["preconditioner"]
         if "anchor" in saved.tall:
-            self._linearise(saved.tall["anchor"], *map(float, saved.small["anchor_at"]))
+            weight, t = map(float, saved.small["anchor_at"])
+            if self.has_room(saved.tall["anchor"], t):
+                self._linearise(saved.tall["anchor"], weight, t)
 
     def close(self) -> None:
         if self._has_solver:
             self._solver.close()
+        self._memory.release()

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from ...core.arrays import Array
 from ...core.petsc import PETSc, default_options
 from ...linalg.banded import BandedMatrix
 from ...model.base import Bands, Model
-from .newton import LINEAR_TOLERANCE, MOST_LINEAR_ITERATIONS, StageJacobian
+from .memory import SolverMemory
+from .newton import LINEAR_TOLERANCE, MOST_LINEAR_ITERATIONS, stage_matrix
 
 #: Above so many iterations with incomplete factors, multigrid is tried.
 _MANY_ITERATIONS = 24
@@ -49,7 +49,6 @@ class BandSolver:
     choice = _SETTLED
     left_over = 0.0
     most_work = math.inf
-    owned = ()
 
     def __init__(self, model: Model, bands: Bands) -> None:
         rows = model.rows
@@ -69,18 +68,20 @@ class BandSolver:
         self.work += self._entries * _BANDS_USED * (1 + self._matrix.has_ends)
         return values
 
+    def close(self) -> None:
+        pass
+
 
 class KrylovSolver:
     """GMRES with incomplete factors, or with multigrid where those prove slow. All methods are collective."""
 
     def __init__(self, model: Model, snes: Any) -> None:
-        self._jacobian = StageJacobian(model)
+        self._jacobian = stage_matrix(model)
+        self._memory = SolverMemory(model)
         self._prefix = model.options_prefix
-        self._matrix = self._jacobian.matrix
-        self.owned = self._jacobian.owned
-        snes.setJacobian(lambda *_: None, self._matrix, self._matrix)
+        self._snes = snes
         self._ksp = ksp = snes.getKSP()
-        ksp.setOperators(self._matrix)
+        self._use_matrix()
         ksp.setTolerances(rtol=LINEAR_TOLERANCE, max_it=MOST_LINEAR_ITERATIONS)
         if not _is_given(model, "ksp_type"):
             # Incomplete factors can be unstable. From the left they would then make any residual look small.
@@ -100,10 +101,10 @@ class KrylovSolver:
         """The norm of the last solve's residual."""
         return float(self._ksp.getResidualNorm())
 
-    @cached_property
-    def _entries(self) -> float:
-        """In a row, on average. Counting them takes a reduction, and the pattern never changes."""
-        return float(self._matrix.getInfo()["nz_used"] / self._matrix.getSize()[0])
+    def _use_matrix(self) -> None:
+        matrix = self._jacobian.matrix
+        self._snes.setJacobian(lambda *_: None, matrix, matrix)
+        self._ksp.setOperators(matrix)
 
     @property
     def _dearness(self) -> float:
@@ -117,10 +118,17 @@ class KrylovSolver:
     def renew(self, x: Array, weight: float, t: float) -> None:
         """Take the matrix of a stage with this weight, at the state x."""
         self._jacobian.renew(x, weight, t)
+        self._use_matrix()
+        matrix = self._jacobian.matrix
+        #: In a row, on average.
+        self._entries = float(matrix.getInfo()["nz_used"] / matrix.getSize()[0])
         self._note_new_matrix()
 
     def _note_new_matrix(self) -> None:
         """Multigrid starts afresh, so that a restart gets the same hierarchy."""
+        self._memory.release()
+        if self.choice == _MULTI and not self._memory.for_multigrid(self._entries):
+            self.choice = _SETTLED
         self.work += self._entries * _MADE * self._dearness
         if self._may_choose and self.choice != _OPEN:
             self._pc.setType("none")
@@ -159,6 +167,10 @@ class KrylovSolver:
         if iterations > MOST_LINEAR_ITERATIONS:
             values[:] = np.nan
         return values
+
+    def close(self) -> None:
+        self._jacobian.close()
+        self._memory.release()
 
 
 def linear_solver(model: Model, snes: Any) -> BandSolver | KrylovSolver:

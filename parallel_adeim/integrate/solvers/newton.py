@@ -4,7 +4,7 @@ from typing import Any
 
 from ...core.arrays import Array
 from ...core.petsc import PETSc, default_options
-from ...model.base import Model
+from ...model.base import Model, StageMatrix
 from .snes import Stage, StageSolver
 
 #: A linear solve that needs more iterations is better tried in another way.
@@ -13,34 +13,34 @@ MOST_LINEAR_ITERATIONS = 300
 LINEAR_TOLERANCE = 1e-3
 
 
-class StageJacobian:
-    """I − weight·∂f/∂q, differenced by colouring."""
+class _ColouredByPetsc(StageMatrix):
+    """In the matrix of the model's DM."""
 
     def __init__(self, model: Model) -> None:
-        self._fill = model.own_jacobian()
         self._helper = StageSolver(model, 1.0, "jacobian_")
-        dm = self._helper.dm
         snes = self._helper.snes
-        self.matrix = dm.createMat()
-        #: What has to be destroyed.
-        self.owned = [self.matrix, *self._helper.owned]
-        if not self._fill:
-            snes.setJacobian(None, self.matrix, self.matrix)
-            snes.setUseFD(True)
-            snes.setSolution(self._helper.unknown)
-            snes.setUp()
+        self.matrix = self._helper.dm.createMat()
+        snes.setJacobian(None, self.matrix, self.matrix)
+        snes.setUseFD(True)
+        snes.setSolution(self._helper.unknown)
+        snes.setUp()
 
-    def renew(self, x: Array, weight: float, t: float) -> None:
-        if self._fill:
-            self._fill(self.matrix, x, weight, t)
-            return
+    def renew(self, state: Array, weight: float, t: float) -> None:
         helper = self._helper
-        helper.stage = Stage(x, weight, t)
-        helper.unknown.array_w[:] = x
+        helper.stage = Stage(state, weight, t)
+        helper.unknown.array_w[:] = state
         helper.snes.computeFunction(helper.unknown, helper.residual)
         # Where the DM has no colouring, PETSc's default one would gather the whole pattern on every rank.
         with default_options({f"{helper.snes.getOptionsPrefix()}mat_fd_type": "ds", "mat_coloring_type": "greedy"}):
             helper.snes.computeJacobian(helper.unknown, self.matrix, self.matrix)
+
+    def close(self) -> None:
+        self.matrix.destroy()
+        self._helper.close()
+
+
+def stage_matrix(model: Model) -> StageMatrix:
+    return model.stage_matrix() or _ColouredByPetsc(model)
 
 
 def _assemble_products(_: Any, __: Any, products: Any, ___: Any) -> None:
@@ -50,17 +50,16 @@ def _assemble_products(_: Any, __: Any, products: Any, ___: Any) -> None:
 class NewtonSolver(StageSolver):
     """Newton–Krylov with a line search and matrix-free products.
 
-    If `preconditioned`, the preconditioner comes from `jacobian`, which only its caller renews.
+    If `preconditioned`, the preconditioner comes from `jacobian`, which only `linearise` renews.
     """
 
     def __init__(self, model: Model, tolerance: float, preconditioned: bool) -> None:
         super().__init__(model, tolerance)
         ksp = self.snes.getKSP()
         ksp.setTolerances(rtol=LINEAR_TOLERANCE, max_it=MOST_LINEAR_ITERATIONS)
-        self.jacobian = StageJacobian(model) if preconditioned else None
+        self.jacobian = stage_matrix(model) if preconditioned else None
         if self.jacobian:
             self.snes.setJacobian(_assemble_products, self.jacobian.matrix, self.jacobian.matrix)
-            self.owned += self.jacobian.owned
         self.snes.setUseMF(True)
         # Before 3.24, PETSc's line search cuts every move to a length of 1e8, whatever the size of the state.
         with default_options(
@@ -68,3 +67,13 @@ class NewtonSolver(StageSolver):
         ):
             self.snes.setFromOptions()
         self.owned.insert(0, ksp)
+
+    def linearise(self, x: Array, weight: float, t: float) -> None:
+        if self.jacobian:
+            self.jacobian.renew(x, weight, t)
+            self.snes.setJacobian(_assemble_products, None, self.jacobian.matrix)
+
+    def close(self) -> None:
+        super().close()
+        if self.jacobian:
+            self.jacobian.close()

@@ -15,21 +15,25 @@ from ...core.settings import sample_count
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...integrate.implicit import ImplicitStepper
-from ...integrate.spectrum import ROUGH, stable_step
+from ...integrate.spectrum import stable_step
 from ...integrate.stepper import Stepper
 from ...problems.base import Problem
 from ...problems.loader import is_built_in
+from ..footprint import IMPLICIT_STEPPER, SPECTRUM, Footprint, of_stable_step
 from .base import Method, Rule
 
 #: Copies on the sample mesh: of the basis,
 _BASES_ON_MESH = 4
 #: and of the window.
 _WINDOWS_ON_MESH = 2
+#: The states at two refreshes, and the predictor's usual three.
+_STEP_VECTORS = 5
 
 
 class Adeim(Method):
     name = "adeim"
     may_drift = True
+    takes_implicit_steps = True
 
     def rules(self, rows: int) -> list[Rule]:
         return adeim_rules(self.settings.adeim, rows)
@@ -37,10 +41,12 @@ class Adeim(Method):
     def refuse_hooks(self, hooks: Hooks) -> None:
         hooks.refuse_conflicts(self.settings.adeim)
 
+    def _is_papers(self, problem: Problem) -> bool:
+        return is_built_in(problem) and self.settings.adeim.refresh_every is not None
+
     def complete(self, problem: Problem, stable_step: Callable[[], float]) -> None:
         adeim = self.settings.adeim
-        is_papers = is_built_in(problem) and adeim.refresh_every is not None
-        most = PAPERS_EVALUATIONS if is_papers else math.inf
+        most = PAPERS_EVALUATIONS if self._is_papers(problem) else math.inf
         complete_predictor(adeim, problem.scheme, self.settings.run.dt, stable_step, most)
 
     def check(self, model: GridModel, folder: Path) -> None:
@@ -55,12 +61,19 @@ class Adeim(Method):
         dictionary = adeim.basis_size + adeim.window + (adeim.refresh_every or LONGEST) + 1
         return max(dictionary, adeim.startup_steps * (adeim.start == "all"))
 
-    def work_vectors(self, problem: Problem, rows: int) -> float:
+    def footprint(self, problem: Problem, rows: int) -> Footprint:
+        """The snapshots and the implicit stepper count as lasting, since a rollback brings them back."""
         adeim = self.settings.adeim
+        size = adeim.basis_size
+        snapshots = adeim.startup_steps if adeim.start == "all" else max(adeim.window, size)
+        is_narrow = adeim.form != "plain" and adeim.window_rank == size
+        is_single = is_narrow and self.settings.solver.single_precision and not adeim.points_every_step
+        subspace = (size + 1) * (0.5 if is_single else 1.0) if is_narrow else size + adeim.window
         mesh_share = min(sample_count(adeim.samples, rows) / rows * 3 ** len(problem.domain), 1)
-        on_mesh = _BASES_ON_MESH * adeim.basis_size + _WINDOWS_ON_MESH * adeim.window
-        arnoldi = ROUGH * (adeim.predictor_steps is None)
-        return adeim.basis_size + mesh_share * on_mesh + arnoldi
+        on_mesh = mesh_share * (_BASES_ON_MESH * size + _WINDOWS_ON_MESH * adeim.window)
+        own = Footprint(snapshots + subspace + on_mesh + _STEP_VECTORS, 0.0 if is_narrow else subspace)
+        chooses = adeim.predictor_steps is None and not self._is_papers(problem)
+        return own + IMPLICIT_STEPPER + (SPECTRUM if chooses else of_stable_step(problem))
 
     def reduction_remedy(self) -> str:
         return error_remedy(self.settings.adeim)

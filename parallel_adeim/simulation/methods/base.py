@@ -14,6 +14,7 @@ from ...integrate.attribution import Attribution, Remedies
 from ...integrate.stepper import Stepper
 from ...integrate.tracker import Tracker
 from ...problems.base import Problem
+from ..footprint import IMPLICIT_STEPPER, Footprint
 
 #: Whether it is broken, and the message then.
 Rule = tuple[bool, str]
@@ -26,8 +27,8 @@ class Method(ABC):
     name: ClassVar[str]
     #: Whether conserved totals may move by more than round-off, so that a run states their drift.
     may_drift = False
-    #: Whether it takes explicit stages on the whole grid, for which a large grid has planar arrays.
-    takes_explicit_stages = False
+    #: Whether it takes steps with the solver that ``solver.type`` names.
+    takes_implicit_steps = False
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -59,12 +60,12 @@ class Method(ABC):
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> Stepper: ...
 
     def stored_vectors(self) -> int:
-        """State-sized vectors in its checkpoint: by default a state, and an implicit solver's two."""
+        """The most state-sized vectors in its checkpoint: by default a state, and an implicit solver's two."""
         return 3
 
-    def work_vectors(self, problem: Problem, rows: int) -> float:
-        """Those that it holds besides."""
-        return 0.0
+    def footprint(self, problem: Problem, rows: int) -> Footprint:
+        """Its memory, on a grid with so many rows."""
+        return IMPLICIT_STEPPER
 
     def reduction_remedy(self) -> str | None:
         """What lowers the error of a reduced model, if it is one."""

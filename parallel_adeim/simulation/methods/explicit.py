@@ -7,12 +7,13 @@ from ...adeim.own_rules import Hooks
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...integrate.subdivided import SubdividedStepper
+from ...problems.base import Problem
+from ..footprint import Footprint, of_stable_step, planar_size
 from .base import Method
 
 
 class Explicit(Method):
     name = "explicit"
-    takes_explicit_stages = True
 
     def default_step(self, stable_step: Callable[[], float]) -> float | None:
         limit = stable_step()
@@ -20,3 +21,8 @@ class Explicit(Method):
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> SubdividedStepper:
         return SubdividedStepper(model, self.settings.run, phases)
+
+    def footprint(self, problem: Problem, rows: int) -> Footprint:
+        """Three vectors for its stages. A check takes one more of those, and four plain ones."""
+        size = planar_size(self.settings, problem) or 1.0
+        return Footprint(3 * size, size + 4) + of_stable_step(problem)

@@ -9,6 +9,7 @@ from .base import Method
 
 class Full(Method):
     name = "full"
+    takes_implicit_steps = True
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> ImplicitStepper:
         return ImplicitStepper(model, self.settings.run.dt, self.settings.solver, phases)

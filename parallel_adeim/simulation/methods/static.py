@@ -3,18 +3,19 @@
 from pathlib import Path
 
 from ...adeim.own_rules import Hooks
-from ...adeim.static import StaticStepper
+from ...adeim.static import StaticStepper, training_vectors
 from ...core.errors import InputError
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...io.training import open_training, training_states
 from ...problems.base import Problem
+from ..footprint import Footprint
 from .base import Method, Rule
 
-#: Copies of the basis while it is trained and projected.
-_BASES = 6
-#: Other state-sized vectors, mostly of the snapshots that stream by.
-_VECTORS = 40
+#: A Galerkin projection samples all rows. It then holds so many copies of the basis,
+_GALERKIN_BASES = 5
+#: and the sample mesh's tables and work take so many vectors.
+_GALERKIN_MESH = 15
 
 
 class Static(Method):
@@ -33,7 +34,12 @@ class Static(Method):
         ]
 
     def check(self, model: GridModel, folder: Path) -> None:
-        for result in open_training(model, self.settings.static):
+        static = self.settings.static
+        results = open_training(model, static)
+        training = training_vectors(static.basis_size, sum(len(result.time) for result in results))
+        more = training - self.footprint(model.problem, model.rows.count).lasting
+        model.memory.require(8 * model.rows.count * more, model.comm, ", a smaller static.basis_size")
+        for result in results:
             if result.folder.resolve() == folder.resolve():
                 raise InputError(f"{folder} is both training data and the output folder.")
 
@@ -45,8 +51,12 @@ class Static(Method):
     def stored_vectors(self) -> int:
         return self.settings.static.basis_size
 
-    def work_vectors(self, problem: Problem, rows: int) -> float:
-        return _BASES * self.settings.static.basis_size + _VECTORS
+    def footprint(self, problem: Problem, rows: int) -> Footprint:
+        """Without the training, which `check` counts. A restart holds the basis twice."""
+        size = self.settings.static.basis_size
+        if self.settings.static.projection == "galerkin":
+            return Footprint(_GALERKIN_BASES * size + _GALERKIN_MESH)
+        return Footprint(size, size)
 
     def reduction_remedy(self) -> str:
         return "Raise static.basis_size, or train on runs nearer to this one."

@@ -5,9 +5,9 @@ from typing import Any
 from ...adeim.own_rules import Hooks
 from ...core.timing import Phases
 from ...grid.model import GridModel
-from ...integrate.reference import Reference
 from ...integrate.tolerance import ToleranceStepper
 from ...problems.base import Problem
+from ..footprint import Footprint, of_integrator
 from .base import Method, Rule
 
 #: Below this the steps' round-off adds up to more than the tolerance.
@@ -18,7 +18,6 @@ TOLERANCE_REMEDY = "Lower --tolerance. If the error does not fall with it, the f
 class Tolerance(Method):
     name = "tolerance"
     may_drift = True
-    takes_explicit_stages = True
 
     @property
     def title(self) -> str:
@@ -38,8 +37,8 @@ class Tolerance(Method):
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> ToleranceStepper:
         return ToleranceStepper(model, self.settings, phases)
 
-    def work_vectors(self, problem: Problem, rows: int) -> float:
-        return Reference.VECTORS  # it is the same integrator
+    def footprint(self, problem: Problem, rows: int) -> Footprint:
+        return of_integrator(self.settings, problem, self.settings.solver.single_precision)
 
     def remedy(self, model: GridModel) -> str:
         return TOLERANCE_REMEDY
