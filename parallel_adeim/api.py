@@ -12,6 +12,7 @@ from mpi4py import MPI
 from .adeim.own_rules import Hooks
 from .core.arrays import Array, Comm
 from .core.collective import on_root
+from .core.failures import failing_together
 from .core.petsc import start_petsc
 from .ensemble.result import Ensemble
 from .io.result import Result
@@ -26,7 +27,9 @@ def _arguments(
     comm: Comm, settings: Mapping[str, Any] | None, output: object, problem: Problem | type[Problem] | str | None
 ) -> tuple[Comm, dict[str, Any], Problem | str | None]:
     given = dict(settings or {}) | ({} if output is None else {"output.directory": output})
-    return MPI.COMM_WORLD if comm is None else comm, given, problem() if isinstance(problem, type) else problem
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with failing_together(comm):
+        return comm, given, problem() if isinstance(problem, type) else problem
 
 
 def simulate(
@@ -63,8 +66,8 @@ def simulate(
         points: ``f(basis, comm)`` returns n row numbers or more, as `qdeim` does, and in place of it.
 
     Raises:
-        InputError, RunError: on all ranks together. Any other exception may be on one rank only: run your script
-            with ``python -m mpi4py`` so that it ends the job.
+        InputError, RunError: on all ranks together. An exception in your code that only some ranks meet ends the
+            job, with its traceback.
 
     >>> result = simulate("detonation", {"run.grid": 64, "run.steps": 100})
     >>> result.field("intensity").shape

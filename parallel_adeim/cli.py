@@ -5,9 +5,9 @@ from importlib import import_module
 from typing import Any
 
 from . import __version__, run
-from .commands.launch import BAD_INPUT, FAILED, FINISHED, limit_threads, run_on_ranks, split_petsc_options
+from .commands.launch import limit_threads, run_on_ranks, split_petsc_options
 from .commands.options import Parser
-from .core.errors import InputError, RunError, suggestion
+from .core.errors import BAD_INPUT, FAILED, FINISHED, InputError, RunError, suggestion
 
 COMMANDS = {
     "run": "run a full or reduced model, as python -m parallel_adeim.run does",

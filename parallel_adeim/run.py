@@ -4,8 +4,9 @@ import sys
 from time import monotonic
 from typing import Any
 
-from .commands.launch import FINISHED, STOPPED, limit_threads, run_on_ranks, split_petsc_options
+from .commands.launch import limit_threads, run_on_ranks, split_petsc_options
 from .commands.options import Parser, add_folder_options, add_run_options, given_settings, refuse_both_folder_options
+from .core.errors import FINISHED, STOPPED
 
 
 def _parser() -> Parser:

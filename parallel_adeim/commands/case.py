@@ -3,10 +3,10 @@
 import argparse
 
 from ..core.console import say
+from ..core.errors import FINISHED
 from ..problems.check import check_description
 from ..problems.loader import DEFAULT, load_problem
 from ..simulation.case_file import commented_case
-from .launch import FINISHED
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

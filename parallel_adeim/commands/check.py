@@ -10,8 +10,7 @@ import numpy as np
 from ..core.arrays import Comm
 from ..core.collective import on_root
 from ..core.console import say
-from ..core.errors import InputError
-from .launch import FINISHED
+from ..core.errors import FINISHED, InputError
 from .options import add_run_options, given_settings
 
 #: The cells at which the problem's methods run in plain Python: a second's work.

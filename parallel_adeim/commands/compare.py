@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..core.console import say
+from ..core.errors import FINISHED
 from ..io.comparison import compare
 from ..io.result import Result
-from .launch import FINISHED
 
 #: The characters of a line,
 _COLUMNS = 80

@@ -12,8 +12,8 @@ import tempfile
 from pathlib import Path
 
 from ..core.console import say
+from ..core.errors import FAILED, FINISHED
 from ..core.stack import import_trouble
-from .launch import FAILED, FINISHED
 
 # Run in a child: a process that has started MPI cannot launch mpiexec.
 _REPORT = """

@@ -4,19 +4,14 @@ import os
 import re
 import sys
 import time
-import traceback
 from collections.abc import Callable
 from typing import Any
 
-from ..core.console import say
-from ..core.errors import InputError, RunError
-from ..core.stack import import_trouble, mpi_library, srun_advice
+from ..core.errors import BAD_INPUT, FAILED, InputError, RunError
+from ..core.failures import abort, abort_unless_shared, exit_status, report
+from ..core.stack import mpi_library, srun_advice
 from ..simulation import stop_signals
 
-FINISHED = 0
-FAILED = 1
-BAD_INPUT = 2
-STOPPED = 75
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 #: The variables in which launchers state the number of processes and each one's rank.
 _LAUNCHERS = (
@@ -24,19 +19,7 @@ _LAUNCHERS = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-#: Seconds to wait for the other ranks after an error with a message. It comes on all, which may have files to close.
-_WAIT_FOR_SHARED = 30
-#: Any other may be this rank's alone.
-_WAIT_FOR_OTHER = 1
-#: Seconds between looks,
-_LOOK = 0.002
-#: for the notice of a lower failing rank,
-_NOTICE = 0.5
-#: and for the launcher to pass a message on.
-_FORWARDING = 0.2
-#: Seconds that a rank waits to be ended by the one that reports: with MPI running,
-_UNTIL_ABORTED = 10
-#: and without.
+#: Seconds that a process without MPI waits to be ended by the one that reports.
 _UNTIL_ENDED = 2
 
 
@@ -67,40 +50,15 @@ def launcher_view() -> tuple[int, int]:
     return 1, 0
 
 
-def _report(error: BaseException) -> None:
-    if isinstance(error, InputError | RunError):
-        say(f"\nError: {error}"[not (sys.stderr and sys.stderr.isatty()) :], stream=sys.stderr)
-    else:
-        report = "".join(traceback.format_exception(error))
-        say(report + (f"Error: {cause}\n" if (cause := import_trouble(report)) else ""), "", sys.stderr)
-
-
 def _end_all_ranks(comm: Any, error: BaseException) -> int:
-    """Have the lowest failing rank report. If some ranks have not failed, they cannot be waited for: abort."""
-    status = BAD_INPUT if isinstance(error, InputError) else FAILED
-    arrived = comm.Ibarrier()
-    deadline = time.monotonic() + (_WAIT_FOR_SHARED if isinstance(error, InputError | RunError) else _WAIT_FOR_OTHER)
-    while not (everyone := arrived.Test()) and time.monotonic() < deadline:
-        time.sleep(_LOOK)
-    if everyone:
-        if comm.rank == 0:
-            _report(error)
-        comm.Barrier()
-        if isinstance(error, InputError | RunError) or comm.size == 1:
-            return status
-    else:
-        notices = [comm.Isend(b"", rank) for rank in range(comm.rank + 1, comm.size)]
-        deadline = time.monotonic() + _NOTICE
-        while not (outranked := comm.Iprobe()) and time.monotonic() < deadline:
-            time.sleep(_LOOK)
-        if outranked:
-            time.sleep(_UNTIL_ABORTED)
-        say(f"Rank {comm.rank} of {comm.size} failed:", stream=sys.stderr)
-        _report(error)
-        del notices
-    time.sleep(_FORWARDING if comm.rank == 0 or not everyone else _UNTIL_ABORTED)
-    comm.Abort(status)
-    return status
+    """With one report. After an error without a message, even freeing PETSc's objects could hang."""
+    abort_unless_shared(comm, error)
+    if comm.rank == 0:
+        report(error)
+    comm.Barrier()
+    if not isinstance(error, InputError | RunError) and comm.size > 1:
+        abort(comm, error, has_reported=comm.rank == 0)
+    return exit_status(error)
 
 
 def run_on_ranks(work: Callable[[Any], int], petsc_options: list[str]) -> int:
@@ -112,12 +70,12 @@ def run_on_ranks(work: Callable[[Any], int], petsc_options: list[str]) -> int:
         from mpi4py import MPI
     except (ImportError, ValueError) as error:
         if rank == 0:
-            _report(error)
+            report(error)
         time.sleep(_UNTIL_ENDED * (rank > 0))  # the launcher ends all processes when the first one exits
         return FAILED
     if size > 1 and MPI.COMM_WORLD.size == 1:
         if rank == 0:
-            _report(
+            report(
                 InputError(
                     f"The launcher started {size} processes, and each believes that it is rank 0 of 1. Use the mpiexec "
                     f"of the MPI that mpi4py was built with ({mpi_library()}), or "

@@ -7,10 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..core.console import say
-from ..core.errors import InputError
+from ..core.errors import FINISHED, InputError
 from ..ensemble.result import Ensemble
 from ..io.result import ENSEMBLE, Result, Stored
-from .launch import FINISHED
 
 KINDS = ("fields", "probes", "integrals", "space-time", "error", "choices", "samples", "animation", "outputs")
 

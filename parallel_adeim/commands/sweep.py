@@ -18,7 +18,7 @@ from typing import Any
 from ..core.arrays import Comm
 from ..core.collective import on_root
 from ..core.console import say
-from ..core.errors import InputError, RunError
+from ..core.errors import FAILED, FINISHED, STOPPED, InputError, RunError
 from ..core.limits import SWEEP_ITEMS, refuse_beyond
 from ..io.claim import wait_for
 from ..io.result import SOLUTION, Result, read_json
@@ -28,7 +28,6 @@ from ..simulation.execute import execute
 from ..simulation.origin import refuse_if_changed
 from ..simulation.prepare import choose_problem
 from ..simulation.restart import CHANGEABLE
-from .launch import FAILED, FINISHED, STOPPED
 from .options import add_run_options, given_settings, overridden
 from .sweep_table import Item, collect, item_folder
 

@@ -3,6 +3,12 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+#: A command's exit statuses.
+FINISHED = 0
+FAILED = 1
+BAD_INPUT = 2
+STOPPED = 75
+
 
 class InputError(ValueError):
     """The settings, the problem or the environment rule out the run (exit status 2)."""

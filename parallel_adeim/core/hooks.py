@@ -1,19 +1,20 @@
 """Call a user's function on all ranks, so that a failure on any of them is one error on all."""
 
-import sys
 import traceback
 from collections.abc import Callable
-from time import monotonic, sleep
 from typing import Any, TypeVar
+
+import numpy as np
 
 from .arrays import Comm
 from .collective import on_each
 from .errors import HookError, InputError
+from .failures import abort, comes_true, report
 
 T = TypeVar("T")
 #: Seconds for which a rank whose hook has failed waits for the others. They may be inside a collective of the hook's
 #: that it will never join.
-_WAIT = 20.0
+_WAIT = 10.0
 
 
 class BadReturn(Exception):
@@ -42,16 +43,27 @@ def _describe(name: str, error: BaseException, comm: Comm) -> str:
     return f"`{name}`{where} raised {type(error).__name__}: {error} ({theirs.filename}, line {theirs.lineno})"
 
 
-def _meet(comm: Comm, failure: str | None) -> None:
-    """A barrier. A rank that has failed ends the job if the others do not come."""
-    request = comm.Ibarrier()
-    deadline = monotonic() + _WAIT
-    while failure and not request.Test():
-        if monotonic() > deadline:
-            print(f"Error: {failure}", file=sys.stderr, flush=True)
-            comm.Abort(1)
-        sleep(0.001)
+def _count_failures(comm: Comm, failure: str | None) -> int:
+    """The ranks that have one. Those end the job if the others do not come."""
+    own = np.array([failure is not None], np.int64)
+    count = np.empty_like(own)
+    request = comm.Iallreduce(own, count)
+    if failure and not comes_true(request.Test, _WAIT):
+        report(error := HookError(failure))
+        abort(comm, error, has_reported=True)
     request.Wait()
+    return int(count[0])
+
+
+def _attempt(work: Callable[[], T]) -> tuple[T | None, BaseException | None]:
+    try:
+        return work(), None
+    except (Exception, SystemExit) as error:  # a rank that left would have the others wait for ever
+        return None, error
+
+
+def _lowest(comm: Comm, own: T | None) -> T:
+    return comm.allreduce([own] if own else [])[0]  # type: ignore[no-any-return]
 
 
 def call_hook(name: str, comm: Comm, work: Callable[[Comm], T]) -> T:
@@ -60,16 +72,29 @@ def call_hook(name: str, comm: Comm, work: Callable[[Comm], T]) -> T:
     If it raises on any rank, all raise the same HookError. Collective.
     """
     own = comm.Dup() if comm.size > 1 else comm
-    cause: BaseException | None = None
-    try:
-        result = work(own)
-    except (Exception, SystemExit) as error:  # a rank that left would have the others wait for ever
-        cause = error
+    result, cause = _attempt(lambda: work(own))
     failure = None if cause is None else _describe(name, cause, comm)
     if comm.size > 1:
-        _meet(comm, failure)
+        failure = _lowest(comm, failure) if _count_failures(comm, failure) else None
         own.Free()
-        failure = next(iter(comm.allreduce([failure] if failure else [])), None)
     if failure:
         raise HookError(failure) from (None if isinstance(cause, BadReturn) else cause)
-    return result
+    return result  # type: ignore[return-value]
+
+
+def call_together(name: str, comm: Comm, work: Callable[[], T]) -> T:
+    """Likewise for a function that has a communicator of its own. What it raises on all ranks stays as it is.
+
+    If it fails on some only, all raise an InputError if that is the first one's, and else a HookError.
+    """
+    if comm.size == 1:
+        return work()
+    result, cause = _attempt(work)
+    failure = None if cause is None else _describe(name, cause, comm)
+    count = _count_failures(comm, failure)
+    if not count:
+        return result  # type: ignore[return-value]
+    if cause is not None and count == comm.size:
+        raise cause
+    own = InputError(f"On rank {comm.rank}, {cause}") if isinstance(cause, InputError) else HookError(failure)
+    raise _lowest(comm, own if failure else None) from cause

@@ -51,7 +51,8 @@ def _whole(evaluate: Evaluate, count: int, title: str, lines: Sequence[Array], c
         raise InputError(
             f"{title} is not pointwise: its values depend on which cells it is given, as "
             f"with noise, a mean or a whole array. One rank must then evaluate all cells, in about {needed / 1e9:.3g} "
-            f"GB, and its node has {node_memory() / 1e9:.3g}. Compute each value from its own position alone."
+            f"GB, and its node has {node_memory() / 1e9:.3g}. Compute each value from its own position alone: "
+            "docs/own-equations.md has a recipe for noise."
         )
     return evaluate(lines)
 

@@ -18,7 +18,7 @@ from ..linalg.rows import largest_by_variable
 from .inputs import communicator, private, real_array, same_on_all_ranks, whole_number
 from .pattern import Pattern
 from .system_check import SystemCheck
-from .system_model import Equations, Restrict, Rhs, Step, SystemModel, returned_rows
+from .system_model import Equations, Restrict, Rhs, Step, SystemModel, called
 
 
 class System:
@@ -88,8 +88,9 @@ class System:
         scales = _default_scales(rows, variables, comm) if scales is None else scales
         scales = on_each(comm, lambda: _row_scales(scales, rows.size, variables))
         self._equations = Equations(rows, rhs, couplings, restrict, step, scheme, time, variables, scales)
-        rate = rhs(rows.copy(), time)
-        on_each(comm, lambda: _finite("rhs at the initial state", returned_rows("rhs", rate, rows.size)))
+        with private(comm) as own:  # a rank that fails must not meet the messages of the others' rhs
+            rate = called("rhs", rhs, own, rows.copy(), time)
+        on_each(comm, lambda: _finite("rhs at the initial state", rate))
 
     def check(self, state: Any = None, time: float | None = None) -> None:
         """Raise InputError if the pattern lacks an entry, or if `restrict` disagrees with `rhs`. Collective.

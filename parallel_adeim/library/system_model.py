@@ -8,8 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 from ..core.arrays import Array, Comm
-from ..core.collective import on_each
 from ..core.errors import InputError, RunError, StepError
+from ..core.hooks import call_together
 from ..core.memory import MemoryBudget, memory_in_use, total_memory
 from ..core.petsc import PETSc
 from ..core.settings import SolverSettings
@@ -53,6 +53,11 @@ def returned_rows(name: str, value: Any, size: int) -> Array:
     return values
 
 
+def called(name: str, function: Callable[..., Any], comm: Comm, state: Array, *times: float) -> Array:
+    """The rows that a user's function returns. A failure on any rank is one on all. Collective."""
+    return call_together(name, comm, lambda: returned_rows(name, function(state, *times), state.size))
+
+
 class SystemModel(ReducibleModel):
     """Its time starts at 0, and its states are scaled. The user's functions see their own time and units."""
 
@@ -85,7 +90,7 @@ class SystemModel(ReducibleModel):
     ) -> float:
         self.count_evaluations(1)
         equations = self.equations
-        rates = returned_rows("rhs", equations.rhs(state * equations.scales, equations.time + t), state.size)
+        rates = called("rhs", equations.rhs, self.comm, state * equations.scales, equations.time + t)
         new: Array = rates / equations.scales
         new *= rate
         if same:
@@ -131,7 +136,7 @@ class SystemModel(ReducibleModel):
         """If the function for chosen rows has raised on any rank, raise `kind` on all. Collective."""
         failure = self._failure
         self._failure = None
-        if failure is not None and not isinstance(failure, Exception):
+        if isinstance(failure, KeyboardInterrupt) or (isinstance(failure, SystemExit) and self.comm.size == 1):
             raise failure
         found = [] if failure is None else [f"on rank {self.comm.rank}: {type(failure).__name__}: {failure}"]
         if found := self.comm.allreduce(found):
@@ -177,8 +182,9 @@ class OwnStepper(Stepper):
     def advance(self, limit: int) -> None:
         equations = self.model.equations
         with self.phases("full model"):
-            new = self._take(self._state * equations.scales, equations.time + self.time, self.dt)
-        new = on_each(self.model.comm, lambda: returned_rows("step", new, self._state.size)) / equations.scales
+            state = self._state * equations.scales
+            new = called("step", self._take, self.model.comm, state, equations.time + self.time, self.dt)
+        new = new / equations.scales
         if fault := self.model.fault(new):
             raise StepError(f"after the system's own step, {fault}")
         self._state = new

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from ..adeim.own_rules import NO_HOOKS, Hooks
 from ..core.arrays import Comm
 from ..core.errors import InputError, RunError
+from ..core.failures import failing_together
 from ..core.hooks import refuse_unlike
 from ..problems.base import Problem
 from .job import Job
@@ -57,20 +58,21 @@ def carry_out(
 ) -> tuple[Path, dict[str, Any]]:
     """The first stack gets what all ranks must free together, and the second what a rank can give up alone."""
     cleanup = ExitStack()
-    plan = None
     comm = comm.Dup()  # our messages cannot meet the caller's
     cleanup.callback(comm.Free)
-    with ExitStack() as claims:
-        try:
+    try:
+        with failing_together(comm), ExitStack() as claims:
             plan = make_plan(comm, cleanup, claims)
-            summary = make_job(plan, cleanup).run()
-        except BaseException as error:
-            shared = isinstance(error, InputError | RunError)
-            if plan is not None and (comm.rank == 0 or not shared):
-                mark_failed(plan.folder, error)
-            # Freeing PETSc objects is collective, and would hang after an error that only some ranks have.
-            if shared or comm.size == 1:
-                cleanup.close()
-            raise
-        cleanup.close()
+            try:
+                summary = make_job(plan, cleanup).run()
+            except BaseException as error:
+                if comm.rank == 0 or not isinstance(error, InputError | RunError):
+                    mark_failed(plan.folder, error)
+                raise
+    except BaseException as error:
+        # Freeing PETSc objects is collective, and ranks that fail by themselves may have made different ones.
+        if isinstance(error, InputError | RunError) or comm.size == 1:
+            cleanup.close()
+        raise
+    cleanup.close()
     return plan.folder, summary

@@ -62,6 +62,19 @@ def test_an_exception_on_one_rank_ends_all():
     assert job.status != 0 and "ZeroDivisionError" in job.output
 
 
+def test_a_problem_that_exits_on_one_rank_ends_a_program(tmp_path):
+    job = python(
+        "import sys\nfrom mpi4py import MPI\nfrom parallel_adeim import simulate\n"
+        "from parallel_adeim.problems.mixing_layer import MixingLayer\n"
+        "class Leaves(MixingLayer):\n"
+        "    def stable_step(self, h): return sys.exit(0) if MPI.COMM_WORLD.rank else super().stable_step(h)\n"
+        "simulate(Leaves, {'run.grid': '26x19', 'run.steps': 20}, output=sys.argv[1])",
+        tmp_path,
+        ranks=2,
+    )
+    assert job.status == 1 and "Rank 1 of 2 failed" in job.output and "SystemExit" in job.output
+
+
 @pytest.mark.parametrize("ranks", [0, thorough(2)])
 def test_the_example_of_own_rules(tmp_path, ranks):
     output = run(module="parallel_adeim.examples.own_rules", ranks=ranks, cwd=tmp_path)

@@ -1,9 +1,11 @@
 """The same answer on any ranks: whatever `initial` does, however the grid divides, and however a rank rounds."""
 
+import re
+
 import numpy as np
 import pytest
 from building import advanced, started, whole
-from helpers import EXAMPLES, distance
+from helpers import EXAMPLES, ROOT, distance
 from mpi4py import MPI
 
 from parallel_adeim import InputError
@@ -51,6 +53,20 @@ def test_the_initial_state_is_that_of_one_call_on_the_whole_grid(comm, kind):
     expected = DENSITIES[kind](np.meshgrid(*map(model.geometry.coordinates, (0, 1))))
     np.testing.assert_allclose(whole(model, model.initial_state())[::4] * model.scales[0], expected.ravel(), rtol=1e-14)
     assert (CELLS[::-1] in shapes) == (comm.rank == 0 and (comm.size == 1 or kind != "pointwise"))
+    model.close()
+
+
+def test_the_manuals_noise_is_white_and_needs_no_whole_grid(comm):
+    recipe = {}
+    exec(re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-equations.md").read_text(), re.DOTALL)[-1], recipe)
+    noise = recipe["noise"]
+    model = GridModel(with_density(lambda x: 1 + noise(x, 7), shapes := []), (120, 80), comm)
+    found = whole(model, model.initial_state())[::4] * model.scales[0] - 1
+    x = np.meshgrid(*map(model.geometry.coordinates, (0, 1)))
+    np.testing.assert_allclose(found, noise(x, 7).ravel(), atol=1e-14)
+    assert comm.size == 1 or (80, 120) not in shapes
+    others = [np.roll(found, 1), np.roll(found, 120), noise(x, 8).ravel()]
+    assert np.abs(np.corrcoef([found, *others])[0, 1:]).max() < 0.04 and abs(12 * found.var() - 1) < 0.04
     model.close()
 
 

@@ -1,5 +1,7 @@
 """System and AdaptiveModel on uneven splits, and on ranks without rows."""
 
+import sys
+
 import numpy as np
 import pytest
 from helpers import distance
@@ -58,6 +60,41 @@ def test_one_ranks_failure_is_raised_on_all(comm):
 
     with pytest.raises(RunError, match=f"rank {comm.size - 1}: ZeroDivisionError"):
         reduced(ring, 30, restrict=restrict)
+
+
+@pytest.mark.parametrize("after", [3, 20], ids=["inside SNES", "in reduced steps"])
+@pytest.mark.parametrize(
+    "spoil, kind, message",
+    [
+        (lambda rates: rates[1:], InputError, "rhs returned the shape"),
+        (lambda rates: 1 / 0, RunError, "`rhs` on rank . raised ZeroDivisionError"),
+        (lambda rates: sys.exit(), RunError, "`rhs` on rank . raised SystemExit"),
+    ],
+    ids=["shape", "exception", "exit"],
+)
+def test_an_rhs_that_fails_on_one_rank_in_mid_run_fails_on_all(after, spoil, kind, message):
+    ring = Ring(MPI.COMM_WORLD)
+
+    def rhs(q, t):
+        rates = ring.rhs(q, t)
+        return spoil(rates) if ring.comm.rank == 2 and t > after * DT else rates
+
+    with pytest.raises(kind, match=message):
+        reduced(ring, 40, rhs=rhs)
+
+
+def test_so_do_an_own_step_and_the_function_for_chosen_rows():
+    ring = Ring(MPI.COMM_WORLD)
+    leaves = ring.comm.rank == 3
+
+    def step(q, t, dt):
+        new = ring.heun(q, t, dt)
+        return sys.exit() if leaves and t > 0 else new
+
+    with pytest.raises(RunError, match="`step` on rank 3 raised SystemExit"):
+        reduced(ring, 5, step=step)
+    with pytest.raises(RunError, match="rank 3: SystemExit"):
+        reduced(ring, 30, restrict=lambda *rows: sys.exit() if leaves else ring.restrict(*rows))
 
 
 def test_a_checkpoint_moves_to_another_split(comm):

@@ -2,24 +2,28 @@ import subprocess
 import time
 
 import numpy as np
+import pytest
 from helpers import ROOT, SMALL, Job, as_flags, assert_same_result, run, wait_until
 
 from parallel_adeim import open_result
 
 BUSY = [*as_flags(SMALL), "--grid", "60x40", "--save-every", 5, "--checkpoint-every", 7]
+#: Its frames and checkpoints are over a slab, so each rank writes its own.
+LARGE = [*BUSY, "--grid", "340x330"]
 
 
-def test_fifty_kills_at_random_moments(tmp_path):
+@pytest.mark.parametrize("options, kills", [(BUSY, 50), (LARGE, 200)], ids=["through rank 0", "on all ranks"])
+def test_kills_at_random_moments(tmp_path, options, kills):
     """Most of this run's time goes into writing, so most kills land inside a write."""
     folder, random, frames = tmp_path / "killed", np.random.default_rng(0), 0
     summary = folder / "summary.json"
-    for kill in range(50):
+    for kill in range(kills):
         summary.unlink(missing_ok=True)
         with Job(
             *(
                 ["--restart", folder]
                 if kill
-                else [*BUSY, "--steps", 20000, "--set", "output.probe_every=1", "--output", folder]
+                else [*options, "--steps", 20000, "--set", "output.probe_every=1", "--output", folder]
             ),
             ranks=2,
         ) as job:
@@ -31,22 +35,27 @@ def test_fifty_kills_at_random_moments(tmp_path):
         frames = len(left.time)
     end = ["--steps", left.step[-1] + 50]
     run("--restart", folder, *end, ranks=2)
-    run(*BUSY, *end, "--output", tmp_path / "unbroken", ranks=2)
+    run(*options, *end, "--output", tmp_path / "unbroken", ranks=2)
     assert_same_result(folder, tmp_path / "unbroken")
 
 
-def test_a_disk_that_fills_up_during_the_run(tmp_path):
+@pytest.mark.parametrize(
+    "options, size, other",
+    [([*BUSY, "--steps", 900], 40, 25), ([*LARGE, "--steps", 200], 600, 420)],
+    ids=["through rank 0", "on all ranks"],
+)
+def test_a_disk_that_fills_up_during_the_run(tmp_path, options, size, other):
     (disk := tmp_path / "disk").mkdir()
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=40m", "none", disk], check=True)
+    subprocess.run(["mount", "-t", "tmpfs", "-o", f"size={size}m", "none", disk], check=True)
     try:
-        with Job(*BUSY, "--steps", 900, "--output", disk / "run", ranks=2) as job:
+        with Job(*options, "--output", disk / "run", ranks=2) as job:
             wait_until((disk / "run/checkpoint.h5").exists)
-            (disk / "other").write_bytes(bytes(25_000_000))
+            (disk / "other").write_bytes(bytes(other * 10**6))
             job.finish()
         assert job.status == 1 and job.output.count("No space left on device") == 1, job.output
         (disk / "other").unlink()
         assert "Continuing from step" in run("--restart", disk / "run", ranks=2)
-        run(*BUSY, "--steps", 900, "--output", tmp_path / "unbroken", ranks=2)
+        run(*options, "--output", tmp_path / "unbroken", ranks=2)
         assert_same_result(disk / "run", tmp_path / "unbroken")
     finally:
         subprocess.run(["umount", disk], check=True)
