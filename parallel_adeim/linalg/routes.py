@@ -97,19 +97,19 @@ def _even_shares(handle: Array, count: int, work: int) -> tuple[Array, Array]:
     total = 0
     for n in range(members.size):
         total += loads[n, 1]
-    mean = -(-total // members.size)
+    surplus = np.empty(members.size, np.int64)
+    for n in range(members.size):
+        surplus[n] = loads[n, 1] - (total + n) // members.size  # these shares add up to the total
     sent = np.zeros(handle[RANKS], np.int64)
     received = np.zeros(handle[RANKS], np.int64)
     taker = 0
-    room = max(mean - loads[0, 1], 0)
     kept = count
     for giver in range(members.size):
         items, left = loads[giver]
-        while left > mean:
-            while not room:
+        while surplus[giver] > 0:
+            while surplus[taker] >= 0:
                 taker += 1
-                room = max(mean - loads[taker, 1], 0)
-            given = min(left - mean, room)
+            given = min(surplus[giver], -surplus[taker])
             moved = items * given // left
             if members[giver] == rank:
                 sent[members[taker]] = moved
@@ -118,7 +118,8 @@ def _even_shares(handle: Array, count: int, work: int) -> tuple[Array, Array]:
                 received[members[giver]] = moved
             items -= moved
             left -= given
-            room -= given
+            surplus[giver] -= given
+            surplus[taker] += given
     sent[rank] = received[rank] = kept
     return sent, received
 

@@ -11,14 +11,10 @@ from statistics import median
 from time import perf_counter, sleep
 from typing import Any
 
-from . import ensemble_report, peer_report, tuning_report
+from . import ensemble_report, peer_report, size_report, traffic_report, tuning_report
 from .rows import measure, python, row, verdict
 
 PROBLEMS = ("mixing-layer", "detonation", "burgers", "reaction-front", "transport-3d")
-#: What the projection assumes of a cluster: seconds for one hop of a collective or one message,
-LATENCY = 3e-6
-#: and bytes a second.
-BANDWIDTH = 5e9
 
 
 def _speed_ups(found: dict[str, Any], method: str, title: str, *targets: float) -> None:
@@ -149,41 +145,6 @@ def launch(quick: bool) -> Any:
     return found
 
 
-def traffic(quick: bool) -> Any:
-    grids, counts, samples = ((100, 200), (2, 4), 160) if quick else ((250, 500), (2, 4, 8, 16), 1000)
-    found = {f"{side} {n}": measure("traffic.traffic", side, samples, ranks=n) for n in counts for side in grids}
-    print("  for a step on the busiest rank; imbalance is its share of the sampled cells over the mean share")
-    print("  grid ranks" + "".join(f"{name:>17}" for name in next(iter(found.values()))))
-    for key, values in found.items():
-        print("  {:>4} {:>5}".format(*key.split()) + "".join(f"{value:>17.5g}" for value in values.values()))
-    row("most collectives a step", max(values["collectives"] for values in found.values()), most=8)
-    _project(found[f"{grids[1]} {counts[-1]}"], measure("steps.mixing", grids[1], 10, False), grids[1], samples)
-    return found
-
-
-def _project(counted: dict[str, float], timed: dict[str, Any], side: int, samples: int) -> None:
-    """1024 ranks on 5000x5000 cells with 0.1% of the rows sampled.
-
-    Passes over the grid shrink with a rank's cells. All else keeps its one-rank time, although a rank has fewer
-    samples. The busiest rank's bytes follow the samples, with a front spread over 32 ranks in place of 4.
-    """
-    ranks = 1024
-    cells = 5000**2
-    passes = sum(timed["phases"][name] for name in ("rewrite", "full predictor", "residual norms"))
-    parts = {
-        "passes over the grid": passes * cells / ranks / side**2,
-        "small algebra and samples": sum(timed["phases"].values()) - passes,
-        "latency": LATENCY * (counted["collectives"] * math.log2(ranks) + counted["messages"]),
-        "bandwidth": counted["bytes"] * (0.004 * cells / samples) * (4 / 32) / BANDWIDTH,
-    }
-    for name, seconds in parts.items():
-        row(f"MODEL, 1024 ranks on 5000x5000: {name} [ms]", 1e3 * seconds)
-    row("MODEL: ADEIM step [ms]", 1e3 * sum(parts.values()))
-    evaluations = timed["full"] / timed["rhs"]
-    full = timed["full"] * cells / ranks / side**2 + evaluations * LATENCY * (math.log2(ranks) + 8)
-    row("MODEL: full TR-BDF2 step [ms]", 1e3 * full)
-
-
 def errors(quick: bool) -> Any:
     found = {}
     for name in PROBLEMS:
@@ -276,7 +237,9 @@ def examples(quick: bool) -> Any:
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
-        *(steps, growth, own_rules, algebra, ranks, memory, launch, traffic),
+        *(steps, growth, own_rules, algebra, ranks, memory, launch),
+        *traffic_report.SECTIONS,
+        *size_report.SECTIONS,
         *(errors, long_mixing, estimates, libraries, examples),
         *tuning_report.SECTIONS,
         *peer_report.SECTIONS,

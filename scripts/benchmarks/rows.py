@@ -26,7 +26,7 @@ def row(what: str, value: float | None, most: float | None = None, least: float 
     if value is None:
         print(f"  {what:<68} not measured: the peer is not installed")
         return
-    target = f"<= {most:g}" if most else f">= {least:g}" if least else ""
+    target = f"{least:g}..{most:g}" if most and least else f"<= {most:g}" if most else f">= {least:g}" if least else ""
     is_met = (most is None or value <= most) and (least is None or value >= least)
     print(f"  {what:<68}{value:>10.3g}  {target:<9}{verdict(what, is_met) if target else ''}", flush=True)
 

@@ -90,3 +90,9 @@ def test_a_numpy_that_is_too_new_for_petsc4py_is_named(tmp_path):
     for arguments in (["doctor"], ["run"]):
         output = command(*arguments, env={"PYTHONPATH": str(tmp_path)}, cwd=tmp_path, status=1)
         assert "was built for NumPy 1" in output and '"numpy<2"' in output
+
+
+@pytest.mark.thorough
+def test_our_own_collectives_on_many_ranks():
+    launcher = ["mpiexec", "-n", 11, sys.executable, "-m", "mpi4py"]
+    assert run(ROOT / "tests/launch/many_ranks.py", prefix=launcher).count("agreed") == 11

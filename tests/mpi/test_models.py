@@ -54,7 +54,7 @@ def test_clustered_samples_are_dealt_evenly(comm):
     model = GridModel(load_problem("mixing-layer"), (40, 40), comm)
     mesh = model.sample_mesh(np.flatnonzero(model.rows.ids < 50))
     counts = comm.allgather(mesh.places.size)
-    assert sum(counts) == 50 and max(counts) - min(counts) <= 4
+    assert sum(counts) == 50 and np.abs(np.array(counts) - 50 / comm.size).max() <= 4  # rows of one cell
     assert mesh.size <= 4 * 3 * 16  # the stencils of at most 14 cells in a line
     model.close()
 

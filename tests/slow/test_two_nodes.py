@@ -15,6 +15,8 @@ from parallel_adeim import open_result
 
 ADDRESSES = {"node-a": "10.77.0.1", "node-b": "10.77.0.2"}
 CASE = ["--grid", "740x720", "--set", "adeim.startup_steps=12", "--save-every", 8]
+#: The basis of so large a grid is in single precision, and other ranks round it otherwise.
+ROUNDING = 1e-5
 
 
 def inside(job):
@@ -76,7 +78,7 @@ def test_a_job_and_its_restart_on_a_shared_disk(nodes, unbroken):
     written = sum(path.stat().st_size for path in (nodes.folder / "shared").iterdir())
     assert 1e5 < nodes.bytes_sent("node-b") < written / 4  # its half of the files has not passed through rank 0
     assert "Continuing from step 22" in nodes.run((1, 2), "--restart", "shared", "--steps", 40)
-    assert_same_result(nodes.folder / "shared", unbroken, 1e-6)
+    assert_same_result(nodes.folder / "shared", unbroken, ROUNDING)
     assert open_result(nodes.folder / "shared").summary["ranks"] == 3
     for name in ADDRESSES:
         assert nodes.on(name, f"hostname; ls {nodes.local}/parallel_adeim/*/*.nbc").startswith(name)
@@ -88,4 +90,4 @@ def test_and_on_the_first_nodes_own_disk(nodes, unbroken):
     nodes.run((1, 2), "--restart", folder, "--steps", 40)
     assert "result" not in nodes.on("node-b", f"ls {nodes.local}")
     nodes.on("node-a", f"cp -r {folder} {nodes.folder}/copied")
-    assert_same_result(nodes.folder / "copied", unbroken, 1e-6)
+    assert_same_result(nodes.folder / "copied", unbroken, ROUNDING)
