@@ -63,7 +63,7 @@ def test_a_run_that_stopped_in_reduced_steps_of_version_3_goes_on_in_full(tmp_pa
     assert result.summary["tolerance"]["local_errors"] >= before["local_errors"]
 
 
-@pytest.mark.parametrize("version", [4, 5])
+@pytest.mark.parametrize("version", [4, 5, 6])
 @pytest.mark.parametrize("name, closeness", [("tracked", 1e-7), ("explicit", 1e-7), ("stiff", 2e-3)])
 def test_every_tracker_continues(tmp_path, version, name, closeness):
     stored = ROOT / f"tests/fixtures/version{version}" / name
@@ -79,7 +79,7 @@ def test_every_tracker_continues(tmp_path, version, name, closeness):
         np.testing.assert_array_equal(result.tracked_error()[0], result.probe_time)
 
 
-@pytest.mark.parametrize("version", [5])
+@pytest.mark.parametrize("version", [5, 6])
 def test_newton_steps_go_on_with_the_stored_data_and_start(tmp_path, version):
     stored = ROOT / f"tests/fixtures/version{version}/inputs"
     result = simulate(restart=shutil.copytree(stored, tmp_path / "old"))

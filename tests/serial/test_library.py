@@ -131,7 +131,8 @@ def test_a_restored_model_repeats_the_run(tmp_path, stop, diffusion):
 
 
 @pytest.mark.parametrize(
-    "version, defaults_then", [(2, {"adeim.refresh_every": 3, "adeim.predictor_steps": 2}), (3, {}), (4, {}), (5, {})]
+    "version, defaults_then",
+    [(2, {"adeim.refresh_every": 3, "adeim.predictor_steps": 2}), (3, {}), (4, {}), (5, {}), (6, {})],
 )
 def test_a_checkpoint_of_each_format_continues(version, defaults_then):
     with AdaptiveModel(Ring().system(), DT, check=False) as model:
