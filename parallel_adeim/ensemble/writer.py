@@ -12,15 +12,16 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.checkpoint import Keys
-from ..core.collective import on_root
+from ..core.collective import on_each, on_root, seen_by_all
 from ..core.settings import Settings
 from ..grid.dmda import Grid
 from ..io.chunks import append, growing, store_checked
 from ..io.inputs import store_inputs
 from ..io.safe_writes import reading
-from ..io.shared_file import Change, Region, changing, shared_reading, slab_chunks
+from ..io.shared_file import Change, Region, changing, damage_as_error, shared_reading, slab_chunks
 from ..io.solution import create_file, field_paths, stamp
 from ..io.xdmf import ascii_path
+from ..linalg.rows import summed
 from .lifting import Lifting
 from .members import Members
 from .result import KINDS, ROLES
@@ -70,6 +71,16 @@ def _put(dataset: Any, first: int, members: Array, values: Array) -> None:
         stored = dataset[place]
         stored[:, members[run] - low] = values[:, run]
         dataset[place] = stored
+
+
+def _pick_cells(states: Any, row: int, cells: Array, out: Array) -> None:
+    """Of a stored state, a slab at a time. `out` is shaped (variables, cells)."""
+    layers, within = np.divmod(cells, np.prod(states.shape[2:-1], dtype=int))
+    depth = states.chunks[1]
+    for first in range(0, states.shape[1], depth):
+        ours = np.flatnonzero(layers // depth == first // depth)
+        slab = states[row, first : first + depth]
+        out[:, ours] = slab.reshape(len(slab), -1, slab.shape[-1])[layers[ours] - first, within[ours]].T
 
 
 class EnsembleWriter:
@@ -234,24 +245,21 @@ class EnsembleWriter:
         return states
 
     def samples(self, members: Sequence[int], cells: Array) -> Array:
-        """Some cells of these members, on every rank: (frames, members, variables, cells)."""
+        """Some cells of these members, on every rank: (frames, members, variables, cells). Each reads a share."""
+        comm = self._comm
+        rows = self._read(lambda file: file["state_rows"][:][:, members])
+        readers = comm.size if seen_by_all(comm, self.path) else 1
+        found = np.zeros((rows.size, self._model.rows.variables, len(cells)), self._members.stored_type)
 
-        def pick(file: Any) -> Array:
-            states = file["states"]
-            rows = file["state_rows"][:][:, members]
-            layers, within = np.divmod(cells, np.prod(states.shape[2:-1], dtype=int))
-            found = np.empty((*rows.shape, states.shape[-1], len(cells)), states.dtype)
-            depth = states.chunks[1]
-            for first in range(0, states.shape[1], depth):
-                ours = np.flatnonzero(layers // depth == first // depth)
-                for index, row in np.ndenumerate(rows):
-                    slab = states[row, first : first + depth]
-                    found[index][:, ours] = slab.reshape(len(slab), -1, slab.shape[-1])[
-                        layers[ours] - first, within[ours]
-                    ].T
-            return found
+        def read() -> None:
+            if comm.rank < min(readers, rows.size):
+                with damage_as_error(self.path), reading(self.path) as file:
+                    states = file["states"]
+                    for number in range(comm.rank, rows.size, readers):
+                        _pick_cells(states, rows.flat[number], cells, found[number])
 
-        return np.asarray(self._read(pick))
+        on_each(comm, read)
+        return summed(comm, found).reshape(*rows.shape, *found.shape[1:])
 
     def records(self, members: Sequence[int]) -> list[Array]:
         """For each of `series`, those of these members on every rank: (members, values, records)."""

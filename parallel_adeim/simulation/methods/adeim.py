@@ -72,6 +72,8 @@ class Adeim(Method):
         mesh_share = min(sample_count(adeim.samples, rows) / rows * 3 ** len(problem.domain), 1)
         on_mesh = mesh_share * (_BASES_ON_MESH * size + _WINDOWS_ON_MESH * adeim.window)
         own = Footprint(snapshots + subspace + on_mesh + _STEP_VECTORS, 0.0 if is_narrow else subspace)
+        # A restart among full steps holds their snapshots twice, and nothing of the reduced model yet.
+        own += Footprint(passing=snapshots + 2 - subspace - _STEP_VECTORS)
         chooses = adeim.predictor_steps is None and not self._is_papers(problem)
         return own + IMPLICIT_STEPPER + (SPECTRUM if chooses else of_stable_step(problem))
 
