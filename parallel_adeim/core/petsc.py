@@ -41,3 +41,15 @@ def default_options(values: Mapping[str, object]) -> Iterator[None]:
     finally:
         for name in ours:
             options.delValue(name)
+
+
+@contextmanager
+def own_exceptions() -> Iterator[None]:
+    """Let what a callback raises come out as it is. Later releases of petsc4py wrap it in an error of theirs."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__:
+            cause = cause.__cause__
+        raise cause from cause.__cause__

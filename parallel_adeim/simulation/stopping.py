@@ -24,8 +24,12 @@ _FLUSH_SECONDS = 15.0
 _SPARE_GAPS = 2
 #: and for its writes so many times over, since others share the disk.
 _SPARE_WRITES = 2
-#: The share of the time limit that is used. The rest is for starting and ending the interpreter.
-_USABLE = 0.99
+#: Seconds that the launcher takes to start the ranks and to end them, of which Open MPI waits two after a status of 75.
+_LAUNCHER = 3.0
+#: They may take at most this share of a short limit,
+_MOST_SHARE = 0.1
+#: and get this share of a long one, as large jobs are slower at both.
+_LEAST_SHARE = 0.01
 
 
 @dataclass
@@ -46,6 +50,10 @@ class Ending(NamedTuple):
     seconds_owed: Callable[[], float] = float
 
 
+def _usable(budget: float) -> float:
+    return budget - max(min(_LAUNCHER, _MOST_SHARE * budget), _LEAST_SHARE * budget)
+
+
 class StopCheck:
     """Polls the ranks about 20 times a second, so that short steps do not each pay for a reduction."""
 
@@ -55,7 +63,7 @@ class StopCheck:
         """Polls are at most `longest_stride` steps apart, since steps may suddenly slow down."""
         self._comm = comm
         budget = settings.run.max_wall_time
-        self._deadline = math.inf if budget is None else began + _USABLE * budget
+        self._deadline = math.inf if budget is None else began + _usable(budget)
         self._interval = settings.output.checkpoint_interval
         self._slot = slot
         self._ending = ending

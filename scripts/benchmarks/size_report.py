@@ -33,9 +33,10 @@ def _memory_row(title: str, summary: dict[str, Any]) -> None:
 
 
 def checkpoints(quick: bool) -> Any:
-    side, rounds = (400, 1) if quick else (2000, 7)
-    found = {ranks: measure("writing.checkpoint", side, rounds, ranks=ranks) for ranks in (1, 2, 4)}
-    for ranks, each in found.items():
+    side, rounds = (400, 1) if quick else (2000, 5)
+    found = {}
+    for ranks in (1, 2, 4):
+        found[ranks] = each = measure("writing.checkpoint", side, rounds, ranks=ranks)
         title = f"{each['bytes'] / 1e9:.2f} GB on {ranks} rank(s)"
         row(f"{title}: write / a plain synced one of {each['plain']:.2f} s", each["write"] / each["plain"], most=1.5)
         row("    read [s]", each["read"])

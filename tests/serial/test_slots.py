@@ -30,7 +30,7 @@ def stopping_time(monkeypatch, slot, ending):
 
 @pytest.mark.parametrize(
     "slot, owed, expected",
-    [(Slot(GB, 2.0), 0, 59.2 - 2 * 3), (Slot(GB, 2.0), 4, 59.2 - 2 * 7), (Slot(1e4, 0.5), 0, 59.2 - 2 * 15.5)],
+    [(Slot(GB, 2.0), 0, 56.8 - 2 * 3), (Slot(GB, 2.0), 4, 56.8 - 2 * 7), (Slot(1e4, 0.5), 0, 56.8 - 2 * 15.5)],
     ids=["a measured rate", "an estimate to catch up", "too small a write to tell"],
 )
 def test_the_reserve_is_twice_what_the_real_size_takes(monkeypatch, slot, owed, expected):

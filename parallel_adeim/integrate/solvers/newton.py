@@ -3,7 +3,7 @@
 from typing import Any
 
 from ...core.arrays import Array
-from ...core.petsc import PETSc, default_options
+from ...core.petsc import PETSc, default_options, own_exceptions
 from ...model.base import Model, StageMatrix
 from .snes import Stage, StageSolver
 
@@ -29,9 +29,10 @@ class _ColouredByPetsc(StageMatrix):
         helper = self._helper
         helper.stage = Stage(state, weight, t)
         helper.unknown.array_w[:] = state
-        helper.snes.computeFunction(helper.unknown, helper.residual)
         # Where the DM has no colouring, PETSc's default one would gather the whole pattern on every rank.
-        with default_options({f"{helper.snes.getOptionsPrefix()}mat_fd_type": "ds", "mat_coloring_type": "greedy"}):
+        options = {f"{helper.snes.getOptionsPrefix()}mat_fd_type": "ds", "mat_coloring_type": "greedy"}
+        with own_exceptions(), default_options(options):
+            helper.snes.computeFunction(helper.unknown, helper.residual)
             helper.snes.computeJacobian(helper.unknown, self.matrix, self.matrix)
 
     def close(self) -> None:

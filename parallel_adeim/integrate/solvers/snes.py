@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.petsc import PETSc
+from ...core.petsc import PETSc, own_exceptions
 from ...model.base import Model
 
 #: A scaled state within this factor of 1 counts as being of size 1.
@@ -79,7 +79,8 @@ class StageSolver:
         self._aim(size)
         self.unknown.placeArray(x)
         try:
-            self.snes.solve(None, self.unknown)
+            with own_exceptions():
+                self.snes.solve(None, self.unknown)
         finally:
             self.unknown.resetArray()
         return int(self.snes.getConvergedReason())
