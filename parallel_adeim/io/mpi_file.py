@@ -7,14 +7,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from .safe_writes import start_storing, write_at
+
 
 def _write_plainly(path: Path, descriptor: int, offset: int, data: bytes) -> None:
     """Raises the system's own error, such as a full disk, of which MPI tells only that there was one."""
     try:
-        while data:
-            written = os.pwrite(descriptor, data, offset)
-            offset += written
-            data = data[written:]
+        write_at(descriptor, offset, data)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
 
@@ -35,6 +34,7 @@ def writing_at(path: Path) -> Iterator[Callable[[int, bytes], None]]:
                 is_written = False
             if not is_written:
                 _write_plainly(path, descriptor, offset, data)
+            start_storing(descriptor, offset, len(data))
 
         try:
             # Not by its path: Open MPI 4.1 crashes on a long one, and ROMIO may take a colon for a prefix.

@@ -20,6 +20,8 @@ _HEADER = struct.Struct("<QQ")
 _METADATA = 1 << 16
 #: Bytes of a page, by which waiting changes are found again.
 _PAGE = 1 << 12
+#: Bytes of a write that keeps a disk busy for a millisecond or more.
+_LARGE = 1 << 20
 
 
 def aside(path: Path) -> Path:
@@ -56,6 +58,21 @@ def write_whole(path: Path, data: bytes, sync: bool = True, shared: bool = False
 
 def journal_of(path: Path) -> Path:
     return path.with_name(f"{path.name}.journal")
+
+
+def write_at(descriptor: int, offset: int, data: Any) -> None:
+    view = memoryview(data)
+    while view:
+        written = os.pwrite(descriptor, view, offset)
+        offset = offset + written
+        view = view[written:]
+
+
+def start_storing(descriptor: int, offset: int, size: int) -> None:
+    """Have the disk begin on a large write, while the next is made ready. Linux would wait for the sync."""
+    if size >= _LARGE and hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_DONTNEED)
 
 
 def _pages(offset: int, size: int) -> range:
@@ -145,13 +162,6 @@ class JournalledFile(io.RawIOBase):
         self._position += len(view)
         return len(view)
 
-    def _write_at(self, offset: int, data: Any) -> None:
-        view = memoryview(data)
-        while view:
-            written = os.pwrite(self._descriptor, view, offset)
-            offset = offset + written
-            view = view[written:]
-
     def write(self, buffer: Any) -> int:
         view = memoryview(buffer).cast("B")
         start = self._position
@@ -167,7 +177,8 @@ class JournalledFile(io.RawIOBase):
         held = max(min(self._protected - start, len(view)), 0)
         if not self.error:
             try:
-                self._write_at(start + held, view[held:])
+                write_at(self._descriptor, start + held, view[held:])
+                start_storing(self._descriptor, start + held, len(view) - held)
             except OSError as error:
                 self.error = OSError(error.errno, error.strerror, str(self._path))
         if self.error and len(view) < _METADATA:  # which HDF5 may read back before it closes
@@ -217,7 +228,7 @@ class JournalledFile(io.RawIOBase):
             write_whole(journal_of(self._path), b"".join(_HEADER.pack(o, len(d)) + d for o, d in patches))
         self._protected = max(self._protected, self._size)  # committed: `close` must not cut it off
         for offset, data in patches:
-            self._write_at(offset, data)
+            write_at(self._descriptor, offset, data)
         os.fsync(self._descriptor)
         journal_of(self._path).unlink(missing_ok=True)
         os.ftruncate(self._descriptor, self._size)
