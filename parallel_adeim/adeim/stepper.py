@@ -10,6 +10,7 @@ from ..core.checkpoint import Checkpoint, Keys, numbered
 from ..core.errors import StepError
 from ..core.settings import AdeimSettings, Settings
 from ..integrate.stepper import Stepper
+from ..integrate.traces import growing_traces
 from ..model.base import ReducibleModel, invalid_state
 from . import reduced_model
 from .algorithm import INVALID_SAMPLE, PHASES, RANK_LOST, UNSOLVED, Adeim, PrintedAdeim
@@ -28,6 +29,8 @@ _WINDOWS = 2
 _SOON = 4
 #: It grows up to this multiple, so that the end of such a phase is still noticed.
 _LONGEST = 64
+#: A basis would lose a growing trace that has less than this share of the state, so the full model goes on.
+_TRACE = 1e-3
 _KEYS = Keys(
     step="step",
     full_until="_full_until",
@@ -116,6 +119,8 @@ class AdeimStepper(Stepper):
 
     def advance(self, limit: int) -> None:
         """One full step, or reduced steps up to the next refresh."""
+        if self.step == self._full_until and self._has_growing_trace():
+            self._full_until += len(self._snapshots)
         if self.step == self._full_until:
             self._choose_predictor(self.full.state())
         if self.step < self._full_until:
@@ -136,6 +141,11 @@ class AdeimStepper(Stepper):
             self._roll_back(last)
         if cause := self.health.divergence(self.model.comm):  # too long in the making for a rollback to mend
             raise StepError(cause)
+
+    def _has_growing_trace(self) -> bool:
+        model = self.model
+        traces = self.settings.recover and growing_traces(model, self.full.state(), self.time, model.time_scale)
+        return bool(traces and traces.share < _TRACE)
 
     def _full_step(self) -> None:
         totals = self.tuning.totals

@@ -24,6 +24,13 @@ FLAGS = (
     ("--checkpoint-every", "output.checkpoint_every", "STEPS", "steps between checkpoints"),
     ("--max-wall-time", "run.max_wall_time", "HH:MM:SS", "stop with a checkpoint before this time is up"),
 )
+#: Flag, setting, value, help.
+_SWITCHES = (
+    ("--steady", "run.steady", True, "solve for the steady state, from the initial one"),
+    ("--track-error", "output.track_error", True, "advance the full model alongside, and record the error every step"),
+    ("--estimate-error", "output.estimate_error", True, "estimate the error (default for your problems)"),
+    ("--no-estimate-error", "output.estimate_error", False, "save that run's time"),
+)
 
 
 class Parser(argparse.ArgumentParser):
@@ -67,18 +74,8 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     for option in FLAGS:
         add_flag(parser, *option)
     parser.add_argument("--set", action="append", type=_assignment, metavar="SECTION.KEY=VALUE", help="any setting")
-    parser.add_argument(
-        "--track-error",
-        dest="set",
-        action="append_const",
-        const=("output.track_error", True),
-        help="advance the full model alongside, and record the error over every step",
-    )
-    for flag, value, text in (
-        ("--estimate-error", True, "estimate the error by a more accurate run alongside (default for your problems)"),
-        ("--no-estimate-error", False, "save that run's time"),
-    ):
-        parser.add_argument(flag, dest="set", action="append_const", const=("output.estimate_error", value), help=text)
+    for flag, key, value, text in _SWITCHES:
+        parser.add_argument(flag, dest="set", action="append_const", const=(key, value), help=text)
 
 
 def add_folder_options(parser: argparse.ArgumentParser) -> None:

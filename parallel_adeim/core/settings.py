@@ -44,6 +44,7 @@ class RunSettings:
     tolerance: float | None = setting(
         None, "Relative error to aim for; the solver then picks its own models and steps.", 1e-2
     )
+    steady: bool = setting(False, "Solve f(q) = 0, with f at the end time. The last frame is that steady state.")
     full_runs: int | None = setting(
         None, "Of an ensemble: the most members that run on the full grid. Default: as many as the tolerance needs.", 30
     )

@@ -46,11 +46,9 @@ class Batch(Model):
 
     def __init__(self, one: GridModel, count: int) -> None:
         super().__init__(Rows(one.comm, np.arange(count * one.rows.size), one.rows.variables), one.scheme)
-        for name in ("variable_names", "scales", "event_time", "axes", "slow_calls", "time_scale", "conserves"):
-            setattr(self, name, getattr(one, name))
-        self.memory = one.memory
+        self.describe_as(one)
+        self.systems = count
         self._one = one
-        self._count = count
 
     def adopt(self, constants: Array, steps: Sequence[float | None], states: Array, t: float, tick: float) -> Array:
         """Take these members' kernel constants and stated steps. Returns the batch's state, from theirs at `t`."""
@@ -64,7 +62,7 @@ class Batch(Model):
 
     def states(self, state: Array) -> Array:
         """A row a member, as `adopt` takes them."""
-        states: Array = state.reshape(self._count, -1) * self._sizes
+        states: Array = state.reshape(self.systems, -1) * self._sizes
         return states
 
     def combine_rhs(
@@ -85,9 +83,12 @@ class Batch(Model):
         )
 
     def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
-        wrong, right = (np.einsum("ij,ij->i", *[vector.reshape(self._count, -1)] * 2) for vector in (error, state))
+        wrong, right = (np.einsum("ij,ij->i", *[vector.reshape(self.systems, -1)] * 2) for vector in (error, state))
         member = int(np.argmax(wrong / np.maximum(right, max(least_size**2, TINY))))
         return slice(member * self._one.rows.size, (member + 1) * self._one.rows.size)
+
+    def cell_weights(self) -> Array:
+        return self._one.cell_weights()
 
     def stated_step(self) -> float | None:
         return self._stated_step
@@ -109,6 +110,6 @@ class Batch(Model):
         offsets, columns, _ = own.getValuesCSR()
         own.destroy()
         pattern = sparse.csr_array((np.ones(columns.size), columns, offsets))
-        whole = sparse.kron(sparse.identity(self._count), pattern.tocoo(), "coo").tocsr()
+        whole = sparse.kron(sparse.identity(self.systems), pattern.tocoo(), "coo").tocsr()
         csr = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data
         return PETSc.Mat().createAIJ(whole.shape, csr=csr, comm=PETSc.COMM_SELF)

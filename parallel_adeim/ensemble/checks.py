@@ -38,6 +38,7 @@ _SHARED = (
     "integral_names",
     "fields",
     "positive",
+    "nonnegative",
     "periodic",
     "stencil_width",
 )
@@ -129,7 +130,7 @@ def _try_starts(members: Members) -> None:
         rate = model.vector()
         if math.isfinite(model.rows.total(model.combine_rhs(state, 0.0, rate, 1.0))):
             continue
-        if fault := model.fault(state):
+        if fault := model.fault(state, undershoot=0.0):
             raise members.table.refusal(member, f"its initial state is invalid: {fault}.")
         if fault := model.fault(rate, physical=False):
             raise members.table.refusal(member, f"the right-hand side of its initial state is invalid: {fault}.")

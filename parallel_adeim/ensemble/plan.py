@@ -169,7 +169,7 @@ def plan_ensemble(
     chosen = settings.output.probe_every
     limit = stable_step(model)
     set_clock(settings, model.problem, lambda: limit)
-    settings.output.probe_every = chosen or default_probe_every(settings, limit)
+    settings.output.probe_every = 1 if run.steady else chosen or default_probe_every(settings, limit)
     settings = comm.bcast(settings)
     origin = on_root(comm, lambda: Origin.of_name(name, given, marks | initial_fingerprint(base, run.grid)))
     schedule = Schedule.of(settings)

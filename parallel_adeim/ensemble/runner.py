@@ -13,11 +13,12 @@ from ..core.errors import InputError, StepError
 from ..core.settings import Settings
 from ..core.timing import Phases
 from ..integrate.budget import ErrorBudget
+from ..integrate.continuation import Continuation
 from ..integrate.costs import CALL
 from ..integrate.integrator import Integrator
 from ..integrate.reference import Reference
 from ..linalg.rows import summed
-from ..model.base import invalid_state
+from ..model.base import Model, invalid_state
 from .batch import Batch
 from .members import MemberModel, Members
 from .schedule import Schedule
@@ -113,13 +114,19 @@ class Runner:
         self._schedule = schedule
         self._phases = phases
         self._budget = ErrorBudget(1.0, settings.run.end_time, settings.solver.single_precision)
-        self._integrator = Integrator(model, schedule.dt, self._budget)
+        self._is_steady = settings.run.steady
+        self._integrator = self._integrator_for(model)
         self._reference: Reference | None = None
         self._is_running = False
         self._output = Computed()
         #: Of the running task, for each record since the last `_note_records`.
         self._probed: list[Array] = []
         self._integrals: list[Array] = []
+
+    def _integrator_for(self, system: Model) -> Integrator | Continuation:
+        if self._is_steady:
+            return Continuation(system, self._budget)
+        return Integrator(system, self._schedule.dt, self._budget)
 
     @property
     def work(self) -> float:
@@ -140,7 +147,8 @@ class Runner:
                 self._begin(task)
             self._record(task)
         except (StepError, InputError) as error:
-            self._end(f"after t = {self._schedule.time(max(task.record - 1, 0)):.6g}, {error}")
+            when = f"after t = {self._schedule.time(max(task.record - 1, 0)):.6g}, "
+            self._end(f"{'' if self._is_steady else when}{error}")
         else:
             if task.record == len(self._schedule.records):
                 self._end(None)
@@ -162,7 +170,7 @@ class Runner:
         if self._integrator.state.size != states.size:
             self._integrator.close()
             system = Batch(model, len(states)) if len(states) > 1 else model
-            self._integrator = Integrator(system, schedule.dt, self._budget)
+            self._integrator = self._integrator_for(system)
         integrator = self._integrator
         state = states[0]
         step = int(schedule.records[max(task.record - 1, 0)])
@@ -171,7 +179,7 @@ class Runner:
         self._budget.tolerance = task.tolerance
         integrator.most_work = self.most_work
         integrator.start(state, step * schedule.dt)
-        if task.errors is not None:
+        if task.errors is not None and not self._is_steady:
             self._errors_before = np.array(task.errors)
             budget = self._budget
             self._reference = Reference(
@@ -197,8 +205,10 @@ class Runner:
         by_cell = task.states.reshape(len(task.members), -1, system.rows.variables)
         self._probed.append(np.einsum("mpcv,pc->mpv", by_cell[:, self._probes.cells], self._probes.weights))
         self._integrals.append(self._integrate(t))
-        if self._reference and task.record:
-            self._compare(task, self._reference, frame is not None)
+        if isinstance(integrator, Continuation):
+            task.errors = [integrator.error] * len(task.members)
+        elif self._reference and task.record:
+            self._compare(task, self._reference, integrator.pace(), frame is not None)
         task.record += 1
 
     def _integrate(self, t: float) -> Array:
@@ -212,9 +222,9 @@ class Runner:
             found[0] = self.model.integrals(state, t)
         return found
 
-    def _compare(self, task: Task, reference: Reference, is_frame: bool) -> None:
+    def _compare(self, task: Task, reference: Reference, pace: tuple[float, int], is_frame: bool) -> None:
         with self._phases("error estimate"):
-            if reference.catch_up(self._schedule.time(task.record), self._integrator.pace()):
+            if reference.catch_up(self._schedule.time(task.record), pace):
                 reference.compare(self._integrator.state)
         if is_frame:
             pair = np.array([self._integrator.state - reference.state, reference.state]).reshape(
@@ -251,7 +261,7 @@ class Runner:
             )
             step = int(self._schedule.records[records - 1]) if records else -1
             self._output.outcomes.append(
-                Outcome(task.members, step, failure, task.errors, self._integrator.step_size.error)
+                Outcome(task.members, step, failure, task.errors, self._integrator.local_errors)
             )
         self._drop_reference()
         self._is_running = False

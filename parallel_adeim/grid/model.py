@@ -18,7 +18,7 @@ from ..kernels.objects import compilable
 from ..kernels.pointers import call_kernel
 from ..kernels.row_function import RowFunction
 from ..linalg.routes import Fetcher
-from ..model.base import ReducibleModel
+from ..model.base import Model, ReducibleModel
 from ..model.sample_mesh import SampledRhs, SampleMesh
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
@@ -33,6 +33,9 @@ from .kernels.instantiate import Kernels
 from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh
 from .tiling import Tiling, plan_tiles
+
+#: A method that cannot cut off a nonnegative variable may take it below zero by this share of its scale.
+_UNDERSHOOT = 1e-2
 
 
 @kernel
@@ -71,9 +74,11 @@ class GridModel(ReducibleModel):
         self.grid = Grid(geometry, len(problem.variables), comm)
         super().__init__(self.grid.rows, problem.scheme)
         self.variable_names = problem.variables
+        self.nonnegative = [problem.variables.index(name) for name in problem.nonnegative]
         self.time_scale = problem.end_time
         self.axes = geometry.axes
         self.conserves = not defines(problem, "rhs")
+        self.faces = self.axes * defines(problem, "flux") / len(problem.variables)
         for name, uses in (("rhs", 1), ("flux", self.axes)):
             calls = uses * slow_calls(getattr(type(problem), name)) if defines(problem, name) else 0
             self.slow_calls += calls / len(problem.variables)
@@ -100,6 +105,9 @@ class GridModel(ReducibleModel):
     def volume_factors(self) -> Array:
         """Of this rank's cells. A physical value is the state's, times its variable's scale and its cell's factor."""
         return self.extras[:, -1] if self.geometry.edges else np.broadcast_to(1.0, self.grid.cell_count)
+
+    def cell_weights(self) -> Array:
+        return 1 / self.volume_factors
 
     def extras_at(self, cells: Array) -> Array:
         """Of a few naturally numbered cells, on every rank. Collective."""
@@ -215,11 +223,11 @@ class GridModel(ReducibleModel):
     def new_dm(self) -> Any:
         return self.grid.dmda.clone()
 
-    def stage_bands(self) -> StageBands | None:
-        return StageBands(self, self.grid) if self.axes == 1 else None
+    def stage_bands(self, of: Model | None = None) -> StageBands | None:
+        return StageBands(of or self, self.grid) if self.axes == 1 else None
 
-    def stage_matrix(self) -> GridJacobian:
-        return GridJacobian(self, self.grid)
+    def stage_matrix(self, of: Model | None = None) -> GridJacobian:
+        return GridJacobian(of or self, self.grid)
 
     def jacobian_entries(self, state: Array, t: float) -> float:
         """Its evaluations are not counted, since a restart repeats them."""
@@ -231,24 +239,31 @@ class GridModel(ReducibleModel):
 
     def values(self, state: Array, name: str, extras: Array | None = None) -> Array:
         """One of `names` in physical units, for this rank's cells or for others with these `extras`."""
+        values = self._raw_values(state, name, extras)
+        return np.maximum(values, 0.0, out=values) if name in self.problem.nonnegative else values
+
+    def _raw_values(self, state: Array, name: str, extras: Array | None = None) -> Array:
         out = np.empty(state.size // self.grid.variables)
         self.kernels.cell_values(
             state, self.extras if extras is None else extras, self.names.index(name), self.constants, out
         )
         return out
 
-    def fault(self, state: Array, physical: bool = True) -> str | None:
-        """Values must be finite, and if `physical` those that the problem names must be positive."""
-        checks = [(name, False) for name in self.problem.variables]
-        for name, positive in checks + [(name, True) for name in self.problem.positive if physical]:
-            values = self.values(state, name)
-            bad = np.flatnonzero(~(values > 0) if positive else ~np.isfinite(values))[:1]
+    def fault(self, state: Array, physical: bool = True, undershoot: float = _UNDERSHOOT) -> str | None:
+        """Values must be finite, and if `physical` have the signs that the problem declares."""
+        checks: list[tuple[str, str, float | None]] = [(name, "not finite", None) for name in self.variable_names]
+        if physical:
+            checks += [(name, "not positive", math.ulp(0.0)) for name in self.problem.positive]
+            checks += [(self.names[v], "negative", -undershoot * self.scales[v]) for v in self.nonnegative]
+        for name, wrong, least in checks:
+            values = self._raw_values(state, name)
+            bad = np.flatnonzero(~np.isfinite(values) if least is None else ~(values >= least))[:1]
             variables = self.grid.variables
             found = [(int(self.rows.ids[c * variables]) // variables, float(values[c])) for c in bad]
             if found := self.comm.allreduce(found):
                 cell, value = min(found)
                 index = tuple(map(int, self.geometry.index_of(np.array(cell))[: self.geometry.axes]))
-                return f"{name} is {'not positive' if positive else 'not finite'} ({value:.3g}) in cell {index}"
+                return f"{name} is {wrong} ({value:.3g}) in cell {index}"
         return None
 
     def close(self) -> None:

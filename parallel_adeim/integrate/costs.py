@@ -22,7 +22,7 @@ _PAID_FOR = 5
 
 def row_cost(model: Model) -> float:
     """Of one row of this model's f."""
-    return ROW * (1 + _SLOW_CALL * model.slow_calls)
+    return ROW * (1 + model.faces + _SLOW_CALL * model.slow_calls)
 
 
 def evaluation_cost(model: Model) -> float:

@@ -11,14 +11,20 @@ from ..core.petsc import PETSc
 from ..core.settings import SolverSettings
 from ..core.timing import Phases
 from ..model.base import Model
+from .nonnegative import cut_off, refuse_sinks
 from .schemes.fixed_step import IMPLICIT_SCHEMES
+from .solvers.magnified import Magnified
 from .solvers.memory import SolverMemory
 from .solvers.newton import NewtonSolver
-from .solvers.snes import FixedPointSolver, Stage, StageSolver, reason_name
+from .solvers.snes import Anchor, FixedPointSolver, Stage, StageSolver, reason_name
 from .stepper import Stepper
 
 #: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
 _LAG = 20
+#: A trace below this share of the state is magnified to it, and so solved to five digits at the default tolerance.
+_TRACE = 1e-5
+#: What is cut off a nonnegative variable in a step is looked into above this share of the state.
+_NEGLIGIBLE = 1e-6
 _KEYS = Keys(newton_left="_newton_left", newton_steps="newton_steps")
 
 
@@ -40,7 +46,8 @@ class ImplicitStepper(Stepper):
         self._choice = solver
         self._tolerance = tolerance
         self._scheme = IMPLICIT_SCHEMES[model.scheme]
-        self._fixed_point = FixedPointSolver(model, tolerance) if solver in ("auto", "fixed-point") else None
+        self._magnified = Magnified(model, _TRACE, _TRACE)
+        self._fixed_point = FixedPointSolver(self._magnified, tolerance) if solver in ("auto", "fixed-point") else None
         self._newton: NewtonSolver | None = None
         self._memory = SolverMemory(model)
         self._vectors: list[Array] = []
@@ -52,8 +59,11 @@ class ImplicitStepper(Stepper):
         q, base = self._vectors[:2]
         np.copyto(q, state)
         self.model.combine_rhs(q, self.time, base, -self._weight, 1.0)
+        self._magnified.restore({})
         self._newton_left = 0
-        self._anchor: tuple[Array, float, float] | None = None
+        self._anchor: Anchor | None = None
+        if self._newton:  # a checkpoint of ADEIM between two starts holds nothing of it
+            self._newton.preconditioner.restore({})
 
     def release(self) -> None:
         self._vectors = []
@@ -63,7 +73,16 @@ class ImplicitStepper(Stepper):
 
     def advance(self, limit: int) -> None:
         with self.phases("full model"):
-            self._solve_step()
+            if self._magnified.follow(self.state(), self.time, self.dt):
+                self._newton_left = 0
+            self._magnified.magnify(*self._vectors[:2])
+            try:
+                self._solve_step()
+            finally:
+                self._magnified.shrink(*self._vectors[:4])
+            new, base = self._vectors[2:4]
+            if (change := cut_off(self.model, new, base)) > _NEGLIGIBLE * self._size:
+                refuse_sinks(self.model, new, self.time + self.dt, change / self.dt / 2)
         self._vectors[:4] = self._vectors[2:4] + self._vectors[:2]
         self.step += 1
 
@@ -72,10 +91,10 @@ class ImplicitStepper(Stepper):
         if self._fixed_point and not self._newton_left:
             reason = self._stages(self._fixed_point, extrapolate=True)
         if reason <= 0 and self._choice != "fixed-point":
-            self.model.check(self.state())
+            self._magnified.check(self.state())
             reason = self._newton_stages()
         if reason <= 0:
-            self.model.check(self.state())
+            self._magnified.check(self.state())
             cause = f", and in a state that it tried {self._fault}" if self._fault else ""
             raise StepError(f"SNES did not converge ({reason_name(reason)}){cause}; try a smaller dt")
 
@@ -85,23 +104,24 @@ class ImplicitStepper(Stepper):
                 raise NoMemory("this dt needs Newton's method, and memory has no room for it; try a smaller dt")
             is_wanted = self._choice != "newton-unpreconditioned"
             has_matrix = is_wanted and self._memory.for_preconditioner(self.state(), self.time)
-            self._newton = NewtonSolver(self.model, self._tolerance, has_matrix)
+            self._newton = NewtonSolver(self._magnified, self._tolerance, has_matrix)
         return self._newton
 
-    def _linearise(self, state: Array, weight: float, t: float) -> None:
+    def _linearise(self, anchor: Anchor | None = None) -> None:
+        """By default at the present state."""
         if (solver := self._newton_solver()).jacobian:
-            self._anchor = (state.copy(), weight, t)
-            solver.linearise(*self._anchor)
+            self._anchor = anchor or Anchor(self.state().copy(), self._weight, self.time)
+            solver.linearise(self._anchor)
 
     def _newton_stages(self) -> int:
         is_fresh = not self._newton_left
         if is_fresh:
             self._newton_left = _LAG
-            self._linearise(self.state(), self._weight, self.time)
+            self._linearise()
         reason = self._stages(self._newton_solver(), extrapolate=True)
         if reason <= 0:  # an old preconditioner, or a guess that overshot
             if not is_fresh:
-                self._linearise(self.state(), self._weight, self.time)
+                self._linearise()
             reason = self._stages(self._newton_solver(), extrapolate=False)
         self._newton_left -= 1
         self.newton_steps += 1
@@ -115,7 +135,7 @@ class ImplicitStepper(Stepper):
             np.copyto(x, safe, where=x * safe < 0)
         reason = solver.solve(stage, x, self._size)
         if reason <= 0:
-            self._fault = self._fault or self.model.fault(x) or ""
+            self._fault = self._fault or self._magnified.fault(x) or ""
         return reason
 
     def _stages(self, solver: StageSolver, extrapolate: bool) -> int:
@@ -128,17 +148,20 @@ class ImplicitStepper(Stepper):
         return {"newton_steps": self.newton_steps}
 
     def checkpoint(self) -> Checkpoint:
-        saved = super().checkpoint().with_({"base": self._vectors[1]}, **_KEYS.saved(self))
+        saved = super().checkpoint().with_({"base": self._vectors[1]}, **_KEYS.saved(self), **self._magnified.saved())
         if self._anchor is not None and self._newton_left:
-            saved = saved.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
-        return saved
+            saved |= self._anchor.checkpoint("anchor")
+        return saved.with_(**self._newton.preconditioner.saved()) if self._newton else saved
 
     def restore(self, saved: Checkpoint) -> None:
         super().restore(saved)
         np.copyto(self._vectors[1], saved.tall["base"])
         _KEYS.restore(self, saved.small)
-        if "anchor" in saved.tall:
-            self._linearise(saved.tall["anchor"], *map(float, saved.small["anchor_at"]))
+        self._magnified.restore(saved.small)
+        if "preconditioner" in saved.small:
+            self._newton_solver().preconditioner.restore(saved.small)
+        if anchor := Anchor.restored(saved, "anchor"):
+            self._linearise(anchor)
 
     def close(self) -> None:
         for solver in (self._fixed_point, self._newton):

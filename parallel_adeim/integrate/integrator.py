@@ -16,9 +16,11 @@ from .control.sources import MOST_TICKS, SourceScan, Stretch
 from .control.stability import StabilityControl
 from .control.step_size import LENIENCY, StepSizeControl
 from .local_error import local_error
+from .nonnegative import cut_off, refuse_sinks
 from .schemes.base import Scheme, Step
 from .schemes.registry import SCHEMES
 from .schemes.workspace import Workspace
+from .traces import growing_traces
 
 _KEYS = Keys(steps="steps", least_size="_least_size")
 
@@ -79,6 +81,11 @@ class Integrator:
     @property
     def work(self) -> float:
         return self._workspace.work.spent
+
+    @property
+    def local_errors(self) -> float:
+        """The sum of the steps' own relative errors."""
+        return self.step_size.error
 
     @property
     def single_precision_steps(self) -> int:
@@ -166,10 +173,22 @@ class Integrator:
             scheme.after_check(self.state, step, self._new, self._redone, stands)
             if not stands:
                 return False
+        if self.model.nonnegative and not self._stands_cut_off(scheme, step):
+            return False
         self.state, self._new = self._new, self.state
         self.step_size.note_step(h)
         self.steps[scheme.kind] += 1
         return True
+
+    def _stands_cut_off(self, scheme: Scheme, step: Step) -> bool:
+        """Whether the step in `_new` stands, now that its negative values count as an error."""
+        size = max(self.model.rows.norm(self._new), step.least_size, TINY)
+        error = cut_off(self.model, self._new) / size
+        if error <= LENIENCY * step.allowed:
+            return True
+        refuse_sinks(self.model, self._new, step.t + step.h, error * size / step.h / LENIENCY)
+        self._checks.check_next()
+        return self.step_size.assess(scheme, step.t, step.h, error)
 
     def _check(self, scheme: Scheme, step: Step, second_derivative: float) -> bool:
         """Whether the step in `_new` stands."""
@@ -199,7 +218,10 @@ class Integrator:
             error += self._scan.hidden_error(self.state, step.t, step.h)
         if size > self._least_size:
             self._least_size = 0.0
-        return error / max(size, step.least_size, TINY)
+        error /= max(size, step.least_size, TINY)
+        if error < math.inf and (traces := growing_traces(self.model, self._new, end, self._budget.end_time)):
+            return max(error, traces.relative_error(self.model, self._new - self._redone))
+        return error
 
     def checkpoint(self) -> Checkpoint:
         return self._workspace.checkpoint().with_(

@@ -1,7 +1,7 @@
 """What a time loop asks of every method."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,15 @@ from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint
 from ..core.timing import Phases
 from ..model.base import Model
+
+
+class Place(NamedTuple):
+    """For the progress line: the steps that are done or NaN, those in words, and a measure of error with its value."""
+
+    done: float
+    words: str
+    measure: str
+    error: float
 
 
 class Stepper(ABC):
@@ -36,6 +45,18 @@ class Stepper(ABC):
     @property
     def time(self) -> float:
         return self.step * self.dt
+
+    @property
+    def advances(self) -> int:
+        """What checkpoints and messages count: steps, unless the method has a finer unit."""
+        return self.step
+
+    def name_of(self, advances: int) -> str:
+        return f"step {advances} (t = {advances * self.dt:.6g})"
+
+    def place(self, steps: int) -> Place:
+        """In a run of so many steps."""
+        return Place(self.step, f"step {self.step}/{steps}  t = {self.time:.4g}", "indicator", self.indicator)
 
     @abstractmethod
     def start(self, state: Array, step: int = 0) -> None:

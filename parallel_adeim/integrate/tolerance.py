@@ -51,7 +51,7 @@ class ToleranceStepper(Stepper):
         with self.phases("full model"):
             self.integrator.advance(self.time, span * self.dt, self._output.save_every * self.dt)
         self.step += span
-        self.indicator = self.integrator.step_size.error / self._tolerance
+        self.indicator = self.integrator.local_errors / self._tolerance
 
     def state(self) -> Array:
         return self.integrator.state
@@ -63,7 +63,7 @@ class ToleranceStepper(Stepper):
         return f"at t = {self.time:.4g}"
 
     def report(self) -> dict[str, Any]:
-        error = self.integrator.step_size.error
+        error = self.integrator.local_errors
         warning = (
             f"The steps' own errors add up to {error:.2g}, over three times the tolerance. Measure the error "
             "with --estimate-error."

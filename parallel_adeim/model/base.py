@@ -13,6 +13,11 @@ from ..linalg.rows import Rows, aligned_zeros
 from .sample_mesh import SampledRhs, SampleMesh
 from .stages import Stages
 
+_DESCRIPTION = (
+    *("variable_names", "scales", "axes", "time_scale", "event_time", "conserves"),
+    *("slow_calls", "faces", "options_prefix", "nonnegative", "memory"),
+)
+
 
 class Bands(ABC):
     """The Jacobian of a model whose cells lie on a line, in the order of the ranks."""
@@ -58,8 +63,14 @@ class Model(ABC):
     conserves = False
     #: The calls of transcendental functions in a row of f.
     slow_calls = 0.0
+    #: The fluxes through faces that a row of f pays for, where the variables of a cell share theirs.
+    faces = 0.0
     #: The prefix of the PETSc options that reach our solvers.
     options_prefix = ""
+    #: The numbers of the variables that may be zero but not negative.
+    nonnegative: Sequence[int] = ()
+    #: A state holds so many independent systems, one after the other. With several it has one rank.
+    systems = 1
 
     def __init__(self, rows: Rows, scheme: str) -> None:
         self.rows = rows
@@ -68,6 +79,11 @@ class Model(ABC):
         #: What solvers ask before they allocate a matrix. It has no limit, unless the model's owner sets one.
         self.memory = MemoryBudget()
         self._evaluations = np.zeros(1, np.int64)  # in an array, which compiled code shares
+
+    def describe_as(self, other: "Model") -> None:
+        """For a model that is built on another: take over what is known of its equations, and its memory."""
+        for name in _DESCRIPTION:
+            setattr(self, name, getattr(other, name))
 
     @property
     def evaluations(self) -> int:
@@ -93,6 +109,13 @@ class Model(ABC):
         Returns this rank's part of ‖out − state‖², which is not finite if the state is invalid.
         """
 
+    def stage_residual(self, x: Array, t: float, out: Array, weight: float, base: Array, share: float) -> float:
+        """out = share·M (x − base − weight·f(x, t)), with the M of `apply_mass`. Not finite if x is invalid."""
+        return self.combine_rhs(x, t, out, -share * weight, share, base, -share)
+
+    def apply_mass(self, vector: Array) -> None:  # noqa: B027
+        """Multiply in place by M, where the equations are sparse only as M dq/dt = M f. Collective."""
+
     @abstractmethod
     def fault(self, state: Array) -> str | None:
         """What is wrong with a state, and where first; None if nothing is."""
@@ -101,11 +124,12 @@ class Model(ABC):
     def new_dm(self) -> Any:
         """A PETSc DM that makes vectors of these rows, and matrices with f's couplings. The caller destroys it."""
 
-    def stage_bands(self) -> Bands | None:
+    def stage_bands(self, of: "Model | None" = None) -> Bands | None:
+        """Of this model's f, or of that `of` another with the same couplings."""
         return None
 
-    def stage_matrix(self) -> StageMatrix | None:
-        """None if PETSc is to colour the DM's matrix."""
+    def stage_matrix(self, of: "Model | None" = None) -> StageMatrix | None:
+        """Likewise; None if PETSc is to colour the DM's matrix."""
         return None
 
     def jacobian_entries(self, state: Array, t: float) -> float:
@@ -126,6 +150,10 @@ class Model(ABC):
     def stated_step(self) -> float | None:
         """An explicit step that is known to be stable for the whole run."""
         return None
+
+    def cell_weights(self) -> Array:
+        """Those of one system's cells in a variable's total."""
+        return np.ones(self.rows.size // (self.systems * self.rows.variables))
 
     def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
         """The rows whose error decides a step: all, unless they hold several systems that each have their own size."""

@@ -59,6 +59,8 @@ class Problem:
     fields: ClassVar[Sequence[str]] = ()
     #: Variables and derived values that must stay above zero.
     positive: ClassVar[Sequence[str]] = ()
+    #: Variables that may be zero but not negative, such as concentrations.
+    nonnegative: ClassVar[Sequence[str]] = ()
     #: Units by name, of fields, data and integrals, and of "x", "y", "z" and "time".
     units: ClassVar[Mapping[str, str]] = {}
     #: Default probe positions; the middle of the domain if empty.

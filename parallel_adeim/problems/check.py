@@ -55,7 +55,7 @@ def check_description(problem: Problem) -> None:
         require(
             name not in vars(problem), f"`{name}` is compiled from the class, so set it there and not on an instance."
         )
-    for name in ("variables", "data_names", "derived_names", "integral_names", "fields", "positive"):
+    for name in ("variables", "data_names", "derived_names", "integral_names", "fields", "positive", "nonnegative"):
         require(_are_names(getattr(problem, name)), f'`{name}` must be a tuple of plain words, such as ("u",).')
     names = value_names(problem)
     integrals = problem.integral_names
@@ -66,6 +66,8 @@ def check_description(problem: Problem) -> None:
     for name in (*problem.fields, *problem.positive):
         if name not in names:
             require(False, f"{name} is no variable or derived value. {suggestion(name, names)}")
+    for name in set(problem.nonnegative) - set(problem.variables):
+        require(False, f"`nonnegative` takes variables, and {name} is none. {suggestion(name, problem.variables)}")
     require(_is_box(problem.domain), "`domain` must hold one (lower, upper) for each of 1 to 3 axes, as ((0, 1),).")
     axes = len(problem.domain)
     require(np.shape(problem.grid) == (axes,), f"`grid` must be a tuple of {axes} counts, one an axis of `domain`.")

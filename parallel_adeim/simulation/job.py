@@ -158,9 +158,10 @@ class Job(ABC):
         run = self._settings.run
         for note in plan.notes:
             self._progress.say(note)
+        extent = "to the steady state" if run.steady else f"{run.steps} steps of {run.dt:.4g}"
         self._progress.say(
-            f"{self._settings.problem['name']}, {'x'.join(map(str, run.grid))}, {self._title()}: {run.steps} steps of "
-            f"{run.dt:.4g} on {self._comm.size} rank(s), into {plan.folder}"
+            f"{self._settings.problem['name']}, {'x'.join(map(str, run.grid))}, {self._title()}: {extent} "
+            f"on {self._comm.size} rank(s), into {plan.folder}"
         )
         if (saved := plan.checkpoint) is None:
             self._start()

@@ -69,7 +69,7 @@ def build_model(
             model.integrals(state, 0.0)
     except COMPILE_ERRORS as error:
         raise InputError(f"{type(problem).__name__} does not compile: {complaint(error)}") from None
-    if fault := model.fault(state):
+    if fault := model.fault(state, undershoot=0.0):
         raise InputError(f"The initial state is invalid: {fault}.")
     if fault := model.fault(rate, physical=False):
         raise InputError(f"The right-hand side of the initial state is invalid: {fault}.")

@@ -55,7 +55,7 @@ class Progress:
         self._seconds = self._done = 0.0
 
     def show(self, step: float, place: str, measure: str, error: float) -> None:
-        """`place` says in words how far `step` is, and `measure` what `error` is, unless that is NaN."""
+        """`place` says in words how far `step` is, and `measure` what `error` is. NaN stands for what is unknown."""
         now = monotonic()
         then, earlier = self._shown
         wait = _BAR_WAIT if self._bar else min(max((now - self._began) * _LOG_SHARE, _LOG_SOONEST), _LOG_LATEST)
@@ -65,13 +65,16 @@ class Progress:
         self._seconds = kept * self._seconds + now - then
         self._done = kept * self._done + step - earlier
         self._shown = (now, step)
-        text = f"{place}  {clock(self._seconds / self._done * (self._steps - step))} left"
+        text = place
+        if not math.isnan(step):
+            text += f"  {clock(self._seconds / self._done * (self._steps - step))} left"
         if not math.isnan(error):
             text += f"  {measure} {error:.1e}"
         if not self._bar:
             self.say(text)
             return
-        filled = int(_BAR_WIDTH * step // self._steps)
-        line = f"[{'#' * filled:<{_BAR_WIDTH}}] {text}"[: shutil.get_terminal_size().columns - 1]
+        if not math.isnan(step):
+            text = f"[{'#' * int(_BAR_WIDTH * step // self._steps):<{_BAR_WIDTH}}] {text}"
+        line = text[: shutil.get_terminal_size().columns - 1]
         say(f"\r\x1b[K{line}", end="")
         self._drawn = True

@@ -94,7 +94,7 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     if run.subdivide is None:
         run.subdivide = run.dt is None
     if output.estimate_error is None:
-        output.estimate_error = not is_built_in(problem)
+        output.estimate_error = not (is_built_in(problem) or run.steady)
     if output.probes is None:
         middle = [sum(ends) / 2 for ends in problem.domain]
         output.probes = convert("probes", problem.probes or [middle], Points)

@@ -68,6 +68,8 @@ def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[st
         settings.run.steps = 0
     apply(settings, changes, problem)
     set_end(settings)
+    if settings.run.steady and settings.run.steps > 1:
+        raise InputError("A steady run has no end that a restart could move.")
     return settings
 
 

@@ -1,7 +1,7 @@
-"""Scales for variables that start at zero, from a rough run on a coarse grid.
+"""Scales for variables that start at zero or from a seed, from a rough run on a coarse grid.
 
-Such a variable's scale is 1, and one that grows to 1e20 would leave the others below its round-off. A scale is
-only ever raised: what stays small on a coarse grid may be round-off, or an instability that needs a fine one.
+Such a variable's scale is 1 or its seed. If it grew 1e20 times larger, it would leave the others below its round-off.
+A scale is only ever raised: what stays small on a coarse grid may be round-off, or an instability that needs more.
 """
 
 import numpy as np
@@ -24,8 +24,10 @@ _TICKS = 2000
 _MOST_WORK = 3e8
 #: Only the sizes' first digit is used.
 _TOLERANCE = 0.1
-#: Up to this size, a scale of 1 does little harm.
+#: Up to so many times its scale, a variable does little harm.
 _LARGE = 1e3
+#: A variable that starts below this share of the largest may be a seed.
+_SEED = 1e-4
 
 
 def _sizes(model: GridModel) -> Array:
@@ -58,7 +60,10 @@ def _sizes(model: GridModel) -> Array:
 
 def with_unknown_scales_raised(model: GridModel) -> GridModel:
     """Collective. A restart takes its scales from its folder, and must not call this."""
-    if model.problem.scales() is not None or not (unknown := model.initial_sizes() == 0).any():
+    if model.problem.scales() is not None:
         return model
-    sizes = on_root(model.comm, lambda: np.array([float(f"{size:.0e}") for size in _sizes(model)]))
-    return model.with_scales(np.where(unknown & (sizes > _LARGE), sizes, model.scales))
+    at_start = model.initial_sizes()
+    if not (unknown := at_start <= _SEED * at_start.max()).any():
+        return model
+    sizes = on_root(model.comm, lambda: np.array([float(f"{size:.0e}") for size in _sizes(model) * model.scales]))
+    return model.with_scales(np.where(unknown & (sizes > _LARGE * model.scales), sizes, model.scales))

@@ -57,7 +57,7 @@ class SingleRun(Job):
 
     @property
     def _step(self) -> int:
-        return self._stepper.step
+        return self._stepper.advances
 
     @property
     def _is_done(self) -> bool:
@@ -65,6 +65,9 @@ class SingleRun(Job):
 
     def _title(self) -> str:
         return self._method.title
+
+    def _progress_made(self) -> str:
+        return self._stepper.name_of(self._step).partition(" (")[0]
 
     def _start(self) -> None:
         before = self._model.evaluations
@@ -91,6 +94,8 @@ class SingleRun(Job):
         seconds = perf_counter() - started
         self._is_stepping = False
         self._evaluations += self._model.evaluations - evaluations
+        if stepper.step == before:  # within its one step, a steady run has nothing to record
+            return
         if before >= self._timed_from or (self._is_done and not self._timed[1]):
             self._timed = [self._timed[0] + seconds, self._timed[1] + stepper.step - before]
         is_record = stepper.step // output.probe_every > before // output.probe_every
@@ -116,7 +121,8 @@ class SingleRun(Job):
 
     def _close(self) -> None:
         """Record the last step if it is off the schedule. The checkpoint came first, so a restart takes it back."""
-        self._track(self._recorded != self._step, is_frame=self._step % self._settings.output.save_every > 0)
+        step = self._stepper.step
+        self._track(self._recorded != step, is_frame=step % self._settings.output.save_every > 0)
         for tracker in self._trackers:
             tracker.finish(has_failed=False)
 
@@ -126,12 +132,11 @@ class SingleRun(Job):
                 tracker.finish(has_failed=True)
         if not isinstance(error, StepError | HookError):
             return str(error)
-        step = self._step + self._is_stepping
-        return f"step {step} (t = {step * self._stepper.dt:.6g}): {error}"
+        return f"{self._stepper.name_of(self._step + self._is_stepping)}: {error}"
 
     def _outcome(self, seconds: str) -> str:
         stated = "error not estimated (see --estimate-error)"
-        if self._settings.output.estimate_error:
+        if self._settings.output.estimate_error or self._method.estimates_itself:
             error = self._report("finished")["estimated_error"]
             stated = "error unknown" if error is None else f"with an estimated error of {error:.1e}"
         return f"{self._stepper.outcome()} in {seconds}, {stated}"

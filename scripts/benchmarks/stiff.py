@@ -18,7 +18,7 @@ from parallel_adeim.simulation.resolve import set_clock
 
 from .harness import WORLD, advance
 
-_FRAMES = 20
+FRAMES = 20
 _TS: dict[str, dict[str, Any]] = {
     "TS Rosenbrock": {"ts_type": "rosw", "ts_rosw_type": "ra34pw2"},
     "TS BDF": {"ts_type": "bdf", "ts_bdf_order": 4},
@@ -26,14 +26,14 @@ _TS: dict[str, dict[str, Any]] = {
 }
 
 
-def _ours(model: GridModel, given: dict[str, Any], tolerance: float) -> list[Any]:
+def frames_of_ours(model: GridModel, given: dict[str, Any], tolerance: float) -> list[Any]:
     problem, settings = choose_problem(given | {"run.tolerance": tolerance}, model.problem, WORLD)
     set_clock(settings, problem, lambda: stable_step(model))
     stepper = method_of(settings).stepper(model, Phases(), NO_HOOKS)
     frames = []
     stepper.start(model.initial_state())
-    for _ in range(_FRAMES):
-        advance(stepper, settings.run.steps // _FRAMES)
+    for _ in range(FRAMES):
+        advance(stepper, settings.run.steps // FRAMES)
         frames.append(stepper.state().copy())
     stepper.close()
     return frames
@@ -47,7 +47,7 @@ def _cvode(model: GridModel, tolerance: float) -> Any:
 
     band = model.rows.variables  # diffusion couples a variable only with itself
     solver = CVODE(rate, rtol=tolerance, atol=tolerance, linsolver="band", lband=band, uband=band)
-    return solver.solve(np.linspace(0, model.problem.end_time, _FRAMES + 1), model.initial_state()).y[1:]
+    return solver.solve(np.linspace(0, model.problem.end_time, FRAMES + 1), model.initial_state()).y[1:]
 
 
 def _ts(model: GridModel, options: dict[str, Any], tolerance: float) -> list[Any]:
@@ -71,8 +71,8 @@ def _ts(model: GridModel, options: dict[str, Any], tolerance: float) -> list[Any
     solver |= {} if options["ts_type"] == "rosw" else {"snes_lag_jacobian": 3}
     with default_options(options | solver):
         ts.setFromOptions()
-        for frame in range(1, _FRAMES + 1):
-            ts.setMaxTime(model.problem.end_time * frame / _FRAMES)
+        for frame in range(1, FRAMES + 1):
+            ts.setMaxTime(model.problem.end_time * frame / FRAMES)
             ts.solve(state)
             frames.append(state.array.copy())
     ts.destroy()
@@ -84,7 +84,7 @@ def work_and_precision(name: str, cells: int, rounds: int) -> dict[str, list[dic
     given = {"problem.name": name, "run.grid": (cells,), "output.estimate_error": False}
     model = GridModel(choose_problem(given, None, WORLD)[0], (cells,), WORLD)
     solvers: dict[str, tuple[Callable[[float], Any], Any]] = {
-        "ours": (partial(_ours, model, given), (1e-2, 1e-3, 1e-4, 1e-5)),
+        "ours": (partial(frames_of_ours, model, given), (1e-2, 1e-3, 1e-4, 1e-5)),
         **{title: (partial(_ts, model, options), (1e-3, 1e-4, 1e-5, 1e-6, 1e-7)) for title, options in _TS.items()},
     }
     try:

@@ -1,4 +1,4 @@
-"""The implicit schemes of error control. They estimate their own error, and are stable at any step."""
+"""The implicit schemes of error control. They estimate their own error, and only growing modes limit their steps."""
 
 import math
 from typing import ClassVar
@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.errors import StepError
+from ..control.step_size import LENIENCY
 from ..solvers.dirk import Tableau
 from .base import Scheme, Step
 from .fixed_step import STAGE
@@ -15,6 +16,8 @@ from .fixed_step import STAGE
 _SOLVING = 0.03
 #: A trial is broken off at this multiple of its expected cost. One that converges badly could outcost the whole run.
 _TRIAL_AT_MOST = 6
+#: The power of e by which a mode may grow in a step. Far beyond it, an implicit step would damp that mode.
+_MOST_GROWTH = 1.0
 
 _OUTER = (1 - STAGE) / 2
 #: TR-BDF2, with the third-order weights of Hosea and Shampine (1996).
@@ -74,7 +77,9 @@ class _ImplicitScheme(Scheme):
         except StepError:
             return math.inf
         np.copyto(out, new)
-        return 0.0
+        growth = self.workspace.dirk.growth
+        self.stable_step = _MOST_GROWTH * step.h / growth if growth else self.most_growth * self.stable_step
+        return 0.0 if growth <= LENIENCY * _MOST_GROWTH else math.nan
 
     def redo(self, state: Array, step: Step, new: Array, out: Array) -> None:
         np.add(new, self._error, out=out)

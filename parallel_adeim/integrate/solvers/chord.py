@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import TINY, Array
+from ...core.checkpoint import Checkpoint
 from ...core.petsc import PETSc
 from ...core.settings import SolverSettings
 from ...model.base import Model
 from .linear import linear_solver
-from .snes import StageSolver
+from .snes import Anchor, Stage, StageSolver
 
 #: A stage that needs more iterations is better tried with a shorter step.
 _MOST_ITERATIONS = 12
@@ -24,6 +25,8 @@ _SLOWEST_CONTRACTION = 0.8
 _BEST_CONTRACTION = 0.02
 #: An update below this share of what the solution may err is the last, since round-off may keep it from shrinking.
 _NEGLIGIBLE = 0.03
+#: The share of that which a linear solve may leave.
+_UNSOLVED = 0.5
 #: However small a variable is, it is found to this share of its own norm,
 _OF_VARIABLE = 1e-3
 #: plus this share of the state's.
@@ -32,6 +35,8 @@ _TRACE = 1e-11
 _FINEST = 1e-13
 #: The least size of a state, of which these shares are still numbers.
 _ABOVE_ZERO = 1e-150
+#: A direction counts as a mode if the matrix turns it by an angle whose cosine is above this.
+_PARALLEL = 0.9
 
 
 class _Iteration:
@@ -78,16 +83,56 @@ class ChordSolver(StageSolver):
         #: The relative error that a stage may keep, and a norm that the state counts as having at the least.
         self.precision = _FINEST
         self.least_size = 0.0
+        #: A stage may also keep this share of its distance from the base.
+        self.of_move = 0.0
         #: The largest ratio of two successive updates since this was set to 0.
         self.contraction = 0.0
+        #: That of the matrix.
+        self.weight = 0.0
 
-    def linearise(self, x: Array, weight: float, t: float) -> None:
-        self.linear.renew(x, weight, t)
-        self._weight = weight
+    def linearise(self, anchor: Anchor) -> None:
+        self.linear.renew(anchor)
+        self.weight = anchor.weight
 
-    def divide(self) -> Array:
-        """The matrix's inverse times `residual`, which is lost; NaN if that fails. It is valid until the next call."""
-        return self.linear.solve(self.residual, self._update)
+    def restore(self, saved: Checkpoint) -> None:
+        self.linear.restore(saved)
+        if anchor := Anchor.restored(saved, "anchor"):
+            self.weight = anchor.weight
+
+    def solve(self, stage: Stage, x: Array, size: float) -> int:
+        self._sizes = np.sqrt(self.model.rows.squares(x)[0]).tolist()
+        return super().solve(stage, x, size)
+
+    def damped(self, vector: Array) -> Array:
+        """About (I − weight·∂f/∂q)⁻¹ times a vector; NaN on failure. It is valid until the next call."""
+        np.copyto(residual := self.residual.array_w, vector)
+        self.model.apply_mass(residual)
+        return self.linear.solve_roughly(self.residual, self._update)
+
+    def growth_rate(self, vector: Array, damped: Array, size: float, least_rate: float) -> float:
+        """The rate σ of a growing mode that makes up a vector, near a state of norm `size`; 0 if there is none.
+
+        The matrix has the eigenvalue 1 − weight·σ for it. The vector and its `damped` one hint at that for free. One
+        more solve, on a vector that is now free of stiff modes, tells whether the hint is a mode.
+        """
+        rows = self.model.rows
+        square = rows.total(float(damped @ damped))
+        if not square > (_FINEST * size) ** 2:
+            return 0.0
+        if 1 - rows.total(float(vector @ damped)) / square <= least_rate * self.weight:
+            return 0.0
+        again = self.damped(damped)
+        overlap = rows.total(float(again @ damped))
+        if not overlap * overlap > _PARALLEL**2 * square * (own := rows.total(float(again @ again))):
+            return 0.0
+        return max((1 - overlap / own) / self.weight, 0.0)
+
+    def _allowed(self, x: Array) -> tuple[float, list[float]]:
+        """The error that the solution may keep, and that each variable may."""
+        size = max(math.hypot(*self._sizes), self.least_size, _ABOVE_ZERO)
+        rough = self.of_move and self.of_move * self.model.rows.norm(x - self.stage.base)
+        of_variables = [max(_OF_VARIABLE, self.of_move) * own + _TRACE * size for own in self._sizes]
+        return max(size * max(self.precision, _FINEST), rough), of_variables
 
     def improve(self, x: Array) -> tuple[float, float, float]:
         """One iteration, in place. Returns the update's norm; and over what the solution may err, its size and
@@ -95,17 +140,15 @@ class ChordSolver(StageSolver):
         """
         stage = self.stage
         residual = self.residual.array_w
-        share = 2 / (1 + stage.weight / self._weight)  # for another weight, between what stiff and slow modes need
-        if not math.isfinite(
-            self.model.combine_rhs(x, stage.t, residual, share * stage.weight, -share, stage.base, share)
-        ):
+        share = 2 / (1 + stage.weight / self.weight)  # for another weight, between what stiff and slow modes need
+        if not math.isfinite(self.model.stage_residual(x, stage.t, residual, stage.weight, stage.base, -share)):
             residual[:1] = np.nan
-        x += (update := self.divide())
-        moved, sizes = np.sqrt(self.model.rows.squares(update, x)).tolist()
+        allowed, of_variables = self._allowed(x)
+        x += (update := self.linear.solve(self.residual, self._update, _UNSOLVED * min(allowed, *of_variables)))
+        moved, self._sizes = np.sqrt(self.model.rows.squares(update, x)).tolist()
         length = math.hypot(*moved)
-        size = max(math.hypot(*sizes), self.least_size, _ABOVE_ZERO)
-        by_variable = (part / (_OF_VARIABLE * own + _TRACE * size) for part, own in zip(moved, sizes, strict=True))
-        allowed = size * max(self.precision, _FINEST)
+        allowed, of_variables = self._allowed(x)
+        by_variable = (part / own for part, own in zip(moved, of_variables, strict=True))
         return length, max(length / allowed, *by_variable), self.linear.left_over / allowed
 
     def close(self) -> None:

@@ -13,8 +13,9 @@ from ...linalg.rows import aligned_zeros
 from ...model.base import Model
 from ..costs import CALL, CALLS_AN_ITERATION, ROW, evaluation_cost
 from .chord import ChordSolver
+from .magnified import Magnified
 from .memory import SolverMemory
-from .snes import Stage
+from .snes import Anchor, Stage
 
 #: A matrix serves steps that are up to this factor longer or shorter than its own,
 _OTHER_STEPS = 1.2
@@ -28,8 +29,10 @@ _STAGE_CALLS = 40
 _STAGE_ON_A_LINE = 30
 #: or with more.
 _STAGE_IN_SPACE = 150
-#: State-sized vectors: seven of the longest tableau, a base, an anchor, and the chord method's three.
-_VECTORS = 12
+#: State-sized vectors: seven of the longest tableau, a base, two anchors, and the chord method's three.
+_VECTORS = 13
+#: Slower growth, in powers of e in a step, is not looked for.
+_SLOW_GROWTH = 0.25
 
 
 class Tableau:
@@ -86,7 +89,7 @@ class DirkSolver:
     """Between steps it keeps only its matrix. It takes no memory before its first step. All methods are collective."""
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self._model = Magnified(model)
         self._rows = np.zeros((0, 0))
         self._memory = SolverMemory(model)
         self._has_room: bool | None = None
@@ -95,8 +98,11 @@ class DirkSolver:
     def reset(self) -> None:
         #: What a stage has lately cost, by its counted iterations; None before the first.
         self._counted_cost: float | None = None
-        #: The state, weight and time of the matrix, if that may serve again.
-        self._anchor: tuple[Array, float, float] | None = None
+        #: Of the matrix, if that may serve again.
+        self._anchor: Anchor | None = None
+        self._model.restore({})
+        #: In powers of e, what a mode should have grown by in the last step; 0 if none was found that does.
+        self.growth = 0.0
 
     def has_room(self, state: Array, t: float) -> bool:
         """Whether memory can hold it. Ask before the first step."""
@@ -119,10 +125,6 @@ class DirkSolver:
     @property
     def stage_cost(self) -> float:
         return self._counted_cost or guessed_stage_cost(self._model)
-
-    def _linearise(self, state: Array, weight: float, t: float) -> None:
-        self._anchor = state.copy(), weight, t
-        self._solver.linearise(*self._anchor)
 
     def _solve_stages(self, tableau: Tableau, t: float, h: float, size: float) -> bool:
         rows = self._rows
@@ -170,14 +172,18 @@ class DirkSolver:
         count = len(tableau.error)
         if len(self._rows) < count:
             self._rows = aligned_zeros(count, model.rows.size)
+        if model.follow(state, t, h):
+            self._anchor = None
         self._rows[1] = state
+        model.magnify(state := self._rows[1])
         model.combine_rhs(state, t, self._rows[0], h)
         size = model.rows.norm(state)
         weight = tableau.weight * h
-        may_serve = self._anchor is not None and 1 / _OTHER_STEPS < weight / self._anchor[1] < _OTHER_STEPS
+        may_serve = self._anchor is not None and 1 / _OTHER_STEPS < weight / self._anchor.weight < _OTHER_STEPS
         solved = may_serve and self._solve_stages(tableau, t, h, size)
         if not solved:
-            self._linearise(state, weight, t)
+            self._anchor = Anchor(state.copy(), weight, t)
+            self._solver.linearise(self._anchor)
             solved = self._solve_stages(tableau, t, h, size)
         if not solved or self._solver.contraction > _GOOD_CONTRACTION:
             self._anchor = None
@@ -185,25 +191,28 @@ class DirkSolver:
         if not (solved and math.isfinite(model.rows.total(model.combine_rhs(new, t + h, self._base, 0.0)))):
             raise StepError("an implicit stage has failed")
         # The embedded scheme does not damp stiff modes, so the matrix has to.
-        np.matmul(tableau.error, self._rows[:count], out=self._solver.residual.array_w)
-        return new, self._solver.divide()
+        np.matmul(tableau.error, self._rows[:count], out=self._base)
+        np.copyto(error := self._rows[0], self._solver.damped(self._base))
+        self.growth = h * self._solver.growth_rate(self._base, error, size, _SLOW_GROWTH / h)
+        model.shrink(new, error)
+        return new, error
 
     def checkpoint(self) -> Checkpoint:
-        preconditioner = self._solver.linear.choice if self._has_solver else None
-        saved = Checkpoint().with_(stage_cost=self._counted_cost, preconditioner=preconditioner)
-        if self._anchor is None:
-            return saved
-        return saved.with_({"anchor": self._anchor[0]}, anchor_at=np.array(self._anchor[1:]))
+        saved = Checkpoint().with_(stage_cost=self._counted_cost, preconditioner=None, **self._model.saved())
+        if self._has_solver:
+            saved |= self._solver.linear.checkpoint()
+        return saved | self._anchor.checkpoint("anchor") if self._anchor else saved
 
     def restore(self, saved: Checkpoint) -> None:
         self.reset()
         self._counted_cost = saved.small["stage_cost"]
-        if saved.small["preconditioner"]:
-            self._solver.linear.choice = saved.small["preconditioner"]
-        if "anchor" in saved.tall:
-            weight, t = map(float, saved.small["anchor_at"])
-            if self.has_room(saved.tall["anchor"], t):
-                self._linearise(saved.tall["anchor"], weight, t)
+        self._model.restore(saved.small)
+        anchor = Anchor.restored(saved, "anchor")
+        if (held := anchor or Anchor.restored(saved, "hierarchy")) and not self.has_room(held.state, held.t):
+            return
+        if anchor or saved.small["preconditioner"]:
+            self._solver.restore(saved)
+        self._anchor = anchor
 
     def close(self) -> None:
         if self._has_solver:

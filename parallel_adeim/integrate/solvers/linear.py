@@ -1,22 +1,19 @@
 """Linear solves with a stage's matrix, by the method that suits it. A user's choice among PETSc's is kept."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.petsc import PETSc, default_options
+from ...core.checkpoint import Checkpoint
+from ...core.petsc import PETSc
 from ...linalg.banded import BandedMatrix
 from ...model.base import Bands, Model
-from .memory import SolverMemory
-from .newton import LINEAR_TOLERANCE, MOST_LINEAR_ITERATIONS, stage_matrix
+from .newton import LINEAR_TOLERANCE, stage_matrix
+from .preconditioner import MOST_LINEAR_ITERATIONS, Preconditioner, entries_a_row, is_given
+from .snes import Anchor
 
-#: Above so many iterations with incomplete factors, multigrid is tried.
-_MANY_ITERATIONS = 24
-#: One of its iterations costs as much as so many of those.
-_DEARER = 4
 #: Nanoseconds for an entry of a banded matrix: to make and factor it,
 _BANDS_MADE = 6
 #: and in a solve.
@@ -28,25 +25,17 @@ _USED = 1.2
 _KRYLOV = 12
 #: The most unknowns at the ends of all ranks' bands. Every rank solves for them all.
 _MOST_ENDS = 400
-#: A negative threshold keeps the graph symmetric, and this smoother needs no estimate of the spectrum.
-_MULTIGRID = {
-    **{"pc_gamg_threshold": -1, "mg_levels_ksp_type": "richardson"},
-    **{"mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1},
-}
-#: The values of `choice`, which checkpoints hold.
-_OPEN = "open"
-_MULTI = "multigrid"
-_SETTLED = "settled"
-
-
-def _is_given(model: Model, *options: str) -> bool:
-    return any(PETSc.Options().hasName(model.options_prefix + name) for name in options)
+#: A multigrid hierarchy costs so many of its cycles,
+_SET_UP = 6
+#: and serves later matrices whose weight is within this factor of its own.
+_OTHER_WEIGHTS = 2.0
+#: A cycle is trusted if its result is within this factor of the solution's size.
+_FAITHFUL = 2.0
 
 
 class BandSolver:
     """Direct, for cells on a line. It has the members of `KrylovSolver`."""
 
-    choice = _SETTLED
     left_over = 0.0
     most_work = math.inf
 
@@ -57,124 +46,168 @@ class BandSolver:
         self._matrix = BandedMatrix(model.comm, rows.size // rows.variables, rows.variables, bands.width, bands.is_ring)
         self._entries = (2 * bands.width + 1) * rows.variables
 
-    def renew(self, x: Array, weight: float, t: float) -> None:
-        self._bands.fill(self._matrix.bands, x, weight, t)
+    def renew(self, anchor: Anchor) -> None:
+        self._bands.fill(self._matrix.bands, *anchor)
         self._matrix.factor()
         self.work += self._entries * (_BANDS_MADE + self._matrix.has_ends * self._entries * _BANDS_USED)
 
-    def solve(self, right: Any, out: Any) -> Array:
+    def solve(self, right: Any, out: Any, enough: float = 0.0) -> Array:
         values: Array = out.array_w
         self._matrix.solve(right.array_w, values)
         self.work += self._entries * _BANDS_USED * (1 + self._matrix.has_ends)
         return values
+
+    solve_roughly = solve
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint()
+
+    def restore(self, saved: Checkpoint) -> None:
+        if anchor := Anchor.restored(saved, "anchor"):
+            self.renew(anchor)
 
     def close(self) -> None:
         pass
 
 
 class KrylovSolver:
-    """GMRES with incomplete factors, or with multigrid where those prove slow. All methods are collective."""
+    """GMRES with a `Preconditioner`. All methods are collective.
+
+    A V-cycle turns a residual into about the error that it stands for, which is smaller by the stiffness. So multigrid
+    is applied from the left. Incomplete factors can be unstable, and would then make any residual look small.
+    """
 
     def __init__(self, model: Model, snes: Any) -> None:
         self._jacobian = stage_matrix(model)
-        self._memory = SolverMemory(model)
-        self._prefix = model.options_prefix
         self._snes = snes
         self._ksp = ksp = snes.getKSP()
         self._use_matrix()
         ksp.setTolerances(rtol=LINEAR_TOLERANCE, max_it=MOST_LINEAR_ITERATIONS)
-        if not _is_given(model, "ksp_type"):
-            # Incomplete factors can be unstable. From the left they would then make any residual look small.
+        self._sets_side = not is_given(model, "ksp_type", "ksp_pc_side")
+        if self._sets_side:
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setFromOptions()
-        self._pc = ksp.getPC()
-        self._plain = self._pc.getType()
-        self._may_choose = model.axes > 1 and not _is_given(model, "pc_type")
-        self.choice = _OPEN
+        ksp.setConvergenceHistory(1, reset=True)
+        self._preconditioner = Preconditioner(model, ksp)
+        _, self._least_residual, _, self._most_iterations = ksp.getTolerances()
         #: The modelled cost since this was set to 0, in about nanoseconds a row, and that at which solves fail.
         self.work = 0.0
         self.most_work = math.inf
-        self._most_iterations = ksp.getTolerances()[3]
-
-    @property
-    def left_over(self) -> float:
-        """The norm of the last solve's residual."""
-        return float(self._ksp.getResidualNorm())
+        #: About the error of the last solve, or a bound on it.
+        self.left_over = 0.0
+        #: Of the matrix; and with multigrid, of the one that the hierarchy was built from.
+        self._anchor: Anchor
+        self._hierarchy: Anchor | None = None
+        #: Whether a solve with this matrix has shown that one cycle gives about the size of the solution.
+        self._is_trusted = False
 
     def _use_matrix(self) -> None:
         matrix = self._jacobian.matrix
         self._snes.setJacobian(lambda *_: None, matrix, matrix)
         self._ksp.setOperators(matrix)
 
-    @property
-    def _dearness(self) -> float:
-        return _DEARER if self.choice == _MULTI else 1
-
-    def _options(self) -> AbstractContextManager[None]:
-        if self.choice != _MULTI:
-            return nullcontext()
-        return default_options({self._prefix + name: value for name, value in _MULTIGRID.items()})
-
-    def renew(self, x: Array, weight: float, t: float) -> None:
-        """Take the matrix of a stage with this weight, at the state x."""
-        self._jacobian.renew(x, weight, t)
+    def renew(self, anchor: Anchor) -> None:
+        before = self._jacobian.matrix
+        self._anchor = anchor
+        self._jacobian.renew(*anchor)
         self._use_matrix()
-        matrix = self._jacobian.matrix
-        #: In a row, on average.
-        self._entries = float(matrix.getInfo()["nz_used"] / matrix.getSize()[0])
-        self._note_new_matrix()
+        self._entries = entries_a_row(self._jacobian.matrix)
+        self.work += self._entries * _MADE
+        self._is_trusted = False
+        is_near = self._hierarchy and 1 / _OTHER_WEIGHTS < anchor.weight / self._hierarchy.weight < _OTHER_WEIGHTS
+        if is_near and self._jacobian.matrix is before:
+            self._ksp.getPC().setReusePreconditioner(True)
+        else:
+            self._renew_preconditioner()
 
-    def _note_new_matrix(self) -> None:
-        """Multigrid starts afresh, so that a restart gets the same hierarchy."""
-        self._memory.release()
-        if self.choice == _MULTI and not self._memory.for_multigrid(self._entries):
-            self.choice = _SETTLED
-        self.work += self._entries * _MADE * self._dearness
-        if self._may_choose and self.choice != _OPEN:
-            self._pc.setType("none")
-            self._pc.setType("gamg" if self.choice == _MULTI else self._plain)
-            with self._options():
-                self._pc.setFromOptions()
+    def _renew_preconditioner(self) -> None:
+        ksp = self._ksp
+        ksp.getPC().setReusePreconditioner(False)
+        self._preconditioner.renew(self._entries)
+        is_multigrid = self._preconditioner.is_multigrid
+        self._hierarchy = self._anchor if is_multigrid else None
+        self._is_trusted = False
+        self.work += _SET_UP * self._iteration_cost * is_multigrid
+        if self._sets_side:
+            ksp.setPCSide(PETSc.PC.Side.LEFT if is_multigrid else PETSc.PC.Side.RIGHT)
+            ksp.setNormType(PETSc.KSP.NormType.PRECONDITIONED if is_multigrid else PETSc.KSP.NormType.UNPRECONDITIONED)
 
-    def _iterate(self, right: Any, out: Any) -> int:
-        """Returns the iterations; one more than the most if it fails."""
-        each = (self._entries * _USED + _KRYLOV * (self._ksp.getType() != "preonly")) * self._dearness
-        if (affordable := (self.most_work - self.work) / each) < 1:
-            return MOST_LINEAR_ITERATIONS + 1
-        self._ksp.setTolerances(max_it=int(min(self._most_iterations, affordable)))
-        with self._options():  # the levels read theirs at the first solve
-            self._ksp.solve(right, out)
-        self.work += max(self._ksp.getIterationNumber(), 1) * each
-        return self._ksp.getIterationNumber() if self._ksp.getConvergedReason() > 0 else MOST_LINEAR_ITERATIONS + 1
+    @property
+    def _iteration_cost(self) -> float:
+        return (self._entries * _USED + _KRYLOV * (self._ksp.getType() != "preonly")) * self._preconditioner.dearness
 
-    def _switch(self, choice: str) -> None:
-        self.choice = choice
-        self._note_new_matrix()
+    def _iterate(self, right: Any, out: Any, enough: float) -> bool:
+        """Whether it has converged."""
+        ksp = self._ksp
+        preconditioner = self._preconditioner
+        if (affordable := (self.most_work - self.work) / self._iteration_cost) < 1:
+            return False
+        most = int(min(self._most_iterations, preconditioner.patience, affordable))
+        bounds_error = self._is_trusted or (self._sets_side and not self._hierarchy)
+        ksp.setTolerances(atol=max(self._least_residual, enough * bounds_error), max_it=most)
+        with preconditioner.options():
+            ksp.solve(right, out)
+        self.work += (ksp.getIterationNumber() + 1) * self._iteration_cost
+        self.left_over = float(ksp.getResidualNorm())
+        has_converged = bool(ksp.getConvergedReason() > 0)
+        if has_converged and self._hierarchy and self._sets_side and not self._is_trusted and ksp.getIterationNumber():
+            shortfall = float(out.norm() / ksp.getConvergenceHistory()[0])
+            self._is_trusted = 1 / _FAITHFUL < shortfall < _FAITHFUL
+            self.left_over *= max(shortfall, 1.0)
+        return has_converged
 
-    def solve(self, right: Any, out: Any) -> Array:
-        """The values of `out`, which are NaN if the solve fails."""
-        iterations = self._iterate(right, out)
-        has_numbers = self._ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF
-        may_switch = self._may_choose and self.choice == _OPEN and 2 * self.work < self.most_work
-        if may_switch and has_numbers and iterations > _MANY_ITERATIONS:
-            self._switch(_MULTI)
-            plain = iterations
-            iterations = self._iterate(right, out)
-            if _DEARER * iterations > plain:
-                self._switch(_SETTLED)
-                iterations = self._iterate(right, out)
+    def _try_another_way(self) -> bool:
+        """After a solve that has failed: a hierarchy of this very matrix, or else the other preconditioner."""
+        if not (math.isfinite(self.left_over) or self._hierarchy) or 2 * self.work >= self.most_work:
+            return False
+        if self._hierarchy is None or self._hierarchy[1:] == self._anchor[1:]:
+            if not self._preconditioner.has_successor:
+                return False
+            self._preconditioner.hand_over()
+        self._renew_preconditioner()
+        return True
+
+    def solve(self, right: Any, out: Any, enough: float) -> Array:
+        """The values of `out`, which are NaN if the solve fails. They may err by `enough`."""
+        may_succeed = math.isfinite(right.norm())
+        while may_succeed and not self._iterate(right, out, enough):
+            may_succeed = self._try_another_way()
         values: Array = out.array_w
-        if iterations > MOST_LINEAR_ITERATIONS:
+        if not may_succeed:
             values[:] = np.nan
         return values
 
+    def solve_roughly(self, right: Any, out: Any) -> Array:
+        """For a result of which only the size matters."""
+        if not self._is_trusted:
+            return self.solve(right, out, 0.0)
+        self._ksp.getPC().apply(right, out)
+        self.work += self._iteration_cost
+        values: Array = out.array_w
+        return values
+
+    def checkpoint(self) -> Checkpoint:
+        saved = Checkpoint().with_(trusted=self._is_trusted, **self._preconditioner.saved())
+        return saved | self._hierarchy.checkpoint("hierarchy") if self._hierarchy else saved
+
+    def restore(self, saved: Checkpoint) -> None:
+        self._preconditioner.restore(saved.small)
+        self._hierarchy = None
+        if hierarchy := Anchor.restored(saved, "hierarchy"):
+            self.renew(hierarchy)
+            with self._preconditioner.options():
+                self._ksp.setUp()
+        if anchor := Anchor.restored(saved, "anchor"):
+            self.renew(anchor)
+        self._is_trusted = bool(self._hierarchy and saved.small.get("trusted"))
+
     def close(self) -> None:
         self._jacobian.close()
-        self._memory.release()
+        self._preconditioner.close()
 
 
 def linear_solver(model: Model, snes: Any) -> BandSolver | KrylovSolver:
-    bands = None if _is_given(model, "pc_type", "ksp_type", "snes_type") else model.stage_bands()
+    bands = None if is_given(model, "pc_type", "ksp_type", "snes_type") else model.stage_bands()
     if bands and (model.comm.size == 1 or 2 * bands.width * model.rows.variables * model.comm.size <= _MOST_ENDS):
         return BandSolver(model, bands)
     return KrylovSolver(model, snes)

@@ -5,10 +5,9 @@ from typing import Any
 from ...core.arrays import Array
 from ...core.petsc import PETSc, default_options, own_exceptions
 from ...model.base import Model, StageMatrix
-from .snes import Stage, StageSolver
+from .preconditioner import MOST_LINEAR_ITERATIONS, Preconditioner, entries_a_row
+from .snes import Anchor, Stage, StageSolver
 
-#: A linear solve that needs more iterations is better tried in another way.
-MOST_LINEAR_ITERATIONS = 300
 #: Of a Newton step's linear solve. Three such steps reach the default tolerance, and tighter ones are no fewer.
 LINEAR_TOLERANCE = 1e-3
 
@@ -68,13 +67,28 @@ class NewtonSolver(StageSolver):
         ):
             self.snes.setFromOptions()
         self.owned.insert(0, ksp)
+        self.preconditioner = Preconditioner(model, ksp)
 
-    def linearise(self, x: Array, weight: float, t: float) -> None:
+    def linearise(self, anchor: Anchor) -> None:
         if self.jacobian:
-            self.jacobian.renew(x, weight, t)
+            self.jacobian.renew(*anchor)
             self.snes.setJacobian(_assemble_products, None, self.jacobian.matrix)
+            self.preconditioner.renew(entries_a_row(self.jacobian.matrix))
+
+    def solve(self, stage: Stage, x: Array, size: float) -> int:
+        """A preconditioner that has needed more than its patience hands over for the next solve."""
+        preconditioner = self.preconditioner
+        with preconditioner.options():
+            reason = super().solve(stage, x, size)
+        iterations = self.snes.getLinearSolveIterations() / max(self.snes.getIterationNumber(), 1)
+        is_slow = iterations > preconditioner.patience or reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+        if self.jacobian and is_slow and preconditioner.has_successor:
+            preconditioner.hand_over()
+            preconditioner.renew(entries_a_row(self.jacobian.matrix))
+        return reason
 
     def close(self) -> None:
         super().close()
+        self.preconditioner.close()
         if self.jacobian:
             self.jacobian.close()

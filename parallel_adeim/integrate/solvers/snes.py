@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.checkpoint import Checkpoint
 from ...core.petsc import PETSc, own_exceptions
 from ...model.base import Model
 
@@ -26,6 +27,21 @@ class Stage:
     base: Array
     weight: float
     t: float
+
+
+class Anchor(NamedTuple):
+    """Where a stage's matrix is taken. The matrix depends on nothing else, so a checkpoint holds this in its place."""
+
+    state: Array
+    weight: float
+    t: float
+
+    def checkpoint(self, name: str) -> Checkpoint:
+        return Checkpoint({name: self.state}, {f"{name}_at": np.array(self[1:])})
+
+    @staticmethod
+    def restored(saved: Checkpoint, name: str) -> "Anchor | None":
+        return Anchor(saved.tall[name], *map(float, saved.small[f"{name}_at"])) if name in saved.tall else None
 
 
 def reason_name(reason: int) -> str:
@@ -60,9 +76,7 @@ class StageSolver:
         stage = self.stage
         out = residual.array_w
         state = x.array_r
-        if not math.isfinite(
-            self.model.combine_rhs(_writable(state), stage.t, out, -stage.weight, 1.0, stage.base, -1.0)
-        ):
+        if not math.isfinite(self.model.stage_residual(_writable(state), stage.t, out, stage.weight, stage.base, 1.0)):
             out[0] = np.nan  # makes SNES shorten its step or give up, on all ranks
 
     def _aim(self, size: float) -> None:

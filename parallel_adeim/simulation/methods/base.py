@@ -29,6 +29,8 @@ class Method(ABC):
     may_drift = False
     #: Whether it takes steps with the solver that ``solver.type`` names.
     takes_implicit_steps = False
+    #: Whether its stepper states the run's error, with no reference alongside.
+    estimates_itself = False
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

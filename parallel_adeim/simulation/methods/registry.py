@@ -9,6 +9,7 @@ from .base import Method
 from .explicit import Explicit
 from .full import Full
 from .static import Static
+from .steady import Steady
 from .tolerance import Tolerance
 
 METHODS: list[type[Method]] = [
@@ -25,7 +26,9 @@ def method_name(given: Any) -> str:
 
 
 def method_of(settings: Settings) -> Method:
-    """A stated tolerance is a method of its own. Its settings keep the default `method`."""
+    """A steady run and a stated tolerance are methods of their own. Their settings keep the default `method`."""
+    if settings.run.steady:
+        return Steady(settings)
     if settings.run.tolerance is not None:
         return Tolerance(settings)
     return next(method for method in METHODS if method.name == settings.run.method)(settings)

@@ -20,6 +20,4 @@ class ProgressLine(Tracker):
         self.start()
 
     def show(self) -> None:
-        stepper = self._stepper
-        place = f"step {stepper.step}/{self._steps}  t = {stepper.time:.4g}"
-        self._progress.show(stepper.step, place, "indicator", stepper.indicator)
+        self._progress.show(*self._stepper.place(self._steps))

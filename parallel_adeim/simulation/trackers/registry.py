@@ -12,7 +12,9 @@ from .recorder import Recorder
 from .tracked_error import TrackedError
 
 
-def _estimate(run: Run) -> ErrorEstimate:
+def _estimate(run: Run) -> ErrorEstimate | None:
+    if run.method.estimates_itself or not run.settings.output.estimate_error:
+        return None
     tolerance = run.settings.run.tolerance
     end_time = run.settings.run.end_time
     return ErrorEstimate(run.stepper, tolerance, end_time, run.method.tick(run.model), run.method.remedy(run.model))
@@ -23,7 +25,7 @@ TRACKERS: list[Callable[[Run], Tracker | None]] = [
     lambda run: TrackedError(run) if run.settings.output.track_error else None,
     Recorder,
     lambda run: Drift(run) if run.method.may_drift else None,
-    lambda run: _estimate(run) if run.settings.output.estimate_error else None,
+    _estimate,
     lambda run: run.method.adviser(run.stepper, lambda advice: run.progress.say(f"Note: {advice}")),
     lambda run: None if run.observer is None else Observer(run, run.observer),
     ProgressLine,

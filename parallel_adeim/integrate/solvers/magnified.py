@@ -1,0 +1,114 @@
+"""A model whose traces are magnified, so that a solver's norms and differences see them. See `traces.py`."""
+
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...model.base import Bands, Model, StageMatrix
+from ..traces import are_small, by_system, norms, shares, without_noise
+
+#: A trace's factor is a power of two, so that no bit is lost. It changes by so many at a time, as a new one needs a
+#: new matrix.
+_BITS = 4
+
+
+class Magnified(Model):
+    """A state is the model's own times `factors`. All methods are collective."""
+
+    def __init__(self, model: Model, below: float = 1e-2, share: float = 1.0) -> None:
+        """A trace `below` a share of the largest variable is brought to about this other `share`.
+
+        The defaults suit the chord method, whose own test finds the larger traces.
+        """
+        super().__init__(model.rows, model.scheme)
+        self.describe_as(model)
+        self.systems = model.systems
+        self._evaluations = model._evaluations
+        self._model = model
+        self._below = below
+        self._share = share
+        self.restore({})
+
+    def follow(self, state: Array, t: float, h: float) -> bool:
+        """Suit the factors to a step of length `h` from the model's own state. Returns whether they have changed."""
+        model = self._model
+        if model.rows.variables == 1:
+            return False
+        sizes = norms(model, state)
+        if self._bits is None and not sizes.all():  # what starts at zero gets the size that the step will give it
+            state = state + h * np.ravel(by_system(model, model.rhs(state, t)) * (sizes == 0)[:, np.newaxis])
+            sizes = norms(model, state)
+        small = are_small(sizes, self._below)
+        bits = -np.frexp(np.where(small, shares(sizes) / self._share, 0.0))[1] // _BITS * _BITS
+        if self._bits is not None and np.array_equal(bits, self._bits):
+            return False
+        self._bits = bits
+        traces = without_noise(model, state, t, model.rhs(state, t), small) if small.any() else small
+        before = self._factors
+        self._factors = np.ldexp(1.0, np.maximum(bits, 0) * traces) if (traces & (bits > 0)).any() else None
+        return not np.array_equal(before, self._factors)  # type: ignore[arg-type]
+
+    def magnify(self, *vectors: Array) -> None:
+        """In place, from the model's own units."""
+        for vector in vectors if self._factors is not None else ():
+            by_system(self, vector)[...] *= self._factors[:, np.newaxis]
+
+    def shrink(self, *vectors: Array) -> None:
+        """The inverse of `magnify`."""
+        for vector in vectors if self._factors is not None else ():
+            by_system(self, vector)[...] /= self._factors[:, np.newaxis]
+
+    def _shrunk(self, vector: Array) -> Array:
+        if self._factors is not None:
+            self.shrink(vector := vector.copy())
+        return vector
+
+    def combine_rhs(
+        self,
+        state: Array,
+        t: float,
+        out: Array,
+        rate: float,
+        same: float = 0.0,
+        base: Array | None = None,
+        of_base: float = 1.0,
+    ) -> float:
+        if self._factors is None:
+            return self._model.combine_rhs(state, t, out, rate, same, base, of_base)
+        own_base = None if base is None else self._shrunk(base)
+        check = self._model.combine_rhs(self._shrunk(state), t, out, rate, same, own_base, of_base)
+        self.magnify(out)
+        change = out - state
+        return 0 * check + float(change @ change)
+
+    def stage_residual(self, x: Array, t: float, out: Array, weight: float, base: Array, share: float) -> float:
+        check = self._model.stage_residual(self._shrunk(x), t, out, weight, self._shrunk(base), share)
+        self.magnify(out)
+        return check
+
+    def apply_mass(self, vector: Array) -> None:
+        self.shrink(vector)
+        self._model.apply_mass(vector)
+        self.magnify(vector)
+
+    def fault(self, state: Array) -> str | None:
+        return self._model.fault(self._shrunk(state))
+
+    def new_dm(self) -> Any:
+        return self._model.new_dm()
+
+    def stage_bands(self, of: Model | None = None) -> Bands | None:
+        return self._model.stage_bands(self)
+
+    def stage_matrix(self, of: Model | None = None) -> StageMatrix | None:
+        return self._model.stage_matrix(self)
+
+    def saved(self) -> dict[str, Any]:
+        return {"trace_bits": self._bits, "trace_factors": self._factors}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        """Without entries it begins anew."""
+        #: The powers of two that the small variables called for at the last look, and the factors that came of it.
+        self._bits: Any = saved.get("trace_bits")
+        self._factors: Any = saved.get("trace_factors")

@@ -1,0 +1,48 @@
+"""``--steady``: the state at which f is zero."""
+
+from collections.abc import Callable
+
+from ...adeim.own_rules import Hooks
+from ...core.timing import Phases
+from ...grid.model import GridModel
+from ...integrate.continuation import VECTORS
+from ...integrate.solvers.memory import krylov_bytes, matrix_bytes
+from ...integrate.steady import SteadyStepper
+from ...problems.base import Problem
+from ..footprint import Footprint
+from .base import Method, Rule
+
+
+class Steady(Method):
+    name = "steady"
+    may_drift = True
+    estimates_itself = True
+
+    def rules(self, rows: int) -> list[Rule]:
+        run = self.settings.run
+        output = self.settings.output
+        needless = {
+            f"--method {run.method}": run.method != type(run).method,
+            "--preset paper": run.preset == "paper",
+            "--dt": run.dt is not None,
+            "--steps": run.steps is not None,
+            "--save-every": output.save_every is not None,
+            "--track-error": output.track_error,
+        }
+        rules = [(is_given, f"--steady takes no time steps; leave out {flag}.") for flag, is_given in needless.items()]
+        return [*rules, (not (run.tolerance or 0) < 1, f"The tolerance ({run.tolerance}) must be below 1.")]
+
+    def complete(self, problem: Problem, stable_step: Callable[[], float]) -> None:
+        run = self.settings.run
+        run.dt = run.end_time
+        run.steps = self.settings.output.save_every = self.settings.output.probe_every = 1
+
+    def check(self, model: GridModel, folder: object) -> None:
+        size = matrix_bytes(model, model.initial_state(), 0.0) + krylov_bytes(model) * (model.axes > 1)
+        model.memory.require(size, model.comm)
+
+    def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> SteadyStepper:
+        return SteadyStepper(model, self.settings.run, phases)
+
+    def footprint(self, problem: Problem, rows: int) -> Footprint:
+        return Footprint(VECTORS)
