@@ -86,9 +86,11 @@ class ClosedVessel(Problem):
 
 
 class Invasion(Problem):
-    """Fisher's equation. u = 0 is steady too, but the flow leaves it for u = 1, however small the seed."""
+    """Fisher's equation. u = `level` is steady too, but the flow leaves it for the next whole number above."""
 
     seed: float = 1e-12
+    level: float = 0.0
+    diffusivity: float = 10.0
 
     variables, domain, grid, dt, end_time = ("u",), ((0.0, 1.0),), (100,), 0.01, 1.0
 
@@ -96,7 +98,8 @@ class Invasion(Problem):
         return (1.0,)
 
     def initial(self, x):
-        return self.seed * (1 + np.cos(np.pi * x[0]))
+        return self.level + self.seed * (1 + np.cos(np.pi * x[0]))
 
     def rhs(self, q, x, h, t):
-        return 10 * (q[0, -1] - 2 * q[0, 0] + q[0, 1]) / h[0] ** 2 + 1000 * q[0, 0] * (1 - q[0, 0])
+        u = q[0, 0] - self.level
+        return self.diffusivity * ((q[0, -1] - q[0, 0]) + (q[0, 1] - q[0, 0])) / h[0] ** 2 + 1000 * u * (1 - u)

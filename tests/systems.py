@@ -5,6 +5,7 @@ u' = −c (u − u_left) + d (u_left − 2 u + u_right) − u w + s sin(7 t), w'
 """
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
@@ -82,3 +83,41 @@ def reduced(ring, steps, settings=None, dt=DT, **changes):
     """A closed model after so many steps."""
     with AdaptiveModel(ring.system(**changes), dt, SETTINGS | (settings or {}), check=False) as model:
         return stepped(model, steps)
+
+
+class Pulse:
+    """Linear elements for u_t + u_x = D u_xx on a ring, which is M du/dt = A u. Lumping M disperses the pulse."""
+
+    def __init__(self, comm=MPI.COMM_SELF, nodes=400, diffusivity=2e-5):
+        h = 1 / nodes
+        same = scipy.sparse.eye(nodes, format="csr")
+        ahead = scipy.sparse.csr_matrix(np.roll(np.eye(nodes), 1, axis=1))
+        self.mass = h / 6 * (4 * same + ahead + ahead.T)
+        self.lumped = h * same
+        self.linear = (ahead.T - ahead) / 2 + diffusivity / h * (ahead + ahead.T - 2 * same)
+        self.initial = np.exp(-(((np.arange(nodes) * h - 0.25) / 0.02) ** 2))
+        self.comm = comm
+        self.mine = np.array_split(np.arange(nodes), comm.size)[comm.rank]
+        #: The rows of each evaluation so far.
+        self.evaluated = []
+
+    def rhs(self, q, t):
+        self.evaluated.append(q.size)
+        return self.linear[self.mine] @ np.concatenate(self.comm.allgather(q))
+
+    def restrict(self, rows, columns):
+        part = self.linear[rows][:, columns]
+
+        def on_rows(values, t):
+            self.evaluated.append(rows.size)
+            return part @ values
+
+        return on_rows
+
+    def system(self, **changes):
+        given = {"mass": self.mass, "comm": self.comm} | changes
+        return System(self.initial[self.mine], self.rhs, self.linear, self.restrict, **given)
+
+    def exact(self, t, mass=None):
+        slope = np.linalg.solve((self.mass if mass is None else mass).toarray(), self.linear.toarray())
+        return scipy.linalg.expm(t * slope) @ self.initial

@@ -24,6 +24,7 @@ from .limiter import Limiter
 from .own_rules import Hooks, rules_for
 from .predictor import HISTORY, Predictor
 from .predictor_choice import Choice
+from .reduced_mass import ReducedMassModel
 from .reduced_model import ReducedModel, extrapolated
 from .rules import Rules
 from .sampler import Sampler
@@ -97,7 +98,8 @@ class Adeim:
         self.sampler = Sampler(model, settings)
         self.predictor = Predictor(model, dt, settings.fill == "extrapolate")
         no_rows = np.zeros((settings.basis_size, 0))
-        self.reduced = ReducedModel(model, self.sampler.rhs, no_rows, np.zeros(0), solver.tolerance)
+        kind = ReducedMassModel if model.has_mass else ReducedModel
+        self.reduced = kind(model, self.sampler.rhs, no_rows, np.zeros(0), solver.tolerance)
         self.limiter = Limiter(self._looks_ahead and settings.predictor is None)
         self.laps = Laps(len(PHASES))
         self.measures = (0.0,) * len(RefreshMeasures._fields)

@@ -118,7 +118,7 @@ class Predictor:
                 is_in_basis = n <= self._projected
                 state = np.zeros(mesh.size) if is_in_basis else mesh.spread(mesh.route.back(rest[source]))
                 add_combination(within[source], reduced.basis, state)
-                third = reduced.rhs.rates(state, t + time * self._dt)
+                third = reduced.slopes(state, t + time * self._dt)
             sum_of_three(rest[out], same, rest[source], of_base, rest[base], of_other + length, third)
             sum_of_three(within[out], same, within[source], of_base, within[base], of_other, within[other])
             if rate == 0:

@@ -51,15 +51,24 @@ class ReducedModel:
         self.basis = basis
         self.fit = new_fit(picked(basis, rhs.mesh.places), weights, self._handle)
 
+    def rate_fit(self) -> Fit:
+        """The fit that turns f on the sampled rows into the coefficients' rate."""
+        return self.fit
+
+    def slopes(self, state: Array, t: float) -> Array:
+        """dq/dt on the sampled rows, from the state on the mesh rows."""
+        return self.rhs.rates(state, t)
+
     def rate(self, coefficients: Array, t: float) -> Array:
         x = coefficients.reshape(1, -1)
         at = np.array([t], float)
-        rate: Array = reduced_rates(self.rhs.function, self.basis, self.fit, x, at)[0]
+        rate: Array = reduced_rates(self.rhs.function, self.basis, self.rate_fit(), x, at)[0]
         return rate
 
     def _solved(self, q: Array, rate: Array, guess: Array, t: float, dt: float) -> tuple[Array, Array]:
         f = self.rhs.function
-        new, new_rate = implicit_step(f, self.basis, self.fit, q, rate, guess, t, dt, self.inverse, self._tolerance)
+        fit = self.rate_fit()
+        new, new_rate = implicit_step(f, self.basis, fit, q, rate, guess, t, dt, self.inverse, self._tolerance)
         return new, new_rate
 
     def step_after(self, history: Array, t: float, dt: float) -> tuple[Array, Array]:

@@ -4,7 +4,8 @@
     mpiexec -n 3 python -m parallel_adeim.examples.finite_elements [--nodes 40000] [--steps 1000]
 
 A reacting cloud is blown around a cylinder: u_t = D Δu − v·∇u + k u (1 − u)(u − a), with no diffusion through the
-boundary. The elements are linear and the mass is lumped, so that a row of f reads only a node's neighbours.
+boundary. The elements are quadratic, so the mass cannot be lumped: the rows of the vertices sum to zero. The reaction
+is interpolated at the nodes, which gives M du/dt = A u + M r(u).
 """
 
 import argparse
@@ -13,10 +14,9 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from scipy.integrate import solve_ivp
-from scipy.sparse import diags
+from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
-from skfem import Basis, BilinearForm, ElementTriP1, LinearForm, MeshTri
+from skfem import Basis, BilinearForm, ElementTriP2, MeshTri
 from skfem.helpers import dot, grad
 
 from parallel_adeim import AdaptiveModel, System
@@ -24,9 +24,9 @@ from parallel_adeim import AdaptiveModel, System
 DIFFUSIVITY, RATE, THRESHOLD, RADIUS, END_TIME = 2e-3, 20.0, 0.25, 0.15, 0.8
 
 
-def mesh_with_hole(nodes: int) -> MeshTri:
+def mesh_with_hole(vertices: int) -> MeshTri:
     """Jittered points in [−1, 1] × [−½, ½] and on a circle, sorted along x so that ranks get strips."""
-    across = round((nodes / 2) ** 0.5)
+    across = round((vertices / 2) ** 0.5)
     h = 1 / across
     points = np.mgrid[-1 : 1 : (2 * across + 1) * 1j, -0.5 : 0.5 : (across + 1) * 1j].reshape(2, -1).T
     inside = np.abs(points) < np.array([1, 0.5]) - h / 2
@@ -49,59 +49,63 @@ def reaction(u: Any) -> Any:
     return RATE * u * (1 - u) * (u - THRESHOLD)
 
 
-def assemble(nodes: int) -> tuple[Any, Any]:
-    """The linear part of f, and the initial state. scikit-fem is serial, so every rank has all of both."""
-    basis = Basis(mesh_with_hole(nodes), ElementTriP1())
-    lumped_mass = LinearForm(lambda v, _: v).assemble(basis)
-    x, y = basis.doflocs
-    linear = (diags(1 / lumped_mass) @ BilinearForm(transport).assemble(basis)).tocsr()
-    return linear, 0.5 - 0.5 * np.tanh((np.hypot(x + 0.5, y - 0.05) - 0.15) / 0.03)
+def assemble(nodes: int) -> tuple[Any, Any, Any]:
+    """M, A and the initial state, with the nodes sorted along x. scikit-fem is serial, so every rank has all."""
+    basis = Basis(mesh_with_hole(nodes // 4), ElementTriP2())
+    order = np.argsort(basis.doflocs[0], kind="stable")
+    x, y = basis.doflocs[:, order]
+    mass, linear = (BilinearForm(form).assemble(basis)[order][:, order] for form in (lambda u, v, _: u * v, transport))
+    return mass, linear, 0.5 - 0.5 * np.tanh((np.hypot(x + 0.5, y - 0.05) - 0.15) / 0.03)
 
 
-def own_solver(linear: Any, initial: Any, method: str) -> Any:
-    """The program as it was before reduction, on one rank."""
+def own_solver(mass: Any, linear: Any, u: Any, steps: int) -> Any:
+    """The program as it was before reduction, on one rank: Crank–Nicolson, with the reaction by Adams–Bashforth."""
+    dt = END_TIME / steps
+    factors = splu((mass - dt / 2 * linear).tocsc(), "MMD_AT_PLUS_A", options={"SymmetricMode": True})
+    before = reaction(u)
+    for _ in range(steps):
+        now = reaction(u)
+        u = u + dt * factors.solve(linear @ u + mass @ (1.5 * now - 0.5 * before))
+        before = now
+    return u
 
-    def jacobian(t: float, u: Any) -> Any:
-        return linear + diags(RATE * (2 * (1 + THRESHOLD) * u - 3 * u * u - THRESHOLD))
 
-    options = {"t_eval": [END_TIME], "rtol": 1e-4} | ({"jac": jacobian} if method in ("BDF", "Radau") else {})
-    return solve_ivp(lambda t, u: linear @ u + reaction(u), (0, END_TIME), initial, method, **options).y[:, -1]
-
-
-def as_system(linear: Any, initial: Any, comm: Any) -> System:
+def as_system(mass: Any, linear: Any, initial: Any, comm: Any) -> System:
     """All that reduction adds to it."""
     starts = np.arange(comm.size + 1) * initial.size // comm.size
     mine = slice(*starts[comm.rank : comm.rank + 2])
-    my_rows, whole = linear[mine], np.empty(initial.size)
+    my_mass = mass[mine]
+    my_linear = linear[mine]
+    whole = np.empty(initial.size)
 
     def rhs(q: Any, t: float) -> Any:
         comm.Allgatherv(q, [whole, np.diff(starts)])  # a larger program would fetch its neighbours alone
-        return my_rows @ whole + reaction(q)
+        return my_linear @ whole + my_mass @ reaction(whole)
 
     def restrict(rows: Any, columns: Any) -> Any:
-        part, centres = linear[rows][:, columns], columns.searchsorted(rows)
-        return lambda values, t: part @ values + reaction(values[centres])
+        of_mass = mass[rows][:, columns]
+        of_linear = linear[rows][:, columns]
+        return lambda values, t: of_linear @ values + of_mass @ reaction(values)
 
-    return System(initial[mine], rhs, my_rows, restrict, comm=comm)
+    return System(initial[mine], rhs, abs(my_mass) + abs(my_linear), restrict, mass=my_mass, comm=comm)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=40_000)
     parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--method", default="BDF", help="of SciPy's solve_ivp, the own solver")
     parser.add_argument("--estimate", action=argparse.BooleanOptionalAction, default=True)
     arguments, comm = parser.parse_args(), MPI.COMM_WORLD
-    linear, initial = assemble(arguments.nodes)
+    mass, linear, initial = assemble(arguments.nodes)
 
     began, settings = perf_counter(), {"output.estimate_error": arguments.estimate}
-    with AdaptiveModel(as_system(linear, initial, comm), END_TIME / arguments.steps, settings) as model:
+    with AdaptiveModel(as_system(mass, linear, initial, comm), END_TIME / arguments.steps, settings) as model:
         for _ in range(arguments.steps):
             model.step()
     seconds, parts = perf_counter() - began, comm.gather(model.state())
 
     if comm.rank == 0:
-        began, own = perf_counter(), own_solver(linear, initial, arguments.method)
+        began, own = perf_counter(), own_solver(mass, linear, initial, arguments.steps)
         own_seconds = perf_counter() - began
         difference = np.linalg.norm(np.concatenate(parts) - own) / np.linalg.norm(own)
         print(f"own solver: {own_seconds:.2f} s\nADEIM: {seconds:.2f} s\ndifference: {difference:.2e}")

@@ -47,7 +47,8 @@ class ImplicitStepper(Stepper):
         self._tolerance = tolerance
         self._scheme = IMPLICIT_SCHEMES[model.scheme]
         self._magnified = Magnified(model, _TRACE, _TRACE)
-        self._fixed_point = FixedPointSolver(self._magnified, tolerance) if solver in ("auto", "fixed-point") else None
+        iterates = solver == "fixed-point" or (solver == "auto" and not model.has_mass)  # each f would take a solve
+        self._fixed_point = FixedPointSolver(self._magnified, tolerance) if iterates else None
         self._newton: NewtonSolver | None = None
         self._memory = SolverMemory(model)
         self._vectors: list[Array] = []

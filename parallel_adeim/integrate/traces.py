@@ -20,6 +20,8 @@ _TRACE = 0.1
 _LEAST = 1e-120
 #: The relative nudge of a difference of f.
 _NUDGE = 1e-6
+#: A smaller relative change of f is none. Beside a source that fills a trace fast, it would pass for growth.
+_ROUND_OFF = 1e-14
 #: A trace is *noise* if its rate answers so many times more strongly to the other variables than to the traces. It is
 #: then what their terms leave when they cancel, such as a velocity that should be zero.
 _NOISE = 1e4
@@ -53,9 +55,8 @@ def are_small(sizes: Array, share: float = _TRACE) -> Array:
 def _answer(model: Model, state: Array, t: float, rate: Array, direction: Array, chosen: Array) -> Array:
     """∂f/∂q times the `chosen` variables of a direction."""
     moved = state + _NUDGE * np.ravel(by_system(model, direction) * chosen[:, np.newaxis])
-    answer = model.vector()
-    model.combine_rhs(moved, t, answer, 1 / _NUDGE, 0.0, rate, -1 / _NUDGE)
-    return answer
+    change = model.rhs(moved, t) - rate
+    return np.where(np.abs(change) > _ROUND_OFF * np.abs(rate), change / _NUDGE, 0.0)
 
 
 def without_noise(model: Model, state: Array, t: float, rate: Array, small: Array) -> Array:

@@ -1,6 +1,8 @@
 """One rank's own writes into a file that other ranks write too, through MPI-IO, which locks where NFS needs it."""
 
 import os
+import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -16,6 +18,21 @@ def _write_plainly(path: Path, descriptor: int, offset: int, data: bytes) -> Non
         write_at(descriptor, offset, data)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
+
+
+def _open(descriptor: int) -> MPI.File:
+    """Through a link with a short name that is never used again, and on this rank alone.
+
+    Open MPI 4.1 crashes on a long path, and ROMIO may take a colon for a prefix. Open MPI names a semaphore after the
+    file, and if a job is killed while it holds that, every later open of the name on that node hangs. Across nodes it
+    takes lock files instead, which hang on Lustre.
+    """
+    link = Path("/dev/shm" if os.access("/dev/shm", os.W_OK) else tempfile.gettempdir(), uuid.uuid4().hex)
+    link.symlink_to(f"/dev/fd/{descriptor}")
+    try:
+        return MPI.File.Open(MPI.COMM_SELF, str(link), MPI.MODE_WRONLY)
+    finally:
+        link.unlink()
 
 
 @contextmanager
@@ -37,9 +54,7 @@ def writing_at(path: Path) -> Iterator[Callable[[int, bytes], None]]:
             start_storing(descriptor, offset, len(data))
 
         try:
-            # Not by its path: Open MPI 4.1 crashes on a long one, and ROMIO may take a colon for a prefix.
-            # And alone: across nodes, Open MPI sets up shared file pointers with lock files, which hang on Lustre.
-            file = MPI.File.Open(MPI.COMM_SELF, f"/dev/fd/{descriptor}", MPI.MODE_WRONLY)
+            file = _open(descriptor)
             stack.callback(file.Close)
             yield write
             file.Sync()

@@ -24,9 +24,10 @@ from ..integrate.estimate import ErrorEstimate
 from ..integrate.spectrum import stable_step
 from ..integrate.tracker import Moment, Trackers, merged
 from .inputs import same_on_all_ranks
+from .mass_model import model_of
 from .saved_state import pack, unpack
 from .system import System
-from .system_model import Equations, SystemModel, full_stepper
+from .system_model import Equations, full_stepper
 
 _KEYS = [key for key in all_keys() if key.startswith(("adeim.", "solver.", "run.preset", "output.estimate_error"))]
 _KEYS.remove("solver.single_precision")
@@ -103,7 +104,8 @@ class AdaptiveModel:
         self._given = {key: _value(chosen, key) for key, value in given.items() if value is not None}
         self._comm = comm.Dup()
         self._closed = False
-        self._model = model = SystemModel(equations, self._comm, _FIRST_HORIZON * self._dt)
+        self._mass = system._mass
+        self._model = model = model_of(equations, self._mass, self._comm, _FIRST_HORIZON * self._dt)
         with np.errstate(all="ignore"):
             try:
                 self._stable_step = stable_step(model)
@@ -249,7 +251,7 @@ class AdaptiveModel:
 
     def _fixed(self) -> dict[str, Any]:
         equations = self._model.equations
-        return {"dt": self._dt, "scheme": equations.scheme, "variables": equations.variables}
+        return {"dt": self._dt, "scheme": equations.scheme, "variables": equations.variables, "mass": bool(self._mass)}
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         """Go on exactly where `checkpoint` was made, with its time, scales and settings.
@@ -259,7 +261,7 @@ class AdaptiveModel:
         """
         self._refuse_closed()
         saved = unpack(checkpoint, self._model.rows, self._model.equations.pattern)
-        stored = saved.small["settings"] | saved.small["fixed"]
+        stored = {"mass": False} | saved.small["settings"] | saved.small["fixed"]
         for key, value in (self._given | self._fixed()).items():
             if stored.get(key, value) != value:
                 raise InputError(f"The checkpoint has {key} = {stored[key]!r}, and this model {value!r}.")
@@ -268,7 +270,7 @@ class AdaptiveModel:
             self._model.equations, scales=saved.tall["scales"], time=saved.small["start_time"]
         )
         self._free_solvers()
-        self._model = SystemModel(equations, self._comm, self._model.time_scale)
+        self._model = model_of(equations, self._mass, self._comm, self._model.time_scale)
         self._stable_step = saved.small["stable_step"]
         self._build(_stored_settings(stored))
         with np.errstate(all="ignore"):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
 from ..core.arrays import Array, Comm
 from ..core.collective import on_each
@@ -12,32 +13,30 @@ from ..core.petsc import PETSc
 from ..model.sample_mesh import SampleMesh
 
 
-def _stored_entries(matrix: Any, first: int, end: int, count: int) -> tuple[Array, Array]:
-    """The CSR offsets and the columns of rows `first` to `end`, out of `count`."""
+def own_rows(name: str, matrix: Any, first: int, end: int, count: int) -> sparse.csr_array:
+    """Rows `first` to `end`, out of `count`, of the matrix that a user gave under this name."""
     if isinstance(matrix, PETSc.Mat):
         if not (matrix.handle and matrix.isAssembled()):
-            raise InputError("pattern is a PETSc Mat that has not been assembled.")
+            raise InputError(f"{name} is a PETSc Mat that has not been assembled.")
         if "aij" not in (kind := matrix.getType()) or "sbaij" in kind:
-            raise InputError(f"pattern is a PETSc Mat of type {kind}, which does not list its entries. Use aij.")
+            raise InputError(f"{name} is a PETSc Mat of type {kind}, which does not list its entries. Use aij.")
         low, high = matrix.getOwnershipRange()
         columns = matrix.getSize()[1]
         if (low, high, columns) != (first, end, count):
             raise InputError(
-                f"pattern holds rows {low} to {high - 1} of {columns} columns, where the state has rows {first} to "
+                f"{name} holds rows {low} to {high - 1} of {columns} columns, where the state has rows {first} to "
                 f"{end - 1} of {count}."
             )
-        offsets, indices = matrix.getValuesCSR()[:2]
-        return offsets, indices
+        return sparse.csr_array(matrix.getValuesCSR()[::-1], (end - first, count))
     if not hasattr(matrix, "tocsr"):
-        raise InputError(f"pattern must be a SciPy sparse matrix or a PETSc Mat, not {type(matrix).__name__}.")
+        raise InputError(f"{name} must be a SciPy sparse matrix or a PETSc Mat, not {type(matrix).__name__}.")
     if matrix.shape not in ((end - first, count), (count, count)):
         raise InputError(
-            f"pattern has the shape {matrix.shape}. This rank has {end - first} of the state's {count} rows, so it "
+            f"{name} has the shape {matrix.shape}. This rank has {end - first} of the state's {count} rows, so it "
             f"must be {(end - first, count)}" + f" or {(count, count)}" * (end - first < count) + "."
         )
-    matrix = matrix.tocsr()
-    offsets = matrix.indptr[first : end + 1] if matrix.shape[0] == count else matrix.indptr
-    return offsets - offsets[0], matrix.indices[offsets[0] : offsets[-1]]
+    rows = sparse.csr_array(matrix.tocsr())
+    return rows[first:end] if rows.shape[0] == count else rows
 
 
 class Pattern:
@@ -50,9 +49,9 @@ class Pattern:
         self.size = size
         self.first = int(self.starts[comm.rank])
         self.count = int(self.starts[-1])
-        offsets, columns = on_each(comm, lambda: _stored_entries(matrix, self.first, self.first + size, self.count))
+        given = on_each(comm, lambda: own_rows("pattern", matrix, self.first, self.first + size, self.count))
         local = np.arange(size)
-        stored = np.repeat(local, np.diff(offsets)) * self.count + columns
+        stored = np.repeat(local, np.diff(given.indptr)) * self.count + given.indices
         rows, self.columns = np.divmod(np.union1d(stored, local * (self.count + 1) + self.first), self.count)
         self.offsets = rows.searchsorted(np.arange(size + 1))
 

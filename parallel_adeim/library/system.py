@@ -16,13 +16,14 @@ from ..core.petsc import PETSc, start_petsc
 from ..core.settings import SCHEMES
 from ..linalg.rows import largest_by_variable
 from .inputs import communicator, private, real_array, same_on_all_ranks, whole_number
+from .mass import Mass
 from .pattern import Pattern
 from .system_check import SystemCheck
 from .system_model import Equations, Restrict, Rhs, Step, SystemModel, called
 
 
 class System:
-    """dq/dt = f(q, t), split by rows. Row numbers run through the ranks in order. Making one is collective.
+    """M dq/dt = f(q, t), split by rows. Row numbers run through the ranks in order. Making one is collective.
 
     Args:
         state: this rank's rows at `time`, as a flat array or a PETSc Vec.
@@ -39,6 +40,7 @@ class System:
         variables: with several, each node's are adjacent rows.
         scales: a value for each variable or for each local row. Rows count in proportion to q / scales. By default it
             is about each variable's largest initial magnitude.
+        mass: a constant M with an inverse, given like `pattern`. By default it is the identity.
         comm: by default that of a PETSc pattern, or else the world.
 
     >>> import scipy.sparse
@@ -59,6 +61,7 @@ class System:
         time: float = 0.0,
         variables: int = 1,
         scales: Any = None,
+        mass: Any = None,
         comm: Comm = None,
     ) -> None:
         if comm is None and hasattr(pattern, "getComm") and pattern.handle:
@@ -68,7 +71,7 @@ class System:
         if comm.size > 1:
             _end_all_ranks_with_one()
 
-        def read() -> tuple[Array, tuple[str, float, int, bool, bool]]:
+        def read() -> tuple[Array, tuple[str, float, int, bool, bool, bool]]:
             for name, function in {"rhs": rhs, "restrict": restrict, "step": rhs if step is None else step}.items():
                 if not callable(function):
                     raise InputError(f"{name} must be a function, not {type(function).__name__}.")
@@ -77,10 +80,10 @@ class System:
             if rows.size % count:
                 raise InputError(f"The {rows.size} rows on rank {comm.rank} are not whole nodes of {count} variables.")
             kind = convert("scheme", scheme, Literal[SCHEMES])
-            return rows, (kind, convert("time", time, float), count, step is None, scales is None)
+            return rows, (kind, convert("time", time, float), count, step is None, scales is None, mass is None)
 
         rows, shared = on_each(comm, read)
-        same_on_all_ranks("(scheme, time, variables, step is None, scales is None)", shared, comm)
+        same_on_all_ranks("(scheme, time, variables, step is None, scales is None, mass is None)", shared, comm)
         scheme, time, variables = shared[:3]
         couplings = Pattern(pattern, rows.size, comm)
         if not couplings.count:
@@ -88,6 +91,7 @@ class System:
         scales = _default_scales(rows, variables, comm) if scales is None else scales
         scales = on_each(comm, lambda: _row_scales(scales, rows.size, variables))
         self._equations = Equations(rows, rhs, couplings, restrict, step, scheme, time, variables, scales)
+        self._mass = None if mass is None else Mass(mass, couplings, scales, comm)
         with private(comm) as own:  # a rank that fails must not meet the messages of the others' rhs
             rate = called("rhs", rhs, own, rows.copy(), time)
         on_each(comm, lambda: _finite("rhs at the initial state", rate))

@@ -78,6 +78,25 @@ class SystemModel(ReducibleModel):
     def initial_state(self) -> Array:
         return self.equations.state / self.equations.scales
 
+    @property
+    def _couplings(self) -> Pattern:
+        """Of a stage's equations."""
+        return self.equations.pattern
+
+    def _divisors(self, rows: Array) -> Array:
+        """What the user's f is divided by in these local rows."""
+        divisors: Array = self.equations.scales[rows]
+        return divisors
+
+    def _own_rhs(self, state: Array, t: float) -> Array:
+        self.count_evaluations(1)
+        equations = self.equations
+        return called("rhs", equations.rhs, self.comm, state * equations.scales, equations.time + t)
+
+    def _slopes(self, state: Array, t: float) -> Array:
+        """dq/dt in the user's units."""
+        return self._own_rhs(state, t)
+
     def combine_rhs(
         self,
         state: Array,
@@ -88,10 +107,7 @@ class SystemModel(ReducibleModel):
         base: Array | None = None,
         of_base: float = 1.0,
     ) -> float:
-        self.count_evaluations(1)
-        equations = self.equations
-        rates = called("rhs", equations.rhs, self.comm, state * equations.scales, equations.time + t)
-        new: Array = rates / equations.scales
+        new: Array = self._slopes(state, t) / self.equations.scales
         new *= rate
         if same:
             new += same * state
@@ -102,7 +118,7 @@ class SystemModel(ReducibleModel):
         return float(new @ new)
 
     def sample_mesh(self, chosen: Array) -> PatternMesh:
-        return PatternMesh(self.equations.pattern, chosen, self.rows.handle)
+        return PatternMesh(self._couplings, chosen, self.rows.handle)
 
     def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
         """An exception cannot pass through a kernel, nor leave one rank alone. So it makes every state invalid from
@@ -112,9 +128,12 @@ class SystemModel(ReducibleModel):
         equations = self.equations
         rows = mesh.rows
         columns = mesh.columns
-        scales = mesh.fetch(equations.scales[np.newaxis])[0]
+        read: Any = slice(None)
+        if self._couplings is not equations.pattern:
+            read = columns.searchsorted(columns := equations.pattern.read_by(mesh.owned))
+        scales = mesh.fetch(equations.scales[np.newaxis])[0][read]
         function: Any = None
-        row_scales = scales[mesh.places]
+        divisors = self._divisors(mesh.owned)
 
         def work(state: Array, t: float, out: Array) -> bool:
             nonlocal function
@@ -123,8 +142,8 @@ class SystemModel(ReducibleModel):
             try:
                 if function is None and not callable(function := equations.restrict(rows.copy(), columns.copy())):
                     raise InputError(f"restrict returned {type(function).__name__}. It must return f(values, t).")
-                rates = function(state * scales, equations.time + t)
-                np.divide(returned_rows("restrict's function", rates, out.size), row_scales, out=out)
+                rates = function(state[read] * scales, equations.time + t)
+                np.divide(returned_rows("restrict's function", rates, out.size), divisors, out=out)
             except BaseException as error:
                 self._failure = error
             return self._failure is None
@@ -148,14 +167,14 @@ class SystemModel(ReducibleModel):
         return str(found[0]) if found else None
 
     def jacobian_entries(self, state: Array, t: float) -> float:
-        return self.rows.total(self.equations.pattern.columns.size) / self.rows.count
+        return self.rows.total(self._couplings.columns.size) / self.rows.count
 
     def new_dm(self) -> Any:
         comm = MPI.Intracomm(self.comm)  # petsc4py refuses subclasses
         dm = PETSc.DMShell().create(comm)
         vector = PETSc.Vec().createMPI((self.rows.size, self.rows.count), comm=comm)
         dm.setGlobalVector(vector)
-        dm.setCreateMatrix(lambda _: self.equations.pattern.symmetric_matrix(self.comm))
+        dm.setCreateMatrix(lambda _: self._couplings.symmetric_matrix(self.comm))
         vector.destroy()
         return dm
 

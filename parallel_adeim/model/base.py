@@ -15,7 +15,7 @@ from .stages import Stages
 
 _DESCRIPTION = (
     *("variable_names", "scales", "axes", "time_scale", "event_time", "conserves"),
-    *("slow_calls", "faces", "options_prefix", "nonnegative", "memory"),
+    *("slow_calls", "faces", "options_prefix", "nonnegative", "has_mass", "memory"),
 )
 
 
@@ -69,6 +69,8 @@ class Model(ABC):
     options_prefix = ""
     #: The numbers of the variables that may be zero but not negative.
     nonnegative: Sequence[int] = ()
+    #: Whether f is M⁻¹ times the equations' own right-hand side, and so takes a solve. See `apply_mass`.
+    has_mass = False
     #: A state holds so many independent systems, one after the other. With several it has one rank.
     systems = 1
 
@@ -184,7 +186,11 @@ class ReducibleModel(Model):
 
     @abstractmethod
     def sampled_rhs(self, mesh: SampleMesh) -> SampledRhs:
-        """f on the chosen rows."""
+        """f on the chosen rows; with a mass matrix, M f."""
+
+    def sampled_mass(self, mesh: SampleMesh) -> Any:
+        """If it `has_mass`: the sampled rows of M, as a SciPy matrix with a column for each mesh row."""
+        raise NotImplementedError
 
     def resampled(self, old: SampledRhs, chosen: Array) -> SampledRhs:
         """f on other chosen rows. It may take over `old` and its mesh."""

@@ -210,7 +210,7 @@ def libraries(quick: bool) -> Any:
 
 
 def examples(quick: bool) -> Any:
-    """Each example beside its own solver: the implicit one that it ships with, and an explicit one."""
+    """Each example beside its own solver: the implicit one that it ships with, and for TS an explicit one."""
     ts = ["petsc_ts", *["-cells", 72, "-steps", 300] * quick]
     elements = ["finite_elements", *["--nodes", 5000, "--steps", 400] * quick]
     runs = {
@@ -218,9 +218,8 @@ def examples(quick: bool) -> Any:
         "TS Crank-Nicolson": [*ts, "-estimate", 0],
         "TS Crank-Nicolson, one Newton step": [*ts, "-estimate", 0, "-snes_type", "ksponly", "-ksp_rtol", 1e-3],
         "TS Heun": [*ts, "-estimate", 0, "-ts_type", "rk", "-ts_rk_type", "2a", "-ts_adapt_type", "none"],
-        "SciPy BDF, with the estimate": elements,
-        "SciPy BDF": [*elements, "--no-estimate"],
-        "SciPy RK23": [*elements, "--no-estimate", "--method", "RK23"],
+        "quadratic elements, with the estimate": elements,
+        "quadratic elements": [*elements, "--no-estimate"],
     }
     python("-m", "parallel_adeim.examples.petsc_ts", "-cells", 32, "-steps", 100)  # compiles
     found = {}

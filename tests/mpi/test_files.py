@@ -127,6 +127,24 @@ def test_a_full_disk_under_the_last_rank_is_one_error_and_changes_nothing(comm, 
     grid.close()
 
 
+def test_mpi_io_never_gets_the_same_name_twice(tmp_path, monkeypatch):
+    """Open MPI names a semaphore after it, which a killed job may leave taken."""
+    names = []
+
+    class Noting(MPI.File):
+        @classmethod
+        def Open(cls, comm, path, mode, real=MPI.File.Open):
+            names.append(os.path.basename(path))
+            return real(comm, path, mode)
+
+    monkeypatch.setattr(mpi_file.MPI, "File", Noting)
+    (path := tmp_path / "file").write_bytes(b"..")
+    for place in range(2):
+        with mpi_file.writing_at(path) as write_at:
+            write_at(place, b"x")
+    assert path.read_bytes() == b"xx" and len(set(MPI.COMM_WORLD.allreduce(names))) == 2 * MPI.COMM_WORLD.size
+
+
 @pytest.mark.thorough
 def test_a_run_of_many_slabs_restarts_on_other_ranks(comm, folder, tmp_path):
     settings = {"run.grid": "740x720", "adeim.startup_steps": 5, "adeim.samples": 0.3, "output.estimate_error": False}

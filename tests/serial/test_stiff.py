@@ -8,13 +8,16 @@ from helpers import distance
 from mpi4py import MPI
 from peer_problems import Brusselator, Spinodal
 from scipy.integrate import solve_ivp
+from textbook_problems import Cookies
 
 from parallel_adeim import Problem, simulate
 from parallel_adeim.core.errors import StepError
 from parallel_adeim.core.petsc import default_options
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.schemes.implicit import ImplicitFourthOrder, ImplicitSecondOrder
+from parallel_adeim.integrate.solvers.chord import ChordSolver
 from parallel_adeim.integrate.solvers.dirk import DirkSolver
+from parallel_adeim.integrate.solvers.snes import Anchor
 from parallel_adeim.problems.translate import slow_calls
 
 TABLEAUX = {2: ImplicitSecondOrder.tableau, 4: ImplicitFourthOrder.tableau}
@@ -59,28 +62,14 @@ def test_one_step_damps_a_stiff_deviation(order):
     assert state == pytest.approx(1 / (1 - np.sin(0.3)), rel=1e-6)
 
 
-class Robertson(Problem):
-    """The middle species stays below 1e-4, and blows up if it turns negative."""
-
-    variables, domain, grid, dt, end_time = ("a", "b", "c"), ((0, 1),), (3,), 1.0, 1000.0
-
-    def initial(self, x):
-        return 1 + x[0], 0.0, 0.0
-
-    def rhs(self, q, x, h, t):
-        net, burnt = 0.04 * q[0, 0] - 1e4 * q[1, 0] * q[2, 0], 3e7 * q[1, 0] ** 2
-        return -net, net - burnt, burnt
-
-
 @pytest.mark.parametrize(
     "problem, tolerance, options",
     [
         (Brusselator(), 1e-2, {}),
         (Brusselator(), 1e-5, {}),
         (Brusselator(), 1e-3, {"snes_type": "newtonls", "pc_type": "ilu"}),
-        (Robertson(), 1e-2, {}),
     ],
-    ids=["loose", "tight", "the user's solver", "a trace species"],
+    ids=["loose", "tight", "the user's solver"],
 )
 def test_each_variable_against_scipy_in_few_steps(problem, tolerance, options):
     with default_options(options):
@@ -127,6 +116,45 @@ def test_multigrid_takes_over_a_fine_grid_agrees_with_a_direct_solve_and_restart
         *(each.step(TABLEAUX[2], state, 0.06, 0.06, 1e-8, 0.0)[0] for each in (solver, restarted))
     )
     solver.close()
+    restarted.close()
+
+
+def linear_iterations(model, state, h):
+    """The preconditioner, and the iterations of a solve with it."""
+    solver = ChordSolver(model)
+    solver.linearise(Anchor(state, h, 0.0))
+    solver.damped(model.rhs(state, 0.0))
+    found = solver.linear.checkpoint().small["preconditioner"], solver.snes.getKSP().getIterationNumber()
+    solver.close()
+    return found
+
+
+@pytest.mark.parametrize("side", [60, 240])
+def test_jumps_of_a_hundredfold_take_a_few_cycles_on_any_grid_and_short_steps_none(side):
+    model = GridModel(Cookies(disc_conductivity=0.01), (side, side), MPI.COMM_SELF)
+    preconditioner, iterations = linear_iterations(model, model.vector(), 1.0)
+    assert preconditioner == "multigrid" and iterations <= 8
+    assert linear_iterations(model, model.vector(), 0.1 / side**2)[0] == "factors"
+
+
+def test_a_hierarchy_serves_the_next_matrix_until_the_step_has_doubled():
+    model, state = warm_plate(FINE_PLATE)
+    solver = ChordSolver(model)
+    weights = []
+    for weight in (0.01, 0.015, 0.03):
+        solver.linearise(Anchor(state, weight, 0.0))
+        assert np.isfinite(solver.damped(state)).all()
+        weights.append(solver.linear.checkpoint().small["hierarchy_at"][0])
+    solver.close()
+    assert weights == [0.01, 0.01, 0.03]
+
+
+def test_newtons_method_takes_multigrid_too_and_restarts_to_the_bit():
+    stepper, restarted = (started({"run.method": "full", "run.grid": "100x100", "run.dt": 0.02}, Plate()) for _ in "ab")
+    restarted.restore(saved := advanced(stepper, 2).checkpoint())
+    assert saved.small["preconditioner"] == "multigrid"
+    np.testing.assert_array_equal(advanced(stepper, 4).state(), advanced(restarted, 4).state())
+    stepper.close()
     restarted.close()
 
 

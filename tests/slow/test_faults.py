@@ -33,6 +33,7 @@ def test_kills_at_random_moments(tmp_path, options, kills):
         left = open_result(folder)
         assert len(left.time) >= frames - 2  # only frames after the last checkpoint may go
         frames = len(left.time)
+    assert frames > 10, "the jobs have stopped making progress"
     end = ["--steps", left.step[-1] + 50]
     run("--restart", folder, *end, ranks=2)
     run(*options, *end, "--output", tmp_path / "unbroken", ranks=2)

@@ -105,8 +105,9 @@ class ChordSolver(StageSolver):
 
     def damped(self, vector: Array) -> Array:
         """About (I − weight·∂f/∂q)⁻¹ times a vector; NaN on failure. It is valid until the next call."""
-        np.copyto(residual := self.residual.array_w, vector)
-        self.model.apply_mass(residual)
+        with self.residual as residual:  # leaving tells PETSc that a norm it has kept is out of date
+            np.copyto(residual, vector)
+            self.model.apply_mass(residual)
         return self.linear.solve_roughly(self.residual, self._update)
 
     def growth_rate(self, vector: Array, damped: Array, size: float, least_rate: float) -> float:
@@ -139,10 +140,10 @@ class ChordSolver(StageSolver):
         that of the linear solve's residual.
         """
         stage = self.stage
-        residual = self.residual.array_w
         share = 2 / (1 + stage.weight / self.weight)  # for another weight, between what stiff and slow modes need
-        if not math.isfinite(self.model.stage_residual(x, stage.t, residual, stage.weight, stage.base, -share)):
-            residual[:1] = np.nan
+        with self.residual as residual:
+            if not math.isfinite(self.model.stage_residual(x, stage.t, residual, stage.weight, stage.base, -share)):
+                residual[:1] = np.nan
         allowed, of_variables = self._allowed(x)
         x += (update := self.linear.solve(self.residual, self._update, _UNSOLVED * min(allowed, *of_variables)))
         moved, self._sizes = np.sqrt(self.model.rows.squares(update, x)).tolist()
