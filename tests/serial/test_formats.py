@@ -87,6 +87,13 @@ def test_newton_steps_go_on_with_the_stored_data_and_start(tmp_path, version):
     assert result.summary["newton_steps"] > open_result(stored).summary["newton_steps"] > 0
 
 
+def test_a_steady_run_goes_on_with_its_multigrid_hierarchy(tmp_path):
+    stored = ROOT / "tests/fixtures/version6/steady"
+    result = simulate(restart=shutil.copytree(stored, tmp_path / "old"))
+    assert distance(result.field("pressure", -1), np.load(f"{stored}-end.npy")) < 1e-7
+    assert result.summary["steady"]["iterations"] > open_result(stored).summary["steady"]["iterations"] > 0
+
+
 def keys(record, path=""):
     if isinstance(record, list):
         return set().union(*(keys(item, path) for item in record))
@@ -101,7 +108,7 @@ def checkpoint_keys(folder):
     return keys(record["small"]) | {name.rstrip("0123456789") for name in record["tall"]}
 
 
-@pytest.mark.parametrize("name", ["tracked", "explicit", "stiff"])
+@pytest.mark.parametrize("name", ["tracked", "explicit", "stiff", "steady"])
 def test_no_key_is_new_without_a_new_format_version(tmp_path, name):
     """A key that is lost or renamed fails the restart itself."""
     result = simulate(restart=shutil.copytree(NEWEST / name, tmp_path / "old"))

@@ -87,7 +87,7 @@ def test_spellings(key, text, value):
         ({"problem.inlet_temperature": -5}, "kelvin"),
         ({"run.grid": "20x20", "run.dt": 1e-4}, "predictor.*unstable.*predictor_steps to 78"),
         ({"run.grid": "1e6x1e6"}, r"4,000,000,000,000 rows, and the limit is 2\^33"),
-        ({"run.grid": "2e4x2e4", "adeim.basis_size": 200}, r"needs about [\d.]+ TB of memory"),
+        ({"run.grid": "2e4x2e4", "adeim.basis_size": 90}, r"needs about [\d.]+ TB of memory"),
         ({"run.steps": 1e9, "output.save_every": 1}, r"need about [\d.]+ PB"),
         ({"run.tolerance": 0.01, "run.method": "full"}, "leave out --method"),
         ({"run.method": "static"}, "needs earlier results"),

@@ -28,7 +28,9 @@ class Magnified(Model):
         self._model = model
         self._below = below
         self._share = share
-        self.restore({})
+        #: The powers of two that the small variables called for at the last look, and the factors that came of it.
+        self._bits: Any = None
+        self._factors: Any = None
 
     def follow(self, state: Array, t: float, h: float) -> bool:
         """Suit the factors to a step of length `h` from the model's own state. Returns whether they have changed."""
@@ -47,7 +49,7 @@ class Magnified(Model):
         traces = without_noise(model, state, t, model.rhs(state, t), small) if small.any() else small
         before = self._factors
         self._factors = np.ldexp(1.0, np.maximum(bits, 0) * traces) if (traces & (bits > 0)).any() else None
-        return not np.array_equal(before, self._factors)  # type: ignore[arg-type]
+        return not np.array_equal(before, self._factors)
 
     def magnify(self, *vectors: Array) -> None:
         """In place, from the model's own units."""
@@ -109,6 +111,5 @@ class Magnified(Model):
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Without entries it begins anew."""
-        #: The powers of two that the small variables called for at the last look, and the factors that came of it.
-        self._bits: Any = saved.get("trace_bits")
-        self._factors: Any = saved.get("trace_factors")
+        self._bits = saved.get("trace_bits")
+        self._factors = saved.get("trace_factors")
