@@ -24,6 +24,9 @@ HYPRE: dict[str, dict[str, Any]] = {
     "lean": _LEAN | _ONE_SWEEP,
     "aggressive": _LEAN | _ONE_SWEEP | {"agg_nl": 1},
 }
+_LINEAR_TOLERANCES = (1e-1, 1e-2)
+#: The script takes more and more, until it is as accurate as we are.
+_STEPS = (40, 80, 160, 320, 640)
 
 
 def script(model: GridModel, matrix: Any, steps: int, rtol: float, hypre: str) -> list[Any]:
@@ -86,7 +89,7 @@ def beside_the_script(name: str, cells: list[int], tolerances: list[float], roun
     The script takes the multigrid that is fastest at 20 steps, and is run with each linear tolerance.
     """
     model, ours = _posed(name, cells)
-    exact = ours(min(tolerances) / 30)
+    exact = ours(min(tolerances) / 100)
     jacobian = model.stage_matrix()
     jacobian.renew(1 + model.vector(), 1.0, 0.0)
     jacobian.matrix.shift(-1.0)
@@ -95,11 +98,11 @@ def beside_the_script(name: str, cells: list[int], tolerances: list[float], roun
     runs: dict[tuple[Any, ...], Callable[[], Any]] = {("ours", each): partial(ours, each) for each in tolerances}
     found = {key: [_timed(run, exact)] for key, run in runs.items()}
     finest = min(points[0]["error"] for points in found.values())
-    for rtol in (3e-2, 3e-3):
-        for steps in (FRAMES << doublings for doublings in itertools.count()):
+    for rtol in _LINEAR_TOLERANCES:
+        for steps in _STEPS:
             runs["script", steps, rtol] = run = partial(theirs, steps, rtol, hypre)
             found["script", steps, rtol] = [point := _timed(run, exact)]
-            if point["error"] < finest or steps >= 16 * FRAMES:
+            if point["error"] < finest:
                 break
     for _, (key, run) in itertools.product(range(rounds - 1), runs.items()):
         found[key].append(_timed(run, exact))

@@ -35,6 +35,44 @@ def stiff(quick: bool) -> Any:
     return found
 
 
+def conduction(quick: bool) -> Any:
+    cookies = f"{_TESTS}/ensemble_problems.py:EightCookies"
+    grains = f"{_TESTS}/stiff_problems.py:Grains"
+    cases = [(cookies, [256] * 2, 3), (cookies, [512] * 2, 1), (grains, [96] * 3, 1)]
+    found = {}
+    for name, cells, rounds in [(cookies, [48] * 2, 1)] if quick else cases:
+        title = f"{name.rpartition(':')[2]}, {'x'.join(map(str, cells))}"
+        found[title] = runs = measure("conduction.beside_the_script", name, cells, [0.1, 1e-2], rounds)
+        for point in runs["ours"]:
+            row(f"{title}, at {point['settings'][0]:g} [s]: error {point['error']:.1e}", point["seconds"])
+            # If it has no run so accurate, its most accurate one gives a lower bound.
+            error = max(point["error"], min(each["error"] for each in runs["script"]))
+            ratio = (_seconds_at(runs["script"], error) or 0.0) / point["seconds"]
+            row(f"    the script ({runs['hypre']} multigrid) at an error of {error:.1e} / ours", ratio, least=1)
+        if seconds := _seconds_at(runs["script"], 1e-2):
+            row("    the script at an error of 1e-2 / ours at that tolerance", seconds / runs["ours"][-1]["seconds"])
+    small, large = measure("conduction.growth", cookies, [16, 64] if quick else [125, 500], 1e-2, 1 if quick else 3)
+    row(f"16 times the cells: {large:.1f} s / {small:.2f} s", large / small, most=20)
+    return found
+
+
+def steady(quick: bool) -> Any:
+    found = measure("steady.beside_stepping", f"{_TESTS}/steady_problems.py:Kirchhoff", 32 if quick else 256, 3)
+    for name, point in found.items():
+        row(f"{name} [s]: error {point['error']:.1e}", point["seconds"])
+    row(
+        "the fastest steps / --steady",
+        min(p["seconds"] for p in [*found.values()][1:]) / found["steady"]["seconds"],
+        least=10,
+    )
+    cookies = measure(
+        "steady.cookies", f"{_TESTS}/ensemble_problems.py:EightCookies", *((24, 32) if quick else (200, 1024))
+    )
+    title = f"cookies in {cookies['seconds']:.0f} s, {cookies['full_runs']} full runs: mean / the published 0.064202"
+    row(title, cookies["mean"] / 0.064202, most=1.01, least=0.99)
+    return found | {"cookies": cookies}
+
+
 def diffusion(quick: bool) -> Any:
     found = {}
     for side in (120,) if quick else (200, 300):
@@ -75,4 +113,4 @@ def stencil(quick: bool) -> Any:
     return found
 
 
-SECTIONS = (stiff, diffusion, shocks, stencil)
+SECTIONS = (stiff, conduction, steady, diffusion, shocks, stencil)
