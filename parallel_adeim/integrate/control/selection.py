@@ -83,7 +83,6 @@ class SchemeSelector:
         if self._cost_rate(other, found) >= wanted_rate:
             return accurate
         self.scheme = other
-        self._due |= {each.key: spent for each in self._schemes if each.kind == other.kind and each.order < other.order}
         return found
 
     def _postpone(self, scheme: Scheme, expense: float) -> None:
