@@ -14,7 +14,7 @@ _CANCELLED = 1e-11
 
 def means(model: GridModel, vectors: Array) -> Array:
     """Each scaled variable's mean over the volume, for each row of `vectors`. Collective."""
-    weights = 1 / model.volume_factors / model.geometry.cell_count
+    weights = model.cell_weights() / model.geometry.cell_count
     return summed(model.comm, np.array([weights @ vector.reshape(weights.size, -1) for vector in vectors]))
 
 

@@ -51,7 +51,7 @@ class SteadyStepper(Stepper):
     def report(self) -> dict[str, Any]:
         found = self.continuation
         steady = {"residual": found.residual, "initial_residual": found.first_residual, "iterations": found.iterations}
-        return {"steady": steady, "estimated_error": found.error if self.step else None}
+        return {"steady": steady, "estimated_error": found.error if self.step else None, "seconds_per_step": None}
 
     def checkpoint(self) -> Checkpoint:
         return self.continuation.checkpoint().with_(step=self.step)

@@ -11,6 +11,7 @@ from typing import Any
 from .rows import measure, python, row
 
 _TRANSPORT: dict[str, Any] = {"problem.name": "parallel_adeim.examples.transport_3d:Transport3D"}
+_GRAINS = f"{Path(__file__).parents[2]}/tests/stiff_problems.py:Grains"
 #: Phases that are no work on the run itself.
 _NOT_WORK = ("other", "output", "checkpoints")
 
@@ -89,10 +90,17 @@ def memory_check(quick: bool) -> Any:
             "mixing static, Galerkin": mixing | static | {"run.steps": 2},
             "mixing static, DEIM": mixing | static | {"run.steps": 2, "static.projection": "deim"},
             "mixing Newton": mixing | newton | {"run.grid": "60x60" if quick else "700x700"},
+            "3-D steady": {
+                "problem.name": _GRAINS,
+                "run.steady": True,
+                "run.grid": "16x16x16" if quick else "140x140x140",
+            },
             "3-D Newton": transport | newton | {"run.grid": "16x16x16" if quick else "120x120x120"},
         }
         for title, settings in cases.items():
-            found[title] = _run(Path(root, title), {"output.save_every": 100} | settings, 2)
+            found[title] = _run(
+                Path(root, title), ({} if "run.steady" in settings else {"output.save_every": 100}) | settings, 2
+            )
             _memory_row(title, found[title])
     return found
 

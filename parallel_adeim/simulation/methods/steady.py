@@ -1,6 +1,7 @@
 """``--steady``: the state at which f is zero."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 from ...adeim.own_rules import Hooks
 from ...core.timing import Phases
@@ -37,7 +38,7 @@ class Steady(Method):
         run.dt = run.end_time
         run.steps = self.settings.output.save_every = self.settings.output.probe_every = 1
 
-    def check(self, model: GridModel, folder: object) -> None:
+    def check(self, model: GridModel, folder: Path) -> None:
         size = matrix_bytes(model, model.initial_state(), 0.0) + krylov_bytes(model) * (model.axes > 1)
         model.memory.require(size, model.comm)
 
