@@ -16,7 +16,10 @@ from .harness import stepping_seconds
 _ERROR = 1e-6
 #: The ends that it may choose from, by the share of the problem's.
 _ENDS = [2 ** (power / 2) for power in range(-6, 5)]
-_STEPPING = {"--tolerance 1e-2": {"run.tolerance": 1e-2}, "--method full": {"run.method": "full"}}
+_STEPPING: dict[str, dict[str, Any]] = {
+    "--tolerance 1e-2": {"run.tolerance": 1e-2},
+    "--method full": {"run.method": "full"},
+}
 
 
 def _timed(problem: Any, settings: dict[str, Any]) -> dict[str, float]:
@@ -27,7 +30,7 @@ def _timed(problem: Any, settings: dict[str, Any]) -> dict[str, float]:
         return {"seconds": stepping_seconds(result.summary), "error": float(error)}
 
 
-def beside_stepping(name: str, side: int, rounds: int) -> dict[str, dict[str, float]]:
+def beside_stepping(name: str, side: int, rounds: int) -> dict[str, Any]:
     """Median seconds and errors. Steps end at the first time that is late enough, which no user knows beforehand."""
     problem = load_problem(name)
     grid = {"run.grid": (side, side)}

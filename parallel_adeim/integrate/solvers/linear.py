@@ -10,6 +10,7 @@ from ...core.checkpoint import Checkpoint
 from ...core.petsc import PETSc
 from ...linalg.banded import BandedMatrix
 from ...model.base import Bands, Model
+from .memory import SHORT_SOLVE, SolverMemory
 from .newton import LINEAR_TOLERANCE, stage_matrix
 from .preconditioner import MOST_LINEAR_ITERATIONS, Preconditioner, entries_a_row, is_given
 from .snes import Anchor
@@ -79,6 +80,7 @@ class KrylovSolver:
 
     def __init__(self, model: Model, snes: Any) -> None:
         self._jacobian = stage_matrix(model)
+        self._memory = SolverMemory(model)
         self._snes = snes
         self._ksp = ksp = snes.getKSP()
         self._use_matrix()
@@ -124,6 +126,9 @@ class KrylovSolver:
         ksp = self._ksp
         ksp.getPC().setReusePreconditioner(False)
         self._preconditioner.renew(self._entries)
+        self._memory.release()
+        if self._preconditioner.patience > SHORT_SOLVE and not self._memory.for_long_solves():
+            ksp.setGMRESRestart(SHORT_SOLVE)
         is_multigrid = self._preconditioner.is_multigrid
         self._hierarchy = self._anchor if is_multigrid else None
         self._is_trusted = False
@@ -204,6 +209,7 @@ class KrylovSolver:
     def close(self) -> None:
         self._jacobian.close()
         self._preconditioner.close()
+        self._memory.release()
 
 
 def linear_solver(model: Model, snes: Any) -> BandSolver | KrylovSolver:

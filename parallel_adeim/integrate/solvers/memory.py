@@ -11,10 +11,12 @@ from ...model.base import Model
 
 #: GMRES restarts after 30 vectors, and it and SNES hold a few more.
 _KRYLOV_VECTORS = 40
+#: A solve of up to so many iterations needs only half of them.
+SHORT_SOLVE = 10
 #: Those that make a matrix, and the index arrays with an entry a row of it and of its factors.
 _MATRIX_VECTORS = 8
-#: Multigrid's levels, and the products that make them, take so many times the matrix's own bytes.
-_MULTIGRID = 4
+#: Multigrid's levels, and the products that make them, take so many times the matrix's own bytes beyond the factors.
+_MULTIGRID = {"hypre": 2, "gamg": 4}
 _MORE_NODES = "More nodes would make the run faster."
 
 
@@ -35,6 +37,11 @@ def matrix_bytes(model: Model, state: Array, t: float) -> float:
     return 2 * _stored_bytes(model, entries) + 8 * (entries + _MATRIX_VECTORS) * model.rows.count
 
 
+def chord_bytes(model: Model, state: Array, t: float) -> float:
+    """The matrix, and Krylov vectors for short solves. Cells on a line need none. Collective."""
+    return matrix_bytes(model, state, t) + krylov_bytes(model) / 2 * (model.axes > 1)
+
+
 class SolverMemory(Reservation):
     """Each method says whether there is room, and holds it until `release`. All are collective."""
 
@@ -43,10 +50,13 @@ class SolverMemory(Reservation):
         self._model = model
 
     def for_implicit_steps(self, state: Array, t: float, vectors: int) -> bool:
-        """With so many `vectors` of the scheme's own. Cells on a line need no Krylov vectors."""
+        """With so many `vectors` of the scheme's own."""
         model = self._model
-        size = matrix_bytes(model, state, t) + krylov_bytes(model) * (model.axes > 1) + 8 * vectors * model.rows.count
+        size = chord_bytes(model, state, t) + 8 * vectors * model.rows.count
         return self.add(size, "Implicit steps", f"The steps stay explicit. {_MORE_NODES}")
+
+    def for_long_solves(self) -> bool:
+        return self.add(krylov_bytes(self._model) / 2, "Long linear solves", f"GMRES restarts sooner. {_MORE_NODES}")
 
     def for_newton(self) -> bool:
         return self.add(krylov_bytes(self._model), "Newton's method", "Use more nodes, or a smaller dt.")
@@ -55,6 +65,6 @@ class SolverMemory(Reservation):
         size = matrix_bytes(self._model, state, t)
         return self.add(size, "A preconditioner", f"Newton's method goes on without one. {_MORE_NODES}")
 
-    def for_multigrid(self, entries: float) -> bool:
-        size = _MULTIGRID * _stored_bytes(self._model, entries)
+    def for_multigrid(self, kind: str, entries: float) -> bool:
+        size = _MULTIGRID[kind] * _stored_bytes(self._model, entries)
         return self.add(size, "Multigrid", f"Incomplete factors stay in use. {_MORE_NODES}")

@@ -78,7 +78,7 @@ class Preconditioner:
     def renew(self, entries: float) -> None:
         """Forget all earlier matrices, so that a restart gets the same. The new one has so many `entries` a row."""
         self._memory.release()
-        if self.is_multigrid and not self._memory.for_multigrid(entries):
+        if self.is_multigrid and not self._memory.for_multigrid(self._multigrid, entries):
             self.is_multigrid = False
             self._patience = MOST_LINEAR_ITERATIONS
         if self._may_change:

@@ -7,7 +7,7 @@ from ...adeim.own_rules import Hooks
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...integrate.continuation import VECTORS
-from ...integrate.solvers.memory import krylov_bytes, matrix_bytes
+from ...integrate.solvers.memory import chord_bytes
 from ...integrate.steady import SteadyStepper
 from ...problems.base import Problem
 from ..footprint import Footprint
@@ -39,8 +39,7 @@ class Steady(Method):
         run.steps = self.settings.output.save_every = self.settings.output.probe_every = 1
 
     def check(self, model: GridModel, folder: Path) -> None:
-        size = matrix_bytes(model, model.initial_state(), 0.0) + krylov_bytes(model) * (model.axes > 1)
-        model.memory.require(size, model.comm)
+        model.memory.require(chord_bytes(model, model.initial_state(), 0.0), model.comm)
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> SteadyStepper:
         return SteadyStepper(model, self.settings.run, phases)
