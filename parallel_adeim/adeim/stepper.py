@@ -153,7 +153,7 @@ class AdeimStepper(Stepper):
         self.full.advance(self._full_until)
         totals.full_steps += 1
         totals.full_evaluations += self.model.evaluations - before
-        self.fallback_steps += self.rollbacks > 0 or self.startup_steps < self.full.step < self._full_until
+        self.fallback_steps += self.rollbacks > 0 or self.full.step > self.startup_steps
         if (back := self._full_until - self.full.step) < len(self._snapshots):
             self._snapshots[-1 - back] = self.full.state()
 

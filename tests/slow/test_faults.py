@@ -1,5 +1,7 @@
 import subprocess
 import time
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,13 +14,25 @@ BUSY = [*as_flags(SMALL), "--grid", "60x40", "--save-every", 5, "--checkpoint-ev
 LARGE = [*BUSY, "--grid", "340x330"]
 
 
+def changed_at(path):
+    with suppress(FileNotFoundError):
+        return path.stat().st_mtime_ns
+
+
+def has_changed(path, before):
+    return changed_at(path) not in (before, None)
+
+
 @pytest.mark.parametrize("options, kills", [(BUSY, 50), (LARGE, 200)], ids=["through rank 0", "on all ranks"])
 def test_kills_at_random_moments(tmp_path, options, kills):
-    """Most of this run's time goes into writing, so most kills land inside a write."""
+    """Most of this run's time goes into writing. A quarter of the kills come as a job begins, and the others once it
+    has loaded its kernels and replaced a checkpoint, so that they land inside writes.
+    """
     folder, random, frames = tmp_path / "killed", np.random.default_rng(0), 0
     summary = folder / "summary.json"
     for kill in range(kills):
         summary.unlink(missing_ok=True)
+        before = changed_at(folder / "checkpoint.h5")
         with Job(
             *(
                 ["--restart", folder]
@@ -28,12 +42,14 @@ def test_kills_at_random_moments(tmp_path, options, kills):
             ranks=2,
         ) as job:
             wait_until(lambda: summary.exists() or job.process.poll() is not None)
-            time.sleep(random.uniform(0, 0.5))
+            if kill % 4 != 3:
+                wait_until(partial(has_changed, folder / "checkpoint.h5", before), timeout=300)
+            time.sleep(random.uniform(0, 0.15))
             assert job.process.poll() is None, job.finish().output
         left = open_result(folder)
         assert len(left.time) >= frames - 2  # only frames after the last checkpoint may go
         frames = len(left.time)
-    assert frames > 10, "the jobs have stopped making progress"
+    assert frames > kills / 2
     end = ["--steps", left.step[-1] + 50]
     run("--restart", folder, *end, ranks=2)
     run(*options, *end, "--output", tmp_path / "unbroken", ranks=2)
