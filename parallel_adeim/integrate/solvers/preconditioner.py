@@ -102,6 +102,7 @@ class Preconditioner:
         self._patience = saved.get("patience", _FIRST_PATIENCE)
 
     def close(self) -> None:
+        self._pc.destroy()
         self._memory.release()
 
 
