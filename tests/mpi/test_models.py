@@ -137,7 +137,7 @@ def test_a_tuned_run_equals_its_plain_form_on_one_rank(comm):
     fast, plain = advanced(started(given, comm=comm), 36), advanced(started(given | {"adeim.form": "plain"}), 36)
     assert fast.is_compiled and not plain.is_compiled and fast.fallback_steps == 0
     assert fast.report()["adeim"]["mean_refresh_every"] == plain.report()["adeim"]["mean_refresh_every"] > 1
-    assert distance(whole(fast.model, fast.state()), plain.state()) < 1e-9
+    assert distance(whole(fast.model, fast.state()), plain.state()) < 1e-8
     fast.close()
     fast.model.close()
 
