@@ -32,7 +32,7 @@ __all__ = [
 if TYPE_CHECKING:  # what editors and mypy see
     from .api import simulate, simulate_ensemble
     from .core.errors import InputError, RunError
-    from .ensemble.result import Ensemble, open_ensemble
+    from .ensemble.study import Ensemble, open_ensemble
     from .io.result import Result, open_result
     from .library.adaptive_model import AdaptiveModel
     from .library.algebra import odeim, pod, qdeim, tsqr, update_basis
@@ -44,7 +44,7 @@ else:
     _HOMES = {
         "api": ("simulate", "simulate_ensemble"),
         "core.errors": ("InputError", "RunError"),
-        "ensemble.result": ("Ensemble", "open_ensemble"),
+        "ensemble.study": ("Ensemble", "open_ensemble"),
         "io.result": ("Result", "open_result"),
         "library.adaptive_model": ("AdaptiveModel",),
         "library.algebra": ("odeim", "pod", "qdeim", "tsqr", "update_basis"),

@@ -13,8 +13,8 @@ from .adeim.own_rules import Hooks
 from .core.arrays import Array, Comm
 from .core.collective import on_root
 from .core.failures import failing_together
-from .core.petsc import start_petsc
-from .ensemble.result import Ensemble
+from .core.petsc import in_turn, start_petsc
+from .ensemble.study import Ensemble
 from .io.result import Result
 from .problems.base import Problem
 from .simulation.execute import execute
@@ -32,6 +32,7 @@ def _arguments(
         return comm, given, problem() if isinstance(problem, type) else problem
 
 
+@in_turn
 def simulate(
     problem: Problem | type[Problem] | str | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -80,6 +81,7 @@ def simulate(
     return on_root(comm, lambda: Result(folder))
 
 
+@in_turn
 def simulate_ensemble(
     problem: Problem | type[Problem] | str | None = None,
     members: Mapping[str, Iterable[Any]] | None = None,
@@ -96,7 +98,8 @@ def simulate_ensemble(
     A member that fails is named in `Ensemble.failures` and in a warning, and raises nothing.
 
     Args:
-        members: by parameter, a sequence with one value a member. Those of rank 0 count.
+        members: by parameter, a sequence with one value a member; for an array, one shaped (members, entries). Those of
+            rank 0 count. A restart may list further members after its own.
         problem, settings, comm, output, restart, overwrite, verbose: as in `simulate`. ``run.tolerance`` defaults to
             1e-2.
 
@@ -112,5 +115,5 @@ def simulate_ensemble(
     place = Path(restart) if restart else None
     folder, _ = execute_ensemble(given, source, comm, monotonic(), problem, place, overwrite, verbose)
     ensemble = on_root(comm, lambda: Ensemble(folder))
-    ensemble.problem = None if isinstance(problem, str) else problem
+    ensemble.problem = problem
     return ensemble

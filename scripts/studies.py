@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from parallel_adeim import Result, open_result
-from parallel_adeim.commands import figures
+from parallel_adeim.commands import field_figures, figures
 from parallel_adeim.io.comparison import compare
 from parallel_adeim.problems.detonation import PAPER_SETTINGS
 
@@ -168,7 +168,7 @@ def detonation_size(lab: Lab) -> tuple[Any, Any]:
     """N = 4096; the other studies have N = 2048."""
     results = lab.run("detonation-4096", lab.detonation | {"run.grid": 2048}, {"full": FULL, "default": {}})
     found = against_full(results) | {name + " late": late_waves(result) for name, result in results.items()}
-    return figures.space_time(list(results.values()), ["intensity"]), found
+    return field_figures.space_time(list(results.values()), ["intensity"]), found
 
 
 def detonation_flux(lab: Lab) -> tuple[Any, Any]:
@@ -176,7 +176,7 @@ def detonation_flux(lab: Lab) -> tuple[Any, Any]:
     variants = {"full": FULL, "default": {}, "printed": PRINTED}
     results = lab.run("detonation-flux", lab.detonation | {"problem.advection": "flux"}, variants)
     found = against_full(results) | {name + " late": late_waves(results[name]) for name in ("full", "default")}
-    return figures.space_time([results["full"], results["default"]], ["intensity"]), found
+    return field_figures.space_time([results["full"], results["default"]], ["intensity"]), found
 
 
 def detonation_bifurcation(lab: Lab) -> tuple[Any, Any]:
@@ -203,7 +203,7 @@ def detonation_bifurcation(lab: Lab) -> tuple[Any, Any]:
 def mixing_fields(lab: Lab) -> tuple[Any, Any]:
     results = lab.run("mixing", lab.mixing, {"full": FULL, "default": {}, "printed": PRINTED})
     shown = [results["full"], results["default"]]
-    return figures.fields(shown, ["pressure", "temperature"], shown[0].time[-1]), against_full(results)
+    return field_figures.fields(shown, ["pressure", "temperature"], shown[0].time[-1]), against_full(results)
 
 
 def mixing_lookback(lab: Lab) -> tuple[Any, Any]:
@@ -212,7 +212,7 @@ def mixing_lookback(lab: Lab) -> tuple[Any, Any]:
         "mixing", lab.mixing, {"full": FULL, "lookback": LOOKBACK, "printed-lookback": PRINTED | LOOKBACK}
     )
     shown = [results["full"], results["printed-lookback"]]
-    return figures.fields(shown, ["pressure", "temperature"], shown[1].time[-1]), against_full(results)
+    return field_figures.fields(shown, ["pressure", "temperature"], shown[1].time[-1]), against_full(results)
 
 
 def mixing_probes(lab: Lab) -> tuple[Any, Any]:

@@ -17,9 +17,7 @@ from .options import add_run_options, given_settings
 _TRIALS = 200
 #: The rows that are compared.
 _CHECKED_ROWS = 2000
-#: Noise that makes all neighbours differ and leaves the state physical.
-_ROUGHNESS = 1e-3
-#: The round-off that differences of it have.
+#: The round-off that differences of a disturbed state have.
 _ROUND_OFF = 1e-8
 
 
@@ -29,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
     from ..core.text import size_text
-    from ..grid.trials import checked_reach, stretching_warnings
+    from ..grid.comparison import disturbed_state, unlike_python
+    from ..grid.trials import checked_reach, problem_warnings
     from ..integrate.solvers.memory import krylov_bytes, matrix_bytes
     from ..integrate.spectrum import stable_step
     from ..simulation.prepare import build_model, choose_problem
@@ -39,11 +38,13 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
     with ExitStack() as cleanup:
         model = build_model(settings, problem, comm, cleanup)
         reach = checked_reach(model, _TRIALS)
+        if unlike := unlike_python(model, _TRIALS, with_integrals=True):
+            raise InputError(unlike)
         limit = stable_step(model)
-        warnings = stretching_warnings(model)
         solver = krylov_bytes(model) + matrix_bytes(model, model.initial_state(), 0.0)
         set_clock(settings, problem, lambda: limit)
-        state = model.initial_state() * (1 + _ROUGHNESS * model.rows.noise(0))
+        warnings = problem_warnings(model, settings.run)
+        state = disturbed_state(model)
         chosen = np.flatnonzero(model.rows.noise(1) > 1 - 2 * _CHECKED_ROWS / model.rows.count)
         sampled = model.restricted_rhs(state, 0.0, chosen)
         full = model.rhs(state, 0.0)[chosen]
@@ -54,7 +55,9 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
     if comm.rank == 0:
         for section, values in settings.as_dict().items():
             say(f"{section}: " + ", ".join(f"{key} = {json.dumps(value)}" for key, value in values.items()))
-        say("Shapes are right, the kernels compile, and sampled rows equal the full right-hand side.")
+        say(
+            "Shapes are right, the compiled methods agree with Python, and sampled rows equal the full right-hand side."
+        )
         spare = f", so stencil_width could be {max(reach, 1)}" * (max(reach, 1) < problem.stencil_width)
         say(f"The stencil reaches {reach} cell(s){spare}.")
         say(f"Scales: {', '.join(f'{n} {s:.3g}' for n, s in zip(problem.variables, model.scales, strict=True))}.")

@@ -21,7 +21,12 @@ from .options import add_flag, add_folder_options, add_run_options, given_settin
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run_options(parser)
     parser.add_argument("--members", type=Path, metavar="TABLE.csv", help="a column a parameter, a row a member")
-    parser.add_argument("--vary", action="append", metavar="problem.NAME=LOW:HIGH", help="a range (repeatable)")
+    parser.add_argument(
+        "--vary",
+        action="append",
+        metavar="problem.NAME=LOW:HIGH",
+        help="a range, or log:LOW:HIGH, normal:MEAN:SD or lognormal:MEDIAN:SIGMA (repeatable)",
+    )
     parser.add_argument("--count", type=int, metavar="N", help="members to draw from the ranges")
     parser.add_argument("--seed", type=int, metavar="S", help="scrambles their Sobol sequence (default: 0)")
     add_flag(parser, "--full-runs", "run.full_runs", "N", "run at most N members on the full grid")

@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from ..core.console import say
-from ..core.errors import FINISHED, InputError
-from ..ensemble.result import Ensemble
+from ..core.errors import FINISHED, InputError, suggestion
+from ..ensemble.study import Ensemble
 from ..io.result import ENSEMBLE, Result, Stored
+from .planes import Plane, named_planes
 
 KINDS = ("fields", "probes", "integrals", "space-time", "error", "choices", "samples", "animation", "outputs")
+#: By kind, what makes its figure.
+Stills = dict[str, Callable[[], Any]]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--kind", action="append", choices=KINDS, help="draw only this (repeatable)")
     parser.add_argument("--field", action="append", help="field to draw (repeatable; default: the last two)")
     parser.add_argument("--time", type=float, help="time of the stills (default: the latest that all results have)")
+    parser.add_argument(
+        "--slice",
+        action="append",
+        metavar="z=0.3",
+        help="plane of a 3-D result (repeatable; default: through its feature)",
+    )
+    parser.add_argument(
+        "--column", action="append", metavar="NAME", help="an ensemble's output to draw, as in outputs.csv (repeatable)"
+    )
     parser.add_argument(
         "--output", type=Path, metavar="DIR", help="where pictures go (default: plots/ in the last DIR)"
     )
@@ -41,46 +53,52 @@ def _choose(results: Sequence[Stored], arguments: argparse.Namespace) -> tuple[l
     return names, time
 
 
-def _of_results(results: Sequence[Result], names: list[str], time: float) -> dict[str, Callable[[], Any]]:
-    from . import figures
+def _of_results(results: Sequence[Result], names: list[str], time: float, cuts: list[Plane]) -> Stills:
+    from . import field_figures, figures
 
     return {
-        "fields": partial(figures.fields, results, names, time),
+        "fields": partial(field_figures.fields, results, names, time, cuts),
         "probes": partial(figures.probes, results, names),
         "integrals": partial(figures.integrals, results),
-        "space-time": partial(figures.space_time, results, names),
+        "space-time": partial(field_figures.space_time, results, names, time, cuts),
         "error": partial(figures.error, results),
         "choices": partial(figures.choices, results),
-        "samples": partial(figures.samples, results, names[-1], time),
+        "samples": partial(field_figures.samples, results, names[-1], time, cuts),
     }
 
 
-def _of_ensemble(ensemble: Ensemble, names: list[str], time: float) -> dict[str, Callable[[], Any]]:
+def _of_ensemble(ensemble: Ensemble, names: list[str], time: float, cuts: list[Plane], columns: list[str]) -> Stills:
     from . import ensemble_figures as figures
 
+    for name in (name for name in columns if name not in ensemble.outputs):
+        raise InputError(f"--column {name} is no output of {ensemble.folder}. {suggestion(name, ensemble.outputs)}")
     return {
-        "fields": partial(figures.fields, ensemble, names, time),
+        "fields": partial(figures.fields, ensemble, names, time, cuts),
         "probes": partial(figures.probes, ensemble, names),
         "integrals": partial(figures.integrals, ensemble),
-        "outputs": partial(figures.outputs, ensemble, names),
+        "outputs": partial(figures.outputs, ensemble, names, columns),
         "error": partial(figures.error, ensemble),
     }
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from .figures import animate
+    from .field_figures import animate
 
     first = arguments.results[0]
     results = []
     if len(arguments.results) == 1 and ENSEMBLE in (first.name, *(path.name for path in first.glob(ENSEMBLE))):
         ensemble = Ensemble(first)
         names, time = _choose([ensemble], arguments)
-        stills = _of_ensemble(ensemble, names, time)
+        cuts = named_planes(arguments.slice or [], ensemble)
+        stills = _of_ensemble(ensemble, names, time, cuts, arguments.column or [])
         last = ensemble.folder
     else:
         results = [Result(folder) for folder in arguments.results]
+        if arguments.column:
+            raise InputError("--column chooses among an ensemble's outputs. For a single run, use --field.")
         names, time = _choose(results, arguments)
-        stills = _of_results(results, names, time)
+        cuts = named_planes(arguments.slice or [], results[0])
+        stills = _of_results(results, names, time, cuts)
         last = results[-1].folder
     folder = arguments.output or last / "plots"
     folder.mkdir(parents=True, exist_ok=True)
@@ -88,7 +106,7 @@ def main(arguments: argparse.Namespace) -> int:
         del stills["integrals"]
     for kind in arguments.kind or [*stills, *["animation"] * bool(results)]:
         if kind == "animation" and results:
-            animate(results, names[-1], path := folder / "animation.gif")
+            animate(results, names[-1], path := folder / "animation.gif", cuts)
         elif kind in stills and (figure := stills[kind]()):
             figure.savefig(path := folder / f"{kind}.png")
         else:

@@ -10,6 +10,8 @@ KEY_PARTS = 16
 WORD_LENGTH = 400
 #: Every rank holds some kilobytes for each member of an ensemble.
 MEMBERS = 10**7
+#: Every rank also holds all their parameters.
+MEMBER_VALUES = 10**8
 #: An ensemble tests and stores a fit for each frame, in about a tenth of a second,
 ENSEMBLE_FRAMES = 10**5
 #: and each of its full runs ends a step at each probe record.

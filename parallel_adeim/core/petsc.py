@@ -1,10 +1,12 @@
 """Start PETSc. Import `PETSc` from here, so that MPI starts through mpi4py first."""
 
+import functools
 import sys
-from collections.abc import Iterator, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import petsc4py
 from mpi4py import MPI
@@ -21,8 +23,22 @@ class _OnFirstUse:
 
 
 PETSc: Any = _OnFirstUse()
+F = TypeVar("F", bound=Callable[..., Any])
+_TURN = threading.RLock()
 
 
+def in_turn(function: F) -> F:
+    """PETSc cannot serve two threads at once, so their calls of all such functions take turns."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        with _TURN:
+            return function(*arguments, **named)
+
+    return cast(F, call)
+
+
+@in_turn
 def start_petsc(comm: Comm = MPI.COMM_WORLD) -> None:
     """Unless it runs already. Starting is collective, and ranks outside `comm` may never come here."""
     if "petsc4py.PETSc" not in sys.modules:

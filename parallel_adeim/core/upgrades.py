@@ -190,6 +190,8 @@ def upgraded_checkpoint(saved: Checkpoint, version: int, dt: float) -> Checkpoin
 
     An ensemble's from before version 4 is of another algorithm, and is not continued.
     """
+    if "found" in saved.small:
+        saved.small["found"].setdefault("data_alike", True)  # before version 6, members shared their data
     if version >= 5:
         return saved
     if "stepper" not in saved.small:

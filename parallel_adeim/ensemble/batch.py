@@ -1,7 +1,7 @@
 """Many members on one rank as one system, so that a compiled call and a decision of the controller serve them all."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,7 @@ from scipy import sparse
 from ..core.arrays import TINY, Array
 from ..core.petsc import PETSc
 from ..grid.model import GridModel
-from ..grid.tiling import Tiling
+from ..grid.tiling import Tiling, of_member
 from ..kernels.cache import kernel
 from ..kernels.pointers import call_kernel
 from ..linalg.rows import Rows
@@ -26,8 +26,23 @@ def batch_size(model: GridModel) -> int:
     return count if count >= _FEWEST and model.comm.size == 1 else 1
 
 
+class Posed(NamedTuple):
+    """What a batch keeps of a member's model."""
+
+    constants: Array
+    extras: Array
+    stated_step: float | None
+    break_times: Array
+
+    @classmethod
+    def of(cls, model: GridModel, tick: float) -> "Posed":
+        return cls(model.constants, model.tiling.extras, model.stated_step(), model.break_times(tick))
+
+
 @kernel
-def _combine_each(address: int, vectors: Any, weights: Any, t: float, tiling: Tiling, constants: Array) -> float:
+def _combine_each(
+    address: int, vectors: Any, weights: Any, t: float, tiling: Tiling, extras: Array, constants: Array
+) -> float:
     state, base, out = vectors
     size = state.size // len(constants)
     change = 0.0
@@ -35,7 +50,8 @@ def _combine_each(address: int, vectors: Any, weights: Any, t: float, tiling: Ti
         first = n * size
         end = (n + 1) * size
         own = state[first:end]
-        change += call_kernel(address, (own, base[first:end], out[first:end], weights, t, own, tiling, constants[n]))
+        tiles = of_member(tiling, extras, n)
+        change += call_kernel(address, (own, base[first:end], out[first:end], weights, t, own, tiles, constants[n]))
     return change
 
 
@@ -49,10 +65,15 @@ class Batch(Model):
         self.describe_as(one)
         self.systems = count
         self._one = one
+        self._break_times = np.zeros(0)
 
-    def adopt(self, constants: Array, steps: Sequence[float | None], states: Array, t: float, tick: float) -> Array:
-        """Take these members' kernel constants and stated steps. Returns the batch's state, from theirs at `t`."""
-        self.constants = constants
+    def adopt(self, members: Sequence[Posed], states: Array, t: float, tick: float) -> Array:
+        """Returns the batch's state, from those of these members at `t`."""
+        self.constants = constants = np.array([member.constants for member in members])
+        are_alike = all(member.extras is members[0].extras for member in members)
+        self.extras = np.array([member.extras for member in members[: 1 if are_alike else None]])
+        self._break_times = np.unique(np.concatenate([member.break_times for member in members]))
+        steps = [member.stated_step for member in members]
         self._stated_step = None if None in steps else min(step or 0.0 for step in steps)
         rates = self.rhs(states.ravel(), t).reshape(states.shape)
         sizes = np.nan_to_num(np.linalg.norm(states, axis=1) + tick * np.linalg.norm(rates, axis=1), posinf=0)
@@ -78,8 +99,9 @@ class Batch(Model):
         self._evaluations[0] += 1
         vectors = (state, state if base is None else base, out)
         weights = (0.0 if base is None else float(of_base), float(same), float(rate))
+        one = self._one
         return float(
-            _combine_each(self._one.kernel_address, vectors, weights, float(t), self._one.tiling, self.constants)
+            _combine_each(one.kernel_address, vectors, weights, float(t), one.tiling, self.extras, self.constants)
         )
 
     def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
@@ -92,6 +114,9 @@ class Batch(Model):
 
     def stated_step(self) -> float | None:
         return self._stated_step
+
+    def break_times(self, tick: float) -> Array:
+        return self._break_times
 
     def fault(self, state: Array) -> str | None:
         return None if np.isfinite(state).all() else "a value is not finite"

@@ -15,8 +15,8 @@ from ..grid.geometry import Geometry
 from ..problems.base import Problem, event_time
 from ..problems.check import check_description
 from ..problems.loader import failure
-from ..problems.own_values import first_unlike
-from ..problems.parameters import rebuilt, same
+from ..problems.own_values import MOST_PASSED, first_unlike
+from ..problems.parameters import same
 from ..problems.translate import names_reached
 from .members import Members
 from .schedule import Place
@@ -42,16 +42,16 @@ _SHARED = (
     "periodic",
     "stencil_width",
 )
-_ONE_SET_OF_DATA = (
-    "All members share their data, series, functions and large arrays. Apply the parameter in `derived`, `flux` or "
-    "`rhs`, or use `parallel-adeim sweep`."
+_COMPILED_ONCE = (
+    f"All members share the series, the functions and the arrays of over {MOST_PASSED} values that compiled methods "
+    "read. Apply the parameter in `data`, `derived`, `flux` or `rhs`, or use `parallel-adeim sweep`."
 )
 
 
 def member_problem(base: Problem, table: MemberTable, member: int) -> Problem:
     """Raises InputError, with the member's place, if the problem rejects its values."""
     try:
-        problem = rebuilt(base, table.row(member))
+        problem = table.problem(base, member)
         check_description(problem)
     except Exception as error:
         raise table.refusal(member, str(error) if isinstance(error, ValueError) else failure(error)) from None
@@ -85,8 +85,8 @@ def _read_by_initial(problem: Problem) -> set[str] | None:
     return read
 
 
-def _describe(members: Members, member: int, fixed: list[str], read: set[str] | None, shared: list[str]) -> Array:
-    """Its kernels' constants, its event time, and whether it starts as the central member does."""
+def _describe(members: Members, member: int, of_data: list[str], read: set[str] | None, shared: list[str]) -> Array:
+    """Its kernels' constants, its event time, and whether its start and its data are those of the central member."""
     model = members.model
     table = members.table
     central = model.problem
@@ -95,8 +95,8 @@ def _describe(members: Members, member: int, fixed: list[str], read: set[str] | 
         if not np.array_equal(getattr(problem, name), getattr(central, name)):
             remedy = "Give --end-time." if name == "end_time" else "Use `parallel-adeim sweep`."
             raise table.refusal(member, f"it changes `{name}`, which all members must share. {remedy}")
-    if changed := first_unlike(problem, central, fixed):
-        raise table.refusal(member, f"it changes `{changed}`. {_ONE_SET_OF_DATA}")
+    if changed := first_unlike(problem, central, model.kernels.attributes.fixed):
+        raise table.refusal(member, f"it changes `{changed}`. {_COMPILED_ONCE}")
     try:
         geometry = Geometry(problem, model.geometry.shape[::-1])
         constants = model.kernels.constants(problem, geometry, model.scales)
@@ -108,10 +108,13 @@ def _describe(members: Members, member: int, fixed: list[str], read: set[str] | 
     if edges.keys() != ours.keys() or not all(np.array_equal(edges[axis], ours[axis]) for axis in edges):
         raise table.refusal(member, "it changes `edges`, which all members must share. Use `parallel-adeim sweep`.")
     values = [(getattr(problem, name, None), getattr(central, name)) for name in read or ()]
-    return np.append(constants, [event, read is not None and all(a is b or same(a, b) for a, b in values)])
+    starts_alike = read is not None and all(a is b or same(a, b) for a, b in values)
+    return np.append(constants, [event, starts_alike, first_unlike(problem, central, of_data) is None])
 
 
 def _to_try(members: Members) -> list[int]:
+    if not members.found.data_alike:  # a member's data may take far longer than f
+        return sorted(farthest_first(members.places, _FAR_APART))
     if len(members) * (members.model.rows.count + _CALL_ROWS) <= _TRIED_ROWS:
         return list(range(len(members)))
     values = members.table.values
@@ -122,8 +125,8 @@ def _try_starts(members: Members) -> None:
     central = members.model
     shared_start = central.initial_state() if members.found.start_alike else None
     for member in agreed(central.comm, lambda: _to_try(members)):
-        model = central.with_parameters_of(members.problem(member))
         try:
+            model = central.with_parameters_of(members.problem(member), not members.found.data_alike)
             state = model.initial_state() if shared_start is None else shared_start
         except InputError as error:
             raise members.table.refusal(member, str(error)) from None
@@ -136,7 +139,15 @@ def _try_starts(members: Members) -> None:
             raise members.table.refusal(member, f"the right-hand side of its initial state is invalid: {fault}.")
 
 
-def check_members(members: Members) -> Iterator[Place]:
+def _reserve_room_for_data(members: Members) -> None:
+    model = members.model
+    if members.derive_from_own_data:
+        needed = 8 * len(members) * model.geometry.cell_count * model.kernels.spec.extras
+        model.memory.require(needed, model.comm, ", fewer members, no data in `derived` that differ by member,")
+        model.memory.held += needed / model.comm.size
+
+
+def describe_members(members: Members) -> Iterator[Place]:
     """Build the members that are still unchecked. Raises InputError, with its place, for the first that is bad."""
     model = members.model
     found = members.found
@@ -144,24 +155,28 @@ def check_members(members: Members) -> Iterator[Place]:
     comm = model.comm
     read = set() if model.start else _read_by_initial(central)
     shared = [*_SHARED, *["end_time"] * found.has_own_end]
-    # What compiled code holds itself, and what the data may depend on.
-    fixed = [*model.kernels.attributes.fixed]
-    if central.data_names:
-        fixed += ["domain", *sorted(names_reached(central, "data"))]
+    of_data = ["domain", *sorted(names_reached(central, "data"))] if central.data_names else []
 
     def describe(numbers: range) -> list[Array]:
-        return [_describe(members, member, fixed, read, shared) for member in numbers]
+        return [_describe(members, member, of_data, read, shared) for member in numbers]
 
     while (first := found.checked) < len(members):
         count = min(_AT_A_TIME * comm.size, len(members) - first)
         ours = range(first + count * comm.rank // comm.size, first + count * (comm.rank + 1) // comm.size)
-        own = np.reshape(on_each(comm, partial(describe, ours)), (-1, model.constants.size + 2))
+        own = np.reshape(on_each(comm, partial(describe, ours)), (-1, model.constants.size + 3))
         rows = np.concatenate(comm.allgather(own))
-        found.constants[first : first + count] = rows[:, :-2]
-        found.event_time = min(found.event_time, float(rows[:, -2].min()))
-        found.start_alike &= bool(rows[:, -1].all())
+        event_times, starts_alike, data_alike = rows[:, -3:].T
+        found.constants[first : first + count] = rows[:, :-3]
+        found.event_time = min(found.event_time, float(event_times.min()))
+        found.start_alike &= bool(starts_alike.all())
+        found.data_alike &= bool(data_alike.all())
         found.checked += count
         if found.checked < len(members):
             yield Place("members checked", found.checked, len(members))
-        else:
-            _try_starts(members)
+
+
+def check_members(members: Members) -> Iterator[Place]:
+    """Describe them, and try the starts of some."""
+    yield from describe_members(members)
+    _reserve_room_for_data(members)
+    _try_starts(members)

@@ -7,7 +7,7 @@ members count as much as large ones.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, Literal, NamedTuple
 
@@ -102,13 +102,20 @@ class Quantity:
             len(self.pilot.basis), self.values.shape[1], math.prod(self.interpolation.shape)
         )
 
-    @cached_property
-    def _details(self) -> Array:
+    def at(self, values: Array, points: Array) -> "Quantity":
+        """The same quantity at other points, where the leaders have these values."""
+        return replace(self, values=values, points=points)
+
+    def _pilots(self, members: Array) -> Array:
+        """Interpolated to the points."""
         assert self.pilot is not None
         rows = self._basis.reshape(-1, self._basis.shape[2]).T.astype(float)
         basis = (self.interpolation.matrix(self.points) @ rows).T.reshape(len(self._basis), *self.values.shape[1:])
-        coordinates = self.pilot.coordinates[self.leaders] * self.pilot.sizes[self.leaders, None]
-        details: Array = self.values - np.tensordot(coordinates, basis, 1)
+        return np.tensordot(self.pilot.coordinates[members] * self.pilot.sizes[members, None], basis, 1)
+
+    @cached_property
+    def _details(self) -> Array:
+        details: Array = self.values - self._pilots(self.leaders)
         return details
 
     def _over_sizes(self, pilot: Compressed) -> Array:
@@ -132,45 +139,61 @@ class Quantity:
         by_curvature = [Kernel(curvature, length) for length in _CURVATURE_LENGTHS]
         return by_curvature + [Kernel(values, length) for length in _VALUE_LENGTHS]
 
-    def _kriged(self, fit: Fit) -> tuple[CrossValidation, Array]:
-        """Also the leaders' values that it weighs."""
-        if self.pilot and fit.kind != "kriging":
-            kernels = self._kernels(self.pilot, fit.lattice)
-            coordinates = self.pilot.coordinates
-            values = self._details * self._over_sizes(self.pilot)[:, None, None]
+    def _pilot_of(self, fit: Fit) -> Compressed | None:
+        return None if fit.kind == "kriging" else self.pilot
+
+    def _weighed(self, fit: Fit) -> Array:
+        """What the weights are of: the leaders' details over their sizes, or else their values."""
+        if pilot := self._pilot_of(fit):
+            return np.asarray(self._details * self._over_sizes(pilot)[:, None, None])
+        return self.values.astype(float)
+
+    def _validation(self, fit: Fit) -> CrossValidation:
+        if pilot := self._pilot_of(fit):
+            kernels = self._kernels(pilot, fit.lattice)
+            coordinates = pilot.coordinates
         else:
             kernels = [Kernel(np.eye(self.places.shape[1])[np.newaxis], 1.0)]
             coordinates = self.places
-            values = self.values.astype(float)
-        products = _products(fit.lattice, self.shape, self.points, values)
-        return CrossValidation(kernels, coordinates, self.leaders, products), values
+        products = _products(fit.lattice, self.shape, self.points, self._weighed(fit))
+        return CrossValidation(kernels, coordinates, self.leaders, products)
 
-    def _left_out(self, fit: Fit, count: int) -> Array:
-        """The squared errors of each witness and component."""
-        validation, values = self._kriged(fit)
-        weights = validation.left_out(count)
-        squares = np.zeros((count, values.shape[1]))
+    def _blended(self, fit: Fit, weights: Array) -> Array:
+        """From weights shaped (members, hats, leaders)."""
+        values = self._weighed(fit)
+        blended = np.empty((len(weights), *values.shape[1:]))
         for piece in _pieces(fit.lattice, self.shape, self.points.tobytes()):
-            errors = piece.blend(weights, values.take(piece.places, 2))
-            squares += np.einsum("jcp,jcp->jc", errors, errors)
-        return squares
+            blended[..., piece.places] = piece.blend(weights, values.take(piece.places, 2))
+        return blended
 
-    def _with_pilot(self, pilot: Compressed, count: int) -> dict[Fit, Array]:
-        """Like `_left_out`, for all fits that use the pilot. A hat covers a few of its cells."""
-        missed = np.square(self._details[-count:]).sum(axis=2)
-        sizes = pilot.sizes[self.leaders[-count:], None]
-        squares = {Fit("pilot alone", self._one_hat): missed}
+    def left_out_errors(self, fit: Fit, count: int, there: "Quantity | None" = None) -> Array:
+        """What the others miss of each of the last `count` leaders: at the points, or at those of the one `there`."""
+        there = there or self
+        if fit.kind == "pilot alone":
+            return there._details[-count:]
+        errors = there._blended(fit, self._validation(fit).left_out(count))
+        if pilot := self._pilot_of(fit):
+            sizes = pilot.sizes[self.leaders[-count:], None, None]
+            return np.where(sizes > 0, errors * sizes, there._details[-count:])
+        return errors
+
+    def predicted(self, fit: Fit, members: Array, there: "Quantity") -> Array:
+        """These members' values at the points `there`, with nothing lost to storage."""
+        values = there._blended(fit, np.ascontiguousarray(np.moveaxis(self._weights(fit)(members), 2, 0)))
+        if pilot := self._pilot_of(fit):
+            return np.asarray(there._pilots(members) + pilot.sizes[members, None, None] * values)
+        return values
+
+    def _fits(self) -> list[Fit]:
+        """A hat covers a few of the pilot's cells."""
         along = [round(hats ** (1 / len(self.shape))) for hats in _HATS]
-        for lattice in sorted({tuple(min(most, (n + 1) // 2) for n in self.interpolation.shape) for most in along}):
-            fit = Fit("hats", lattice)
-            squares[fit] = np.where(sizes > 0, self._left_out(fit, count) * sizes**2, missed)
-        return squares
+        lattices = sorted({tuple(min(most, (n + 1) // 2) for n in self.interpolation.shape) for most in along})
+        with_pilot = [Fit("pilot alone", self._one_hat), *(Fit("hats", lattice) for lattice in lattices)]
+        return [*(with_pilot if self.pilot else []), Fit("kriging", self._one_hat)]
 
     def test(self, count: int) -> Test:
         """The fit that best predicts the last `count` leaders, the witnesses, each from all the others."""
-        squares = self._with_pilot(self.pilot, count) if self.pilot else {}
-        kriging = Fit("kriging", self._one_hat)
-        squares[kriging] = self._left_out(kriging, count)
+        squares = {fit: np.square(self.left_out_errors(fit, count)).sum(axis=2) for fit in self._fits()}
         own = np.square(self.values[-count:], dtype=float).sum(axis=2)
         norms = np.maximum(own.sum(axis=1), self.least_size**2 * self.values[0].size)
         errors = {fit: np.fmin(ratio(each.sum(axis=1), norms), np.inf) for fit, each in squares.items()}
@@ -181,7 +204,7 @@ class Quantity:
         """What gives some members' c, shaped (hats, leaders, members)."""
         if fit.kind == "pilot alone":
             return lambda members: np.zeros((1, len(self.leaders), len(members)))
-        return self._kriged(fit)[0].weights()
+        return self._validation(fit).weights()
 
     def lifting(self, fit: Fit, followers: Array, lost: float, dtype: Any, comm: Comm) -> tuple[Lifting, Array]:
         """Compress the followers' pilots and weights together, and lose at most `lost` of any follower's values.
@@ -190,8 +213,7 @@ class Quantity:
         """
         members = len(self.places)
         count = len(self.leaders)
-        if self.pilot and fit.kind != "kriging":
-            pilot = self.pilot
+        if pilot := self._pilot_of(fit):
             basis = self._basis
             interpolation = self.interpolation
             details = self._details

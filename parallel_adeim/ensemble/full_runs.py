@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import monotonic
 from typing import Any
 
@@ -100,7 +100,6 @@ class FullRuns:
             return self._runner
         self.close()
         world = self._world
-        shared = self._members.model
         self._teams = teams
         self._team = world.rank * teams // world.size
         model = self._members.model_on(world.Split(self._team) if teams > 1 else world)
@@ -108,7 +107,7 @@ class FullRuns:
         held, rows = model.rows.find(cells * model.rows.variables)
         local = np.zeros((cells.size, 1), np.int64)
         local[held, 0] = rows // model.rows.variables
-        probes = Probes(local, held[:, None].astype(float), shared.extras_at(cells))
+        probes = Probes(local, held[:, None].astype(float), self._members.extras_at(cells))
         self._runner = Runner(self._members, model, probes, self._schedule, self._settings, self._phases)
         return self._runner
 
@@ -125,6 +124,12 @@ class FullRuns:
         count = min(self._to_check(len(numbers)), _MOST_SPREAD)
         spread = numbers[agreed(self._world, lambda: farthest_first(self._members.places[numbers], count + 1))[::-1]]
         return [*spread.tolist(), *np.setdiff1d(numbers, spread).tolist()]
+
+    def take_over(self, earlier: dict[str, Any]) -> None:
+        """The totals that were `saved` by an ensemble of the first members."""
+        old = Totals(**Totals.KEYS.arguments(earlier["totals"]))
+        more = np.full(len(self._members) - len(old.measured), np.nan)
+        self.totals = replace(old, measured=np.r_[old.measured, more], local=np.r_[old.local, more])
 
     def forget(self) -> None:
         """All runs so far will be repeated."""

@@ -1,9 +1,8 @@
 """An ensemble as a `Job`. `_stages` is the method; it can be entered again at any point where it yields."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +48,10 @@ class EnsembleJob(Job):
         self._roster = writer.roster
         self._runs = FullRuns(members, writer, schedule, settings, self._phases)
         surrogate = Surrogate(members, writer, schedule, tolerance)
-        make_pilot = partial(
-            Pilot, members=members, writer=writer, schedule=schedule, settings=settings, phases=self._phases
-        )
+
+        def make_pilot(cells: Sequence[int]) -> Pilot:
+            return Pilot(cells, members, writer.series, writer.probe_cells, schedule, settings, self._phases)
+
         self._search = Search(members, settings.run, writer.roster, self._runs, surrogate, make_pilot, plan.room)
         self._output = Output(members, writer, schedule, tolerance, self._phases, surrogate)
         cleanup.callback(self._runs.close)
@@ -81,7 +81,8 @@ class EnsembleJob(Job):
             if output.unphysical:
                 search.run_alone(output.take_unphysical(), "as followers they were not physical, or unlike all others")
             else:
-                output.complete(state_errors(self._roster, search, self._runs, self._tolerance, output.frames))
+                history = state_errors(self._roster, search, self._runs, self._tolerance, output.frames)
+                output.complete(history, search.progress.tests, self._runs.totals.measured)
         yield from output.tabulate()
 
     @property
@@ -101,6 +102,21 @@ class EnsembleJob(Job):
 
     def _start(self) -> None:
         self._writer.create(self._settings, self._ensemble.schedule, self._plan.origin.texts())
+        if earlier := self._ensemble.earlier:
+            self._take_over(earlier.small)
+
+    def _take_over(self, saved: dict[str, Any]) -> None:
+        """The full runs of the finished ensemble of the first members."""
+        old = Roster(**Roster.KEYS.arguments(saved["ledger"]))
+        ran = old.having("leader", "witness", "alone")
+        self._roster.assign(ran, "alone")
+        self._roster.step[ran] = old.step[ran]
+        self._roster.failures = old.failures
+        source = EnsembleWriter(self._plan.folder / ENSEMBLE, self._members, self._writer.probe_cells)
+        with self._phases("output"):
+            self._writer.copy_runs(source, ran)
+        self._runs.take_over(saved["runs"])
+        self._search.take_over(saved["search"], len(old.role))
 
     def _advance(self) -> None:
         self._place = next(self._work, None)
@@ -199,7 +215,7 @@ def execute_ensemble(
 
     def plan(comm: Comm, cleanup: ExitStack, claims: ExitStack) -> EnsemblePlan:
         if restart is not None:
-            return plan_ensemble_restart(restart, given, problem, source, comm, cleanup, claims)
+            return plan_ensemble_restart(restart, given, problem, source, comm, cleanup, claims, began, verbose)
         if source is None:
             raise InputError("An ensemble needs members: --members TABLE.csv, or --vary NAME=LOW:HIGH with --count N.")
         return plan_ensemble(*named(given, problem), source, overwrite, comm, cleanup, claims, began, verbose)

@@ -5,6 +5,7 @@ sum is 0. Leaving leader i out then leaves the error Σ_l B_il v_l / B_ii in its
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import helmert
@@ -65,6 +66,19 @@ class Kriging:
         inverse = self._damped_vectors(damping) @ self._vectors.swapaxes(-1, -2)
         weights: Array = inverse / inverse.diagonal(axis1=-2, axis2=-1)[..., None]
         return weights
+
+    def left_out_errors(self, values: Array, damping: float) -> Array:
+        """``left_out(damping) @ values`` for one kernel matrix, which is cheaper for many leaders."""
+        damped = self._damped_vectors(damping)
+        errors: Array = damped @ (self._vectors.T @ values) / np.einsum("ij,ij->i", damped, self._vectors)[:, None]
+        return errors
+
+    def predictor(self, values: Array, damping: float) -> Callable[[Array], Array]:
+        """For one kernel matrix: what gives members' rows of values from their rows of k(j, ·)."""
+        coefficients = self._damped_vectors(damping) @ (self._vectors.T @ values)
+        mean = values.mean(axis=0)
+        means = self._means.T
+        return lambda kernel: mean + (kernel - means) @ coefficients
 
 
 def squared_norms(weights: Array, products: Array) -> Array:

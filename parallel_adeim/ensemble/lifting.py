@@ -14,22 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..core.arrays import Array
+from ..core.arrays import Array, between
 
 #: The most points of a piece, so that its values for all leaders and hats fit the cache.
 _PIECE = 1024
-
-
-def between(nodes: Array, points: Array, period: float | None = None) -> tuple[Array, Array]:
-    """For each point, the two nodes next to it and their linear weights. Beyond the ends they extrapolate."""
-    count = len(nodes)
-    if count == 1:
-        return np.zeros((len(points), 2), np.int64), np.tile([1.0, 0.0], (len(points), 1))
-    if period:
-        nodes = np.r_[nodes[-1] - period, nodes, nodes[0] + period]
-    below = (nodes.searchsorted(points) - 1).clip(0, len(nodes) - 2)
-    share = (points - nodes[below]) / (nodes[below + 1] - nodes[below])
-    return (below[:, None] + [0, 1] - bool(period)) % count, np.column_stack([1 - share, share])
 
 
 @dataclass

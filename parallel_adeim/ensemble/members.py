@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array, Comm
 from ..core.checkpoint import Keys
 from ..core.collective import agreed
+from ..core.errors import InputError
 from ..grid.conservation import conserved_near, may_conserve
 from ..grid.data import Fetched, Given
 from ..grid.dmda import Grid
+from ..grid.geometry import Geometry
 from ..grid.model import GridModel
 from ..problems.base import Problem
-from ..problems.formula import numbers_read, trace_derived
-from ..problems.parameters import rebuilt
+from ..problems.check import data_sources, whole_data
+from ..problems.formula import leaves_read, trace_derived
 from .table import MemberTable, farthest_first
 
 #: From this tolerance on, single precision does no harm.
@@ -37,6 +41,7 @@ class CheckedMembers:
         checked="checked",
         event_time="event_time",
         start_alike="start_alike",
+        data_alike="data_alike",
     )
 
     #: The kernels' constants, a row a member.
@@ -46,15 +51,38 @@ class CheckedMembers:
     checked: int = 0
     #: The shortest of the members' `Model.event_time`.
     event_time: float = math.inf
-    #: Whether all members are known to have the same initial state.
+    #: Whether all members are known to have the same initial state, and the same data.
     start_alike: bool = True
+    data_alike: bool = True
+
+
+def _nearest(centres: Array, points: Array) -> Array:
+    """Data may be a label, such as a material's number, which must not be averaged."""
+    return np.asarray(((centres[1:] + centres[:-1]) / 2).searchsorted(points))
 
 
 class MemberModel(GridModel):
     """A model that changes from member to member, so that one integrator's vectors and solvers serve them all."""
 
-    def become(self, member: Problem) -> None:
+    def become(self, member: Problem, full: Sequence[int] | None) -> None:
+        """A member that has data of its own comes with the cells of the `full` grid. Then this is collective."""
         self._set_problem(member)
+        if full is None:
+            return
+        if tuple(full) == self.geometry.shape[::-1]:
+            self._read_data()
+            return
+        named = zip(data_sources(member), member.data_names, strict=True)
+        self._read_data([self._coarse_data(source, name, full) for source, name in named])
+
+    def _coarse_data(self, source: Any, name: str, full: Sequence[int]) -> Array:
+        """A pilot's, which has one rank."""
+        lines = self.geometry.lines()
+        with suppress(InputError):  # it may fit the full grid alone
+            if callable(source):
+                return whole_data(self.problem, source, name, lines)
+        fine = Geometry(self.problem, full).lines()
+        return whole_data(self.problem, source, name, fine)[np.ix_(*map(_nearest, fine[::-1], lines[::-1]))]
 
 
 class Members:
@@ -82,7 +110,11 @@ class Members:
         return len(self.table)
 
     def problem(self, member: int) -> Problem:
-        return rebuilt(self.base, self.table.row(member))
+        return self.table.problem(self.base, member)
+
+    def pose(self, model: MemberModel, member: int) -> None:
+        """Collective among the model's ranks."""
+        model.become(self.problem(member), None if self.found.data_alike else self.model.geometry.shape[::-1])
 
     def own_values(self) -> dict[str, Array]:
         """A row a member: its first cell's position, its spacings, and what `self` holds in its compiled methods."""
@@ -93,7 +125,32 @@ class Members:
     def derive_alike(self) -> bool:
         """Whether equal states are known to have equal derived values in all members."""
         numbers = self.own_values()["numbers"]
-        return self.formula is not None and not np.ptp(numbers[:, numbers_read(self.formula)], axis=0).any()
+        if self.formula is None or self.derive_from_own_data:
+            return False
+        return not np.ptp(numbers[:, leaves_read(self.formula, "number")], axis=0).any()
+
+    @property
+    def derive_from_own_data(self) -> bool:
+        if self.found.data_alike or not self.model.problem.derived_names:
+            return False
+        return (
+            self.formula is None or max(leaves_read(self.formula, "variable"), default=0) >= self.model.rows.variables
+        )
+
+    @cached_property
+    def extras(self) -> Array:
+        """What derived values need of this rank's cells: (members, cells, extras), or one row for all. Collective."""
+        if not self.derive_from_own_data:
+            return self.model.extras[np.newaxis]
+        extras = np.full((len(self), *self.model.extras.shape), np.nan)
+        for member, own in enumerate(extras):
+            with suppress(InputError):  # it fails when it runs
+                own[:] = self.model.with_parameters_of(self.problem(member), own_data=True).extras
+        return extras
+
+    def extras_at(self, cells: Array) -> Array:
+        """Likewise of a few naturally numbered cells, on every rank. Collective."""
+        return np.array([self.model.grid.values_at(own, cells) for own in self.extras])
 
     @cached_property
     def conserved(self) -> Array:
@@ -106,11 +163,14 @@ class Members:
         return conserved
 
     def fields(self, numbers: Array, states: Array, extras: Array) -> dict[str, Array]:
-        """From scaled values shaped (members, times, cells, variables), each field shaped (times, members, cells)."""
+        """From scaled values shaped (members, times, cells, variables), each field shaped (times, members, cells).
+
+        `extras` are those of `extras_at`.
+        """
         count, times, cells, _ = states.shape
         values = np.empty((count, times * cells, self.model.kernels.spec.values))
         rows = np.ascontiguousarray(states, float).reshape(count, -1)
-        self.kernels.values(rows, self.found.constants[numbers], extras, values)
+        self.kernels.values(rows, self.found.constants[numbers], extras[numbers] if len(extras) > 1 else extras, values)
         by_name = values.reshape(count, times, cells, values.shape[-1]).transpose(3, 1, 0, 2)
         return {name: by_name[self.model.names.index(name)] for name in self.model.fields}
 
@@ -120,20 +180,20 @@ class Members:
         It takes its data, and a start that all members share, from the nearest cells.
         """
         shared = self.model
-        data = [Fetched(partial(self._nearest, values)) for values in shared.extras.T[: shared.kernels.spec.data]]
-        start = [Fetched(partial(self._nearest, values)) for values in shared.initial]
+        data = [
+            Fetched(partial(self._at_nearest_cells, values)) for values in shared.extras.T[: shared.kernels.spec.data]
+        ]
+        start = [Fetched(partial(self._at_nearest_cells, values)) for values in shared.initial]
         given = Given(data, start if self.found.start_alike else None)
         model = MemberModel(shared.problem, cells or shared.geometry.shape[::-1], comm, shared.scales.tolist(), given)
         model.event_time = self.found.event_time
         model.memory = shared.memory
         return model
 
-    def _nearest(self, values: Array, grid: Grid) -> Array:
-        """Data may be a label, such as a material's number, which must not be averaged."""
+    def _at_nearest_cells(self, values: Array, grid: Grid) -> Array:
         full = self.model.geometry
         cells = np.zeros((), np.int64)
         for axis, index in enumerate(grid.indices()):
-            centres = full.coordinates(axis)
-            nearest = ((centres[1:] + centres[:-1]) / 2).searchsorted(grid.geometry.coordinates(axis)[index])
+            nearest = _nearest(full.coordinates(axis), grid.geometry.coordinates(axis)[index])
             cells = cells + nearest * full.strides[axis]
         return self.model.grid.values_at(values.reshape(-1, 1), cells.ravel())[:, 0]

@@ -19,11 +19,13 @@ from ..io.tables import table_bytes, write_table
 from ..io.xdmf import ascii_path, describe
 from .fit import Test
 from .members import Members
-from .outputs_table import STATISTICS, table_rows
+from .output_errors import SAMPLED, fit_errors, stated_errors, time_errors
+from .outputs import REFERENCE, STATISTICS
 from .records import Linear, Recorder
-from .result import KINDS, Ensemble, opened, stored_lifting
+from .result import KINDS, StoredEnsemble, opened, table_rows
 from .schedule import Place, Schedule
 from .statistics import Moments
+from .stored_states import stored_lifting
 from .surrogate import Surrogate
 from .writer import EnsembleWriter
 
@@ -113,27 +115,30 @@ class Output:
         if not (self.paths and written.recorded < len(followers)):
             return
         with self._phases("records"):
-            recorder = self._recorder(followers, tests)
+            recorder = self._recorder()
+            quantities = self._at_probes(followers, tests)
             count = max(_RECORD_VALUES // (len(self._schedule.records) * sum(self._writer.series.values())), 1)
             while len(numbers := followers[written.recorded : written.recorded + count]):
                 with self._writer.changing() as change:
                     faulty = np.zeros(0, np.int64)
-                    if recorder:
-                        records, faulty = recorder.records(numbers)
+                    if change.file:
+                        records, faulty = recorder.records(numbers, quantities)
                         self._writer.put_records(change.file, records)
                 written.unphysical += self._comm.bcast(faulty.tolist())
                 written.recorded += len(numbers)
                 yield Place("followers recorded", written.recorded, len(followers))
 
-    def _recorder(self, followers: Array, tests: Sequence[Test]) -> Recorder | None:
-        """On rank 0."""
+    def _recorder(self) -> Recorder:
+        return Recorder(self._members, self._schedule, self.paths, self._members.extras_at(self._writer.probe_cells))
+
+    def _at_probes(self, followers: Array, tests: Sequence[Test]) -> list[Linear]:
+        """On rank 0: each frame at the probes, and then each series."""
         surrogate = self._surrogate
         series = []
         for number in range(self.frames, len(tests)):
             lifting, unlike = surrogate.lifting(number, tests[number].fit, followers)
             series.append(Linear.of(lifting, *surrogate.known(number)))
             self._written.unphysical += unlike.tolist()
-        extras = self._members.model.extras_at(self._writer.probe_cells)
         frames: list[Linear] = []
 
         def read() -> None:
@@ -143,8 +148,7 @@ class Output:
                     frames.append(Linear.of(lifting, *surrogate.known(frame, at_probes=True)))
 
         on_root(self._comm, read)
-        by_path = dict(zip(self.paths, series, strict=True))
-        return Recorder(self._members, self._schedule, frames, by_path, extras) if frames else None
+        return frames + series
 
     def _note_means(self, frame: int, numbers: Array, found: Array) -> None:
         written = self._written
@@ -183,15 +187,32 @@ class Output:
                 writer.put_lifting(change.file, frame, lifting)
         yield Place("frames described", frame + 1, self.frames)
 
-    def complete(self, history: Array) -> None:
-        """From now on readers see the followers."""
+    def _output_errors(self, tests: Sequence[Test], measured: Array) -> dict[str, float | None]:
+        if not self.paths:
+            return {}
+        writer = self._writer
+        time = self._schedule.records * self._schedule.dt
+        finished = np.setdiff1d(self._roster.having("leader", "witness", "alone"), self._roster.failed)
+        checked = finished[np.argsort(-np.nan_to_num(measured[finished], nan=-1), kind="stable")[:SAMPLED]]
+        references = writer.records(checked, [REFERENCE + path for path in self.paths])
+        references = dict(zip(self.paths, references.values(), strict=True))
+        parts = [time_errors(writer.records(checked, self.paths), references, time, np.fmax.reduce(measured))]
+        if len(followers := self._roster.having("follower")):
+            sample = np.unique(followers[np.linspace(0, len(followers) - 1, SAMPLED).astype(int)])
+            stored = writer.records(sample, self.paths)
+            parts += fit_errors(self._surrogate, tests, self._recorder(), sample, stored, time, self._comm)
+        return stated_errors(parts)
+
+    def complete(self, history: Array, tests: Sequence[Test], measured: Array) -> None:
+        """From now on readers see the followers. `measured` has each member's time error, where it is known."""
+        with self._phases("tests"):
+            of_outputs = self._output_errors(tests, measured)
         self._roster.step[self._roster.having("follower")] = self._schedule.frames[-1]
         self._written.is_complete = True
+        times = self._schedule.frames[: len(history)] * self._schedule.dt
         with self._writer.changing() as change:
             if file := change.file:
-                self._writer.put_history(
-                    file, np.column_stack([self._schedule.frames[: len(history)] * self._schedule.dt, history])
-                )
+                self._writer.put_errors(file, np.column_stack([times, history]), of_outputs)
 
     @property
     def _rows_at_once(self) -> int:
@@ -203,7 +224,7 @@ class Output:
         written = self._written
         count = len(self._members)
         path = aside(self._table)
-        ensemble: list[Ensemble] = []
+        ensemble: list[StoredEnsemble] = []
 
         def extend(part: slice) -> int:
             ensemble[:] = ensemble or [opened(self._writer.path)]

@@ -1,13 +1,13 @@
 """The pilot: every member on a coarse grid, kept as coordinates in a small basis for each frame and record series."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from ..core.arrays import Array
+from ..core.arrays import Array, between
 from ..core.checkpoint import Keys
 from ..core.memory import total_memory
 from ..core.settings import Settings
@@ -17,14 +17,13 @@ from ..grid.planes import SHORTEST_LINE
 from ..integrate.costs import evaluation_cost
 from .batch import Batch, batch_size
 from .compressed import Compressed
-from .lifting import Interpolation, between
+from .lifting import Interpolation
 from .members import Members
 from .runner import Probes, Runner, Task
 from .schedule import Place, Schedule
-from .writer import EnsembleWriter
 
 #: The share of the tolerance that a basis may lose of a pilot. With more, the fits miss its curvature.
-_PILOT_LOST_SHARE = 0.1
+PILOT_LOST_SHARE = 0.1
 #: Ranks share their pilots after this modelled cost, about a second. A clock would change the bases from run to run.
 _COST_APART = 1e9
 #: They do so sooner if they hold so many values.
@@ -75,16 +74,17 @@ class Pilot:
         self,
         cells: Sequence[int],
         members: Members,
-        writer: EnsembleWriter,
+        series: Mapping[str, int],
+        probe_cells: Array,
         schedule: Schedule,
         settings: Settings,
         phases: Phases,
     ) -> None:
-        """Raises InputError if the problem cannot be posed on these cells."""
+        """`series` are those of `EnsembleWriter`. Raises InputError if the problem cannot be posed on these cells."""
         self.cells = list(cells)
         self._members = members
         self._phases = phases
-        self._series = writer.series
+        self._series = series
         self._tolerance = settings.run.tolerance or 0.0
         full = members.model
         model = members.model_on(MPI.COMM_SELF, cells)
@@ -95,7 +95,7 @@ class Pilot:
         self.interpolation = _interpolation(model.geometry, full.geometry)
         nodes, weights = between(self._schedule.records, schedule.records)
         self.in_time = Interpolation(self._schedule.records.shape, [nodes], [weights])
-        probes = Probes(*self.interpolation.entries(writer.probe_cells), full.extras_at(writer.probe_cells))
+        probes = Probes(*self.interpolation.entries(probe_cells), members.extras_at(probe_cells))
         self._runner = Runner(members, model, probes, self._schedule, settings, phases)
         #: The modelled cost of all members, once `trial` has found it.
         self.cost = math.inf
@@ -104,6 +104,10 @@ class Pilot:
         self.failed = np.zeros(len(members), bool)
         #: For each frame, and then each series.
         self.quantities: list[Compressed] = []
+
+    @property
+    def _batch_size(self) -> int:
+        return min(batch_size(self._runner.model), math.ceil(len(self._members) / self._members.model.comm.size))
 
     def trial(self, order: Sequence[int], most: float) -> bool:
         """Set `cost` by a run of the first members, unless it is above `most`. Returns whether half of them lasted."""
@@ -129,7 +133,7 @@ class Pilot:
         comm = self._members.model.comm
         count = len(self._members)
         runner = self._runner
-        size = min(batch_size(runner.model), math.ceil(count / comm.size))
+        size = self._batch_size
         runner.most_work = _PATIENCE * self.cost * size / count
         values_each = len(self._schedule.frames) * runner.model.rows.count
         at_once = min(_COST_APART * count / self.cost, _HELD / values_each)
@@ -137,17 +141,21 @@ class Pilot:
             end = min(self.done + math.ceil(at_once / size) * size * comm.size, count)
             ours = np.array_split(np.arange(self.done, end), comm.size)[comm.rank]
             with self._phases("pilots"):
-                values, failed = self._run(ours, size)
+                values, failed = self.run(ours)
             with self._phases("compression"):
                 self._compress(ours, values, failed)
             self.done = end
             yield Place(f"pilots on {'x'.join(map(str, self.cells))}", self.done, count)
 
-    def _run(self, numbers: Array, size: int) -> tuple[list[Array], Array]:
-        """For each quantity, these consecutive members' values as (members, components, points); and which failed."""
+    def run(self, numbers: Array) -> tuple[list[Array], Array]:
+        """For each quantity, these consecutive members' values as (members, components, points); and which failed.
+
+        This is not collective.
+        """
         runner = self._runner
         model = self._runner.model
         records = len(self._schedule.records)
+        size = self._batch_size
         for first in range(0, len(numbers), size):
             runner.tasks.append(Task(numbers[first : first + size].tolist(), self._tolerance))
         while runner.tasks:
@@ -176,7 +184,7 @@ class Pilot:
         self.failed[np.concatenate(comm.allgather(numbers[failed]))] = True
         for quantity, each in zip(self.quantities, rows, strict=True):
             lasting = each[~failed] if failed.any() else each
-            self.failed[quantity.add(numbers[~failed], lasting, _PILOT_LOST_SHARE * self._tolerance, comm)] = True
+            self.failed[quantity.add(numbers[~failed], lasting, PILOT_LOST_SHARE * self._tolerance, comm)] = True
 
     @property
     def nbytes(self) -> int:

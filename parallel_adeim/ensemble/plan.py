@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Comm
+from ..core.checkpoint import Checkpoint
 from ..core.collective import agreed, on_each, on_root
 from ..core.errors import InputError
 from ..core.settings import Settings
@@ -31,7 +32,7 @@ from ..simulation.slot import Slot
 from ..simulation.stopping import Ending, StopCheck
 from .checks import check_members, member_problem
 from .members import Members
-from .result import Ensemble, identity, opened, stored_members
+from .result import StoredEnsemble, identity, opened, stored_members
 from .schedule import Schedule, default_probe_every
 from .surrogate import TESTED_CELLS
 from .table import MemberTable, farthest_first
@@ -65,6 +66,8 @@ class EnsemblePlan(Plan):
     file: str = ENSEMBLE
     #: The summary, if nothing is left to do.
     finished: dict[str, Any] | None = None
+    #: Where members are added to a finished ensemble: its last checkpoint.
+    earlier: Checkpoint | None = None
 
 
 def _needed_memory(settings: Settings, problem: Problem, count: int, frames: int, comm: Comm) -> Footprint:
@@ -79,7 +82,7 @@ def _build(
     table: MemberTable,
     comm: Comm,
     cleanup: ExitStack,
-    stored: Ensemble | None = None,
+    stored: StoredEnsemble | None = None,
 ) -> GridModel:
     """The model of a member in the middle. Default scales are the largest of its own and the extreme members'."""
     check_memory(_needed_memory(settings, base, len(table), 1, comm), settings, base, comm, ", fewer members")
@@ -141,6 +144,13 @@ def _check_in_time(members: Members, settings: Settings, folder: Path, began: fl
             return
 
 
+def _overridden(origin: Origin, table: MemberTable) -> tuple[str, ...]:
+    """Warnings of settings that have no effect. An array may take some of its entries from one."""
+    varied = [name for name, own in table.columns.items() if not own.ndim or np.ptp(table.values[:, own], axis=0).all()]
+    keys = [key for name in varied if (key := f"problem.{name}") in origin.overridden]
+    return tuple(f"The setting {key} is not used, since each member has its own value of it." for key in keys)
+
+
 def plan_ensemble(
     given: Mapping[str, Any],
     problem: Problem | None,
@@ -177,16 +187,17 @@ def plan_ensemble(
     _check_disk(members, settings, schedule, folder)
     _check_in_time(members, settings, folder, began, verbose)
     folder = claim_folder(settings, "ensemble", overwrite, comm, claims)
-    return EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room)
+    said = tuple(table.notes), _overridden(origin, table)
+    return EnsemblePlan(folder, settings, model, origin, None, *said, members=members, schedule=schedule, room=room)
 
 
-def _latest(folder: Path) -> Ensemble:
+def _latest(folder: Path) -> StoredEnsemble:
     """The ensemble that is being computed anew, if there is one."""
-    stored = Ensemble(folder)
+    stored = StoredEnsemble(folder)
     return opened(stored.folder / RENEWED) if (stored.folder / RENEWED).exists() else stored
 
 
-def _summary(stored: Ensemble) -> dict[str, Any]:
+def _summary(stored: StoredEnsemble) -> dict[str, Any]:
     """A damaged one counts as none, so that the restart writes it anew."""
     with suppress(InputError):
         return stored.summary
@@ -201,13 +212,18 @@ def plan_ensemble_restart(
     comm: Comm,
     cleanup: ExitStack,
     claims: ExitStack,
+    began: float,
+    verbose: bool,
 ) -> EnsemblePlan:
     stored = reopen(_latest, folder, comm, claims)
     base, origin = problem_to_continue(stored, problem, given, comm)
     settings = stored_settings(stored.settings, given, base)
-    table = stored_members(stored)
-    if source is not None and not on_root(comm, lambda: table.is_same(source(base))):
-        raise InputError(f"{folder} was begun with other members, and a restart keeps them.")
+    old = stored_members(stored)
+    if (table := old if source is None else on_root(comm, lambda: old.continued_by(source(base)))) is None:
+        raise InputError(
+            f"{folder} was begun with other members, and a restart keeps them. To add some, list them after its "
+            f"{len(old)}, or repeat its --vary and --seed with a larger --count."
+        )
     for key in ("save_every", "probe_every"):
         if getattr(settings.output, key) != stored.settings["output"][key]:
             raise InputError(f"All members share their frames and records, so a restart cannot change output.{key}.")
@@ -219,16 +235,26 @@ def plan_ensemble_restart(
     schedule = Schedule.of(settings, frames)
     room = _room(members, settings, schedule)
     plan = EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room, file=file)
+    plan.warnings = _overridden(origin, table)
     summary = on_root(comm, lambda: _summary(stored))
-    if settings.run.steps == steps and file == ENSEMBLE and summary.get("status") == "finished":
+    is_finished = file == ENSEMBLE and summary.get("status") == "finished"
+    if is_finished and settings.run.steps == steps and len(table) == len(old):
         plan.finished = summary
         return plan
     plan.checkpoint, plan.notes = last_checkpoint(folder, model, lambda *_: None)  # another's is passed over below
     if settings.run.steps > steps:
-        reason = "its end has moved"
+        note = _ANEW.format("its end has moved")
     elif plan.checkpoint is None or plan.checkpoint.small.get("run") != run_name:
-        reason = "it has no checkpoint of this release"
-    else:
+        note = _ANEW.format("it has no checkpoint of this release")
+    elif len(table) == len(old):
         return plan
+    elif is_finished:
+        note = (
+            f"Note: {len(table) - len(old)} member(s) are added. The full runs are kept, and all followers made anew."
+        )
+        plan.earlier = plan.checkpoint
+    else:
+        raise InputError(f"{folder} has not finished. Restart it as it is, and then add members.")
     _check_disk(members, settings, schedule, folder)
-    return replace(plan, checkpoint=None, notes=(_ANEW.format(reason),), file=RENEWED)
+    _check_in_time(members, settings, folder, began, verbose)
+    return replace(plan, checkpoint=None, notes=(*table.notes, note), file=RENEWED)

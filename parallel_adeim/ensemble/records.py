@@ -1,13 +1,14 @@
 """The followers' probes and integrals at every record."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
-from .lifting import Lifted, Lifting, between
+from ..core.arrays import Array, between
+from .lifting import Lifted, Lifting
 from .members import Members
+from .outputs import FIELDS
 from .runner import Records
 from .schedule import Schedule
 
@@ -31,33 +32,31 @@ class Linear(NamedTuple):
 class Recorder:
     """A probe's series has a fit of its own, and is then shifted linearly between the frames to agree with them."""
 
-    def __init__(
-        self,
-        members: Members,
-        schedule: Schedule,
-        frames: Sequence[Linear],
-        series: Mapping[str, Linear],
-        extras: Array,
-    ) -> None:
-        """`frames` are at the probes, whose cells have these `extras`."""
+    def __init__(self, members: Members, schedule: Schedule, paths: Sequence[str], extras: Array) -> None:
+        """For the series with these `paths`. `extras` are those of the probes' cells."""
         self._members = members
-        self._frames = frames
-        self._series = series
+        self._paths = paths
         self._extras = extras
         self._frame_records = schedule.records.searchsorted(schedule.frames)
         self._between = between(schedule.frames, schedule.records)
 
-    def records(self, numbers: Array) -> tuple[Records, Array]:
-        """Also those of these members whose records are not physical."""
-        states = np.stack([frame.values(numbers) for frame in self._frames], axis=1).swapaxes(2, 3)
-        at_frames = self._members.fields(numbers, states, self._extras)
+    def assembled(self, numbers: Array, quantities: Sequence[Array]) -> dict[str, Array]:
+        """These members' records, from their values of each frame at the probes, and then of each series."""
+        count = len(self._frame_records)
+        at_frames = self._members.fields(numbers, np.stack(quantities[:count], axis=1).swapaxes(2, 3), self._extras)
         frames, weights = self._between
-        values = {}
-        is_physical = np.ones(len(numbers), bool)
-        for path, linear in self._series.items():
-            values[path] = series = linear.values(numbers).transpose(2, 0, 1).copy()
-            if (name := path.removeprefix("probes/fields/")) in at_frames:
+        found = {}
+        for path, values in zip(self._paths, quantities[count:], strict=True):
+            found[path] = series = values.transpose(2, 0, 1).copy()
+            if (name := path.removeprefix(FIELDS)) in at_frames:
                 series += np.einsum("rsmp,rs->rmp", (at_frames[name] - series[self._frame_records])[frames], weights)
-            least = 0 if name in self._members.model.problem.positive else -np.inf
+        return found
+
+    def records(self, numbers: Array, quantities: Sequence[Linear]) -> tuple[Records, Array]:
+        """Also those of these members whose records are not physical."""
+        values = self.assembled(numbers, [quantity.values(numbers) for quantity in quantities])
+        is_physical = np.ones(len(numbers), bool)
+        for path, series in values.items():
+            least = 0 if path.removeprefix(FIELDS) in self._members.model.problem.positive else -np.inf
             is_physical &= (series > least).all(axis=(0, 2))
         return Records(0, numbers, values), numbers[~is_physical]

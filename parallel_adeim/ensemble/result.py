@@ -1,8 +1,10 @@
-"""Read an ensemble's folder. Like a result's, this needs neither MPI nor PETSc, and is safe while the job goes on."""
+"""Read the members in an ensemble's folder. This needs neither MPI nor PETSc, and is safe while the job goes on."""
 
 import json
 import math
 import os
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,35 +14,30 @@ from ..core.arrays import Array
 from ..core.errors import InputError
 from ..io.result import ENSEMBLE, RENEWED, Result, Stored, relative_volumes
 from ..problems.base import Problem
-from ..problems.formula import evaluate
-from ..problems.parameters import rebuilt
-from .lifting import Interpolation, Lifted, Lifting
+from ..problems.check import data_sources, whole_data
+from ..problems.formula import evaluate, leaves_read
+from ..problems.loader import load_problem
+from ..problems.parameters import as_declared, rebuilt
+from .outputs import FIELDS, INTEGRALS, outputs_of
+from .stored_states import Where, member_states, points_of
 from .table import MemberTable
 
 #: By its number in the file: how a member was computed.
 ROLES = ("follower", "leader", "witness", "alone")
 #: The groups that hold statistics.
 KINDS = ("mean", "std")
-#: Values of the leaders that are read at a time.
-_AT_ONCE = 1 << 24
+#: Values of the records that are read at a time.
+_AT_ONCE = 1 << 22
+#: Some of the members: one, a slice, their numbers, or a truth value for each.
+Which = int | slice | Sequence[int] | Array
 
 
-class Ensemble(Stored):
-    """An ensemble as it stood when it was opened. `time` and `probe_time` reach as far as any member has.
-
-    `simulate_ensemble` and `open_ensemble` return one; the latter explains `folder` and `problem`.
-
-    >>> from parallel_adeim import simulate_ensemble
-    >>> ensemble = simulate_ensemble("detonation", {"injection": [2.0, 3.0]}, {"run.grid": 64, "run.steps": 100})
-    >>> ensemble.std("intensity", -1).shape  # over the members, in the last frame
-    (64,)
-    >>> ensemble.probe("intensity").shape[1:]  # after the records: members and probes
-    (2, 1)
-    """
+class StoredEnsemble(Stored):
+    """Members as they stood when they were opened. `time` and `probe_time` reach as far as any has."""
 
     _FILE = ENSEMBLE
 
-    #: By name, each member's value.
+    #: By name, each member's value. An array's are shaped (members, entries).
     parameters: dict[str, Array]
     #: Each member's name in the table that it came from; empty if there were none.
     ids: list[str]
@@ -51,10 +48,10 @@ class Ensemble(Stored):
     failures: dict[int, str]
     #: The frames, from the first on, that have a mean and a standard deviation: all, once it has finished.
     described_frames: int
-    #: What gives the derived fields, where they could not be stored as a formula.
-    problem: Problem | None
+    #: The problem or its name. It gives what is not stored: data that differ by member, and some derived fields.
+    problem: Problem | str | None
 
-    def __init__(self, folder: str | os.PathLike[str], problem: Problem | type[Problem] | None = None) -> None:
+    def __init__(self, folder: str | os.PathLike[str], problem: Problem | type[Problem] | str | None = None) -> None:
         super().__init__(folder)
         self.problem = problem() if isinstance(problem, type) else problem
 
@@ -63,53 +60,126 @@ class Ensemble(Stored):
         members = file["members"]
         self._record = json.loads(file["description"][:].tobytes())
         self.units = self._record["units"]
-        self.ids = self._record["ids"]
-        self._table = MemberTable(self._record["names"], self._record["kinds"], members["parameters"][:], self.ids)
-        self.parameters = dict(zip(self._table.names, self._table.values.T, strict=True))
+        record = self._record
+        self._set_table(MemberTable(record["names"], record["kinds"], members["parameters"][:], record["ids"]))
         self.roles = [ROLES[role] for role in members["role"][:]]
         self.errors = members["error"][:]
         self.failures = dict(json.loads(members["failures"][:].tobytes()))
         self._reached = members["step"][:]
         self._probe_step = file["probes/step"][:]
+        self._probe_cells = file["probes/cell"][:]
         self._frame_step = self.step
         saved, recorded = (steps <= self._reached.max() for steps in (self.step, self._probe_step))
         self.time = self.time[saved]
         self.step = self.step[saved]
         self.probe_time = self.probe_time[recorded]
+        self._shape = tuple(map(len, self.coordinates.values()))[::-1]
         self._has_records = "states" in file  # since format version 4
+        self._data_alike = bool(file.attrs.get("data_alike", True))
         self.described_frames = int(file.attrs["statistics"])
         return run
+
+    def _set_table(self, table: MemberTable) -> None:
+        self._table = table
+        self.ids = list(table.ids)
+        self.parameters = {name: table.values[:, columns] for name, columns in table.columns.items()}
 
     def __len__(self) -> int:
         return len(self._table)
 
+    def _numbers(self, members: Which) -> Array:
+        try:
+            return np.asarray(np.arange(len(self))[members if isinstance(members, slice) else np.asarray(members)])
+        except IndexError:
+            raise IndexError(f"There is no member {members}: the ensemble has {len(self)}, numbered from 0.") from None
+
     def member(self, number: int) -> "Member":
         """A member, counted from 0 in the order in which they were given. It reads like a `Result`."""
-        if not -len(self) <= number < len(self):
-            raise IndexError(f"There is no member {number}: the ensemble has {len(self)}, numbered from 0.")
-        return Member(self, range(len(self))[number])
+        return Member(self, int(self._numbers(number)))
 
-    def _statistic(self, kind: str, name: str, frame: int | slice, where: tuple[int | slice, ...]) -> Array:
+    @cached_property
+    def _own_values(self) -> dict[str, Array]:
+        """A row a member: see `Members.own_values`."""
+        return self._read(lambda file: {name: file[f"members/{name}"][:] for name in ("first", "spacing", "numbers")})
+
+    def _coordinates_of(self, member: int) -> dict[str, Array]:
+        first = self._own_values["first"][member]
+        spacing = self._own_values["spacing"][member]
+        return {
+            axis: shared if axis in self.edges else first[n] + np.arange(len(shared)) * spacing[n]
+            for n, (axis, shared) in enumerate(self.coordinates.items())
+        }
+
+    def _problem_of(self, member: int, need: str) -> Problem:
+        if self.problem is None:
+            raise InputError(f"{need}. Pass the problem too: open_ensemble(folder, problem).")
+        self.problem = base = load_problem(self.problem) if isinstance(self.problem, str) else self.problem
+        values = self.settings["problem"] | self._table.row(member)
+        return rebuilt(base, {name: as_declared(base, name, v) for name, v in values.items() if name != "name"})
+
+    def data(self, name: str, *where: int | slice) -> Array:
+        """One of the problem's data fields, if all members share them. Further indices read only a part."""
+        if not self._data_alike:
+            raise InputError(f"The members of {self.folder} differ in their data: read member(i).data({name!r}).")
+        return super().data(name, *where)
+
+    def _data_of(self, name: str, member: int, where: Where) -> Array:
+        if self._data_alike or name not in self.data_names:
+            return super().data(name, *where)
+        problem = self._problem_of(member, f"The members differ in their {name}, so it is not stored")
+        source = data_sources(problem)[self.data_names.index(name)]
+        return np.array(whole_data(problem, source, name, [*self._coordinates_of(member).values()])[where])
+
+    def _states(self, frame: int, members: Array, where: Where) -> Array:
+        follows = np.array([self.roles[member] == "follower" for member in members])
+        return self._read(lambda file: member_states(file, frame, members, follows, where))
+
+    def _derived(self, name: str, members: Array, variables: list[Array], where: Where) -> Array:
+        formula = self._record["formula"]
+        which = self._record["derived_names"].index(name)
+        for number, datum in enumerate(self.data_names, len(variables)):
+            own = members[: 1 if self._data_alike else None]
+            is_read = formula is None or number in leaves_read(formula, "variable")
+            variables.append(np.array([self._data_of(datum, member, where) if is_read else 0.0 for member in own]))
+        if formula is not None:
+            numbers = self._own_values["numbers"][members].T
+            return evaluate(
+                formula, which, variables, [*numbers.reshape(*numbers.shape, *[1] * (variables[0].ndim - 1))]
+            )
+
+        def of_member(member: int, *values: Array) -> Any:
+            problem = self._problem_of(member, f"{name} comes from a `derived` that could not be stored as a formula")
+            return np.vectorize(lambda *q: np.atleast_1d(problem.derived(q))[which], [float])(*values)
+
+        return np.array(list(map(of_member, members, *np.broadcast_arrays(*variables))))
+
+    def _frame(self, name: str, frame: int, members: Array, where: Where) -> Array:
+        has_come = self._reached[members] >= self.step[frame]
+        if not (has_come.all() and len(members)):
+            values = np.full((len(members), *points_of(self._shape, where).shape), np.nan)
+            if has_come.any():
+                values[has_come] = self._frame(name, frame, members[has_come], where)
+            return values
+        states = np.moveaxis(self._states(frame, members, where), -1, 0)
+        factors = relative_volumes(self, *where) ** -0.5
+        if name in self.variables:
+            return np.asarray(states[number := self.variables.index(name)] * (self.scales[number] * factors))
+        variables = [values * (scale * factors) for values, scale in zip(states, self.scales, strict=True)]
+        return self._derived(name, members, variables, where)
+
+    def field(
+        self, name: str, frame: int | slice = slice(None), members: Which = slice(None), *where: int | slice
+    ) -> Array:
+        """Many members' fields, shaped (frames, members, nz, ny, nx); NaN where a member has not come so far.
+
+        `members` is a number, a slice, a list of numbers or a mask. Further indices read only a part of the grid.
+        """
         self._require_field(name)
-        frames = range(len(self.time))[frame]
-        if any(number >= self.described_frames for number in np.atleast_1d(frames)):
-            raise InputError(f"{self.folder} has no {kind} of that frame yet: not all members have been run.")
-        if isinstance(frames, range):
-            return np.array([self._statistic(kind, name, number, where) for number in frames])
-        return self._read(lambda file: file[f"{kind}/{name}"][(frames, *where)])
-
-    def mean(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
-        """A field's mean over the members that have not failed, indexed as `Result.field` is."""
-        return self._statistic("mean", name, frame, where)
-
-    def std(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
-        """Likewise the standard deviation, which like ``numpy.std`` divides by the number of members."""
-        return self._statistic("std", name, frame, where)
-
-    def probe(self, name: str, members: int | slice = slice(None)) -> Array:
-        """A field at the probes, shaped (records, members, probes); NaN where a member has not come so far."""
-        self._require_probe(name)
-        return self._records(f"probes/fields/{name}", members)
+        if isinstance(frames := range(len(self.time))[frame], range):
+            return np.array([self.field(name, number, members, *where) for number in frames])
+        numbers = self._numbers(members)
+        values = self._frame(name, frames, numbers.ravel(), where)
+        return values.reshape(numbers.shape + values.shape[1:])
 
     def _records(self, path: str, members: int | slice) -> Array:
         records = len(self.probe_time)
@@ -117,12 +187,17 @@ class Ensemble(Stored):
         values[np.greater.outer(self._probe_step[:records], self._reached[members])] = np.nan
         return values
 
+    def probe(self, name: str, members: int | slice = slice(None)) -> Array:
+        """A field at the probes, shaped (records, members, probes); NaN where a member has not come so far."""
+        self._require_probe(name)
+        return self._records(FIELDS + name, members)
+
     def integral_records(self, name: str, members: int | slice = slice(None)) -> Array:
         """One of the problem's integrals at each `probe_time`, shaped (records, members); NaN where it is not known."""
         self._require_integral(name)
         if not self._has_records:
             raise InputError(f"{self.folder} is from a release before 0.4, and has integrals at its frames only.")
-        return self._records(f"probes/integrals/{name}", members)[..., 0]
+        return self._records(INTEGRALS + name, members)[..., 0]
 
     def integral(self, name: str, members: int | slice = slice(None)) -> Array:
         """One of the problem's integrals, shaped (frames, members); NaN where it is not known."""
@@ -135,64 +210,37 @@ class Ensemble(Stored):
         values[..., np.isin(np.arange(len(self))[members], list(self.failures))] = np.nan
         return values
 
-    def history(self) -> tuple[Array, ...]:
-        """Times, and at each the leaders, the followers' stated error, and the largest error of a witness."""
-        return tuple(self._read(lambda file: file["history"][:]).T)
+    @property
+    def _paths(self) -> list[str]:
+        """Of the datasets of records."""
+        probed = [FIELDS + name for name in self.fields if self.probe_positions.size]
+        return probed + [INTEGRALS + name for name in self.integrals if self._has_records]
+
+    def _outputs_of(self, members: slice) -> dict[str, Array]:
+        if not self.probe_time.size:
+            return {}
+        numbers = range(len(self))[members]
+        width = max(_AT_ONCE // (len(self.probe_time) * max(len(self.probe_positions), 1)), 1)
+        found: dict[str, Array] = {}
+        for path in self._paths:
+            parts = [slice(first, min(first + width, numbers.stop)) for first in numbers[::width]]
+            outputs = [outputs_of(self.probe_time, {path: self._records(path, part)}) for part in parts]
+            found |= {name: np.concatenate([each[name] for each in outputs]) for name in outputs[0]}
+        return found
+
+    @cached_property
+    def outputs(self) -> dict[str, Array]:
+        """By column of outputs.csv, each member's value; NaN for a member that has not come as far as the others."""
+        return self._outputs_of(slice(None))
 
 
-class _Renewed(Ensemble):
+class _Renewed(StoredEnsemble):
     _FILE = RENEWED
 
 
-def opened(path: Path) -> Ensemble:
+def opened(path: Path) -> StoredEnsemble:
     """The ensemble in this file, which may be the one that is to replace its folder's."""
-    return (_Renewed if path.name == RENEWED else Ensemble)(path)
-
-
-def _combined(file: Any, frame: int, member: int, where: tuple[int | slice, ...]) -> Array:
-    """A member's state in format versions 2 and 3."""
-    first, size = file["basis_rows"][frame, member]
-    state = np.zeros(())
-    for offset, weight in enumerate(file["coefficients"][frame, member, :size]):
-        if weight or not offset:
-            state = state + weight * file["basis"][(first + offset, *where)].astype(float)
-    return state
-
-
-def stored_lifting(file: Any, frame: int, members: slice) -> Lifting:
-    """With the features of these members only."""
-    group = file[f"liftings/{frame}"]
-    leaders, weights, coordinates, basis = (group[name][:] for name in ("leaders", "weights", "coordinates", "basis"))
-    axes = "xyz"[: basis.ndim - 2][::-1]
-    tables = ([group[f"{axis}_{name}"][:] for axis in axes] for name in ("nodes", "weights"))
-    interpolation = Interpolation(basis.shape[2:], *tables)
-    basis = basis.reshape(*basis.shape[:2], math.prod(interpolation.shape))
-    features = group["features"][members]
-    sizes = group["sizes"][members]
-    return Lifting(leaders, features, sizes, weights, coordinates, basis, interpolation)
-
-
-def _lifted(file: Any, frame: int, member: int, where: tuple[int | slice, ...]) -> Array:
-    """A follower's state."""
-    states = file["states"]
-    lifting = stored_lifting(file, frame, slice(member, member + 1))
-    shape = states.shape[1:-1]
-    variables = states.shape[-1]
-    lifted = Lifted(lifting, lifting.of(np.arange(1)))
-    rows = file["state_rows"][frame][lifting.leaders]
-
-    def part(*where: int | slice) -> Array:
-        indices = [np.broadcast_to(index, shape)[where] for index in np.indices(shape, sparse=True)]
-        points = np.ravel_multi_index(indices, shape)
-        values = np.array([states[(row, *where)] for row in rows]).reshape(len(rows), points.size, variables)
-        return lifted.at(values.swapaxes(1, 2), points.ravel())[0].T.reshape(*points.shape, variables)
-
-    first, *rest = where or (slice(None),)
-    if not isinstance(first, slice) or not (layers := range(shape[0])[first]):
-        return part(*where)
-    depth = max(_AT_ONCE // (len(rows) * math.prod(states.shape[2:])), 1)
-    slabs = (layers[n : n + depth] for n in range(0, len(layers), depth))
-    return np.concatenate([part(slice(slab.start, slab.stop, slab.step), *rest) for slab in slabs])
+    return (_Renewed if path.name == RENEWED else StoredEnsemble)(path)
 
 
 class Member(Result):
@@ -200,7 +248,7 @@ class Member(Result):
 
     _FILE = ENSEMBLE
 
-    def __init__(self, ensemble: Ensemble, number: int) -> None:
+    def __init__(self, ensemble: StoredEnsemble, number: int) -> None:
         self._ensemble = ensemble
         self._number = number
         self._run = ensemble._run
@@ -211,51 +259,18 @@ class Member(Result):
         self.time = ensemble.time[saved]
         self.step = ensemble.step[saved]
         self.probe_time = ensemble.probe_time[: np.count_nonzero(ensemble._probe_step <= ensemble._reached[number])]
-        first, spacing, self._numbers, cells = self._read(
-            lambda file: (
-                *(file[f"members/{name}"][number] for name in ("first", "spacing", "numbers")),
-                file["probes/cell"][:],
-            )
-        )
-        self.coordinates = {
-            axis: shared if axis in self.edges else first[n] + np.arange(len(shared)) * spacing[n]
-            for n, (axis, shared) in enumerate(ensemble.coordinates.items())
-        }
+        self.coordinates = ensemble._coordinates_of(number)
+        cells = ensemble._probe_cells
         self.probe_positions = np.column_stack([x[cells[:, n]] for n, x in enumerate(self.coordinates.values())])
-
-    def _state(self, frame: int, where: tuple[int | slice, ...]) -> list[Array]:
-        def pick(file: Any) -> Array:
-            if "basis" in file:
-                return _combined(file, frame, self._number, where)
-            if self._ensemble.roles[self._number] == "follower":
-                return _lifted(file, frame, self._number, where)
-            return np.asarray(file["states"][(file["state_rows"][frame, self._number], *where)], float)
-
-        factors = relative_volumes(self, *where) ** -0.5
-        return [values * factors for values in np.moveaxis(self._read(pick) * self.scales, -1, 0)]
-
-    def _derived(self, name: str, variables: list[Array]) -> Array:
-        record = self._ensemble._record
-        problem = self._ensemble.problem
-        which = record["derived_names"].index(name)
-        if record["formula"] is not None:
-            return evaluate(record["formula"], which, variables, self._numbers)
-        if problem is None:
-            raise InputError(
-                f"{name} comes from a `derived` that could not be stored as a formula. Pass the problem too: "
-                "open_ensemble(folder, problem)."
-            )
-        own = rebuilt(problem, {key: value for key, value in self.settings["problem"].items() if key != "name"})
-        return np.vectorize(lambda *q: np.atleast_1d(own.derived(q))[which], [float])(*variables)  # type: ignore[no-any-return]
 
     def field(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
         self._require_field(name)
         if isinstance(frames := range(len(self.time))[frame], range):
             return np.array([self.field(name, number, *where) for number in frames])
-        variables = self._state(frames, where)
-        if name in self.variables:
-            return variables[self.variables.index(name)].copy()
-        return self._derived(name, variables + [self.data(name, *where) for name in self.data_names])
+        return self._ensemble.field(name, frames, self._number, *where)[()]
+
+    def data(self, name: str, *where: int | slice) -> Array:
+        return self._ensemble._data_of(name, self._number, where)
 
     def probe(self, name: str) -> Array:
         return self._ensemble.probe(name, self._number)[: len(self.probe_time)]
@@ -289,27 +304,33 @@ class Member(Result):
         }
 
 
-def member_status(ensemble: Ensemble, number: int) -> str:
+def member_status(ensemble: StoredEnsemble, number: int) -> str:
     if number in ensemble.failures:
         return "failed"
     return "finished" if ensemble._reached[number] >= ensemble.settings["run"]["steps"] else "pending"
 
 
-def identity(ensemble: Ensemble) -> tuple[str | None, str, list[int]]:
+def table_rows(ensemble: StoredEnsemble, members: slice) -> Iterator[list[Any]]:
+    """Of outputs.csv. The header goes with the first member."""
+    table = ensemble._table
+    outputs = ensemble._outputs_of(members)
+    before = ["member", *["id"] * bool(table.ids)]
+    after = ["role", "status", "estimated_error", *outputs, "reason"]
+    if members.start == 0:
+        yield [*before, *(f"problem.{name}" if name in before + after else name for name in table.names), *after]
+    for member, numbers in enumerate(np.column_stack([ensemble.errors[members], *outputs.values()]), members.start):
+        yield [
+            *(member, *table.ids[member : member + 1], *table.cells(member)),
+            *(ensemble.roles[member], member_status(ensemble, member)),
+            *(number if math.isfinite(number) else None for number in numbers.tolist()),
+            ensemble.failures.get(member),
+        ]
+
+
+def identity(ensemble: StoredEnsemble) -> tuple[str | None, str, list[int]]:
     """The name that tells its run from any other, that of its file, and the steps of all frames that it is to have."""
     return ensemble._run, ensemble._FILE, ensemble._frame_step.tolist()
 
 
-def stored_members(ensemble: Ensemble) -> MemberTable:
+def stored_members(ensemble: StoredEnsemble) -> MemberTable:
     return ensemble._table
-
-
-def open_ensemble(folder: str | os.PathLike[str], problem: Problem | type[Problem] | None = None) -> Ensemble:
-    """Open an ensemble's `folder`, finished or not. `problem` is needed only if a read of a derived field says so.
-
-    >>> from parallel_adeim import simulate_ensemble
-    >>> _ = simulate_ensemble("detonation", {"injection": [2.0, 3.0]}, {"run.grid": 64, "run.steps": 100}, output="two")
-    >>> open_ensemble("two").parameters["injection"].tolist()
-    [2.0, 3.0]
-    """
-    return Ensemble(folder, problem)

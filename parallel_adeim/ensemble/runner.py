@@ -19,8 +19,9 @@ from ..integrate.integrator import Integrator
 from ..integrate.reference import Reference
 from ..linalg.rows import summed
 from ..model.base import Model, invalid_state
-from .batch import Batch
+from .batch import Batch, Posed
 from .members import MemberModel, Members
+from .outputs import FIELDS, INTEGRALS, REFERENCE
 from .schedule import Schedule
 
 #: The modelled cost of ending a step at a record, and of recording.
@@ -89,7 +90,7 @@ class Probes(NamedTuple):
 
     cells: Array
     weights: Array
-    #: Of the probes' cells on the full grid.
+    #: `Members.extras_at` the probes' cells on the full grid.
     extras: Array
 
 
@@ -119,9 +120,8 @@ class Runner:
         self._reference: Reference | None = None
         self._is_running = False
         self._output = Computed()
-        #: Of the running task, for each record since the last `_note_records`.
-        self._probed: list[Array] = []
-        self._integrals: list[Array] = []
+        #: For each record since the last `_note_records`: what `_observe` gives of the task, and of its reference.
+        self._observed: dict[str, list[tuple[Array, Array]]] = {"": [], REFERENCE: []}
 
     def _integrator_for(self, system: Model) -> Integrator | Continuation:
         if self._is_steady:
@@ -157,13 +157,11 @@ class Runner:
     def _begin(self, task: Task) -> None:
         model = self.model
         schedule = self._schedule
-        constants = []
-        steps = []
+        posed = []
         starts = []
         for member in task.members:
-            model.become(self._members.problem(member))
-            constants.append(model.constants)
-            steps.append(model.stated_step())
+            self._members.pose(model, member)
+            posed.append(Posed.of(model, schedule.dt))
             if task.states is None:
                 starts.append(model.initial_state())
         states = np.array(starts) if task.states is None else task.states
@@ -175,7 +173,7 @@ class Runner:
         state = states[0]
         step = int(schedule.records[max(task.record - 1, 0)])
         if isinstance(integrator.model, Batch):
-            state = integrator.model.adopt(np.array(constants), steps, states, step * schedule.dt, schedule.dt)
+            state = integrator.model.adopt(posed, states, step * schedule.dt, schedule.dt)
         self._budget.tolerance = task.tolerance
         integrator.most_work = self.most_work
         integrator.start(state, step * schedule.dt)
@@ -198,29 +196,36 @@ class Runner:
             integrator.advance(before := schedule.time(task.record - 1), t - before)
         if task.record + 1 == len(schedule.records) and not integrator.is_valid(t):
             raise invalid_state(system, integrator.state)
-        task.states = system.states(integrator.state) if isinstance(system, Batch) else integrator.state[np.newaxis]
+        task.states = self._states(integrator.state)
         if frame is not None:
             self._output.frames.append(Frame(frame, task.members, task.states.astype(self._members.stored_type)))
             self._output.states += len(task.members)
-        by_cell = task.states.reshape(len(task.members), -1, system.rows.variables)
-        self._probed.append(np.einsum("mpcv,pc->mpv", by_cell[:, self._probes.cells], self._probes.weights))
-        self._integrals.append(self._integrate(t))
+        self._observed[""].append(self._observe(integrator.state, t))
         if isinstance(integrator, Continuation):
             task.errors = [integrator.error] * len(task.members)
         elif self._reference and task.record:
             self._compare(task, self._reference, integrator.pace(), frame is not None)
+        if self._reference:
+            lost = math.nan if self._reference.failure else 1.0
+            self._observed[REFERENCE].append(self._observe(lost * self._reference.state, t))
         task.record += 1
 
-    def _integrate(self, t: float) -> Array:
+    def _states(self, state: Array) -> Array:
         system = self._integrator.model
-        state = self._integrator.state
-        count = len(self.tasks[0].members)
-        found = np.zeros((count, self.model.kernels.spec.integrals))
-        if found.size and isinstance(system, Batch):
-            self._members.kernels.integrals(state.reshape(count, -1), t, self.model.tiling, system.constants, found)
-        elif found.size:
-            found[0] = self.model.integrals(state, t)
-        return found
+        return system.states(state) if isinstance(system, Batch) else state[np.newaxis]
+
+    def _observe(self, state: Array, t: float) -> tuple[Array, Array]:
+        """This rank's part of each member's scaled variables at the probes, and of its integrals."""
+        system = self._integrator.model
+        by_cell = self._states(state).reshape(system.systems, -1, system.rows.variables)
+        probed = np.einsum("mpcv,pc->mpv", by_cell[:, self._probes.cells], self._probes.weights)
+        integrals = np.zeros((system.systems, self.model.kernels.spec.integrals))
+        if integrals.size and isinstance(system, Batch):
+            states = state.reshape(system.systems, -1)
+            self._members.kernels.integrals(states, t, self.model.tiling, system.extras, system.constants, integrals)
+        elif integrals.size:
+            integrals[0] = self.model.integrals(state, t)
+        return probed, integrals
 
     def _compare(self, task: Task, reference: Reference, pace: tuple[float, int], is_frame: bool) -> None:
         with self._phases("error estimate"):
@@ -235,19 +240,19 @@ class Runner:
             task.errors = np.maximum(task.errors or 0.0, self._errors_before + errors).tolist()
 
     def _note_records(self) -> None:
-        if not self._probed:
-            return
-        task = self.tasks[0]
         comm = self.model.comm
-        numbers = np.array(task.members)
-        fields = self._members.fields(numbers, summed(comm, np.stack(self._probed, axis=1)), self._probes.extras)
-        integrals = summed(comm, np.array(self._integrals))
-        values = {f"probes/fields/{name}": field for name, field in fields.items() if field.size}
-        for n, name in enumerate(self.model.problem.integral_names):
-            values[f"probes/integrals/{name}"] = integrals[..., n : n + 1]
-        self._output.records.append(Records(task.record - len(self._probed), numbers, values))
-        self._probed = []
-        self._integrals = []
+        for prefix, observed in self._observed.items():
+            if not observed:
+                continue
+            task = self.tasks[0]
+            numbers = np.array(task.members)
+            probed, integrals = (summed(comm, np.stack(each, axis=1)) for each in zip(*observed, strict=True))
+            fields = self._members.fields(numbers, probed, self._probes.extras)
+            values = {prefix + FIELDS + name: field for name, field in fields.items() if field.size}
+            for n, name in enumerate(self.model.problem.integral_names):
+                values[prefix + INTEGRALS + name] = integrals[..., n].T[..., None]
+            self._output.records.append(Records(task.record - len(observed), numbers, values))
+            observed.clear()
 
     def _end(self, failure: str | None) -> None:
         self._note_records()

@@ -119,7 +119,7 @@ class Search:
     @property
     def _runs_left(self) -> int:
         """Leaders that may still be added."""
-        free = np.delete(self._without_pilot, self.progress.leaders)
+        free = self._without_pilot[self._roster.having("follower")]
         most = self._cap - min(free.sum(), self._cap // 2) if self._is_capped else self._most_that_pay
         return int(min(min(most, self._room, _MOST) - len(self.progress.leaders), np.sum(~free)))
 
@@ -176,6 +176,22 @@ class Search:
         else:
             self._start(farthest_first(self._members.places, self._round(_FIRST)))
 
+    def take_over(self, earlier: dict[str, Any], count: int) -> None:
+        """From the search that was `saved` for the first `count` members. The new ones get their share of witnesses."""
+        progress = self.progress
+        total = len(self._members)
+        if total < 2 * _FEWEST and not self._is_capped:
+            return
+        progress.run_tolerance = earlier["standing"]["run_tolerance"]
+        progress.leaders = list(earlier["standing"]["leaders"]) or list(range(count))
+        self._roster.assign(progress.leaders, "leader")
+        if pilot := earlier["pilot"]:
+            self.pilot = self._make_pilot(pilot["cells"])
+            self.pilot.cost = progress.spent = pilot["cost"] * total / count
+            progress.pilots = 1
+        if (wanted := self._round(math.ceil(_WITNESSES * (1 - count / total)))) > 0:
+            self._start([count + new for new in farthest_first(self._members.places[count:], wanted)])
+
     def _round(self, wanted: int) -> int:
         """So many leaders or a few more, so that all teams have as many."""
         teams = self._runs.teams_for(wanted)
@@ -190,7 +206,7 @@ class Search:
 
     def _add(self, wanted: int) -> None:
         barred = self._without_pilot.copy()
-        barred[self.progress.leaders] = True
+        barred[self._roster.having("leader", "alone")] = True
         self._start(self._surrogate.next_leaders(self._round(wanted), barred, self.pilot, self.leaders))
 
     def _may_repeat(self) -> bool:

@@ -54,6 +54,7 @@ class Moments:
         self._covers = covers
         self._members = members
         self._model = members.model
+        self._extras = members.extras
         self._tolerance = tolerance
         #: The mean, and the sum of squared deviations from it, each with a row for each of the members' `kept`.
         self._moments = np.zeros((2, len(members.kept), self._model.grid.cell_count))
@@ -65,7 +66,8 @@ class Moments:
         """The moments of these members' values, which are shaped (members, variables, cells)."""
         out = np.empty((2, len(self._members.kept), len(cells)))
         constants = self._members.found.constants[numbers]
-        self._members.kernels.moments(np.ascontiguousarray(values), constants, self._model.extras[cells], out, faults)
+        extras = self._extras[np.ix_(numbers if len(self._extras) > 1 else np.arange(1), cells)]
+        self._members.kernels.moments(np.ascontiguousarray(values), constants, extras, out, faults)
         return out
 
     def _merge(self, new: Array, count: int) -> None:

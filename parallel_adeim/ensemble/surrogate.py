@@ -12,6 +12,7 @@ from .fit import Fit, Quantity, Test
 from .kriging import fitted_lengths, kernel_of, squared_distances
 from .lifting import Interpolation, Lifting
 from .members import Members
+from .outputs import FIELDS
 from .pilot import Pilot
 from .schedule import Schedule
 from .writer import EnsembleWriter
@@ -30,6 +31,11 @@ _CHOOSING_LENGTH = 3.0
 _NEGLIGIBLE = 1e-12
 
 
+def tested_cells(count: int) -> Array:
+    edges = np.linspace(0, count, min(count, TESTED_CELLS) + 1).astype(np.int64)
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+
+
 class Surrogate:
     """*Quantities* are numbered through the frames, and then the writer's `series`. All methods are collective."""
 
@@ -39,10 +45,8 @@ class Surrogate:
         self._schedule = schedule
         self._tolerance = tolerance
         self._comm = members.model.comm
-        cells = members.model.geometry.cell_count
-        edges = np.linspace(0, cells, min(cells, TESTED_CELLS) + 1).astype(np.int64)
-        self._tested = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-        self._extras = members.model.extras_at(self._tested)
+        self._tested = tested_cells(members.model.geometry.cell_count)
+        self._extras = members.model.extras_at(self._tested)[np.newaxis]
         #: By leader: its frames at the tested cells and then the probes, and its series.
         self._frames: dict[int, Array] = {}
         self._series: dict[int, list[Array]] = {}
@@ -59,10 +63,10 @@ class Surrogate:
         """Predict from these leaders from now on, of which the last are the `witnesses`."""
         if new := [member for member in leaders if member not in self._frames]:
             samples = self._writer.samples(new, np.r_[self._tested, self._writer.probe_cells])
-            series = self._writer.records(new)
+            series = self._writer.records(new, self.paths).values()
             for n, member in enumerate(new):
                 self._frames[member] = samples[:, n]
-                self._series[member] = [values[n] for values in series]
+                self._series[member] = [values[:, n].T for values in series]
         self.leaders = np.array(leaders)
         self._witnesses = witnesses
         self._pilot = pilot
@@ -101,7 +105,7 @@ class Surrogate:
 
     def is_held(self, number: int) -> bool:
         """Whether a quantity must pass its test. An integral that is round-off never would."""
-        return number < self.frames or self.paths[number - self.frames].startswith("probes/fields/")
+        return number < self.frames or self.paths[number - self.frames].startswith(FIELDS)
 
     def _excess(self, number: int, test: Test, target: float) -> float:
         """The error over what it may be. At a front, a probe errs by more than the whole state."""

@@ -1,63 +1,115 @@
-"""The parameters of an ensemble's members."""
+"""The parameters of an ensemble's members. An array has a column for each entry, named ``xi[0]`` or ``m[1][0]``."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import TINY, Array
 from ..core.errors import InputError
+from ..problems.base import Problem
+from ..problems.parameters import as_declared, plain, rebuilt
 
 KINDS: Mapping[str, Any] = {"float": float, "int": int, "bool": bool}
+#: The values of a member that a message repeats.
+_SHOWN = 8
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [name + "".join(f"[{i}]" for i in index) for index in np.ndindex(shape)]
+
+
+def split_entry(name: str) -> tuple[str, tuple[int, ...]]:
+    """The parameter, and the index in it."""
+    parameter, _, index = name.partition("[")
+    return parameter, tuple(map(int, re.findall(r"\d+", index)))
 
 
 @dataclass
 class MemberTable:
-    #: The parameters, and the name of each one's type in `KINDS`.
+    #: The columns, and the name of each one's type in `KINDS`.
     names: list[str]
     kinds: list[str]
     #: A row a member.
     values: Array
     #: What the user calls each member, if the table had such a column.
     ids: Sequence[str] = ()
-    #: For messages: the file that the table was read from, and each member's row in it.
+    #: For messages: the file that the table was read from, each member's row in it, and what of it is not used.
     file: str | None = None
     rows: Sequence[int] = ()
+    notes: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.values)
 
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """By parameter, the numbers of its columns in its own shape."""
+        entries: dict[str, dict[tuple[int, ...], int]] = {}
+        for column, (parameter, index) in enumerate(map(split_entry, self.names)):
+            entries.setdefault(parameter, {})[index] = column
+        return {
+            parameter: np.reshape([own[index] for index in sorted(own)], [last + 1 for last in max(own)])
+            for parameter, own in entries.items()
+        }
+
+    def cells(self, member: int) -> list[Any]:
+        return [KINDS[kind](value) for kind, value in zip(self.kinds, self.values[member].tolist(), strict=True)]
+
     def row(self, member: int) -> dict[str, Any]:
-        values = self.values[member].tolist()
-        return {name: KINDS[kind](value) for name, kind, value in zip(self.names, self.kinds, values, strict=True)}
+        """By parameter, with tuples for arrays."""
+        cells = np.array(self.cells(member), object)
+        return {name: plain(cells[own].tolist()) if own.ndim else cells[own] for name, own in self.columns.items()}
+
+    def problem(self, base: Problem, member: int) -> Problem:
+        return rebuilt(base, {name: as_declared(base, name, value) for name, value in self.row(member).items()})
 
     def title(self, member: int) -> str:
-        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.row(member).items())
+        shown = zip(self.names[:_SHOWN], self.cells(member), strict=False)
+        values = ", ".join([f"{name} = {value:.6g}" for name, value in shown] + ["…"] * (len(self.names) > _SHOWN))
         return (f"{self.file}, row {self.rows[member]}" if self.file else f"member {member}") + f" ({values})"
 
     def refusal(self, member: int, cause: str) -> InputError:
         return InputError(f"Cannot run {self.title(member)}: {cause}")
 
-    def is_same(self, other: "MemberTable") -> bool:
-        order = [other.names.index(name) for name in self.names if name in other.names]
-        return len(order) == len(other.names) and np.array_equal(self.values, other.values[:, order])
+    def with_rows(self, values: Array) -> "MemberTable":
+        return MemberTable(self.names, self.kinds, values)
+
+    def continued_by(self, other: "MemberTable") -> "MemberTable | None":
+        """The other table with its columns in this one's order, if it begins with the same members."""
+        if sorted(other.names) != sorted(self.names):
+            return None
+        values = other.values[:, [other.names.index(name) for name in self.names]]
+        is_same = np.array_equal(self.values, values[: len(self)])
+        return replace(other, names=self.names, kinds=self.kinds, values=values) if is_same else None
 
     def places(self) -> Array:
-        """A row a member: the parameters that vary, in [−1, 1]. One that is even in its logarithm is taken so."""
-        values = self.values[:, np.ptp(self.values, axis=0) > 0]
+        """A row a member: the parameters that vary, in [−1, 1]."""
+        return Ranges(self.values).places(self.values)
+
+
+class Ranges:
+    """Of the columns of `values`. One that is even in its logarithm is taken so."""
+
+    def __init__(self, values: Array) -> None:
+        self.low = values.min(axis=0)
+        self.high = values.max(axis=0)
+        self._varies = self.high > self.low
+        plain, logarithmic = (np.abs(np.median(each, axis=0)) for each in self._centred(values))
+        self._is_logarithmic = (logarithmic < plain) & (self.low[self._varies] > 0)
+
+    def _centred(self, values: Array) -> list[Array]:
+        both = [np.array([self.low, self.high])[:, self._varies], values[:, self._varies]]
         with np.errstate(all="ignore"):
-            plain = _centred(values)
-            logarithmic = _centred(np.log(values))
-        is_logarithmic = np.abs(np.median(logarithmic, axis=0)) < np.abs(np.median(plain, axis=0))
-        return np.where(is_logarithmic, logarithmic, plain)
+            scales = both, [np.log(np.maximum(each, TINY)) for each in both]
+            return [(2 * own - low - high) / (high - low) for (low, high), own in scales]
 
-
-def _centred(values: Array) -> Array:
-    low = values.min(axis=0)
-    high = values.max(axis=0)
-    centred: Array = (2 * values - low - high) / (high - low)
-    return centred
+    def places(self, values: Array) -> Array:
+        plain, logarithmic = self._centred(values)
+        return np.where(self._is_logarithmic, logarithmic, plain)
 
 
 def farthest_first(points: Array, count: int) -> list[int]:

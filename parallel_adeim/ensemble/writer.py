@@ -17,6 +17,7 @@ from ..core.settings import Settings
 from ..grid.dmda import Grid
 from ..io.chunks import append, growing, store_checked
 from ..io.inputs import store_inputs
+from ..io.labels import label_ensemble
 from ..io.safe_writes import reading
 from ..io.shared_file import Change, Region, changing, damage_as_error, shared_reading, slab_chunks
 from ..io.solution import create_file, field_paths, stamp
@@ -24,6 +25,7 @@ from ..io.xdmf import ascii_path
 from ..linalg.rows import summed
 from .lifting import Lifting
 from .members import Members
+from .outputs import FIELDS, INTEGRALS, REFERENCE
 from .result import KINDS, ROLES
 from .runner import Frame, Records
 from .schedule import Schedule
@@ -32,6 +34,8 @@ from .schedule import Schedule
 _CHUNK = (16, 128, 4)
 #: The least values in a chunk of states.
 _CHUNK_VALUES = 8192
+#: The values of states that a rank copies at a time.
+_COPIED = 1 << 24
 
 
 @dataclass
@@ -93,8 +97,8 @@ class EnsembleWriter:
         self.probe_cells = probe_cells
         self.roster = Roster(np.zeros(count, np.int8), np.full(count, np.nan), np.full(count, -1))
         #: By dataset of records, its values for one member and time.
-        self.series = {f"probes/fields/{name}": probe_cells.size for name in model.fields if probe_cells.size}
-        self.series |= {f"probes/integrals/{name}": 1 for name in model.problem.integral_names}
+        self.series = {FIELDS + name: probe_cells.size for name in model.fields if probe_cells.size}
+        self.series |= {INTEGRALS + name: 1 for name in model.problem.integral_names}
         self._members = members
         self._model = model
         self._comm = model.comm
@@ -133,8 +137,7 @@ class EnsembleWriter:
         chunks = (1, min(len(members), _CHUNK[1]))
         file.create_dataset("state_rows", (len(schedule.frames), len(members)), np.int64, chunks=chunks, fillvalue=-1)
         for path, width in self.series.items():
-            size = (len(schedule.records), len(members), width)
-            file.create_dataset(path, size, float, chunks=tuple(np.minimum(size, _CHUNK)), fillvalue=np.nan)
+            self._records_dataset(file, path, width)
         for kind in KINDS:
             for name in field_paths(model):
                 growing(file, f"{kind}/{name}", shape, chunks=(1, *slab_chunks(shape)))
@@ -142,6 +145,13 @@ class EnsembleWriter:
                     file[ascii_path(name, kind)] = file[f"{kind}/{name}"]
         growing(file, "history", (4,))
         file.attrs["statistics"] = 0
+        file.attrs["data_alike"] = int(members.found.data_alike)
+
+    def _records_dataset(self, file: Any, path: str, width: int) -> Any:
+        if path in file:
+            return file[path]
+        size = (len(file["probes/step"]), len(self._members), width)
+        return file.create_dataset(path, size, float, chunks=tuple(np.minimum(size, _CHUNK)), fillvalue=np.nan)
 
     @contextmanager
     def changing(self) -> Iterator[Change]:
@@ -160,6 +170,7 @@ class EnsembleWriter:
         with self.changing() as change:
             if file := change.file:
                 stamp(file, settings)
+                file.attrs["data_alike"] = int(self._members.found.data_alike)
                 for name, values in self._members.own_values().items():
                     file[f"members/{name}"][:] = values
 
@@ -187,7 +198,7 @@ class EnsembleWriter:
 
     def put_records(self, file: Any, records: Records) -> None:
         for path, values in records.values.items():
-            _put(file[path], records.first, records.members, values)
+            _put(self._records_dataset(file, path, values.shape[2]), records.first, records.members, values)
 
     def put_lifting(self, file: Any, frame: int, lifting: Lifting) -> None:
         file.pop(f"liftings/{frame}", None)
@@ -211,9 +222,31 @@ class EnsembleWriter:
                     change.file[region.dataset].resize(frame + 1, axis=0)
                 change.put(region, model.grid, partial(np.asarray, values, float))
 
-    def put_history(self, file: Any, rows: Array) -> None:
+    def put_errors(self, file: Any, history: Array, of_outputs: Mapping[str, float | None]) -> None:
+        """The last that is written."""
         file["history"].resize(0, axis=0)
-        append(file["history"], rows)
+        append(file["history"], history)
+        if "output_errors" not in file:
+            growing(file, "output_errors", dtype=np.uint8)
+        file["output_errors"].resize(0, axis=0)
+        append(file["output_errors"], np.frombuffer(json.dumps(of_outputs).encode(), np.uint8))
+        label_ensemble(file)
+
+    def copy_runs(self, source: "EnsembleWriter", members: Array) -> None:
+        """The states and records of these members, which ran in full."""
+        model = self._model
+        count = max(_COPIED * self._comm.size // model.rows.count, 1)
+        all_rows = source._read(lambda file: file["state_rows"][:])
+        for part in np.split(members, range(count, len(members), count)):
+            for frame, rows in enumerate(all_rows[:, part]):
+                if len(saved := part[rows >= 0]):
+                    states = source.states(rows[rows >= 0]).reshape(len(saved), -1)
+                    with self.changing() as change:
+                        self.put_states(change, model.grid, [Frame(frame, saved.tolist(), states)])
+            records = source.records(part, [prefix + path for prefix in ("", REFERENCE) for path in self.series])
+            with self.changing() as change:
+                if change.file:
+                    self.put_records(change.file, Records(0, part, records))
 
     def _read(self, pick: Any) -> Any:
         def read() -> Any:
@@ -261,6 +294,13 @@ class EnsembleWriter:
         on_each(comm, read)
         return summed(comm, found).reshape(*rows.shape, *found.shape[1:])
 
-    def records(self, members: Sequence[int]) -> list[Array]:
-        """For each of `series`, those of these members on every rank: (members, values, records)."""
-        return list(self._read(lambda file: [np.array([file[path][:, m].T for m in members]) for path in self.series]))
+    def records(self, members: Sequence[int] | Array, paths: Sequence[str]) -> dict[str, Array]:
+        """By dataset, those of these members on every rank: (records, members, values). NaN where there are none."""
+
+        def pick(file: Any, path: str) -> Array:
+            if path not in file:
+                return np.nan * pick(file, path.removeprefix(REFERENCE))
+            dataset = file[path]
+            return np.stack([dataset[:, member] for member in members], axis=1)
+
+        return dict(self._read(lambda file: {path: pick(file, path) for path in paths}))

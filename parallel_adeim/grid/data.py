@@ -1,20 +1,20 @@
 """Values in every cell that a run is given: the problem's data, and a start from another result."""
 
-import os
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.collective import on_each, seen_by_all
+from ..core.collective import on_each, on_root, seen_by_all
 from ..core.errors import InputError
 from ..problems.base import Problem
 from ..problems.check import data_sources, function_values
-from ..problems.data_files import refuse_non_finite, split_place, stored_array
+from ..problems.data_files import place_of, refuse_non_finite, split_place
+from ..problems.regrid import on_cells
 from .dmda import Grid
+from .geometry import Geometry
 from .initial import on_boxes
 from .slabs import SLAB_VALUES, Slabs
 
@@ -48,49 +48,64 @@ class Given(NamedTuple):
     start: Sequence[Any] | None = None
 
 
-def _layers_of(array: Any, title: str, shape: tuple[int, ...], layers: slice) -> Array:
-    if array.shape != shape:
-        order = ", ".join(("nz", "ny", "nx")[-len(shape) :])
-        hint = " Transpose it." if array.shape == shape[::-1] else ""
-        raise InputError(f"{title} has the shape {array.shape}, and this grid needs ({order}) = {shape}.{hint}")
-    refuse_non_finite(values := np.array(array[layers], float), title, layers.start)
-    return values
+class CellReader:
+    """Gives a problem's fields in this rank's cells of a grid with this `geometry`. All methods are collective."""
 
+    def __init__(self, problem: Problem, grid: Grid, geometry: Geometry) -> None:
+        self._problem = problem
+        self._grid = grid
+        self._geometry = geometry
+        #: Of what has been read, where its coordinates could mean two things.
+        self.warnings: list[str] = []
 
-def _read(source: Any, name: str, title: str, grid: Grid) -> Array:
-    shape = grid.geometry.shape
-
-    def from_file(layers: slice) -> Array:
-        with stored_array(source, name) as array:
-            return _layers_of(array, f"{source}, the file of {name},", shape, layers)
-
-    if isinstance(source, Fetched):
-        return source.fetch(grid)
-    if isinstance(source, Layers):
-        return source.read(grid)
-    if isinstance(source, str | os.PathLike):
-        return Layers(from_file, split_place(source)[0]).read(grid)
-    if callable(source):
-        (values,) = on_boxes(lambda lines: [function_values(source, title, lines)], 1, title, grid, grid.geometry)
+    def _of_function(self, function: Callable[[Any], Any], title: str) -> Array:
+        grid = self._grid
+        geometry = self._geometry
+        (values,) = on_boxes(
+            lambda lines: [function_values(self._problem, function, title, lines)], 1, title, grid, geometry
+        )
         finite = np.isfinite(values).ravel()
         if faults := grid.comm.allreduce(grid.rows.ids[:: grid.variables][~finite][:1].tolist()):
-            cell = grid.geometry.index_of(np.array(min(faults) // grid.variables))[: len(shape)]
+            cell = geometry.index_of(np.array(min(faults) // grid.variables))[: geometry.axes]
             raise InputError(f"{title} is not finite in cell {tuple(cell.tolist())}.")
         return np.ravel(values)
-    array = np.asarray(source)
-    return Layers(partial(_layers_of, array if array.ndim else np.broadcast_to(array, shape), title, shape)).read(grid)
 
+    def _of_array(self, source: Any, name: str, title: str) -> Array:
+        lines = self._geometry.lines()
 
-def cell_arrays(sources: Sequence[Any], names: Sequence[str], title: str, grid: Grid) -> list[Array]:
-    """Each source's values in this rank's cells. Collective."""
-    return [_read(source, name, f"{title}'s {name}", grid) for source, name in zip(sources, names, strict=True)]
+        def load(layers: slice) -> Array:
+            with on_cells(source, name, title, self._problem, lines) as field:
+                refuse_non_finite(values := field.layers(layers), field.title, layers.start)
+            return values
 
+        def warnings() -> list[str]:
+            with on_cells(source, name, title, self._problem, lines) as field:
+                return field.warnings
 
-def cell_extras(problem: Problem, sources: Sequence[Any] | None, grid: Grid) -> Array:
-    """What the kernels read of each local cell besides the state: the data, then `Geometry.stretching`. Collective."""
-    if sources is None:
-        sources = on_each(grid.comm, lambda: data_sources(problem)) if problem.data_names else ()
-    columns = cell_arrays(sources, problem.data_names, type(problem).__name__, grid)
-    box = tuple(grid.extent[::-1])
-    columns += [np.broadcast_to(values, box).ravel() for values in grid.geometry.stretching(grid.indices())]
-    return np.stack(columns, axis=1, dtype=float) if columns else np.zeros((grid.cell_count, 0))
+        self.warnings += on_root(self._grid.comm, warnings)
+        place = place_of(source)
+        return Layers(load, split_place(place)[0] if place else None).read(self._grid)
+
+    def _read(self, source: Any, name: str, title: str) -> Array:
+        if isinstance(source, Fetched):
+            return source.fetch(self._grid)
+        if isinstance(source, Layers):
+            return source.read(self._grid)
+        return self._of_function(source, title) if callable(source) else self._of_array(source, name, title)
+
+    def arrays(self, sources: Sequence[Any], names: Sequence[str], owner: str) -> list[Array]:
+        return [self._read(source, name, f"{owner}'s {name}") for source, name in zip(sources, names, strict=True)]
+
+    def extras(self, sources: Sequence[Any] | None) -> Array:
+        """What the kernels read of each cell besides the state: the data, and then `Geometry.stretching`.
+
+        Without `sources`, the data are the problem's own.
+        """
+        problem = self._problem
+        grid = self._grid
+        if sources is None:
+            sources = on_each(grid.comm, lambda: data_sources(problem)) if problem.data_names else ()
+        columns = self.arrays(sources, problem.data_names, type(problem).__name__)
+        box = tuple(grid.extent[::-1])
+        columns += [np.broadcast_to(values, box).ravel() for values in self._geometry.stretching(grid.indices())]
+        return np.stack(columns, axis=1, dtype=float) if columns else np.zeros((grid.cell_count, 0))

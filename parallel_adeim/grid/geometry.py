@@ -8,6 +8,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..problems.base import Problem
 from ..problems.check import stretched_edges
+from ..problems.plain import Axis
 from .kernels.stencils import source_cells
 
 
@@ -37,6 +38,15 @@ class Geometry:
         if (edges := self.edges.get(axis)) is not None:
             return (edges[:-1] + edges[1:]) / 2
         return self.first[axis] + np.arange(self.cells[axis]) * self.spacing[axis]
+
+    def lines(self) -> list[Array]:
+        """The coordinates along each axis."""
+        return [self.coordinates(axis) for axis in range(self.axes)]
+
+    def plain_axes(self) -> list[Axis]:
+        low = self.first - self.spacing / 2
+        walls = np.column_stack([low, low + self.cells * self.spacing]).tolist()
+        return [Axis(x, self.sizes(n), bool(self.periodic[n]), tuple(walls[n])) for n, x in enumerate(self.lines())]
 
     def sizes(self, axis: int) -> Array:
         """The cells' widths along an axis."""

@@ -61,7 +61,7 @@ def on_boxes(evaluate: Evaluate, count: int, title: str, grid: Grid, geometry: G
     """The `count` arrays in this rank's box. An ensemble's member has a `geometry` of its own. Collective."""
     comm = grid.comm
     axes = geometry.axes
-    lines = [geometry.coordinates(axis) for axis in range(axes)]
+    lines = geometry.lines()
     if comm.size == 1:
         return evaluate(lines)
     box = [slice(int(first), int(first + count)) for first, count in zip(grid.start[:axes], grid.extent, strict=False)]

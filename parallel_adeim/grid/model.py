@@ -22,9 +22,11 @@ from ..model.base import Model, ReducibleModel
 from ..model.sample_mesh import SampledRhs, SampleMesh
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
+from ..problems.series import Series
+from ..problems.series_use import break_times, over_time
 from ..problems.translate import slow_calls
 from .colouring import StageBands
-from .data import Given, cell_arrays, cell_extras
+from .data import CellReader, Given
 from .dmda import Grid
 from .geometry import Geometry
 from .initial import on_boxes
@@ -85,10 +87,12 @@ class GridModel(ReducibleModel):
         #: Whether explicit stages may be taken on `Planes`.
         self.has_planes = suits_planes(cells)
         self.event_time = comm.bcast(event_time(problem)) if self.kernels.reads_time else math.inf
+        reader = CellReader(problem, self.grid, geometry)
+        self.data_warnings = reader.warnings
         try:
-            extras = cell_extras(problem, given.data, self.grid)
+            extras = reader.extras(given.data)
             #: Each variable in this rank's cells, if the run does not start from the problem's `initial`.
-            self.start = given.start and cell_arrays(given.start, problem.variables, "The start", self.grid)
+            self.start = given.start and reader.arrays(given.start, problem.variables, "The start")
             self.initial = self._initial_variables()
         except InputError:
             self.close()
@@ -98,7 +102,7 @@ class GridModel(ReducibleModel):
             scales = [size if 0 < size < math.inf else 1.0 for size in self.initial_sizes()]
         self._set_scales(comm.bcast(scales))
         self.tiling, self._halo = plan_tiles(self.grid, self.kernels.spec, extras)
-        #: A row for each of this rank's cells. See `cell_extras`.
+        #: A row for each of this rank's cells. See `CellReader.extras`.
         self.extras = self.tiling.extras[: self.grid.cell_count]
 
     @property
@@ -123,16 +127,24 @@ class GridModel(ReducibleModel):
         self._set_scales(self.scales)
         vars(self).pop("initial", None)
 
+    def _read_data(self, sources: Sequence[Any] | None = None) -> None:
+        """The problem's own, or those of these `sources`, into new arrays. Collective."""
+        extras = CellReader(self.problem, self.grid, self.geometry).extras(sources)
+        self.tiling = self.tiling._replace(extras=np.concatenate([extras, self._halo.fetch_cells(extras)]))
+        self.extras = self.tiling.extras[: self.grid.cell_count]
+
     def with_scales(self, scales: Sequence[float] | Array) -> Self:
         """The model with other scales. It shares this one's grid, and needs no `close` of its own."""
         other = copy.copy(self)
         other._set_scales(scales)
         return other
 
-    def with_parameters_of(self, problem: Problem) -> Self:
-        """Likewise with other numbers in the problem's parameters."""
+    def with_parameters_of(self, problem: Problem, own_data: bool = False) -> Self:
+        """Likewise with other numbers in the problem's parameters. With its `own_data` this is collective."""
         other = copy.copy(self)
         other._set_problem(problem)
+        if own_data:
+            other._read_data()
         return other
 
     @cached_property
@@ -219,6 +231,15 @@ class GridModel(ReducibleModel):
     def stated_step(self) -> float | None:
         stated = self.problem.stable_step(tuple(float(self.geometry.sizes(axis).min()) for axis in range(self.axes)))
         return agreed(self.comm, lambda: None if stated is None else float(stated))
+
+    def timed_series(self) -> list[Series]:
+        """Those that f follows, over the run's own time."""
+        return over_time(self.problem, self.kernels.series if self.kernels.reads_time else ())
+
+    def break_times(self, tick: float) -> Array:
+        if not self.kernels.series:
+            return np.zeros(0)
+        return agreed(self.comm, lambda: break_times(self.timed_series(), tick))
 
     def new_dm(self) -> Any:
         return self.grid.dmda.clone()

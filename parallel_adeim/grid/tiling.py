@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
+from ..kernels.cache import inline
 from ..linalg.routes import Fetcher
 from ..linalg.rows import aligned_zeros
 from .dmda import Grid
@@ -58,6 +59,12 @@ class Tiling(NamedTuple):
     ghosts: Array
     scratch: Array
     extras: Array
+
+
+@inline
+def of_member(tiling: Tiling, extras: Array, member: int) -> Tiling:
+    """With an ensemble's member's own row of `extras`, unless they have one row for all."""
+    return Tiling(tiling.box, tiling.tiles, tiling.ghosts, tiling.scratch, extras[member % len(extras)])
 
 
 def cells_outside(grid: Grid, first: Array, last: Array) -> Array:

@@ -1,10 +1,15 @@
-"""Try a problem's methods in plain Python, at random cells of its initial state. Both functions are collective."""
+"""Try a problem's methods in plain Python, at random cells of its initial state. All functions are collective."""
 
 import numpy as np
 from mpi4py import MPI
 
-from ..core.collective import on_each
+from ..core.collective import on_each, on_root
+from ..core.settings import RunSettings
+from ..problems.loader import is_built_in
+from ..problems.near_misses import near_misses
+from ..problems.series_use import missed_by_steps, outside_the_run
 from ..problems.trials import TrialCell, check_methods, second_differences
+from .comparison import unlike_python
 from .model import GridModel
 
 _FEW = 4
@@ -36,3 +41,17 @@ def stretching_warnings(model: GridModel) -> list[str]:
         "unless it allows for the stretching itself. Write diffusion as a two-point `flux`."
         for method, axis in sorted({pair for pair in model.comm.allreduce(found) if pair[0]})
     ]
+
+
+def problem_warnings(model: GridModel, run: RunSettings) -> list[str]:
+    """All signs that the run is not the one that the problem's author means."""
+
+    def of_names_and_series() -> list[str]:
+        timed = model.timed_series()
+        has_fixed_steps = run.tolerance is None and not run.steady
+        missed = missed_by_steps(timed, run.dt, run.end_time) if has_fixed_steps else []
+        return near_misses(model.problem) + outside_the_run(timed, run.end_time) + missed
+
+    unlike = None if is_built_in(model.problem) else unlike_python(model, _FEW)
+    found = on_root(model.comm, of_names_and_series) + model.data_warnings + stretching_warnings(model)
+    return list(dict.fromkeys(found + [unlike] if unlike else found))

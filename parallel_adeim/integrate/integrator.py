@@ -1,5 +1,6 @@
 """A full model under error control: it takes the steps that the parts of `control/` choose."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -55,6 +56,7 @@ class Integrator:
         self._stability = StabilityControl(self.model, self._schemes, work)
         self._selector = SchemeSelector(self._schemes, work, self._tick)
         self._stretch = Stretch(0.0)
+        self._breaks = self.model.break_times(self._tick)
         #: The steps that have stood, by `Scheme.kind`.
         self.steps = {scheme.kind: 0 for scheme in self._schemes}
         #: Until a state that starts from zero has outgrown this norm, its errors are relative to it.
@@ -102,6 +104,15 @@ class Integrator:
     def advance(self, t: float, span: float, room: float | None = None) -> None:
         """Advance `state` from `t` by exactly `span`. If later spans may be longer, `room` is the longest."""
         self._selector.room = min(room or span, self._longest)
+        first, last = self._breaks.searchsorted([t + SLACK * span, t + (1 - SLACK) * span])
+        if first == last:
+            self._advance_between_breaks(t, span)
+            return
+        for start, end in itertools.pairwise([t, *self._breaks[first:last].tolist(), t + span]):
+            self._checks.check_next()
+            self._advance_between_breaks(start, end - start)
+
+    def _advance_between_breaks(self, t: float, span: float) -> None:
         if self._scan is None:
             self._cover(t, Stretch(span))
             return

@@ -14,42 +14,23 @@ from ..grid.data import Given, Layers
 from ..grid.geometry import Geometry
 from ..grid.model import GridModel
 from ..problems.base import Problem
-from ..problems.data_files import refuse_non_finite
+from ..problems.data_files import Field, refuse_non_finite
+from ..problems.regrid import Regridded
 from .chunks import CHECKED
 from .labels import attach_axes
-from .result import Result, Stored, cell_edges, same_cells, stored_path
+from .result import Result, Stored, cell_edges, stored_path
 from .shared_file import Region, changing, slab_chunks
 
 
-def _between(values: Array, old: Array, new: Array, axis: int, period: float | None) -> Array:
-    """Linear along one axis, from the positions `old`. Beyond their ends it is constant, or else periodic."""
-    if same_cells([old], [new]):
-        return values
-    if period:
-        old, values = np.r_[old[-1] - period, old, old[0] + period], values.take(np.r_[-1 : old.size, 0], axis)
-    below = (old.searchsorted(new) - 1).clip(0, old.size - 2)
-    share = ((new - old[below]) / (old[below + 1] - old[below])).clip(0, 1).reshape(-1, *[1] * (values.ndim - 1 - axis))
-    return (1 - share) * values.take(below, axis) + share * values.take(below + 1, axis)
-
-
-def _interpolated(result: Result, name: str, geometry: Geometry, layers: slice) -> Array:
+def _interpolated(result: Result, name: str, problem: Problem, geometry: Geometry, layers: slice) -> Array:
     """Some layers of the new grid. Only the layers around them are read."""
-    olds = [*result.coordinates.values()]
-    last = geometry.axes - 1
-    periods = np.where(geometry.periodic, geometry.upper - geometry.lower, 0)
-    old = olds[last]
-    new = geometry.coordinates(last)[layers]
-    if same_cells([old], [geometry.coordinates(last)]):
-        values = result.field(name, -1, layers)
-    else:
-        near = np.arange(old.searchsorted(new[0]) - 1, old.searchsorted(new[-1]) + 1)
-        near = near if periods[last] else np.unique(np.r_[near, near[0] - 1, near[-1] + 1].clip(0, old.size - 1))
-        runs = np.split(near % old.size, np.flatnonzero(np.diff(near // old.size)) + 1)
-        values = np.concatenate([result.field(name, -1, slice(run[0], run[-1] + 1)) for run in runs])
-        values = _between(values, old[near % old.size] + near // old.size * periods[last], new, 0, None)
-    for axis in range(last):
-        values = _between(values, olds[axis], geometry.coordinates(axis), last - axis, periods[axis])
-    refuse_non_finite(values, f"{name} in {result.folder}", layers.start)
+    axes = [*result.coordinates][::-1]
+    positions = [result.coordinates[axis] for axis in axes]
+    shape = tuple(map(len, positions))
+    read = partial(result.field, name, -1)
+    field = Field(shape, lambda where: read(*where), False, axes, [None] * len(axes), positions, [""] * len(axes))
+    title = f"{name} in {result.folder}"
+    refuse_non_finite(values := Regridded(field, title, problem, geometry.lines()).layers(layers), title, layers.start)
     return values
 
 
@@ -91,7 +72,8 @@ def given_to(run: RunSettings, problem: Problem, comm: Comm, stored: Stored | No
         geometry = on_each(comm, lambda: Geometry(problem, run.grid))
         result = on_root(comm, lambda: _open_start(folder, problem, geometry))
         start = [
-            Layers(partial(_interpolated, result, name, geometry), stored_path(result)) for name in problem.variables
+            Layers(partial(_interpolated, result, name, problem, geometry), stored_path(result))
+            for name in problem.variables
         ]
     return Given(data, start)
 

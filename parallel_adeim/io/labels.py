@@ -1,4 +1,4 @@
-"""Dimension scales, by which netCDF readers such as xarray know the axes of solution.h5."""
+"""Dimension scales, by which netCDF readers such as xarray know the axes of solution.h5 and ensemble.h5."""
 
 from typing import Any
 
@@ -43,15 +43,63 @@ def label_solution(file: Any) -> None:
         attach_axes(file, dataset, file["time"])
         if name not in file and name not in _RESERVED:
             file[name] = dataset
-    for name in ("problem_origin", "problem_source"):
-        if name in file and not is_scale(file[name].id):
-            file[name].make_scale(f"{_NO_VARIABLE}{len(file[name]):10d}")
+    _label_texts_and_probes(file)
+
+
+def _hide(dataset: Any) -> Any:
+    if not is_scale(dataset.id):
+        dataset.make_scale(f"{_NO_VARIABLE}{len(dataset):10d}")
+    return dataset
+
+
+def _dimension(group: Any, name: str, length: int) -> Any:
+    """One without coordinates."""
+    if name not in group:
+        group.create_dataset(name, (length,), np.uint8, maxshape=(None,))
+    group[name].resize(length, axis=0)
+    return _hide(group[name])
+
+
+def _label_texts_and_probes(file: Any, *member: Any) -> None:
+    """An ensemble's records have the axis `member` too."""
+    for name in ("problem_origin", "problem_source", "description", "output_errors"):
+        if name in file and file[name].dtype == np.uint8:
+            _hide(file[name])
     probes = file["probes"]
     _attach(probes["time"], probes["step"])  # a tree of groups cannot have two axes called time
     if probes["position"].size and "probe" not in probes:
         probes["probe"], probes["axis"] = map(np.arange, probes["position"].shape)
         _attach(probes["position"], probes["probe"], probes["axis"])
         for dataset in probes["fields"].values():
-            _attach(dataset, probes["step"], probes["probe"])
+            _attach(dataset, probes["step"], *member, probes["probe"])
     for dataset in probes.get("integrals", {}).values():
-        _attach(dataset, probes["step"])
+        _attach(dataset, probes["step"], *member, *(_dimension(probes, "one", 1) for _ in member))
+
+
+def label_ensemble(file: Any) -> None:
+    """Once it is complete. Statistics get a second link in the root, such as mean_NAME. This too may be repeated."""
+    time = file["time"]
+    members = file["members"]
+    if "member" not in file:
+        file["member"] = np.arange(len(members["role"]))
+    member = file["member"]
+    _attach(file["step"], time)
+    for kind in ("mean", "std"):
+        for name, dataset in file[kind].items():
+            attach_axes(file, dataset, time)
+            if f"{kind}_{name}" not in file:
+                file[f"{kind}_{name}"] = dataset
+    states = file["states"]
+    axes = [file[axis] for axis in "zyx" if axis in file]
+    _attach(states, _dimension(file, "row", len(states)), *axes, _dimension(file, "variable", states.shape[-1]))
+    _attach(file["state_rows"], time, member)
+    history = file["history"]
+    _attach(history, _dimension(file, "tested_frame", len(history)), _dimension(file, "measure", history.shape[1]))
+    _hide(members["failures"])
+    for name in ("role", "error", "step"):
+        _attach(members[name], member)
+    for name, across in (("parameters", "parameter"), ("first", "axis"), ("spacing", "axis"), ("numbers", "number")):
+        _attach(members[name], member, _dimension(members, across, members[name].shape[1]))
+    _label_texts_and_probes(file, member)
+    if "axis" in file["probes"]:
+        _attach(file["probes/cell"], file["probes/probe"], file["probes/axis"])

@@ -11,7 +11,7 @@ import pickle
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -20,6 +20,7 @@ from typing import Any
 import llvmlite.binding
 import numba
 from numba.core import caching, ccallback, errors, serialize, sigutils
+from numba.core.compiler_lock import global_compiler_lock
 
 from ..core.turns import first_alone, is_done
 
@@ -109,11 +110,16 @@ class _Entries(caching.NullCache):
             print(f"[cache] data saved to {folder / name}")
 
 
-def _one_compiler(name: str) -> AbstractContextManager[None]:
-    """For the block that compiles or loads `name`. Once it has been compiled, nothing is written or waited for."""
-    if any(is_done(folder / name) for folder in _folders()) or (folder := cache_folder()) is None:
-        return nullcontext()
-    return first_alone(folder / name)
+@contextmanager
+def _one_compiler(name: str) -> Iterator[None]:
+    """For the block that compiles or loads `name`. Once it has been compiled, nothing is written or waited for.
+
+    numba's lock comes first. A thread that held the turn without it could wait for one that waits for the turn.
+    """
+    with global_compiler_lock:
+        folder = None if any(is_done(folder / name) for folder in _folders()) else cache_folder()
+        with first_alone(folder / name) if folder else nullcontext():
+            yield
 
 
 def module_digest(scope: dict[str, Any]) -> str:

@@ -10,12 +10,13 @@ from functools import partial
 from typing import Any
 
 from numba import types
-from numba.core import compiler, compiler_machinery, ir, typed_passes
+from numba.core import compiler_machinery, ir, typed_passes
 from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
 from .cache import inline
 from .own import MARK
+from .powers import PowersCompiler
 
 _FLAGS = ["contract", "nsz"]
 _REAL = (types.Float, types.Integer, types.Boolean)
@@ -46,12 +47,11 @@ class _Rounding(compiler_machinery.FunctionPass):  # type: ignore[misc]
         return True
 
 
-class _RoundingCompiler(compiler.CompilerBase):  # type: ignore[misc]
-    def define_pipelines(self) -> list[Any]:
-        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+class _RoundingCompiler(PowersCompiler):
+    def pipeline(self) -> Any:
+        pipeline = super().pipeline()
         pipeline.add_pass_after(_Rounding, typed_passes.NopythonRewrites)
-        pipeline.finalize()
-        return [pipeline]
+        return pipeline
 
 
 def _items(builder: Any, values: Any) -> list[Any]:
@@ -71,8 +71,8 @@ def _item(context: Any, builder: Any, kind: Any, values: Any, *numbers: int) -> 
 class Precision:
     """A decorator, and arithmetic on tuples for kernels."""
 
-    def __init__(self, kind: Any, **options: Any) -> None:
-        self.inline: Callable[..., Any] = partial(inline, **options)
+    def __init__(self, kind: Any, compiler: type[PowersCompiler]) -> None:
+        self.inline: Callable[..., Any] = partial(inline, pipeline_class=compiler)
         self.floats = partial(_floats, kind)
         self.plus_difference = _plus_difference(kind)
         self.moved = _moved(kind)
@@ -155,4 +155,4 @@ def _moved(kind: Any) -> Any:
 
 
 #: By whether it is single.
-PRECISIONS = {False: Precision(types.float64), True: Precision(types.float32, pipeline_class=_RoundingCompiler)}
+PRECISIONS = {False: Precision(types.float64, PowersCompiler), True: Precision(types.float32, _RoundingCompiler)}

@@ -18,6 +18,7 @@ from ..core.defaults import adeim_rules, apply_over_preset, complete_adeim, comp
 from ..core.errors import HookError, InputError, RunError, StepError
 from ..core.hooks import refuse_unlike
 from ..core.parsing import convert
+from ..core.petsc import in_turn
 from ..core.settings import Settings, all_keys
 from ..integrate.attribution import Attribution, Remedies
 from ..integrate.estimate import ErrorEstimate
@@ -75,6 +76,7 @@ class AdaptiveModel:
     ((50, 5), True)
     """
 
+    @in_turn
     def __init__(
         self,
         system: System,
@@ -161,6 +163,7 @@ class AdaptiveModel:
             return [self._failure]
         return list(merged([self._stepper.report(), *self._trackers.reports()])["warnings"])
 
+    @in_turn
     def step(self) -> None:
         """Advance by dt. Raises RunError if neither ADEIM nor the full model can."""
         self._refuse_unusable()
@@ -208,6 +211,7 @@ class AdaptiveModel:
         rows = self._stepper.sample_rows()
         return None if rows is None else rows.copy()
 
+    @in_turn
     def estimated_error(self) -> float | None:
         """The relative error of the scaled state now, against an accurate solution of dq/dt = f(q, t).
 
@@ -253,6 +257,7 @@ class AdaptiveModel:
         equations = self._model.equations
         return {"dt": self._dt, "scheme": equations.scheme, "variables": equations.variables, "mass": bool(self._mass)}
 
+    @in_turn
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         """Go on exactly where `checkpoint` was made, with its time, scales and settings.
 
@@ -293,6 +298,7 @@ class AdaptiveModel:
         self._stepper.close()
         self._trackers.close()
 
+    @in_turn
     def close(self) -> None:
         """Estimate the last state's error, and free the solvers. The results can still be read."""
         if not self._closed:

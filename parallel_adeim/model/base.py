@@ -126,6 +126,10 @@ class Model(ABC):
     def new_dm(self) -> Any:
         """A PETSc DM that makes vectors of these rows, and matrices with f's couplings. The caller destroys it."""
 
+    def break_times(self, tick: float) -> Array:
+        """Times at which steps should end, since f changes there by itself in less than `tick`. Collective."""
+        return np.zeros(0)
+
     def stage_bands(self, of: "Model | None" = None) -> Bands | None:
         """Of this model's f, or of that `of` another with the same couplings."""
         return None

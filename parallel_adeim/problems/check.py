@@ -14,8 +14,11 @@ from ..core.arrays import Array
 from ..core.errors import InputError, suggestion
 from ..core.settings import SCHEMES
 from .base import Problem, defines, value_names
+from .data_files import as_field, is_array, real_values
 from .loader import failure
-from .own_values import numeric
+from .near_misses import near_misses
+from .netcdf import is_labelled
+from .regrid import Regridded, on_cells
 
 _ON_STENCILS = ("rhs", "flux", "integrands")
 #: The share of an axis by which a formula's round-off may miss its ends.
@@ -45,12 +48,17 @@ def check_description(problem: Problem) -> None:
         if not holds:
             raise InputError(f"{title}: {message}")
 
+    def require_name(is_there: bool, message: str) -> None:
+        if not is_there:
+            require(False, " ".join([message, *near_misses(problem)]))
+
     for name in ("variables", "domain", "grid", "dt", "end_time"):
-        require(hasattr(problem, name), f"the attribute `{name}` is missing.")
-    require(defines(problem, "initial"), "the method `initial` is missing.")
-    require(defines(problem, "rhs") or defines(problem, "flux"), "it needs the method `rhs`, `flux` or both.")
+        require_name(hasattr(problem, name), f"the attribute `{name}` is missing.")
+    require_name(defines(problem, "initial"), "the method `initial` is missing.")
+    require_name(defines(problem, "rhs") or defines(problem, "flux"), "it needs the method `rhs`, `flux` or both.")
     for listed, method in (("data_names", "data"), ("integral_names", "integrands")):
-        require(defines(problem, method) or not getattr(problem, listed), f"`{listed}` needs the method `{method}`.")
+        is_needed = getattr(problem, listed)
+        require_name(defines(problem, method) or not is_needed, f"`{listed}` needs the method `{method}`.")
     for name in ("rhs", "flux", "boundary", "derived"):
         require(
             name not in vars(problem), f"`{name}` is compiled from the class, so set it there and not on an instance."
@@ -130,7 +138,7 @@ def data_sources(problem: Problem) -> list[Any]:
     if len(sources) != count:
         raise InputError(f"{title} returns {len(sources)} value(s); it must return a tuple of {count}.")
     for source in sources:
-        if not (isinstance(source, str | os.PathLike) or callable(source) or numeric(source) is not None):
+        if not (isinstance(source, str | os.PathLike) or callable(source) or is_array(source)):
             raise InputError(f"{title} gives {source!r:.60}: no number, array, function of x or name of a file.")
     return sources
 
@@ -139,14 +147,31 @@ def _positions(lines: Sequence[Array]) -> tuple[Array, ...]:
     return tuple(np.meshgrid(*lines[::-1], indexing="ij")[::-1])
 
 
-def function_values(function: Callable[[Any], Any], title: str, lines: Sequence[Array]) -> Array:
+def _real_field(problem: Problem, values: Any, title: str, lines: Sequence[Array]) -> Array:
+    """Of what a function of x gives. An array with named dimensions is put onto these cells."""
+    if is_labelled(values) and set((field := as_field(values, title)).axes) - {None}:
+        return Regridded(field, title, problem, lines).layers()
+    return real_values(values, title)
+
+
+def function_values(problem: Problem, function: Callable[[Any], Any], title: str, lines: Sequence[Array]) -> Array:
     """Like `initial_values`, for a function that gives one field."""
     x = _positions(lines)
-    values = numeric(result := _attempt(title, function, x))
+    result = _attempt(title, function, x)
+    values = _real_field(problem, result, title, lines) if is_array(result) else None
     if values is None or values.shape not in ((), x[0].shape):
         found = repr(result)[:60] if values is None else f"the shape {values.shape}"
         raise InputError(f"{title} gives {found}; it must give a number, or an array of x[0]'s shape {x[0].shape}.")
     return np.broadcast_to(values, x[0].shape)
+
+
+def whole_data(problem: Problem, source: Any, name: str, lines: Sequence[Array]) -> Array:
+    """One of the problem's `data_sources`, on all cells with these coordinates along each axis."""
+    title = f"{type(problem).__name__}'s {name}"
+    if callable(source):
+        return function_values(problem, source, title, lines)
+    with on_cells(source, name, title, problem, lines) as field:
+        return field.layers()
 
 
 def returned(problem: Problem, name: str, count: int, *arguments: Any) -> list[Any]:
@@ -171,6 +196,11 @@ def returned(problem: Problem, name: str, count: int, *arguments: Any) -> list[A
         raise InputError(
             f"{type(problem).__name__}.{name} returns {found} value(s); it must return a tuple of {count}."
         )
+    if any(map(np.iscomplexobj, values)):
+        raise InputError(
+            f"{type(problem).__name__}.{name} returns complex values, and variables are real. Give the real and the "
+            "imaginary part as two variables."
+        )
     if name != "initial" and not all(isinstance(value, numbers.Real | np.bool_) for value in values):
         raise InputError(f"{type(problem).__name__}.{name} must return numbers, for one cell; it returns {result!r}.")
     return values
@@ -182,10 +212,12 @@ def initial_values(problem: Problem, lines: Sequence[Array], any_shape: bool = F
     values = returned(problem, "initial", len(problem.variables), x)
     if any_shape:
         return values
+    title = f"{type(problem).__name__}.initial"
+    values = [_real_field(problem, value, title, lines) for value in values]
     for name, value in zip(problem.variables, values, strict=True):
         if np.shape(value) not in ((), x[0].shape):
             raise InputError(
-                f"{type(problem).__name__}.initial gives {name} the shape {np.shape(value)}; it must be a number or "
+                f"{title} gives {name} the shape {np.shape(value)}; it must be a number or "
                 f"have the shape of x[0], which is {x[0].shape} on this grid, with x last."
             )
     return [np.broadcast_to(value, x[0].shape) for value in values]

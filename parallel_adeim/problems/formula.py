@@ -144,13 +144,14 @@ def trace_derived(problem: Problem, slots: Mapping[str, Slot]) -> Formula | None
         return None
 
 
-def numbers_read(formula: Formula) -> list[int]:
+def leaves_read(formula: Formula, kind: str) -> list[int]:
+    """Which of the values of this `kind`, "variable" or "number", it reads."""
     nodes = formula["nodes"]
     used = {*formula["results"], *(node for name, *arguments in nodes if name not in _LEAVES for node in arguments)}
-    return [nodes[node][1] for node in sorted(used) if nodes[node][0] == "number"]
+    return [nodes[node][1] for node in sorted(used) if nodes[node][0] == kind]
 
 
-def evaluate(formula: Formula, which: int, variables: Sequence[Array], numbers: Sequence[float]) -> Array:
+def evaluate(formula: Formula, which: int, variables: Sequence[Array], numbers: Sequence[Any]) -> Array:
     """Derived value number `which`, from arrays of the variables and the data in physical units."""
 
     @functools.cache

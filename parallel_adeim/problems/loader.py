@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import itertools
 import sys
 import traceback
 from pathlib import Path
@@ -15,6 +16,7 @@ BUILT_IN = {
     "detonation": f"{__package__}.detonation:Detonation",
 }
 DEFAULT = "mixing-layer"
+_FILES_RUN = itertools.count()
 
 
 def problem_file(name: str) -> Path | None:
@@ -46,7 +48,7 @@ def is_built_in(problem: Problem) -> bool:
 def _run_file(path: Path, source: bytes | None) -> Any:
     if source is None and not path.is_file():
         raise InputError(f"The problem file {path} does not exist.")
-    module = type(sys)(f"problem_file_{len(sys.modules)}")
+    module = type(sys)(f"problem_file_{next(_FILES_RUN)}")
     module.__file__ = str(path.absolute())
     sys.modules[module.__name__] = module
     if (beside := str(path.parent.absolute())) not in sys.path:  # for its helpers

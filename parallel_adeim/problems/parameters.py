@@ -127,7 +127,7 @@ def _takes_array(problem: Any, name: str) -> bool:
 
 def as_declared(problem: Any, name: str, stored: Any) -> Any:
     """A stored value, in the container that the problem has for it."""
-    if isinstance(stored, tuple) and _takes_array(problem, name):
+    if isinstance(stored, tuple | list) and _takes_array(problem, name):
         return np.array(stored)
     return list(stored) if isinstance(getattr(problem, name, None), list) else stored
 

@@ -4,6 +4,7 @@ import dis
 import inspect
 import math
 import re
+import sysconfig
 from collections.abc import Iterable, Iterator
 from itertools import takewhile
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
@@ -11,15 +12,19 @@ from typing import Any
 
 import numpy as np
 
+from ..core.errors import InputError
 from ..kernels.cache import digest
 from ..kernels.exponential import exp
 from ..kernels.own import Attributes, own_maker
 from ..kernels.precision import PRECISIONS
 from .base import Problem, defines
 from .own_values import is_fixed, lay_out, numeric
+from .parameters import settable
 from .series import Series, as_function
 
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
+#: With these, code may read any parameter.
+_BY_ANY_NAME = {"getattr", "vars", "__dict__", "asdict", "astuple"}
 #: A call of one of these keeps a loop from using SIMD.
 _SLOW = re.compile(r"expm1|log(1p|10)?|pow|erfc?|a?(rc)?(sin|cos|tan)[h2]?")
 
@@ -59,8 +64,13 @@ def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -
     return count
 
 
+def _is_library(value: Any) -> bool:
+    path = getattr(value, "__file__", None) or getattr(getattr(value, "__code__", None), "co_filename", "<")
+    return path.startswith(("<frozen", sysconfig.get_path("stdlib"))) or path == "<" or "-packages" in path
+
+
 def names_reached(problem: Problem, method: str) -> set[str]:
-    """Every name that a method uses, with those of the methods and plain functions that it may call."""
+    """Every name that a method uses, with those of the methods and the user's functions that it may call."""
     names = set()
     waiting = [getattr(type(problem), method)]
     seen = set()
@@ -69,11 +79,21 @@ def names_reached(problem: Problem, method: str) -> set[str]:
         if isinstance(function := getattr(function, "py_func", function), FunctionType) and function not in seen:
             seen.add(function)
             names |= (own := {name for code in code_objects(function.__code__) for name in code.co_names})
-            waiting += [getattr(type(problem), name, None) for name in own]
-            waiting += [
-                f for f in map(function.__globals__.get, own) if getattr(f, "__globals__", 0) is function.__globals__
-            ]
-    return names
+            scope = function.__globals__
+            found = [scope[name] for name in own if name in scope]
+            modules = [each for each in found if isinstance(each, ModuleType) and not _is_library(each)]
+            found += [vars(module).get(name) for module in modules for name in own]
+            waiting += [getattr(kind, name, None) for kind in type(problem).__mro__ for name in own]
+            waiting += [f for f in found if getattr(f, "__globals__", 0) is scope or not _is_library(f)]
+    return names | (set(settable(problem)) if names & _BY_ANY_NAME else set())
+
+
+def _is_random(value: Any, names: list[str]) -> bool:
+    """Whether code that uses these `names` draws random numbers from this value. After a seed they repeat."""
+    owner = getattr(value, "__self__", value)
+    home = owner.__name__ if isinstance(owner, ModuleType) else type(owner).__module__
+    draws = home.startswith("numpy.random") or home == "random" or (value is np and "random" in names)
+    return draws and "seed" not in names
 
 
 def _with_our_exp(value: Any, names: list[str]) -> Any:
@@ -91,7 +111,10 @@ class Translation:
     """
 
     def __init__(self, problem: Problem, single: bool = False) -> None:
+        self._title = type(problem).__name__
         self._inline = PRECISIONS[single].inline
+        #: Those that the methods can call.
+        self.series: list[Series] = []
         self._facts: list[object] = []
         self._names: set[str] = {"centring"}
         self._done: dict[FunctionType, Any] = {}
@@ -120,6 +143,7 @@ class Translation:
             seen.update(names)
             for name in (name for name in names if not name.startswith("__") and hasattr(problem, name)):
                 value = getattr(problem, name)
+                self._refuse_random(value, [])
                 if isinstance(value, MethodType) and value.__self__ is problem:
                     methods[name] = self._function(value.__func__)  # type: ignore[arg-type]
                 elif is_fixed(value):
@@ -129,6 +153,13 @@ class Translation:
                 else:
                     others[name] = "text" if isinstance(value, str) else f"of the type {type(value).__name__}"
         return Attributes(lay_out(problem, passed), fixed, methods, others)
+
+    def _refuse_random(self, value: Any, names: list[str]) -> None:
+        if _is_random(value, names):
+            raise InputError(
+                f"{self._title} draws random numbers in a compiled method. Solvers call it many times for one state, "
+                "and need the same values each time. Draw them once: in `initial`, in `data` or into a Series."
+            )
 
     def _function(self, function: FunctionType) -> Any:
         if function in self._done:
@@ -152,6 +183,7 @@ class Translation:
     def _value(self, value: Any, names: list[str], parents: tuple[ModuleType, ...] = ()) -> Any:
         """What compiled code sees in place of a global; numba freezes it, so it joins the digest."""
         value = getattr(value, "py_func", value)
+        self._refuse_random(value, names)
         home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None) or ""
         if isinstance(value, np.ndarray):
             self._facts.append((value.shape, value.dtype.str, digest(value.tobytes())))
@@ -161,6 +193,7 @@ class Translation:
         elif isinstance(value, FunctionType):
             return self._function(value)
         elif isinstance(value, Series):
+            self.series += [value] * (value not in self.series)
             return self._function(as_function(value))  # type: ignore[arg-type]
         elif isinstance(value, type) and issubclass(value, Problem):  # as in Parent.rhs(self, q, x, h, t)
             view = ModuleType(value.__name__)

@@ -14,7 +14,7 @@ from ..core.collective import on_root
 from ..core.errors import RunError
 from ..core.memory import peak_memory
 from ..core.timing import Phases
-from ..grid.trials import stretching_warnings
+from ..grid.trials import problem_warnings
 from ..io.checkpoint import write_checkpoint
 from .prepare import Plan
 from .progress import Progress, clock
@@ -43,7 +43,7 @@ class Job(ABC):
         self._phases = Phases()
         self._earlier_seconds = 0.0
         self._is_saved = False
-        self._warnings = stretching_warnings(plan.model)
+        self._warnings = [*plan.warnings, *problem_warnings(plan.model, plan.settings.run)]
         self._is_continued = plan.checkpoint is not None
         self._slot = on_root(self._comm, lambda: Slot.before(plan.folder))
         plan.model.memory.tell = self._progress.warn
@@ -127,7 +127,7 @@ class Job(ABC):
         if stop:
             self._refuse_stall(stop, worked)
         summary = self._summarise("stopped" if stop else "finished", stop)
-        for warning in summary["warnings"]:
+        for warning in summary["warnings"][len(self._warnings) :]:
             self._progress.warn(warning)
         if drift := summary.get("drift"):
             self._progress.say("Drift of conserved totals: " + ", ".join(f"{n} {d:.1e}" for n, d in drift.items()))
@@ -158,6 +158,8 @@ class Job(ABC):
         run = self._settings.run
         for note in plan.notes:
             self._progress.say(note)
+        for warning in self._warnings:
+            self._progress.warn(warning)
         extent = "to the steady state" if run.steady else f"{run.steps} steps of {run.dt:.4g}"
         self._progress.say(
             f"{self._settings.problem['name']}, {'x'.join(map(str, run.grid))}, {self._title()}: {extent} "

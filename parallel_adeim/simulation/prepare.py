@@ -48,7 +48,9 @@ class Plan:
     model: GridModel
     origin: Origin
     checkpoint: Checkpoint | None = None
+    #: Said at the start. Warnings also go into the summary.
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def build_model(

@@ -7,6 +7,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .rows import measure, row
 
 _TESTS = Path(__file__).parents[2] / "tests"
@@ -149,4 +151,50 @@ def ensemble_scaling(quick: bool) -> Any:
     return {"one": one, "two": two, "few": few, "many": many}
 
 
-SECTIONS = (ensemble_gains, ensemble_studies, ensemble_held_out, ensemble_scaling)
+def study_errors(quick: bool) -> Any:
+    found = {}
+    for title, is_sobol in (("independent members", False), ("Sobol points", True)):
+        seeds = 2 if quick else 20
+        found[title] = each = measure(
+            "studies.coverage", "48x40" if quick else "96x80", 64 if quick else 256, seeds, is_sobol
+        )
+        ratios = np.array(each["ratios"])
+        print(f"  hotplate, {title}: stated / true has the median {np.median(ratios):.2g}, of {ratios.size} outputs")
+        row("    share that covers the worst member", float(np.mean(ratios >= 1)))
+        row("    and is under 10 times its error", float(np.mean((ratios >= 1) & (ratios < 10))), least=0.9)
+        row(f"    95% intervals that hold, of {seeds}: the worst output's", min(each["holds"]), least=0.85 * seeds)
+    return found
+
+
+def _predictions(study: Study, found: dict[str, Any], most: float | None) -> None:
+    found["predictions"] = seconds = measure("studies.predictions", study, found["folder"], 256)
+    full = found["single"]["whole"]
+    row(f"    a prediction / a full run, after a first of {seconds['first']:.2g} s", seconds["one"] / full, most=most)
+    row("    each of 256 in one call", seconds["many"] / full, most=most)
+    row("    reading a frame of all members / computing them", seconds["read"] / found["seconds"])
+
+
+def study_darcy(quick: bool) -> Any:
+    study = _on(_study("study_problems.py:Aquifer", {"xi": ("normal", 64)}, 1e-4), "64x64" if quick else "256x256")
+    found = _gain("Darcy flow with 64 terms", study, 128 if quick else 1024, _TOLERANCE, 15)
+    _predictions(study, found, None)
+    _check(study, [found], 2)
+    return found
+
+
+def study_predictions(quick: bool) -> Any:
+    study = _on(_TEXTBOOK["source"], "64x64" if quick else "256x256")
+    found = _gain("source", study, 128 if quick else 1024, _TOLERANCE, None)
+    _predictions(study, found, 0.01)
+    return found
+
+
+SECTIONS = (
+    ensemble_gains,
+    ensemble_studies,
+    ensemble_held_out,
+    ensemble_scaling,
+    study_errors,
+    study_darcy,
+    study_predictions,
+)

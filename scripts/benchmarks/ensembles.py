@@ -7,39 +7,42 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
+from scipy.stats import norm, qmc
 
 from parallel_adeim import Ensemble, Result, open_ensemble, simulate, simulate_ensemble
 
 from .harness import WORLD, stepping_seconds
 
-#: `settings`; `ranges` as (low, high) or (low, high, "log"); and `reference`, the tolerance of accurate runs.
+#: `settings`; `ranges` as (low, high), (low, high, "log") or ("normal", entries); and `reference`, a fine tolerance.
 Study = dict[str, Any]
 _NO_OUTPUT = {"output.estimate_error": False, "output.save_every": 10**9, "output.probe_every": 10**9}
 
 
 def _shares(study: Study, count: int) -> Any:
-    return qmc.Sobol(len(study["ranges"]), seed=0).random(1 << (count - 1).bit_length())[:count]
+    entries = sum(ends[1] if ends[0] == "normal" else 1 for ends in study["ranges"].values())
+    return qmc.Sobol(entries, seed=0).random(1 << (count - 1).bit_length())[:count]
 
 
-def _members(study: Study, count: int) -> dict[str, Any]:
-    return {
-        name: low * (high / low) ** share if logarithmic else low + (high - low) * share
-        for (name, (low, high, *logarithmic)), share in zip(
-            study["ranges"].items(), _shares(study, count).T, strict=True
-        )
-    }
+def members_of(study: Study, count: int) -> dict[str, Any]:
+    shares = iter(_shares(study, count).T)
+    members = {}
+    for name, (low, high, *logarithmic) in study["ranges"].items():
+        if low == "normal":
+            members[name] = norm.ppf(np.column_stack([next(shares) for _ in range(high)]))
+        else:
+            members[name] = low * (high / low) ** next(shares) if logarithmic else low + (high - low) * next(shares)
+    return members
 
 
 def _single(study: Study, member: int, settings: dict[str, Any], folder: str) -> Result:
-    own = {f"problem.{name}": values[member] for name, values in _members(study, member + 1).items()}
+    own = {f"problem.{name}": values[member] for name, values in members_of(study, member + 1).items()}
     return simulate(None, study["settings"] | own | _NO_OUTPUT | settings, output=folder, overwrite=True)
 
 
 def run(study: Study, count: int, tolerance: float, folder: str) -> dict[str, Any]:
     """The summary of an ensemble, with its time from the call on and its peak memory over all ranks."""
     settings = study["settings"] | {"run.tolerance": tolerance}
-    members = _members(study, count)
+    members = members_of(study, count)
     began = perf_counter()
     ensemble = simulate_ensemble(None, members, settings, output=folder, overwrite=True)
     return ensemble.summary | {

@@ -86,3 +86,27 @@ def test_the_page_on_own_ideas(tmp_path):
     code = re.search(r"```python\n(.*?)```", (ROOT / "docs/research.md").read_text(), re.DOTALL)[1]
     output = run(prefix=[sys.executable, "-c", code], cwd=tmp_path)
     assert "200 (2048, 5)" in output and 0 < float(output.split()[-1]) < 1e-6
+
+
+THREADS = """
+import sys, numpy as np
+from concurrent.futures import ThreadPoolExecutor
+import parallel_adeim
+sys.setswitchinterval(1e-5)
+
+def work(n):
+    if n % 2:
+        return parallel_adeim.qdeim(parallel_adeim.pod(np.vander(np.linspace(0, 1, 50), 4), 3)[0]).tolist()
+    settings = {"run.grid": 64, "run.steps": 20, "run.method": "full"}
+    return parallel_adeim.simulate("detonation", settings, output=f"out{n}").field("intensity", -1).tolist()
+
+with ThreadPoolExecutor(6) as pool:
+    found = list(pool.map(work, range(6)))
+assert found == [work(6), work(7)] * 3
+"""
+
+
+@pytest.mark.parametrize("is_cold", [False, thorough(True)])
+def test_first_calls_from_several_threads(tmp_path, is_cold):
+    cold = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), str(tmp_path))
+    run(prefix=[sys.executable, "-c", THREADS], cwd=tmp_path, env=cold if is_cold else {})

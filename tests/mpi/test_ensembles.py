@@ -3,6 +3,7 @@ import pytest
 from ensemble_problems import Channel, drawn
 from helpers import assert_same_ensemble, distance, hurry, stop_after
 from mpi4py import MPI
+from study_problems import Hotplate, exact_table, hotplates
 
 from parallel_adeim import InputError, simulate_ensemble
 from parallel_adeim.ensemble import full_runs
@@ -83,3 +84,13 @@ def test_restart_from_four_ranks_to_three_to_one_with_a_member_that_fails(tmp_pa
 def test_a_bad_member_on_one_rank_is_refused_on_all(comm, folder):
     with pytest.raises(InputError, match="member 11"):
         simulate_ensemble(None, {"viscosity": [1e-3] * 11 + [-1]}, SHORT, comm=comm, output=folder / "out")
+
+
+def test_members_with_their_own_data_are_added_to_an_ensemble(comm, folder):
+    members, settings = hotplates(60), {"output.save_every": 40}
+    simulate_ensemble(Hotplate, {n: values[:40] for n, values in members.items()}, settings, comm=comm, output=folder)
+    ensemble = simulate_ensemble(Hotplate, members, comm=comm, restart=folder)
+    assert ensemble.roles.count("follower") > 30
+    np.testing.assert_allclose(ensemble.mean("work", -1), ensemble.field("work", -1).mean(axis=0), atol=1e-5)
+    for name, values in exact_table(Hotplate, members, ensemble).items():
+        assert np.abs(ensemble.outputs[name] - values).max() <= 2 * ensemble.output_errors[name] + 1e-12

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from building import whole
+from field_files import FORMS, Slab, labelled
 from helpers import assert_same_result, distance, thorough
 from real_problems import Everything, InNumPy
 
@@ -121,3 +122,17 @@ def test_a_fault_in_a_file_reaches_all_ranks(comm, problem):
     comm.Barrier()
     with pytest.raises(InputError, match=r"bed\.npy, the file of height, holds nan at index \[13, 5\]"):
         GridModel(problem, problem.grid, comm)
+
+
+@pytest.mark.parametrize("form", ["xarray, turned", "netCDF4"])
+def test_a_netcdf_file_gives_the_run_of_the_plain_array(comm, folder, form):
+    if comm.rank == 0:
+        FORMS[form](folder / "k.nc")
+        np.save(folder / "k.npy", labelled().values)
+    comm.Barrier()
+    settings = {"run.method": "explicit", "output.estimate_error": False}
+    ours, plain = (
+        simulate(Slab(str(folder / f"k.{kind}")), settings, comm=comm, output=folder / kind) for kind in ("nc", "npy")
+    )
+    np.testing.assert_array_equal(ours.field("u"), plain.field("u"))
+    np.testing.assert_allclose(ours.field("u", -1), np.exp(-0.2 * labelled().values), rtol=1e-3)

@@ -9,7 +9,7 @@ import pytest
 import scipy.special
 from helpers import thorough
 from mpi4py import MPI
-from real_problems import Everything
+from real_problems import INFLOW, Everything
 
 from parallel_adeim import InputError, Problem, Series, simulate, simulate_ensemble
 from parallel_adeim.grid.model import GridModel
@@ -40,7 +40,7 @@ def test_data_come_from_npy_and_hdf5(tmp_path):
         (lambda path: np.save(path, BED.T), r"has the shape \(18, 14\), and this grid needs .* Transpose it"),
         (lambda path: np.save(path, BED + 1j), "holds complex128, and not real numbers"),
         (lambda path: np.save(path, np.array([{}])), "Cannot read"),
-        (lambda path: np.savetxt(path, BED), "is neither a .npy nor an HDF5 file"),
+        (lambda path: np.savetxt(path, BED), "is neither a .npy nor an HDF5 or netCDF file"),
         (lambda path: (np.save(path, BED), path.write_bytes(path.read_bytes()[:500])), "Cannot read"),
         (lambda path: None, "No such file"),
     ],
@@ -50,30 +50,6 @@ def test_a_wrong_data_file_is_named_before_any_output(tmp_path, write, message):
     with pytest.raises(InputError, match=message) as caught:
         simulate(Everything(bed=str(path)), SHORT, output=tmp_path / "out")
     assert str(path) in str(caught.value) and not (tmp_path / "out").exists()
-
-
-def test_a_series_comes_from_text_or_arrays(tmp_path):
-    (tmp_path / "a.csv").write_text('\ufeffGauge 7\r\n"time (s)";"level"\r\n# note\r\n0;1\r\n\r\n2.0;−3d0\r\n')
-    np.save(tmp_path / "a.npy", [[0, 1], [2, -3]])
-    for name in ("a.csv", "a.npy"):
-        assert Series.load(tmp_path / name)([-1, 0.5, 9]).tolist() == [1, 0, -3]
-
-
-@pytest.mark.parametrize(
-    "text, message",
-    [
-        ("0;1,5\n1;2,5", "line 1: expected a time and a value"),
-        ("t,v\n0,1\n1,2\ntotal,3", "line 4: expected"),
-        ("0,1\n#N/A,2\n3,1", "line 2: expected"),
-        ("0,1\n1,nan", r"holds nan at index \[1, 1\]"),
-        ("0,1\n2,1\n1,1", "ascending times, and 1 follows 2"),
-        ("t,v\n", "two or more times"),
-    ],
-)
-def test_a_wrong_series_is_named(tmp_path, text, message):
-    (tmp_path / "level.csv").write_text(text)
-    with pytest.raises(InputError, match=f"level.csv.*{message}"):
-        Series.load(tmp_path / "level.csv")
 
 
 @pytest.mark.parametrize(
@@ -166,24 +142,23 @@ def test_tuples_and_arrays_come_from_a_case_file_and_outlast_a_restart(tmp_path)
     np.testing.assert_array_equal(split.field("a", -1), whole.field("a", -1))
 
 
-class Tilted(Everything):
-    tilt: float = 1.0
+class Bent(Everything):
     bend: float = 1.0
+    gain: float = 1.0
 
-    def slope(self, x):
-        return self.tilt * x[0]
-
-    def data(self):
-        return 1.0, self.slope
+    def __post_init__(self):
+        self.inflow = Series(INFLOW[0], np.multiply(INFLOW[1], self.gain))
 
     def edges(self, axis, cells):
         return axis * 2 * np.linspace(0, 1, cells + 1) ** self.bend if axis else Everything.edges(self, axis, cells)
 
 
-@pytest.mark.parametrize("name, message", [("tilt", "changes `tilt`. All members share"), ("bend", "changes `edges`")])
-def test_members_must_share_their_data_and_edges(tmp_path, name, message):
+@pytest.mark.parametrize(
+    "name, message", [("gain", "changes `inflow`. All members share"), ("bend", "changes `edges`")]
+)
+def test_members_must_share_their_series_and_edges(tmp_path, name, message):
     with pytest.raises(InputError, match=message):
-        simulate_ensemble(Tilted, {name: [1.0, 1.2]}, output=tmp_path)
+        simulate_ensemble(Bent, {name: [1.0, 1.2]}, output=tmp_path)
 
 
 def test_a_start_must_have_the_variables_and_cover_the_domain(tmp_path):

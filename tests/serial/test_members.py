@@ -6,10 +6,11 @@ import math
 import numpy as np
 import pytest
 from ensemble_problems import Channel
+from scipy import stats
 from scipy.stats import qmc
 
 from parallel_adeim import InputError
-from parallel_adeim.ensemble.given import from_ranges
+from parallel_adeim.ensemble.given import from_ranges, from_sequences
 from parallel_adeim.ensemble.member_file import read_members
 from parallel_adeim.kernels.own import Slot
 from parallel_adeim.problems.formula import evaluate, trace_derived
@@ -38,6 +39,11 @@ def read(tmp_path, content):
         "speed,Run ID,growth\n0.5,7,-1.25\n1200,8,1e-3\n",
         "Design,speed,growth\nslow,0.5,-1.25\nfast,1200,1e-3\n",
         "# speed growth\n5.0e-01 -1.25e+00\n1.2e+03 1.0e-03\n",
+        "REAL,SPEED,FLOW:growth\n0,0.5,-1.25\n3,1200,1e-3\n",
+        "real_name,speed,growth\n0,0.5,-1.25\nbase,1200,1e-3\n",
+        "%eval_id interface  speed  growth  response_fn_1 \n1  NO_ID  0.5  -1.25  7 \n2  NO_ID  1200  1e-3  8 \n",
+        "Realization,Iteration,speed,growth\n1,0,0.5,-1.25\n2,0,1200,1e-3\n",
+        "speed,growth\nm/s,1/s\n0.5,-1.25\n# 3,4\n1200,1e-3\n",
     ],
 )
 def test_a_table_as_spreadsheets_save_it(tmp_path, content):
@@ -62,6 +68,11 @@ def test_ids_and_rows_are_kept(tmp_path):
         ("1,2\n3,4\n", "no row that names a parameter"),
         ("speed,grwth\n1,2\n", "row 1: 'grwth' is no parameter.*Did you mean growth"),
         ("speed,growth [1/s]\n1,2\n", "row 1: .* is no parameter"),
+        ("speed,D\n1,0.02 m2/s\n2,0.03 m2/s\n", "'D' is no parameter"),
+        ("speed,share\n1,5%\n2,7%\n", "'share' is no parameter"),
+        ("heating,speed\nTrue,1\nFalse,2\n", "'heating' is no parameter"),
+        ("speed\nn/a\n2\n", "row 2: speed"),
+        ("speed[0]\n1\n", "speed is no array"),
         ("speed,Speed\n1,2\n", "speed is given twice"),
         ("speed,label\n1,a\n", "label is not a number"),
         ("speed,growth\n1,2\n\n3\n", "row 4: growth is empty"),
@@ -83,6 +94,47 @@ def test_a_doubtful_table_is_refused_with_its_row(tmp_path, content, message):
         read(tmp_path, content)
 
 
+def test_columns_that_are_not_used_are_named(tmp_path):
+    first, second = read(tmp_path, "design,speed,remark\nslow,1,as built\nfast,2,\n").notes
+    assert "'design' is no parameter. It is taken for the members' names" in first and "not used: 'remark'" in second
+
+
+class Arrays(Channel):
+    xi: np.ndarray = np.array([1.0, 2.0, 3.0])
+    grid_of: tuple[tuple[float, ...], ...] = ((1.0, 2.0), (3.0, 4.0))
+    heated: bool = False
+
+
+def test_entries_of_arrays_come_from_columns_and_the_rest_from_the_problem(tmp_path):
+    (tmp_path / "a.csv").write_text('XI[2],xi[0],"grid_of[1,0]",heated\n7,8,9,1.0e+00\n')
+    member = read_members(tmp_path / "a.csv", Arrays()).problem(Arrays(), 0)
+    assert member.xi.tolist() == [8, 2, 7] and member.grid_of == ((1, 2), (9, 4)) and member.heated is True
+
+
+@pytest.mark.parametrize(
+    "members, message",
+    [
+        ({"xi": np.ones((3, 5))}, r"shape \(3, 5\), and needs \(members, 3"),
+        ({"xi": [1.0, 2.0, 3.0]}, r"shape \(3,\)"),
+        ({"xi[3]": [1.0]}, r"There is no xi\[3\]"),
+        ({"xi": np.ones((1, 3)), "xi[1]": [1.0]}, r"xi\[1\] is given twice"),
+        ({"xi": [[1, 2, np.nan]]}, r"member 0: xi\[2\].*finite"),
+    ],
+)
+def test_wrong_arrays_are_refused(members, message):
+    with pytest.raises(InputError, match=message):
+        from_sequences(members, Arrays())
+
+
+def test_other_distributions_and_independent_entries():
+    ranges = ["problem.speed=log:0.01:10", "xi=normal:1:2", "growth=lognormal:3:0.5"]
+    values = from_ranges(ranges, 1024, 0, Arrays()).values.T
+    laws = stats.loguniform(0.01, 10), *[stats.norm(1, 2)] * 3, stats.lognorm(0.5, scale=3)
+    assert all(stats.kstest(column, law.cdf).statistic < 2e-3 for column, law in zip(values, laws, strict=True))
+    assert np.abs(np.corrcoef(values[1:4]) - np.eye(3)).max() < 0.02
+    np.testing.assert_array_equal(from_ranges(ranges, 100, 0, Arrays()).values.T, values[:, :100])
+
+
 def test_ranges_give_a_scrambled_sobol_sequence():
     table = from_ranges(["problem.speed=-1:3", "HUMPS=2:4"], 64, 5, Channel())
     np.testing.assert_allclose(table.values[:, 0], 4 * qmc.Sobol(2, seed=5).random(64)[:, 0] - 1)
@@ -93,6 +145,11 @@ def test_ranges_give_a_scrambled_sobol_sequence():
     "ranges, count, message",
     [
         (["speed=1,2,3"], 4, "LOW:HIGH"),
+        (["speed=log:0:1"], 4, "LOW must be above 0"),
+        (["speed=normal:0:-1"], 4, "SD must be above 0"),
+        (["speed=normal:1"], 4, "expected problem.NAME="),
+        (["speed=gauss:0:1"], 4, "gauss is no distribution"),
+        (["humps=log:1:4"], 4, "take only LOW:HIGH"),
         (["speed=2:1"], 4, "LOW must be below"),
         (["speed=1:2", "speed=3:4"], 4, "twice"),
         (["run.dt=1:2"], 4, "no parameter"),

@@ -11,7 +11,8 @@ from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline 
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from parallel_adeim import InputError, simulate
-from parallel_adeim.commands import figures, plot
+from parallel_adeim.commands import field_figures, plot
+from parallel_adeim.commands.planes import named_planes
 from parallel_adeim.io.comparison import compare
 from parallel_adeim.problems.detonation import Detonation
 
@@ -132,9 +133,28 @@ def test_plot_draws_every_kind(runs, tmp_path, case):
 
 def test_field_panels_have_units_true_shape_and_the_difference(runs):
     full, reduced = runs["2-d"]
-    axes = figures.fields([full, reduced], ["pressure"], full.time[-1]).axes[2]
+    axes = field_figures.fields([full, reduced], ["pressure"], full.time[-1]).axes[2]
     assert (axes.get_xlabel(), axes.get_ylabel(), axes.get_aspect()) == ("x [m]", "y [m]", 1)
     np.testing.assert_allclose(axes.images[0].get_extent(), [0, 0.1, 0, 0.04], atol=1e-15)
     np.testing.assert_array_equal(
         axes.images[0].get_array(), reduced.field("pressure", -1) - full.field("pressure", -1)
     )
+
+
+def test_a_3d_field_is_drawn_through_its_feature_or_where_it_is_asked_for(runs):
+    result = runs["3-d"][1]
+    name, time = result.fields[0], result.time[-1]
+    values = result.field(name, -1)
+    deviation = np.abs(values - np.median(values))
+    panels = field_figures.fields([result], [name], time).axes
+    assert [axes.get_xlabel()[0] + axes.get_ylabel()[0] for axes in panels] == ["xy", "xz", "yz"]
+    assert all(np.abs(axes.images[0].get_array() - np.median(values)).max() > 0.9 * deviation.max() for axes in panels)
+    where, _ = result.samples(-1)
+    cuts = named_planes([f"y={where[0, 1]}"], result)
+    (axes,) = field_figures.fields([result], [name], time, cuts).axes
+    np.testing.assert_array_equal(axes.images[0].get_array(), values[:, cuts[0].layer(result)])
+    assert axes.images[0].get_clim() == (values.min(), values.max())
+    marks = field_figures.samples([result], name, time, cuts).axes[0].collections[0].get_offsets()
+    np.testing.assert_array_equal(marks, where[where[:, 1] == where[0, 1]][:, ::2])
+    with pytest.raises(InputError, match="outside the domain"):
+        named_planes(["z=99"], result)

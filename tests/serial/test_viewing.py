@@ -12,7 +12,7 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from parallel_adeim import Problem, open_result, simulate, simulate_ensemble
 from parallel_adeim.commands import compare as compare_command
-from parallel_adeim.commands import figures, sweep_table
+from parallel_adeim.commands import field_figures, figures, sweep_table
 from parallel_adeim.io.comparison import compare
 from parallel_adeim.simulation import progress
 
@@ -75,7 +75,7 @@ def test_plots_tell_30_probes_and_all_variables_apart(runs):
     assert axes.bbox.width > 5 * figure.dpi and axes.bbox.x1 < legend.x0 and legend.y0 > 0
     assert len({line.get_color() for line in figures.error(runs).axes[0].lines}) == 2
     np.testing.assert_array_equal(figures.integrals(runs).axes[1].lines[1].get_ydata(), runs[1].integral("roughness"))
-    difference = figures.fields(runs, ["a"], 0.08).axes[-1]
+    difference = field_figures.fields(runs, ["a"], 0.08).axes[-1]
     assert difference.child_axes[0].get_ylabel() == "difference in\na"
     np.testing.assert_array_equal(difference.collections[0].get_coordinates()[0, :, 0], runs[0].edges["x"])
 

@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+import threading
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +23,8 @@ _TILES = {1: (1024, 1, 1), 2: (512, 16, 1), 3: (128, 16, 8)}
 LINE_MARGIN = 8
 #: Three more keep its values in other cache sets.
 _VALUE_GAP = 24
+#: No thread may find a module that another has only begun to execute.
+_INSTANTIATING = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class KernelSpec:
 
     @property
     def extras(self) -> int:
-        """The columns of `cell_extras`."""
+        """The columns of `CellReader.extras`."""
         return self.data + 2 * len(self.stretched) + bool(self.stretched)
 
     @property
@@ -69,6 +72,7 @@ class Kernels:
         names = value_names(problem)
         self.reads_time = translation.reads_time
         self.attributes = translation.attributes
+        self.series = translation.series
         self.spec = KernelSpec(
             methods=translation.methods,
             code_digest=translation.digest,
@@ -130,14 +134,15 @@ def _instantiate(template: str, spec: KernelSpec, **more: Any) -> Any:
     """`template` is the first word of a file in this folder."""
     path = Path(__file__).with_name(f"{template}_template.py")
     name = f"{__package__}.{template}_{digest(spec, spec.tile_strides, more.get('kept'))}"
-    if name not in sys.modules:
-        source: Any = importlib.util.spec_from_file_location(name, path)
-        module: Any = importlib.util.module_from_spec(source)
-        vars(module).update(more, spec=spec)
-        sys.modules[name] = module
-        try:
-            source.loader.exec_module(module)
-        except BaseException:
-            del sys.modules[name]
-            raise
+    with _INSTANTIATING:
+        if name not in sys.modules:
+            source: Any = importlib.util.spec_from_file_location(name, path)
+            module: Any = importlib.util.module_from_spec(source)
+            vars(module).update(more, spec=spec)
+            sys.modules[name] = module
+            try:
+                source.loader.exec_module(module)
+            except BaseException:
+                del sys.modules[name]
+                raise
     return sys.modules[name]

@@ -1,6 +1,6 @@
 """Kernels for many members at once. This is a template like `grid/kernels/physics_template.py`.
 
-A member has a row in `states` and in `constants`. All share their cells' `extras`.
+A member has a row in `states` and in `constants`. It has one in `extras` too, unless that has one for all.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from ...core.arrays import Array, Pointer
 from ...kernels.cache import inline, kernel
 from ...kernels.pointers import pointer, shifted, stack_doubles, write_tuple
-from ..tiling import Tiling
+from ..tiling import Tiling, of_member
 
 physics: Any = globals()["physics"]
 integrate = globals()["tiles"].integrate
@@ -35,18 +35,19 @@ ROOM = KEPT.size * STRIDE
 def values(states: Array, constants: Array, extras: Array, out: Array) -> None:
     """All values of some cells, in physical units. Further cells of a state begin again at the first `extras`."""
     for n in range(len(states)):
+        own = shifted(pointer(extras), n % len(extras) * extras.shape[1] * EXTRAS)
         setup = unpack(shifted(pointer(constants), n * constants.shape[1]))
         for cell in range(out.shape[1]):
             state = shifted(pointer(states), n * states.shape[1] + cell * VARIABLES)
-            everything = cell_of(setup, state, 1, extras_of(pointer(extras), cell % len(extras)))
+            everything = cell_of(setup, state, 1, extras_of(own, cell % extras.shape[1]))
             write_tuple(shifted(pointer(out), (n * out.shape[1] + cell) * VALUES), 1, everything, ONE_A_VALUE)
 
 
 @kernel
-def integrals(states: Array, t: float, tiling: Tiling, constants: Array, out: Array) -> None:
+def integrals(states: Array, t: float, tiling: Tiling, extras: Array, constants: Array, out: Array) -> None:
     """Add the integrals of members whose whole grid is on this rank."""
     for n in range(len(states)):
-        integrate(states[n], t, states[n], tiling, constants[n], out[n])
+        integrate(states[n], t, states[n], of_member(tiling, extras, n), constants[n], out[n])
 
 
 @inline
@@ -86,7 +87,8 @@ def moments(states: Array, constants: Array, extras: Array, out: Array, faults: 
         for n in range(members):
             state = shifted(pointer(states), n * VARIABLES * cells + start)
             setup = unpack(shifted(pointer(constants), n * constants.shape[1]))
-            faults[n] += add_member(state, cells, count, setup, shifted(pointer(extras), start * EXTRAS), sums, n == 0)
+            own = shifted(pointer(extras), (n % len(extras) * cells + start) * EXTRAS)
+            faults[n] += add_member(state, cells, count, setup, own, sums, n == 0)
         for k in range(KEPT.size):
             for i in range(count):
                 shift = total[k * STRIDE + i] / members

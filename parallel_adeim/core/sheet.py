@@ -1,0 +1,196 @@
+"""A table in a text file, as spreadsheets and programs save it. What could mean two things is refused."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from .errors import InputError
+from .text import decode
+
+_SIZE_LIMIT = 1 << 28
+#: The rows in which the header is sought.
+_TOP = 200
+_DELIMITERS = ";,\t| "
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NUMBER = re.compile(r"[-+−]?([.,]?\d+([.,]\d+)*\.?)([eEdD][-+]?\d+)?", re.ASCII)
+#: A number whose point or comma may as well group thousands.
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d\d?:\d\d\b.*")
+#: What programs write for a truth value or for a missing number.
+_WORD = re.compile(r"(?i:true|false|yes|no|on|off|[-+]?inf|nan|n/?a|null|none)|#N/A|#[A-Z/0]+[!?]")
+#: A number with a unit or a sign of its own, such as 5% or 0.02 m2/s. The unit 1/s is none.
+_QUANTITY = re.compile(r"(?!1 ?/ ?\D)[$€£]?[-+−]?\.?\d[\d.,]*([eE][-+]?\d+)? ?([^\d\s_]\S*)?")
+#: A spreadsheet's #N/A or #DIV/0! begins none.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
+#: The mark before a header, as numpy.savetxt and Dakota write it.
+_MARK = re.compile(r"^[ \t]*[#%][ \t]*(?=\w)")
+
+
+class Row(NamedTuple):
+    #: Counted from 1, as a spreadsheet does.
+    number: int
+    cells: list[str]
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether it is meant as one, and not as a name, a unit or a remark."""
+    return is_date(cell) or bool(_WORD.fullmatch(cell) or _QUANTITY.fullmatch(cell))
+
+
+@dataclass
+class Sheet:
+    path: Path
+    delimiter: str
+    #: Its cells are empty if the file has none.
+    header: Row
+    #: Those below the header and its units, each as wide as the header.
+    rows: list[Row]
+
+    def column(self, number: int) -> list[str]:
+        return [row.cells[number] for row in self.rows]
+
+    def title(self, column: int) -> str:
+        return self.header.cells[column] or f"column {column + 1}"
+
+    def error(self, row: Row, cause: str) -> InputError:
+        return InputError(f"{self.path}, row {row.number}: {cause}")
+
+    def with_decimal_points(self, columns: Sequence[int]) -> list[list[str]]:
+        """Each row's cells in these columns, which share one decimal mark. Raises InputError for an empty cell."""
+        numbers = [cell for column in columns for cell in self.column(column) if is_number(cell)]
+        commas, points = ([cell for cell in numbers if mark in cell] for mark in ",.")
+        has_semicolons = self.delimiter == ";" and len(self.header.cells) > 1
+        name, mark, unusual = ("point", ".", points) if has_semicolons else ("comma", ",", commas)
+        is_doubtful = all(map(_GROUPED.fullmatch, unusual)) or bool(commas and points)
+
+        def read(row: Row, column: int) -> str:
+            cell = row.cells[column]
+            if not cell:
+                raise self.error(row, f"{self.title(column)} is empty.")
+            if is_doubtful and mark in cell and is_number(cell):
+                raise self.error(
+                    row,
+                    f"{self.title(column)} is {cell!r}, where the {name} may mark decimals or thousands. "
+                    "Save the numbers with one decimal mark and no grouping.",
+                )
+            return cell.replace(",", ".") if cell.count(",") == 1 and is_number(cell) else cell
+
+        return [[read(row, column) for column in columns] for row in self.rows]
+
+
+def _text(path: Path) -> str:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(_SIZE_LIMIT + 1)
+        if data.startswith(_WORKBOOKS):
+            raise InputError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
+        if len(data) > _SIZE_LIMIT:
+            raise InputError(f"{path} is too large for a table, which may hold {_SIZE_LIMIT:,} bytes.")
+        return decode(data)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeError as error:
+        raise InputError(f"{path} is not a text file ({error}).") from None
+
+
+def _rows(lines: Sequence[str], delimiter: str, path: Path, first: int = 1) -> list[Row]:
+    """The rows that hold anything."""
+    if delimiter == " ":
+        lines = [line.replace("\t", " ").strip() for line in lines]
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    number = first
+    try:
+        for cells in reader:
+            if any(cells := [cell.strip().strip("\ufeff\u200b") for cell in cells]):
+                rows.append(Row(number, cells))
+            number = first + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{path}, row {number}: {error}. Is a quotation mark left open?") from None
+    return rows
+
+
+def _count_numbers(row: Row) -> int:
+    return sum(is_number(cell) or is_date(cell) for cell in row.cells)
+
+
+def _width(row: Row) -> int:
+    return max((column + 1 for column, cell in enumerate(row.cells) if cell), default=0)
+
+
+def _header(top: list[Row], is_title: Callable[[str], bool]) -> Row:
+    """Above the numbers, the row with the most known titles; of equals the widest, and then the lowest."""
+    numbers = (n for n, row in enumerate(top) if 2 * _count_numbers(row) > _width(row))
+    first_title = next((n for n, row in enumerate(top) if any(map(is_title, row.cells))), 0)
+    above = top[: next((n for n in numbers if n >= first_title), len(top))]
+    named = [row for row in above if any(map(is_title, row.cells))]
+    if named:
+        return max(named, key=lambda row: (sum(map(is_title, row.cells)), _width(row), row.number))
+    in_words = [row for row in above if not any(map(is_value, row.cells))]
+    as_wide = [row for row in in_words if _width(row) == _width(top[-1])]
+    return Row(in_words[-1].number, as_wide[0].cells if as_wide else []) if in_words else Row(0, [])
+
+
+def _layout(lines: Sequence[str], path: Path, is_title: Callable[[str], bool]) -> tuple[str, Row]:
+    """The delimiter that gives rows of numbers under the most known titles; and its header."""
+    skipped = next(n for n, line in enumerate(lines) if line.strip())
+    unmarked = [_MARK.sub("", line) for line in lines[skipped : skipped + _TOP]]
+    found = []
+    for delimiter in _DELIMITERS:
+        top = _rows(unmarked, delimiter, path, skipped + 1)
+        header = _header(top, is_title)
+        below = [row for row in top if row.number > header.number]
+        titles = sum(map(is_title, header.cells))
+        numeric = sum(_count_numbers(row) > 1 and _width(row) == (_width(header) or _width(row)) for row in below)
+        found.append(((numeric > 0, titles, numeric, delimiter != " ", _width(header)), delimiter, header))
+    return max(found, key=lambda entry: entry[0])[1:]
+
+
+def _without_comment(line: str) -> str:
+    """A line that begins with # is one, and so is what follows a number and a space."""
+    return "" if _COMMENT.match(line) else re.sub(rf"(?<=\d)[ \t]{_COMMENT.pattern}(?!\d).*", "", line)
+
+
+def read_sheet(path: Path, is_title: Callable[[str], bool], limit: Callable[[int], None] | None = None) -> Sheet:
+    """`is_title` tells the titles that the header is known by. Without any, it is a row of words above the numbers.
+
+    `limit` is given the number of lines below the header, and may refuse them before they are read.
+    """
+    lines = _text(path).rstrip().split("\n")
+    if not any(map(str.strip, lines)):
+        raise InputError(f"{path} is empty.")
+    delimiter, header = _layout(lines, path, is_title)
+    if limit:
+        limit(len(lines) - header.number)
+    is_labelled = delimiter != " " and bool(header.cells)
+    # Under a header, a line such as "#3,0.5" is a row with a label.
+    below = [
+        line if is_labelled and re.match(rf"#\w+{re.escape(delimiter)}", line) else _without_comment(line)
+        for line in lines[header.number :]
+    ]
+    rows = _rows(below, delimiter, path, header.number + 1)
+    if header.cells and len(rows) > 1 and not any(map(is_value, rows[0].cells)):  # of units
+        del rows[0]
+    width = len(header.cells) or (_width(rows[0]) if rows else 0)
+    for row in rows:
+        if _width(row) > width:
+            raise InputError(
+                f"{path}, row {row.number} has {len(row.cells)} cells, and the "
+                f"{'header' if header.cells else 'first row'} {width}."
+                + " Is a decimal comma outside quotation marks?"
+                * (delimiter == ",")
+            )
+        row.cells[:] = (row.cells + [""] * width)[:width]
+    return Sheet(path, delimiter, Row(header.number, header.cells or [""] * width), rows)

@@ -1,0 +1,57 @@
+"""The members' records as functions of their parameters, by kriging. A prediction then solves no equation."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..core.arrays import TINY, Array
+from .kriging import Kriging, fitted_lengths, kernel_of, squared_distances
+
+#: The most members that are kriged. The fit costs their cube, and about a second with so many.
+MOST_KRIGED = 1024
+#: The lengths are fitted on few members. With more, these shares of them are tried in turn while that helps.
+_SHARES = (1.0, 0.5, 0.25, 0.125, 0.0625)
+#: Followers err by about the tolerance, which some damping smooths out.
+_DAMPINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+
+
+class Regression:
+    """Of `records`, which are shaped (records, members, probes), on the members' `places`."""
+
+    def __init__(self, places: Array, records: Mapping[str, Array]) -> None:
+        self._shapes = {path: values.shape[::2] for path, values in records.items()}
+        rows = [values.swapaxes(0, 1).reshape(len(places), -1) for values in records.values()]
+        self._ends = np.cumsum([each.shape[1] for each in rows])[:-1]
+        # Each series counts by the norm of its largest member.
+        sizes = [np.full(each.shape[1], max(np.linalg.norm(each, axis=1).max(), TINY)) for each in rows]
+        self._sizes = np.concatenate(sizes)
+        values = np.hstack(rows) / self._sizes
+        lengths = fitted_lengths(places, values)
+        least = np.inf
+        for share in _SHARES:
+            scaled = places / (share * lengths)
+            kriging = Kriging(kernel_of(squared_distances(scaled, scaled), 1.0))
+            errors = {damping: kriging.left_out_errors(values, damping) for damping in _DAMPINGS}
+            damping = min(errors, key=lambda each: np.square(errors[each]).sum())
+            if not (total := np.square(errors[damping]).sum()) < least:
+                break
+            least = total
+            self._lengths = share * lengths
+            self._places = scaled
+            self._predict = kriging.predictor(values, damping)
+            missed = errors[damping]
+        #: Each member's records as the others predict them, and the worst relative error of any series of them.
+        self.left_out = self._as_records(values - missed)
+        self.error = max(float(np.linalg.norm(each, axis=1).max()) for each in np.split(missed, self._ends, axis=1))
+
+    def _as_records(self, values: Array) -> dict[str, Array]:
+        parts = np.split(values * self._sizes, self._ends, axis=1)
+        return {
+            path: part.reshape(len(values), *shape).swapaxes(0, 1)
+            for (path, shape), part in zip(self._shapes.items(), parts, strict=True)
+        }
+
+    def __call__(self, places: Array) -> dict[str, Array]:
+        parts = np.split(places / self._lengths, range(MOST_KRIGED, len(places), MOST_KRIGED))
+        found = [self._predict(kernel_of(squared_distances(part, self._places), 1.0)) for part in parts]
+        return self._as_records(np.concatenate(found))

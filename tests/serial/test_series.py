@@ -1,0 +1,144 @@
+"""Series from the files that programs write, and what a run makes of them."""
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from parallel_adeim import InputError, Problem, Series, simulate, simulate_ensemble
+
+ROWS = "0,1.5\n0.5,2.5\n1,3.5\n"
+
+
+def load(tmp_path, text, column="", **options):
+    (tmp_path / "level.csv").write_bytes(text.encode() if isinstance(text, str) else text)
+    return Series.load(f"{tmp_path}/level.csv{column}", **options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ROWS,
+        ROWS.replace(",", "  \t"),
+        ("t\tv\n" + ROWS.replace(",", "\t")).encode("utf-16"),
+        '\ufeffGauge 7\r\n"time (s)";"level"\r\n# note\r\n0;1.5\r\n\r\n0.5;25d-1 # late\r\n1;3.5\r\n',
+        "# time value\n" + ROWS.replace(",", " "),
+        "# time, value\n" + ROWS,
+        "time,2m_temperature\n" + ROWS,
+        "time,rate\ns,1/s\n" + ROWS,
+        "when,rate\n[s],[1/s]\n" + ROWS,
+        "Gauge 12, 2024\ntime,level\n" + ROWS,
+        "Gauge 12, 2024\nwhen,level\n" + ROWS,
+        "Level over time\n" + ROWS,
+        "time;level\n0;1,5\n0,5;2,5\n1;3,5\n",
+        "0;1,5\n0,5;2,5\n1;3,5\n",
+        "0\t1,5\n0,5\t2,5\n1\t3,5\n",
+        ",time,level\n0,0.0,1.5\n1,0.5,2.5\n2,1.0,3.5\n",
+        "level,time\n1.5,0\n2.5,0.5\n3.5,1\n",
+        "T,t [h]\n1.5,0\n2.5,0.5\n3.5,1\n",
+        "residence time,time_s\n1.5,0\n2.5,0.5\n3.5,1\n",
+        "time,level,quality\n0,1.5,good\n0.5,2.5,\n1,3.5,poor\n",
+        "date,hours,level\n2024-01-01 00:00,0,1.5\n2024-01-01 00:30,0.5,2.5\n2024-01-01 01:00,1,3.5\n",
+    ],
+)
+def test_a_table_as_programs_write_it(tmp_path, text):
+    series = load(tmp_path, text)
+    assert series.times.tolist() == [0, 0.5, 1] and series.values.tolist() == [1.5, 2.5, 3.5]
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("t,v\n0,1\n1,2\ntotal,3", "row 4: t = 'total'"),
+        ("0,1\n#N/A,2\n3,1", "row 2"),
+        ("#N/A,2\n0,1\n3,1", "row 1"),
+        ("t,v\n0,n/a\n1,2\n2,2", "row 2: v"),
+        ("0s,1\n1,2\n2,2", "row 1"),
+        ("t,v\n0,1\n1,\n2,2", "row 3: v is empty"),
+        ("0,1\n1,nan", "row 2.*finite"),
+        ("0,1\n2,1\n1,1", "ascending times, and 1 follows 2"),
+        ("0,1\n1,1\n1,2\n1,3", "three times"),
+        ("t,v\n", "two or more times"),
+        ("t,a,b\n0,1,2\n1,2,3", "one column of values, and has 'a', 'b'"),
+        ("t;v\n0;1.200\n1;1.300", "decimals or thousands"),
+        ("date,v\n01/02/2024,1\n02/02/2024,2", "dates like 2024-03-01"),
+        ("date,v\n2024-02-01,1\n2024-02-02,2", "has dates.*unit="),
+    ],
+)
+def test_a_doubtful_table_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"level.csv.*{message}"):
+        load(tmp_path, text)
+
+
+def test_a_column_is_chosen_by_name(tmp_path):
+    assert load(tmp_path, "a,time,b\n1,0,2\n2,1,3", ":b").values.tolist() == [2, 3]
+
+
+def test_dates_need_a_unit_and_then_count_from_the_start(tmp_path):
+    frame = pd.Series([1.0, 2.0], pd.date_range("2024-03-01 06:00", periods=2, freq="12h"), name="level")
+    frame.to_csv(tmp_path / "a.csv")
+    xr.DataArray(frame, dims="time").to_netcdf(tmp_path / "a.nc")
+    with pytest.raises(InputError, match="has dates for its times"):
+        Series(frame.index, frame)
+    options = {"unit": "h", "start": "2024-03-01"}
+    elsewhere = frame.index.tz_localize("UTC").tz_convert("Etc/GMT-3")
+    for series in (
+        *(Series(times, frame, **options) for times in (frame.index, elsewhere, frame.index.to_pydatetime())),
+        *(Series.load(tmp_path / name, **options) for name in ("a.csv", "a.nc")),
+        Series(frame.index - pd.Timestamp("2024-03-01"), frame, unit="h"),
+    ):
+        assert series.times.tolist() == [6, 18] and series.values.tolist() == [1, 2]
+
+
+def test_arrays_in_files_and_masked_ones(tmp_path):
+    np.save(tmp_path / "a.npy", [[0, 1], [2, -3]])
+    assert Series.load(tmp_path / "a.npy")([-1, 0.5, 9]).tolist() == [1, 0, -3]
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("time")
+        file.createVariable("time", "f8", "time")[:] = [0, 1]
+        file.createVariable("level", "f4", "time")[:] = masked = np.ma.array([1.0, 2.0], mask=[False, True])
+    for make in (lambda: Series.load(tmp_path / "a.nc"), lambda: Series([0, 1], masked)):
+        with pytest.raises(InputError, match="masked or missing"):
+            make()
+
+
+class Tank(Problem):
+    """Its level is the integral of an inflow, which is listed in hours."""
+
+    hours: float = 1.0
+    delay: float = 0.0
+
+    variables, domain, grid, dt, end_time = ("level",), ((0.0, 1.0),), (4,), 0.05, 1.0
+    #: A triangle of area 0.5 and a box of area 1, both between two ticks; and a step at the very end.
+    inflow = Series([0, 0.411, 0.412, 0.413, 0.61, 0.61, 0.62, 0.62, 2, 2], [0, 0, 500, 0, 0, 100, 100, 0, 0, 7])
+
+    def initial(self, x):
+        return 1.0
+
+    def rhs(self, q, x, h, t):
+        return self.inflow((t - self.delay) * self.hours)
+
+
+@pytest.mark.parametrize("hours", [1.0, 1.7])
+def test_steps_end_at_the_times_of_a_pulse_shorter_than_dt(tmp_path, hours):
+    result = simulate(Tank(hours), {"run.tolerance": 1e-3}, output=tmp_path)
+    assert result.field("level", -1) == pytest.approx(1 + 1.5 / hours, rel=1e-3) and not result.summary["warnings"]
+
+
+def test_so_do_those_of_each_member(tmp_path):
+    ensemble = simulate_ensemble(Tank, {"delay": np.linspace(0, 0.2, 5)}, output=tmp_path)
+    np.testing.assert_allclose(ensemble.outputs["level_last"], 2.5, rtol=1e-2)
+
+
+def test_fixed_steps_that_miss_it_warn(tmp_path):
+    summary = simulate(Tank, {"run.method": "explicit", "run.dt": 0.05}, output=tmp_path).summary
+    assert "changes within a time step of 0.05" in summary["warnings"][0] and summary["estimated_error"] > 0.5
+
+
+@pytest.mark.parametrize("delay, end", [(5.0, "first"), (-5.0, "last")])
+def test_a_series_outside_the_run_warns(tmp_path, delay, end):
+    (warning,) = simulate(Tank(delay=delay), {"run.tolerance": 1e-2}, output=tmp_path).summary["warnings"]
+    assert (
+        f"runs from t = {delay:g} to {delay + 2:g}, and the run from 0 to 1. So the run sees only its {end}" in warning
+    )

@@ -1,0 +1,160 @@
+"""Outputs with their errors, intervals, predictions and added members, on a study with exact answers."""
+
+import csv
+import pickle
+import re
+import runpy
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import ROOT, distance, stop_after
+from scipy import stats
+from study_problems import Hotplate, exact_table, hotplates
+
+from parallel_adeim import InputError, open_ensemble, simulate_ensemble
+from parallel_adeim.commands import ensemble_figures
+
+SETTINGS = {"output.save_every": 20}
+MEMBERS = hotplates(160)
+FIRST = {name: values[:96] for name, values in MEMBERS.items()}
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    return simulate_ensemble(Hotplate, FIRST, SETTINGS, output=tmp_path_factory.mktemp("study"))
+
+
+def exact_fields(members, number, stored):
+    problem = Hotplate(**{name: values[number] for name, values in members.items()})
+    return problem.exact(np.meshgrid(*stored.coordinates.values()), stored.time)
+
+
+def assert_errors_are_honest(stored, members):
+    exact = exact_table(Hotplate, members, stored)
+    assert stored.outputs.keys() == stored.output_errors.keys() == exact.keys()
+    true = np.array([np.abs(stored.outputs[name] - values).max() for name, values in exact.items()])
+    stated = np.array([stored.output_errors[name] for name in exact])
+    is_honest = (true <= stated + 1e-12) & (stated <= 10 * true + 1e-12)
+    assert is_honest.mean() >= 0.85, dict(zip(exact, stated / true, strict=True))
+
+
+def test_members_with_data_of_their_own_follow(study):
+    assert study.summary["full_runs"] < 30 and not study.summary["warnings"]
+    np.testing.assert_array_equal(study.parameters["xi"], FIRST["xi"])
+    for number in (*range(4), study.roles.index("leader")):
+        member, exact = study.member(number), exact_fields(FIRST, number, study)
+        assert max(distance(member.field(name), exact[name]) for name in ("u", "work")) < study.errors[number]
+        np.testing.assert_allclose(member.data("heating"), exact["work"][-1] / exact["u"][-1])
+
+
+def test_such_data_need_the_problem(study):
+    stored = open_ensemble(study.folder)
+    for read, message in (
+        (lambda: stored.data("heating"), "differ in their data"),
+        (lambda: stored.field("work"), "Pass the problem"),
+    ):
+        with pytest.raises(InputError, match=message):
+            read()
+
+
+@pytest.mark.parametrize("name", ["u", "work"])
+def test_many_fields_in_one_read_and_their_statistics(study, name):
+    fields = study.field(name, 2)
+    np.testing.assert_allclose(fields, [study.member(n).field(name, 2) for n in range(96)], atol=1e-6)
+    np.testing.assert_allclose(study.field(name, slice(1, 3), [7, 2], 5)[1], fields[[7, 2], 5], atol=1e-6)
+    np.testing.assert_allclose(study.quantile(name, [0.1, 0.5], 2), np.quantile(fields, [0.1, 0.5], axis=0))
+    assert study.quantile(name, 0.9).shape == study.mean(name).shape
+    np.testing.assert_allclose([study.mean(name, 2), study.std(name, 2)], [fields.mean(0), fields.std(0)], atol=1e-5)
+
+
+def test_outputs_are_those_of_the_table_and_know_their_errors(study):
+    with open(study.folder / "outputs.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert [float(row["xi[2]"]) for row in rows] == FIRST["xi"][:, 2].tolist()
+    assert all([float(row[name]) for row in rows] == values.tolist() for name, values in study.outputs.items())
+    assert_errors_are_honest(study, FIRST)
+
+
+def test_members_that_ran_alone_know_theirs(tmp_path):
+    members = hotplates(8)
+    assert_errors_are_honest(simulate_ensemble(Hotplate, members, SETTINGS, output=tmp_path), members)
+
+
+def test_an_interval_is_students_widened_by_the_stated_error(study):
+    values, error = study.outputs["heat_last"], study.output_errors["heat_last"]
+    low, high = stats.t.interval(0.9, 95, values.mean(), stats.sem(values))
+    assert study.interval("heat_last", 0.9) == pytest.approx((low - error, high + error))
+    with pytest.raises(InputError, match="Did you mean heat_last"):
+        study.interval("heat_lst")
+
+
+def test_five_parameters_are_predicted_through_their_pilots(study):
+    new = hotplates(12, seed=1) | {"xi": hotplates(12, seed=1)["xi"] / 2}
+    stored = open_ensemble(study.folder)
+    prediction = stored.predict(new)
+    assert stored._predictor._regression is None and not prediction.warnings
+    for name, values in exact_table(Hotplate, new, study).items():
+        assert np.abs(prediction.outputs[name] - values).max() <= prediction.output_errors[name] + 1e-12
+    assert distance(prediction.member(3).field("u"), exact_fields(new, 3, study)["u"]) < 1e-2
+    assert len(pickle.loads(pickle.dumps(stored))) == 96
+
+
+def test_one_is_predicted_by_regression_and_warns_outside_its_range(tmp_path):
+    ensemble = simulate_ensemble(Hotplate, {"decay": np.linspace(0.5, 2, 12)}, SETTINGS, output=tmp_path)
+    prediction = ensemble.predict({"decay": 1.234})
+    assert ensemble._predictor._regression and "leaders" not in vars(ensemble._predictor)
+    exact = exact_fields({"decay": [1.234]}, 0, ensemble)
+    assert distance(prediction.member(0).integral("heat"), exact["heat"]) < 1e-3
+    assert distance(prediction.member(0).field("work"), exact["work"]) < 1e-2
+    with pytest.warns(UserWarning, match=r"outside the members' range of decay \(0.5 to 2\)"):
+        ensemble.predict({"decay": [1.0, 2.5]})
+    with pytest.raises(InputError, match="do not differ in diffusivity"):
+        ensemble.predict({"decay": 1.0, "diffusivity": 0.1})
+
+
+def test_a_restart_adds_members_and_keeps_the_full_runs(study, tmp_path):
+    folder = shutil.copytree(study.folder, tmp_path / "more")
+    with pytest.raises(InputError, match="To add some, list them after its 96"):
+        simulate_ensemble(members=hotplates(8, seed=1), restart=folder)
+    with stop_after(2):
+        assert len(simulate_ensemble(members=MEMBERS, restart=folder)) == 96
+    more = simulate_ensemble(Hotplate, restart=folder)
+    ran = np.flatnonzero(np.array(study.roles) != "follower")
+    np.testing.assert_array_equal(more.field("u", -1, ran), study.field("u", -1, ran))
+    assert len(more) == 160 and "witness" in more.roles[96:] and more.summary["full_runs"] < len(ran) + 16
+    assert_errors_are_honest(more, MEMBERS)
+
+
+def test_a_setting_that_the_members_override_is_named(tmp_path):
+    ensemble = simulate_ensemble(Hotplate, {"decay": [1, 2]}, SETTINGS | {"problem.decay": 5}, output=tmp_path)
+    assert "The setting problem.decay is not used" in ensemble.summary["warnings"][0]
+
+
+def test_into_xarray(study):
+    dataset = study.to_xarray()
+    assert dataset["xi"].dims == ("member", "xi_entry") and dataset["u_probe0_max"].attrs["units"] == "K"
+    np.testing.assert_array_equal(dataset["u_at_probes"].sel(member=5), study.member(5).probe("u"))
+    for engine in ("h5netcdf", "netcdf4"):
+        with xr.open_dataset(study.folder / "ensemble.h5", engine=engine) as opened:
+            np.testing.assert_array_equal(opened["std_u"].transpose("time", "y", "x"), dataset["std_u"])
+        with xr.open_dataset(study.folder / "ensemble.h5", engine=engine, group="probes/fields") as opened:
+            assert opened["u"].dims == ("step", "member", "probe")
+
+
+def test_the_chosen_output_is_drawn_against_each_entry(study):
+    axes = ensemble_figures.outputs(study, ["u"], ["heat_max"]).axes
+    assert [each.get_xlabel() for each in axes] == ["diffusivity", "decay", "xi[0]", "xi[1]", "xi[2]"]
+    heights = np.concatenate([dots.get_offsets()[:, 1] for dots in axes[0].collections])
+    np.testing.assert_array_equal(np.sort(heights), np.sort(study.outputs["heat_max"]))
+
+
+def test_the_tutorial_finds_the_source_with_an_interval_that_holds_it(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/studies.md").read_text(), re.S))
+    (tmp_path / "tutorial.py").write_text(code)
+    found = runpy.run_path("tutorial.py", run_name="__main__")
+    deviations = found["deviations"]
+    assert (np.abs(found["fit"].x - (0.37, 0.68)) < 2 * deviations).all() and deviations.max() < 0.02
+    assert found["ensemble"].roles.count("follower") > 200
