@@ -15,8 +15,10 @@ from .outputs import largest_differences, outputs_of
 from .records import Recorder
 from .surrogate import Surrogate
 
-#: The worst of all members over the worst of the few that are measured: about its 90% quantile, on our studies.
-MARGIN = 2.0
+#: On our studies, all members' worst error is at most so many times the measured one for 19 outputs in 20.
+MARGIN = 3.5
+#: There may be a single reference, which says less than eight witnesses. With n, their errors count 1 + this / n times.
+_FEW_REFERENCES = 1.5
 #: The followers whose loss in storage is measured.
 SAMPLED = 128
 
@@ -54,8 +56,12 @@ def time_errors(
 ) -> dict[str, float]:
     """From the records of some full runs. Where no reference has any, it is the state's `relative` error."""
     outputs = outputs_of(time, runs)
+    count = np.isfinite(next(iter(references.values()))[-1, :, 0]).sum()
+    factor = 1 + _FEW_REFERENCES / max(count, 1)
     return {
-        name: error if math.isfinite(error) else relative * float(np.fmax.reduce(np.abs(outputs[name]), initial=np.nan))
+        name: factor * error
+        if math.isfinite(error)
+        else relative * float(np.fmax.reduce(np.abs(outputs[name]), initial=np.nan))
         for name, error in largest_differences(time, runs, references).items()
     }
 
