@@ -7,7 +7,7 @@ members count as much as large ones.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, Literal, NamedTuple
 
@@ -90,6 +90,7 @@ class Quantity:
     interpolation: Interpolation
     #: Errors are relative to this root mean square, where a member's own is smaller.
     least_size: float = 0.0
+    _validations: dict[Fit, CrossValidation] = field(default_factory=dict, init=False)
 
     @property
     def _one_hat(self) -> tuple[int, ...]:
@@ -149,6 +150,12 @@ class Quantity:
         return self.values.astype(float)
 
     def _validation(self, fit: Fit) -> CrossValidation:
+        """The last is kept. Its metrics are large."""
+        if fit not in self._validations:
+            self._validations = {fit: self._validate(fit)}
+        return self._validations[fit]
+
+    def _validate(self, fit: Fit) -> CrossValidation:
         if pilot := self._pilot_of(fit):
             kernels = self._kernels(pilot, fit.lattice)
             coordinates = pilot.coordinates

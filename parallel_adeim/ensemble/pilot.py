@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..core.arrays import Array, between
+from ..core.arrays import TINY, Array, between
 from ..core.checkpoint import Keys
 from ..core.memory import total_memory
 from ..core.settings import Settings
@@ -43,16 +43,21 @@ _MEMORY_SHARE = 0.25
 _KEYS = Keys(cells="cells", cost="cost", done="done", failed="failed")
 
 
-def pilot_grids(members: Members, frames: int) -> list[list[int]]:
-    """The coarsest first, each √2 finer than the last, up to half the cells along each axis. Collective."""
+def pilot_grids(members: Members, frames: int, curvatures: Array) -> list[list[int]]:
+    """The coarsest first, each √2 finer than the last, up to about half the cells along each axis. Collective.
+
+    A pilot errs by a spacing squared times the curvature along it. So an axis is one such step finer or coarser than
+    the others, where that evens out their errors.
+    """
     model = members.model
     cells = model.geometry.cells[: model.axes]
     room = _MEMORY_SHARE * total_memory(model.comm) / model.comm.size / (frames * _USUAL_VECTORS)
     most = min(room / members.pilot_type.itemsize, _MOST_ROWS) / model.rows.variables
     factors = 2 ** (np.arange(2 * math.log2(cells.max()), 1.5, -1).round() / 2)
-    grids = np.unique(
-        [np.clip(np.round(cells / factor), np.minimum(cells, _FEWEST_CELLS), None) for factor in factors], axis=0
-    )
+    logarithms = np.log2(np.maximum(curvatures, TINY))
+    aspect = 2 ** (np.trunc(logarithms - logarithms.mean()).clip(-1, 1) / 2)
+    wanted = np.round(cells * aspect / factors[:, None])
+    grids = np.unique(np.clip(wanted, np.minimum(cells, _FEWEST_CELLS), None), axis=0)
     return [grid.astype(int).tolist() for grid in grids if grid.prod() <= min(most, cells.prod() / 2)]
 
 

@@ -41,7 +41,8 @@ _FREE_TESTS = 3e9
 _ROUND_COST = 1e9
 #: The share of running all members alone that pilots and repeated runs may cost. It is lost if nothing reduces.
 _MOST_SPENT = 1 / 8
-#: The first pilot of N members may cost this many full runs times √N,
+#: The first pilot of N members may cost this many full runs times √N, and more if the parameters outnumber the fewest
+#: leaders, which then cannot span the details;
 _FIRST_PILOT = 0.2
 #: or else about a fifth of a second.
 _CHEAP = 2e8
@@ -105,6 +106,7 @@ class Search:
         self._cap = min(run.full_runs or len(members), len(members))
         self.progress = SearchProgress(self._tolerance)
         self.pilot: Pilot | None = None
+        self._grids: list[list[int]] | None = None
         #: At the latest test, the worst error over what it may be.
         self.excess = math.nan
 
@@ -160,7 +162,8 @@ class Search:
             self._repeat()
         elif progress.pilots is None:
             progress.pilots = 0
-            self._refine(max(_FIRST_PILOT * math.sqrt(len(self._members)) * self._runs.cost, _CHEAP))
+            count, parameters = self._members.places.shape
+            self._refine(max(_FIRST_PILOT * math.sqrt(count * max(parameters / _FEWEST, 1)) * self._runs.cost, _CHEAP))
         elif len(self.leaders) < _FEWEST and self._runs_left > 0:
             self._add(_FEWEST - len(self.leaders))
         elif self.leaders:
@@ -245,7 +248,12 @@ class Search:
         """Ever finer ones whose trial on the leaders has lasted, and shows a cost of at most this."""
         tried = [member for member in self.progress.leaders if member not in self._roster.failed]
         last = self.pilot
-        for cells in pilot_grids(self._members, self._surrogate.frames) if tried else ():
+        if not tried:
+            return
+        if self._grids is None:
+            curvatures = self._surrogate.curvatures(tried[:_FIRST])
+            self._grids = pilot_grids(self._members, self._surrogate.frames, self._members.model.comm.bcast(curvatures))
+        for cells in self._grids:
             growth = math.prod(cells) / math.prod(last.cells) if last else math.inf
             if growth <= 1:
                 continue

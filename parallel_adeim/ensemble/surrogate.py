@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, ratio
 from ..core.collective import agreed
 from ..integrate.budget import WARNING_FACTOR
 from .fit import Fit, Quantity, Test
@@ -76,6 +76,20 @@ class Surrogate:
         values = np.array([self._frames[member][frames].ravel() for member in known])
         lengths = agreed(self._comm, lambda: fitted_lengths(self._members.places[known], values))
         self._places = self._members.places / lengths
+
+    def curvatures(self, leaders: Sequence[int]) -> Array:
+        """Along each axis, the norm of these leaders' second differences over their own, where the sum is largest."""
+        geometry = self._members.model.geometry
+        strides = geometry.strides[: geometry.axes, None]
+        if geometry.axes == 1:
+            return np.ones(1)
+        middles = geometry.index_of(self._tested).clip(1, geometry.cells - 2)[:, : geometry.axes] @ strides[:, 0]
+        cells = middles + np.array([-1, 0, 1])[:, None, None] * strides
+        samples = self._writer.samples(leaders, cells.ravel()).astype(float)
+        before, middle, after = np.moveaxis(samples.reshape(-1, samples.shape[2], *cells.shape), 2, 0)
+        squares = ratio(np.square(before - 2 * middle + after).sum(axis=(1, 3)), np.square(middle).sum(axis=(1, 3)))
+        by_frame = np.nan_to_num(squares, posinf=0).reshape(self.frames, -1, geometry.axes).sum(axis=1)[1:]
+        return np.asarray(np.sqrt(by_frame[by_frame.sum(axis=1).argmax()]))
 
     def forget(self) -> None:
         """The leaders will run again."""
