@@ -30,6 +30,8 @@ _TRIED_ROWS = 10**8
 _CALL_ROWS = 25_000
 #: Where that does not cover all members, so many that lie far apart are tried, and the ends of each parameter.
 _FAR_APART = 16
+#: Of members with their own data only so many are, since those may take a fifth of a full run.
+_WITH_OWN_DATA = 4
 #: What the kernels are compiled for, and so what all members share.
 _SHARED = (
     "variables",
@@ -113,8 +115,8 @@ def _describe(members: Members, member: int, of_data: list[str], read: set[str] 
 
 
 def _to_try(members: Members) -> list[int]:
-    if not members.found.data_alike:  # a member's data may take far longer than f
-        return sorted(farthest_first(members.places, _FAR_APART))
+    if not members.found.data_alike:
+        return sorted(farthest_first(members.places, _WITH_OWN_DATA))
     if len(members) * (members.model.rows.count + _CALL_ROWS) <= _TRIED_ROWS:
         return list(range(len(members)))
     values = members.table.values

@@ -29,6 +29,11 @@ class Compressed:
     def empty(cls, members: int, length: int, dtype: Any) -> Self:
         return cls(np.zeros((0, length), dtype), np.zeros((members, 0), dtype), np.zeros(members))
 
+    def of(self, members: Array) -> "Compressed":
+        """These members alone, in a basis of no more vectors than they are."""
+        directions, coordinates = np.linalg.qr(self.coordinates[members].T.astype(float))
+        return Compressed(directions.T @ self.basis, coordinates.T, self.sizes[members])
+
     def add(self, numbers: Array, values: Array, lost: float, comm: Comm) -> Array:
         """Take in each rank's members, a row of `values` each. Returns those that do not fit. Collective."""
         sizes = np.sqrt(np.einsum("ij,ij->i", values, values, dtype=float))

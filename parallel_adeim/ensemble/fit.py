@@ -6,7 +6,7 @@ members count as much as large ones.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, Literal, NamedTuple
@@ -107,6 +107,12 @@ class Quantity:
         """The same quantity at other points, where the leaders have these values."""
         return replace(self, values=values, points=points)
 
+    def among(self, members: Sequence[int] | Array = ()) -> "Quantity":
+        """With no members but the leaders and then these, numbered anew. Few need a far smaller basis than all."""
+        kept = np.r_[self.leaders, members].astype(np.int64)
+        pilot = self.pilot and self.pilot.of(kept)
+        return replace(self, leaders=np.arange(len(self.leaders)), places=self.places[kept], pilot=pilot)
+
     def _pilots(self, members: Array) -> Array:
         """Interpolated to the points."""
         assert self.pilot is not None
@@ -200,7 +206,8 @@ class Quantity:
 
     def test(self, count: int) -> Test:
         """The fit that best predicts the last `count` leaders, the witnesses, each from all the others."""
-        squares = {fit: np.square(self.left_out_errors(fit, count)).sum(axis=2) for fit in self._fits()}
+        alone = self.among()
+        squares = {fit: np.square(alone.left_out_errors(fit, count)).sum(axis=2) for fit in self._fits()}
         own = np.square(self.values[-count:], dtype=float).sum(axis=2)
         norms = np.maximum(own.sum(axis=1), self.least_size**2 * self.values[0].size)
         errors = {fit: np.fmin(ratio(each.sum(axis=1), norms), np.inf) for fit, each in squares.items()}

@@ -20,7 +20,7 @@ MARGIN = 3.5
 #: There may be a single reference, which says less than eight witnesses. With n, their errors count 1 + this / n times.
 _FEW_REFERENCES = 1.5
 #: The followers whose loss in storage is measured.
-SAMPLED = 128
+SAMPLED = 64
 
 
 def fit_errors(
@@ -37,11 +37,15 @@ def fit_errors(
     found = {}
     for number in range(comm.rank, len(tests), comm.size):
         fit = tests[number].fit
-        quantity = surrogate.quantity(number)
+        quantity = surrogate.quantity(number).among(sample)
         there = quantity.at(*surrogate.known(number, at_probes=True))
         own = there.values[-len(witnesses) :].astype(float)
         missed = quantity.left_out_errors(fit, len(witnesses), there)
-        found[number] = own, own - missed, quantity.predicted(fit, sample, there)
+        found[number] = (
+            own,
+            own - missed,
+            quantity.predicted(fit, len(quantity.leaders) + np.arange(len(sample)), there),
+        )
     for theirs in comm.allgather(found):
         found = found | theirs
     true, left_out, unstored = zip(*(found[number] for number in sorted(found)), strict=True)
