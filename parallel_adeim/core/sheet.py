@@ -19,7 +19,9 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NUMBER = re.compile(r"[-+−]?([.,]?\d+([.,]\d+)*\.?)([eEdD][-+]?\d+)?", re.ASCII)
 #: A number whose point or comma may as well group thousands.
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d\d?:\d\d\b.*")
+_DATE = re.compile(
+    r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d\d?:\d\d\b.*|(\d\d?[- ][A-Za-z]{3,9}|[A-Za-z]{3,9} \d\d?,)[- ]\d{2,4}\b.*"
+)
 #: What programs write for a truth value or for a missing number.
 _WORD = re.compile(r"(?i:true|false|yes|no|on|off|[-+]?inf|nan|n/?a|null|none)|#N/A|#[A-Z/0]+[!?]")
 #: A number with a unit or a sign of its own, such as 5% or 0.02 m2/s. The unit 1/s is none.
@@ -143,13 +145,34 @@ def _header(top: list[Row], is_title: Callable[[str], bool]) -> Row:
     return Row(in_words[-1].number, as_wide[0].cells if as_wide else []) if in_words else Row(0, [])
 
 
+def _as_titles(row: Row, width: int) -> Row:
+    """Of a comment, or of words between spaces: as many titles as the numbers have columns, or else a remark."""
+    cells: list[str] = []
+    for cell in row.cells:
+        if cells and cell.startswith(("(", "[")):  # a unit
+            cells[-1] += f" {cell}"
+        else:
+            cells.append(cell)
+    return Row(row.number, cells if _width(Row(0, cells)) == width else ["a remark"])
+
+
+def _top(lines: Sequence[str], delimiter: str, path: Path) -> list[Row]:
+    """The first rows, without the marks of comments."""
+    skipped = next(n for n, line in enumerate(lines) if line.strip())
+    top = _rows([_MARK.sub("", line) for line in lines[skipped : skipped + _TOP]], delimiter, path, skipped + 1)
+    width = next((_width(row) for row in top[::-1] if _count_numbers(row) == _width(row) > 1), None)
+
+    def is_loose(row: Row) -> bool:
+        return bool(_MARK.match(lines[row.number - 1])) or (delimiter == " " and not any(map(is_value, row.cells)))
+
+    return [_as_titles(row, width) if width and is_loose(row) else row for row in top]
+
+
 def _layout(lines: Sequence[str], path: Path, is_title: Callable[[str], bool]) -> tuple[str, Row]:
     """The delimiter that gives rows of numbers under the most known titles; and its header."""
-    skipped = next(n for n, line in enumerate(lines) if line.strip())
-    unmarked = [_MARK.sub("", line) for line in lines[skipped : skipped + _TOP]]
     found = []
     for delimiter in _DELIMITERS:
-        top = _rows(unmarked, delimiter, path, skipped + 1)
+        top = _top(lines, delimiter, path)
         header = _header(top, is_title)
         below = [row for row in top if row.number > header.number]
         titles = sum(map(is_title, header.cells))

@@ -52,8 +52,9 @@ def _columns(sheet: Sheet, wanted: str | None) -> tuple[int, int]:
 def _time(place: str, cell: str) -> float | datetime:
     if not is_date(cell):
         return float(convert(place, cell, float))
-    try:
-        return datetime.fromisoformat(cell)
+    try:  # with slashes and the year last, the day and the month may be either way round
+        year_first = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", cell)
+        return datetime.fromisoformat(re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", year_first))
     except ValueError:
         raise InputError(f"{place} is {cell!r}. Write times as numbers, or as dates like 2024-03-01 14:30.") from None
 

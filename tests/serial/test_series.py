@@ -31,6 +31,11 @@ def load(tmp_path, text, column="", **options):
         "Gauge 12, 2024\ntime,level\n" + ROWS,
         "Gauge 12, 2024\nwhen,level\n" + ROWS,
         "Level over time\n" + ROWS,
+        "Level over time\n" + ROWS.replace(",", " "),
+        "# Time [s], Level [m]\n" + ROWS.replace(",", " "),
+        "# gauge, time, place\n" + ROWS,
+        "level (m) time (s)\n1.5 0\n2.5 0.5\n3.5 1\n",
+        "Station 12 2024\n# by hand\n# t v\n" + ROWS.replace(",", " ") + "# end\n",
         "time;level\n0;1,5\n0,5;2,5\n1;3,5\n",
         "0;1,5\n0,5;2,5\n1;3,5\n",
         "0\t1,5\n0,5\t2,5\n1\t3,5\n",
@@ -78,6 +83,7 @@ def test_a_column_is_chosen_by_name(tmp_path):
 def test_dates_need_a_unit_and_then_count_from_the_start(tmp_path):
     frame = pd.Series([1.0, 2.0], pd.date_range("2024-03-01 06:00", periods=2, freq="12h"), name="level")
     frame.to_csv(tmp_path / "a.csv")
+    frame.to_csv(tmp_path / "b.csv", sep=";", decimal=",", date_format="%d.%m.%Y %H:%M")
     xr.DataArray(frame, dims="time").to_netcdf(tmp_path / "a.nc")
     with pytest.raises(InputError, match="has dates for its times"):
         Series(frame.index, frame)
@@ -85,7 +91,7 @@ def test_dates_need_a_unit_and_then_count_from_the_start(tmp_path):
     elsewhere = frame.index.tz_localize("UTC").tz_convert("Etc/GMT-3")
     for series in (
         *(Series(times, frame, **options) for times in (frame.index, elsewhere, frame.index.to_pydatetime())),
-        *(Series.load(tmp_path / name, **options) for name in ("a.csv", "a.nc")),
+        *(Series.load(tmp_path / name, **options) for name in ("a.csv", "b.csv", "a.nc")),
         Series(frame.index - pd.Timestamp("2024-03-01"), frame, unit="h"),
     ):
         assert series.times.tolist() == [6, 18] and series.values.tolist() == [1, 2]
