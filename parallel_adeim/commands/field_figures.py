@@ -36,7 +36,7 @@ def field_panels(result: Stored, rows: int, columns: int, planes: Sequence[Plane
     if "y" not in result.coordinates:
         return panels(rows, columns, 5.5)
     sides = [[np.ptp(result.coordinates[axis]) for axis in plane.along] for plane in planes]
-    shape = max(high / wide for wide, high in sides)
+    shape = np.median([high / wide for wide, high in sides])
     return panels(rows, columns, 5.0, float(np.clip(3.4 * shape + 0.8, 1.6, 6)))
 
 

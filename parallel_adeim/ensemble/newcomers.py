@@ -1,7 +1,7 @@
 """New followers of a stored ensemble's leaders, on this rank alone. They need the problem, and run its pilot."""
 
-import math
 import weakref
+from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -48,10 +48,12 @@ class Leaders:
     """*Quantities* are numbered through the frames, and then the series of records."""
 
     @in_turn
-    def __init__(self, ensemble: Any, ranges: Ranges, has_pilot: bool) -> None:
+    def __init__(self, ensemble: Any, ranges: Ranges, typical: Mapping[str, float], has_pilot: bool) -> None:
+        """Errors of each series of records are relative to at least its `typical` root mean square."""
         start_petsc(comm := MPI.COMM_SELF)
         self.ensemble = ensemble
         self._ranges = ranges
+        self._typical = list(typical.values())
         self._cells = ensemble.summary["pilot"] if has_pilot else None
         table = stored_members(ensemble)
         roles = np.array(ensemble.roles, object)
@@ -110,7 +112,7 @@ class Leaders:
         points = self._tested if is_frame else np.arange(shape[0])
         places = self._ranges.places(np.vstack([self._table.values, table.values]))
         leaders = np.arange(len(values))
-        least = 0.0 if is_frame else math.sqrt(np.square(values).mean(axis=(1, 2)).max())
+        least = 0.0 if is_frame else self._typical[number - self.frames]
         if self._cells:
             rows = np.vstack([self._pilots.values[number], pilots.values[number]])
             pilot = Compressed.empty(len(rows), rows.shape[1], rows.dtype)

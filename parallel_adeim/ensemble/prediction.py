@@ -17,7 +17,7 @@ from ..core.arrays import Array
 from ..core.errors import InputError, suggestion
 from ..integrate.budget import WARNING_FACTOR
 from ..problems.data_files import real_values
-from .outputs import largest_differences
+from .outputs import FIELDS, largest_differences
 from .regression import MOST_KRIGED, Regression
 from .result import StoredEnsemble, stored_members
 from .stored_states import Where
@@ -29,6 +29,10 @@ _FEWEST = 4
 _GAPS = 2
 #: but at most this share of the range.
 _MOST_BEYOND = 0.05
+#: A field's size is taken from so many points along each axis,
+_POINTS = 32
+#: in so many frames.
+_FRAMES = 4
 
 
 def _new_table(members: Mapping[str, Any], old: MemberTable) -> MemberTable:
@@ -59,6 +63,16 @@ def _new_table(members: Mapping[str, Any], old: MemberTable) -> MemberTable:
     return old.with_rows(rows)
 
 
+def _typical(ensemble: Any, path: str, records: Array) -> float:
+    """The largest root mean square of a member's records, or of the mean field: a probe may lie in a calm."""
+    squares = [np.square(records).mean(axis=(0, 2)).max()]
+    if path.startswith(FIELDS):
+        where = [slice(None, None, math.ceil(len(line) / _POINTS)) for line in ensemble.coordinates.values()][::-1]
+        frames = slice(-1, 0, -math.ceil(len(ensemble.time) / _FRAMES))
+        squares += [np.square(frame).mean() for frame in ensemble.mean(path.removeprefix(FIELDS), frames, *where)]
+    return math.sqrt(max(squares))
+
+
 class Predictor:
     """What all predictions of an `ensemble` share. It is made when the first needs it."""
 
@@ -74,6 +88,7 @@ class Predictor:
         #: Of the records: the relative error, and by output what it adds to a member's absolute error.
         self._error = 0.0
         self._added: dict[str, float] = {}
+        self._typical: dict[str, float] = {}
         if ensemble._paths:
             self._choose()
 
@@ -82,7 +97,8 @@ class Predictor:
         places = self.ranges.places(self._table.values[self._finished])
         chosen = farthest_first(places, MOST_KRIGED)
         records = {path: ensemble._records(path, slice(None))[:, self._finished[chosen]] for path in ensemble._paths}
-        regression = Regression(places[chosen], records)
+        self._typical = {path: _typical(ensemble, path, values) for path, values in records.items()}
+        regression = Regression(places[chosen], records, self._typical)
         if regression.error > self.tolerance and self._has_pilot and self.leaders.error < regression.error:
             self._error = self.leaders.error
             self._added = self.leaders.output_errors
@@ -99,7 +115,7 @@ class Predictor:
     def leaders(self) -> Any:
         from .newcomers import Leaders  # it starts MPI
 
-        return Leaders(self.ensemble, self.ranges, self._has_pilot)
+        return Leaders(self.ensemble, self.ranges, self._typical, self._has_pilot)
 
     @cached_property
     def output_errors(self) -> dict[str, float]:

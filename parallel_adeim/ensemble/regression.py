@@ -16,15 +16,17 @@ _DAMPINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
 class Regression:
-    """Of `records`, which are shaped (records, members, probes), on the members' `places`."""
+    """Of `records`, which are shaped (records, members, probes), on the members' `places`.
 
-    def __init__(self, places: Array, records: Mapping[str, Array]) -> None:
+    Errors are relative to each series' `typical` root mean square.
+    """
+
+    def __init__(self, places: Array, records: Mapping[str, Array], typical: Mapping[str, float]) -> None:
         self._shapes = {path: values.shape[::2] for path, values in records.items()}
         rows = [values.swapaxes(0, 1).reshape(len(places), -1) for values in records.values()]
         self._ends = np.cumsum([each.shape[1] for each in rows])[:-1]
-        # Each series counts by the norm of its largest member.
-        sizes = [np.full(each.shape[1], max(np.linalg.norm(each, axis=1).max(), TINY)) for each in rows]
-        self._sizes = np.concatenate(sizes)
+        counts = [each.shape[1] for each in rows]
+        self._sizes = np.repeat(np.maximum([typical[path] for path in records], TINY) * np.sqrt(counts), counts)
         values = np.hstack(rows) / self._sizes
         lengths = fitted_lengths(places, values)
         least = np.inf

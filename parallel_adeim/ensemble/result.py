@@ -89,7 +89,7 @@ class StoredEnsemble(Stored):
 
     def _numbers(self, members: Which) -> Array:
         try:
-            return np.asarray(np.arange(len(self))[members if isinstance(members, slice) else np.asarray(members)])
+            return np.asarray(np.arange(len(self))[list(members) if isinstance(members, tuple) else members])
         except IndexError:
             raise IndexError(f"There is no member {members}: the ensemble has {len(self)}, numbered from 0.") from None
 
@@ -163,7 +163,9 @@ class StoredEnsemble(Stored):
         states = np.moveaxis(self._states(frame, members, where), -1, 0)
         factors = relative_volumes(self, *where) ** -0.5
         if name in self.variables:
-            return np.asarray(states[number := self.variables.index(name)] * (self.scales[number] * factors))
+            values = np.ascontiguousarray(states[number := self.variables.index(name)])
+            values *= self.scales[number] * factors
+            return values
         variables = [values * (scale * factors) for values, scale in zip(states, self.scales, strict=True)]
         return self._derived(name, members, variables, where)
 
@@ -175,9 +177,12 @@ class StoredEnsemble(Stored):
         `members` is a number, a slice, a list of numbers or a mask. Further indices read only a part of the grid.
         """
         self._require_field(name)
-        if isinstance(frames := range(len(self.time))[frame], range):
-            return np.array([self.field(name, number, members, *where) for number in frames])
         numbers = self._numbers(members)
+        if isinstance(frames := range(len(self.time))[frame], range):
+            values = np.empty((len(frames), *numbers.shape, *points_of(self._shape, where).shape))
+            for place, number in enumerate(frames):
+                values[place] = self.field(name, number, members, *where)
+            return values
         values = self._frame(name, frames, numbers.ravel(), where)
         return values.reshape(numbers.shape + values.shape[1:])
 

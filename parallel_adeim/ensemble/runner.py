@@ -148,7 +148,7 @@ class Runner:
             self._record(task)
         except (StepError, InputError) as error:
             when = f"after t = {self._schedule.time(max(task.record - 1, 0)):.6g}, "
-            self._end(f"{'' if self._is_steady else when}{error}")
+            self._end(f"{'' if self._is_steady else when}{error}".rstrip("."))
         else:
             if task.record == len(self._schedule.records):
                 self._end(None)

@@ -88,10 +88,9 @@ def member_states(file: Any, frame: int, members: Array, follows: Array, where: 
     """Of one member or more, each of which either `follows` or ran in full."""
     if "basis" in file:
         return np.array([_combined(file, frame, member, where) for member in members])
-    if follows.all() or not follows.any():
-        return (_followers if follows[0] else _full_runs)(file, frame, members, where)
-    followers = _followers(file, frame, members[follows], where)
-    states = np.empty((len(members), *followers.shape[1:]))
-    states[follows] = followers
-    states[~follows] = _full_runs(file, frame, members[~follows], where)
+    if not follows.any():
+        return _full_runs(file, frame, members, where)
+    states = _followers(file, frame, members, where)  # the others have no features
+    if not follows.all():
+        states[~follows] = _full_runs(file, frame, members[~follows], where)
     return states

@@ -11,7 +11,7 @@ from ..core.errors import InputError
 from .base import Problem
 from .data_files import Field, as_field, place_of, real_values, stored_field
 
-#: A cell that lies within this share of a spacing from a point takes its value. Single precision errs by less.
+#: Cells that all lie within this share of a spacing from points take their values. Single precision errs by less.
 _SAME_PLACE = 1e-3
 #: The most values that are read at a time, where a field is finer than the grid.
 _AT_ONCE = 1 << 22
@@ -124,7 +124,8 @@ class Regridded:
         wraps = is_periodic and spans and np.ptp(positions) < (high - low) * (1 - _SAME_PLACE / len(positions))
         nodes, weights = between(positions, line, high - low if wraps else None)
         share = weights[:, 1].clip(0, 1)
-        share = np.where(self._field.is_whole | (np.abs(share - share.round()) < _SAME_PLACE), share.round(), share)
+        if self._field.is_whole or np.abs(share - share.round()).max() < _SAME_PLACE:
+            share = share.round()
         # A point without weight is not read, since it may be missing.
         nodes = np.column_stack([np.where(share == 1, nodes[:, 1], nodes[:, 0]), np.where(share, *nodes.T[::-1])])
         return _Along(dimension, order[nodes], np.column_stack([1 - share, share]))

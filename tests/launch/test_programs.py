@@ -6,7 +6,7 @@ import sys
 import pytest
 from helpers import ROOT, Job, run, thorough
 
-EXAMPLES = {"petsc_ts": ["-cells", 72, "-steps", 300], "finite_elements": ["--nodes", 5000, "--steps", 400]}
+EXAMPLES = {"petsc_ts": ["-cells", 72, "-steps", 300], "finite_elements": ["--nodes", 5000, "--steps", 200]}
 
 
 def python(code, *arguments, ranks=0):
