@@ -57,7 +57,9 @@ class Sheet:
     delimiter: str
     #: Its cells are empty if the file has none.
     header: Row
-    #: Those below the header and its units, each as wide as the header.
+    #: A row of words below it, if there is one.
+    units: Row | None
+    #: Those below both, each as wide as the header.
     rows: list[Row]
 
     def column(self, number: int) -> list[str]:
@@ -160,12 +162,15 @@ def _top(lines: Sequence[str], delimiter: str, path: Path) -> list[Row]:
     """The first rows, without the marks of comments."""
     skipped = next(n for n, line in enumerate(lines) if line.strip())
     top = _rows([_MARK.sub("", line) for line in lines[skipped : skipped + _TOP]], delimiter, path, skipped + 1)
-    width = next((_width(row) for row in top[::-1] if _count_numbers(row) == _width(row) > 1), None)
-
-    def is_loose(row: Row) -> bool:
-        return bool(_MARK.match(lines[row.number - 1])) or (delimiter == " " and not any(map(is_value, row.cells)))
-
-    return [_as_titles(row, width) if width and is_loose(row) else row for row in top]
+    if not (numeric := [row for row in top if _count_numbers(row) == _width(row) > 1]):
+        return top
+    found = []
+    for row in top:
+        is_marked = _MARK.match(lines[row.number - 1])
+        is_loose = is_marked or (delimiter == " " and not any(map(is_value, row.cells)))
+        if not (is_marked and row.number > numeric[0].number):  # a comment among the numbers is no header
+            found.append(_as_titles(row, _width(numeric[-1])) if is_loose else row)
+    return found
 
 
 def _layout(lines: Sequence[str], path: Path, is_title: Callable[[str], bool]) -> tuple[str, Row]:
@@ -197,23 +202,20 @@ def read_sheet(path: Path, is_title: Callable[[str], bool], limit: Callable[[int
     delimiter, header = _layout(lines, path, is_title)
     if limit:
         limit(len(lines) - header.number)
-    is_labelled = delimiter != " " and bool(header.cells)
-    # Under a header, a line such as "#3,0.5" is a row with a label.
+    is_labelled = delimiter != " " and bool(header.cells) and not is_title(header.cells[0])
+    # If the first column may hold labels, a line such as "#3,0.5" is a row.
     below = [
-        line if is_labelled and re.match(rf"#\w+{re.escape(delimiter)}", line) else _without_comment(line)
+        line if is_labelled and re.match(rf"#\d+{re.escape(delimiter)}", line) else _without_comment(line)
         for line in lines[header.number :]
     ]
     rows = _rows(below, delimiter, path, header.number + 1)
-    if header.cells and len(rows) > 1 and not any(map(is_value, rows[0].cells)):  # of units
-        del rows[0]
+    has_units = header.cells and len(rows) > 1 and not any(map(is_value, rows[0].cells))
+    units = rows.pop(0) if has_units else None
     width = len(header.cells) or (_width(rows[0]) if rows else 0)
     for row in rows:
         if _width(row) > width:
-            raise InputError(
-                f"{path}, row {row.number} has {len(row.cells)} cells, and the "
-                f"{'header' if header.cells else 'first row'} {width}."
-                + " Is a decimal comma outside quotation marks?"
-                * (delimiter == ",")
-            )
+            other = "header" if header.cells else "first row"
+            hint = " Is a decimal comma outside quotation marks?" * (delimiter == ",")
+            raise InputError(f"{path}, row {row.number} has {len(row.cells)} cells, and the {other} {width}.{hint}")
         row.cells[:] = (row.cells + [""] * width)[:width]
-    return Sheet(path, delimiter, Row(header.number, header.cells or [""] * width), rows)
+    return Sheet(path, delimiter, Row(header.number, header.cells or [""] * width), units, rows)

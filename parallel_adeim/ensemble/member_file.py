@@ -71,6 +71,8 @@ def _notes(sheet: Sheet, columns: _Columns) -> list[str]:
     notes = []
     if columns.label is not None and not _ID.fullmatch(title := sheet.header.cells[columns.label]):
         notes.append(f"Note: in {sheet.path}, {title!r} is no parameter. It is taken for the members' names.")
+    if sheet.units:
+        notes.append(f"Note: in {sheet.path}, row {sheet.units.number} is taken for units, which are not converted.")
     if columns.unused:
         titles = ", ".join(repr(sheet.title(column)) for column in columns.unused)
         notes.append(f"Note: in {sheet.path}, these columns are no parameters, and are not used: {titles}.")

@@ -35,10 +35,11 @@ def _dimensions(field: Field, count: int, title: str) -> list[int | None]:
         return [*sorted(kept, key=claims.__getitem__)]
     named = {axis: n for n, axis in claims.items() if axis < count}
     free = [n for n in kept[::-1] if n not in named.values()]
-    if len(kept) <= count and (len(kept) == count or not free):
+    has_further = len(kept) > count or any(field.names[n].lower() == "time" for n in free)
+    if not has_further and (len(kept) == count or not free):
         return [named[axis] if axis in named else free.pop(0) if free else None for axis in range(count)]
     names = f" with the dimensions {tuple(field.names)}" * any(field.names)
-    remedy = " Choose one entry of each further dimension." * (len(kept) > count)
+    remedy = " Choose one entry of each further dimension." * has_further
     raise InputError(f"{title} has the shape {field.shape}{names}, and this grid has {count} axes.{remedy}")
 
 

@@ -114,6 +114,7 @@ def test_a_missing_value_is_refused_with_its_cell(tmp_path, write):
         (labelled().expand_dims(time=2), r"dimensions \('time', 'y', 'x'\).*Choose one entry"),
         (labelled().assign_coords(x=("x", X, {"units": "km"})), "x is in km, and the problem's x in m"),
         (labelled().assign_coords(x=X.round()), "repeats or misses a position"),
+        (xr.DataArray(WANTED, dims=("time", "x")), "Choose one entry"),
         (labelled() * 1j, "complex128"),
         (xr.DataArray(WANTED[:5], dims=("y", "x")), "With coordinates it would be interpolated"),
     ],

@@ -97,6 +97,7 @@ def test_a_doubtful_table_is_refused_with_its_row(tmp_path, content, message):
 def test_columns_that_are_not_used_are_named(tmp_path):
     first, second = read(tmp_path, "design,speed,remark\nslow,1,as built\nfast,2,\n").notes
     assert "'design' is no parameter. It is taken for the members' names" in first and "not used: 'remark'" in second
+    assert "row 2 is taken for units" in read(tmp_path, "speed\nO.5\n2\n").notes[0]
 
 
 class Arrays(Channel):

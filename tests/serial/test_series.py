@@ -33,6 +33,8 @@ def load(tmp_path, text, column="", **options):
         "Level over time\n" + ROWS,
         "Level over time\n" + ROWS.replace(",", " "),
         "# Time [s], Level [m]\n" + ROWS.replace(",", " "),
+        "0,1.5\n0.5,2.5\n# time, later\n1,3.5\n",
+        "time,level\n0,1.5\n#1,9\n#note, late\n0.5,2.5\n1,3.5\n",
         "# gauge, time, place\n" + ROWS,
         "level (m) time (s)\n1.5 0\n2.5 0.5\n3.5 1\n",
         "Station 12 2024\n# by hand\n# t v\n" + ROWS.replace(",", " ") + "# end\n",
