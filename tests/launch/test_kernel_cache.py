@@ -30,6 +30,7 @@ def test_a_changed_callee_is_compiled_again(tmp_path):
         assert open_result(tmp_path / "out").field("u", -1) == pytest.approx(rate)
 
 
+@pytest.mark.thorough
 def test_the_tutorial_in_its_order_from_a_cold_cache(tmp_path):
     page, cold = (ROOT / "docs/own-equations.md").read_text(), {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     cold |= {"XDG_CACHE_HOME": cold["NUMBA_CACHE_DIR"], "TMPDIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}

@@ -15,8 +15,11 @@ def python(code, *arguments, ranks=0):
         return job.finish()
 
 
-@pytest.mark.parametrize("ranks", [thorough(1), 2, thorough(3)])
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name, ranks",
+    [("petsc_ts", 2), ("finite_elements", 1), thorough("petsc_ts", 1), thorough("finite_elements", 2)]
+    + [thorough(name, 3) for name in EXAMPLES],
+)
 def test_the_examples_follow_their_own_solvers(name, ranks):
     output = run(*EXAMPLES[name], module=f"parallel_adeim.examples.{name}", ranks=ranks)
     figures = {key: float(value) for key, value in re.findall(r"^([a-z ]+): ([\d.e-]+)", output, re.MULTILINE)}

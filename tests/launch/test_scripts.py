@@ -3,6 +3,7 @@
 import json
 import sys
 
+import pytest
 from helpers import ROOT, run
 
 SCRIPTS = {"PYTHONPATH": str(ROOT / "scripts")}
@@ -30,6 +31,7 @@ from benchmarks import __main__
     assert "MISSED" in python("-c", script, "--only=made-up", "--quick")
 
 
+@pytest.mark.thorough
 def test_a_quick_study(tmp_path):
     python(ROOT / "scripts/studies.py", "mixing-lookback", "--output", tmp_path)
     assert json.loads((tmp_path / "quick/mixing-lookback.json").read_text())

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from building import advanced, started, whole
-from helpers import EXAMPLES, ROOT, distance
+from helpers import EXAMPLES, ROOT, distance, thorough
 from mpi4py import MPI
 
 from parallel_adeim import InputError
@@ -83,7 +83,7 @@ class Ring(MixingLayer):
 
 @pytest.mark.parametrize(
     "problem, cells",
-    [(load_problem("detonation"), (23,)), (Ring(), (8, 5)), (load_problem(EXAMPLES["transport"]), (9, 5, 6))],
+    [(load_problem("detonation"), (23,)), thorough(Ring(), (8, 5)), (load_problem(EXAMPLES["transport"]), (9, 5, 6))],
     ids=["1-d", "2-d", "3-d"],
 )
 def test_the_coloured_jacobian_of_an_uneven_periodic_grid(comm, problem, cells):

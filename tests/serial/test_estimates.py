@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 from building import stop_at
-from helpers import SMALL, assert_same_result, distance
+from helpers import SMALL, assert_same_result, distance, thorough
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 from unseen_problems import Doping, Ignition
@@ -80,7 +80,7 @@ def true_error(problem, result):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("problem", [Weather, StrongShock, Ignition, Doping])
+@pytest.mark.parametrize("problem", [Weather, thorough(StrongShock), Ignition, Doping])
 def test_the_stated_error_is_the_true_one_and_a_large_one_brings_a_warning(tmp_path, caplog, problem, method):
     result = simulate(problem, METHODS[method], output=tmp_path)
     true, summary = true_error(problem, result), result.summary

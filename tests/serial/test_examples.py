@@ -35,6 +35,7 @@ class EntropyWave(shock_entropy.ShockEntropy):
         return shock_entropy.conserved(2 + np.sin(x[0]), 3.0, 1.0)
 
 
+@pytest.mark.thorough
 def test_weno_is_of_fifth_order_on_a_smooth_wave(tmp_path):
     errors = []
     for cells in (80, 160):
@@ -94,6 +95,7 @@ class Separating(Spinodal):
     integral_names = ("free_energy",)
 
 
+@pytest.mark.thorough
 def test_the_free_energy_of_pfhub_and_the_drift_of_its_mass(tmp_path):
     result = simulate(Separating, QUIET | {"run.end_time": 5, "run.tolerance": 1e-4}, output=tmp_path)
     energy = result.integral("free_energy")
@@ -101,6 +103,7 @@ def test_the_free_energy_of_pfhub_and_the_drift_of_its_mass(tmp_path):
     assert result.summary["drift"]["c"] < 1e-12
 
 
+@pytest.mark.thorough
 def test_clustering_resolves_the_shear_layer_and_keeps_a_uniform_stream(tmp_path):
     from parallel_adeim.problems.mixing_layer import MixingLayer
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from building import advanced, started
-from helpers import assert_same_result, stop_after
+from helpers import assert_same_result, stop_after, thorough
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 from steady_problems import Invasion
@@ -60,7 +60,7 @@ def errors_of(result, name):
     return np.linalg.norm([ours - exact, exact], axis=2)[:, 1:]
 
 
-@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+@pytest.mark.parametrize("tolerance", [1e-2, thorough(1e-4)])
 @pytest.mark.parametrize("name", KINETICS)
 def test_each_species_is_within_three_tolerances_and_the_trace_is_so_by_its_own_size(tmp_path, name, tolerance):
     result = simulate(KINETICS[name], {"run.tolerance": tolerance, "output.estimate_error": False}, output=tmp_path)
