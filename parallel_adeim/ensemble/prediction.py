@@ -6,7 +6,7 @@ Otherwise, and for their fields, they follow the leaders as the ensemble's own f
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -33,6 +33,10 @@ _MOST_BEYOND = 0.05
 _POINTS = 32
 #: in so many frames.
 _FRAMES = 4
+#: New members run their pilots in parts of so many, when one of them is first read,
+_PART = 64
+#: and so many parts are kept.
+_KEPT_PARTS = 16
 
 
 def _new_table(members: Mapping[str, Any], old: MemberTable) -> MemberTable:
@@ -88,6 +92,7 @@ class Predictor:
         #: Of the records: the relative error, and by output what it adds to a member's absolute error.
         self._error = 0.0
         self._added: dict[str, float] = {}
+        self._remedy = "Add members."
         self._typical: dict[str, float] = {}
         if ensemble._paths:
             self._choose()
@@ -99,13 +104,21 @@ class Predictor:
         records = {path: ensemble._records(path, slice(None))[:, self._finished[chosen]] for path in ensemble._paths}
         self._typical = {path: _typical(ensemble, path, values) for path, values in records.items()}
         regression = Regression(places[chosen], records, self._typical)
-        if regression.error > self.tolerance and self._has_pilot and self.leaders.error < regression.error:
+        if regression.error > self.tolerance and self._pilots_error() < regression.error:
             self._error = self.leaders.error
             self._added = self.leaders.output_errors
         else:
             self._regression = regression
             self._error = regression.error
             self._added = largest_differences(ensemble.probe_time, regression.left_out, records)
+
+    def _pilots_error(self) -> float:
+        """Infinite if there are none to be had."""
+        try:
+            return float(self.leaders.error) if self._has_pilot else math.inf
+        except InputError as error:
+            self._remedy = f"Pilots may do better, and need the problem: open_ensemble(folder, problem). {error}"
+            return math.inf
 
     @property
     def _has_pilot(self) -> bool:
@@ -135,7 +148,7 @@ class Predictor:
 
     def too_wrong(self, what: str, error: float) -> list[str]:
         text = f"Predicted {what} err by up to {error:.2g} of their size, at a tolerance of {self.tolerance:g}."
-        return [f"{text} Add members."] * (not error <= WARNING_FACTOR * self.tolerance)
+        return [f"{text} {self._remedy}"] * (not error <= WARNING_FACTOR * self.tolerance)
 
     def predict(self, members: Mapping[str, Any]) -> "Prediction":
         table = _new_table(members, self._table)
@@ -143,7 +156,7 @@ class Predictor:
         if self._regression:
             prediction._series = self._regression(self.ranges.places(table.values))
         elif self._added:
-            prediction._series = prediction._newcomers.records()
+            prediction._run_pilots()
         prediction._warn(self._outside(table) + self.too_wrong("records", self._error))
         return prediction
 
@@ -162,6 +175,7 @@ class Prediction(StoredEnsemble):
         self._set_table(table)
         self._reached = np.full(len(table), ensemble._frame_step[-1])
         self._series: dict[str, Array] = {}
+        self._parts: dict[int, Any] = {}
         self.roles = ["predicted"] * len(table)
         self.errors = np.full(len(table), np.fmax.reduce(ensemble.errors, initial=error))
         self.failures = {}
@@ -181,23 +195,36 @@ class Prediction(StoredEnsemble):
     def summary(self) -> dict[str, Any]:
         return {"members": len(self), "estimated_error": float(self.errors[0]), "warnings": self.warnings}
 
-    @cached_property
-    def _newcomers(self) -> Any:
-        newcomers = self._predictor.leaders.joined_by(self._table)
-        count = newcomers.failed.sum()
-        self._warn(
-            [f"The pilots of {count} predicted member(s) have failed, and what they would give is NaN."] * bool(count)
-        )
-        return newcomers
+    def _part(self, number: int) -> Any:
+        """The `Newcomers` that hold so many members."""
+        if number not in self._parts:
+            if len(self._parts) >= _KEPT_PARTS:
+                self._parts.clear()
+            table = self._table.with_rows(self._table.values[number * _PART : (number + 1) * _PART])
+            self._parts[number] = part = self._predictor.leaders.joined_by(table)
+            self._warn(["A predicted member's pilot has failed, so its values are NaN."] * bool(part.failed.any()))
+        return self._parts[number]
 
-    @cached_property
-    def _own_values(self) -> dict[str, Array]:
-        return dict(self._newcomers.own_values)
+    def _by_parts(self, members: Array, read: Callable[[Any, Array], Array]) -> Array:
+        """A row a member, from what `read` gives for a part and some of its members."""
+        parts, places = np.divmod(members, _PART)
+        found = [read(self._part(number), places[parts == number]) for number in np.unique(parts)]
+        return np.concatenate(found)[np.argsort(np.argsort(parts, kind="stable"))]
+
+    def _run_pilots(self) -> None:
+        found = [self._part(number).records() for number in range(math.ceil(len(self) / _PART))]
+        self._series = {path: np.concatenate([each[path] for each in found], axis=1) for path in found[0]}
+
+    def _own(self, name: str, members: Array) -> Array:
+        return self._by_parts(members, lambda part, own: part.own_values[name][own])
 
     def _records(self, path: str, members: int | slice) -> Array:
         return self._series[path][:, members].copy()
 
     def _states(self, frame: int, members: Array, where: Where) -> Array:
-        states, error = self._newcomers.states(frame, members, where)
-        self._warn(self._predictor.too_wrong("fields", error))
-        return np.asarray(states)
+        def read(part: Any, own: Array) -> Array:
+            states, error = part.states(frame, own, where)
+            self._warn(self._predictor.too_wrong("fields", error))
+            return np.asarray(states)
+
+        return self._by_parts(members, read)

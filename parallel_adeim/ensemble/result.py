@@ -102,9 +102,11 @@ class StoredEnsemble(Stored):
         """A row a member: see `Members.own_values`."""
         return self._read(lambda file: {name: file[f"members/{name}"][:] for name in ("first", "spacing", "numbers")})
 
+    def _own(self, name: str, members: Array) -> Array:
+        return np.asarray(self._own_values[name][members])
+
     def _coordinates_of(self, member: int) -> dict[str, Array]:
-        first = self._own_values["first"][member]
-        spacing = self._own_values["spacing"][member]
+        first, spacing = (self._own(name, np.array([member]))[0] for name in ("first", "spacing"))
         return {
             axis: shared if axis in self.edges else first[n] + np.arange(len(shared)) * spacing[n]
             for n, (axis, shared) in enumerate(self.coordinates.items())
@@ -142,7 +144,7 @@ class StoredEnsemble(Stored):
             is_read = formula is None or number in leaves_read(formula, "variable")
             variables.append(np.array([self._data_of(datum, member, where) if is_read else 0.0 for member in own]))
         if formula is not None:
-            numbers = self._own_values["numbers"][members].T
+            numbers = self._own("numbers", members).T
             return evaluate(
                 formula, which, variables, [*numbers.reshape(*numbers.shape, *[1] * (variables[0].ndim - 1))]
             )

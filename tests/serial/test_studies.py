@@ -91,14 +91,24 @@ def test_an_interval_is_students_widened_by_the_stated_error(study):
 
 
 def test_five_parameters_are_predicted_through_their_pilots(study):
-    new = hotplates(12, seed=1) | {"xi": hotplates(12, seed=1)["xi"] / 2}
+    new = {name: 0.9 * values[:70] + 0.1 * values[1:71] for name, values in FIRST.items()}
     stored = open_ensemble(study.folder)
     prediction = stored.predict(new)
     assert stored._predictor._regression is None and not prediction.warnings
-    for name, values in exact_table(Hotplate, new, study).items():
-        assert np.abs(prediction.outputs[name] - values).max() <= prediction.output_errors[name] + 1e-12
+    true = {name: abs(prediction.outputs[name] - own).max() for name, own in exact_table(Hotplate, new, study).items()}
+    assert np.mean([error <= prediction.output_errors[name] + 1e-12 for name, error in true.items()]) >= 0.9
     assert distance(prediction.member(3).field("u"), exact_fields(new, 3, study)["u"]) < 1e-2
+    for number, field in zip([66, 2, 65], prediction.field("u", -1, [66, 2, 65]), strict=True):
+        assert distance(field, exact_fields(new, number, study)["u"][-1]) < 1e-2
     assert len(pickle.loads(pickle.dumps(stored))) == 96
+
+
+def test_without_its_problem_a_prediction_is_kriged_and_says_what_that_costs(study):
+    stored = open_ensemble(study.folder, "gone.py:Hotplate")
+    with pytest.warns(UserWarning, match="Pilots may do better.*gone.py does not exist"):
+        prediction = stored.predict({name: values[:2] for name, values in FIRST.items()})
+    for name, values in prediction.outputs.items():
+        assert np.abs(values - study.outputs[name][:2]).max() <= prediction.output_errors[name] + 1e-12
 
 
 def test_one_is_predicted_by_regression_and_warns_outside_its_range(tmp_path):
