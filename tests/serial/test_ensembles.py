@@ -110,6 +110,7 @@ def test_leaders_run_again_if_the_flow_amplifies_their_time_error(tmp_path):
     assert ensemble.roles.count("follower") > 200 and errors.max() < 2 * ensemble.summary["estimated_error"] <= 2e-3
 
 
+@pytest.mark.thorough
 def test_a_supersensitive_layer_against_scipy(tmp_path):
     ensemble = simulate_ensemble(Layer, drawn(128, excess=(0, 0.1)), {"output.save_every": 250}, output=tmp_path)
     assert ensemble.roles.count("follower") > 80 and ensemble.summary["estimated_error"] <= 1e-2
@@ -214,6 +215,7 @@ def test_the_file_holds_no_state_for_a_follower(smooth):
         np.testing.assert_array_equal(state * file.attrs["scales"], smooth.member(leader).field("u", 3))
 
 
+@pytest.mark.thorough
 def test_the_mixing_layer_with_derived_fields_from_a_sample(tmp_path):
     """Its states are stored in single precision, and there are too many for all followers to be lifted."""
     ranges = {"inlet_temperature": (700, 1200), "cold_speed": (70, 130), "pulse_amplitude": (0, 0.1)}

@@ -17,6 +17,7 @@ from parallel_adeim.grid.model import GridModel
 QUIET = {"output.estimate_error": False}
 
 
+@pytest.mark.thorough
 def test_a_stretched_boundary_layer_is_of_second_order_and_needs_under_a_quarter_of_the_cells(tmp_path):
     def error(cells, stretching):
         given = QUIET | {"run.grid": cells, "run.tolerance": 1e-4, "problem.stretching": stretching}
@@ -50,6 +51,7 @@ class SecondOrder(ShockTube):
     domain, end_time, dt, initial = ((-5.0, 5.0),), 1.8, 5e-4, shock_entropy.ShockEntropy.initial
 
 
+@pytest.mark.thorough
 def test_shu_and_osher_against_another_scheme_on_a_fine_grid(tmp_path):
     def density(problem, cells):
         given = QUIET | {"run.grid": cells, "run.tolerance": 1e-2}
