@@ -30,9 +30,9 @@ from .stored_states import Where, in_slabs, points_of
 from .surrogate import tested_cells
 from .table import MemberTable, Ranges, farthest_first
 
-#: The most full runs that lead, where the ensemble has no pilot.
+#: The most full runs that lead, where the ensemble has no pilot. A field reads the states of all.
 _MOST = 128
-#: The last so many leaders test a fit.
+#: The last so many leaders test a fit: as many as an ensemble has witnesses at the least.
 _TESTED = 8
 
 
@@ -50,31 +50,33 @@ class Leaders:
     @in_turn
     def __init__(self, ensemble: Any, ranges: Ranges, typical: Mapping[str, float], has_pilot: bool) -> None:
         """Errors of each series of records are relative to at least its `typical` root mean square."""
-        start_petsc(comm := MPI.COMM_SELF)
+        comm = MPI.COMM_SELF
+        start_petsc(comm)
         self.ensemble = ensemble
         self._ranges = ranges
         self._typical = list(typical.values())
         self._cells = ensemble.summary["pilot"] if has_pilot else None
         table = stored_members(ensemble)
-        roles = np.array(ensemble.roles, object)
-        roles[list(ensemble.failures)] = None
+        finished = ensemble._not_failed
         if has_pilot:
-            self.numbers = np.r_[np.flatnonzero(roles == "leader"), np.flatnonzero(roles == "witness")]
+            roles = np.array(ensemble.roles)[finished]
+            self.numbers = np.r_[finished[roles == "leader"], finished[roles == "witness"]]
         else:
-            finished = np.flatnonzero(roles.astype(bool))
             self.numbers = finished[farthest_first(ranges.places(table.values[finished]), _MOST)]
         self._table = table.with_rows(table.values[self.numbers])
         self._base, _ = problem_to_continue(ensemble, ensemble.problem, {}, comm)
         self._settings = stored_settings(ensemble.settings, {}, self._base)
         self._tolerance = self._settings.run.tolerance or 0.0
         self._schedule = Schedule.of(self._settings, identity(ensemble)[2])
-        weakref.finalize(self, (cleanup := ExitStack()).close)
+        cleanup = ExitStack()
+        weakref.finalize(self, cleanup.close)
         self._model = build_model(self._settings, member_problem(self._base, self._table, 0), comm, cleanup, ensemble)
         self.frames = len(ensemble.time)
         self._records = {path: ensemble._records(path, slice(None))[:, self.numbers] for path in ensemble._paths}
         self._tested = tested_cells(self._model.geometry.cell_count)
         self._known: dict[int, Array] = {}
         self._tests: dict[int, Test] = {}
+        #: From the pilot: to the full grid, and to all records.
         self._interpolations: list[Interpolation] = []
         self._pilots = self._run(self._table)
 
@@ -113,17 +115,17 @@ class Leaders:
         places = self._ranges.places(np.vstack([self._table.values, table.values]))
         leaders = np.arange(len(values))
         least = 0.0 if is_frame else self._typical[number - self.frames]
+        pilot: Compressed | None
         if self._cells:
             rows = np.vstack([self._pilots.values[number], pilots.values[number]])
             pilot = Compressed.empty(len(rows), rows.shape[1], rows.dtype)
             pilot.add(np.arange(len(rows)), rows, PILOT_LOST_SHARE * self._tolerance, MPI.COMM_SELF)
-            quantity = Quantity(
-                shape, points, leaders, values, places, pilot, self._interpolations[not is_frame], least
-            )
+            interpolation = self._interpolations[0 if is_frame else 1]
         else:
+            pilot = None
             places /= fitted_lengths(places[leaders], values.reshape(len(values), -1))
-            one_hat = Interpolation.of_hats([1] * len(shape), shape)
-            quantity = Quantity(shape, points, leaders, values, places, None, one_hat, least)
+            interpolation = Interpolation.of_hats([1] * len(shape), shape)
+        quantity = Quantity(shape, points, leaders, values, places, pilot, interpolation, least)
         if number not in self._tests:
             self._tests[number] = quantity.test(min(_TESTED, len(leaders)))
         return quantity, self._tests[number]

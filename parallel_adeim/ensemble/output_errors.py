@@ -19,7 +19,7 @@ from .surrogate import Surrogate
 MARGIN = 3.5
 #: There may be a single reference, which says less than eight witnesses. With n, their errors count 1 + this / n times.
 _FEW_REFERENCES = 1.5
-#: The followers whose loss in storage is measured.
+#: The most followers, and the most full runs, whose records are compared. So few keep the fits' basis small.
 SAMPLED = 64
 
 
@@ -41,11 +41,8 @@ def fit_errors(
         there = quantity.at(*surrogate.known(number, at_probes=True))
         own = there.values[-len(witnesses) :].astype(float)
         missed = quantity.left_out_errors(fit, len(witnesses), there)
-        found[number] = (
-            own,
-            own - missed,
-            quantity.predicted(fit, len(quantity.leaders) + np.arange(len(sample)), there),
-        )
+        followers = len(quantity.leaders) + np.arange(len(sample))
+        found[number] = own, own - missed, quantity.predicted(fit, followers, there)
     for theirs in comm.allgather(found):
         found = found | theirs
     true, left_out, unstored = zip(*(found[number] for number in sorted(found)), strict=True)
@@ -62,12 +59,11 @@ def time_errors(
     outputs = outputs_of(time, runs)
     count = np.isfinite(next(iter(references.values()))[-1, :, 0]).sum()
     factor = 1 + _FEW_REFERENCES / max(count, 1)
-    return {
-        name: factor * error
-        if math.isfinite(error)
-        else relative * float(np.fmax.reduce(np.abs(outputs[name]), initial=np.nan))
-        for name, error in largest_differences(time, runs, references).items()
-    }
+    errors = {}
+    for name, difference in largest_differences(time, runs, references).items():
+        size = float(np.fmax.reduce(np.abs(outputs[name]), initial=np.nan))
+        errors[name] = factor * difference if math.isfinite(difference) else relative * size
+    return errors
 
 
 def stated_errors(parts: Sequence[Mapping[str, float]]) -> dict[str, float | None]:

@@ -187,8 +187,10 @@ def plan_ensemble(
     _check_disk(members, settings, schedule, folder)
     _check_in_time(members, settings, folder, began, verbose)
     folder = claim_folder(settings, "ensemble", overwrite, comm, claims)
-    said = tuple(table.notes), _overridden(origin, table)
-    return EnsemblePlan(folder, settings, model, origin, None, *said, members=members, schedule=schedule, room=room)
+    plan = EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room)
+    plan.notes = tuple(table.notes)
+    plan.warnings = _overridden(origin, table)
+    return plan
 
 
 def _latest(folder: Path) -> StoredEnsemble:

@@ -84,7 +84,7 @@ class Predictor:
         self.ensemble = ensemble
         self.tolerance = ensemble.settings["run"]["tolerance"]
         self._table = stored_members(ensemble)
-        self._finished = np.delete(np.arange(len(ensemble)), list(ensemble.failures))
+        self._finished = ensemble._not_failed
         if len(self._finished) < _FEWEST:
             raise InputError(f"A prediction needs at least {_FEWEST} members that have finished.")
         self.ranges = Ranges(self._table.values[self._finished])

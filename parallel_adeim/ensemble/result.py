@@ -87,6 +87,10 @@ class StoredEnsemble(Stored):
     def __len__(self) -> int:
         return len(self._table)
 
+    @property
+    def _not_failed(self) -> Array:
+        return np.delete(np.arange(len(self)), list(self.failures))
+
     def _numbers(self, members: Which) -> Array:
         try:
             return np.asarray(np.arange(len(self))[list(members) if isinstance(members, tuple) else members])

@@ -206,8 +206,11 @@ class Runner:
         elif self._reference and task.record:
             self._compare(task, self._reference, integrator.pace(), frame is not None)
         if self._reference:
-            lost = math.nan if self._reference.failure else 1.0
-            self._observed[REFERENCE].append(self._observe(lost * self._reference.state, t))
+            probed, integrals = self._observe(self._reference.state, t)
+            if self._reference.failure:  # it stands at an earlier time
+                probed.fill(math.nan)
+                integrals.fill(math.nan)
+            self._observed[REFERENCE].append((probed, integrals))
         task.record += 1
 
     def _states(self, state: Array) -> Array:

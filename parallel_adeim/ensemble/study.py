@@ -57,7 +57,7 @@ class Ensemble(StoredEnsemble):
             raise InputError(f"A quantile lies between 0 and 1, and q is {q}.")
         if isinstance(frames := self._described(name, frame, "quantile"), range):
             return np.stack([self.quantile(name, q, number, *where) for number in frames], axis=shares.ndim)
-        members = np.delete(np.arange(len(self)), list(self.failures))
+        members = self._not_failed
 
         def read(part: Where) -> Array:
             return np.asarray(np.quantile(self.field(name, frames, members, *part), shares.ravel(), axis=0))
@@ -66,7 +66,7 @@ class Ensemble(StoredEnsemble):
         return values.reshape(shares.shape + values.shape[1:])
 
     def _require_finished(self, what: str) -> None:
-        reached = np.delete(self._reached, list(self.failures))
+        reached = self._reached[self._not_failed]
         if not reached.size or reached.min() < self._frame_step[-1]:
             raise InputError(f"{self.folder} has no {what} yet: not all members have been run.")
 
@@ -91,7 +91,7 @@ class Ensemble(StoredEnsemble):
             raise InputError(f"{self.folder} has no output {name}. {suggestion(name, self.outputs)}")
         if not 0 < level < 1:
             raise InputError(f"The level lies between 0 and 1, such as 0.95, and is {level}.")
-        values = np.delete(self.outputs[name], list(self.failures))
+        values = self.outputs[name][self._not_failed]
         if len(values) < 2:
             raise InputError("An interval needs two or more members.")
         sampling = stdtrit(len(values) - 1, (1 + level) / 2) * values.std(ddof=1) / np.sqrt(len(values))

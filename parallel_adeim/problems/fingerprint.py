@@ -9,7 +9,6 @@ import functools
 import math
 import os
 import sys
-import sysconfig
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -22,7 +21,7 @@ from ..kernels.cache import digest
 from .base import Problem
 from .check import initial_values
 from .parameters import attributes, storable
-from .translate import code_objects
+from .translate import code_objects, is_installed
 
 #: By the path that leads to it, each item as text, or as text and three sums of its numbers.
 Fingerprint = dict[str, Any]
@@ -77,7 +76,7 @@ class _Walk:
         if package in (_OURS, self._home, "__main__"):
             return package != _OURS
         path = getattr(sys.modules.get(module or ""), "__file__", None)
-        return path is not None and "-packages" not in path and not path.startswith(sysconfig.get_path("stdlib"))
+        return path is not None and not is_installed(path)
 
     def members(self, prefix: str, members: Mapping[Any, Any], names: Sequence[str] = ()) -> None:
         for name in sorted(members, key=str):

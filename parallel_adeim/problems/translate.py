@@ -64,9 +64,14 @@ def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -
     return count
 
 
+def is_installed(path: str) -> bool:
+    """Whether a file belongs to Python or to a package, and so is not the user's own."""
+    return "-packages" in path or path.startswith(sysconfig.get_path("stdlib"))
+
+
 def _is_library(value: Any) -> bool:
-    path = getattr(value, "__file__", None) or getattr(getattr(value, "__code__", None), "co_filename", "<")
-    return path.startswith(("<frozen", sysconfig.get_path("stdlib"))) or path == "<" or "-packages" in path
+    path = getattr(value, "__file__", None) or getattr(getattr(value, "__code__", None), "co_filename", None)
+    return path is None or path.startswith("<frozen") or is_installed(path)
 
 
 def names_reached(problem: Problem, method: str) -> set[str]:
