@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import tempfile
 from typing import Any
 
 #: The rows so far that have missed their targets.
@@ -12,9 +11,8 @@ MISSED: list[str] = []
 
 def python(*arguments: Any, ranks: int = 1) -> str:
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    with tempfile.TemporaryDirectory() as folder:  # PyClaw leaves a log file where it runs
-        command = [*launcher, sys.executable, *map(str, arguments)]
-        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, cwd=folder).stdout
+    command = [*launcher, sys.executable, "-P", *map(str, arguments)]  # -P: the working folder hides no module
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
 
 
 def measure(name: str, *arguments: Any, ranks: int = 1) -> Any:

@@ -1,6 +1,8 @@
 """The time of a right-hand side and of a step of each method."""
 
+from contextlib import chdir
 from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,8 @@ FULL = {"run.method": "full"}
 def _pyclaw_step(cells: int) -> Any:
     """A first-order, dimensionally split Euler step by PyClaw's Fortran kernels; None without PyClaw."""
     try:
-        from clawpack import pyclaw, riemann
+        with TemporaryDirectory() as folder, chdir(folder):  # its import leaves a log file
+            from clawpack import pyclaw, riemann
     except ImportError:
         return None
     solver = pyclaw.ClawSolver2D(riemann.euler_4wave_2D)
