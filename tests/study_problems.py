@@ -12,7 +12,8 @@ def heat_by_cosines(start, source, diffusivity, decay, times):
     along = [(2 * n * np.sin(np.pi * np.arange(n) / (2 * n))) ** 2 for n in start.shape]
     rate = np.maximum(diffusivity * np.add.outer(*along) + decay, 1e-200)
     change = np.expm1(-rate * np.reshape(times, (-1, 1, 1)))
-    return idctn(dctn(start) * (1 + change) - dctn(source) * change / rate, axes=(1, 2))
+    # Only the change is transformed, or round-off would swamp the tails of the start.
+    return start + idctn((dctn(start) - dctn(source) / rate) * change, axes=(1, 2))
 
 
 class Hotplate(Problem):

@@ -56,11 +56,11 @@ def loop(study: Study, tolerance: float, count: int) -> dict[str, float]:
     """The mean seconds of single runs at this tolerance with no output or estimate: whole, and of their steps alone."""
     seconds = []
     with tempfile.TemporaryDirectory() as folder:
-        for member in (0, *range(count)):  # the first loads the kernels
+        for member in [*range(count)] * 2:  # the first round compiles: members may need different kernels
             began = perf_counter()
             result = _single(study, member, {"run.tolerance": tolerance}, folder)
             seconds.append((perf_counter() - began, stepping_seconds(result.summary)))
-    return dict(zip(("whole", "steps"), np.mean(seconds[1:], axis=0), strict=True))
+    return dict(zip(("whole", "steps"), np.mean(seconds[count:], axis=0), strict=True))
 
 
 def _worst_frame(ensemble: Ensemble, member: int, reference: Result, frames: list[int]) -> float:
