@@ -23,6 +23,7 @@ def test_ranks_with_different_blas_kernels(tmp_path):
     assert mixed.summary["fallback_steps"] == 0 and distance(mixed.field("density"), full.field("density")) < 1e-4
 
 
+@pytest.mark.thorough
 def test_a_periodic_jacobian_is_coloured_without_gathering_its_pattern(tmp_path):
     flags = ["--problem", "detonation", "--grid", 101, "--steps", 2, "--method", "full", "--set", "solver.type=newton"]
     output = run(*flags, "-log_view", ranks=2, cwd=tmp_path)

@@ -135,6 +135,7 @@ def test_sweep_goes_on_after_a_failed_item_and_keeps_text_as_text(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["a", "b"]
 
 
+@pytest.mark.thorough
 def test_sweep_combines_its_lists_times_each_item_alone_and_refuses_a_changed_problem(tmp_path):
     source = (ROOT / "parallel_adeim/examples/burgers.py").read_text()
     (tmp_path / "mine.py").write_text(source)

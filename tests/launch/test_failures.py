@@ -26,6 +26,7 @@ def test_a_failure_on_any_rank_prints_once_and_ends_the_job(tmp_path, rank):
     assert output.count("ZeroDivisionError: a fault") == 1
 
 
+@pytest.mark.thorough
 def test_an_exception_on_one_rank_reaches_the_summary(tmp_path):
     script = """
 import sys
@@ -91,6 +92,7 @@ def test_a_serial_command_inside_an_allocation_runs(tmp_path):
     assert "Finished 20 steps" in run(*QUICK, env={"SLURM_NTASKS": "64", "SLURM_PROCID": "0"}, cwd=tmp_path)
 
 
+@pytest.mark.thorough
 def test_doctor_passes_and_fails(tmp_path):
     output = command("doctor", cwd=tmp_path)
     assert "petsc" in output and "OK: 2 rank(s)" in output and not os.listdir(tmp_path)

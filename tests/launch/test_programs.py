@@ -17,8 +17,7 @@ def python(code, *arguments, ranks=0):
 
 @pytest.mark.parametrize(
     "name, ranks",
-    [("petsc_ts", 2), ("finite_elements", 1), thorough("petsc_ts", 1), thorough("finite_elements", 2)]
-    + [thorough(name, 3) for name in EXAMPLES],
+    [("petsc_ts", 2), thorough("finite_elements", 2)] + [thorough(name, n) for name in EXAMPLES for n in (1, 3)],
 )
 def test_the_examples_follow_their_own_solvers(name, ranks):
     output = run(*EXAMPLES[name], module=f"parallel_adeim.examples.{name}", ranks=ranks)

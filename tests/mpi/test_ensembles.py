@@ -17,13 +17,17 @@ SHORT = {
     "output.probes": [[0.001, 0.001], [0.099, 0.039]],
 }
 APART = {"centre": (0.2, 0.4), "speed": (0.2, 0.4), "sink": (0, 0.1)}
+BRIEF = {"run.steps": 100, "output.save_every": 50, "output.probe_every": 25}
 
 
 @pytest.mark.parametrize("count", [41, 5], ids=["following", "alone"])
-def test_an_ensemble_is_the_same_on_any_ranks(comm, folder, tmp_path, count):
-    members = drawn(count, **MIXING)
-    serial = simulate_ensemble(None, members, SHORT, comm=MPI.COMM_SELF, output=tmp_path / "serial")
-    split = simulate_ensemble(None, members, SHORT, comm=comm, output=folder / "split")
+@pytest.mark.parametrize(
+    "problem, ranges, settings", [(Channel, APART, BRIEF), thorough(None, MIXING, SHORT)], ids=["channel", "mixing"]
+)
+def test_an_ensemble_is_the_same_on_any_ranks(comm, folder, tmp_path, problem, ranges, settings, count):
+    members = drawn(count, **ranges)
+    serial = simulate_ensemble(problem, members, settings, comm=MPI.COMM_SELF, output=tmp_path / "serial")
+    split = simulate_ensemble(problem, members, settings, comm=comm, output=folder / "split")
     assert (split.roles.count("follower") > 20) == (count > 5)
     assert_same_members(split, serial)
 
@@ -39,7 +43,8 @@ def assert_same_members(ours, theirs):
     assert_same_ensemble(ours, theirs, 5e-2)
 
 
-@pytest.mark.parametrize("count", [thorough(1), 2], ids=["one team", "two teams"])
+@pytest.mark.thorough
+@pytest.mark.parametrize("count", [1, 2], ids=["one team", "two teams"])
 def test_large_members_run_on_teams_of_ranks_and_go_on_with_others(tmp_path, monkeypatch, count):
     """Each has rows enough for four ranks."""
     world, members = MPI.COMM_WORLD, drawn(count, **MIXING)
@@ -63,7 +68,6 @@ def test_large_members_run_on_teams_of_ranks_and_go_on_with_others(tmp_path, mon
 @pytest.mark.parametrize("count", [40, 6], ids=["following", "alone"])
 def test_restart_from_four_ranks_to_three_to_one_with_a_member_that_fails(tmp_path, monkeypatch, count):
     world, members = MPI.COMM_WORLD, drawn(count, **APART)
-    settings = {"run.steps": 100, "output.save_every": 50, "output.probe_every": 25}
     members["sink"][3], folder = 15, world.bcast(tmp_path) / "split"
     hurry(monkeypatch)
     for ranks, calls in ((4, 2), (3, count // 5), (1, 10**9)):
@@ -71,12 +75,12 @@ def test_restart_from_four_ranks_to_three_to_one_with_a_member_that_fails(tmp_pa
         if world.rank < ranks:
             with stop_after(calls):
                 place = {"output" if ranks == 4 else "restart": folder}
-                ensemble = simulate_ensemble(Channel, members, settings, comm=part, **place)
+                ensemble = simulate_ensemble(Channel, members, BRIEF, comm=part, **place)
             assert ensemble.summary["status"] == ("finished" if ranks == 1 else "stopped")
         world.Barrier()
         part.Free()
     if world.rank == 0:
-        unbroken = simulate_ensemble(Channel, members, settings, comm=MPI.COMM_SELF, output=tmp_path / "whole")
+        unbroken = simulate_ensemble(Channel, members, BRIEF, comm=MPI.COMM_SELF, output=tmp_path / "whole")
         assert list(ensemble.failures) == [3] and ("follower" in ensemble.roles) == (count == 40)
         assert distance(ensemble.mean("u"), unbroken.mean("u")) < 1e-2
 

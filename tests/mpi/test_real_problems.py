@@ -104,6 +104,7 @@ def test_an_ensemble_from_another_result(comm, folder, problem, count):
         assert member.probe(name)[-1, 0] == pytest.approx(member.field(name, -1, *cell))
 
 
+@pytest.mark.thorough
 def test_a_start_on_another_grid_is_interpolated_linearly(comm, folder):
     given = {"run.steps": 1, "run.method": "explicit", "output.estimate_error": False}
     old = simulate(Everything, given, comm=comm, output=folder / "old")

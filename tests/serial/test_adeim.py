@@ -159,6 +159,7 @@ def test_paper_preset_diverges_where_the_default_recovers():
     assert distance(final_state(given, 1500), final_state(given | {"run.method": "full"}, 1500)) < 0.05
 
 
+@pytest.mark.thorough
 def test_spread_cells_keep_the_state_from_drifting():
     given = {"run.grid": "100x100"}
     reference = final_state(given | {"run.method": "full"}, 2500)

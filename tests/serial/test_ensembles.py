@@ -91,6 +91,7 @@ def test_a_problem_that_cannot_be_coarsened_is_kriged(tmp_path):
     assert errors_of(ensemble, telling(ensemble)).max() < 2 * summary["estimated_error"] <= 2e-2
 
 
+@pytest.mark.thorough
 def test_a_pilot_that_is_too_coarse_is_refined(tmp_path):
     members = drawn(200, **SMOOTH, centre=(0, 1))
     settings = FEW_FRAMES | {"run.grid": 1024, "run.tolerance": 1e-4, "run.end_time": 0.25}
@@ -240,6 +241,7 @@ def test_a_few_members_run_alone(tmp_path, count):
     assert_statistics(ensemble, ["cost"])
 
 
+@pytest.mark.thorough
 def test_fronts_that_drift_apart_end_right(tmp_path):
     settings = {"run.grid": 256, "run.end_time": 8, "output.save_every": 2000}
     ensemble = simulate_ensemble("detonation", drawn(24, injection=(1.75, 5)), settings, output=tmp_path / "all")
@@ -275,6 +277,7 @@ class Spot(Channel):
         return 1e-6 + np.exp(30 * np.cos(2 * np.pi * (x[0] - self.centre)) - 30)
 
 
+@pytest.mark.thorough
 def test_followers_that_are_not_physical_run_in_full(tmp_path):
     ensemble = simulate_ensemble(Spot(speed=0.0), drawn(48, centre=(0.3, 0.5)), {"run.steps": 20}, output=tmp_path)
     assert "not physical" in ensemble.summary["why_alone"] and not ensemble.failures

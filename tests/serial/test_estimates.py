@@ -116,6 +116,7 @@ def test_a_stiff_trace_species_derails_neither_the_run_nor_its_estimate(tmp_path
     assert true < 3e-3 and true / 3 - 1e-5 < result.summary["estimated_error"] < 3 * true + 1e-5
 
 
+@pytest.mark.thorough
 def test_a_variable_that_grows_from_zero_gets_a_scale_and_a_tiny_one_is_not_lost_unseen(tmp_path):
     result = simulate(Doping, output=tmp_path)
     assert 1e22 < result.scales[0] < 1e24 and result.scales[2] == 1

@@ -72,6 +72,7 @@ class Unlike(Everything):
     """Its class is compiled, and its instance's integrands stand in for a fault of the compiler."""
 
 
+@pytest.mark.thorough
 def test_the_comparison_covers_ghosts_stretching_data_and_integrals():
     model = model_of(problem := Unlike())
     assert unlike_python(model, 300, with_integrals=True) is None

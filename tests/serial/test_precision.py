@@ -69,6 +69,7 @@ class Chilled(Fading):
         return spread / h[0] ** 2 - (1.5e5 * (q[0, 0, 0] - 1) if t > 1.003e-3 else 0.0)
 
 
+@pytest.mark.thorough
 def test_steps_in_place_are_replayed_after_a_surprise():
     runs = []
     for in_place in (True, False):

@@ -4,7 +4,7 @@ import json
 import h5py
 import numpy as np
 import pytest
-from helpers import EXAMPLES, SMALL
+from helpers import EXAMPLES, SMALL, thorough
 from PIL import Image
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
@@ -120,7 +120,7 @@ def test_vtk_reads_a_greek_name(tmp_path):
     np.testing.assert_array_equal(values, result.field("θ", 0))
 
 
-@pytest.mark.parametrize("case", ["1-d", "3-d"])
+@pytest.mark.parametrize("case", ["1-d", thorough("3-d")])
 def test_plot_draws_every_kind(runs, tmp_path, case):
     plot.add_arguments(parser := argparse.ArgumentParser())
     assert (

@@ -29,6 +29,7 @@ def test_a_steady_start_stays(tmp_path):
     assert not result.field("u").any() and result.summary["steady"]["iterations"] == 1
 
 
+@pytest.mark.thorough
 def test_a_closed_vessel_keeps_its_atoms(tmp_path):
     result = simulate(problem := ClosedVessel(), STEADY, output=tmp_path)
     widths = np.diff(problem.edges(0, problem.grid[0]))

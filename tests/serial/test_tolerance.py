@@ -94,6 +94,7 @@ class Interrupted(Problem):
         return 0.05 * across + source + 2 * (1 - q[0, 0, 0])
 
 
+@pytest.mark.thorough
 def test_steps_shrink_again_when_something_new_happens(tmp_path):
     ours = simulate(Interrupted, {"run.tolerance": 1e-2}, output=tmp_path / "tolerance")
     report = compare(ours, simulate(Interrupted, {"run.method": "explicit"}, output=tmp_path / "explicit"))

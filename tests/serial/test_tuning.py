@@ -122,6 +122,7 @@ def against_the_implicit_model(given, steps, problem=None):
     return stepper, distance(stepper.state(), final_state(given | FULL, steps, problem))
 
 
+@pytest.mark.thorough
 def test_waves_get_the_fourth_order_predictor():
     stepper, error = against_the_implicit_model({}, 1800, Solitons())
     assert error < 2e-3 and stepper.fallback_steps == 0 and stepper.tuning.choice.predictor == "fourth-order"
@@ -134,6 +135,7 @@ def test_stiff_diffusion_gets_chebyshev_stages_and_stays_stable():
     assert error < 1e-3 and stepper.fallback_steps < 20 and stepper.report()["adeim"]["mean_refresh_every"] > 1.1
 
 
+@pytest.mark.thorough
 def test_a_shock_is_refreshed_at_every_step_and_a_finer_target_is_met():
     for target, bound in ((None, 1e-3), (1e-4, 1e-4)):
         stepper, error = against_the_implicit_model({"adeim.target_error": target}, 1000, ShockTube())

@@ -116,6 +116,7 @@ class Channel(Problem):
         return q[0, 0] ** 2 / 2 + self.viscosity * (q[0, 0] - q[0, 1]) / h[0]
 
 
+@pytest.mark.thorough
 def test_a_reduced_run_reports_its_drift_only_on_a_closed_domain(tmp_path):
     given = {"output.estimate_error": False, "adeim.basis_size": 4}
     simulate(Channel, given | {"run.steps": 200, "output.save_every": 20}, output=tmp_path / "closed")
@@ -126,6 +127,7 @@ def test_a_reduced_run_reports_its_drift_only_on_a_closed_domain(tmp_path):
     assert "drift" not in simulate(Channel(leak=0.1), given | {"run.steps": 60}, output=tmp_path / "open").summary
 
 
+@pytest.mark.thorough
 def test_an_ensemble_reports_its_drift_only_if_all_members_are_closed(tmp_path):
     given = {"run.end_time": 0.02}
     closed = simulate_ensemble(Channel, {"viscosity": [0.02, 0.03]}, given, output=tmp_path / "closed")
