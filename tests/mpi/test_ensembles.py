@@ -10,19 +10,21 @@ from parallel_adeim.ensemble import full_runs
 
 pytestmark = pytest.mark.mpi
 MIXING = {"inlet_temperature": (700, 1200), "cold_speed": (70, 130), "outlet_pressure": (0.9e6, 1.1e6)}
-SHORT = {
+MIXING_SETTINGS = {
     "run.grid": "15x11",
     "run.steps": 16,
     "output.save_every": 8,
     "output.probes": [[0.001, 0.001], [0.099, 0.039]],
 }
 APART = {"centre": (0.2, 0.4), "speed": (0.2, 0.4), "sink": (0, 0.1)}
-BRIEF = {"run.steps": 100, "output.save_every": 50, "output.probe_every": 25}
+CHANNEL_SETTINGS = {"run.steps": 100, "output.save_every": 50, "output.probe_every": 25}
 
 
 @pytest.mark.parametrize("count", [41, 5], ids=["following", "alone"])
 @pytest.mark.parametrize(
-    "problem, ranges, settings", [(Channel, APART, BRIEF), thorough(None, MIXING, SHORT)], ids=["channel", "mixing"]
+    "problem, ranges, settings",
+    [(Channel, APART, CHANNEL_SETTINGS), thorough(None, MIXING, MIXING_SETTINGS)],
+    ids=["channel", "mixing"],
 )
 def test_an_ensemble_is_the_same_on_any_ranks(comm, folder, tmp_path, problem, ranges, settings, count):
     members = drawn(count, **ranges)
@@ -48,7 +50,10 @@ def assert_same_members(ours, theirs):
 def test_large_members_run_on_teams_of_ranks_and_go_on_with_others(tmp_path, monkeypatch, count):
     """Each has rows enough for four ranks."""
     world, members = MPI.COMM_WORLD, drawn(count, **MIXING)
-    settings, folder = SHORT | {"run.grid": "330x100", "output.probe_every": 4}, world.bcast(tmp_path) / "split"
+    settings, folder = (
+        MIXING_SETTINGS | {"run.grid": "330x100", "output.probe_every": 4},
+        world.bcast(tmp_path) / "split",
+    )
     hurry(monkeypatch)
     sizes, runner = set(), full_runs.Runner
     monkeypatch.setattr(full_runs, "Runner", lambda *given: sizes.add(given[1].comm.size) or runner(*given))
@@ -75,19 +80,19 @@ def test_restart_from_four_ranks_to_three_to_one_with_a_member_that_fails(tmp_pa
         if world.rank < ranks:
             with stop_after(calls):
                 place = {"output" if ranks == 4 else "restart": folder}
-                ensemble = simulate_ensemble(Channel, members, BRIEF, comm=part, **place)
+                ensemble = simulate_ensemble(Channel, members, CHANNEL_SETTINGS, comm=part, **place)
             assert ensemble.summary["status"] == ("finished" if ranks == 1 else "stopped")
         world.Barrier()
         part.Free()
     if world.rank == 0:
-        unbroken = simulate_ensemble(Channel, members, BRIEF, comm=MPI.COMM_SELF, output=tmp_path / "whole")
+        unbroken = simulate_ensemble(Channel, members, CHANNEL_SETTINGS, comm=MPI.COMM_SELF, output=tmp_path / "whole")
         assert list(ensemble.failures) == [3] and ("follower" in ensemble.roles) == (count == 40)
         assert distance(ensemble.mean("u"), unbroken.mean("u")) < 1e-2
 
 
 def test_a_bad_member_on_one_rank_is_refused_on_all(comm, folder):
     with pytest.raises(InputError, match="member 11"):
-        simulate_ensemble(None, {"viscosity": [1e-3] * 11 + [-1]}, SHORT, comm=comm, output=folder / "out")
+        simulate_ensemble(None, {"viscosity": [1e-3] * 11 + [-1]}, MIXING_SETTINGS, comm=comm, output=folder / "out")
 
 
 @pytest.mark.thorough
