@@ -6,15 +6,16 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint, numbered
+from ..core.errors import StepError
 from ..core.settings import StaticSettings
 from ..core.timing import Phases
-from ..integrate.schemes.fixed_step import IMPLICIT_SCHEMES
+from ..integrate.schemes.fixed_step import IMPLICIT_SCHEMES, stage_times
 from ..integrate.stepper import Stepper
 from ..kernels.mpi import COLLECTIVES
 from ..linalg.pod import streamed_pod
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import summed
-from ..model.base import ReducibleModel
+from ..model.base import ReducibleModel, evaluate_ahead
 from .reduced_model import ReducedModel
 
 #: While snapshots stream by, so many modes are kept for each one wanted, since later snapshots may promote a mode.
@@ -83,7 +84,11 @@ class StaticStepper(Stepper):
         before = self.model.rows.handle[COLLECTIVES]
         stages = IMPLICIT_SCHEMES[self.model.scheme].stages
         with self.phases("reduced solve"):
-            self._coefficients, self._rate = self._reduced.step(self._coefficients, self._rate, self.time, self.dt)
+            try:
+                self._coefficients, self._rate = self._reduced.step(self._coefficients, self._rate, self.time, self.dt)
+            except StepError:
+                evaluate_ahead(self.model, self.state(), self.time, stage_times(self.time, self.dt))
+                raise
         if self._settings.projection == "galerkin":  # each sum follows each stage's evaluation on all rows
             self.model.count_evaluations(stages * int(self.model.rows.handle[COLLECTIVES] - before))
         self.step += 1

@@ -9,9 +9,10 @@ from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint, Keys, numbered
 from ..core.errors import StepError
 from ..core.settings import AdeimSettings, Settings
+from ..integrate.schemes.fixed_step import stage_times
 from ..integrate.stepper import Stepper
 from ..integrate.traces import growing_traces
-from ..model.base import ReducibleModel, invalid_state
+from ..model.base import ReducibleModel, evaluate_ahead, invalid_state
 from . import reduced_model
 from .algorithm import INVALID_SAMPLE, PHASES, RANK_LOST, UNSOLVED, Adeim, PrintedAdeim
 from .health import Health, RefreshMeasures
@@ -136,6 +137,8 @@ class AdeimStepper(Stepper):
             self._reduced_steps(last, last == refresh)
         except (StepError, np.linalg.LinAlgError) as error:  # all ranks factor the same small matrices
             if not self.settings.recover:
+                later = stage_times(self.time, self.dt) + stage_times(self.time + self.dt, self.dt)
+                evaluate_ahead(self.model, self._adeim.good_state(), self._good_step * self.dt, later)
                 linear = isinstance(error, np.linalg.LinAlgError)
                 raise StepError(f"the basis or the window is not finite ({error})" if linear else str(error)) from None
             self._roll_back(last)

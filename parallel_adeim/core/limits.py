@@ -16,6 +16,8 @@ MEMBER_VALUES = 10**8
 ENSEMBLE_FRAMES = 10**5
 #: and each of its full runs ends a step at each probe record.
 ENSEMBLE_RECORDS = 10**7
+#: Of a problem's code in time. Each is found in plain Python before the run, in about a millisecond.
+SWITCHES = 10**5
 #: Each item of a sweep is a folder.
 SWEEP_ITEMS = 10**5
 

@@ -35,8 +35,8 @@ class Posed(NamedTuple):
     break_times: Array
 
     @classmethod
-    def of(cls, model: GridModel, tick: float) -> "Posed":
-        return cls(model.constants, model.tiling.extras, model.stated_step(), model.break_times(tick))
+    def of(cls, model: GridModel, tick: float, end: float) -> "Posed":
+        return cls(model.constants, model.tiling.extras, model.stated_step(), model.break_times(tick, end))
 
 
 @kernel
@@ -51,7 +51,12 @@ def _combine_each(
         end = (n + 1) * size
         own = state[first:end]
         tiles = of_member(tiling, extras, n)
-        change += call_kernel(address, (own, base[first:end], out[first:end], weights, t, own, tiles, constants[n]))
+        arguments = (own, base[first:end], out[first:end], weights, t, own, tiles, constants[n])
+        part, has_raised = call_kernel(address, arguments)
+        if has_raised:  # the batch then goes on in halves, until that member is alone
+            out.fill(np.nan)
+            return np.nan
+        change += part
     return change
 
 
@@ -115,7 +120,7 @@ class Batch(Model):
     def stated_step(self) -> float | None:
         return self._stated_step
 
-    def break_times(self, tick: float) -> Array:
+    def break_times(self, tick: float, end: float) -> Array:
         return self._break_times
 
     def fault(self, state: Array) -> str | None:

@@ -142,13 +142,14 @@ class Runner:
         """Take the first task to its next record."""
         task = self.tasks[0]
         work = self._integrator.work if self._is_running else 0.0
+        self.model.forget_exception()
         try:
             if not self._is_running:
                 self._begin(task)
             self._record(task)
         except (StepError, InputError) as error:
             when = f"after t = {self._schedule.time(max(task.record - 1, 0)):.6g}, "
-            self._end(f"{'' if self._is_steady else when}{error}".rstrip("."))
+            self._end(f"{'' if self._is_steady else when}{self.model.exception() or error}".rstrip("."))
         else:
             if task.record == len(self._schedule.records):
                 self._end(None)
@@ -161,7 +162,8 @@ class Runner:
         starts = []
         for member in task.members:
             self._members.pose(model, member)
-            posed.append(Posed.of(model, schedule.dt))
+            if len(task.members) > 1:
+                posed.append(Posed.of(model, schedule.dt, self._budget.end_time))
             if task.states is None:
                 starts.append(model.initial_state())
         states = np.array(starts) if task.states is None else task.states

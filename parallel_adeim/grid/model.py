@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
-from contextlib import closing
+import operator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -11,9 +12,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..core.arrays import Array, Comm
-from ..core.collective import agreed, on_each
+from ..core.collective import agreed, on_each, on_root
 from ..core.errors import InputError
-from ..kernels.cache import address_of, kernel
+from ..kernels.cache import COMPILE_ERRORS, address_of, kernel
 from ..kernels.objects import compilable
 from ..kernels.pointers import call_kernel
 from ..kernels.row_function import RowFunction
@@ -24,10 +25,13 @@ from ..problems.base import Problem, defines, event_time, field_names, value_nam
 from ..problems.check import initial_values
 from ..problems.series import Series
 from ..problems.series_use import break_times, over_time
+from ..problems.switches import short_pulses, switches_in
 from ..problems.translate import slow_calls
+from ..problems.trials import TrialCell
 from .colouring import StageBands
 from .data import CellReader, Given
 from .dmda import Grid
+from .exceptions import described_exception, drop_arguments, holds_arguments, keep_arguments, room_for_arguments
 from .geometry import Geometry
 from .initial import on_boxes
 from .jacobian import GridJacobian
@@ -38,15 +42,19 @@ from .tiling import Tiling, plan_tiles
 
 #: A method that cannot cut off a nonnegative variable may take it below zero by this share of its scale.
 _UNDERSHOOT = 1e-2
+#: The cells of each rank that are searched for pulses of their own. If one has any, all cells are.
+_SWITCH_CELLS = 8
 
 
 @kernel
-def _combine_rhs(
-    address: int, state: Array, base: Array, out: Array, weights: Any, t: float, halo: Array, tiles: Tiling, own: Array
-) -> float:
+def _combine_rhs(address: int, arguments: Any, raised: Array) -> float:
     """A problem's tile kernel by its address, so that its callers are compiled once for all problems."""
-    change: float = call_kernel(address, (state, base, out, weights, t, halo, tiles, own))
-    return change
+    change, has_raised = call_kernel(address, arguments)
+    if has_raised:
+        state, _, out, _, t, halo, _, _ = arguments
+        keep_arguments(raised, t, state, halo)
+        out.fill(np.nan)
+    return np.nan if has_raised else change
 
 
 @compilable
@@ -58,6 +66,8 @@ class GridModel(ReducibleModel):
     tiling: Tiling
     _halo: Fetcher
     kernel_address: int
+    #: See `exceptions.py`.
+    raised: Array
 
     def __init__(
         self,
@@ -104,6 +114,8 @@ class GridModel(ReducibleModel):
         self.tiling, self._halo = plan_tiles(self.grid, self.kernels.spec, extras)
         #: A row for each of this rank's cells. See `CellReader.extras`.
         self.extras = self.tiling.extras[: self.grid.cell_count]
+        self.raised = room_for_arguments(len(self.tiling.extras) * self.rows.variables)
+        self._caught: list[Exception] = []
 
     @property
     def volume_factors(self) -> Array:
@@ -178,7 +190,8 @@ class GridModel(ReducibleModel):
         """This rank's part of the problem's integrals. Collective."""
         out = np.zeros(self.kernels.spec.integrals)
         halo = self._halo.fetch(state) if self.comm.size > 1 else state
-        self.kernels.integrate(state, t, halo, self.tiling, self.constants, out)
+        with self._catching(out):
+            self.kernels.integrate(state, t, halo, self.tiling, self.constants, out)
         return out
 
     def combine_rhs(
@@ -195,10 +208,34 @@ class GridModel(ReducibleModel):
         halo = self._halo.fetch(state) if self._halo.ranks > 1 else state
         other = state if base is None else base
         weights = (0.0 if base is None else float(of_base), float(same), float(rate))
-        change: float = _combine_rhs(
-            self.kernel_address, state, other, out, weights, float(t), halo, self.tiling, self.constants
-        )
+        arguments = (state, other, out, weights, float(t), halo, self.tiling, self.constants)
+        change: float = _combine_rhs(self.kernel_address, arguments, self.raised)
         return change
+
+    @contextmanager
+    def _catching(self, out: Array) -> Iterator[None]:
+        """For a kernel that Python calls. If the problem raises in it, `out` is NaN and the exception waits."""
+        try:
+            yield
+        except COMPILE_ERRORS:
+            raise
+        except Exception as error:
+            self._caught[:] = [error]
+            out.fill(np.nan)
+
+    def has_raised(self) -> bool:
+        return self.rows.total(float(bool(self._caught) or holds_arguments(self.raised))) > 0
+
+    def exception(self) -> str | None:
+        found = [f"{type(error).__name__}: {error}" for error in self._caught]
+        if holds_arguments(self.raised):
+            found = [described_exception(self)]
+        found = self.comm.allreduce(found)
+        return f"{type(self.problem).__name__} raised {found[0]}" if found else None
+
+    def forget_exception(self) -> None:
+        drop_arguments(self.raised)
+        self._caught.clear()
 
     @cached_property  # type: ignore[no-redef]
     def kernel_address(self) -> int:
@@ -236,10 +273,37 @@ class GridModel(ReducibleModel):
         """Those that f follows, over the run's own time."""
         return over_time(self.problem, self.kernels.series if self.kernels.reads_time else ())
 
-    def break_times(self, tick: float) -> Array:
-        if not self.kernels.series:
+    def break_times(self, tick: float, end: float) -> Array:
+        listed = agreed(self.comm, lambda: break_times(self.timed_series(), tick)) if self.kernels.series else []
+        return np.union1d(listed, self.switch_times(tick, end))
+
+    def switch_times(self, tick: float, end: float) -> Array:
+        """Those at which the code's comparisons of t change, and the ends of short pulses in single cells."""
+        methods = self.kernels.timed_methods
+        if self.event_time > tick or not methods:
             return np.zeros(0)
-        return agreed(self.comm, lambda: break_times(self.timed_series(), tick))
+        some = self.trial_cells(_SWITCH_CELLS)
+        shared = on_root(self.comm, lambda: switches_in(self.problem, methods, some[0], end))
+        if not shared.depend_on_cell:
+            return np.array(shared.times)
+
+        def pulses(cells: Iterable[TrialCell]) -> set[float]:
+            found = on_each(self.comm, lambda: short_pulses(self.problem, methods, cells, end, tick))
+            return set(self.comm.allreduce(found, operator.or_))
+
+        return np.union1d(shared.times, list(pulses(some) and pulses(self.trial_cells())))
+
+    def trial_cells(self, count: int | None = None) -> list[TrialCell]:
+        """So many of this rank's cells at the start, picked at random; by default all. Collective."""
+        geometry = self.geometry
+        variables = self.rows.variables
+        own = self.grid.cell_count
+        picked = np.arange(own) if count is None else np.random.default_rng(0).integers(own, size=count)
+        cells = self.rows.ids[picked * variables] // variables
+        widths = np.transpose([geometry.sizes(axis)[geometry.index_of(cells)[:, axis]] for axis in range(self.axes)])
+        values = [*(each.flat[picked] for each in self.initial), *self.extras[picked, : self.kernels.spec.data].T]
+        parts = geometry.position_of(cells).tolist(), widths.tolist(), np.array(values, float).T
+        return [TrialCell(tuple(x), tuple(h), tuple(q)) for x, h, q in zip(*parts, strict=True)]
 
     def new_dm(self) -> Any:
         return self.grid.dmda.clone()
@@ -265,9 +329,9 @@ class GridModel(ReducibleModel):
 
     def _raw_values(self, state: Array, name: str, extras: Array | None = None) -> Array:
         out = np.empty(state.size // self.grid.variables)
-        self.kernels.cell_values(
-            state, self.extras if extras is None else extras, self.names.index(name), self.constants, out
-        )
+        extras = self.extras if extras is None else extras
+        with self._catching(out):
+            self.kernels.cell_values(state, extras, self.names.index(name), self.constants, out)
         return out
 
     def fault(self, state: Array, physical: bool = True, undershoot: float = _UNDERSHOOT) -> str | None:

@@ -72,7 +72,12 @@ class Planes(Stages):
         return aligned_zeros(self._layout.size, dtype=self._type)
 
     def load(self, state: Array, out: Array) -> None:
-        self._kernels.load(state, self.model.scales, out, self._sizes, self._constants())
+        try:
+            self._kernels.load(state, self.model.scales, out, self._sizes, self._constants())
+        except COMPILE_ERRORS:
+            raise
+        except Exception:  # in the problem's `derived`; the same stages on states then find it again, and name it
+            out.fill(np.nan)
 
     def state_of(self, vector: Array, out: Array | None = None) -> Array:
         out = self._state if out is None else out

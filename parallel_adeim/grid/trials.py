@@ -1,6 +1,5 @@
 """Try a problem's methods in plain Python, at random cells of its initial state. All functions are collective."""
 
-import numpy as np
 from mpi4py import MPI
 
 from ..core.collective import on_each, on_root
@@ -8,38 +7,36 @@ from ..core.settings import RunSettings
 from ..problems.loader import is_built_in
 from ..problems.near_misses import near_misses
 from ..problems.series_use import missed_by_steps, outside_the_run
-from ..problems.trials import TrialCell, check_methods, second_differences
+from ..problems.stretching import uniform_difference
+from ..problems.trials import check_methods
 from .comparison import unlike_python
 from .model import GridModel
 
 _FEW = 4
-
-
-def _cells(model: GridModel, count: int) -> list[TrialCell]:
-    geometry = model.geometry
-    variables = model.rows.variables
-    picked = np.random.default_rng(0).integers(model.grid.cell_count, size=count)
-    cells = model.rows.ids[picked * variables] // variables
-    widths = np.transpose([geometry.sizes(axis)[geometry.index_of(cells)[:, axis]] for axis in range(model.axes)])
-    values = [*(each.flat[picked] for each in model.initial), *model.extras[picked, : model.kernels.spec.data].T]
-    parts = geometry.position_of(cells), widths.tolist(), np.array(values, float).T
-    return [TrialCell(tuple(x), tuple(h), tuple(q)) for x, h, q in zip(*parts, strict=True)]
+#: The cells of each rank at which a stretched axis is tried.
+_STRETCHED = 8
 
 
 def checked_reach(model: GridModel, trials: int) -> int:
     """How many cells away the methods read. Raises InputError for a mistake in them."""
-    reach = on_each(model.comm, lambda: check_methods(model.problem, _cells(model, trials)))
+    reach = on_each(model.comm, lambda: check_methods(model.problem, model.trial_cells(trials)))
     return int(model.comm.allreduce(reach, MPI.MAX))
 
 
-def stretching_warnings(model: GridModel) -> list[str]:
+def stretching_faults(model: GridModel) -> list[str]:
     """Of a scheme that suits only a uniform grid."""
-    pairs = [(axis, cell) for axis in model.geometry.edges for cell in _cells(model, _FEW)]
-    found = on_each(model.comm, lambda: [(second_differences(model.problem, cell, a), a) for a, cell in pairs])
+    geometry = model.geometry
+    cells = model.trial_cells(_STRETCHED) if geometry.edges else []
+
+    def find() -> list[tuple[str, int]]:
+        axes = geometry.plain_axes()
+        methods = ((uniform_difference(model.problem, cells, a, axes[a]), a) for a in geometry.edges)
+        return [(method, axis) for method, axis in methods if method]
+
     return [
-        f"`{method}` divides by h[{axis}] twice, as a second difference does. Along a stretched axis that is wrong, "
-        "unless it allows for the stretching itself. Write diffusion as a two-point `flux`."
-        for method, axis in sorted({pair for pair in model.comm.allreduce(found) if pair[0]})
+        f"`{method}` divides a difference by h[{axis}] twice, and does not allow for the stretching of that axis. Its "
+        "result would be wrong on any grid. Write diffusion as a two-point `flux`."
+        for method, axis in sorted(set(model.comm.allreduce(on_each(model.comm, find))))
     ]
 
 
@@ -52,7 +49,7 @@ def problem_warnings(model: GridModel, run: RunSettings) -> list[str]:
         missed = missed_by_steps(timed, run.dt, run.end_time) if has_fixed_steps else []
         return near_misses(model.problem) + outside_the_run(timed, run.end_time) + missed
 
-    found = on_root(model.comm, of_names_and_series) + model.data_warnings + stretching_warnings(model)
+    found = on_root(model.comm, of_names_and_series) + model.data_warnings + stretching_faults(model)
     return list(dict.fromkeys(found))
 
 

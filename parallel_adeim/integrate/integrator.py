@@ -56,7 +56,7 @@ class Integrator:
         self._stability = StabilityControl(self.model, self._schemes, work)
         self._selector = SchemeSelector(self._schemes, work, self._tick)
         self._stretch = Stretch(0.0)
-        self._breaks = self.model.break_times(self._tick)
+        self._breaks = self.model.break_times(self._tick, self._budget.end_time)
         #: The steps that have stood, by `Scheme.kind`.
         self.steps = {scheme.kind: 0 for scheme in self._schemes}
         #: Until a state that starts from zero has outgrown this norm, its errors are relative to it.

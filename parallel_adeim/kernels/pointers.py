@@ -108,14 +108,15 @@ def call_address(_: Any, address: Any, values: Any) -> Any:
 
 @intrinsic
 def call_kernel(_: Any, address: Any, values: Any) -> Any:
-    """Like `call_address` for a kernel that returns a float, does not raise, and was compiled for these types."""
+    """Like `call_address` for a kernel that was compiled for these types. Returns its float, and whether it raised."""
     if any(isinstance(kind, types.Array) and (kind.layout, kind.dtype) != ("C", types.float64) for kind in values):
         return None
 
-    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         items = [builder.extract_value(arguments[1], i) for i in range(len(values))]
         kind = context.call_conv.get_function_type(types.float64, values)
         function = builder.inttoptr(arguments[0], kind.as_pointer())
-        return context.call_conv.call_function(builder, function, types.float64, values, items)[1]
+        status, result = context.call_conv.call_function(builder, function, types.float64, values, items)
+        return context.make_tuple(builder, signature.return_type, [result, status.is_error])
 
-    return types.float64(types.intp, values), generate
+    return types.Tuple((types.float64, types.boolean))(types.intp, values), generate

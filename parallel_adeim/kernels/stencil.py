@@ -6,7 +6,7 @@ where they are.
 """
 
 import operator
-from typing import Any
+from typing import Any, NamedTuple
 
 from numba import types
 from numba.core import cgutils
@@ -17,13 +17,21 @@ from .unaliased import labelled
 Strides = tuple[int | None, ...]
 
 
+class Reach(NamedTuple):
+    """What a stencil holds: so many values of each cell that is up to `width` cells away."""
+
+    values: int
+    width: int
+
+
 class _Stencil(types.Type):
-    def __init__(self, strides: Strides, tabled: bool, element: Any = types.float64) -> None:
+    def __init__(self, strides: Strides, reach: Reach, tabled: bool, element: Any = types.float64) -> None:
         """Strides that are None are known only at run time."""
         self.strides = strides
+        self.reach = reach
         self.tabled = tabled
         self.element = element
-        super().__init__(f"stencil{strides}{'_tabled' * tabled}_{element}")
+        super().__init__(f"stencil{strides}{tuple(reach)}{'_tabled' * tabled}_{element}")
 
 
 @register_model(_Stencil)
@@ -44,13 +52,30 @@ def _type_item(_: Any) -> Any:
     return result
 
 
+def _raise_if_beyond(context: Any, builder: Any, reach: Reach, index: list[Any]) -> None:
+    """The compiler drops this test where the index is a constant, as it mostly is."""
+    variable, *offsets = index
+    whole = variable.type
+    is_beyond = builder.icmp_unsigned(">=", variable, whole(reach.values))
+    for offset in offsets:
+        from_first = builder.add(offset, whole(reach.width))
+        is_beyond = builder.or_(is_beyond, builder.icmp_unsigned(">", from_first, whole(2 * reach.width)))
+    with builder.if_then(is_beyond, likely=False):
+        context.call_conv.return_user_exc(builder, IndexError, ("an index of q is beyond its values or its stencil",))
+
+
 @lower_builtin(operator.getitem, _Stencil, types.BaseTuple)
 def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind, index_kinds = signature.args
     stencil = cgutils.create_struct_proxy(kind)(context, builder, value=arguments[0])
+    index = [
+        context.cast(builder, builder.extract_value(arguments[1], i), own, types.int64)
+        for i, own in enumerate(index_kinds)
+    ]
+    _raise_if_beyond(context, builder, kind.reach, index)
     variable, offset, *others = (
         builder.mul(
-            context.cast(builder, builder.extract_value(arguments[1], i), index_kinds[i], types.int64),
+            index[i],
             builder.extract_value(stencil.strides, i) if stride is None else context.get_constant(types.int64, stride),
         )
         for i, stride in enumerate(kind.strides)
@@ -64,13 +89,13 @@ def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
     return context.cast(builder, value, kind.element, types.float64)
 
 
-def stencil_maker(strides: tuple[int, ...], tabled: bool) -> Any:
+def stencil_maker(strides: tuple[int, ...], reach: Reach, tabled: bool) -> Any:
     """A kernel function of ``(values[, table])`` that makes a stencil.
 
     `strides` holds the stride of the variable in `values`, then that of each axis: in `table` if `tabled`,
     else in `values`. The pointers address the stencil's centre.
     """
-    kind = _Stencil(strides, tabled)
+    kind = _Stencil(strides, reach, tabled)
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         stencil = cgutils.create_struct_proxy(kind)(context, builder)
@@ -84,7 +109,7 @@ def stencil_maker(strides: tuple[int, ...], tabled: bool) -> Any:
     return intrinsic(lambda _, values: (kind(values), generate))
 
 
-def planar_stencil_maker(axes: int) -> Any:
+def planar_stencil_maker(axes: int, reach: Reach) -> Any:
     """A kernel function of the centre's address and the strides of the variable, x, y and z. That of x must be 1."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -93,4 +118,6 @@ def planar_stencil_maker(axes: int) -> Any:
         return stencil._getvalue()
 
     known = (None, 1, None, None)[: axes + 1]
-    return intrinsic(lambda _, values, strides: (_Stencil(known, False, values.dtype)(values, strides), generate))
+    return intrinsic(
+        lambda _, values, strides: (_Stencil(known, reach, False, values.dtype)(values, strides), generate)
+    )

@@ -126,8 +126,22 @@ class Model(ABC):
     def new_dm(self) -> Any:
         """A PETSc DM that makes vectors of these rows, and matrices with f's couplings. The caller destroys it."""
 
-    def break_times(self, tick: float) -> Array:
-        """Times at which steps should end, since f changes there by itself in less than `tick`. Collective."""
+    def has_raised(self) -> bool:
+        """Whether the equations have raised an exception since `forget_exception`. Collective.
+
+        Ranks cannot leave an evaluation alone, so the state then counts as invalid, and the exception waits.
+        """
+        return False
+
+    def exception(self) -> str | None:
+        """That exception in words, if there is one. Collective."""
+        return None
+
+    def forget_exception(self) -> None:  # noqa: B027
+        """Call before a step, since one at a state that was only tried is no fault."""
+
+    def break_times(self, tick: float, end: float) -> Array:
+        """Ascending times at which steps should end, since f may switch there or change within a `tick`. Collective."""
         return np.zeros(0)
 
     def stage_bands(self, of: "Model | None" = None) -> Bands | None:
@@ -204,6 +218,14 @@ class ReducibleModel(Model):
         """``rhs(state, t)[chosen]`` by way of a sample mesh, for checking that the two agree."""
         mesh = self.sample_mesh(chosen)
         return mesh.route.back(self.sampled_rhs(mesh).rates(mesh.fetch(state[np.newaxis])[0], t))
+
+
+def evaluate_ahead(model: Model, state: Array, t: float, times: Sequence[float]) -> None:
+    """Evaluate f on all rows at the end of Euler steps to these times, so as to meet an exception of sampled rows."""
+    rate = model.rhs(state, t)
+    for later in times:
+        if not model.has_raised():
+            model.rhs(state + (later - t) * rate, later)
 
 
 def invalid_state(model: Model, *states: Array, otherwise: str = "the right-hand side is not finite") -> StepError:

@@ -25,6 +25,10 @@ _ON_STENCILS = ("rhs", "flux", "integrands")
 _AT_THE_END = 1e-9
 
 
+class MethodRaised(InputError):
+    """One of a problem's methods has raised an exception of its own."""
+
+
 def _are_names(names: Any) -> bool:
     return isinstance(names, tuple | list) and all(isinstance(n, str) and re.fullmatch(r"\w+", n) for n in names)
 
@@ -187,7 +191,7 @@ def returned(problem: Problem, name: str, count: int, *arguments: Any) -> list[A
     except Exception as error:
         if name in _ON_STENCILS and isinstance(error, ArithmeticError | ValueError) and "math" in str(error):
             return [0.0] * count  # a trial state outside a function's domain, where compiled code gives NaN
-        raise InputError(f"{type(problem).__name__}.{name} fails with {failure(error)}") from None
+        raise MethodRaised(f"{type(problem).__name__}.{name} fails with {failure(error)}") from None
     if isinstance(result, np.ndarray) and result.ndim > (len(problem.domain) if name == "initial" else 0):
         result = list(result)
     values = list(result) if isinstance(result, tuple | list) else [result]

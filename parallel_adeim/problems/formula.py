@@ -6,7 +6,6 @@ each a name and its arguments: numbers of earlier nodes, or for "variable", "num
 
 import functools
 from collections.abc import Mapping, Sequence
-from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..kernels.own import Slot
 from .base import Problem
+from .tracing import ALIASES, Traced, TracedSelf, traceable
 
 #: {"nodes": …, "results": the node of each derived value}
 Formula = dict[str, Any]
@@ -22,9 +22,6 @@ Formula = dict[str, Any]
 _MOST_CALLS = 256
 _LEAVES = ("variable", "number", "constant", "table")
 _FUNCTIONS = {"where": np.where, "interp": np.interp, "clip": np.clip}
-#: NumPy's names for operators on truth values, and for functions of `math`.
-_ALIASES = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not", "pow": "power"}
-_ALIASES |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
 
 
 class _Undecided(BaseException):
@@ -46,10 +43,10 @@ class _Trace:
         return self.symbol(*leaf).node
 
     def apply(self, name: str, *arguments: Any) -> "_Symbol":
-        return self.symbol(_ALIASES.get(name, name), *map(self.node_of, arguments))
+        return self.symbol(ALIASES.get(name, name), *map(self.node_of, arguments))
 
 
-class _Symbol(np.lib.mixins.NDArrayOperatorsMixin):
+class _Symbol(Traced, np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, trace: _Trace, node: int) -> None:
         self.trace = trace
         self.node = node
@@ -67,61 +64,28 @@ class _Symbol(np.lib.mixins.NDArrayOperatorsMixin):
         return self.trace.decided[self.node]
 
 
-def _for_symbols(builtin: Any, stand_in: Any) -> Any:
-    def call(*arguments: Any) -> Any:
-        items = arguments[0] if len(arguments) == 1 and isinstance(arguments[0], tuple | list) else arguments
-        return stand_in(*items) if any(isinstance(item, _Symbol) for item in items) else builtin(*arguments)
+class _SymbolicSelf(TracedSelf):
+    """The numbers that are passed to the kernels are symbols here."""
 
-    return call
-
-
-_BUILTINS = {
-    "max": _for_symbols(max, lambda *items: functools.reduce(np.maximum, items)),
-    "min": _for_symbols(min, lambda *items: functools.reduce(np.minimum, items)),
-    "float": _for_symbols(float, lambda item: item),
-}
-
-
-def _traceable(value: Any, names: Sequence[str], done: dict[Any, Any]) -> Any:
-    """What the traced code sees in place of a global, where it uses these `names`."""
-    value = getattr(value, "py_func", value)
-    if getattr(value, "__module__", None) == "math":
-        return _for_symbols(value, getattr(np, _ALIASES.get(value.__name__, value.__name__), value))
-    if isinstance(value, ModuleType) and not value.__name__.startswith("numpy"):
-        held = [name for name in names if hasattr(value, name) and getattr(value, name) is not value]
-        return SimpleNamespace(**{name: _traceable(getattr(value, name), names, done) for name in held})
-    if isinstance(value, FunctionType) and value not in done:
-        scope = _BUILTINS | value.__globals__
-        code = value.__code__
-        done[value] = FunctionType(code, scope, value.__name__, value.__defaults__, value.__closure__)
-        used = [name for name in code.co_names if name in value.__globals__]
-        scope.update({name: _traceable(scope[name], code.co_names, done) for name in used})
-    return done[value] if isinstance(value, FunctionType) else value
-
-
-class _TracedSelf:
     def __init__(self, problem: Problem, slots: Mapping[str, Slot], trace: _Trace) -> None:
-        self.__problem = problem
+        super().__init__(problem)
         self.__slots = slots
         self.__trace = trace
 
     def __getattr__(self, name: str) -> Any:
-        value = getattr(self.__problem, name)
-        if slot := self.__slots.get(name):
-            symbols = np.empty(slot.size, object)
-            for n in range(slot.size):
-                symbols[n] = self.__trace.symbol("number", slot.first + n)
-            return symbols.reshape(slot.shape)[()]
-        if isinstance(value, MethodType):
-            return MethodType(_traceable(value.__func__, (), {}), self)
-        return _traceable(value, (), {})
+        if not (slot := self.__slots.get(name)):
+            return super().__getattr__(name)
+        symbols = np.empty(slot.size, object)
+        for n in range(slot.size):
+            symbols[n] = self.__trace.symbol("number", slot.first + n)
+        return symbols.reshape(slot.shape)[()]
 
 
 def trace_derived(problem: Problem, slots: Mapping[str, Slot]) -> Formula | None:
     """None if `derived` does what a formula cannot, such as iterating or indexing by a value."""
     trace = _Trace()
     calls = iter(range(_MOST_CALLS))
-    numbers = _TracedSelf(problem, slots, trace)
+    numbers = _SymbolicSelf(problem, slots, trace)
     variables = tuple(trace.symbol("variable", v) for v in range(len(problem.variables) + len(problem.data_names)))
 
     def results(decided: dict[int, bool]) -> list[int]:
@@ -138,7 +102,7 @@ def trace_derived(problem: Problem, slots: Mapping[str, Slot]) -> Formula | None
         ]
 
     try:
-        method = _traceable(type(problem).derived, (), {})
+        method = traceable(type(problem).derived)
         return {"results": results({}), "nodes": list(trace.nodes)}
     except Exception:
         return None

@@ -6,6 +6,7 @@ import math
 import re
 import sysconfig
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import takewhile
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -117,7 +118,7 @@ class Translation:
 
     def __init__(self, problem: Problem, single: bool = False) -> None:
         self._title = type(problem).__name__
-        self._inline = PRECISIONS[single].inline
+        self._inline = partial(PRECISIONS[single].inline, boundscheck=True)
         #: Those that the methods can call.
         self.series: list[Series] = []
         self._facts: list[object] = []
@@ -126,7 +127,8 @@ class Translation:
         timed = ["boundary", *(name for name in ("rhs", "flux") if defines(problem, name))]
         names = [*timed, "derived", "integrands"] if problem.integral_names else [*timed, "derived"]
         self.methods = {name: self._function(getattr(type(problem), name)) for name in names}
-        self.reads_time = any(_reads_time(self.methods[name].py_func) for name in timed)
+        #: The names of those parts of f that may use the time.
+        self.timed_methods = [name for name in timed if _reads_time(self.methods[name].py_func)]
         self.attributes = self._attributes(problem)
         self.digest = digest(
             self._facts, self.attributes.slots, list(self.attributes.fixed), list(self.attributes.methods), names

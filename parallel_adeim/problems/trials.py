@@ -3,14 +3,14 @@
 import itertools
 import numbers
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
 from ..core.errors import InputError
 from .base import Problem, defines
-from .check import returned
+from .check import MethodRaised, returned
 
 
 class _WatchedStencil:
@@ -57,7 +57,7 @@ class TrialCell(NamedTuple):
     q: tuple[float, ...]
 
 
-def _uses(problem: Problem) -> list[tuple[str, int | None]]:
+def stencil_uses(problem: Problem) -> list[tuple[str, int | None]]:
     """Each method that reads a stencil, and for `flux` each axis."""
     uses: list[tuple[str, int | None]] = [("rhs", None)] if defines(problem, "rhs") else []
     if defines(problem, "flux"):
@@ -67,8 +67,15 @@ def _uses(problem: Problem) -> list[tuple[str, int | None]]:
     return uses
 
 
-def _all_values(problem: Problem, q: tuple[float, ...], random: np.random.Generator) -> list[Any]:
-    return [value or random.normal() for value in (*q, *returned(problem, "derived", len(problem.derived_names), q))]
+def wall_sides(problem: Problem) -> list[tuple[int, int]]:
+    """The axis and the side of each wall."""
+    closed = np.flatnonzero(~np.broadcast_to(problem.periodic, len(problem.domain)))
+    return list(itertools.product(closed.tolist(), (0, 1)))
+
+
+def all_values(problem: Problem, q: tuple[float, ...]) -> list[Any]:
+    """A cell's variables and data, followed by its derived values."""
+    return [*q, *returned(problem, "derived", len(problem.derived_names), q)]
 
 
 def check_methods(problem: Problem, cells: Sequence[TrialCell]) -> int:
@@ -77,37 +84,21 @@ def check_methods(problem: Problem, cells: Sequence[TrialCell]) -> int:
     They are tried on each cell, disturbed and at another time, so as to take all their branches. Returns how many
     cells away they read.
     """
-    axes = len(problem.domain)
-    count = len(problem.variables)
     random = np.random.default_rng(0)
     reach = 0
-    for trial, (x, h, q) in enumerate(cells):
-        t = problem.end_time * trial / len(cells)
-        for axis, side in itertools.product(np.flatnonzero(~np.broadcast_to(problem.periodic, axes)), (0, 1)):
-            returned(problem, "boundary", count, q, int(axis), side, x, t)
-        values = _all_values(problem, q, random)
-        for method, face in _uses(problem):
-            stencil = _WatchedStencil(problem, method, values, lambda: random.choice([1, 1.01, 0.99, -1, 0]), face)
-            stencil.call(x, h, t)
+
+    def attempt(cell: TrialCell, values: Sequence[Any], wiggle: Callable[[], float], t: float) -> None:
+        nonlocal reach
+        for axis, side in wall_sides(problem):
+            returned(problem, "boundary", len(problem.variables), cell.q, axis, side, cell.x, t)
+        for method, face in stencil_uses(problem):
+            stencil = _WatchedStencil(problem, method, values, wiggle, face)
+            stencil.call(cell.x, cell.h, t)
             reach = max(reach, stencil.reach)
+
+    attempt(cells[0], all_values(problem, cells[0].q), lambda: 1.0, 0.0)
+    for trial, cell in enumerate(cells):
+        values = [value or random.normal() for value in all_values(problem, cell.q)]
+        with suppress(MethodRaised):  # the run may never meet such a state
+            attempt(cell, values, lambda: random.choice([1, 1.01, 0.99, -1, 0]), problem.end_time * trial / len(cells))
     return reach
-
-
-def second_differences(problem: Problem, cell: TrialCell, axis: int) -> str | None:
-    """A method that divides differences by ``h[axis]`` twice. The square of a slope is no such difference."""
-    values = _all_values(problem, cell.q, np.random.default_rng(0))
-
-    def result(method: str, face: int | None, ripple: float, share: float) -> Array:
-        noise = np.random.default_rng(1)
-        h = [share * w if a == axis else w for a, w in enumerate(cell.h)]
-        stencil = _WatchedStencil(problem, method, values, lambda: 1 + ripple * noise.normal(), face)
-        return np.abs(np.array(stencil.call(cell.x, tuple(h), 0.0), float))
-
-    for method, face in _uses(problem):
-        narrow = result(method, face, 1e-5, 1e-9)
-        # It grows faster than 1/h, and falls more slowly than the square of the differences.
-        if (
-            (narrow > 1e5 * result(method, face, 1e-5, 1e-6)) & (narrow > 1e-3 * result(method, face, 1e-3, 1e-9))
-        ).any():
-            return method
-    return None

@@ -15,7 +15,7 @@ from ..core.errors import InputError
 from ..core.parsing import convert
 from ..core.settings import Settings
 from ..grid.model import GridModel
-from ..grid.trials import checked_reach
+from ..grid.trials import checked_reach, stretching_faults
 from ..integrate.spectrum import stable_step
 from ..io.checkpoint import Refusal, read_checkpoint
 from ..io.claim import FolderLock
@@ -71,6 +71,10 @@ def build_model(
             model.integrals(state, 0.0)
     except COMPILE_ERRORS as error:
         raise InputError(f"{type(problem).__name__} does not compile: {complaint(error)}") from None
+    if exception := model.exception():
+        raise InputError(f"At the initial state, {exception}.")
+    if stored is None and (faults := stretching_faults(model)):
+        raise InputError(f"{type(problem).__name__}: {faults[0]}")
     if fault := model.fault(state, undershoot=0.0):
         raise InputError(f"The initial state is invalid: {fault}.")
     if fault := model.fault(rate, physical=False):

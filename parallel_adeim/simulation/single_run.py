@@ -89,6 +89,7 @@ class SingleRun(Job):
         limit = min(self._settings.run.steps, *[(before // every + 1) * every for every in self._intervals])
         evaluations = self._model.evaluations
         self._is_stepping = True
+        self._model.forget_exception()
         started = perf_counter()
         stepper.advance(limit)
         seconds = perf_counter() - started
@@ -127,12 +128,13 @@ class SingleRun(Job):
             tracker.finish(has_failed=False)
 
     def _failure(self, error: RunError) -> str:
+        cause = (isinstance(error, StepError) and self._model.exception()) or error
         for tracker in self._trackers:
             with suppress(RunError):
                 tracker.finish(has_failed=True)
         if not isinstance(error, StepError | HookError):
             return str(error)
-        return f"{self._stepper.name_of(self._step + self._is_stepping)}: {error}"
+        return f"{self._stepper.name_of(self._step + self._is_stepping)}: {cause}"
 
     def _outcome(self, seconds: str) -> str:
         stated = "error not estimated (see --estimate-error)"

@@ -13,7 +13,6 @@ from real_problems import INFLOW, Everything
 
 from parallel_adeim import InputError, Problem, Series, simulate, simulate_ensemble
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.grid.trials import stretching_warnings
 from parallel_adeim.simulation.case_file import commented_case, read_case
 
 SHORT = {"run.method": "explicit", "run.dt": 1e-3, "run.steps": 2, "output.estimate_error": False}
@@ -120,15 +119,6 @@ def test_what_does_not_compile_gets_its_line_and_a_remedy(tmp_path, rhs, remedy)
         simulate(type("Odd", (Plain,), {"rhs": rhs}), SHORT, output=tmp_path)
     assert f"test_inputs.py, line {rhs.__code__.co_firstlineno}, `" in str(caught.value)
     assert not re.search("float64|pipeline|nopython", str(caught.value))
-
-
-def test_second_differences_along_a_stretched_axis_warn():
-    def warnings(rhs):
-        stretched = {"rhs": rhs, "edges": lambda _, axis, n: np.linspace(0, 1, n + 1) ** 2}
-        return stretching_warnings(GridModel(type("Odd", (Plain,), stretched)(), (8,), MPI.COMM_SELF))
-
-    assert "divides by h[0] twice" in warnings(lambda _, q, x, h, t: (q[0, -1] - 2 * q[0, 0] + q[0, 1]) / h[0] ** 2)[0]
-    assert not warnings(lambda _, q, x, h, t: ((q[0, 1] - q[0, -1]) / h[0]) ** 2 + (q[0, 1] - q[0, 0]) / h[0])
 
 
 @pytest.mark.thorough

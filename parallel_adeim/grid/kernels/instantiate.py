@@ -12,6 +12,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...kernels.cache import digest
+from ...kernels.stencil import Reach
 from ...problems.base import Problem, value_names
 from ...problems.own_values import passed_numbers
 from ...problems.translate import Translation
@@ -41,6 +42,7 @@ class KernelSpec:
     integrals: int
     stretched: tuple[int, ...]
     positive: tuple[int, ...]
+    nonnegative: tuple[int, ...]
     periodic: tuple[bool, ...]
     widths: tuple[int, ...]
     tile: tuple[int, ...]
@@ -57,6 +59,10 @@ class KernelSpec:
         return self.variables + self.derived + self.extras
 
     @property
+    def reach(self) -> Reach:
+        return Reach(self.values, self.widths[0])
+
+    @property
     def tile_strides(self) -> tuple[int, int, int]:
         """Doubles from one line, plane and value of a tile to the next. Lines start on cache lines."""
         line = self.tile[0] + LINE_MARGIN
@@ -70,7 +76,8 @@ class Kernels:
     def __init__(self, problem: Problem, geometry: Geometry) -> None:
         translation = Translation(problem)
         names = value_names(problem)
-        self.reads_time = translation.reads_time
+        self.timed_methods = translation.timed_methods
+        self.reads_time = bool(self.timed_methods)
         self.attributes = translation.attributes
         self.series = translation.series
         self.spec = KernelSpec(
@@ -84,6 +91,7 @@ class Kernels:
             integrals=len(problem.integral_names),
             stretched=tuple(geometry.edges),
             positive=tuple(names.index(name) for name in problem.positive),
+            nonnegative=tuple(names.index(name) for name in problem.nonnegative),
             periodic=tuple(map(bool, geometry.periodic)),
             widths=tuple(map(int, geometry.widths)),
             tile=_TILES[geometry.axes],

@@ -31,7 +31,7 @@ POSITIVE = np.array(spec.positive, np.int64)
 ONE_A_VALUE = (1.0,) * VALUES
 SPAN = 2 * spec.widths[0] + 1
 NEIGHBOURS = SPAN**AXES
-mesh_stencil = stencil_maker((1, 1, SPAN, SPAN**2)[: AXES + 1], tabled=True)
+mesh_stencil = stencil_maker((1, 1, SPAN, SPAN**2)[: AXES + 1], spec.reach, tabled=True)
 
 MeshLayout = namedtuple("MeshLayout", "slots ghosts cells samples index ghost_slots table picks")
 
@@ -87,8 +87,8 @@ def load_slots(setup: Any, mesh: Any, state: Pointer, t: float, work: Pointer) -
     return faults
 
 
-def mesh_rhs(state: Pointer, out: Pointer, t: float, integers: Pointer, constants: Pointer, work: Pointer) -> int:
-    """The `RowFunction` of a `GridMesh`."""
+@inline
+def mesh_rates(state: Pointer, out: Pointer, t: float, integers: Pointer, constants: Pointer, work: Pointer) -> int:
     setup = unpack(constants)
     mesh = mesh_layout(integers)
     numbers = setup.numbers
@@ -109,6 +109,15 @@ def mesh_rhs(state: Pointer, out: Pointer, t: float, integers: Pointer, constant
         write_tuple(shifted(rates, cell * VARIABLES), 1, values, setup.inverse_scales)
     for sample in range(mesh.samples):
         out[sample] = rates[mesh.picks[sample]]
+    return faults
+
+
+def mesh_rhs(state: Pointer, out: Pointer, t: float, integers: Pointer, constants: Pointer, work: Pointer) -> int:
+    """The `RowFunction` of a `GridMesh`. A C function cannot raise, so a state at which the problem does is invalid."""
+    try:
+        faults: int = mesh_rates(state, out, t, integers, constants, work)
+    except Exception:
+        return 1
     return faults
 
 

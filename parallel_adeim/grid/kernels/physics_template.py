@@ -31,6 +31,8 @@ as_ghost = precision.floats(VARIABLES, DATA)
 as_derived = precision.floats(spec.derived)
 as_integrands = precision.floats(spec.integrals)
 CLOSED = tuple(int(not periodic) for periodic in spec.periodic)
+NONNEGATIVE = spec.nonnegative
+CUTS_UNDERSHOOTS = bool(spec.nonnegative and spec.derived)
 ZEROS = (0.0,) * VARIABLES
 ONE_A_VARIABLE = (1.0,) * VARIABLES
 ONE_AN_EXTRA = (1.0,) * EXTRAS
@@ -90,14 +92,26 @@ def physical(setup: Any, state: Pointer, stride: int, extras: Any) -> Any:
 
 
 @inline
-def with_derived(numbers: Any, q: Any, extras: Any) -> Any:
-    """All values of a cell."""
-    return q + extras[:DATA] + as_derived(derived(numbers, q + extras[:DATA])) + extras[DATA:]
+def without_undershoot(q: Any, source: Any) -> Any:
+    """With zero for each nonnegative variable that is below zero both here and in the cell that `q` stands for."""
+    for v in NONNEGATIVE:
+        q = tuple_setitem(q, v, 0.0 if q[v] < 0 and source[v] < 0 else q[v])
+    return q
+
+
+@inline
+def with_derived(numbers: Any, q: Any, extras: Any, source: Any) -> Any:
+    """All values of a cell. Its `source` is `q` itself, unless a boundary condition has made `q` of another cell."""
+    seen = q
+    if CUTS_UNDERSHOOTS:
+        seen = without_undershoot(q, source)
+    return q + extras[:DATA] + as_derived(derived(numbers, seen + extras[:DATA])) + extras[DATA:]
 
 
 @inline
 def cell_of(setup: Any, state: Pointer, stride: int, extras: Any) -> Any:
-    return with_derived(setup.numbers, physical(setup, state, stride, extras), extras)
+    q = physical(setup, state, stride, extras)
+    return with_derived(setup.numbers, q, extras, q)
 
 
 @inline
@@ -227,6 +241,7 @@ def ghost_cell(setup: Any, q: Any, extras: Any, index: Any, t: float) -> Any:
     numbers = setup.numbers
     geometry = setup.geometry
     cells = setup.geometry.cells
+    source = q
     data = extras[:DATA]
     i = float(index[0])
     j = float(index[1])
@@ -246,4 +261,4 @@ def ghost_cell(setup: Any, q: Any, extras: Any, index: Any, t: float) -> Any:
         for axis in range(AXES):
             if CENTRES[axis] >= 0:
                 extras = tuple_setitem(extras, CENTRES[axis], coordinate(geometry, extras, axis, (i, j, k)[axis]))
-    return with_derived(numbers, q, extras)
+    return with_derived(numbers, q, extras, source)

@@ -41,7 +41,7 @@ _, WY, WZ = spec.widths
 CACHE_LINE = 16 if spec.single else 8
 CHUNK = 8 * CACHE_LINE
 unpack_exactly = globals()["exact"].unpack
-stencil = planar_stencil_maker(AXES)
+stencil = planar_stencil_maker(AXES, spec.reach)
 read_variables = tuple_access("read", VARIABLES)[0]
 read_values = tuple_access("read", VALUES)[0]
 write_variables = tuple_access("written", VARIABLES)[1]
@@ -97,7 +97,7 @@ def stage_cells(
         own = read_variables(cell, row)
         other = read_variables(shifted(base, n), row)
         new, square = moved(own, other, rate, (pull, weight), setup.inverse_scales, is_euler, n <= last)
-        write_values(shifted(out, n), row, with_derived(setup.numbers, new, ()))
+        write_values(shifted(out, n), row, with_derived(setup.numbers, new, (), new))
         if POSITIVE.size or not is_euler:
             total = read_change(shifted(south, n - row), 0)[0] + square
             write_change(shifted(south, n - row), 0, (total if is_physical(read_values(cell, row)) else math.nan,))
@@ -158,8 +158,8 @@ def ask_for_ghosts(shape: Any, ghosts: Array, visit: Any, state: Pointer) -> Non
             prefetch(state, ghost.source + v * shape.row)
 
 
-@kernel
-def combine_rhs(
+@inline
+def visit_all(
     visits: Array,
     vectors: Any,
     numbers: Any,
@@ -169,13 +169,7 @@ def combine_rhs(
     carried: Array,
     constants: Array,
 ) -> None:
-    """Do some `Visit`s of two stages.
-
-    For one stage after the other, `vectors` holds (state, base, out), `numbers` (t, pull, rate), and `carried` a row of
-    changes and one for each flux.
-    """
     shape = Shape(*to_fixed_tuple(sizes, SHAPE_FIELDS))
-    flushing = set_flushing(FLUSH)
     setup = unpack(pointer(constants))
     exact_setup = unpack_exactly(pointer(constants))
     between = pointer(vectors[2])
@@ -201,6 +195,29 @@ def combine_rhs(
             for j in range(visit.j0, visit.j1):
                 stage_line(setup, shape, stage, j, k, south, j == visit.fresh, wanted)
         fence()
+
+
+@kernel
+def combine_rhs(
+    visits: Array,
+    vectors: Any,
+    numbers: Any,
+    halo: Array,
+    sizes: Array,
+    ghosts: Array,
+    carried: Array,
+    constants: Array,
+) -> None:
+    """Do some `Visit`s of two stages.
+
+    For one stage after the other, `vectors` holds (state, base, out), `numbers` (t, pull, rate), and `carried` a row of
+    changes and one for each flux.
+    """
+    flushing = set_flushing(FLUSH)
+    try:
+        visit_all(visits, vectors, numbers, halo, sizes, ghosts, carried, constants)
+    except Exception:  # of the problem's own; the same stages on states then find it again, and name it
+        carried[0, 0, 0] = math.nan
     set_flushing(flushing)
 
 
@@ -224,8 +241,8 @@ def load(state: Array, factors: Array, out: Array, sizes: Array, constants: Arra
             fence()
             if VALUES > VARIABLES:
                 for n in range(padded(shape)):
-                    values = with_derived(numbers, read_variables(shifted(line, n), shape.row), ())
-                    write_values(shifted(line, n), shape.row, values)
+                    own = read_variables(shifted(line, n), shape.row)
+                    write_values(shifted(line, n), shape.row, with_derived(numbers, own, (), own))
 
 
 @kernel

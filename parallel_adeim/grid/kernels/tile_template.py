@@ -42,7 +42,7 @@ CACHE_LINE = 8  # doubles
 ONE_A_VARIABLE = (1.0,) * VARIABLES
 ONE_A_VALUE = (1.0,) * spec.values
 NO_INTEGRALS = (0.0,) * spec.integrals
-tile_stencil = stencil_maker((VOLUME, 1, LINE, PLANE)[: AXES + 1], tabled=False)
+tile_stencil = stencil_maker((VOLUME, 1, LINE, PLANE)[: AXES + 1], spec.reach, tabled=False)
 BOX_FIELDS, TILE_FIELDS, GHOST_FIELDS = (len(kind._fields) for kind in (Box, Tile, Ghost))
 
 Vectors = namedtuple("Vectors", "state base out halo extras")

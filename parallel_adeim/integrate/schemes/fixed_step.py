@@ -51,6 +51,11 @@ STAGE = GAMMA / 2
 CARRY = (1 - GAMMA) ** 2 / (GAMMA * (2 - GAMMA))
 
 
+def stage_times(t: float, dt: float) -> tuple[float, float]:
+    """All at which either scheme evaluates f in a step."""
+    return t + GAMMA * dt, t + dt
+
+
 class TrBdf2:
     """The trapezoidal rule, then the backward formula of second order."""
 
