@@ -124,8 +124,9 @@ class CostAdvice(Tracker):
         return {"advice": self._advice}
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(small=_KEYS.saved(self))
+        return Checkpoint().with_controllers(Checkpoint(small=_KEYS.saved(self)))
 
     def restore(self, saved: Checkpoint) -> None:
-        _KEYS.restore(self, saved.small)
+        if controllers := saved.controllers:
+            _KEYS.restore(self, controllers.small)
         self._is_settled = self._is_due(False)

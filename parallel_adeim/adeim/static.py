@@ -106,11 +106,15 @@ class StaticStepper(Stepper):
         return None if self._settings.projection == "galerkin" else self._owned
 
     def checkpoint(self) -> Checkpoint:
-        small = {"coefficients": self._coefficients, "rate": self._rate, "inverse": self._reduced.inverse}
-        return Checkpoint(numbered("basis", self._basis), small | {"step": self.step})
+        saved = Checkpoint(numbered("basis", self._basis), {"coefficients": self._coefficients, "step": self.step})
+        return saved.with_controllers(Checkpoint().with_(rate=self._rate, inverse=self._reduced.inverse))
 
     def restore(self, saved: Checkpoint) -> None:
         self._use(np.array(saved.columns("basis")))
-        self.step, self._coefficients, self._rate, self._reduced.inverse = (
-            saved.small[name] for name in ("step", "coefficients", "rate", "inverse")
-        )
+        self.step = saved.small["step"]
+        self._coefficients = saved.small["coefficients"]
+        if controllers := saved.controllers:
+            self._rate = controllers.small["rate"]
+            self._reduced.inverse = controllers.small["inverse"]
+        else:
+            self._rate = self._reduced.rate(self._coefficients, self.time)

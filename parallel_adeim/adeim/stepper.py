@@ -32,14 +32,8 @@ _SOON = 4
 _LONGEST = 64
 #: A basis would lose a growing trace that has less than this share of the state, so the full model goes on.
 _TRACE = 1e-3
-_KEYS = Keys(
-    step="step",
-    full_until="_full_until",
-    fallback_length="_fallback_length",
-    fallback_steps="fallback_steps",
-    rollbacks="rollbacks",
-    indicator="indicator",
-)
+_KEYS = Keys(step="step", fallback_steps="fallback_steps", rollbacks="rollbacks")
+_CONTROLLER_KEYS = Keys(full_until="_full_until", fallback_length="_fallback_length", indicator="indicator")
 _FAILURES = {
     UNSOLVED: reduced_model.UNSOLVED,
     RANK_LOST: "the basis is not finite, or has lost its rank",
@@ -273,34 +267,40 @@ class AdeimStepper(Stepper):
         }
 
     def checkpoint(self) -> Checkpoint:
+        """The basis and the window are controllers. Without them the run goes on by a new start-up."""
         if self._is_reduced:
-            saved = self.adeim.checkpoint().with_(good_step=self._good_step)
+            saved = Checkpoint({"state": self.state()})
+            controllers = self.adeim.checkpoint().with_(good_step=self._good_step)
         else:
+            saved = self.full.checkpoint()
             taken = self._snapshots[: max(len(self._snapshots) - (self._full_until - self.step), 0)]
-            saved = self.full.checkpoint().with_(numbered("snapshot", taken), snapshot_count=len(self._snapshots))
-        return saved.with_(
-            health=Health.KEYS.saved(self.health),
-            tuning=self.tuning.saved(),
-            newton_steps=self.full.newton_steps,
-            **_KEYS.saved(self),
-        )
+            controllers = Checkpoint(numbered("snapshot", taken), {"snapshot_count": len(self._snapshots)})
+        parts = {"health": Health.KEYS.saved(self.health), "tuning": self.tuning.saved()}
+        sums: dict[str, Any] = {"newton_steps": self.full.newton_steps, "local_errors": self.tuning.totals.losses}
+        saved = saved.with_(**sums, **_KEYS.saved(self))
+        return saved.with_controllers(controllers.with_(**parts, **_CONTROLLER_KEYS.saved(self)))
 
     def restore(self, saved: Checkpoint) -> None:
-        small = saved.small
-        _KEYS.restore(self, small)
+        _KEYS.restore(self, saved.small)
+        self.full.newton_steps = saved.small["newton_steps"]
+        if not (controllers := saved.controllers):
+            self.tuning.totals.losses = saved.small["local_errors"]
+            self.start(saved.tall["state"], self.step)
+            return
+        small = controllers.small
+        _CONTROLLER_KEYS.restore(self, small)
         Health.KEYS.restore(self.health, small["health"])
-        self.full.newton_steps = small["newton_steps"]
         self.tuning.restore(small["tuning"])
         if self._is_reduced:
             assert self.tuning.choice is not None
             self._adeim.use_predictor(self.tuning.choice)
-            self._adeim.restore(saved)
+            self._adeim.restore(controllers)
             self._runner = Runner(self._adeim)
             self._good_step = small["good_step"]
         else:
             self.full.restore(saved)
             self._snapshots = np.zeros((small["snapshot_count"], self.model.rows.size))
-            for number, snapshot in enumerate(saved.columns("snapshot")):
+            for number, snapshot in enumerate(controllers.columns("snapshot")):
                 self._snapshots[number] = snapshot
 
     def close(self) -> None:

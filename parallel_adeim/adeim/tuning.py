@@ -161,7 +161,6 @@ class Tuning:
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        """With no saved choice, the settings' own stays."""
         CycleControl.KEYS.restore(self.control, saved["control"])
         Totals.KEYS.restore(self.totals, saved["totals"])
         _SpectrumSchedule.KEYS.restore(self._spectrum, saved["spectrum"])

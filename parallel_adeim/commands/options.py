@@ -10,15 +10,16 @@ from ..core.errors import InputError, suggestion
 #: Flag, setting, placeholder, help.
 FLAGS = (
     ("--problem", "problem.name", "NAME", "mixing-layer (default), detonation, module:Name or file.py:Name"),
-    ("--method", "run.method", "METHOD", "adeim (default), full (implicit), explicit or static"),
+    ("--method", "run.method", "METHOD", "adeim, full (implicit), explicit or static; by default error control"),
     ("--strategy", "adeim.strategy", "STRATEGY", "how ADEIM gathers its samples: lookahead (default) or lookback"),
     ("--preset", "run.preset", "paper", "run the paper's Algorithm 1 as printed, with no safeguards"),
     ("--grid", "run.grid", "CELLS", "cells along each axis, such as 500x500 or 1024"),
     ("--initial", "run.initial", "DIR", "start from the last frame of this result, which may be on another grid"),
-    ("--dt", "run.dt", "DT", "time step"),
+    ("--dt", "run.dt", "DT", "time step; under error control, the tick of the output"),
     ("--steps", "run.steps", "N", "steps to take, start-up included"),
     ("--end-time", "run.end_time", "T", "time to reach"),
-    ("--tolerance", "run.tolerance", "TOL", "relative error to aim for; the solver picks its own settings"),
+    ("--tolerance", "run.tolerance", "TOL", "relative error to keep to, by error control (default: 1e-3)"),
+    ("--absolute-tolerance", "run.absolute_tolerance", "A", "a difference that is no error; one, or one a variable"),
     ("--output", "output.directory", "DIR", "result folder (default: a new one under results/)"),
     ("--save-every", "output.save_every", "STEPS", "steps between saved fields"),
     ("--checkpoint-every", "output.checkpoint_every", "STEPS", "steps between checkpoints"),
@@ -32,9 +33,9 @@ _SWITCHES = (
         "--estimate-error",
         "output.estimate_error",
         True,
-        "estimate the error by a more accurate run alongside (default for your own problems)",
+        "estimate the error by a second run alongside (default for single runs)",
     ),
-    ("--no-estimate-error", "output.estimate_error", False, "make no estimate of the error, which saves its time"),
+    ("--no-estimate-error", "output.estimate_error", False, "neither estimate nor correct the error, which saves time"),
 )
 
 

@@ -1,9 +1,16 @@
-"""What a method needs to go on from where it stands."""
+"""What a method needs to go on from where it stands.
+
+The *portable* part of a checkpoint holds the state, the clock, the records and the summed errors. Every later release
+reads it. The *controllers* hold all else that decides the next steps, and only the release that wrote them uses them.
+"""
 
 import base64
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +18,30 @@ import numpy as np
 from .arrays import Array
 
 #: Of results and checkpoints. docs/reference/formats.md has the versions.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 #: A larger array is stored as its bytes. As text it would take ten times its memory on the way.
 _AS_TEXT = 1 << 14
+_CONTROLLERS = "controllers"
+#: The folders whose classes have controllers.
+_CONTROLLED = ("integrate", "adeim")
+
+
+@cache
+def release() -> str:
+    """A name for the controllers' code, which differs also between two checkouts of one version."""
+    package = Path(__file__).parents[1]
+    sources = sorted(path for folder in _CONTROLLED for path in (package / folder).rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:16]
+
+
+def is_portable(name: str) -> bool:
+    """Of a vector in a checkpoint's `tall`."""
+    return _CONTROLLERS not in name.split("/")
+
+
+def _without_controllers(small: dict[str, Any]) -> dict[str, Any]:
+    kept = ((key, value) for key, value in small.items() if key != _CONTROLLERS)
+    return {key: _without_controllers(value) if isinstance(value, dict) else value for key, value in kept}
 
 
 @dataclass
@@ -44,6 +72,20 @@ class Checkpoint:
     def __or__(self, other: "Checkpoint") -> "Checkpoint":
         return self.with_(other.tall, **other.small)
 
+    def with_controllers(self, controllers: "Checkpoint") -> "Checkpoint":
+        """With these besides any that it has."""
+        return self | ((self.controllers or Checkpoint()) | controllers).inside(_CONTROLLERS)
+
+    @property
+    def controllers(self) -> "Checkpoint | None":
+        """None if another release has written them."""
+        return self.part(_CONTROLLERS) if _CONTROLLERS in self.small else None
+
+    def portable(self) -> "Checkpoint":
+        """Without the controllers of any of its parts."""
+        tall = {key: vector for key, vector in self.tall.items() if is_portable(key)}
+        return Checkpoint(tall, _without_controllers(self.small))
+
     def columns(self, name: str) -> list[Array]:
         """The vectors stored by `numbered`."""
         count = sum(key.rpartition("_")[0] == name for key in self.tall)
@@ -53,7 +95,7 @@ class Checkpoint:
 class Keys:
     """The keys under which a checkpoint holds an object's attributes: ``Keys(key="attribute")``.
 
-    An attribute may be renamed freely. A key is part of the format, and a change to one needs `upgrades.py`.
+    An attribute may be renamed freely. A portable key is part of the format, and a change to one needs `upgrades.py`.
     """
 
     def __init__(self, **attributes: str) -> None:

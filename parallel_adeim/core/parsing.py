@@ -13,7 +13,7 @@ import numpy as np
 
 from . import limits
 from .errors import InputError, suggestion
-from .settings import Cells, Duration, Paths, Points
+from .settings import Cells, Duration, Levels, Paths, Points
 
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 #: Text in quotes, and comments.
@@ -108,6 +108,13 @@ def _points(value: Any) -> tuple[tuple[float, ...], ...]:
     return tuple(tuple(_number(x) for x in _items(point, ",")) for point in points)
 
 
+def _levels(value: Any) -> tuple[float, ...]:
+    levels = tuple(_number(item) for item in _items(value.tolist() if isinstance(value, np.ndarray) else value, ","))
+    if not levels or min(levels) < 0:
+        raise ValueError("expected one number or several, and none below 0")
+    return levels
+
+
 def _duration(value: Any) -> float:
     text = str(value).strip()  # TOML reads a bare 01:30:00 as a time of day, which prints the same
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d(?:\.\d+)?)", text):
@@ -134,6 +141,7 @@ _READERS: dict[Any, Any] = {
     Cells: _cells,
     Points: _points,
     Duration: _duration,
+    Levels: _levels,
     Paths: lambda value: tuple(_text(item) for item in _items(value, ",")),
 }
 
@@ -158,6 +166,14 @@ def _array(key: str, value: Any) -> Any:
         return np.array(items, float)
     except ValueError:
         raise ValueError("the rows of an array must have one length") from None
+
+
+def by_variable(key: str, value: Any, variables: int) -> tuple[float, ...]:
+    """`Levels` with one for each variable."""
+    levels = convert(key, value, Levels)
+    if len(levels) not in (1, variables):
+        raise InputError(f"{key} has {len(levels)} numbers. Give one, or one for each of the {variables} variable(s).")
+    return tuple(levels) * (variables // len(levels))
 
 
 def convert(key: str, value: Any, kind: Any, positive: bool = False) -> Any:

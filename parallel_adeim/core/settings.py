@@ -7,9 +7,14 @@ from typing import Any, Literal, NewType
 Cells = NewType("Cells", tuple[int, ...])
 Points = NewType("Points", tuple[tuple[float, ...], ...])
 Paths = NewType("Paths", tuple[str, ...])
+Levels = NewType("Levels", tuple[float, ...])
 Duration = NewType("Duration", float)
 #: The implicit schemes that a problem or a system may name.
 SCHEMES = ("tr-bdf2", "implicit-euler")
+#: The tolerance of a run that names no method.
+TOLERANCE = 1e-3
+#: By default, probe records enough for any plot.
+_PROBE_RECORDS = 20_000
 PredictorName = Literal[
     "second-order", "third-order", "fourth-order", "chebyshev", "relaxed", "relaxed-chebyshev", "euler", "reduced"
 ]
@@ -23,8 +28,10 @@ def setting(default: Any, text: str, example: Any = None) -> Any:
 @dataclass
 class RunSettings:
     method: str = setting(
+        None,
+        "tolerance: error control. adeim: adaptive reduced model. full: implicit full model. explicit: Heun's method. "
+        "static: fixed basis. Default: adeim if the run or the problem has a setting of ADEIM, and else tolerance.",
         "adeim",
-        "adeim: adaptive reduced model. full: implicit full model. explicit: Heun's method. static: fixed basis.",
     )
     preset: Literal["default", "paper"] = setting(
         "default", "paper: Algorithm 1 as printed, with no safeguard that changes the result."
@@ -33,7 +40,7 @@ class RunSettings:
     initial: str | None = setting(
         None, "A result whose last frame is the state at t = 0. It may be on another grid.", "results/spun-up"
     )
-    dt: float = setting(None, "Time step.", 1e-8)
+    dt: float = setting(None, "Time step. Under error control, only the tick on which output is scheduled.", 1e-8)
     subdivide: bool = setting(
         None,
         "Let the explicit method split dt where stability or accuracy needs it. Default: unless dt is given.",
@@ -42,7 +49,13 @@ class RunSettings:
     steps: int = setting(None, "Steps to take, start-up included. Give this or end_time.", 8000)
     end_time: float = setting(None, "Time to reach. Give this or steps.", 8e-5)
     tolerance: float | None = setting(
-        None, "Relative error to aim for; the solver then picks its own models and steps.", 1e-2
+        None, "The error to keep to, relative to each variable's signal, by error control. Default: 1e-3.", 1e-2
+    )
+    absolute_tolerance: Levels = setting(
+        None,
+        "A root-mean-square difference that does not count as an error: one number, or one for each variable. "
+        "Default: the problem's, or 0.",
+        0.0,
     )
     steady: bool = setting(False, "Solve f(q) = 0, with f at the end time. The last frame is that steady state.")
     full_runs: int | None = setting(
@@ -128,6 +141,10 @@ class AdeimSettings:
     )
 
 
+def default_probe_every(steps: int) -> int:
+    return math.ceil(steps / _PROBE_RECORDS)
+
+
 def is_fine(adeim: AdeimSettings) -> bool:
     """Whether the target is below the default. A refresh at every step may then not be enough to meet it."""
     return adeim.target_error < AdeimSettings.target_error
@@ -169,7 +186,7 @@ class OutputSettings:
     checkpoint_interval: Duration = setting(600.0, "Wall time between checkpoints: seconds or HH:MM:SS.")
     estimate_error: bool = setting(
         None,
-        "Estimate the error by a more accurate run alongside. Default: on for single runs of your own problems.",
+        "Estimate the error by a second run alongside, and under error control correct it. Default: on in single runs.",
         False,
     )
     track_error: bool = setting(False, "Advance the implicit full model alongside, and record the error.")

@@ -1,39 +1,33 @@
-"""Bring what an older release has stored into today's form. docs/reference/formats.md lists the versions.
+"""Bring what another release has stored into today's form. docs/reference/formats.md lists the versions.
 
-No other module knows an older checkpoint. Numbers here are those of the release that wrote the file, and stay as they
-are when today's constants change.
+Of a checkpoint only the portable part is taken, so the run goes on with fresh controllers.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .checkpoint import Checkpoint
+from .arrays import Array
+from .checkpoint import Checkpoint, release
 
 Small = dict[str, Any]
 #: Settings that version 1 lacks, with the values that continue its runs as they began.
 _SETTINGS_OF_VERSION_1 = {"adeim.spread": False, "run.subdivide": False, "output.estimate_error": False}
-#: Up to version 4, one record held all of error control. Earlier versions lack some of these entries.
-_CONTROL = {
-    "implicit_order": 4,
-    "implicit_cost": 0.0,
-    "is_diffusive": False,
-    "last_step": 0.0,
-    "crawls": 0,
-    "least_size": 0.0,
-    "rounding": math.inf,
-    "comparison_due": 0.0,
-    "is_single": False,
-    "single_steps": 0,
-    "stage_cost": 1.0,
-}
+#: The parts of a single run's checkpoint before version 7 that are made anew.
+_REPLACED = ("stepper", "companion", "estimate", "recorder", "tracked_error", "advice")
 
 
-def upgraded_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """By ``section.key``."""
-    return _SETTINGS_OF_VERSION_1 | dict(stored)
+def upgraded_settings(stored: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """From the stored sections, by ``section.key``. Before version 7, `run.method` did not name every method."""
+    sections = (section for section in stored if section != "problem")
+    values = {f"{section}.{key}": value for section in sections for key, value in stored[section].items()}
+    if values.get("run.tolerance") is not None:
+        values["run.method"] = "tolerance"
+    if values.get("run.steady"):
+        values["run.method"] = "steady"
+    return _SETTINGS_OF_VERSION_1 | values
 
 
 def upgraded_origin(stored: Mapping[str, Any], parameters: Mapping[str, Any], file: str | None) -> dict[str, Any]:
@@ -42,163 +36,142 @@ def upgraded_origin(stored: Mapping[str, Any], parameters: Mapping[str, Any], fi
     return {"file": file, "overridden": overridden, "fingerprint": None, "hooks": []} | dict(stored)
 
 
-def _moved(saved: Checkpoint, old: str, new: str, upgrade: Callable[[Checkpoint], Checkpoint]) -> Checkpoint:
-    """With the part `old` upgraded and named `new`."""
-    tall = {key: vector for key, vector in saved.tall.items() if not key.startswith(f"{old}/")}
-    small = {key: value for key, value in saved.small.items() if key != old}
-    return Checkpoint(tall, small) | upgrade(saved.part(old)).inside(new)
+def _taken(small: Small, **defaults: Any) -> Small:
+    return {key: small.get(key, default) for key, default in defaults.items()}
 
 
-def _integrator(saved: Checkpoint) -> Checkpoint:
-    control = _CONTROL | saved.small["control"]
-    scheme = control["scheme"]
-    if scheme == "implicit":
-        scheme = f"implicit_{'fourth' if control['implicit_order'] == 4 else 'second'}_order"
-    limits = {
-        "fourth_order": control["stable_step"],
-        "second_order": 39 * control["stable_stage"],
-        "chebyshev": 0.325 * (200**2 - 1) * control["stable_stage"] if control["is_diffusive"] else 0.0,
-        "implicit_fourth_order": math.inf,
-        "implicit_second_order": math.inf,
-    }
-    solver = saved.small.get("solver", {})
-    small = {
-        "work": control["work"],
-        "steps": control["steps"],
-        "least_size": control["least_size"],
-        "step_size": {key: control[key] for key in ("accurate", "error_rate", "error", "last_step", "crawls")},
-        "checks": {
-            "unchecked": control["unchecked_steps"],
-            "gap": control["check_gap"],
-            "second_derivative": control["bend"],
-        },
-        "stability": {"due": control["stability_due"], "limits": limits},
-        "selection": {"scheme": scheme, "due": {}, "chosen_at": 0.0},
-        "precision": {key: control[key] for key in ("rounding", "is_single", "single_steps")}
-        | {"due": control["comparison_due"], "cost": control["stage_cost"]},
-        "solver": {"preconditioner": None} | solver | {"stage_cost": control["implicit_cost"] / 2 or None},
-    }
-    return Checkpoint(saved.tall, small)
+def _measure(variables: int, worst: Array | float = 0.0) -> Small:
+    """Signals were not kept."""
+    zeros = np.zeros((1, variables))
+    return {"signal": zeros, "round_off": zeros, "worst": zeros + worst}
 
 
-def _tolerance_stepper(saved: Checkpoint) -> Checkpoint:
-    """Before version 4 a run could have taken reduced steps, and could stop in one. It goes on with the full model."""
-    upgraded = _moved(saved, "full", "integrator", _integrator)
-    integrator = upgraded.small["integrator"]
-    integrator["step_size"]["error"] += saved.small.get("ledger", {}).get("reduced_error", 0.0)
-    if "queue" not in saved.small:
-        return upgraded
-    integrator["checks"]["gap"] = 1
-    integrator["stability"]["due"] = 0.0
-    return upgraded.with_({"integrator/state": saved.small["queue"][0, 1:] @ np.array(saved.columns("basis"))})
-
-
-def _explicit_stepper(saved: Checkpoint) -> Checkpoint:
-    """Version 1 neither split nor checked its steps."""
-    step = saved.small["step"]
-    found = saved.small.get("findings", {})
-    defaults = {"stable_parts": 1, "accurate_parts": 1, "step_error": 0.0, "error": 0.0, "heun_steps": step}
-    defaults |= {"broken_limit": math.inf, "broken_at": 0.0}
-    gap = found.get("check_gap", 1)
-    unchecked = max(gap - 1 - found.get("check_at", 0) + step, 0)
-    return saved.with_(
-        estimate_at=found.get("look_at", 0),
-        checks={"unchecked": unchecked, "gap": gap, "second_derivative": found.get("bend", 0.0)},
-        **{key: found.get(key, default) for key, default in defaults.items()},
-    )
-
-
-def _tuning(saved: Small | None) -> Small:
-    """Before version 3 a run chose nothing."""
-    if saved is None:
-        counts = ("full_steps", "full_evaluations", "steps", "refreshes", "predictor_evaluations")
-        return {
-            "control": {"budget": 1e-3, "length": 1, "spent": 0.0, "calm_refreshes": 0},
-            "totals": dict.fromkeys(counts, 0) | {"losses": 0.0},
-            "spectrum": {"is_fine": False, "next_step": 0, "miss": 0.0, "suspect_miss": 0.0},
-            "choice": None,
-        }
-    return saved | {"spectrum": saved["looks"] | {"is_fine": saved["looks"]["is_careful"]}}
-
-
-def _adeim_stepper(saved: Checkpoint) -> Checkpoint:
+def _integrator(saved: Checkpoint, t: float, measure: Small) -> Checkpoint:
+    """Up to version 4, one record held all of error control."""
     small = saved.small
-    missing: Small = {}
-    if "history" in small:  # it is in a reduced step
-        missing = {
-            "draw": 0,
-            "factors": np.ones(len(saved.columns("dense"))),
-            "inverse": np.eye(small["history"].shape[1]),
-            "limiter": {"gap": 0.0, "third_difference": math.inf, "follows_refresh": False},
-        }
-    upgraded = Checkpoint(saved.tall, missing | small)
-    return upgraded.with_(fallback_length=small["patience"], tuning=_tuning(small.get("tuning")))
+    control = small.get("control") or small | small["step_size"] | small["precision"]
+    sums = {"local_errors": control["error"], "single_precision_steps": control.get("single_steps", 0)}
+    return Checkpoint({"state": saved.tall["state"]}, {"time": t, "steps": control["steps"]} | sums | measure)
 
 
-def _stepper(saved: Checkpoint) -> Checkpoint:
-    if "full_until" in saved.small:
-        return _adeim_stepper(saved)
-    if "full" in saved.small:
-        return _tolerance_stepper(saved)
-    is_explicit = "state" in saved.tall and "base" not in saved.tall
-    return _explicit_stepper(saved) if is_explicit else saved
+def _estimate(saved: Checkpoint, dt: float) -> Checkpoint | None:
+    """Its `peaks` begin with the largest squared error of each variable in a frame."""
+    if "companion" in saved.small:
+        own = integrator = saved.part("companion")
+        record = own.small["record"] | {"time": own.small["record"]["step"] * dt}
+    elif "estimate" in saved.small:
+        own = saved.part("estimate")
+        integrator = own.part("integrator")
+        record = own.small
+    else:
+        return None
+    worst = np.sqrt(own.small["peaks"][0])
+    upgraded = _integrator(integrator, record["time"], _measure(worst.size, worst))
+    return upgraded.inside("integrator").with_(distance=0.0, failure=record["failure"])
 
 
-def _estimate(saved: Checkpoint, dt: float) -> Checkpoint:
-    record = saved.small["record"]
-    return (
-        _integrator(saved)
-        .inside("integrator")
-        .with_(
-            time=record["step"] * dt,
-            distance=record["error"],
-            credit=record["credit"],
-            failure=record["failure"],
-            due=record["due"],
-            peaks=saved.small["peaks"],
-            cause=record.get("verdict"),
-            error_at_cause=record.get("judged_error", 0.0),
-        )
+def _tolerance_stepper(saved: Checkpoint, estimate: Checkpoint | None, settings: Small, variables: int) -> Checkpoint:
+    """The result goes on from the estimate's reference, and the former result becomes its companion."""
+    small = saved.small
+    step = small["step"]
+    own = _integrator(
+        saved.part("full" if "full" in small else "integrator"), step * settings["dt"], _measure(variables)
     )
+    own.small["local_errors"] += small.get("ledger", {}).get("reduced_error", 0.0)
+    if "queue" in small:  # before version 4 it could stop in a reduced step
+        own = own.with_({"state": small["queue"][0, 1:] @ np.array(saved.columns("basis"))})
+    result = own
+    if estimate and not estimate.small["failure"]:
+        result = estimate.part("integrator").with_(**_taken(own.small, steps={}, local_errors=0.0))
+    upgraded = result.inside("integrator") | own.inside("companion") if estimate else own.inside("integrator")
+    verification = {"verified": step, "distance": 0.0, "repetitions": 0, "right_until": None, "failure": None}
+    return upgraded | Checkpoint(small={"step": step, "step_tolerance": settings["tolerance"]} | verification)
 
 
-def _recorder(saved: Checkpoint) -> Checkpoint:
-    """The drift and the tracked error were parts of it. Without its own part, a run has lost its first totals."""
+def _adeim_state(saved: Checkpoint) -> Array:
+    small = saved.small
+    if "history" not in small:
+        return saved.tall["state"]
+    weights = small["history"][0]
+    columns = saved.columns("basis")
+    if "frame" in small:  # the fast form
+        weights = small["frame"] @ small["basis"] @ weights
+        columns = saved.columns("dense")
+        weights[: len(columns)] *= small.get("factors", 1.0)
+        columns += saved.columns("sparse")
+    return np.asarray(sum(weight * column.astype(float) for weight, column in zip(weights, columns, strict=True)))
+
+
+def _stepper(saved: Checkpoint, variables: int, fallback_steps: int) -> Checkpoint:
+    """Of any method but error control."""
+    small = saved.small
+    own = Checkpoint({"state": saved.tall["state"]} if "state" in saved.tall else {}, {"step": small["step"]})
+    if "full_until" in small:
+        losses = small.get("tuning", {}).get("totals", {}).get("losses", 0.0)
+        counts = _taken(small, fallback_steps=fallback_steps, rollbacks=0, newton_steps=0)
+        return own.with_({"state": _adeim_state(saved)}, local_errors=losses, **counts)
+    if "coefficients" in small:
+        return own.with_(saved.tall, coefficients=small["coefficients"])
+    if "iterations" in small:
+        return own.with_(**_taken(small, iterations=0, error=1.0, residual=0.0, first_residual=0.0))
+    if "base" in saved.tall:
+        return own.with_(newton_steps=small["newton_steps"])
+    sums = _taken(
+        small.get("findings", small), error=0.0, heun_steps=small["step"], broken_limit=math.inf, broken_at=0.0
+    )
+    return own.with_(**sums, **_measure(variables))
+
+
+def _trackers(saved: Checkpoint, variables: int) -> Checkpoint:
+    """Before version 5, the drift and the tracked error were parts of the recorder. Version 1 has no drift."""
     recorder = saved.part("recorder")
     small = recorder.small
-    variables = small["errors"].shape[1]
-    drift = small.get("drift") or {"conserved": [False] * variables, "figures": np.zeros((3, variables))}
-    upgraded = _moved(saved, "recorder", "recorder", lambda _: Checkpoint(small={"choices": []} | small))
-    upgraded = upgraded.with_(drift=drift, recorded=small["noted"])
-    if "shadow" not in small:
+    own = {key: small[key] for key in ("run", "lengths", "indicator") if key in small}
+    no_drift = {"conserved": [False] * variables, "figures": np.zeros((3, variables))}
+    drift = saved.small.get("drift") or small.get("drift") or no_drift
+    upgraded = Checkpoint().with_(recorder=own | _taken(small, choices=[], waiting={}, probes=None), drift=drift)
+    if "shadow" in small:
+        full = recorder.part("shadow")
+        sums = {"recent": small["errors"], "totals": small["error_totals"]}
+    elif "tracked_error" in saved.small:
+        full = saved.part("tracked_error").part("full")
+        sums = _taken(saved.small["tracked_error"], recent=None, totals=None)
+    else:
         return upgraded
-    tracked = recorder.part("shadow").inside("full").with_(recent=small["errors"], totals=small["error_totals"])
-    return upgraded | tracked.inside("tracked_error")
+    sums["verified"] = list(sums.values())
+    return upgraded | _stepper(full, variables, 0).inside("full").with_(**sums).inside("tracked_error")
 
 
-def _ensemble(saved: Checkpoint) -> Checkpoint:
-    """In version 4 all hats of a fit had one length and one damping, and the lack of either told its kind."""
-    for test in saved.small["search"]["standing"]["tests"]:
-        lattice, length, damping = test[0]
-        kind = "kriging" if length is None else "pilot alone" if damping is None else "hats"
-        test[0] = [kind, lattice]
+def _single_run(saved: Checkpoint, settings: Small, variables: int) -> Checkpoint:
+    """Or an `AdaptiveModel`. It lacks the `origin`, which the reader knows."""
+    small = {key: value for key, value in saved.small.items() if key not in _REPLACED}
+    upgraded = Checkpoint({key: vector for key, vector in saved.tall.items() if "/" not in key}, {"hooks": []} | small)
+    if "recorder" in saved.small:
+        upgraded |= _trackers(saved, variables)
+    estimate = _estimate(saved, settings["dt"])
+    stepper = saved.part("stepper")
+    if {"full", "integrator"} & stepper.small.keys():
+        return upgraded | _tolerance_stepper(stepper, estimate, settings, variables).inside("stepper")
+    upgraded |= _stepper(stepper, variables, small.get("fallback_steps", 0)).inside("stepper")
+    return upgraded | estimate.inside("estimate") if estimate else upgraded
+
+
+def _ensemble(saved: Checkpoint, version: int) -> Checkpoint:
+    """One from before version 4 is of another algorithm, and is not continued."""
+    if "found" in saved.small:
+        saved.small["found"].setdefault("data_alike", True)  # before version 6, members shared their data
+    if version == 4:  # all hats of a fit had one length and one damping, and the lack of either told its kind
+        for test in saved.small["search"]["standing"]["tests"]:
+            lattice, length, damping = test[0]
+            kind = "kriging" if length is None else "pilot alone" if damping is None else "hats"
+            test[0] = [kind, lattice]
     return saved
 
 
-def upgraded_checkpoint(saved: Checkpoint, version: int, dt: float) -> Checkpoint:
-    """Of a single run, an `AdaptiveModel` or an ensemble with this dt.
-
-    An ensemble's from before version 4 is of another algorithm, and is not continued.
-    """
-    if "found" in saved.small:
-        saved.small["found"].setdefault("data_alike", True)  # before version 6, members shared their data
-    if version >= 5:
-        return saved
+def upgraded_checkpoint(saved: Checkpoint, record: Mapping[str, Any], settings: Small, variables: int) -> Checkpoint:
+    """`record` has its `format_version` and its `release`, and `settings` the run's `dt` and `tolerance`."""
+    if record["format_version"] >= 7:
+        return saved if record["release"] == release() else saved.portable()
     if "stepper" not in saved.small:
-        return _ensemble(saved) if version == 4 else saved
-    small = saved.small
-    small["stepper"] |= {"fallback_steps": small["fallback_steps"], "indicator": small.get("indicator", math.nan)}
-    saved = _moved(saved, "stepper", "stepper", _stepper).with_(advice={"advice": small.get("advice")}, hooks=[])
-    if "companion" in small:
-        saved = _moved(saved, "companion", "estimate", lambda part: _estimate(part, dt))
-    return _recorder(saved) if "recorder" in small else saved
+        return _ensemble(saved, record["format_version"])
+    return _single_run(saved, settings, variables)

@@ -71,6 +71,7 @@ class Batch(Model):
         self.systems = count
         self._one = one
         self._break_times = np.zeros(0)
+        self._sizes = np.ones((count, 1))
 
     def adopt(self, members: Sequence[Posed], states: Array, t: float, tick: float) -> Array:
         """Returns the batch's state, from those of these members at `t`."""
@@ -84,6 +85,10 @@ class Batch(Model):
         sizes = np.nan_to_num(np.linalg.norm(states, axis=1) + tick * np.linalg.norm(rates, axis=1), posinf=0)
         self._sizes = np.where(sizes > 0, sizes / max(sizes.max(), TINY), 1.0)[:, None]
         self.constants = self._one.kernels.rescaled(constants, self._sizes)
+        return self.state_of(states)
+
+    def state_of(self, states: Array) -> Array:
+        """The inverse of `states`."""
         return np.ravel(states / self._sizes)
 
     def states(self, state: Array) -> Array:
@@ -109,10 +114,9 @@ class Batch(Model):
             _combine_each(one.kernel_address, vectors, weights, float(t), one.tiling, self.extras, self.constants)
         )
 
-    def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
-        wrong, right = (np.einsum("ij,ij->i", *[vector.reshape(self.systems, -1)] * 2) for vector in (error, state))
-        member = int(np.argmax(wrong / np.maximum(right, max(least_size**2, TINY))))
-        return slice(member * self._one.rows.size, (member + 1) * self._one.rows.size)
+    def negligible(self) -> Array:
+        negligible: Array = self._one.negligible() / self._sizes
+        return negligible
 
     def cell_weights(self) -> Array:
         return self._one.cell_weights()

@@ -190,6 +190,7 @@ class Members:
         model = MemberModel(shared.problem, cells or shared.geometry.shape[::-1], comm, shared.scales.tolist(), given)
         model.event_time = self.found.event_time
         model.memory = shared.memory
+        model.absolute_tolerance = shared.absolute_tolerance
         return model
 
     def _at_nearest_cells(self, values: Array, grid: Grid) -> Array:

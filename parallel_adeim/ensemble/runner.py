@@ -164,8 +164,7 @@ class Runner:
             self._members.pose(model, member)
             if len(task.members) > 1:
                 posed.append(Posed.of(model, schedule.dt, self._budget.end_time))
-            if task.states is None:
-                starts.append(model.initial_state())
+            starts.append(model.initial_state())
         states = np.array(starts) if task.states is None else task.states
         if self._integrator.state.size != states.size:
             self._integrator.close()
@@ -176,6 +175,9 @@ class Runner:
         step = int(schedule.records[max(task.record - 1, 0)])
         if isinstance(integrator.model, Batch):
             state = integrator.model.adopt(posed, states, step * schedule.dt, schedule.dt)
+            integrator.model.origin = integrator.model.state_of(np.array(starts))
+        else:
+            model.origin = starts[0]
         self._budget.tolerance = task.tolerance
         integrator.most_work = self.most_work
         integrator.start(state, step * schedule.dt)
@@ -195,7 +197,7 @@ class Runner:
         t = schedule.time(task.record)
         frame = schedule.frame_at(task.record)
         if task.record:
-            integrator.advance(before := schedule.time(task.record - 1), t - before)
+            integrator.advance(t)
         if task.record + 1 == len(schedule.records) and not integrator.is_valid(t):
             raise invalid_state(system, integrator.state)
         task.states = self._states(integrator.state)
@@ -235,7 +237,7 @@ class Runner:
     def _compare(self, task: Task, reference: Reference, pace: tuple[float, int], is_frame: bool) -> None:
         with self._phases("error estimate"):
             if reference.catch_up(self._schedule.time(task.record), pace):
-                reference.compare(self._integrator.state)
+                reference.compare(self._integrator.state, is_frame)
         if is_frame:
             pair = np.array([self._integrator.state - reference.state, reference.state]).reshape(
                 2, len(task.members), -1

@@ -8,7 +8,6 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.settings import Settings
 from ..integrate.budget import WARNING_FACTOR
-from ..simulation.methods.tolerance import TOLERANCE_REMEDY
 from .full_runs import FullRuns
 from .members import Members
 from .output import Output
@@ -71,7 +70,8 @@ def _warnings(summary: dict[str, Any], settings: Settings) -> list[str]:
     if error is None:
         warnings.append("The error is unknown and may be large: no full run or reference could measure it.")
     elif error > tolerance:
-        cause = f"The time steps alone err by {time_error:.2g}. {TOLERANCE_REMEDY}" if 2 * time_error > error else more
+        chaos = "Lower --tolerance. If the error does not fall with it, the flow is chaotic."
+        cause = f"The time steps alone err by {time_error:.2g}. {chaos}" if 2 * time_error > error else more
         warnings.append(f"The estimated error, {error:.2g}, is above the tolerance. {cause}")
     for name, missed in summary.get("record_errors", {}).items():
         if error is not None and (missed is None or missed > WARNING_FACTOR * max(tolerance, error)):

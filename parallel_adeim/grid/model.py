@@ -14,6 +14,7 @@ from mpi4py import MPI
 from ..core.arrays import Array, Comm
 from ..core.collective import agreed, on_each, on_root
 from ..core.errors import InputError
+from ..core.parsing import by_variable
 from ..kernels.cache import COMPILE_ERRORS, address_of, kernel
 from ..kernels.objects import compilable
 from ..kernels.pointers import call_kernel
@@ -87,6 +88,10 @@ class GridModel(ReducibleModel):
         super().__init__(self.grid.rows, problem.scheme)
         self.variable_names = problem.variables
         self.nonnegative = [problem.variables.index(name) for name in problem.nonnegative]
+        #: For each variable, in its units.
+        self.absolute_tolerance: Sequence[float] = by_variable(
+            "absolute_tolerance", problem.absolute_tolerance, len(problem.variables)
+        )
         self.time_scale = problem.end_time
         self.axes = geometry.axes
         self.conserves = not defines(problem, "rhs")
@@ -124,6 +129,9 @@ class GridModel(ReducibleModel):
 
     def cell_weights(self) -> Array:
         return 1 / self.volume_factors
+
+    def negligible(self) -> Array:
+        return np.array([self.absolute_tolerance / self.scales]) * math.sqrt(self.rows.cell_count)
 
     def extras_at(self, cells: Array) -> Array:
         """Of a few naturally numbered cells, on every rank. Collective."""
@@ -274,8 +282,10 @@ class GridModel(ReducibleModel):
         return over_time(self.problem, self.kernels.series if self.kernels.reads_time else ())
 
     def break_times(self, tick: float, end: float) -> Array:
-        listed = agreed(self.comm, lambda: break_times(self.timed_series(), tick)) if self.kernels.series else []
-        return np.union1d(listed, self.switch_times(tick, end))
+        switches = self.switch_times(tick, end)
+        if not self.kernels.series:
+            return switches
+        return np.union1d(switches, agreed(self.comm, lambda: break_times(self.timed_series(), tick)))
 
     def switch_times(self, tick: float, end: float) -> Array:
         """Those at which the code's comparisons of t change, and the ends of short pulses in single cells."""

@@ -42,6 +42,7 @@ class Planes(Stages):
         self._constants = constants
         self.cost = _COST[single]
         self._kernels = kernels.on_planes(single)
+        self._weighted = kernels.weighted
         self._type = np.dtype(np.float32 if single else float)
         self._layout = layout = PlaneLayout(grid, kernels.spec.values, self._type.itemsize)
         self._sizes = np.array(layout.shape)
@@ -96,7 +97,8 @@ class Planes(Stages):
     def take(self, stages: Sequence[EulerStage]) -> float:
         layout = self._layout
         changes = self._carried[:, 0]
-        context = self._context
+        *context, constants = self._context
+        context.append(constants if self.weights is None else self._weighted(constants, self.weights[0]))
         self.model.count_evaluations(len(stages))
         changes[:] = 0  # only the last stage may have a base, so the others add NaN or nothing
         for first in range(0, len(stages), 2):

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
-#: The error that a run with no stated tolerance is held to.
+import numpy as np
+
+from ..core.arrays import Array
+
+#: The error that an ensemble is held to by default, and above which a run with fixed steps warns.
 DEFAULT_TOLERANCE = 1e-2
-#: Error control aims at a tolerance and is no bound. A run warns once it is off by this many times as much.
+#: The sum of the steps' own errors is no bound. A run that has nothing better warns at so many times its tolerance.
 WARNING_FACTOR = 3
 #: The share of the run from which on time is counted in decades. Faster transients share one allowance.
 _EARLY = 1e-4
@@ -41,7 +45,8 @@ class ErrorBudget:
         """`rate` for a step of length `h`."""
         return max(self.rate(t), _ANY_STEP * self.tolerance / h)
 
-    def lasting_share(self, damping: float, is_conserved: bool) -> float:
+    def lasting_share(self, damping: Array, is_conserved: bool) -> Array:
         """The share of a local error that is counted, if the model damps it at this rate."""
         less = _CONSERVED if is_conserved else 1
-        return max(1 / (1 + less * max(damping, 0.0) * self.end_time / _DECAY_TIMES), _FOR_EVER / less)
+        decay_times = less * np.maximum(damping, 0.0) * self.end_time
+        return np.maximum(1 / (1 + decay_times / _DECAY_TIMES), _FOR_EVER / less)

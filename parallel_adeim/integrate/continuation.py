@@ -14,13 +14,13 @@ from ..core.errors import NoMemory, StepError
 from ..model.base import Model, invalid_state
 from .budget import ErrorBudget
 from .costs import CALL, CALLS_AN_ITERATION, evaluation_cost
+from .measure import norms
 from .nonnegative import cut_off
-from .solvers.chord import ChordSolver
+from .solvers.chord import Allowance, ChordSolver
 from .solvers.magnified import Magnified
 from .solvers.memory import SolverMemory
 from .solvers.snes import Anchor, Stage
 from .totals import keep_totals
-from .traces import norms
 
 #: The last step may move the state by this share of the tolerance, since a slow mode has further to go than it moves,
 _OF_TOLERANCE = 1e-3
@@ -55,16 +55,8 @@ _MOST_IDLE = 200
 _MOST_ITERATIONS = 20_000
 #: State-sized vectors: two states, two rates, two anchors, the chord method's three, and some on the way.
 VECTORS = 12
-_KEYS = Keys(
-    iterations="iterations",
-    pseudo_step="pseudo_step",
-    error="error",
-    residual="residual",
-    first_residual="first_residual",
-    start_sizes="_start_sizes",
-    halved_to="_halved_to",
-    idle="_idle",
-)
+_KEYS = Keys(iterations="iterations", error="error", residual="residual", first_residual="first_residual")
+_CONTROLLER_KEYS = Keys(pseudo_step="pseudo_step", start_sizes="_start_sizes", halved_to="_halved_to", idle="_idle")
 
 
 class Continuation:
@@ -116,7 +108,7 @@ class Continuation:
     def is_valid(self, t: float) -> bool:
         return math.isfinite(self.model.rows.total(self.model.combine_rhs(self.state, t, self.model.vector(), 0.0)))
 
-    def advance(self, t: float, span: float) -> None:
+    def advance(self, end: float) -> None:
         """To the steady state."""
         while not self.iterate():
             if self.work > self.most_work:
@@ -147,7 +139,6 @@ class Continuation:
             if not self._memory.for_implicit_steps(self.state, self._end, 0):
                 raise NoMemory("a steady state needs a matrix, and memory has no room for it")
             self._solver = ChordSolver(self._magnified)
-            self._solver.of_move = _OF_MOVE
         return self._solver
 
     def _implicit_step(self, h: float) -> tuple[Array, float, float]:
@@ -158,7 +149,7 @@ class Continuation:
         model.magnify(old := self.state.copy())
         new = old.copy()
         size = model.rows.norm(old)
-        solver.precision = self._precision
+        solver.allowance = Allowance(self._precision, of_move=_OF_MOVE)
         solver.contraction = 0.0
         solver.linear.work = 0.0
         solver.linearise(Anchor(old, h, self._end))
@@ -202,14 +193,17 @@ class Continuation:
         )
 
     def checkpoint(self) -> Checkpoint:
-        saved = Checkpoint({"state": self.state}, _KEYS.saved(self) | self._magnified.saved())
-        return saved | self._solver.linear.checkpoint() if self._solver else saved
+        controllers = Checkpoint(small=_CONTROLLER_KEYS.saved(self) | self._magnified.saved())
+        controllers |= self._solver.linear.checkpoint() if self._solver else Checkpoint()
+        return Checkpoint({"state": self.state}, _KEYS.saved(self)).with_controllers(controllers)
 
     def restore(self, saved: Checkpoint) -> None:
-        np.copyto(self.state, saved.tall["state"])
+        self.start(saved.tall["state"], 0.0)
         _KEYS.restore(self, saved.small)
-        self._magnified.restore(saved.small)
-        self._chord().restore(saved)
+        if controllers := saved.controllers:
+            _CONTROLLER_KEYS.restore(self, controllers.small)
+            self._magnified.restore(controllers.small)
+            self._chord().restore(controllers)
 
     def close(self) -> None:
         if self._solver:

@@ -35,6 +35,10 @@ class Work:
     def __init__(self) -> None:
         self.spent = 0.0
 
+    def once_paid_for(self, expense: float) -> float:
+        """The work at which something of this cost has become a small share of all since."""
+        return self.spent + _PAID_FOR * expense
+
     def next_due(self, expense: float) -> float:
         """The work at which something of this cost may be done again."""
         return _GROWTH * self.spent + _PAID_FOR * expense

@@ -82,8 +82,9 @@ class ExplicitStepper(Stepper):
         return self._stages.rows_of(self._state, rows)
 
     def checkpoint(self) -> Checkpoint:
-        return super().checkpoint() | self._stages.checkpoint(self._state)
+        return super().checkpoint().with_controllers(self._stages.checkpoint(self._state))
 
     def restore(self, saved: Checkpoint) -> None:
         super().restore(saved)
-        self._stages.restore(saved, self._state)
+        if controllers := saved.controllers:
+            self._stages.restore(controllers, self._state)

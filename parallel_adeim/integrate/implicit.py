@@ -25,7 +25,7 @@ _LAG = 20
 _TRACE = 1e-5
 #: What is cut off a nonnegative variable in a step is looked into above this share of the state.
 _NEGLIGIBLE = 1e-6
-_KEYS = Keys(newton_left="_newton_left", newton_steps="newton_steps")
+_KEYS = Keys(newton_left="_newton_left")
 
 
 class ImplicitStepper(Stepper):
@@ -82,7 +82,7 @@ class ImplicitStepper(Stepper):
             finally:
                 self._magnified.shrink(*self._vectors[:4])
             new, base = self._vectors[2:4]
-            if (change := cut_off(self.model, new, base)) > _NEGLIGIBLE * self._size:
+            if (change := float(np.linalg.norm(cut_off(self.model, new, base)))) > _NEGLIGIBLE * self._size:
                 refuse_sinks(self.model, new, self.time + self.dt, change / self.dt / 2)
         self._vectors[:4] = self._vectors[2:4] + self._vectors[:2]
         self.step += 1
@@ -151,19 +151,24 @@ class ImplicitStepper(Stepper):
         return {"newton_steps": self.newton_steps}
 
     def checkpoint(self) -> Checkpoint:
-        saved = super().checkpoint().with_({"base": self._vectors[1]}, **_KEYS.saved(self), **self._magnified.saved())
+        controllers = Checkpoint({"base": self._vectors[1]}, _KEYS.saved(self) | self._magnified.saved())
         if self._anchor is not None and self._newton_left:
-            saved |= self._anchor.checkpoint("anchor")
-        return saved.with_(**self._newton.preconditioner.saved()) if self._newton else saved
+            controllers |= self._anchor.checkpoint("anchor")
+        if self._newton:
+            controllers = controllers.with_(**self._newton.preconditioner.saved())
+        return super().checkpoint().with_(newton_steps=self.newton_steps).with_controllers(controllers)
 
     def restore(self, saved: Checkpoint) -> None:
         super().restore(saved)
-        np.copyto(self._vectors[1], saved.tall["base"])
-        _KEYS.restore(self, saved.small)
-        self._magnified.restore(saved.small)
-        if "preconditioner" in saved.small:
-            self._newton_solver().preconditioner.restore(saved.small)
-        if anchor := Anchor.restored(saved, "anchor"):
+        self.newton_steps = saved.small["newton_steps"]
+        if not (controllers := saved.controllers):
+            return
+        np.copyto(self._vectors[1], controllers.tall["base"])
+        _KEYS.restore(self, controllers.small)
+        self._magnified.restore(controllers.small)
+        if "preconditioner" in controllers.small:
+            self._newton_solver().preconditioner.restore(controllers.small)
+        if anchor := Anchor.restored(controllers, "anchor"):
             self._linearise(anchor)
 
     def close(self) -> None:

@@ -1,29 +1,35 @@
 """A full model under error control: it takes the steps that the parts of `control/` choose."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.arrays import SLACK, TINY, Array, parts
+from ..core.arrays import SLACK, Array, parts, ratio
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import StepError
 from ..model.base import Model, invalid_state
 from .budget import ErrorBudget
 from .control.checks import CheckSchedule
+from .control.local_error import Results
 from .control.selection import SchemeSelector
-from .control.sources import MOST_TICKS, SourceScan, Stretch
+from .control.sources import Sources
 from .control.stability import StabilityControl
 from .control.step_size import LENIENCY, StepSizeControl
-from .local_error import local_error
+from .interpolant import Interpolant
 from .nonnegative import cut_off, refuse_sinks
 from .schemes.base import Scheme, Step
 from .schemes.registry import SCHEMES
 from .schemes.workspace import Workspace
-from .traces import growing_traces
 
-_KEYS = Keys(steps="steps", least_size="_least_size")
+#: A young variable's error does not count in a step of this share of the run times the tolerance. That error is like a
+#: delay of less than the step,
+_YOUNG_OF_RUN = 1e-4
+#: if the step also resolves all time scales, by being at most this share of the stable one.
+_YOUNG_OF_STABLE = 1e-2
+#: An exception is the solution's own if a step of this share of the tick and of the stable step still meets it.
+_UNAVOIDABLE = 1e-6
+_KEYS = Keys(time="time", steps="steps")
 
 
 class Integrator:
@@ -32,44 +38,51 @@ class Integrator:
     def __init__(
         self, model: Model, tick: float, budget: ErrorBudget, schemes: Sequence[type[Scheme]] = SCHEMES
     ) -> None:
-        """A source that lasts longer than `tick` is found."""
+        """A source that lasts longer than `tick` is found, and so is one between the model's `break_times`."""
         self.model = model
+        self.budget = budget
         self.state = model.vector()
+        self.time = 0.0
         #: The modelled cost at which to give up.
         self.most_work = math.inf
         self._tick = tick
-        self._budget = budget
         self._new = model.vector()
         self._redone = model.vector()
         self._workspace = Workspace(model, budget)
+        self._local = self._workspace.local_error
+        self.measure = self._local.measure
         self._schemes = [scheme(self._workspace) for scheme in schemes]
-        self._scan = SourceScan(model, tick) if model.event_time <= tick else None
-        #: The longest step, where that takes the place of the scan for sources.
-        self._longest = math.inf if self._scan else model.event_time
-        self._reset()
+        self._sources = Sources(model, tick)
 
     def _reset(self) -> None:
         work = self._workspace.work
         self._workspace.reset()
-        self.step_size = StepSizeControl(self._budget, self._tick)
+        self._sources.reset(self.budget.end_time)
+        self.step_size = StepSizeControl(self.budget, self._tick)
         self._checks = CheckSchedule()
-        self._stability = StabilityControl(self.model, self._schemes, work)
+        self._stability = StabilityControl(self.model, self._schemes, work, self.measure)
         self._selector = SchemeSelector(self._schemes, work, self._tick)
-        self._stretch = Stretch(0.0)
-        self._breaks = self.model.break_times(self._tick, self._budget.end_time)
         #: The steps that have stood, by `Scheme.kind`.
         self.steps = {scheme.kind: 0 for scheme in self._schemes}
-        #: Until a state that starts from zero has outgrown this norm, its errors are relative to it.
-        self._least_size = 0.0
+        #: The last of them. `_new` holds the state before it, until the next one begins.
+        self._last = Step(0.0, 0.0)
+        #: The time for which `_redone` holds f at the state.
+        self._rate_time = math.nan
 
     def start(self, state: Array, t: float) -> None:
-        """Begin a run from a copy of `state`."""
-        self._reset()
+        """Begin a run from a copy of `state`. After t = 0, the model must have its `origin`."""
         np.copyto(self.state, state)
+        self.time = t
+        self.measure.start(self.state, t)
+        self._reset()
         self._stability.start(self.state, t)
-        if self.model.event_time < math.inf and self.model.rows.norm(state) == 0:
-            scan = self._scan or SourceScan(self.model, self._tick)
-            self._least_size = self._added_soon(scan.largest_rate(state, t, self._budget.end_time - t))
+
+    def go_back(self, state: Array, t: float) -> None:
+        """Go on from a state within the last step."""
+        np.copyto(self.state, state)
+        self.time = t
+        self._sources.ahead = []
+        self._checks.check_next()
 
     @property
     def scheme(self) -> Scheme:
@@ -78,7 +91,7 @@ class Integrator:
     @property
     def next_step(self) -> float:
         """The longest that is both stable and accurate."""
-        return min(self.step_size.accurate, self._selector.scheme.stable_step)
+        return min(self.step_size.accurate, self._selector.scheme.stable_step, self._sources.longest_step)
 
     @property
     def work(self) -> float:
@@ -88,6 +101,11 @@ class Integrator:
     def local_errors(self) -> float:
         """The sum of the steps' own relative errors."""
         return self.step_size.error
+
+    @property
+    def expected_signal(self) -> Array:
+        """What the sources ahead will soon add to each variable."""
+        return self._local.expected
 
     @property
     def single_precision_steps(self) -> int:
@@ -101,160 +119,208 @@ class Integrator:
         """Whether `state` is physical, which otherwise only the next step would show."""
         return math.isfinite(self.model.rows.total(self.model.combine_rhs(self.state, t, self._new, 0.0)))
 
-    def advance(self, t: float, span: float, room: float | None = None) -> None:
-        """Advance `state` from `t` by exactly `span`. If later spans may be longer, `room` is the longest."""
-        self._selector.room = min(room or span, self._longest)
-        first, last = self._breaks.searchsorted([t + SLACK * span, t + (1 - SLACK) * span])
-        if first == last:
-            self._advance_between_breaks(t, span)
-            return
-        for start, end in itertools.pairwise([t, *self._breaks[first:last].tolist(), t + span]):
+    def advance(self, end: float) -> None:
+        """Advance `state` to exactly this time."""
+        room = end - self.time
+        while self.time < end:
+            self.step_towards(end, room)
+
+    def step_towards(self, end: float, room: float) -> None:
+        """Take one step, which does not pass the time `end`. `room` is the longest that any such end leaves."""
+        sources = self._sources
+        self._selector.room = min(room, sources.longest_step)
+        if not sources.ahead or sources.ahead[-1].resume > end:
+            self._look_ahead(end)
+        stretch = sources.ahead[0]
+        self._last = Step(self.time, 0.0)
+        while self.time < stretch.end and not self._try_step(stretch.end, stretch.is_rough):
+            pass
+        if self.time == stretch.end:
+            self.time = stretch.resume
+            sources.ahead.pop(0)
+            if stretch.resume > stretch.end or (
+                sources.ahead and sources.ahead[0].end < self.time + 2 * self.next_step
+            ):
+                self._checks.check_next()  # a source sets the pace
+
+    def _look_ahead(self, end: float) -> None:
+        default = self._schemes[0]
+        soon = min(self._tick, default.stable_step / default.euler_steps)  # before the model can damp what is added
+        local = self._local
+        rate = self.budget.rate(end)
+        expected = self._sources.look_ahead(self.state, self.time, end, rate, local.sizes(), soon)
+        local.expected = np.zeros_like(local.expected) + expected
+
+    def _try_step(self, end: float, is_rough: bool) -> bool:
+        """Returns whether the step stands."""
+        t = self.time
+        step_size = self.step_size
+        self.model.forget_exception()
+        if self._stability.update(self.state, t) or not self._checks.unchecked or self._selector.is_due:
+            self._choose_scheme(t)
+        shortest = step_size.shortest(t)
+        longest = max(self.next_step, shortest)
+        if is_rough:
+            longest = min(longest, self._tick)
             self._checks.check_next()
-            self._advance_between_breaks(start, end - start)
+        count = parts(end - t, longest)
+        h = (end - t) / count
+        stands = self._take_step(self._describe(t, h), is_rough)
+        if stands:
+            self.time = end if count == 1 else t + h
+        elif h <= shortest * (1 + SLACK) or self._has_met_exception(t, h):
+            states = self.state, self._new, *self._workspace.vectors
+            raise invalid_state(self.model, *states, otherwise="the time step has shrunk to nothing")
+        step_size.refuse_to_crawl(self.scheme.stable_step)
+        if self.work > self.most_work:
+            raise StepError("it takes too many steps")
+        return stands
 
-    def _advance_between_breaks(self, t: float, span: float) -> None:
-        if self._scan is None:
-            self._cover(t, Stretch(span))
-            return
-        scans = math.ceil(span / (MOST_TICKS * self._tick))
-        allowed = self._budget.rate(t + span)
-        for scan in range(scans):
-            start = t + span * scan / scans
-            stretches = self._scan.stretches(self.state, start, span / scans, allowed, self._least_size)
-            for stretch in stretches:
-                if len(stretches) > 1 and stretch.length < 2 * self.next_step:  # the source sets the pace
-                    self._checks.check_next()
-                self._cover(start, stretch)
-                start += stretch.length
-
-    def _cover(self, t: float, stretch: Stretch) -> None:
-        self._stretch = stretch
-        end = t + stretch.length
-        shortest = self.step_size.shortest
-        while end - t > min(SLACK * stretch.length, shortest):
-            if self._stability.update(self.state, t) or not self._checks.unchecked or self._selector.is_due:
-                self._choose_scheme(t)
-            longest = max(min(self.next_step, self._longest), shortest)
-            if stretch.rough:
-                longest = min(longest, self._tick)
-                self._checks.check_next()
-            h = (end - t) / parts(end - t, longest)
-            if self._take_step(t, h):
-                t += h
-            elif h <= shortest:
-                states = self.state, self._new, *self._workspace.vectors
-                raise invalid_state(self.model, *states, otherwise="the time step has shrunk to nothing")
-            self.step_size.refuse_to_crawl(self.scheme.stable_step)
-            if self.work > self.most_work:
-                raise StepError("it takes too many steps")
+    def _has_met_exception(self, t: float, h: float) -> bool:
+        """Whether the solution itself has. A step that failed by one may have overshot, so shorter ones retrace it."""
+        if not self.model.has_raised():
+            return False
+        self.step_size.retrace(t + h)
+        return h <= _UNAVOIDABLE * min(self._tick, self._schemes[0].stable_step)
 
     def _choose_scheme(self, t: float) -> None:
         def trial(scheme: Scheme, h: float) -> float:
             if not scheme.has_room(self.state, t):
                 return 0.0
             step = self._describe(t, h, is_trial=True)
-            error = self._error(scheme, step, self._attempt(scheme, step))
+            self._local.distrust_round_off()
+            error = self._error(scheme, step, self._attempt(scheme, step), False)
+            self._local.distrust_round_off()
             return self.step_size.propose(scheme, t + 2 * h, h, error)[0]
 
-        accurate = self._selector.choose(self.step_size.accurate, self._budget.end_time - t, trial)
+        accurate = self._selector.choose(self.step_size.accurate, self.budget.end_time - t, trial)
         if accurate is not None:
             self.step_size.accurate = accurate
             self._checks.check_next()
 
-    def _added_soon(self, rate: float) -> float:
-        """What a source adds in a tick, or before the model can damp it."""
-        default = self._schemes[0]
-        return rate * min(self._tick, default.stable_step / default.euler_steps)
-
     def _describe(self, t: float, h: float, is_trial: bool = False) -> Step:
-        least_size = max(self._least_size, self._added_soon(self._stretch.largest_rate))
-        return Step(t, h, self.step_size.allowance(t, h), least_size, is_trial)
+        return Step(t, h, self.step_size.allowance(t, h), is_trial)
 
     def _attempt(self, scheme: Scheme, step: Step) -> float:
         self._workspace.work.spent += scheme.cost(step.h)
         return scheme.attempt(self.state, step, self._new)
 
-    def _take_step(self, t: float, h: float) -> bool:
-        """Returns whether the step stands."""
+    def _take_step(self, step: Step, is_rough: bool) -> bool:
         scheme = self.scheme
-        step = self._describe(t, h)
+        if self._checks.is_due:
+            self._workspace.layouts.weigh_by(self._local.sizes())
         second_derivative = self._attempt(scheme, step)
         if not self._checks.skips(second_derivative):
-            stands = self._check(scheme, step, second_derivative)
+            stands = self._check(scheme, step, second_derivative, is_rough)
             scheme.after_check(self.state, step, self._new, self._redone, stands)
             if not stands:
                 return False
         if self.model.nonnegative and not self._stands_cut_off(scheme, step):
             return False
         self.state, self._new = self._new, self.state
-        self.step_size.note_step(h)
+        self._last = step
+        self.step_size.note_step(step.h)
+        self._local.note_step()
         self.steps[scheme.kind] += 1
         return True
 
     def _stands_cut_off(self, scheme: Scheme, step: Step) -> bool:
         """Whether the step in `_new` stands, now that its negative values count as an error."""
-        size = max(self.model.rows.norm(self._new), step.least_size, TINY)
-        error = cut_off(self.model, self._new) / size
+        cut = cut_off(self.model, self._new)
+        if not cut.any():
+            return True
+        errors = self._local.of_cut(cut, self._new, self._counts_young(step))
+        error = float(errors.max())
         if error <= LENIENCY * step.allowed:
             return True
-        refuse_sinks(self.model, self._new, step.t + step.h, error * size / step.h / LENIENCY)
+        refuse_sinks(self.model, self._new, step.t + step.h, ratio(cut, errors == error) / step.h / LENIENCY)
         self._checks.check_next()
         return self.step_size.assess(scheme, step.t, step.h, error)
 
-    def _check(self, scheme: Scheme, step: Step, second_derivative: float) -> bool:
+    def _check(self, scheme: Scheme, step: Step, second_derivative: float, is_rough: bool) -> bool:
         """Whether the step in `_new` stands."""
         checks = self._checks
-        error = self._error(scheme, step, second_derivative)
+        error = self._error(scheme, step, second_derivative, is_rough)
         midway = step.t + checks.next_gap(scheme.longest_check_gap) * step.h / 2  # to the next check
-        stands = self.step_size.assess(scheme, midway, step.h, error, self._stretch.rough)
-        if not stands and not (checks.is_due and error < math.inf):
-            self._stability.estimate_soon()
-        if stands and error <= LENIENCY * step.h * self._budget.rate(step.t):
+        stands = self.step_size.assess(scheme, step.t, step.h, error, is_rough, midway)
+        if not stands:
+            self._local.distrust_round_off()
+            if not (checks.is_due and error < math.inf):
+                self._stability.estimate_soon()
+        if stands and error <= LENIENCY * step.h * self.budget.rate(step.t) and not self._local.has_young:
             checks.note_good_check(second_derivative, scheme.longest_check_gap)
         else:
             checks.check_next()
         return stands
 
-    def _error(self, scheme: Scheme, step: Step, second_derivative: float) -> float:
+    def _counts_young(self, step: Step) -> bool:
+        of_run = _YOUNG_OF_RUN * self.budget.tolerance * self.budget.end_time
+        brief = min(of_run, _YOUNG_OF_STABLE * self._schemes[0].stable_step)
+        return step.h > max(brief, self.step_size.shortest(step.t)) * (1 + SLACK)
+
+    def _error(self, scheme: Scheme, step: Step, second_derivative: float, is_rough: bool) -> float:
         """The relative error of the attempt in `_new`."""
         if not second_derivative < math.inf:
             return math.inf
+        self._rate_time = math.nan
         scheme.redo(self.state, step, self._new, self._redone)
-        end = step.t + step.h
-        vectors = self._workspace.vectors
-        error, size = local_error(
-            self.model, self._new, self._redone, end, scheme.order, self._budget, vectors, step.least_size
-        )
-        if self._scan is not None and self._stretch.rough:
-            error += self._scan.hidden_error(self.state, step.t, step.h)
-        if size > self._least_size:
-            self._least_size = 0.0
-        error /= max(size, step.least_size, TINY)
-        if error < math.inf and (traces := growing_traces(self.model, self._new, end, self._budget.end_time)):
-            return max(error, traces.relative_error(self.model, self._new - self._redone))
-        return error
+        hidden = self._sources.hidden_error(self.state, step.t, step.h) if is_rough else 0.0
+        results = Results(self.state, self._new, self._redone, step.t, step.h)
+        work = self._workspace.vectors
+        counts_young = self._counts_young(step)
+        return self._local.of(results, scheme.order, work, counts_young, hidden, scheme.precision, scheme.damp)
+
+    def interpolant(self) -> Interpolant:
+        """Of the last step, and valid until the next."""
+        t, h = self._last[:2]
+        old_slope, new_slope = self._workspace.vectors[:2]
+        if not h:  # it only passed a break
+            return Interpolant.constant(self.state)
+        if not self.scheme.write_slopes(old_slope, new_slope):
+            if self._rate_time != t:
+                self.model.combine_rhs(self._new, t, self._redone, 1.0)
+            np.multiply(self._redone, h, out=old_slope)
+            self._rate_time = t + h
+            if not math.isfinite(self.model.rows.total(self.model.combine_rhs(self.state, t + h, self._redone, 1.0))):
+                raise invalid_state(self.model, self.state)
+            np.multiply(self._redone, h, out=new_slope)
+        return Interpolant(t, h, self._new, self.state, old_slope, new_slope)
 
     def checkpoint(self) -> Checkpoint:
-        return self._workspace.checkpoint().with_(
-            {"state": self.state},
+        controllers = self._workspace.checkpoint().with_(
             step_size=self.step_size.saved(),
             checks=self._checks.saved(),
             stability=self._stability.saved(),
             selection=self._selector.saved(),
-            **_KEYS.saved(self),
+            sources=self._sources.saved(),
         )
+        sums = {"local_errors": self.local_errors, "single_precision_steps": self.single_precision_steps}
+        own = Checkpoint({"state": self.state}, _KEYS.saved(self) | sums)
+        return (own | self.measure.checkpoint()).with_controllers(controllers)
 
     def restore(self, saved: Checkpoint) -> None:
         np.copyto(self.state, saved.tall["state"])
+        self.measure.restore(saved)
+        self._reset()
+        _KEYS.restore(self, saved.small)
+        self.steps = {scheme.kind: 0 for scheme in self._schemes} | self.steps
+        if controllers := saved.controllers:
+            self._restore_controllers(controllers)
+        else:
+            self.measure.follow(self.state)
+            self._stability.start(self.state, self.time)
+        self.step_size.error = saved.small["local_errors"]
+        self._workspace.layouts.precision.single_steps = saved.small["single_precision_steps"]
+
+    def _restore_controllers(self, saved: Checkpoint) -> None:
         self._workspace.restore(saved)
         self.step_size.restore(saved.small["step_size"])
         self._checks.restore(saved.small["checks"])
         self._stability.restore(saved.small["stability"])
         self._selector.restore(saved.small["selection"])
+        self._sources.restore(saved.small["sources"])
         if not self.scheme.has_room(self.state, 0.0):  # on fewer nodes than before
             self._selector.scheme = self._schemes[0]
-        _KEYS.restore(self, saved.small)
-        self.steps = {scheme.kind: 0 for scheme in self._schemes} | self.steps
 
     def close(self) -> None:
         self._workspace.close()

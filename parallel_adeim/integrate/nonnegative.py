@@ -1,28 +1,33 @@
-"""Variables that may be zero but not negative. What a step leaves below zero is its error, and is cut off."""
+"""Variables that may be zero but not negative. What a step leaves below zero is its error, and is cut off.
 
-import math
+Norms are by system and variable, as in `measure.py`. Both functions are collective.
+"""
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import StepError
+from ..linalg.rows import summed
 from ..model.base import Model
+from .measure import by_system, norms
 
 
-def cut_off(model: Model, state: Array, *alike: Array) -> float:
-    """Raise the state to zero in place, and the vectors `alike` by as much. Returns that change's norm. Collective."""
-    change = 0.0
-    for v in model.nonnegative:
-        below = np.minimum(state[v :: model.rows.variables], 0.0)
-        change += float(below @ below)
+def cut_off(model: Model, state: Array, *alike: Array) -> Array:
+    """Raise the state to zero in place, and the vectors `alike` by as much. Returns that change's norms."""
+    squares = np.zeros((model.systems, model.rows.variables))
+    if not model.nonnegative:
+        return squares
+    for v in model.nonnegative if state.min(initial=0) < 0 else ():
+        below = np.minimum(by_system(model, state)[:, :, v], 0.0)
+        squares[:, v] = np.einsum("sc,sc->s", below, below)
         for vector in (state, *alike):
-            vector[v :: model.rows.variables] -= below
-    return math.sqrt(model.rows.total(change)) if model.nonnegative else 0.0
+            by_system(model, vector)[:, :, v] -= below
+    return np.sqrt(summed(model.comm, squares))
 
 
-def refuse_sinks(model: Model, state: Array, t: float, most_rate: float) -> None:
+def refuse_sinks(model: Model, state: Array, t: float, most_rate: Array | float) -> None:
     """Raise StepError if f draws on a variable where it is zero, by more than this norm. No shorter step would help."""
-    drawn = np.sqrt(model.rows.squares(np.minimum(model.rhs(state, t), 0.0) * (state == 0))[0])
+    is_drawn = norms(model, np.minimum(model.rhs(state, t), 0.0) * (state == 0)) > most_rate
     for v in model.nonnegative:
-        if drawn[v] > most_rate:
+        if is_drawn[:, v].any():
             raise StepError(f"the equations drive {model.variable_names[v]} below zero, and it is declared nonnegative")

@@ -1,4 +1,4 @@
-"""A *reference*: a more accurate full model that is advanced beside a run, from the same state.
+"""Two runs of one problem, of which the *reference* is a full model that is several times more accurate.
 
 The distance between the two holds whatever error has added up, and whatever the flow has amplified. The flow amplifies
 the reference's errors just as much. So those are kept below a share of the distance so far.
@@ -18,48 +18,63 @@ from .schemes.registry import SCHEMES
 from .schemes.ssp import FOURTH_ORDER, SecondOrder
 from .solvers.dirk import guessed_stage_cost
 
-#: Its share of the error that the run is held to, and of the run's error so far.
-_SHARE = 0.2
+#: The reference's share of the error that the other run is held to, and of that run's error so far.
+SHARE = 0.2
 #: No run is held to less, so the reference need not be.
 _FINEST = 1e-8
-#: Steps of this share of the run's err by a quarter as much or less, which is fine enough.
-_FINER = 0.5
 #: It gives up at the cost of so many implicit steps for each step of the run,
 _MOST_STEPS = 30
 #: and that of so many steps of the run to begin with, for a rough start.
 _GRACE = 100
-_KEYS = Keys(time="time", distance="_distance", credit="_credit", failure="failure")
+_KEYS = Keys(distance="distance", failure="failure")
+
+
+def reference_integrator(model: Model, tick: float, tolerance: float, end_time: float, may_round: bool) -> Integrator:
+    """Beside a run that is held to `tolerance`. It leaves out the many-stage scheme, which is the least accurate."""
+    schemes = [scheme for scheme in SCHEMES if scheme is not SecondOrder]
+    return Integrator(model, tick, ErrorBudget(SHARE * tolerance, end_time, may_round), schemes)
+
+
+def refine(reference: Integrator, distance: float, t: float, pace: tuple[float, int]) -> None:
+    """Keep it more accurate than a run that was so far off at `t`, and whose steps have this length and order."""
+    h, order = pace
+    finest = min(_FINEST, reference.budget.tolerance) / reference.budget.end_time
+    rate = max(SHARE * distance / t if t else 0.0, finest)
+    finer = math.sqrt(SHARE) if order <= 2 else math.sqrt(math.sqrt(SHARE))  # such steps err by that share
+    reference.step_size.refinement = Refinement(rate, finer * h, order)
 
 
 class Reference:
-    """It only reads the run's state. All methods are collective."""
+    """One that follows a run, and only reads its state. All methods are collective."""
 
     def __init__(self, model: Model, tolerance: float, end_time: float, tick: float, may_round: bool = False) -> None:
         """For a run that is held to `tolerance`. A source that lasts longer than `tick` is found.
 
-        If it `may_round`, it takes single precision where that fits its budget, and cannot resolve a far smaller error.
+        If it `may_round`, it takes single precision where that fits its budget.
         """
-        self.budget = ErrorBudget(_SHARE * tolerance, end_time, may_round)
-        # The many-stage scheme is the least accurate, and the run may use it.
-        self._integrator = Integrator(model, tick, self.budget, [each for each in SCHEMES if each is not SecondOrder])
-        self._rows = model.rows
+        self._integrator = reference_integrator(model, tick, tolerance, end_time, may_round)
+        self.budget = self._integrator.budget
+        self.measure = self._integrator.measure
+        self._model = model
         step_cost = max(2 * guessed_stage_cost(model), FOURTH_ORDER.stages * evaluation_cost(model))
         self._credit_a_step = _MOST_STEPS * step_cost
         #: The modelled cost that the run's steps so far entitle it to.
         self._credit = _GRACE * self._credit_a_step
-        #: Of the last comparison.
-        self.time = 0.0
-        self._distance = 0.0
+        #: The run's error at the last comparison, by the signals until then.
+        self.distance = 0.0
         #: Why it was lost, if it was.
         self.failure: str | None = None
 
     def start(self, state: Array, t: float) -> None:
         self._integrator.start(state, t)
-        self.time = t
 
     @property
     def state(self) -> Array:
         return self._integrator.state
+
+    @property
+    def time(self) -> float:
+        return self._integrator.time
 
     @property
     def next_step(self) -> float:
@@ -67,42 +82,46 @@ class Reference:
 
     @property
     def error(self) -> float | None:
-        """The relative error of the run's scaled state at the last comparison."""
-        return None if self.failure or not math.isfinite(self._distance) else self._distance
+        """That of the run's frames so far."""
+        return None if self.failure or not self.distance < math.inf else self.measure.error
 
     def catch_up(self, t: float, pace: tuple[float, int]) -> bool:
-        """Advance to where the run stands, whose steps have this length and order. Returns whether it got there."""
-        if self.failure or t == self.time:
+        """Advance to where the run stands, whose steps have this length and order. Returns whether it got there.
+
+        Raises StepError if the equations raise an exception on the way.
+        """
+        if self.failure or t <= self.time:
             return not self.failure
-        h, order = pace
         integrator = self._integrator
-        rate = max(_SHARE * self._distance / t, _FINEST / self.budget.end_time)
-        integrator.step_size.refinement = Refinement(rate, _FINER * h, order)
-        self._credit += self._credit_a_step * (t - self.time) / h
+        refine(integrator, self.distance, t, pace)
+        self._credit += self._credit_a_step * (t - self.time) / pace[0]
         integrator.most_work = self._credit
         try:
-            integrator.advance(self.time, t - self.time)
+            integrator.advance(t)
         except StepError as error:
             self.failure = f"before t = {t:.4g}, {error}"
+            if self._model.has_raised():
+                raise
         except BaseException as error:  # it stands at an unknown time, should the caller go on
             self.failure = f"before t = {t:.4g}, {type(error).__name__} was raised"
             raise
-        self.time = t
         return not self.failure
 
-    def compare(self, state: Array) -> Array:
-        """Set `error`. Returns by variable the squared norms of the difference, and of its own state."""
-        squares = self._rows.squares(state - self.state, self.state)
-        wrong, right = map(math.fsum, squares)
-        self._distance = math.sqrt(wrong / right) if right else float(wrong > 0)
-        return squares
+    def compare(self, state: Array, is_frame: bool) -> None:
+        difference = self.measure.difference(state, self.state)
+        self.distance = self.measure.relative(difference, self._integrator.expected_signal)
+        if is_frame:
+            self.measure.note_frame(difference)
 
     def checkpoint(self) -> Checkpoint:
-        return self._integrator.checkpoint().inside("integrator").with_(**_KEYS.saved(self))
+        saved = self._integrator.checkpoint().inside("integrator").with_(**_KEYS.saved(self))
+        return saved.with_controllers(Checkpoint().with_(credit=self._credit))
 
     def restore(self, saved: Checkpoint) -> None:
         self._integrator.restore(saved.part("integrator"))
         _KEYS.restore(self, saved.small)
+        if controllers := saved.controllers:
+            self._credit = controllers.small["credit"]
 
     def close(self) -> None:
         self._integrator.close()

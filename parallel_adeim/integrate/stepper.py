@@ -1,6 +1,7 @@
 """What a time loop asks of every method."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ class Stepper(ABC):
     warm_up_steps = 2
     #: Whether `advance` loses nothing by a near limit, so that it can stop at every record.
     stops_freely = True
+    #: If it is not 0, each multiple of this must be a limit of `advance`.
+    limit_every = 0
 
     def __init__(self, model: Model, dt: float, phases: Phases | None = None) -> None:
         self.model = model
@@ -41,10 +44,24 @@ class Stepper(ABC):
         self.newton_steps = 0
         #: The latest error indicator of a reduced method.
         self.indicator = np.nan
+        #: A method whose own steps end between ticks calls this after each, with the state, the time and the signals.
+        self.on_step: Callable[[Array, float, Array], None] = lambda *_: None
+        #: How often `advance` has returned to `verified`.
+        self.repetitions = 0
 
     @property
     def time(self) -> float:
         return self.step * self.dt
+
+    @property
+    def verified(self) -> int:
+        """The step up to which the states are final. `advance` may return to it, and take the later ones anew."""
+        return self.step
+
+    @property
+    def has_state(self) -> bool:
+        """Whether there is one for `step`. After such a return, there may be none for a while."""
+        return True
 
     @property
     def advances(self) -> int:
@@ -80,6 +97,17 @@ class Stepper(ABC):
         """A few local rows of the current state, cheaply."""
         return self.state()[rows]
 
+    def state_at(self, step: int) -> Array:
+        """That of a step which the last `advance` has passed. A method that stops freely has only its last."""
+        return self.state()
+
+    def rows_at(self, steps: range, rows: Array) -> Array:
+        """A few local rows of `state_at`, shaped (steps, rows)."""
+        return self.rows_of_state(rows)[np.newaxis]
+
+    def go_back(self, step: int) -> None:  # noqa: B027
+        """Stand at a step that the last `advance` has passed."""
+
     def basis(self) -> Array | None:
         """This rank's rows of a reduced method's present basis, shaped (rows, vectors)."""
         return None
@@ -109,7 +137,7 @@ class Stepper(ABC):
         return Checkpoint({"state": self.state()}, {"step": self.step})
 
     def restore(self, saved: Checkpoint) -> None:
-        """Go on exactly where `checkpoint` was called, on any number of ranks."""
+        """Go on where `checkpoint` was called, on any number of ranks: with its `controllers`, exactly as it would."""
         self.start(saved.tall["state"], int(saved.small["step"]))
 
     def release(self) -> None:  # noqa: B027

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..core.arrays import TINY
+from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import StepError
 from ..core.settings import RunSettings
@@ -11,9 +11,9 @@ from ..core.timing import Phases
 from ..model.base import Model
 from .budget import DEFAULT_TOLERANCE, WARNING_FACTOR, ErrorBudget
 from .control.checks import CheckSchedule
+from .control.local_error import LocalError, Results
 from .control.step_size import LENIENCY, resized
 from .explicit import ExplicitStepper
-from .local_error import local_error
 from .schemes.ssp import HEUN, SecondOrder
 from .spectrum import SAFE_SHARE, heun_limit
 
@@ -29,15 +29,9 @@ _GAP_SHARE = 0.25
 _FINEST = 64
 #: and after a failure.
 _LAST_RESORT = 256
-_KEYS = Keys(
-    stable_parts="_stable_parts",
-    accurate_parts="_accurate_parts",
-    estimate_at="_estimate_at",
-    step_error="_step_error",
-    error="_error",
-    heun_steps="_heun_steps",
-    broken_limit="_broken_limit",
-    broken_at="_broken_at",
+_KEYS = Keys(error="_error", heun_steps="_heun_steps", broken_limit="_broken_limit", broken_at="_broken_at")
+_CONTROLLER_KEYS = Keys(
+    stable_parts="_stable_parts", accurate_parts="_accurate_parts", estimate_at="_estimate_at", step_error="_step_error"
 )
 
 
@@ -50,6 +44,7 @@ class SubdividedStepper(ExplicitStepper):
         self._budget = ErrorBudget(DEFAULT_TOLERANCE / WARNING_FACTOR, run.end_time)
         self._is_known_stable = run.dt <= (model.stated_step() or 0.0)
         self._checks = CheckSchedule()
+        self._local = LocalError(model, self._budget)
         #: The parts of a step that stability needs, and that accuracy does.
         self._stable_parts = 1
         self._accurate_parts = 1
@@ -62,6 +57,10 @@ class SubdividedStepper(ExplicitStepper):
         #: The lowest stability limit that was found below a step that has to be kept, and when.
         self._broken_limit = math.inf
         self._broken_at = 0.0
+
+    def start(self, state: Array, step: int = 0) -> None:
+        super().start(state, step)
+        self._local.measure.start(state, self.time)
 
     @property
     def _parts(self) -> int:
@@ -99,12 +98,11 @@ class SubdividedStepper(ExplicitStepper):
     def _local_error(self, parts: int) -> float:
         """The relative error of the step in `_next`."""
         stages = self._stages
-        new, *work = (self.model.vector() for _ in range(4))
+        old, new, *work = (self.model.vector() for _ in range(4))
         halves = stages.vector()
         self._take(self._state, self.step, 2 * parts, halves)
-        states = stages.state_of(self._next, new), stages.state_of(halves)
-        error, size = local_error(self.model, *states, self.time + self.dt, HEUN.order, self._budget, work)
-        return error / max(size, TINY)
+        states = stages.state_of(self._state, old), stages.state_of(self._next, new), stages.state_of(halves)
+        return self._local.of(Results(*states, self.time, self.dt), HEUN.order, work)
 
     def _attempt(self) -> int:
         """Try the step into `_next`. Returns its parts if it stands, and else 0."""
@@ -160,9 +158,15 @@ class SubdividedStepper(ExplicitStepper):
         return {"heun_steps": self._heun_steps, "warnings": [warning] if warning else []}
 
     def checkpoint(self) -> Checkpoint:
-        return super().checkpoint().with_(checks=self._checks.saved(), **_KEYS.saved(self))
+        parts = {"checks": self._checks.saved(), "local_error": self._local.saved()}
+        saved = (super().checkpoint() | self._local.measure.checkpoint()).with_(**_KEYS.saved(self))
+        return saved.with_controllers(Checkpoint(small=_CONTROLLER_KEYS.saved(self) | parts))
 
     def restore(self, saved: Checkpoint) -> None:
         super().restore(saved)
-        self._checks.restore(saved.small["checks"])
+        self._local.measure.restore(saved)
         _KEYS.restore(self, saved.small)
+        if controllers := saved.controllers:
+            _CONTROLLER_KEYS.restore(self, controllers.small)
+            self._checks.restore(controllers.small["checks"])
+            self._local.restore(controllers.small["local_error"])

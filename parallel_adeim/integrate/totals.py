@@ -6,7 +6,7 @@ from ..core.arrays import Array, ratio
 from ..core.collective import agreed
 from ..linalg.rows import scrambled, summed
 from ..model.base import Model
-from .traces import by_system
+from .measure import by_system
 
 #: Trial states differ by this share in each variable, so that every reaction changes its rate,
 _APART = 0.03

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..core.arrays import Array, ratio
 from ..core.collective import agreed
-from ..linalg.rows import summed
 from ..model.base import Model
+from .measure import by_system, norms, products
 
 #: A trace has less than this share of the state's norm,
 _TRACE = 0.1
@@ -27,20 +27,6 @@ _ROUND_OFF = 1e-14
 _NOISE = 1e4
 #: A mode counts if it would grow by this power of e in the time of a run.
 _GROWTH = 3.0
-
-
-def by_system(model: Model, vector: Array) -> Array:
-    """A view shaped (systems, cells, variables)."""
-    variables = model.rows.variables
-    return vector.reshape(model.systems, vector.size // (model.systems * variables), variables)
-
-
-def _products(model: Model, first: Array, second: Array) -> Array:
-    return summed(model.comm, np.einsum("scv,scv->sv", by_system(model, first), by_system(model, second)))
-
-
-def norms(model: Model, vector: Array) -> Array:
-    return np.sqrt(model.rows.squares(vector) if model.systems == 1 else _products(model, vector, vector))
 
 
 def shares(sizes: Array) -> Array:
@@ -59,13 +45,25 @@ def _answer(model: Model, state: Array, t: float, rate: Array, direction: Array,
     return np.where(np.abs(change) > _ROUND_OFF * np.abs(rate), change / _NUDGE, 0.0)
 
 
-def without_noise(model: Model, state: Array, t: float, rate: Array, small: Array) -> Array:
-    """Those of the `small` variables that are no noise. `rate` is f at the state."""
+def _answers(model: Model, state: Array, t: float, rate: Array, small: Array) -> tuple[Array, Array]:
+    """The norms of f's answer to the other variables, and of f with its answer to the `small` ones."""
     rough = state * model.rows.noise(0)
     to_traces, to_others = (norms(model, _answer(model, state, t, rate, rough, each)) for each in (small, ~small))
-    is_own = to_others <= _NOISE * (to_traces + norms(model, rate))
-    traces: Array = small & is_own
+    return to_others, to_traces + norms(model, rate)
+
+
+def without_noise(model: Model, state: Array, t: float, rate: Array, small: Array) -> Array:
+    """Those of the `small` variables that are no noise. `rate` is f at the state."""
+    to_others, own = _answers(model, state, t, rate, small)
+    traces: Array = small & (to_others <= _NOISE * own)
     return traces
+
+
+def visible_sizes(model: Model, state: Array, t: float, h: float, small: Array) -> Array:
+    """The norms of the `small` variables, or more where a nudge by a share of that would drown in round-off."""
+    sizes = norms(model, state)
+    to_others, own = _answers(model, state, t, model.rhs(state, t), small)
+    return np.maximum(sizes, ratio(to_others * sizes, own + sizes / h) / _NOISE)
 
 
 class GrowingTraces(NamedTuple):
@@ -81,9 +79,6 @@ class GrowingTraces(NamedTuple):
         amplitudes = (self.influence * shares(self.sizes)).sum(axis=1)
         return float(amplitudes[amplitudes > 0].min())
 
-    def relative_error(self, model: Model, error: Array) -> float:
-        return float((self.influence * ratio(norms(model, error), self.sizes)).sum(axis=1).max())
-
 
 def growing_traces(model: Model, state: Array, t: float, time_scale: float) -> GrowingTraces | None:
     """From the Jacobian projected on each trace's present shape, G_vw = ⟨q_v, ∂f_v/∂q_w q_w⟩ / ⟨q_v, q_v⟩.
@@ -96,7 +91,7 @@ def growing_traces(model: Model, state: Array, t: float, time_scale: float) -> G
     projected = np.zeros((*sizes.shape, model.rows.variables))
     for w in np.flatnonzero(small.any(axis=0)):
         answer = _answer(model, state, t, rate, state, small & (np.arange(model.rows.variables) == w))
-        projected[:, :, w] = small * ratio(_products(model, state, answer), sizes * sizes)
+        projected[:, :, w] = small * ratio(products(model, state, answer), sizes * sizes)
 
     def influence_among(traces: Array) -> Array:
         own = projected * traces[:, :, np.newaxis] * traces[:, np.newaxis]

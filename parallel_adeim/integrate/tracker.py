@@ -7,11 +7,15 @@ from ..core.checkpoint import Checkpoint
 
 
 class Moment(NamedTuple):
-    """What is due at the step where the stepper stands."""
+    """What is due, now that the stepper has moved on."""
 
-    is_record: bool = False
+    #: The steps to record. The stepper stands at the last of them or beyond, and gives their states by `state_at`.
+    records: range = range(0)
+    #: Whether the step at which it stands is saved, and whether that is the run's last.
     is_frame: bool = False
     is_last: bool = False
+    #: Whether it has returned to an earlier step, so that all it has given since is void.
+    has_gone_back: bool = False
 
 
 class Tracker:
@@ -21,8 +25,8 @@ class Tracker:
     key: ClassVar[str]
     #: Whether it must see every step, and not only records and frames.
     sees_every_step = False
-    #: It sets this to end the run where it stands, as finished.
-    ends_run = False
+    #: It sets this to one of a moment's records to end the run there, as finished.
+    ends_run_at: int | None = None
 
     def start(self) -> None:
         """A new run has its initial state. A restart calls `restore` instead."""
@@ -60,13 +64,14 @@ class Tracker:
 class Trackers(list[Tracker]):
     """They are called in their order."""
 
-    def see(self, moment: Moment) -> bool:
-        """Returns whether one of them ends the run."""
-        ends_run = False
+    def see(self, moment: Moment) -> None:
         for tracker in self:
             tracker.see(moment)
-            ends_run |= tracker.ends_run
-        return ends_run
+
+    @property
+    def end(self) -> int | None:
+        """The step at which one of them has ended the run."""
+        return next((tracker.ends_run_at for tracker in self if tracker.ends_run_at is not None), None)
 
     def start(self) -> None:
         for tracker in self:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, to_bytes
+from ..core.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, release, to_bytes
 from ..core.collective import on_root
 from ..core.errors import InputError, RunError
 from ..core.settings import Settings
@@ -39,7 +39,7 @@ def write_checkpoint(folder: Path, grid: Grid, scales: Array, settings: Settings
     with changing(grid.comm, aside(path), create=True) as change:
         if file := change.file:
             file.attrs["format_version"] = FORMAT_VERSION
-            record = {"settings": settings.as_dict(), "scales": scales, "small": saved.small}
+            record = {"settings": settings.as_dict(), "scales": scales, "release": release(), "small": saved.small}
             store_checked(file, "record", to_bytes(record | {"tall": list(saved.tall)}))
         for name, vector in saved.tall.items():
             if file:
@@ -49,7 +49,7 @@ def write_checkpoint(folder: Path, grid: Grid, scales: Array, settings: Settings
 
 
 def _read_record(path: Path, shape: tuple[int, ...], refuse: Refusal) -> dict[str, Any]:
-    """With the `version`, and in `tall` each vector's type."""
+    """With the `format_version`, and in `tall` each vector's type."""
     with damage_as_error(path), reading(path) as file:
         record = from_bytes(file["record"][:])
         check_version(file, path)
@@ -59,7 +59,7 @@ def _read_record(path: Path, shape: tuple[int, ...], refuse: Refusal) -> dict[st
             if dataset.shape != shape or dataset.id.get_num_chunks() * dataset.chunks[0] < len(dataset):
                 raise ValueError(f"{name} is incomplete")
         types = {name: dataset.dtype for name, dataset in datasets.items()}
-        return record | {"version": int(file.attrs["format_version"]), "tall": types}
+        return record | {"format_version": int(file.attrs["format_version"]), "tall": types}
 
 
 def _read(path: Path, grid: Grid, refuse: Refusal) -> Checkpoint:
@@ -69,7 +69,7 @@ def _read(path: Path, grid: Grid, refuse: Refusal) -> Checkpoint:
     with shared_reading(grid.comm, path) as reader:
         for name, vector in tall.items():
             reader.fill(vector, Region(f"tall/{name}", None, shape), grid)
-    return upgraded_checkpoint(Checkpoint(tall, record["small"]), record["version"], record["settings"]["run"]["dt"])
+    return upgraded_checkpoint(Checkpoint(tall, record["small"]), record, record["settings"]["run"], grid.variables)
 
 
 def read_checkpoint(folder: Path, grid: Grid, refuse: Refusal) -> tuple[Checkpoint | None, list[str]]:

@@ -30,5 +30,10 @@ def training_states(model: GridModel, settings: StaticSettings) -> Iterator[Arra
     """Every saved state. Collective."""
     for result in open_training(model, settings):
         for frame in range(len(result.time)):
-            variables = [Layers(partial(result.field, name, frame), file_of(result).path) for name in result.variables]
-            yield model.state_of(layers.read(model.grid) for layers in variables)
+            yield saved_state(model, result, frame)
+
+
+def saved_state(model: GridModel, result: Result, frame: int) -> Array:
+    """Collective."""
+    variables = [Layers(partial(result.field, name, frame), file_of(result).path) for name in result.variables]
+    return model.state_of(layers.read(model.grid) for layers in variables)

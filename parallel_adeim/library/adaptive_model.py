@@ -135,7 +135,7 @@ class AdaptiveModel:
             if model.equations.step is not None:
                 reduction += " Check that `step` solves dq/dt = rhs."
             attribution = Attribution(model, self._dt, settings.solver, Remedies("Lower dt.", reduction))
-            self._estimate = ErrorEstimate(self._stepper, None, model.time_scale, self._dt, attribution)
+            self._estimate = ErrorEstimate(self._stepper, model.time_scale, self._dt, attribution)
             self._trackers.append(self._estimate)
 
     @property
@@ -215,7 +215,7 @@ class AdaptiveModel:
 
     @in_turn
     def estimated_error(self) -> float | None:
-        """The relative error of the scaled state now, against an accurate solution of dq/dt = f(q, t).
+        """The run's error so far: that of its worst variable over its signal, against an accurate solution.
 
         It is None with ``output.estimate_error`` off, or if that solution failed, which is then a warning.
         """
@@ -244,7 +244,9 @@ class AdaptiveModel:
         model = self._model
         stepper = self._stepper
         settings = self._settings
-        saved = Checkpoint({"scales": model.equations.scales}) | stepper.checkpoint().inside("stepper")
+        saved = Checkpoint({"scales": model.equations.scales} | model.saved_origin()) | stepper.checkpoint().inside(
+            "stepper"
+        )
         saved |= self._trackers.checkpoint()
         saved = saved.with_(
             fixed=self._fixed(),
@@ -261,7 +263,7 @@ class AdaptiveModel:
 
     @in_turn
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
-        """Go on exactly where `checkpoint` was made, with its time, scales and settings.
+        """Go on where `checkpoint` was made, with its time, scales and settings; within one release, exactly.
 
         Raises InputError, and changes nothing, if it is damaged, is of another system, or contradicts dt, a setting
         or the rules that this model was given.
@@ -278,6 +280,7 @@ class AdaptiveModel:
         )
         self._free_solvers()
         self._model = model_of(equations, self._mass, self._comm, self._model.time_scale)
+        self._model.origin = saved.tall.get("origin", self._model.initial_state())  # it was not kept before format 7
         self._stable_step = saved.small["stable_step"]
         self._build(_stored_settings(stored))
         with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, Comm
-from ..core.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, to_bytes
+from ..core.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, release, to_bytes
 from ..core.collective import on_each
 from ..core.errors import InputError
 from ..core.upgrades import upgraded_checkpoint
@@ -36,6 +36,7 @@ def pack(saved: Checkpoint, rows: Rows, pattern: Pattern) -> dict[str, Array]:
     """Copies of everything. Collective."""
     record = {
         "format_version": FORMAT_VERSION,
+        "release": release(),
         "count": rows.count,
         "pattern": _pattern_checksum(pattern, rows.comm),
         "small": saved.small,
@@ -81,6 +82,4 @@ def unpack(arrays: Mapping[str, Any], rows: Rows, pattern: Pattern) -> Checkpoin
     for name, vector in tall.items():
         if record["tall"][name] != _vector_checksum(vector, rows):
             raise InputError(f"The array {_key(name)} of the checkpoint has changed since it was made.")
-    return upgraded_checkpoint(
-        Checkpoint(tall, record["small"]), record["format_version"], record["small"]["fixed"]["dt"]
-    )
+    return upgraded_checkpoint(Checkpoint(tall, record["small"]), record, record["small"]["fixed"], rows.variables)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ..core.arrays import Array, Comm
 from ..core.collective import on_each
 from ..core.errors import InputError
-from ..core.parsing import convert
+from ..core.parsing import by_variable, convert
 from ..core.petsc import PETSc, start_petsc
 from ..core.settings import SCHEMES
 from ..linalg.rows import largest_by_variable
@@ -38,8 +38,9 @@ class System:
         scheme: that of reduced steps and of SNES, "tr-bdf2" or "implicit-euler".
         time: that of `state`.
         variables: with several, each node's are adjacent rows.
-        scales: a value for each variable or for each local row. Rows count in proportion to q / scales. By default it
-            is about each variable's largest initial magnitude.
+        scales: a value for each variable or for each local row. The basis, and the norm of each variable, weigh
+            rows by 1 / scales. By default it is about each variable's largest initial magnitude.
+        absolute_tolerance: a root-mean-square difference that is no error: one number, or one for each variable.
         mass: a constant M with an inverse, given like `pattern`. By default it is the identity.
         comm: by default that of a PETSc pattern, or else the world.
 
@@ -61,6 +62,7 @@ class System:
         time: float = 0.0,
         variables: int = 1,
         scales: Any = None,
+        absolute_tolerance: Any = 0.0,
         mass: Any = None,
         comm: Comm = None,
     ) -> None:
@@ -90,7 +92,9 @@ class System:
             raise InputError("state has no rows on any rank.")
         scales = _default_scales(rows, variables, comm) if scales is None else scales
         scales = on_each(comm, lambda: _row_scales(scales, rows.size, variables))
-        self._equations = Equations(rows, rhs, couplings, restrict, step, scheme, time, variables, scales)
+        levels = on_each(comm, lambda: by_variable("absolute_tolerance", absolute_tolerance, variables))
+        same_on_all_ranks("absolute_tolerance", levels, comm)
+        self._equations = Equations(rows, rhs, couplings, restrict, step, scheme, time, variables, scales, levels)
         self._mass = None if mass is None else Mass(mass, couplings, scales, comm)
         with private(comm) as own:  # a rank that fails must not meet the messages of the others' rhs
             rate = called("rhs", rhs, own, rows.copy(), time)

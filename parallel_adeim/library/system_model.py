@@ -42,6 +42,7 @@ class Equations:
     time: float
     variables: int
     scales: Array
+    absolute_tolerance: tuple[float, ...]
 
 
 def returned_rows(name: str, value: Any, size: int) -> Array:
@@ -77,6 +78,11 @@ class SystemModel(ReducibleModel):
 
     def initial_state(self) -> Array:
         return self.equations.state / self.equations.scales
+
+    def negligible(self) -> Array:
+        equations = self.equations
+        negligible: Array = np.sqrt(self.rows.squares(1 / equations.scales)) * equations.absolute_tolerance
+        return negligible
 
     @property
     def _couplings(self) -> Pattern:

@@ -10,8 +10,10 @@ from ..core.arrays import Array, Comm
 from ..kernels.cache import inline, kernel
 from ..kernels.mpi import comm_handle
 from ..kernels.objects import compilable
-from ..kernels.pointers import pointer
+from ..kernels.pointers import pointer, shifted
 
+#: Sums are kept for so many cells side by side, which is wide enough for SIMD.
+_LANES = 32
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MULTIPLIERS = np.array([0xD6E8FEB86659FD93, 0xA24BAED4963EE407, 0x9FB21C651E98DF25], np.uint64)
 
@@ -87,17 +89,23 @@ def place_of(ids: Array, wanted: int) -> int:
 
 
 @kernel
-def _squares(vector: Array, out: Array) -> None:
-    """The sums of the squares of every `out.size`-th value, through a stretch of sums that is wide enough for SIMD."""
-    width = 32 * out.size
-    sums = np.zeros(width)
-    for first in range(0, vector.size, width):
-        values = vector[first : first + width]
-        for i in range(values.size):
-            sums[i] += values[i] * values[i]
-    out[:] = 0.0
-    for i in range(width):
-        out[i % out.size] += sums[i]
+def squared_distances(first: Array, second: Array, weight: float, out: Array) -> None:
+    """Of first − weight·second, for each variable. `out` has a row for each of the systems that follow each other."""
+    systems, variables = out.shape
+    rows = first.size // systems
+    width = _LANES * variables
+    sums = np.empty(width)
+    for system in range(systems):
+        sums[:] = 0.0
+        for start in range(0, rows, width):
+            a = shifted(pointer(first), system * rows + start)
+            b = shifted(pointer(second), system * rows + start)
+            for i in range(min(width, rows - start)):
+                pointer(sums)[i] += (a[i] - weight * b[i]) ** 2
+        for v in range(variables):
+            out[system, v] = 0.0
+            for lane in range(_LANES):
+                out[system, v] += sums[lane * variables + v]
 
 
 @compilable
@@ -144,10 +152,10 @@ class Rows:
 
     def squares(self, *vectors: Array) -> Array:
         """The squared norm of each variable, one row a vector."""
-        sums = np.empty((len(vectors), self.variables))
-        for vector, out in zip(vectors, sums, strict=True):
-            _squares(np.ascontiguousarray(vector), out)
-        return summed(self.comm, sums)
+        sums = np.empty((len(vectors), 1, self.variables))
+        for vector, out in zip(map(np.ascontiguousarray, vectors), sums, strict=True):
+            squared_distances(vector, vector, 0.0, out)
+        return summed(self.comm, sums[:, 0])
 
     def find(self, ids: Array) -> tuple[Array, Array]:
         """Which of some natural indices are held here (a mask), and as which local rows."""

@@ -73,6 +73,8 @@ class Model(ABC):
     has_mass = False
     #: A state holds so many independent systems, one after the other. With several it has one rank.
     systems = 1
+    #: The state at t = 0, from which signals are measured. An `ErrorMeasure` sets it, or whoever restores a run.
+    origin: Array
 
     def __init__(self, rows: Rows, scheme: str) -> None:
         self.rows = rows
@@ -175,9 +177,13 @@ class Model(ABC):
         """Those of one system's cells in a variable's total."""
         return np.ones(self.rows.size // (self.systems * self.rows.variables))
 
-    def worst_part(self, error: Array, state: Array, least_size: float) -> slice:
-        """The rows whose error decides a step: all, unless they hold several systems that each have their own size."""
-        return slice(None)
+    def negligible(self) -> Array:
+        """By system and variable, the norm of a difference that the user does not care about. Collective."""
+        return np.zeros((self.systems, self.rows.variables))
+
+    def saved_origin(self) -> dict[str, Array]:
+        """For a checkpoint; empty if the run measures no error."""
+        return {"origin": self.origin} if hasattr(self, "origin") else {}
 
     def vector(self) -> Array:
         return aligned_zeros(self.rows.size)

@@ -1,5 +1,6 @@
 """Where explicit schemes take their stages: on a model's own states, or in a layout that is faster for them."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint
-from ..linalg.rows import aligned_zeros
+from ..linalg.rows import aligned_zeros, squared_distances
 
 
 class EulerStage(NamedTuple):
@@ -28,6 +29,8 @@ class Stages:
     cost = 1.0
     #: Whether a stage is faster if its `out` is its `base`.
     gains_in_place = False
+    #: By system and variable, what `take` multiplies a change by before it measures that.
+    weights: Array | None = None
 
     def __init__(self, combine_rhs: Callable[..., float], size: int) -> None:
         """From a model's `combine_rhs`, and its rows on this rank."""
@@ -59,7 +62,10 @@ class Stages:
         change = 0.0
         for state, t, out, rate, base, pull in stages:
             change = 0 * change + self._combine_rhs(state, t, out, rate, 1 - pull, base, pull)
-        return change
+        if self.weights is None or base is None or not math.isfinite(change):
+            return change
+        squared_distances(out, state, 1.0, squares := np.empty_like(self.weights))
+        return float(np.vdot(squares * self.weights, self.weights))
 
     def extend(self, vector: Array, away_from: Array, share: float, spare: Array) -> None:
         """Move a vector away from another by a share of their distance. It can then serve only as a `base`."""

@@ -5,6 +5,9 @@ from typing import Any, ClassVar, dataclass_transform
 
 from .parameters import make_dataclass
 
+#: The steps of a problem that states none. So many records draw a smooth curve.
+_TICKS = 1000
+
 
 @dataclass_transform()
 class Problem:
@@ -39,8 +42,8 @@ class Problem:
     domain: ClassVar[Sequence[tuple[float, float]]]
     #: Default number of cells along each axis.
     grid: ClassVar[Sequence[int]]
-    #: Default time step on the default grid.
-    dt: ClassVar[float]
+    #: Default time step on the default grid, and under error control the tick of the output. It may be left out.
+    dt: ClassVar[float | None] = None
     #: Default end of the run.
     end_time: ClassVar[float]
     #: One flag for all axes, or one an axis.
@@ -63,11 +66,13 @@ class Problem:
     positive: ClassVar[Sequence[str]] = ()
     #: Variables that may be zero but not negative, such as concentrations.
     nonnegative: ClassVar[Sequence[str]] = ()
+    #: A root-mean-square difference that does not count as an error: one number, or one for each variable.
+    absolute_tolerance: ClassVar[float | Sequence[float]] = 0.0
     #: Units by name, of fields, data and integrals, and of "x", "y", "z" and "time".
     units: ClassVar[Mapping[str, str]] = {}
     #: Default probe positions; the middle of the domain if empty.
     probes: ClassVar[Sequence[Sequence[float]]] = ()
-    #: Defaults for the ``adeim`` settings, such as ``{"basis_size": 6}``. ADEIM chooses those that are left out.
+    #: Defaults for the ``adeim`` settings, such as ``{"basis_size": 6}``. With any, ADEIM is the default method.
     adeim: ClassVar[Mapping[str, Any]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -122,14 +127,19 @@ class Problem:
         return None
 
     def scales(self) -> Sequence[float] | None:
-        """A typical size of each variable, which every norm divides it by.
+        """A typical size of each variable. It is a hint for bases and solvers, and changes no error.
 
         By default it is the variable's largest magnitude at the start, or 1 if that is 0.
         """
         return None
 
     def time_step(self, cells: Sequence[int]) -> float:
-        """The default time step on a grid. By default `dt`, shrunk or grown with the spacing."""
+        """The default time step on a grid. By default `dt`, shrunk or grown with the spacing.
+
+        Without a `dt` it is a thousandth of the run.
+        """
+        if self.dt is None:
+            return self.end_time / _TICKS
         return self.dt * min(default / count for default, count in zip(self.grid, cells, strict=True))
 
     def stable_step(self, h: Sequence[float]) -> float | None:
@@ -142,10 +152,14 @@ class Problem:
     def shortest_event(self) -> float:
         """The shortest time in which a source or a boundary value changes much; infinite if none depends on t.
 
-        By default it is 0, and error control looks for switches and pulses every `dt`. If it is above `dt`, steps are
-        kept below it instead, which saves that search.
+        By default it is 0, and error control looks for switches and pulses in the code and at every `dt`. If it is
+        above `dt`, steps are kept below it instead, which saves that search.
         """
         return 0.0
+
+
+def has_time_step(problem: Problem) -> bool:
+    return problem.dt is not None or defines(problem, "time_step")
 
 
 def event_time(problem: Problem) -> float:

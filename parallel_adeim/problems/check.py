@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError, suggestion
+from ..core.parsing import by_variable
 from ..core.settings import SCHEMES
 from .base import Problem, defines, value_names
 from .data_files import as_field, is_array, real_values
@@ -56,7 +57,7 @@ def check_description(problem: Problem) -> None:
         if not is_there:
             require(False, " ".join([message, *near_misses(problem)]))
 
-    for name in ("variables", "domain", "grid", "dt", "end_time"):
+    for name in ("variables", "domain", "grid", "end_time"):
         require_name(hasattr(problem, name), f"the attribute `{name}` is missing.")
     require_name(defines(problem, "initial"), "the method `initial` is missing.")
     require_name(defines(problem, "rhs") or defines(problem, "flux"), "it needs the method `rhs`, `flux` or both.")
@@ -86,7 +87,9 @@ def check_description(problem: Problem) -> None:
     require(np.shape(problem.periodic) in ((), (axes,)), f"`periodic` must be one flag, or {axes} of them.")
     require(problem.stencil_width in (1, 2, 3), "`stencil_width` must be 1, 2 or 3.")
     require(problem.scheme in SCHEMES, f"`scheme` must be {' or '.join(SCHEMES)}.")
-    require(_is_positive(problem.dt) and _is_positive(problem.end_time), "`dt` and `end_time` must be above 0.")
+    require(_is_positive(problem.end_time), "`end_time` must be above 0.")
+    require(problem.dt is None or _is_positive(problem.dt), "`dt` must be above 0.")
+    by_variable(f"{title}.absolute_tolerance", problem.absolute_tolerance, len(problem.variables))
     require(callable(problem.scales), "`scales` must be a method that returns them.")
     scales = problem.scales()
     count = len(problem.variables)

@@ -77,9 +77,9 @@ def commented_case(name: str, problem: Problem) -> str:
     derived = ("basis_size", "samples", "startup_steps", "window", "window_rank", "point_count")
     shown = {f"adeim.{key}": getattr(defaults.adeim, key) for key in (*derived, *problem.adeim)} | {
         "run.grid": "x".join(map(str, problem.grid)),
-        "run.dt": problem.dt,
+        "run.dt": (dt := problem.dt or problem.time_step(problem.grid)),
         "run.end_time": problem.end_time,
-        "run.steps": round(problem.end_time / problem.dt),
+        "run.steps": round(problem.end_time / dt),
         "output.probes": problem.probes or [[sum(ends) / 2 for ends in problem.domain]],
     }
     for section, kind in SECTIONS.items():

@@ -41,6 +41,6 @@ def planar_size(settings: Settings, problem: Problem) -> float:
 
 
 def of_integrator(settings: Settings, problem: Problem, may_round: bool) -> Footprint:
-    """Six vectors, and four in planes for each precision that uses those."""
+    """Seven vectors, and four in planes for each precision that uses those."""
     in_planes = 4 * (not problem.derived_names) + 2 * may_round
-    return Footprint(6 + in_planes * planar_size(settings, problem)) + of_stable_step(problem)
+    return Footprint(7 + in_planes * planar_size(settings, problem)) + of_stable_step(problem)

@@ -22,6 +22,7 @@ from ..io.claim import FolderLock
 from ..io.folder import clear_result, new_folder, refuse_result
 from ..io.inputs import given_to
 from ..io.result import Result, Stored
+from ..io.training import saved_state
 from ..kernels.cache import COMPILE_ERRORS
 from ..problems.base import Problem
 from ..problems.complaint import complaint
@@ -32,7 +33,7 @@ from .origin import Origin, problem_to_continue
 from .resolve import read_settings, set_clock, with_parameters
 from .resources import check_disk, check_memory, check_newton, disk_bytes, run_footprint
 from .restart import refuse_foreign, stored_settings
-from .scales import with_unknown_scales_raised
+from .scales import with_unknown_scales_found
 
 #: Cells at which a run tries the problem's methods in plain Python: enough for the usual slips, in milliseconds.
 _TRIALS = 12
@@ -54,7 +55,12 @@ class Plan:
 
 
 def build_model(
-    settings: Settings, problem: Problem, comm: Comm, cleanup: ExitStack, stored: Stored | None = None
+    settings: Settings,
+    problem: Problem,
+    comm: Comm,
+    cleanup: ExitStack,
+    stored: Stored | None = None,
+    needs_scales: bool = True,
 ) -> GridModel:
     """The model, with its kernels compiled and its initial state found valid. A restart has its `stored` result."""
     method = method_of(settings)
@@ -62,6 +68,7 @@ def build_model(
     scales = None if stored is None else stored.scales.tolist()
     model = GridModel(problem, settings.run.grid, comm, scales, given_to(settings.run, problem, comm, stored))
     model.memory = budget
+    model.absolute_tolerance = settings.run.absolute_tolerance
     cleanup.callback(model.close)
     checked_reach(model, _TRIALS)
     state = model.initial_state()
@@ -80,7 +87,7 @@ def build_model(
     if fault := model.fault(rate, physical=False):
         raise InputError(f"The right-hand side of the initial state is invalid: {fault}.")
     check_newton(method, model)
-    return with_unknown_scales_raised(model) if scales is None else model
+    return with_unknown_scales_found(model) if scales is None and needs_scales else model
 
 
 def _claim(folder: Path, comm: Comm, claims: ExitStack) -> None:
@@ -90,11 +97,13 @@ def _claim(folder: Path, comm: Comm, claims: ExitStack) -> None:
     on_root(comm, claim)
 
 
-def choose_problem(given: Mapping[str, Any], problem: Problem | None, comm: Comm) -> tuple[Problem, Settings]:
+def choose_problem(
+    given: Mapping[str, Any], problem: Problem | None, comm: Comm, has_hooks: bool = False
+) -> tuple[Problem, Settings]:
     """The problem with its parameters, and the settings that do not depend on the time step."""
     name = name_of(problem) if problem else convert("problem.name", given.get("problem.name", DEFAULT), str)
     problem = on_each(comm, lambda: with_parameters(problem or load_problem(name), given))
-    return problem, read_settings({**given, "problem.name": name}, problem)
+    return problem, read_settings({**given, "problem.name": name}, problem, has_hooks)
 
 
 def wanted_folder(settings: Settings, overwrite: bool, comm: Comm) -> Path:
@@ -125,13 +134,13 @@ def plan_new(
     cleanup: ExitStack,
     claims: ExitStack,
 ) -> Plan:
-    problem, settings = choose_problem(given, problem, comm)
+    problem, settings = choose_problem(given, problem, comm, bool(hooks.names))
     if settings.run.full_runs:
         raise InputError("run.full_runs is a setting of `parallel-adeim ensemble`, and this is a single run.")
     method_of(settings).refuse_hooks(hooks)
     folder = wanted_folder(settings, overwrite, comm)
     marks = on_root(comm, lambda: fingerprint(problem))
-    model = build_model(settings, problem, comm, cleanup)
+    model = build_model(settings, problem, comm, cleanup, needs_scales=method_of(settings).needs_scales)
     set_clock(settings, problem, partial(stable_step, model))
     settings = comm.bcast(settings)  # the problem's own arithmetic may round differently on another rank
     method = method_of(settings)
@@ -174,6 +183,12 @@ def plan_restart(
     settings = stored_settings(result.settings, given, problem)
     model = build_model(settings, problem, comm, cleanup, result)
     checkpoint, notes = last_checkpoint(folder, model, partial(refuse_foreign, result))
+    if (
+        checkpoint
+        and "origin" not in checkpoint.tall
+        and (settings.output.estimate_error or method_of(settings).measures_steps)
+    ):
+        checkpoint = checkpoint.with_({"origin": saved_state(model, result, 0)})  # before format 7
     step = checkpoint.small["stepper"]["step"] if checkpoint else 0
     if (reached := step if checkpoint else int(result.step.max(initial=0))) > settings.run.steps:
         raise InputError(f"{folder} is already at step {reached}, past the requested {settings.run.steps}.")

@@ -14,19 +14,18 @@ from ..core.defaults import (
 )
 from ..core.defaults import apply as apply_known
 from ..core.errors import InputError
-from ..core.parsing import convert
-from ..core.settings import Points, Settings, all_keys
-from ..problems.base import Problem
+from ..core.parsing import by_variable, convert
+from ..core.settings import TOLERANCE, Levels, Points, Settings, all_keys, default_probe_every
+from ..problems.base import Problem, has_time_step
 from ..problems.check import check_description
 from ..problems.detonation import PAPER_SETTINGS, Detonation
-from ..problems.loader import is_built_in
 from ..problems.parameters import rebuilt, settable, storable
 from .methods.registry import method_name, method_of
 
-#: By default, frames enough for a film strip,
+#: By default, frames enough for a film strip.
 FRAMES = 20
-#: and probe records enough for any plot.
-PROBE_RECORDS = 20_000
+#: The beginnings of the settings that ask for ADEIM.
+_OF_ADEIM = ("adeim.", "run.preset")
 #: Keeps round-off from adding a step.
 _SLACK = 1e-12
 
@@ -71,13 +70,30 @@ def apply(settings: Settings, given: Mapping[str, Any], problem: Problem) -> Non
     apply_known(settings, _without_parameters(given), _known(problem))
 
 
-def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
+def choose_method(settings: Settings, asks_for_adeim: bool) -> None:
+    """Name the method in `run.method`. ``--steady`` and a tolerance each choose theirs, over ADEIM."""
+    run = settings.run
+    if run.steady or run.tolerance is not None:
+        flag, own = ("--steady", "steady") if run.steady else ("--tolerance", "tolerance")
+        if run.method not in (None, "adeim", own):
+            raise InputError(f"{flag} picks its own steps; leave out --method {run.method}.")
+        run.method = own
+    run.method = run.method or ("adeim" if asks_for_adeim else "tolerance")
+    run.steady = run.method == "steady"
+    if run.method == "tolerance":
+        run.tolerance = run.tolerance or TOLERANCE
+
+
+def read_settings(given: Mapping[str, Any], problem: Problem, has_hooks: bool = False) -> Settings:
     """Settings with all defaults that do not depend on the time step."""
     settings = Settings({"name": given["problem.name"]} | storable(problem))
     is_paper = given.get("run.preset") == "paper" and isinstance(problem, Detonation)
     defaults = (PAPER_SETTINGS if is_paper else {}) | dict(problem.adeim)
     apply(settings, {f"adeim.{key}": value for key, value in defaults.items()}, problem)
     apply_over_preset(settings, _without_parameters(given), _known(problem))
+
+    keys = [key for key, value in given.items() if value is not None]
+    choose_method(settings, has_hooks or bool(problem.adeim) or any(key.startswith(_OF_ADEIM) for key in keys))
 
     run = settings.run
     static = settings.static
@@ -91,10 +107,12 @@ def read_settings(given: Mapping[str, Any], problem: Problem) -> Settings:
     rows = math.prod(run.grid) * len(problem.variables)
     complete_adeim(settings, given, rows)
     static.point_count = static.point_count or ROWS_A_MODE * static.basis_size
+    absolute = problem.absolute_tolerance if run.absolute_tolerance is None else run.absolute_tolerance
+    run.absolute_tolerance = Levels(by_variable("absolute_tolerance", absolute, len(problem.variables)))
     if run.subdivide is None:
         run.subdivide = run.dt is None
     if output.estimate_error is None:
-        output.estimate_error = not (is_built_in(problem) or run.steady)
+        output.estimate_error = not run.steady
     if output.probes is None:
         middle = [sum(ends) / 2 for ends in problem.domain]
         output.probes = convert("probes", problem.probes or [middle], Points)
@@ -139,11 +157,13 @@ def set_clock(settings: Settings, problem: Problem, stable_step: Callable[[], fl
     if run.dt is None:
         own = method.default_step(stable_step)
         run.dt = own or problem.time_step(run.grid)
+        if run.steps is None and not (own or has_time_step(problem)):
+            run.dt *= run.end_time / problem.end_time
         if run.steps is None:
             # Shrink the default step to land on the end, and on default frames that all methods share.
             group = FRAMES if own or output.save_every is None else 1
             run.dt = run.end_time / (group * _steps_to(run.end_time / group, run.dt))
     set_end(settings)
     output.save_every = output.save_every or math.ceil(run.steps / FRAMES)
-    output.probe_every = output.probe_every or math.ceil(run.steps / PROBE_RECORDS)
+    output.probe_every = output.probe_every or default_probe_every(run.steps)
     method.complete(problem, stable_step)

@@ -34,7 +34,7 @@ def _rows(settings: Settings, problem: Problem) -> int:
 
 def checkpoint_bytes(method: Method, problem: Problem) -> int:
     output = method.settings.output
-    alongside = _FULL_CHECKPOINT * (output.track_error + output.estimate_error)
+    alongside = _FULL_CHECKPOINT * (output.track_error + output.estimate_error) + 1  # with the state at t = 0
     return 8 * _rows(method.settings, problem) * (method.stored_vectors() + alongside)
 
 
@@ -46,7 +46,7 @@ def run_footprint(method: Method, problem: Problem) -> Footprint:
     if settings.output.track_error:
         parts += IMPLICIT_STEPPER
     if settings.output.estimate_error:
-        parts += of_integrator(settings, problem, may_round=False)
+        parts += of_integrator(settings, problem, settings.solver.single_precision)
         parts += _ATTRIBUTION if method.reduction_remedy() else Footprint()
     return parts
 

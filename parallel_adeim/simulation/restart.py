@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
-from ..core.settings import SECTIONS, Settings
+from ..core.parsing import by_variable
+from ..core.settings import Levels, Settings
 from ..core.upgrades import upgraded_settings
 from ..io.result import Result, file_of
 from ..problems.base import Problem
 from ..problems.parameters import as_declared, as_stored, chosen, same, settable, storable
-from .resolve import apply, checked_copy, set_end, with_parameters
+from .resolve import apply, checked_copy, choose_method, set_end, with_parameters
 
 #: What a restart may change. Anything else would make it another run.
 CHANGEABLE = (
@@ -48,13 +49,17 @@ def with_stored_parameters(problem: Problem, stored: Mapping[str, Any], overridd
 def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[str, Any], problem: Problem) -> Settings:
     """The settings that a result was run with, and what a restart changes of them."""
     settings = Settings({name: as_stored(value) for name, value in stored["problem"].items()})
-    values = {f"{section}.{key}": value for section in SECTIONS for key, value in stored[section].items()}
-    apply(settings, upgraded_settings(values), problem)
+    apply(settings, upgraded_settings(stored), problem)
+    run = settings.run
+    run.absolute_tolerance = run.absolute_tolerance or Levels((0.0,) * len(problem.variables))
     settings.run.max_wall_time = None
     # The command that began the run may be given again, so settings that stay as they are do no harm.
     before = settings.as_dict()
     asked = copy.deepcopy(settings)
     apply(asked, changes, problem)
+    choose_method(asked, False)
+    levels = by_variable("absolute_tolerance", asked.run.absolute_tolerance, len(problem.variables))
+    asked.run.absolute_tolerance = Levels(levels)
     asked.problem |= storable(with_parameters(problem, changes))
     before["problem"] = storable(problem) | before["problem"]
     asked.problem["name"] = changes.get("problem.name", asked.problem["name"])
@@ -66,7 +71,7 @@ def stored_settings(stored: Mapping[str, Mapping[str, Any]], changes: Mapping[st
         raise InputError("Give steps or end_time, not both.")
     if "run.end_time" in changes:
         settings.run.steps = 0
-    apply(settings, changes, problem)
+    apply(settings, {key: changes[key] for key in changes.keys() & CHANGEABLE}, problem)
     set_end(settings)
     if settings.run.steady and settings.run.steps > 1:
         raise InputError("A steady run has no end that a restart could move.")
@@ -77,10 +82,11 @@ def refuse_foreign(result: Result, path: Path, record: Mapping[str, Any]) -> Non
     """Raise InputError if a checkpoint is another run's. Before format 6 it has no name, and only settings tell."""
     run = file_of(result).run
     is_own = record["small"].get("recorder", {}).get("run", run) == run
-    for section, theirs in record["settings"].items():
-        ours = result.settings[section]
-        fixed = [key for key in theirs.keys() & ours.keys() if f"{section}.{key}" not in CHANGEABLE]
-        is_own &= all(same(ours[key], theirs[key]) for key in fixed)
+    ours, theirs = (
+        upgraded_settings(each) | {f"problem.{name}": value for name, value in each["problem"].items()}
+        for each in (result.settings, record["settings"])
+    )
+    is_own &= all(same(ours[key], theirs[key]) for key in (ours.keys() & theirs.keys()).difference(CHANGEABLE))
     if not is_own:
         raise InputError(
             f"{path} belongs to another run than the result beside it. Move it away: the restart then takes the "

@@ -18,7 +18,7 @@ from .trackers.context import Run
 from .trackers.recorder import Recorder
 from .trackers.registry import trackers_of
 
-_KEYS = Keys(evaluations="_evaluations", timed="_timed", recorded="_recorded")
+_KEYS = Keys(evaluations="_evaluations", timed="_timed")
 
 
 class SingleRun(Job):
@@ -42,6 +42,8 @@ class SingleRun(Job):
         cleanup.callback(self._trackers.close)
         #: The stepper stops at the multiples of these.
         self._intervals = [settings.output.save_every]
+        if stepper.limit_every:
+            self._intervals.append(stepper.limit_every)
         if stepper.stops_freely:
             every_step = any(tracker.sees_every_step for tracker in self._trackers)
             self._intervals.append(1 if every_step else settings.output.probe_every)
@@ -49,9 +51,8 @@ class SingleRun(Job):
         #: The stepper's own evaluations of f; and the seconds and the steps that `seconds_per_step` counts.
         self._evaluations = 0
         self._timed = [0.0, 0]
-        #: The step of the last record.
-        self._recorded = 0
-        self._was_ended = False
+        #: The run's last step. A tracker may bring it forward.
+        self._end = settings.run.steps
         #: Whether the next step is being computed; if not, the last one is being saved.
         self._is_stepping = False
 
@@ -61,7 +62,7 @@ class SingleRun(Job):
 
     @property
     def _is_done(self) -> bool:
-        return self._was_ended or self._stepper.step >= self._settings.run.steps
+        return self._stepper.verified >= self._end
 
     def _title(self) -> str:
         return self._method.title
@@ -74,7 +75,7 @@ class SingleRun(Job):
         self._stepper.start(self._model.initial_state())
         self._evaluations += self._model.evaluations - before
         self._trackers.start()
-        self._was_ended = self._track(is_record=True, is_frame=True)
+        self._track(range(1), is_frame=True)
         self._note_write(frame_bytes(self._settings, self._model.problem), self._phases.seconds["output"])
 
     def _begin(self) -> None:
@@ -86,8 +87,9 @@ class SingleRun(Job):
         stepper = self._stepper
         output = self._settings.output
         before = stepper.step
-        limit = min(self._settings.run.steps, *[(before // every + 1) * every for every in self._intervals])
+        limit = min(self._end, *[(before // every + 1) * every for every in self._intervals])
         evaluations = self._model.evaluations
+        repetitions = stepper.repetitions
         self._is_stepping = True
         self._model.forget_exception()
         started = perf_counter()
@@ -95,22 +97,30 @@ class SingleRun(Job):
         seconds = perf_counter() - started
         self._is_stepping = False
         self._evaluations += self._model.evaluations - evaluations
-        if stepper.step == before:  # within its one step, a steady run has nothing to record
-            return
         if before >= self._timed_from or (self._is_done and not self._timed[1]):
             self._timed = [self._timed[0] + seconds, self._timed[1] + stepper.step - before]
-        is_record = stepper.step // output.probe_every > before // output.probe_every
-        self._was_ended = self._track(is_record, is_frame=stepper.step % output.save_every == 0)
+        if stepper.repetitions > repetitions:
+            self._trackers.see(Moment(has_gone_back=True))
+        elif stepper.step > before:
+            every = output.probe_every
+            records = range((before // every + 1) * every, stepper.step + 1, every)
+            self._track(records, is_frame=stepper.step % output.save_every == 0)
 
-    def _track(self, is_record: bool, is_frame: bool) -> bool:
-        """Returns whether a tracker ends the run."""
+    def _track(self, records: range, is_frame: bool) -> None:
+        stepper = self._stepper
         if is_frame:
             before = self._model.evaluations
-            self._stepper.checked_state()  # it may roll back
+            stepper.checked_state()  # it may roll back
             self._evaluations += self._model.evaluations - before
-        if is_record:
-            self._recorded = self._stepper.step
-        return self._trackers.see(Moment(is_record, is_frame, self._is_done))
+        self._trackers.see(Moment(records, is_last=self._is_done))
+        if (end := self._trackers.end) is not None and end < self._end:
+            self._end = end
+            if end < stepper.step:
+                stepper.go_back(end)
+                self._trackers.see(Moment(has_gone_back=True))
+                return
+        if is_frame:
+            self._trackers.see(Moment(is_frame=True, is_last=self._is_done))
 
     def _show(self) -> None:
         for tracker in self._trackers:
@@ -123,7 +133,9 @@ class SingleRun(Job):
     def _close(self) -> None:
         """Record the last step if it is off the schedule. The checkpoint came first, so a restart takes it back."""
         step = self._stepper.step
-        self._track(self._recorded != step, is_frame=step % self._settings.output.save_every > 0)
+        output = self._settings.output
+        if self._stepper.has_state:
+            self._track(range(step, step + (step % output.probe_every > 0)), is_frame=step % output.save_every > 0)
         for tracker in self._trackers:
             tracker.finish(has_failed=False)
 
@@ -138,7 +150,7 @@ class SingleRun(Job):
 
     def _outcome(self, seconds: str) -> str:
         stated = "error not estimated (see --estimate-error)"
-        if self._settings.output.estimate_error or self._method.estimates_itself:
+        if self._settings.output.estimate_error or self._settings.run.steady:
             error = self._report("finished")["estimated_error"]
             stated = "error unknown" if error is None else f"with an estimated error of {error:.1e}"
         return f"{self._stepper.outcome()} in {seconds}, {stated}"
@@ -151,14 +163,20 @@ class SingleRun(Job):
         def exact() -> float:
             # The recorder's part has no vectors, and asking for it would write its records.
             parts = [tracker.checkpoint() for tracker in self._trackers if not isinstance(tracker, Recorder)]
-            return sum(map(self._written_bytes, [self._stepper.checkpoint(), *parts])) + frame
+            return (
+                sum(map(self._written_bytes, [self._stepper.checkpoint().with_(self._model.saved_origin()), *parts]))
+                + frame
+            )
 
         return Ending(lambda: most, exact, lambda: sum(tracker.seconds_owed() for tracker in self._trackers))
 
     def _saved(self) -> Checkpoint:
-        return (self._trackers.checkpoint() | self._stepper.checkpoint().inside("stepper")).with_(**_KEYS.saved(self))
+        saved = self._trackers.checkpoint() | self._stepper.checkpoint().inside("stepper")
+        return saved.with_(self._model.saved_origin(), **_KEYS.saved(self))
 
     def _restore(self, saved: Checkpoint) -> None:
+        if "origin" in saved.tall:
+            self._model.origin = saved.tall["origin"]
         self._stepper.restore(saved.part("stepper"))
         self._trackers.restore(saved)
         _KEYS.restore(self, saved.small)
@@ -176,8 +194,6 @@ class SingleRun(Job):
             "advice": None,
             "hooks": self._plan.origin.hooks,
         }
-        if self._was_ended and status == "finished":
+        if self._trackers.end is not None and status == "finished":
             own["reason"] = "the observer"
-        summary = merged([own, *self._trackers.reports(), stepper.report()])
-        self._method.complete_summary(summary)
-        return summary
+        return merged([own, *self._trackers.reports(), stepper.report()])

@@ -121,6 +121,12 @@ class Kernels:
         rescaled[:, at.INVERSE_SCALES : at.NUMBERS] /= factors
         return rescaled
 
+    def weighted(self, constants: Array, weights: Array) -> Array:
+        """For stages on planes, which use the inverse scales only to measure a change: with those times `weights`."""
+        weighted = constants.copy()
+        weighted[self._physics.INVERSE_SCALES : self._physics.NUMBERS] *= weights
+        return weighted
+
     def for_members(self, kept: list[int]) -> Any:
         """The module of `member_template.py`. It sums the values with the numbers in `kept`."""
         return _instantiate("member", self.spec, physics=self._physics, tiles=self._tiles, kept=kept)

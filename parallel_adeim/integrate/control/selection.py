@@ -57,7 +57,8 @@ class SchemeSelector:
         if self.scheme is default and accurate <= default.stable_step:
             return None  # the others gain by their stability, not by their accuracy
         if self.scheme is not default and self._cost_rate(self.scheme, accurate) > self._cost_rate(default, math.inf):
-            self._postpone(self.scheme, _ROUND_TRIP * default.cost(min(default.stable_step, self.room)))
+            round_trip = _ROUND_TRIP * default.cost(min(default.stable_step, self.room))
+            self._postpone(self.scheme, self._work.once_paid_for(round_trip))  # a brief event may have ended it
             self.scheme = default
             return math.inf
         before = self.scheme
@@ -75,21 +76,21 @@ class SchemeSelector:
         if (h := self._break_even(other, wanted_rate, present, time_left)) is None:
             return accurate
         if other.has_matrix and other.key not in self._due and self._tick < h / 2:  # else its dt hints at stiffness
-            self._postpone(other, _FIRST_MATRIX * other.cost(h))
+            self._postpone(other, self._work.next_due(_FIRST_MATRIX * other.cost(h)))
             return accurate
         spent = self._work.spent
         found = trial(other, h) if other.needs_trial else h
-        self._postpone(other, max(self._work.spent - spent, other.cost(h)))
+        self._postpone(other, self._work.next_due(max(self._work.spent - spent, other.cost(h))))
         if self._cost_rate(other, found) >= wanted_rate:
             return accurate
         self.scheme = other
         return found
 
-    def _postpone(self, scheme: Scheme, expense: float) -> None:
+    def _postpone(self, scheme: Scheme, due: float) -> None:
         """With it wait the other orders of its kind, whose trials would tell much the same."""
         for each in self._schemes:
             if each.kind == scheme.kind:
-                self._due[each.key] = self._work.next_due(expense)
+                self._due[each.key] = due
 
     def _break_even(self, scheme: Scheme, wanted_rate: float, present: float, time_left: float) -> float | None:
         """The shortest step, from the `present` one up, with which a scheme costs less than the wanted rate."""

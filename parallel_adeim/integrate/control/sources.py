@@ -1,12 +1,13 @@
 """Find what a right-hand side does in time by itself, before a long step jumps over it.
 
-With the state held fixed, f is evaluated at every tick and projected on two fixed random directions. A stretch
-is *smooth* if a polynomial of low degree follows that signal. A switch, a kink or a pulse is *rough*.
+Steps end at the model's `break_times`. Between those, f is evaluated at every tick with the state held fixed, and each
+variable is projected on two fixed random directions. A stretch is *smooth* if a polynomial of low degree follows
+those projections, and else *rough*.
 """
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,29 +15,30 @@ from ...core.arrays import Array, parts
 from ...core.collective import agreed
 from ...linalg.rows import summed
 from ...model.base import Model
+from ..measure import by_system
 
 #: One above the order of the best scheme, so that smooth is never the stricter demand on a smooth source.
 _DEGREE = 5
 #: The fewest intervals in a stretch, which leave the fit three points to miss.
 _FEWEST = _DEGREE + 3
 #: The most ticks in one scan, which bounds its memory and how far its state is out of date.
-MOST_TICKS = 1024
-#: The intervals of a coarse scan of a whole run.
-_COARSE = 256
-#: A signal is known to this share of its size.
+_MOST_TICKS = 1024
+#: A projection is known to this share of its size.
 _ROUND_OFF = 1e-12
 #: The share of the error budget for what a smooth stretch hides. The rest is for the steps' own errors.
 _HIDDEN_SHARE = 0.1
 #: A polynomial follows a jump to within about a third of its height.
 _JUMP_OVER_MISFIT = 3
+#: Steps end so many spacings of the doubles before a break, so that no stage's rounded time lies beyond the switch.
+_BEFORE_BREAK = 8
 
 
-@dataclass
-class Stretch:
-    length: float
-    rough: bool = False
-    #: About the largest ‖f‖ in the scan that found it.
-    largest_rate: float = 0.0
+class Stretch(NamedTuple):
+    """Steps cover it up to `end`, and the next one begins at `resume`."""
+
+    end: float
+    resume: float
+    is_rough: bool = False
 
 
 @lru_cache
@@ -44,61 +46,90 @@ def _polynomials(points: int) -> Array:
     return np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, points), _DEGREE))[0]
 
 
-def _misfit(signal: Array) -> float:
-    """About the largest norm of what the polynomial leaves of f."""
-    polynomials = _polynomials(len(signal))
-    change = signal - signal[0]
-    misfit = float(np.linalg.norm(change - polynomials @ (polynomials.T @ change), axis=1).max())
-    return misfit if misfit > _ROUND_OFF * np.abs(signal).max() else 0.0
+def _misfit(projections: Array) -> Array:
+    """For each variable, about the largest norm of what the polynomial leaves of f."""
+    polynomials = _polynomials(len(projections))
+    change = (projections - projections[0]).reshape(len(projections), -1)
+    left = (change - polynomials @ (polynomials.T @ change)).reshape(projections.shape)
+    misfit = np.linalg.norm(left, axis=2).max(axis=0)
+    return np.where(misfit > _ROUND_OFF * np.abs(projections).max(axis=(0, 2)), misfit, 0.0)
 
 
-def _divide(signal: Array, spacing: float, allowed: float) -> list[Stretch]:
-    """Halve the signal until each part is smooth or as short as a stretch can be."""
-    intervals = len(signal) - 1
-    smooth = _misfit(signal) <= allowed
-    if smooth or intervals < 2 * _FEWEST:
-        return [Stretch(intervals * spacing, not smooth)]
+def _divide(projections: Array, allowed: Array) -> list[tuple[int, bool]]:
+    """Halve them until each part is smooth or as short as it can be. Returns its intervals, and whether it is rough."""
+    intervals = len(projections) - 1
+    is_rough = bool((_misfit(projections) > allowed).any())
+    if not is_rough or intervals < 2 * _FEWEST:
+        return [(intervals, is_rough)]
     middle = intervals // 2
-    return _divide(signal[: middle + 1], spacing, allowed) + _divide(signal[middle:], spacing, allowed)
+    return _divide(projections[: middle + 1], allowed) + _divide(projections[middle:], allowed)
 
 
-class SourceScan:
-    """Costs one evaluation a `tick`. All methods are collective."""
+class Sources:
+    """The stretches ahead of a run. A scan costs one evaluation a `tick`. All methods are collective."""
 
     def __init__(self, model: Model, tick: float) -> None:
         self._model = model
-        self.tick = tick
-        self._rate = model.vector()
-        # Scaled so that the two projections of a vector have, on average, its norm.
-        self._directions = math.sqrt(1.5) * np.array([model.rows.noise(5), model.rows.noise(6)])
+        self._tick = tick
+        self._scans = model.event_time <= tick
+        #: The longest step, where that takes the place of the scan.
+        self.longest_step = math.inf if self._scans else model.event_time
+        if self._scans:
+            self._rate = model.vector()
+            cells = [by_system(model, model.rows.noise(seed))[:, :, 0] for seed in (5, 6)]
+            # Scaled so that the two projections of a vector have, on average, its norm.
+            self._directions = math.sqrt(1.5) * np.stack(cells, axis=1)
+        self._breaks = np.zeros(0)
+        self.ahead: list[Stretch] = []
 
-    def _signal(self, state: Array, t: float, span: float, intervals: int) -> Array:
-        signal = np.empty((intervals + 1, 2))
-        for point in range(intervals + 1):
-            self._model.combine_rhs(state, t + span * point / intervals, self._rate, 1.0)
-            signal[point] = self._directions @ self._rate
-        return np.nan_to_num(summed(self._model.comm, signal), posinf=0, neginf=0)
+    def reset(self, end_time: float) -> None:
+        self._breaks = self._model.break_times(self._tick, end_time)
+        self.ahead = []
 
-    def largest_rate(self, state: Array, t: float, span: float) -> float:
-        """About the largest ‖f‖ in a long span, from a coarse scan."""
-        signal = self._signal(state, t, span, min(max(math.ceil(span / self.tick), _FEWEST), _COARSE))
-        return max(math.hypot(*point) for point in signal)
+    def _projections(self, state: Array, t: float, end: float, intervals: int) -> Array:
+        """Shaped (times, systems, 2, variables)."""
+        model = self._model
+        found = np.empty((intervals + 1, model.systems, 2, model.rows.variables))
+        rate = by_system(model, self._rate)
+        for time, out in zip(np.linspace(t, end, intervals + 1).tolist(), found, strict=True):
+            model.combine_rhs(state, time, self._rate, 1.0)
+            np.matmul(self._directions, rate, out=out)
+        return np.nan_to_num(summed(model.comm, found), posinf=0, neginf=0)
 
-    def stretches(self, state: Array, t: float, span: float, allowed: float, least_size: float) -> list[Stretch]:
-        """Divide a span of up to MOST_TICKS. A smooth stretch hides no rate of change above `allowed`, relative to
-        the state's norm or to `least_size`.
+    def look_ahead(
+        self, state: Array, t: float, end: float, allowed: float, sizes: Array, soon: float
+    ) -> Array | float:
+        """Fill `ahead` from `t` towards `end`. Returns what the sources there add to each variable in the time `soon`.
+
+        A smooth stretch hides no rate of change above `allowed`, relative to that or to the variable's size.
         """
-        intervals = max(parts(span, self.tick), _FEWEST)
-        signal = self._signal(state, t, span, intervals)
-        hidden = _HIDDEN_SHARE * allowed * max(self._model.rows.norm(state), least_size)
+        resume = end
+        if (later := self._breaks[self._breaks.searchsorted(t, "right") :][:1]).size:
+            before = float(later[0]) - _BEFORE_BREAK * math.ulp(later[0])
+            if before < end:
+                resume = min(float(later[0]), end)
+                end = max(before, t)
+        if not self._scans or end == t:
+            self.ahead = [Stretch(end, resume)]
+            return 0.0
+        if (scans := parts(end - t, _MOST_TICKS * self._tick)) > 1:
+            end = resume = t + (end - t) / scans
+        intervals = max(parts(end - t, self._tick), _FEWEST)
+        projections = self._projections(state, t, end, intervals)
+        expected: Array = soon * np.linalg.norm(projections - projections[0], axis=2).max(axis=0)
+        hidden = _HIDDEN_SHARE * allowed * np.maximum(sizes, expected)
+        counts, are_rough = zip(*agreed(self._model.comm, lambda: _divide(projections, hidden)), strict=True)
+        ends = (t + (end - t) * np.cumsum(counts[:-1]) / intervals).tolist()
+        self.ahead = list(map(Stretch, [*ends, end], [*ends, resume], are_rough))
+        return expected
 
-        def divide() -> list[Stretch]:
-            largest = float(np.linalg.norm(signal, axis=1).max())
-            return [Stretch(part.length, part.rough, largest) for part in _divide(signal, span / intervals, hidden)]
-
-        return agreed(self._model.comm, divide)
-
-    def hidden_error(self, state: Array, t: float, h: float) -> float:
+    def hidden_error(self, state: Array, t: float, h: float) -> Array:
         """About what a step loses to a jump or kink inside it. Its halves may lose the same, and so not show it."""
-        signal = self._signal(state, t, h, _FEWEST)
-        return _JUMP_OVER_MISFIT * h * agreed(self._model.comm, lambda: _misfit(signal))
+        projections = self._projections(state, t, t + h, _FEWEST)
+        return _JUMP_OVER_MISFIT * h * agreed(self._model.comm, lambda: _misfit(projections))
+
+    def saved(self) -> list[Any]:
+        return [list(stretch) for stretch in self.ahead]
+
+    def restore(self, saved: list[Any]) -> None:
+        self.ahead = [Stretch(*stretch) for stretch in saved]

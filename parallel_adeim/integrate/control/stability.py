@@ -8,26 +8,30 @@ from ...core.checkpoint import Keys
 from ...core.collective import agreed
 from ...model.base import Model
 from ..costs import Work, evaluation_cost
+from ..measure import ErrorMeasure
 from ..schemes.base import Scheme
-from ..spectrum import ROUGH, SAFE_SHARE, arnoldi_vectors, outer_eigenvalues
+from ..spectrum import ROUGH, SAFE_SHARE, arnoldi_vectors, balanced_sizes, outer_eigenvalues
 
 #: What an estimate costs in evaluations of a small grid, with its search along the stability functions.
 _ESTIMATE_COST = 600
 #: The share of a limit that is used, if twice the rough number of Arnoldi steps has found it to a few percent.
 _SAFE_IF_PRECISE = 0.925
-_KEYS = Keys(due="_due")
+_KEYS = Keys(due="_due", was_partial="_was_partial")
 
 
 class StabilityControl:
     """Sets `stable_step` of the schemes. `start` and `update` are collective."""
 
-    def __init__(self, model: Model, schemes: Sequence[Scheme], work: Work) -> None:
+    def __init__(self, model: Model, schemes: Sequence[Scheme], work: Work, measure: ErrorMeasure) -> None:
         self._model = model
+        self._measure = measure
         self._schemes = schemes
         self._work = work
         self._cost = _ESTIMATE_COST * evaluation_cost(model)
         #: The work at which the next estimate is made.
         self._due = 0.0
+        #: Whether the last one left out variables that had not moved yet.
+        self._was_partial = False
 
     def start(self, state: Array, t: float) -> None:
         """A problem's stated step holds for the whole run. Later estimates hold for now, and so may go beyond it."""
@@ -38,7 +42,7 @@ class StabilityControl:
 
     def update(self, state: Array, t: float) -> bool:
         """Estimate the limits if that is due, and say whether it was. Short of memory, it does as at the start."""
-        if self._work.spent < self._due:
+        if self._work.spent < self._due and not (self._was_partial and self._measure.signal.all()):
             return False
         model = self._model
         if model.memory.fits(8 * arnoldi_vectors(2 * ROUGH) * model.rows.count, model.comm):
@@ -48,7 +52,9 @@ class StabilityControl:
         return True
 
     def _estimate(self, state: Array, t: float, count: int, safety: float) -> None:
-        values = outer_eigenvalues(self._model, state, t, count)
+        sizes = balanced_sizes(self._model, state, t, self._measure.signal)
+        self._was_partial = not sizes.all()
+        values = outer_eigenvalues(self._model, state, t, count, sizes)
         self._set(agreed(self._model.comm, lambda: [safety * each.stability_limit(values) for each in self._schemes]))
 
     def _set(self, limits: Sequence[float]) -> None:

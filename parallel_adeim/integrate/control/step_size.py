@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from ...core.arrays import TINY
+from ...core.arrays import SLACK, TINY
 from ...core.checkpoint import Keys
 from ...core.errors import StepError
 from ..budget import ErrorBudget
@@ -17,8 +17,10 @@ _MOST_SHRINK = 0.2
 LENIENCY = 2
 #: A step this far below the accurate one was cut short by a frame, and says little about longer ones.
 _CUT_SHORT = 2
-#: The share of the run below which its times cannot tell a step's ends apart.
-_SHORTEST = 1e-12
+#: Below this share of the time, a step's stages cannot be told apart.
+_SHORTEST = 1e-13
+#: At the start, the time counts as this share of the run.
+_EARLIEST = 1e-20
 #: At any tolerance the shortest step may err by this much. With more, the solution blows up.
 _JUMP_ERROR = 1e-6
 #: A step *crawls* if accuracy holds it below this share of the run,
@@ -29,7 +31,9 @@ _CRAWL_OF_TICK = 1e-3
 _MOST_CRAWLS = 20_000
 #: A refinement lowers the allowance of an implicit solve by at most this factor, above which round-off stays out.
 _MOST_REFINED = 1e-3
-_KEYS = Keys(accurate="accurate", error_rate="_error_rate", error="error", last_step="last_step", crawls="_crawls")
+_KEYS = Keys(
+    accurate="accurate", error_rate="_error_rate", last_step="last_step", crawls="_crawls", retraced="_retraced"
+)
 
 
 def resized(step: float, error: float, allowed: float, power: int, most_growth: float) -> float:
@@ -61,10 +65,15 @@ class StepSizeControl:
         self.error = 0.0
         self.last_step = 0.0
         self._crawls = 0
+        #: The time up to which steps do not grow.
+        self._retraced = 0.0
 
-    @property
-    def shortest(self) -> float:
-        return _SHORTEST * self._budget.end_time
+    def shortest(self, t: float) -> float:
+        return _SHORTEST * max(t, _EARLIEST * self._budget.end_time)
+
+    def retrace(self, end: float) -> None:
+        """Keep the steps as short as they are now, up to this time."""
+        self._retraced = end
 
     def allowance(self, t: float, h: float) -> float:
         """The relative error that this step should keep to."""
@@ -84,16 +93,19 @@ class StepSizeControl:
             stands &= rate <= LENIENCY * finer.rate or _AIM * h <= shortest
         return step, stands
 
-    def assess(self, scheme: Scheme, t: float, h: float, error: float, is_rough: bool = False) -> bool:
-        """Set `accurate` for the time `t` from a step's error. Returns whether the step stands.
+    def assess(
+        self, scheme: Scheme, t: float, h: float, error: float, is_rough: bool = False, ahead: float | None = None
+    ) -> bool:
+        """Set `accurate` from the error of a step at `t`, for a time `ahead`. Returns whether the step stands.
 
         It `is_rough` if a source jumps within it.
         """
-        proposed, stands = self.propose(scheme, t, h, error)
-        if h <= self.shortest:  # over a jump, and no step could do better
+        proposed, stands = self.propose(scheme, ahead or t, h, error)
+        if h <= self.shortest(t) * (1 + SLACK):  # over a jump, and no step could do better
             stands = error < (math.inf if is_rough else max(self._budget.tolerance, _JUMP_ERROR))
         was_cut_short = proposed > _CUT_SHORT * h and self.accurate < math.inf
-        self.accurate = max(proposed, self.accurate) if was_cut_short else proposed
+        proposed = max(proposed, self.accurate) if was_cut_short else proposed
+        self.accurate = min(proposed, self.accurate) if t < self._retraced else proposed
         if stands:
             self._error_rate = error / h
         return stands

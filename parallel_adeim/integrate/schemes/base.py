@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
 from ...core.arrays import Array
+from ..measure import LAST_BITS
 from ..spectrum import largest_stable
 from .workspace import Workspace
 
@@ -18,9 +19,8 @@ class Step(NamedTuple):
 
     t: float
     h: float
-    #: The error that it may add, relative to the state's norm or to `least_size` if that is more.
+    #: The error that it may add, relative to each variable's size.
     allowed: float = 0.0
-    least_size: float = 0.0
     #: Whether it only measures the scheme, and will be thrown away.
     is_trial: bool = False
 
@@ -45,6 +45,8 @@ class Scheme(ABC):
     needs_trial = True
     #: Whether it solves with a matrix, which is dear to set up and serves steps of one length.
     has_matrix = False
+    #: The relative error that round-off and solvers leave in its results.
+    precision = LAST_BITS
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
@@ -95,6 +97,14 @@ class Scheme(ABC):
         if not math.isfinite(self.attempt(state, first, middle) + self.attempt(middle, second, out)):
             out.fill(math.nan)
         self.workspace.work.spent += 2 * self.cost(step.h)
+
+    def damp(self, change: Array) -> Array:
+        """About what the last attempt would make of this change of h·f."""
+        return change
+
+    def write_slopes(self, old_slope: Array, new_slope: Array) -> bool:
+        """Write those of an `Interpolant` of the last attempt. Returns False if h·f at its two ends will do."""
+        return False
 
     def after_check(self, state: Array, step: Step, new: Array, spare: Array, stands: bool) -> None:  # noqa: B027
         """Learn from a check, which found that the step to `new` `stands` or not."""

@@ -8,6 +8,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.errors import StepError
 from ..control.step_size import LENIENCY
+from ..solvers.chord import FINEST, Allowance
 from ..solvers.dirk import Tableau
 from .base import Scheme, Step
 from .fixed_step import STAGE
@@ -47,6 +48,7 @@ class _ImplicitScheme(Scheme):
     #: No limit of stability stands in its way, and a stiff run may have only thirty steps.
     most_growth = 10.0
     has_matrix = True
+    precision = FINEST
 
     @property
     def kind(self) -> str:
@@ -69,11 +71,11 @@ class _ImplicitScheme(Scheme):
 
     def attempt(self, state: Array, step: Step, out: Array) -> float:
         most_cost = _TRIAL_AT_MOST * self.cost(step.h) if step.is_trial else math.inf
-        precision = _SOLVING * step.allowed
+        local = self.workspace.local_error
+        local.measure.follow(state)
+        allowed = Allowance(_SOLVING * step.allowed, local.sizes(), local.round_off)
         try:
-            new, self._error = self.workspace.dirk.step(
-                self.tableau, state, step.t, step.h, precision, step.least_size, most_cost
-            )
+            new, self._error = self.workspace.dirk.step(self.tableau, state, step.t, step.h, allowed, most_cost)
         except StepError:
             return math.inf
         np.copyto(out, new)
@@ -83,6 +85,14 @@ class _ImplicitScheme(Scheme):
 
     def redo(self, state: Array, step: Step, new: Array, out: Array) -> None:
         np.add(new, self._error, out=out)
+
+    def damp(self, change: Array) -> Array:
+        return self.workspace.dirk.damp(change)
+
+    def write_slopes(self, old_slope: Array, new_slope: Array) -> bool:
+        """From the stages, since f would multiply the states' errors by the stiffness."""
+        self.workspace.dirk.combine(self.tableau.slopes, old_slope, new_slope)
+        return True
 
 
 class ImplicitFourthOrder(_ImplicitScheme):

@@ -1,24 +1,24 @@
 """SSP steps from state to state: in the model's fastest layout, and in single precision where that is harmless."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from ...core.arrays import TINY, Array
+from ...core.arrays import Array, ratio
 from ...model.base import Model
 from ...model.stages import Stages
 from ..budget import ErrorBudget
+from ..control.local_error import LocalError, Results
 from ..control.precision import PrecisionControl
 from ..costs import Work, evaluation_cost
-from ..local_error import local_error
 
 #: What a comparison costs in evaluations, at the most: the longest step, its conversions and its error.
 _COMPARISON_COST = 100
-#: Rounding may change a variable by this share of its norm, or by a step's whole allowance.
-_VARIABLE_NOISE = 1e-4
+#: The weight of a variable that has not moved yet. It is large, and its square is still a number in single precision.
+_AT_REST = 1e12
 
 
 class Formula(Protocol):
@@ -31,7 +31,8 @@ class Formula(Protocol):
 
 
 class _Layout:
-    def __init__(self, model: Model, stages: Stages) -> None:
+    def __init__(self, model: Model, stages: Stages, weights: Callable[[], Array | None]) -> None:
+        self._weights = weights
         self.cost = stages.cost
         self._rows = model.rows
         self._stages = stages
@@ -39,6 +40,7 @@ class _Layout:
 
     def step(self, formula: Formula, state: Array, t: float, h: float, out: Array) -> float:
         """`out` may be `state`, and is left as it is after a failure on any rank. Collective."""
+        self._stages.weights = self._weights()
         self._stages.load(state, self._state)
         change = self._rows.total(formula.step(self._stages, self._state, t, h, self._work, self._state))
         if math.isfinite(change):
@@ -49,16 +51,23 @@ class _Layout:
 class Layouts:
     """All methods are collective. Steps return what the formula does, summed over ranks."""
 
-    def __init__(self, model: Model, budget: ErrorBudget, work: Work, vectors: list[Array]) -> None:
+    def __init__(
+        self, model: Model, budget: ErrorBudget, work: Work, vectors: list[Array], local_error: LocalError
+    ) -> None:
         self.precision = PrecisionControl(budget, work)
         self._model = model
-        self._budget = budget
+        self._local_error = local_error
         self._vectors = vectors
         self._plain = model.plain_stages()
 
+    def weigh_by(self, sizes: Array) -> None:
+        """Measure the changes that steps return relative to these sizes of the variables."""
+        if sizes.size > 1:
+            self._plain.weights = np.where(sizes > 0, ratio(1.0, sizes), _AT_REST)
+
     def _layout(self, single: bool) -> _Layout | None:
         stages = self._model.fast_stages(single)
-        return _Layout(self._model, stages) if stages else None
+        return _Layout(self._model, stages, lambda: self._plain.weights) if stages else None
 
     @cached_property
     def _double(self) -> _Layout | None:
@@ -96,13 +105,14 @@ class Layouts:
         in_other = self.in_double if precision.is_single else self._single.step
         rounded, exact = (new, spare) if precision.is_single else (spare, new)
         is_valid = math.isfinite(in_other(formula, state, t, h, spare))
-        rounding = self._rounding(rounded, exact, t, h) if is_valid else math.inf
+        rounding = (
+            self._local_error.of(Results(state, rounded, exact, t, h), 4, self._vectors) if is_valid else math.inf
+        )
         precision.note_comparison(rounding, _COMPARISON_COST * evaluation_cost(self._model))
 
-    def _rounding(self, rounded: Array, exact: Array, t: float, h: float) -> float:
-        """A variable that hardly counts in the state must be right too, or all of it could lie out of range."""
-        wrong, right = np.sqrt(self._model.rows.squares(rounded - exact, exact))
-        if not (wrong <= max(self._budget.rate(t) * h, _VARIABLE_NOISE) * right).all():
-            return math.inf
-        error, size = local_error(self._model, rounded, exact, t + h, 4, self._budget, self._vectors)
-        return error / max(size, TINY)
+    def saved(self) -> dict[str, Any]:
+        return {"precision": self.precision.saved(), "weights": self._plain.weights}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.precision.restore(saved["precision"])
+        self._plain.weights = saved["weights"]

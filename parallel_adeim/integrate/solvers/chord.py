@@ -5,7 +5,7 @@ of a stiff stage overstates the error by the stiffness.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ...core.checkpoint import Checkpoint
 from ...core.petsc import PETSc
 from ...core.settings import SolverSettings
 from ...model.base import Model
+from ..measure import distances, norms, products
 from .linear import linear_solver
 from .snes import Anchor, Stage, StageSolver
 
@@ -27,16 +28,28 @@ _BEST_CONTRACTION = 0.02
 _NEGLIGIBLE = 0.03
 #: The share of that which a linear solve may leave.
 _UNSOLVED = 0.5
-#: However small a variable is, it is found to this share of its own norm,
+#: Where the variables have no sizes, each is found to this share of its own norm,
 _OF_VARIABLE = 1e-3
 #: plus this share of the state's.
 _TRACE = 1e-11
-#: No state is found more precisely.
-_FINEST = 1e-13
+#: No variable is found more precisely.
+FINEST = 1e-13
 #: The least size of a state, of which these shares are still numbers.
 _ABOVE_ZERO = 1e-150
 #: A direction counts as a mode if the matrix turns it by an angle whose cosine is above this.
 _PARALLEL = 0.9
+
+
+class Allowance(NamedTuple):
+    """The error that a stage may keep."""
+
+    #: Relative to the `sizes` of the variables, by system, or else to the state's norm.
+    share: float
+    sizes: Array | None = None
+    #: What round-off adds to each variable.
+    round_off: Array | float = 0.0
+    #: Without sizes, it may also keep this share of its distance from the base.
+    of_move: float = 0.0
 
 
 class _Iteration:
@@ -80,11 +93,7 @@ class ChordSolver(StageSolver):
         self.linear = linear_solver(model, self.snes)
         self.owned = [self.snes.getKSP(), *self.owned, self._update]
         self.snes.setFromOptions()
-        #: The relative error that a stage may keep, and a norm that the state counts as having at the least.
-        self.precision = _FINEST
-        self.least_size = 0.0
-        #: A stage may also keep this share of its distance from the base.
-        self.of_move = 0.0
+        self.allowance = Allowance(FINEST)
         #: The largest ratio of two successive updates since this was set to 0.
         self.contraction = 0.0
         #: That of the matrix.
@@ -100,7 +109,7 @@ class ChordSolver(StageSolver):
             self.weight = anchor.weight
 
     def solve(self, stage: Stage, x: Array, size: float) -> int:
-        self._sizes = np.sqrt(self.model.rows.squares(x)[0]).tolist()
+        self._norms = norms(self.model, x)
         return super().solve(stage, x, size)
 
     def damped(self, vector: Array) -> Array:
@@ -116,24 +125,32 @@ class ChordSolver(StageSolver):
         The matrix has the eigenvalue 1 − weight·σ for it. The vector and its `damped` one hint at that for free. One
         more solve, on a vector that is now free of stiff modes, tells whether the hint is a mode.
         """
-        rows = self.model.rows
-        square = rows.total(float(damped @ damped))
-        if not square > (_FINEST * size) ** 2:
+        if not self.model.rows.norm(damped) > FINEST * size:
             return 0.0
-        if 1 - rows.total(float(vector @ damped)) / square <= least_rate * self.weight:
+        weights = 1.0 if self.allowance.sizes is None else 1 / self._allowed(damped)[1]
+
+        def product(first: Array, second: Array) -> float:
+            return float((products(self.model, first, second) * weights * weights).sum())
+
+        square = product(damped, damped)
+        if not square > 0 or 1 - product(vector, damped) / square <= least_rate * self.weight:
             return 0.0
         again = self.damped(damped)
-        overlap = rows.total(float(again @ damped))
-        if not overlap * overlap > _PARALLEL**2 * square * (own := rows.total(float(again @ again))):
+        overlap = product(again, damped)
+        if not overlap * overlap > _PARALLEL**2 * square * (own := product(again, again)):
             return 0.0
         return max((1 - overlap / own) / self.weight, 0.0)
 
-    def _allowed(self, x: Array) -> tuple[float, list[float]]:
+    def _allowed(self, x: Array) -> tuple[float, Array]:
         """The error that the solution may keep, and that each variable may."""
-        size = max(math.hypot(*self._sizes), self.least_size, _ABOVE_ZERO)
-        rough = self.of_move and self.of_move * self.model.rows.norm(x - self.stage.base)
-        of_variables = [max(_OF_VARIABLE, self.of_move) * own + _TRACE * size for own in self._sizes]
-        return max(size * max(self.precision, _FINEST), rough), of_variables
+        share, sizes, round_off, of_move = self.allowance
+        if sizes is not None:
+            of_sizes = share * np.where(sizes > 0, sizes, self._norms) + round_off
+            of_variables = np.maximum(of_sizes, FINEST * self._norms + _ABOVE_ZERO)
+            return math.sqrt(np.vdot(of_variables, of_variables)), of_variables
+        size = max(math.hypot(*self._norms.ravel()), _ABOVE_ZERO)
+        rough = of_move and of_move * self.model.rows.norm(x - self.stage.base)
+        return max(size * max(share, FINEST), rough), max(_OF_VARIABLE, of_move) * self._norms + _TRACE * size
 
     def improve(self, x: Array) -> tuple[float, float, float]:
         """One iteration, in place. Returns the update's norm; and over what the solution may err, its size and
@@ -145,12 +162,12 @@ class ChordSolver(StageSolver):
             if not math.isfinite(self.model.stage_residual(x, stage.t, residual, stage.weight, stage.base, -share)):
                 residual[:1] = np.nan
         allowed, of_variables = self._allowed(x)
-        x += (update := self.linear.solve(self.residual, self._update, _UNSOLVED * min(allowed, *of_variables)))
-        moved, self._sizes = np.sqrt(self.model.rows.squares(update, x)).tolist()
-        length = math.hypot(*moved)
+        enough = _UNSOLVED * min(allowed, of_variables.min())
+        x += (update := self.linear.solve(self.residual, self._update, enough))
+        moved, self._norms = distances(self.model, (update, None), (x, None))
+        length = math.sqrt(np.vdot(moved, moved))
         allowed, of_variables = self._allowed(x)
-        by_variable = (part / own for part, own in zip(moved, of_variables, strict=True))
-        return length, max(length / allowed, *by_variable), self.linear.left_over / allowed
+        return length, max(length / allowed, (moved / of_variables).max()), self.linear.left_over / allowed
 
     def close(self) -> None:
         super().close()

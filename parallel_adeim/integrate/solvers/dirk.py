@@ -12,7 +12,7 @@ from ...core.errors import StepError
 from ...linalg.rows import aligned_zeros
 from ...model.base import Model
 from ..costs import CALL, CALLS_AN_ITERATION, ROW, evaluation_cost
-from .chord import ChordSolver
+from .chord import Allowance, ChordSolver
 from .magnified import Magnified
 from .memory import SolverMemory
 from .snes import Anchor, Stage
@@ -63,6 +63,20 @@ class Tableau:
             self.guesses.append(self._extrapolation(stage))
         other = unit[1] + sum(share * slope for share, slope in zip(embedded, slopes, strict=True))
         self.error = caution * (unit[-1] - other)
+        #: The weights of (q, x₁, x₂, …) in the slopes at the two ends of an `Interpolant`.
+        self.slopes = self._slope_weights(below)
+
+    def _slope_weights(self, below: Sequence[Sequence[float]]) -> Array:
+        """The smallest that are of third order, where there are enough stages, and else of second.
+
+        The stages have second order. So besides the powers of their times there is one condition, on Butcher's A c².
+        """
+        times = np.array(self.times)
+        butcher = [np.dot([*row, self.weight], times[: len(row) + 1] ** 2) for row in below]
+        terms = np.array([times**0, times, times**2, times**3, 3 * np.array([0.0, *butcher])])[: len(times)]
+        derivatives = np.array([[0, 1, 0, 0, 0], [0, 1, 2, 3, 3]])[:, : len(times)]
+        weights: Array = derivatives @ np.linalg.pinv(terms).T
+        return weights
 
     def _extrapolation(self, stage: int) -> Array:
         times = self.times
@@ -143,19 +157,19 @@ class DirkSolver:
         state: Array,
         t: float,
         h: float,
-        precision: float,
-        least_size: float,
+        allowance: Allowance,
         most_cost: float = math.inf,
     ) -> tuple[Array, Array]:
         """The new state and its error, valid until the next call. Raises StepError if a stage fails.
 
-        Stages are solved to the share `precision` of the state's norm, or of `least_size`. They fail once their
-        linear algebra has cost `most_cost`.
+        Stages also fail once their linear algebra has cost `most_cost`.
         """
         model = self._model
         solver = self._solver
-        solver.precision = precision
-        solver.least_size = least_size
+        if model.follow(state, t, h):
+            self._anchor = None
+        sizes = None if allowance.sizes is None else allowance.sizes * model.factors
+        solver.allowance = allowance._replace(sizes=sizes, round_off=allowance.round_off * model.factors)
         solver.linear.work = 0.0
         solver.linear.most_work = most_cost / model.rows.count
         evaluations = model.evaluations
@@ -172,8 +186,6 @@ class DirkSolver:
         count = len(tableau.error)
         if len(self._rows) < count:
             self._rows = aligned_zeros(count, model.rows.size)
-        if model.follow(state, t, h):
-            self._anchor = None
         self._rows[1] = state
         model.magnify(state := self._rows[1])
         model.combine_rhs(state, t, self._rows[0], h)
@@ -194,8 +206,19 @@ class DirkSolver:
         np.matmul(tableau.error, self._rows[:count], out=self._base)
         np.copyto(error := self._rows[0], self._solver.damped(self._base))
         self.growth = h * self._solver.growth_rate(self._base, error, size, _SLOW_GROWTH / h)
-        model.shrink(new, error)
+        model.shrink(*self._rows[:count])
         return new, error
+
+    def damp(self, change: Array) -> Array:
+        """By the matrix of the last step. It is valid until the next call."""
+        self._model.magnify(change)
+        self._model.shrink(damped := self._solver.damped(change))
+        return damped
+
+    def combine(self, weights: Array, *out: Array) -> None:
+        """Write combinations of the last step's (q, x₁, x₂, …), one for each row of weights."""
+        for own, vector in zip(weights, out, strict=True):
+            np.matmul(own, self._rows[1 : 1 + len(own)], out=vector)
 
     def checkpoint(self) -> Checkpoint:
         saved = Checkpoint().with_(stage_cost=self._counted_cost, preconditioner=None, **self._model.saved())

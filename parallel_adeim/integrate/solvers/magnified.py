@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array
+from ...core.arrays import Array, ratio
 from ...model.base import Bands, Model, StageMatrix
-from ..traces import are_small, by_system, norms, shares, without_noise
+from ..measure import by_system, norms
+from ..traces import are_small, shares, visible_sizes
 
 #: A trace's factor is a power of two, so that no bit is lost. It changes by so many at a time, as a new one needs a
 #: new matrix.
@@ -32,6 +33,14 @@ class Magnified(Model):
         self._bits: Any = None
         self._factors: Any = None
 
+    @property
+    def factors(self) -> Array | float:
+        return 1.0 if self._factors is None else self._factors  # type: ignore[no-any-return]
+
+    def _bits_for(self, of_largest: Array, small: Array) -> Array:
+        bits: Array = -np.frexp(np.where(small, of_largest / self._share, 0.0))[1] // _BITS * _BITS
+        return bits
+
     def follow(self, state: Array, t: float, h: float) -> bool:
         """Suit the factors to a step of length `h` from the model's own state. Returns whether they have changed."""
         model = self._model
@@ -42,13 +51,16 @@ class Magnified(Model):
             state = state + h * np.ravel(by_system(model, model.rhs(state, t)) * (sizes == 0)[:, np.newaxis])
             sizes = norms(model, state)
         small = are_small(sizes, self._below)
-        bits = -np.frexp(np.where(small, shares(sizes) / self._share, 0.0))[1] // _BITS * _BITS
+        bits = self._bits_for(shares(sizes), small)
         if self._bits is not None and np.array_equal(bits, self._bits):
             return False
         self._bits = bits
-        traces = without_noise(model, state, t, model.rhs(state, t), small) if small.any() else small
+        if small.any():
+            bits = self._bits_for(
+                ratio(visible_sizes(model, state, t, h, small), sizes.max(axis=1, keepdims=True)), small
+            )
         before = self._factors
-        self._factors = np.ldexp(1.0, np.maximum(bits, 0) * traces) if (traces & (bits > 0)).any() else None
+        self._factors = np.ldexp(1.0, np.maximum(bits, 0)) if (bits > 0).any() else None
         return not np.array_equal(before, self._factors)
 
     def magnify(self, *vectors: Array) -> None:

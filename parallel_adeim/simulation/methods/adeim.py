@@ -1,4 +1,4 @@
-"""``--method adeim``, the default: the adaptive reduced model."""
+"""``--method adeim``: the adaptive reduced model."""
 
 import math
 from collections.abc import Callable
@@ -59,7 +59,7 @@ class Adeim(Method):
     def stored_vectors(self) -> int:
         adeim = self.settings.adeim
         dictionary = adeim.basis_size + adeim.window + (adeim.refresh_every or LONGEST) + 1
-        return max(dictionary, adeim.startup_steps * (adeim.start == "all"))
+        return 1 + max(dictionary, adeim.startup_steps * (adeim.start == "all"))
 
     def footprint(self, problem: Problem, rows: int) -> Footprint:
         """The snapshots and the implicit stepper count as lasting, since a rollback brings them back."""

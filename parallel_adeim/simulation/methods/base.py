@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from ...adeim.own_rules import Hooks
 from ...core.errors import InputError
@@ -31,6 +31,10 @@ class Method(ABC):
     takes_implicit_steps = False
     #: Whether its stepper states the run's error, with no reference alongside.
     estimates_itself = False
+    #: Whether it has a norm or a basis of all variables together, so that each must be scaled to about 1.
+    needs_scales = True
+    #: Whether it measures its steps' errors, and so needs the state at t = 0.
+    measures_steps = False
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -89,6 +93,3 @@ class Method(ABC):
     def adviser(self, stepper: Stepper, say: Callable[[str], None]) -> Tracker | None:
         """What tells the user of a faster method."""
         return None
-
-    def complete_summary(self, summary: dict[str, Any]) -> None:  # noqa: B027
-        """Add what it makes of the stepper's and the trackers' entries."""

@@ -14,6 +14,7 @@ from .base import Method
 
 class Explicit(Method):
     name = "explicit"
+    measures_steps = True
 
     def default_step(self, stable_step: Callable[[], float]) -> float | None:
         limit = stable_step()
@@ -23,6 +24,6 @@ class Explicit(Method):
         return SubdividedStepper(model, self.settings.run, phases)
 
     def footprint(self, problem: Problem, rows: int) -> Footprint:
-        """Three vectors for its stages. A check takes one more of those, and four plain ones."""
+        """Three vectors for its stages, and the origin. A check takes one more of those, and four plain ones."""
         size = planar_size(self.settings, problem) or 1.0
-        return Footprint(3 * size, size + 4) + of_stable_step(problem)
+        return Footprint(3 * size + 1, size + 4) + of_stable_step(problem)

@@ -17,6 +17,8 @@ METHODS: list[type[Method]] = [
     Full,
     Explicit,
     Static,
+    Tolerance,
+    Steady,
 ]
 
 
@@ -26,9 +28,4 @@ def method_name(given: Any) -> str:
 
 
 def method_of(settings: Settings) -> Method:
-    """A steady run and a stated tolerance are methods of their own. Their settings keep the default `method`."""
-    if settings.run.steady:
-        return Steady(settings)
-    if settings.run.tolerance is not None:
-        return Tolerance(settings)
     return next(method for method in METHODS if method.name == settings.run.method)(settings)

@@ -23,7 +23,6 @@ class Steady(Method):
         run = self.settings.run
         output = self.settings.output
         needless = {
-            f"--method {run.method}": run.method != type(run).method,
             "--preset paper": run.preset == "paper",
             "--dt": run.dt is not None,
             "--steps": run.steps is not None,

@@ -1,6 +1,4 @@
-"""``--tolerance``: the full model under error control."""
-
-from typing import Any
+"""``--tolerance``, the default: the full model under error control."""
 
 from ...adeim.own_rules import Hooks
 from ...core.timing import Phases
@@ -12,12 +10,14 @@ from .base import Method, Rule
 
 #: Below this the steps' round-off adds up to more than the tolerance.
 _FINEST = 1e-8
-TOLERANCE_REMEDY = "Lower --tolerance. If the error does not fall with it, the flow is chaotic."
 
 
 class Tolerance(Method):
     name = "tolerance"
     may_drift = True
+    estimates_itself = True
+    needs_scales = False
+    measures_steps = True
 
     @property
     def title(self) -> str:
@@ -30,7 +30,6 @@ class Tolerance(Method):
                 not _FINEST <= (run.tolerance or 0) < 1,
                 f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1.",
             ),
-            (run.method != type(run).method, f"--tolerance picks the models itself; leave out --method {run.method}."),
             (run.preset == "paper", "--tolerance and --preset paper exclude each other."),
         ]
 
@@ -39,13 +38,3 @@ class Tolerance(Method):
 
     def footprint(self, problem: Problem, rows: int) -> Footprint:
         return of_integrator(self.settings, problem, self.settings.solver.single_precision)
-
-    def remedy(self, model: GridModel) -> str:
-        return TOLERANCE_REMEDY
-
-    def tick(self, model: GridModel) -> float:
-        return self.settings.run.dt
-
-    def complete_summary(self, summary: dict[str, Any]) -> None:
-        if summary["estimated_error"] is not None:
-            summary["tolerance"]["estimated_error"] = summary["estimated_error"]

@@ -36,16 +36,16 @@ class View:
     #: The run's ranks, for your own reductions.
     comm: Comm
 
-    def __init__(self, model: GridModel, stepper: Stepper, comm: Comm) -> None:
-        self.time = stepper.time
-        self.step = stepper.step
+    def __init__(self, model: GridModel, stepper: Stepper, step: int, comm: Comm) -> None:
+        self.time = step * stepper.dt
+        self.step = step
         self.comm = comm
         self._model = model
-        self._held = stepper
+        self._held: Stepper | None = stepper
 
     @property
     def _stepper(self) -> Stepper:
-        if self._held.step != self.step:
+        if self._held is None:
             raise InputError(f"This view was of step {self.step}, and the run has gone on. Keep its arrays instead.")
         return self._held
 
@@ -67,11 +67,13 @@ class View:
         model = self._model
         if name not in model.names:
             raise InputError(f"The problem has no field {name}. {suggestion(name, model.names)}")
-        return model.values(self._stepper.state(), name).reshape([span.stop - span.start for span in self.box])
+        return model.values(self._stepper.state_at(self.step), name).reshape(
+            [span.stop - span.start for span in self.box]
+        )
 
     def state(self) -> Array:
         """This rank's rows of the scaled state: cell by cell with x fastest, and in each cell its variables."""
-        return self._stepper.state().copy()
+        return self._stepper.state_at(self.step).copy()
 
     @property
     def rows(self) -> Array:
@@ -96,9 +98,13 @@ class Observer(Tracker):
         self._model = run.model
         self._stepper = run.stepper
         self._function = function
+        #: The last step that it was called at. Steps that the run repeats are not shown again.
+        self._seen = -1
 
     def _call(self, comm: Comm) -> bool:
-        answer = self._function(View(self._model, self._stepper, comm))
+        view = View(self._model, self._stepper, self._seen, comm)
+        answer = self._function(view)
+        view._held = None
         if not (isinstance(answer, bool | np.bool_ | np.ndarray) and np.asarray(answer).dtype == bool):
             return False
         if np.size(answer) != 1:
@@ -106,7 +112,9 @@ class Observer(Tracker):
         return bool(answer)
 
     def see(self, moment: Moment) -> None:
-        if moment.is_record:
-            comm = self._model.comm
-            with self._stepper.phases("observer"):
-                self.ends_run = bool(comm.allreduce(call_hook("observer", comm, self._call)))
+        comm = self._model.comm
+        for step in moment.records:
+            if step > self._seen and self.ends_run_at is None:
+                self._seen = step
+                with self._stepper.phases("observer"):
+                    self.ends_run_at = step if comm.allreduce(call_hook("observer", comm, self._call)) else None

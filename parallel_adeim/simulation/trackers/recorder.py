@@ -1,19 +1,21 @@
 """What a run writes as it goes: frames, probes, integrals, and ADEIM's indicator and choices."""
 
+import bisect
 import math
+from typing import Any
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.checkpoint import Checkpoint, Keys
 from ...core.collective import on_root
-from ...core.settings import Settings
+from ...core.settings import Settings, default_probe_every
 from ...grid.model import GridModel
 from ...integrate.tracker import Moment, Tracker
 from ...io.result import CHOICES
 from ...io.solution import SolutionWriter, written_so_far
-from ...linalg.rows import summed
 from .context import Run
+from .probes import ProbeRecords
 
 #: Probe records that are written together: a commit costs as much as many short steps.
 _BUFFERED_RECORDS = 4096
@@ -25,88 +27,91 @@ def probe_cells(model: GridModel, settings: Settings) -> Array:
 
 
 class Recorder(Tracker):
-    """Records wait in a bounded buffer."""
+    """Records wait in a buffer, at least until the stepper has verified them."""
 
     key = "recorder"
 
     def __init__(self, run: Run) -> None:
         self._run = run
         self._stepper = run.stepper
-        self._model = model = run.model
-        self._writer = SolutionWriter(run.folder, model)
-        self._cells = probe_cells(model, run.settings)
-        variables = model.rows.variables
-        self._held, self._rows = model.rows.find((self._cells[:, None] * variables + np.arange(variables)).ravel())
-        self._extras = model.extras_at(self._cells)
-        self._probes: list[Array] = []
+        self._writer = SolutionWriter(run.folder, run.model)
+        self._cells = probe_cells(run.model, run.settings)
+        self._probes = ProbeRecords(run.model, run.stepper, self._cells)
+        if run.settings.output.probe_every <= default_probe_every(run.settings.run.steps):
+            run.stepper.on_step = self._probes.note_step
         #: The largest since the last record, and the choices at that.
         self._indicator = np.nan
         self._choices: list[int] = []
+        #: The step up to which records have been written.
+        self._written = 0
 
     def start(self) -> None:
         self._writer.create(self._run.settings, self._cells, self._run.origin.texts())
 
     def see(self, moment: Moment) -> None:
-        if math.isnan(self._indicator) or self._stepper.indicator > self._indicator:
-            self._indicator = self._stepper.indicator
-        if moment.is_record:
-            self._record()
-        if moment.is_frame:
-            self._write(self._stepper.state())
-        elif len(self._probes) >= _BUFFERED_RECORDS:
-            self.flush()
-
-    def _record(self) -> None:
         stepper = self._stepper
+        if moment.has_gone_back:
+            self._probes.drop_after(stepper.time)
+            self._run.records.update(self._take_records(stepper.step, drops_rest=True))
+        elif self._probes.count >= _BUFFERED_RECORDS and stepper.verified > self._written:
+            self._write(min(stepper.verified, moment.records[0] - 1 if moment.records else stepper.step))
+        if math.isnan(self._indicator) or stepper.indicator > self._indicator:
+            self._indicator = stepper.indicator
+        if moment.records:
+            self._record(moment.records)
+        if moment.is_frame:
+            self._write(stepper.step, stepper.state())
+
+    def _record(self, steps: range) -> None:
         records = self._run.records
-        self._probes.append(stepper.rows_of_state(self._rows) if self._rows.size else np.zeros(0))
-        records["probes/step"].append(stepper.step)
-        records["probes/time"].append(stepper.time)
-        if names := self._model.problem.integral_names:
-            with stepper.phases("integrals"):
-                totals = summed(self._model.comm, self._model.integrals(stepper.state(), stepper.time))
-            for name, total in zip(names, totals, strict=True):
-                records[f"probes/integrals/{name}"].append(total)
+        self._probes.record(steps)
         if not math.isnan(self._indicator):
-            records["indicator/step"].append(stepper.step)
+            records["indicator/step"].append(steps[-1])
             records["indicator/value"].append(self._indicator)
             self._indicator = np.nan
-        if (choices := stepper.choices()) and list(choices) != self._choices:
+        if (choices := self._stepper.choices()) and list(choices) != self._choices:
             self._choices = list(choices)
-            records[CHOICES].append([stepper.step, *choices])
+            records[CHOICES].append([steps[-1], *choices])
+
+    def _take_records(self, last_step: int, drops_rest: bool = False) -> dict[str, list[Any]]:
+        """Those of `Run.records` up to a step, where their group has a dataset of steps."""
+        records = self._run.records
+        taken = {}
+        for name, values in records.items():
+            steps = records.get(f"{name.rpartition('/')[0]}/step", [])
+            taken[name] = values[: bisect.bisect(steps, last_step) if len(steps) == len(values) else None]
+        for name, values in taken.items():
+            del records[name][: None if drops_rest else len(values)]
+        return taken
 
     def flush(self) -> None:
-        self._write(None)
+        self._write(self._stepper.verified)
 
-    def _write(self, state: Array | None) -> None:
-        """The buffered records, and `state` as a frame."""
-        model = self._model
+    def _write(self, last_step: int, state: Array | None = None) -> None:
+        """The records up to a step, and `state` as a frame."""
         stepper = self._stepper
-        series = {name: np.array(values) for name, values in self._run.records.items()}
-        if self._probes and self._cells.size:
-            rows = np.zeros((len(self._probes), self._held.size))
-            rows[:, self._held] = self._probes
-            cells = summed(model.comm, rows).ravel()
-            extras = np.tile(self._extras, (len(self._probes), 1))
-            for name in model.fields:
-                series[f"probes/fields/{name}"] = model.values(cells, name, extras).reshape(-1, self._cells.size)
+        self._written = last_step
+        series = {name: np.array(values) for name, values in self._take_records(last_step).items() if values}
+        series |= self._probes.take(last_step)
         if series or state is not None:
             with stepper.phases("output"):
                 frame = None if state is None else (stepper.step, stepper.time, state, stepper.sample_rows())
                 self._writer.write(series, frame)
-        self._run.records.clear()
-        self._probes.clear()
 
     def finish(self, has_failed: bool) -> None:
-        self.flush()
+        self._write(self._stepper.step)
         self._writer.describe()
 
     def checkpoint(self) -> Checkpoint:
         self.flush()
-        written = on_root(self._model.comm, lambda: written_so_far(self._run.folder))
-        return Checkpoint().with_(**written, **_KEYS.saved(self))
+        written = on_root(self._run.model.comm, lambda: written_so_far(self._run.folder))
+        waiting = {name: values for name, values in self._run.records.items() if values}
+        return Checkpoint().with_(**written, **_KEYS.saved(self), waiting=waiting, probes=self._probes.saved())
 
     def restore(self, saved: Checkpoint) -> None:
         """Drops what was recorded after the checkpoint."""
         _KEYS.restore(self, saved.small)
+        self._run.records.update(saved.small["waiting"])
+        if saved.small["probes"]:
+            self._probes.restore(saved.small["probes"])
         self._writer.rewind(self._run.settings, saved.small["lengths"])

@@ -15,9 +15,10 @@ from .tracked_error import TrackedError
 def _estimate(run: Run) -> ErrorEstimate | None:
     if run.method.estimates_itself or not run.settings.output.estimate_error:
         return None
-    tolerance = run.settings.run.tolerance
-    end_time = run.settings.run.end_time
-    return ErrorEstimate(run.stepper, tolerance, end_time, run.method.tick(run.model), run.method.remedy(run.model))
+    settings = run.settings
+    tick = run.method.tick(run.model)
+    may_round = settings.solver.single_precision
+    return ErrorEstimate(run.stepper, settings.run.end_time, tick, run.method.remedy(run.model), may_round)
 
 
 #: Each makes its tracker, or None if the run has no use for it. One that adds to `Run.records` precedes the recorder.

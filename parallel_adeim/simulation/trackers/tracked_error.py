@@ -10,7 +10,7 @@ from ...integrate.tracker import Moment, Tracker
 from ...io.measures import error_measures
 from .context import Run
 
-_KEYS = Keys(recent="_recent", totals="_totals")
+_KEYS = Keys(recent="_recent", totals="_totals", verified="_verified")
 
 
 class TrackedError(Tracker):
@@ -25,27 +25,36 @@ class TrackedError(Tracker):
         #: By variable, the squared norms of the error and of the full model's state: since the last record, and in all.
         self._recent = np.zeros((2, run.model.rows.variables))
         self._totals = np.zeros_like(self._recent)
+        #: Both as of the stepper's verified step.
+        self._verified = self._recent, self._totals
 
     def start(self) -> None:
         self._full.start(self._model.initial_state())
-        self._compare()
+        self._compare(0)
 
-    def _compare(self) -> None:
+    def _compare(self, step: int) -> None:
+        while self._full.step < step:
+            self._full.advance(step)
         reference = self._full.state()
-        squares = self._model.rows.squares(self._stepper.state() - reference, reference) * self._model.scales**2
+        squares = self._model.rows.squares(self._stepper.state_at(step) - reference, reference) * self._model.scales**2
         self._recent = self._recent + squares
         self._totals = self._totals + squares
 
     def see(self, moment: Moment) -> None:
-        step = self._stepper.step
-        if self._full.step < step:
-            while self._full.step < step:
-                self._full.advance(step)
-            self._compare()
-        if moment.is_record:
+        stepper = self._stepper
+        if moment.has_gone_back:
+            self._full.start(self._model.origin)
+            self._recent, self._totals = self._verified
+        for step in moment.records:
+            if self._full.step < step:
+                self._compare(step)
             for name, value in zip(("step", "difference", "reference"), (step, *self._recent), strict=True):
                 self._records[f"error/{name}"].append(value)
             self._recent = np.zeros_like(self._recent)
+        if self._full.step < stepper.step and stepper.has_state:
+            self._compare(stepper.step)
+        if stepper.verified == stepper.step:
+            self._verified = self._recent, self._totals
 
     def report(self) -> dict[str, Any]:
         difference, reference = self._totals

@@ -1,0 +1,130 @@
+"""The error measure of every method.
+
+A variable's *signal* is the largest norm of its change since the start, max ‖q(t) − q(0)‖. Its error is the norm of its
+difference from the true state, over its signal. So neither its unit nor its zero matters. Round-off does not count, nor
+does a difference within the model's absolute tolerance.
+
+Arrays have a row for each of the model's `systems` and a column for each variable. All functions are collective.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..core.arrays import Array, ratio
+from ..core.checkpoint import Checkpoint, Keys
+from ..linalg.rows import squared_distances, summed
+from ..model.base import Model
+
+#: The relative change of a double's last two bits.
+LAST_BITS = 2.0**-51
+#: Two results of a step differ by up to so many times the round-off of one, since they combine many stages.
+ROUND_OFF_MARGIN = 16
+_KEYS = Keys(signal="signal", round_off="round_off", worst="_worst")
+
+
+def distances(model: Model, *pairs: tuple[Array, Array | None]) -> Array:
+    """For each pair of states, the norms of their difference; with None for the second, those of the first."""
+    squares = np.empty((len(pairs), model.systems, model.rows.variables))
+    for (first, second), out in zip(pairs, squares, strict=True):
+        squared_distances(first, first if second is None else second, float(second is not None), out)
+    return np.sqrt(summed(model.comm, squares))
+
+
+def norms(model: Model, vector: Array) -> Array:
+    found: Array = distances(model, (vector, None))[0]
+    return found
+
+
+def by_system(model: Model, vector: Array) -> Array:
+    """A view shaped (systems, cells, variables)."""
+    variables = model.rows.variables
+    return vector.reshape(model.systems, vector.size // (model.systems * variables), variables)
+
+
+def times(model: Model, vector: Array, factors: Array) -> Array:
+    """A copy with each variable times its factor."""
+    return np.ravel(by_system(model, vector) * factors[:, np.newaxis])
+
+
+def products(model: Model, first: Array, second: Array) -> Array:
+    """Each variable's part of the inner product."""
+    return summed(model.comm, np.einsum("scv,scv->sv", by_system(model, first), by_system(model, second)))
+
+
+def round_off_response(model: Model, state: Array, t: float, h: float, damp: Callable[[Array], Array]) -> Array:
+    """What a step of length `h` makes of a disturbance of the state's last bits, through f.
+
+    `damp` does to a change of h·f what the step does. Both states lie on one side of the given one, since f may jump
+    just there.
+    """
+    disturbance = LAST_BITS * np.sign(model.rows.noise(2)) * state
+    change = model.rhs(state + disturbance, t)
+    model.combine_rhs(state + 3 * disturbance, t, change, h, 0.0, change, -h)
+    return np.nan_to_num(norms(model, damp(change)), posinf=0.0)
+
+
+class ErrorMeasure:
+    """Follows the signals of a trajectory from the model's `origin`, and the errors that are found for it."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.reset()
+
+    def reset(self) -> None:
+        shape = self._model.systems, self._model.rows.variables
+        self.signal = np.zeros(shape)
+        #: The sum of what the steps may have lost to round-off.
+        self.round_off = np.zeros(shape)
+        #: The largest difference that has counted in a frame.
+        self._worst = np.zeros(shape)
+        self.negligible = self._model.negligible()
+
+    def start(self, state: Array, t: float) -> None:
+        """A trajectory that starts at t = 0 gives the model its origin."""
+        if t == 0:
+            self._model.origin = state.copy()
+        self.reset()
+        self.follow(state)
+
+    def follow(self, *states: Array) -> None:
+        changes = distances(self._model, *((state, self._model.origin) for state in states))
+        self.signal = np.fmax(self.signal, changes.max(axis=0))
+
+    def difference(self, state: Array, true: Array) -> Array:
+        """What counts of it. The true state joins the signals, and the other one those that are zero."""
+        origin = self._model.origin
+        difference, change, other_change = distances(self._model, (state, true), (true, origin), (state, origin))
+        self.signal = np.fmax(self.signal, change)
+        counted: Array = np.maximum(difference - self.round_off - self.negligible, 0.0)
+        self.signal = np.where((self.signal <= self.round_off) & (counted > 0), other_change, self.signal)
+        return counted
+
+    def relative(self, difference: Array, least_signal: Array | float = 0.0) -> float:
+        """The error of the worst variable, by the signals so far."""
+        error = float(ratio(difference, np.maximum(self.signal, least_signal)).max())
+        return error if math.isfinite(error) else math.inf
+
+    def note_frame(self, difference: Array) -> None:
+        self._worst = np.maximum(self._worst, difference)
+
+    def keep_frames_of(self, earlier: Checkpoint) -> None:
+        """For a trajectory that repeats one whose frames stay. It gains from knowing the signals, too."""
+        self.signal = earlier.small["signal"]
+        self._worst = earlier.small["worst"]
+
+    @property
+    def error(self) -> float:
+        """That of the worst variable in the worst frame."""
+        return self.relative(self._worst)
+
+    @property
+    def worst_variable(self) -> str:
+        return self._model.variable_names[int(ratio(self._worst, self.signal).max(axis=0).argmax())]
+
+    def checkpoint(self) -> Checkpoint:
+        return Checkpoint(small=_KEYS.saved(self))
+
+    def restore(self, saved: Checkpoint) -> None:
+        _KEYS.restore(self, saved.small)
