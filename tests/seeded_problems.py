@@ -218,7 +218,11 @@ class Ignition(Disguised):
     @staticmethod
     def drawn(random, log_uniform):
         chain = {"initiation": log_uniform(1e-24, 1e-3), "delay": random.uniform(0.15, 0.45)}
-        return chain | {"release": random.uniform(0, 4), "loss": log_uniform(1, 30), "diffusivity": log_uniform(1e-4, 1)}
+        return chain | {
+            "release": random.uniform(0, 4),
+            "loss": log_uniform(1, 30),
+            "diffusivity": log_uniform(1e-4, 1),
+        }
 
     def start(self, bump):
         return 1.0, 0.0, 0.3 * self.height * bump
@@ -250,8 +254,8 @@ def by_scipy(problem, times):
     for cells in problem.grid:
         near = sparse.kronsum(near, sparse.diags([1.0] * 3, [-1, 0, 1], (cells, cells)))
     method = {"method": "BDF", "jac_sparsity": sparse.kron(near, np.ones((3, 3)))} if problem.is_stiff else {}
-    least = np.array([1e-11, 1e-8 * min(getattr(problem, "initiation", 1), 1e-6), 1e-11])
-    accuracy = {"method": "DOP853", "rtol": 1e-9, "atol": np.tile(least, model.rows.cell_count)} | method
+    least = np.array([1e-12, 1e-12 * min(getattr(problem, "initiation", 1), 1e-3), 1e-12])
+    accuracy = {"method": "DOP853", "rtol": 1e-10, "atol": np.tile(least, model.rows.cell_count)} | method
     states = [state := model.initial_state()]
     ends = [0.0, *getattr(problem, "switches", ()), times[-1]]
     for start, end in zip(ends, ends[1:], strict=False):

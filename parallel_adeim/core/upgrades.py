@@ -43,7 +43,7 @@ def _taken(small: Small, **defaults: Any) -> Small:
 def _measure(variables: int, worst: Array | float = 0.0) -> Small:
     """Signals were not kept."""
     zeros = np.zeros((1, variables))
-    return {"signal": zeros, "round_off": zeros, "worst": zeros + worst}
+    return {"signal": zeros, "earlier_signal": zeros, "round_off": zeros, "worst": zeros + worst}
 
 
 def _integrator(saved: Checkpoint, t: float, measure: Small) -> Checkpoint:
@@ -84,7 +84,7 @@ def _tolerance_stepper(saved: Checkpoint, estimate: Checkpoint | None, settings:
     if estimate and not estimate.small["failure"]:
         result = estimate.part("integrator").with_(**_taken(own.small, steps={}, local_errors=0.0))
     upgraded = result.inside("integrator") | own.inside("companion") if estimate else own.inside("integrator")
-    verification = {"verified": step, "distance": 0.0, "repetitions": 0, "right_until": None, "failure": None}
+    verification = {"verified": step, "largest_accepted": 0.0, "repetitions": 0, "right_until": None, "failure": None}
     return upgraded | Checkpoint(small={"step": step, "step_tolerance": settings["tolerance"]} | verification)
 
 

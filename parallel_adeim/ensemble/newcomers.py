@@ -67,7 +67,7 @@ class Leaders:
         self._base, _ = problem_to_continue(ensemble, ensemble.problem, {}, comm)
         self._settings = stored_settings(ensemble.settings, {}, self._base)
         self._tolerance = self._settings.run.tolerance or 0.0
-        self._schedule = Schedule.of(self._settings, store.frame_steps.tolist())
+        self._schedule = Schedule.of(self._settings, store.frame_steps.tolist(), store.planned_records)
         cleanup = ExitStack()
         weakref.finalize(self, cleanup.close)
         self._model = build_model(self._settings, member_problem(self._base, self._table, 0), comm, cleanup, ensemble)

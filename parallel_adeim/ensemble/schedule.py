@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -34,6 +34,14 @@ def default_probe_every(settings: Settings, stable_step: float) -> int:
     return math.ceil(save_every / next((other for other in near if save_every % other == 0), count))
 
 
+def steps_beside(times: Array, settings: Settings) -> list[int]:
+    """The steps on both sides of these times, at which a series may peak. None if they would be too many to store."""
+    ticks = np.asarray(times) / settings.run.dt
+    steps = np.unique([np.floor(ticks), np.ceil(ticks)]).astype(np.int64)
+    steps = steps[steps < settings.run.steps]
+    return list(steps) if steps.size <= _MOST_RECORDS else []
+
+
 @dataclass
 class Schedule:
     """Every frame is a record too. Both start at step 0 and end at the last."""
@@ -43,14 +51,15 @@ class Schedule:
     records: Array
 
     @classmethod
-    def of(cls, settings: Settings, earlier: Sequence[int] = ()) -> "Schedule":
+    def of(cls, settings: Settings, earlier: Sequence[int] = (), more_records: Iterable[int] = ()) -> "Schedule":
         """A run that is extended keeps its `earlier` frames."""
         run = settings.run
         output = settings.output
         refuse_beyond(run.steps // output.save_every, ENSEMBLE_FRAMES, "frames", "Raise --save-every.")
         refuse_beyond(run.steps // output.probe_every, ENSEMBLE_RECORDS, "probe records", "Raise output.probe_every.")
         frames = np.union1d(np.arange(0, run.steps, output.save_every), [*earlier, run.steps])
-        return cls(run.dt, frames, np.union1d(frames, np.arange(0, run.steps, output.probe_every)))
+        records = np.union1d(frames, [*range(0, run.steps, output.probe_every), *more_records])
+        return cls(run.dt, frames, records)
 
     def thinned(self, factor: float) -> "Schedule":
         """With the same frames, and about this factor fewer records between them."""

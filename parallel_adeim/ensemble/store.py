@@ -89,6 +89,11 @@ class MemberStore:
     def not_failed(self) -> Array:
         return np.delete(np.arange(len(self.table)), list(self.failures))
 
+    @property
+    def planned_records(self) -> Array:
+        """The steps of all records, also of those that no member has reached yet."""
+        return self.file.read(lambda file: file["probes/step"][:])
+
     def status(self, member: int) -> str:
         if member in self.failures:
             return "failed"

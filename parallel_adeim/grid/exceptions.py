@@ -36,6 +36,9 @@ def holds_arguments(kept: Array) -> bool:
 
 @inline
 def keep_arguments(kept: Array, t: float, state: Array, halo: Array) -> None:
+    """Later evaluations start from this one's invalid result, so only the first exception counts."""
+    if not math.isnan(kept[0]):
+        return
     kept[0] = t
     for i in range(kept.size - 1):
         kept[1 + i] = state[i] if i < state.size else halo[i - state.size]

@@ -24,6 +24,7 @@ from ..model.base import Model, ReducibleModel
 from ..model.sample_mesh import SampledRhs, SampleMesh
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
+from ..problems.operations import operations
 from ..problems.series import Series
 from ..problems.series_use import break_times, over_time
 from ..problems.switches import short_pulses, switches_in
@@ -95,7 +96,6 @@ class GridModel(ReducibleModel):
         self.time_scale = problem.end_time
         self.axes = geometry.axes
         self.conserves = not defines(problem, "rhs")
-        self.faces = self.axes * defines(problem, "flux") / len(problem.variables)
         for name, uses in (("rhs", 1), ("flux", self.axes)):
             calls = uses * slow_calls(getattr(type(problem), name)) if defines(problem, name) else 0
             self.slow_calls += calls / len(problem.variables)
@@ -119,6 +119,8 @@ class GridModel(ReducibleModel):
         self.tiling, self._halo = plan_tiles(self.grid, self.kernels.spec, extras)
         #: A row for each of this rank's cells. See `CellReader.extras`.
         self.extras = self.tiling.extras[: self.grid.cell_count]
+        (first,) = self.trial_cells(1)
+        self.operations = agreed(comm, lambda: operations(problem, first)) / len(problem.variables)
         self.raised = room_for_arguments(len(self.tiling.extras) * self.rows.variables)
         self._caught: list[Exception] = []
 
@@ -304,11 +306,12 @@ class GridModel(ReducibleModel):
         return np.union1d(shared.times, list(pulses(some) and pulses(self.trial_cells())))
 
     def trial_cells(self, count: int | None = None) -> list[TrialCell]:
-        """So many of this rank's cells at the start, picked at random; by default all. Collective."""
+        """So many of this rank's cells at the start: its first, and others at random. By default all. Collective."""
         geometry = self.geometry
         variables = self.rows.variables
         own = self.grid.cell_count
         picked = np.arange(own) if count is None else np.random.default_rng(0).integers(own, size=count)
+        picked[0] = 0
         cells = self.rows.ids[picked * variables] // variables
         widths = np.transpose([geometry.sizes(axis)[geometry.index_of(cells)[:, axis]] for axis in range(self.axes)])
         values = [*(each.flat[picked] for each in self.initial), *self.extras[picked, : self.kernels.spec.data].T]

@@ -12,6 +12,10 @@ CALL = 4000.0
 ROW = 2.0
 #: A call of a transcendental function, in such rows.
 _SLOW_CALL = 4
+#: One of Python's instructions, once it is compiled without SIMD.
+_OPERATION = 0.05
+#: Ever less of a row's code uses SIMD as it grows to so many instructions.
+_TOO_LONG_FOR_SIMD = 2500
 #: The calls that come with each evaluation in a Newton iteration.
 CALLS_AN_ITERATION = 9
 #: A recurring expense, such as a trial step, comes again when the work so far has grown by this factor,
@@ -22,7 +26,8 @@ _PAID_FOR = 5
 
 def row_cost(model: Model) -> float:
     """Of one row of this model's f."""
-    return ROW * (1 + model.faces + _SLOW_CALL * model.slow_calls)
+    scalar_share = min(model.operations / _TOO_LONG_FOR_SIMD, 1.0)
+    return ROW * (1 + _SLOW_CALL * model.slow_calls) + _OPERATION * model.operations * scalar_share
 
 
 def evaluation_cost(model: Model) -> float:

@@ -1,5 +1,7 @@
 """The implicit full model: TR-BDF2 or implicit Euler, each stage solved by SNES."""
 
+import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from .schemes.fixed_step import IMPLICIT_SCHEMES
 from .solvers.magnified import Magnified
 from .solvers.memory import SolverMemory
 from .solvers.newton import NewtonSolver
-from .solvers.snes import Anchor, FixedPointSolver, Stage, StageSolver, reason_name
+from .solvers.snes import SIZE_RANGE, Anchor, FixedPointSolver, Stage, StageSolver, reason_name
 from .stepper import Stepper
 
 #: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
@@ -68,29 +70,59 @@ class ImplicitStepper(Stepper):
 
     def release(self) -> None:
         self._vectors = []
+        vars(self).pop("_typical", None)
 
     def state(self) -> Array:
         return self._vectors[0]
 
     def advance(self, limit: int) -> None:
         with self.phases("full model"):
-            if self._magnified.follow(self.state(), self.time, self.dt):
-                self._newton_left = 0
-            self._magnified.magnify(*self._vectors[:2])
+            size = self.model.rows.norm(self.state())
             try:
-                self._solve_step()
-            finally:
-                self._magnified.shrink(*self._vectors[:4])
+                self._solve_step(self.state(), size)
+            except StepError:
+                if not (size := self._solve_at_larger_size(size)):
+                    raise
             new, base = self._vectors[2:4]
-            if (change := float(np.linalg.norm(cut_off(self.model, new, base)))) > _NEGLIGIBLE * self._size:
+            if (change := float(np.linalg.norm(cut_off(self.model, new, base)))) > _NEGLIGIBLE * size:
                 refuse_sinks(self.model, new, self.time + self.dt, change / self.dt / 2)
         self._vectors[:4] = self._vectors[2:4] + self._vectors[:2]
         self.step += 1
 
-    def _solve_step(self) -> None:
+    def _solve_at_larger_size(self, old_size: float) -> float:
+        """Where a source makes the state far larger in one step, the old one suits neither the tolerance nor the
+        differences. So an explicit step stands in for it, and then each solution, until one has the size that it was
+        solved for. Returns that size, or 0.
+        """
+        q, base, new = self._vectors[:3]
+        guess = 2 * q - base
+        with suppress(StepError):
+            while SIZE_RANGE * old_size < (size := self.model.rows.norm(guess)) < math.inf:
+                self._newton_left = 0
+                self._solve_step(guess, size)
+                if SIZE_RANGE * self.model.rows.norm(new) > size:
+                    return size
+                guess = new.copy()
+        return 0.0
+
+    def _solve_step(self, typical: Array, size: float) -> None:
+        """For a solution that is like the state `typical`, whose norm is `size`."""
+        magnified = self._magnified
+        if magnified.follow(typical, self.time, self.dt) | magnified.normalise(size):
+            self._newton_left = 0
+        self._size = size * magnified.factors.min()
+        self._typical = typical
+        magnified.magnify(*self._vectors[:2])
+        if typical is not self.state():
+            magnified.magnify(typical)
+        try:
+            self._solve_magnified()
+        finally:
+            magnified.shrink(*self._vectors[:4])
+
+    def _solve_magnified(self) -> None:
         reason = -1
         self._fault = ""
-        self._size = self.model.rows.norm(self.state())
         if self._fixed_point and not self._newton_left:
             reason = self._stages(self._fixed_point, extrapolate=True)
         if reason <= 0 and self._choice != "fixed-point":
@@ -111,9 +143,9 @@ class ImplicitStepper(Stepper):
         return self._newton
 
     def _linearise(self, anchor: Anchor | None = None) -> None:
-        """By default at the present state."""
+        """By default at the state that is typical of the present step."""
         if (solver := self._newton_solver()).jacobian:
-            self._anchor = anchor or Anchor(self.state().copy(), self._weight, self.time)
+            self._anchor = anchor or Anchor(self._typical.copy(), self._weight, self.time)
             solver.linearise(self._anchor)
 
     def _newton_stages(self) -> int:

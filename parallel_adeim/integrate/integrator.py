@@ -115,6 +115,12 @@ class Integrator:
         """The length and the order of the present steps."""
         return self.step_size.last_step or self._tick, self.scheme.order
 
+    def planned_step(self, end: float) -> float:
+        """About the length of the next step towards this time."""
+        end, _, is_rough = self._sources.ahead[0] if self._sources.ahead else (end, end, False)
+        left = end - self.time
+        return left / parts(left, min(self.next_step, self._tick if is_rough else math.inf))
+
     def is_valid(self, t: float) -> bool:
         """Whether `state` is physical, which otherwise only the next step would show."""
         return math.isfinite(self.model.rows.total(self.model.combine_rhs(self.state, t, self._new, 0.0)))
@@ -159,7 +165,7 @@ class Integrator:
         if self._stability.update(self.state, t) or not self._checks.unchecked or self._selector.is_due:
             self._choose_scheme(t)
         shortest = step_size.shortest(t)
-        longest = max(self.next_step, shortest)
+        longest = max(min(self.next_step, self._selector.room), shortest)
         if is_rough:
             longest = min(longest, self._tick)
             self._checks.check_next()
@@ -268,7 +274,7 @@ class Integrator:
         results = Results(self.state, self._new, self._redone, step.t, step.h)
         work = self._workspace.vectors
         counts_young = self._counts_young(step)
-        return self._local.of(results, scheme.order, work, counts_young, hidden, scheme.precision, scheme.damp)
+        return self._local.of(results, scheme.order, work, counts_young, hidden, scheme.damp)
 
     def interpolant(self) -> Interpolant:
         """Of the last step, and valid until the next."""

@@ -21,7 +21,7 @@ from ..model.base import Model
 LAST_BITS = 2.0**-51
 #: Two results of a step differ by up to so many times the round-off of one, since they combine many stages.
 ROUND_OFF_MARGIN = 16
-_KEYS = Keys(signal="signal", round_off="round_off", worst="_worst")
+_KEYS = Keys(signal="signal", round_off="round_off", worst="_worst", earlier_signal="_earlier_signal")
 
 
 def distances(model: Model, *pairs: tuple[Array, Array | None]) -> Array:
@@ -79,6 +79,8 @@ class ErrorMeasure:
         self.round_off = np.zeros(shape)
         #: The largest difference that has counted in a frame.
         self._worst = np.zeros(shape)
+        #: That of a trajectory which this one repeats. Steps must not use it, or a growing variable would go unseen.
+        self._earlier_signal = np.zeros(shape)
         self.negligible = self._model.negligible()
 
     def start(self, state: Array, t: float) -> None:
@@ -109,15 +111,15 @@ class ErrorMeasure:
     def note_frame(self, difference: Array) -> None:
         self._worst = np.maximum(self._worst, difference)
 
-    def keep_frames_of(self, earlier: Checkpoint) -> None:
-        """For a trajectory that repeats one whose frames stay. It gains from knowing the signals, too."""
-        self.signal = earlier.small["signal"]
-        self._worst = earlier.small["worst"]
+    def keep_frames_of(self, earlier: "ErrorMeasure") -> None:
+        """For a trajectory that repeats one whose frames stay."""
+        self._earlier_signal = earlier.signal
+        self._worst = earlier._worst
 
     @property
     def error(self) -> float:
         """That of the worst variable in the worst frame."""
-        return self.relative(self._worst)
+        return self.relative(self._worst, self._earlier_signal)
 
     @property
     def worst_variable(self) -> str:

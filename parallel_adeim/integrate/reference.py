@@ -35,11 +35,11 @@ def reference_integrator(model: Model, tick: float, tolerance: float, end_time: 
     return Integrator(model, tick, ErrorBudget(SHARE * tolerance, end_time, may_round), schemes)
 
 
-def refine(reference: Integrator, distance: float, t: float, pace: tuple[float, int]) -> None:
-    """Keep it more accurate than a run that was so far off at `t`, and whose steps have this length and order."""
+def refine(reference: Integrator, error_rate: float, pace: tuple[float, int]) -> None:
+    """Keep it more accurate than a run that errs so much in a unit of time, by steps of this length and order."""
     h, order = pace
     finest = min(_FINEST, reference.budget.tolerance) / reference.budget.end_time
-    rate = max(SHARE * distance / t if t else 0.0, finest)
+    rate = max(SHARE * error_rate, finest)
     finer = math.sqrt(SHARE) if order <= 2 else math.sqrt(math.sqrt(SHARE))  # such steps err by that share
     reference.step_size.refinement = Refinement(rate, finer * h, order)
 
@@ -93,7 +93,7 @@ class Reference:
         if self.failure or t <= self.time:
             return not self.failure
         integrator = self._integrator
-        refine(integrator, self.distance, t, pace)
+        refine(integrator, self.distance / t, pace)
         self._credit += self._credit_a_step * (t - self.time) / pace[0]
         integrator.most_work = self._credit
         try:

@@ -38,9 +38,11 @@ _CONTROLLER_KEYS = Keys(
 class SubdividedStepper(ExplicitStepper):
     """With ``run.subdivide`` a step is split into equal parts where it must be. Else it is kept, with a warning."""
 
-    def __init__(self, model: Model, run: RunSettings, phases: Phases) -> None:
+    def __init__(self, model: Model, run: RunSettings, phases: Phases, is_estimated: bool) -> None:
+        """Where the run's error `is_estimated`, the sum of the steps' own brings no warning."""
         super().__init__(model, run.dt, phases)
         self._subdivides = run.subdivide
+        self._is_estimated = is_estimated
         self._budget = ErrorBudget(DEFAULT_TOLERANCE / WARNING_FACTOR, run.end_time)
         self._is_known_stable = run.dt <= (model.stated_step() or 0.0)
         self._checks = CheckSchedule()
@@ -145,7 +147,7 @@ class SubdividedStepper(ExplicitStepper):
     def _warning(self) -> str | None:
         if self._broken_limit < math.inf:
             return f"The stability limit was {self._broken_limit:.3g} at t = {self._broken_at:.3g}. {self._remedy()}"
-        if not self._subdivides and self._error > WARNING_FACTOR * DEFAULT_TOLERANCE:
+        if not (self._subdivides or self._is_estimated) and self._error > WARNING_FACTOR * DEFAULT_TOLERANCE:
             return f"The steps' own errors add up to {self._error:.2g}. {self._remedy()}"
         return None
 

@@ -1,10 +1,11 @@
 """The default stepper: the full model under error control, verified by a second run.
 
-The steps' own errors say nothing of what the flow amplifies. So a *companion* runs at the tolerance, and the result
-is a reference beside it (`reference.py`). At each limit of `advance`, their distance bounds the result's error. If
+The steps' own errors say nothing of what the flow amplifies. So a looser *companion* runs alongside, and the
+result is a reference beside it (`reference.py`). At each limit of `advance`, their distance bounds the result's error. If
 that is beyond the tolerance, both run again from t = 0 with tighter steps. What was verified before stays as it is.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,6 +28,11 @@ from .stepper import Place, Stepper
 #: The result's error is taken to be this share of its distance from the companion. A fifth of the companion's error
 #: would be a quarter of that distance, and the rest is a margin.
 _OF_DISTANCE = 0.5
+#: The sum of the steps' errors mostly overstates the error many times. Since a miss will be found and corrected, the
+#: companion's steps are held to so many times the tolerance,
+_LOOSER = float(__import__("os").environ.get("K", 10))
+#: as long as that is below this, where their estimates still hold.
+_LOOSEST = 0.05
 #: A run is verified at least so many times, so that few records wait and a wrong run ends early.
 _VERIFICATIONS = 20
 #: Each repetition aims at such a share of the tolerance, since an error that has grown may go on growing.
@@ -38,7 +44,7 @@ _NOTHING_REDUCED = {"reduced_steps": 0, "reduced_share": 0.0, "bases": 0, "basis
 _KEYS = Keys(
     step="step",
     verified="_verified",
-    distance="_distance",
+    largest_accepted="_largest_accepted",
     step_tolerance="_step_tolerance",
     repetitions="repetitions",
     right_until="_right_until",
@@ -57,7 +63,9 @@ class ToleranceStepper(Stepper):
         super().__init__(model, settings.run.dt, phases)
         run = settings.run
         output = settings.output
-        self._tolerance = self._step_tolerance = tolerance = run.tolerance or 0.0
+        self._tolerance = tolerance = run.tolerance or 0.0
+        #: That of the companion's steps, at first and now.
+        self._usual = self._step_tolerance = min(_LOOSER * tolerance, max(tolerance, _LOOSEST))
         may_round = settings.solver.single_precision
         self.integrator = Integrator(model, self.dt, ErrorBudget(tolerance, run.end_time, may_round))
         self._companion = None
@@ -67,9 +75,11 @@ class ToleranceStepper(Stepper):
             if output.save_every > (most := math.ceil(run.steps / _VERIFICATIONS)):
                 self.limit_every = most
         self._room = min(output.save_every, self.limit_every or run.steps) * self.dt
-        #: The last step at which the result was found right, and the companion's error there.
+        #: The last step at which the result was found right.
         self._verified = 0
-        self._distance = 0.0
+        #: The largest error that was accepted, by the signals until then. Later errors may cancel it in the companion
+        #: alone, so the stated error is no lower.
+        self._largest_accepted = 0.0
         #: Once no tightening helps: the time up to which the result is right.
         self._right_until: float | None = None
         #: Why the companion was lost, if it was.
@@ -118,7 +128,7 @@ class ToleranceStepper(Stepper):
         if integrator.time > limit * self.dt:  # the run's end has moved into the last step
             self.go_back(limit)
         is_repeating = not self.has_state
-        end = (min(self._next_limit(), self.step) if is_repeating else limit) * self.dt
+        end = (self.step if is_repeating else limit) * self.dt
         tick = self._tick_at(integrator.time)
         with self.phases("full model"):
             while integrator.time < end and self._tick_at(integrator.time) == tick:
@@ -132,8 +142,8 @@ class ToleranceStepper(Stepper):
                 self.step = self._tick_at(integrator.time)
                 if self.step > before + 1 or integrator.time > self.time:
                     self._interpolant = integrator.interpolant()
-        if self._companion and integrator.time == end:
-            self._verify(self._companion, is_repeating)
+        if self._companion and integrator.time == end and not is_repeating:
+            self._verify(self._companion)
         self.indicator = integrator.local_errors / self._tolerance
 
     def _tick_at(self, t: float) -> int:
@@ -141,50 +151,45 @@ class ToleranceStepper(Stepper):
         nearest = round(t / self.dt)
         return nearest - (nearest * self.dt > t)
 
-    def _next_limit(self) -> int:
-        """Of a repetition, which has none from outside."""
-        every = round(self._room / self.dt)
-        return (self._tick_at(self.integrator.time) // every + 1) * every
-
     def _lead_companion(self, end: float, to_the_end: bool = False) -> None:
         """Advance it as far as it goes without passing the result, whose steps are then kept finer than its own."""
         companion = self._companion
         if companion is None or self._failure:
             return
         now = self.integrator.time
-        if companion.time < now and (to_the_end or companion.time + companion.next_step <= now):
+
+        def is_behind() -> bool:
+            return companion.time < now and (to_the_end or companion.time + companion.planned_step(end) <= now)
+
+        if is_behind():
             with self._estimating():
                 try:
-                    while companion.time < now and (to_the_end or companion.time + companion.next_step <= now):
+                    while is_behind():
                         companion.step_towards(end, self._room)
                 except StepError as error:
                     if self.model.has_raised():
                         raise
                     self._failure = f"before t = {end:.4g}, {error}"
-        pace = min(companion.next_step, self._room), companion.scheme.order
-        refine(self.integrator, self._distance, end, pace)
+        if (h := companion.planned_step(end)) > 0:
+            refine(self.integrator, companion.step_size.error_rate, (h, companion.scheme.order))
 
-    def _verify(self, companion: Integrator, is_repeating: bool) -> None:
+    def _verify(self, companion: Integrator) -> None:
         """Compare the two where the result stands, and accept it up to there or begin again."""
         integrator = self.integrator
         measure = integrator.measure
-        if companion.time > integrator.time:  # as in a checkpoint of an earlier release
-            return
         self._lead_companion(integrator.time, to_the_end=True)
         difference = np.full_like(measure.signal, math.inf)
         if not self._failure:
             difference = _OF_DISTANCE * measure.difference(companion.state, integrator.state)
         error = measure.relative(difference, integrator.expected_signal)
-        self._distance = error / _OF_DISTANCE
-        if is_repeating:
-            return
         if error > self._tolerance and self._right_until is None:
             if self._can_tighten():
                 self._repeat(companion, error)
                 return
             self._right_until = self._verified * self.dt
-            self._hold_steps_to(self._tolerance)
+            self._hold_steps_to(self._usual)
         measure.note_frame(difference)
+        self._largest_accepted = max(self._largest_accepted, error if error <= self._tolerance else 0.0)
         self._verified = self.step
 
     def _can_tighten(self) -> bool:
@@ -195,11 +200,10 @@ class ToleranceStepper(Stepper):
         held_to = min(self._step_tolerance, companion.local_errors or math.inf)
         self._step_tolerance = max(held_to * _AIMS[self.repetitions] * self._tolerance / min(error, 1.0), _FINEST)
         self.repetitions += 1
-        self._distance = 0.0
         self._failure = None
         self.step = self._verified
         measure = self.integrator.measure
-        earlier = measure.checkpoint()
+        earlier = copy.copy(measure)
         self._start_integrators(self.model.origin, 0.0)
         measure.keep_frames_of(earlier)
 
@@ -259,7 +263,9 @@ class ToleranceStepper(Stepper):
     def report(self) -> dict[str, Any]:
         integrator = self.integrator
         warning = self._warning()
-        error = integrator.measure.error if self._companion and not self._failure else None
+        error = None
+        if self._companion and not self._failure:
+            error = max(integrator.measure.error, self._largest_accepted)
         own = {
             **{f"{kind}_steps": integrator.steps.get(kind, 0) for kind in (self._companion or integrator).steps},
             "single_precision_steps": integrator.single_precision_steps,

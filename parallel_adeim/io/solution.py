@@ -2,11 +2,11 @@
 
 import json
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from time import monotonic
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,14 @@ from .xdmf import ascii_path, write_xdmf
 
 #: solution.xdmf waits this many times as long as it took to write, which keeps it to 1% of a run.
 _XDMF_WAIT = 100
+
+
+class Frame(NamedTuple):
+    step: int
+    time: float
+    state: Array
+    #: The local rows that a reduced model samples.
+    sample_rows: Array | None
 
 
 def field_paths(model: GridModel) -> dict[str, str]:
@@ -117,15 +125,15 @@ class SolutionWriter:
         for name in ("error/difference", "error/reference"):
             growing(file, name, (model.rows.variables,))
 
-    def write(self, series: Mapping[str, Array], frame: tuple[int, float, Array, Array | None] | None = None) -> None:
-        """Append rank 0's `series` by dataset name, and a `frame` of (step, time, state, sampled local rows)."""
+    def write(self, series: Mapping[str, Array], frames: Sequence[Frame] = ()) -> None:
+        """Append rank 0's `series` by dataset name, and the frames."""
         with changing(self._comm, self._path) as change:
             if change.file:
                 for name, values in series.items():
                     append(change.file[name], values)
-            if frame:
-                self._put_frame(change, *frame)
-        if frame:
+            if frames:
+                self._put_frames(change, frames)
+        if frames:
             self.describe(at_once=False)
 
     def describe(self, at_once: bool = True) -> None:
@@ -139,18 +147,20 @@ class SolutionWriter:
 
         on_root(self._comm, work)
 
-    def _put_frame(self, change: Change, step: int, time: float, state: Array, sampled: Array | None) -> None:
+    def _put_frames(self, change: Change, frames: Sequence[Frame]) -> None:
         model = self._model
         file = change.file
-        number = self._comm.bcast(file and len(file["step"]))
-        count = 0 if sampled is None else self._list_rows(file, model.rows.ids[sampled])
+        first = self._comm.bcast(file and len(file["step"]))
+        steps, times, states, sampled = zip(*frames, strict=True)
+        counts = [0 if rows is None else self._list_rows(file, model.rows.ids[rows]) for rows in sampled]
         if file:
-            for name, value in (("step", step), ("time", time), ("samples/count", count)):
-                append(file[name], [value])
+            for name, values in (("step", steps), ("time", times), ("samples/count", counts)):
+                append(file[name], values)
         for name, path in self._paths.items():
             if file:
-                file[path].resize(number + 1, axis=0)
-            change.put(Region(path, number, model.geometry.shape), model.grid, partial(model.values, state, name))
+                file[path].resize(first + len(frames), axis=0)
+            for number, state in enumerate(states, first):
+                change.put(Region(path, number, model.geometry.shape), model.grid, partial(model.values, state, name))
 
     def _list_rows(self, file: Any, ids: Array) -> int:
         """Append all ranks' ascending rows in order, about a slab's worth at a time, and count them."""

@@ -184,7 +184,7 @@ class AdaptiveModel:
         if stepper.rollbacks > rollbacks:
             self._model.raise_failure()
         if stepper.touched_all_rows:
-            self._track(self._estimate is None or self._estimate.is_due)
+            self._track(self._estimate is None or self._estimate.is_due, may_warn=self.steps >= _FIRST_HORIZON)
 
     def state(self, rows: Any = None) -> Array:
         """A copy of this rank's rows now. With `rows`, which index that array, only those are computed."""
@@ -224,13 +224,16 @@ class AdaptiveModel:
             self._track(True)
         return self._estimate.reference.error if self._estimate else None
 
-    def _track(self, is_frame: bool) -> None:
-        """A state that counts as a frame brings the estimate up to date, and may bring the first warning."""
+    def _track(self, is_frame: bool, may_warn: bool = True) -> None:
+        """A state that counts as a frame brings the estimate up to date, and may bring the first warning.
+
+        In a run's first steps the signals are still small, and so a warning would often prove needless.
+        """
         if self._estimate:
             self._estimate.reference.budget.end_time = self._dt * max(_FIRST_HORIZON, 2 << self.steps.bit_length())
         with np.errstate(all="ignore"):
             self._trackers.see(Moment(is_frame=is_frame))
-        if is_frame and not self._has_warned and (warnings := self.warnings):
+        if is_frame and may_warn and not self._has_warned and (warnings := self.warnings):
             self._has_warned = True
             self._log(f"At t = {self.time:.6g}: {warnings[0]}")
 

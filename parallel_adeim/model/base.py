@@ -15,7 +15,7 @@ from .stages import Stages
 
 _DESCRIPTION = (
     *("variable_names", "scales", "axes", "time_scale", "event_time", "conserves"),
-    *("slow_calls", "faces", "options_prefix", "nonnegative", "has_mass", "memory"),
+    *("slow_calls", "operations", "options_prefix", "nonnegative", "has_mass", "memory"),
 )
 
 
@@ -63,8 +63,8 @@ class Model(ABC):
     conserves = False
     #: The calls of transcendental functions in a row of f.
     slow_calls = 0.0
-    #: The fluxes through faces that a row of f pays for, where the variables of a cell share theirs.
-    faces = 0.0
+    #: The instructions that a row of f takes in plain Python; 0 if that is not known.
+    operations = 0.0
     #: The prefix of the PETSc options that reach our solvers.
     options_prefix = ""
     #: The numbers of the variables that may be zero but not negative.

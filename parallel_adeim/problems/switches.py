@@ -15,7 +15,7 @@ from ..core.limits import SWITCHES, refuse_beyond
 from .base import Problem
 from .timed_numbers import Call, Site, Source, TimeTest
 from .tracing import TracedSelf
-from .trials import TrialCell, all_values, stencil_uses, wall_sides
+from .trials import TrialCell, UniformStencil, all_values, stencil_uses, wall_sides
 
 #: A test is reversed in its first so many executions of one call, which leaves out the later turns of loops.
 _REVERSED = 4
@@ -28,16 +28,6 @@ class Switches(NamedTuple):
     times: list[float]
     #: Whether there are others.
     depend_on_cell: bool
-
-
-class _Uniform:
-    """A stencil whose cells all have the same values."""
-
-    def __init__(self, values: Sequence[Any]) -> None:
-        self._values = values
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._values[index[0]]
 
 
 class _Search:
@@ -62,7 +52,7 @@ class _Search:
         if method == "boundary":
             arguments = q[: len(cell.q)], *where, x
         else:
-            arguments = _Uniform(q), *([] if where is None else [where]), x, cell.h
+            arguments = UniformStencil(q), *([] if where is None else [where]), x, cell.h
         with suppress(Exception):  # a reversed test may lead anywhere
             getattr(self._self, method)(*arguments, call.number(call.t, Source.NOTHING, 1.0))
 

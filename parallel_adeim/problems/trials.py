@@ -49,6 +49,16 @@ class _WatchedStencil:
         return np.float64(self._values[index[0]] * self._wiggle() + 0.0)
 
 
+class UniformStencil:
+    """A `q` whose cells all have the same values."""
+
+    def __init__(self, values: Sequence[Any]) -> None:
+        self._values = values
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._values[index[0]]
+
+
 class TrialCell(NamedTuple):
     """Its position, its widths, and its initial variables and data."""
 

@@ -77,13 +77,11 @@ class LocalError:
         work: list[Array],
         counts_young: bool = True,
         hidden: Array | float = 0.0,
-        precision: float = LAST_BITS,
         damp: Callable[[Array], Array] = _undamped,
     ) -> float:
         """The error of `new` in its worst variable, discounted by how fast the model damps it.
 
-        `hidden` is an error that the two results do not show. They were computed to the relative `precision`, and
-        `damp` is as in `round_off_response`.
+        `hidden` is an error that the two results do not show. `damp` is as in `round_off_response`.
         """
         model = self._model
         measure = self.measure
@@ -96,7 +94,7 @@ class LocalError:
         if h > _LONGER * self._measured_for:
             self._response = round_off_response(model, old, t, h, damp)
             self._measured_for = h
-        self.round_off = precision * magnitude + self._response * min(h / self._measured_for, 1.0)
+        self.round_off = LAST_BITS * magnitude + self._response * min(h / self._measured_for, 1.0)
         counted = np.maximum(difference - ROUND_OFF_MARGIN * self.round_off, 0.0)
         signal = np.maximum(measure.signal, after)
         is_young = (signal > _YOUNG * measure.signal) & (signal > ROUND_OFF_MARGIN * self.round_off)

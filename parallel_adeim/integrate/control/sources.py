@@ -27,6 +27,8 @@ _MOST_TICKS = 1024
 _ROUND_OFF = 1e-12
 #: The share of the error budget for what a smooth stretch hides. The rest is for the steps' own errors.
 _HIDDEN_SHARE = 0.1
+#: The shortest stretch is smooth if the polynomial misses less than this share of f's change. At a kink it misses more.
+_RESOLVED = 0.01
 #: A polynomial follows a jump to within about a third of its height.
 _JUMP_OVER_MISFIT = 3
 #: Steps end so many spacings of the doubles before a break, so that no stage's rounded time lies beyond the switch.
@@ -55,12 +57,20 @@ def _misfit(projections: Array) -> Array:
     return np.where(misfit > _ROUND_OFF * np.abs(projections).max(axis=(0, 2)), misfit, 0.0)
 
 
+def _variation(projections: Array) -> Array:
+    """For each variable, about the largest norm of f's change."""
+    variation: Array = np.linalg.norm(projections - projections[0], axis=2).max(axis=0)
+    return variation
+
+
 def _divide(projections: Array, allowed: Array) -> list[tuple[int, bool]]:
     """Halve them until each part is smooth or as short as it can be. Returns its intervals, and whether it is rough."""
     intervals = len(projections) - 1
-    is_rough = bool((_misfit(projections) > allowed).any())
-    if not is_rough or intervals < 2 * _FEWEST:
-        return [(intervals, is_rough)]
+    misfit = _misfit(projections)
+    if not (misfit > allowed).any():
+        return [(intervals, False)]
+    if intervals < 2 * _FEWEST:
+        return [(intervals, bool((misfit > np.maximum(allowed, _RESOLVED * _variation(projections))).any()))]
     middle = intervals // 2
     return _divide(projections[: middle + 1], allowed) + _divide(projections[middle:], allowed)
 
@@ -116,7 +126,7 @@ class Sources:
             end = resume = t + (end - t) / scans
         intervals = max(parts(end - t, self._tick), _FEWEST)
         projections = self._projections(state, t, end, intervals)
-        expected: Array = soon * np.linalg.norm(projections - projections[0], axis=2).max(axis=0)
+        expected: Array = soon * _variation(projections)
         hidden = _HIDDEN_SHARE * allowed * np.maximum(sizes, expected)
         counts, are_rough = zip(*agreed(self._model.comm, lambda: _divide(projections, hidden)), strict=True)
         ends = (t + (end - t) * np.cumsum(counts[:-1]) / intervals).tolist()

@@ -32,7 +32,7 @@ _MOST_CRAWLS = 20_000
 #: A refinement lowers the allowance of an implicit solve by at most this factor, above which round-off stays out.
 _MOST_REFINED = 1e-3
 _KEYS = Keys(
-    accurate="accurate", error_rate="_error_rate", last_step="last_step", crawls="_crawls", retraced="_retraced"
+    accurate="accurate", error_rate="error_rate", last_step="last_step", crawls="_crawls", retraced="_retraced"
 )
 
 
@@ -61,7 +61,7 @@ class StepSizeControl:
         #: The longest step of the present scheme that is accurate.
         self.accurate = math.inf
         #: The latest local error for a unit of time, and its integral.
-        self._error_rate = 0.0
+        self.error_rate = 0.0
         self.error = 0.0
         self.last_step = 0.0
         self._crawls = 0
@@ -107,12 +107,12 @@ class StepSizeControl:
         proposed = max(proposed, self.accurate) if was_cut_short else proposed
         self.accurate = min(proposed, self.accurate) if t < self._retraced else proposed
         if stands:
-            self._error_rate = error / h
+            self.error_rate = error / h
         return stands
 
     def note_step(self, h: float) -> None:
         """Call for each step that stands, checked or not."""
-        self.error += self._error_rate * h
+        self.error += self.error_rate * h
         self.last_step = h
 
     def refuse_to_crawl(self, stable_step: float) -> None:

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
 from ...core.arrays import Array
-from ..measure import LAST_BITS
 from ..spectrum import largest_stable
 from .workspace import Workspace
 
@@ -45,8 +44,6 @@ class Scheme(ABC):
     needs_trial = True
     #: Whether it solves with a matrix, which is dear to set up and serves steps of one length.
     has_matrix = False
-    #: The relative error that round-off and solvers leave in its results.
-    precision = LAST_BITS
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.errors import StepError
 from ..control.step_size import LENIENCY
-from ..solvers.chord import FINEST, Allowance
+from ..solvers.chord import Allowance
 from ..solvers.dirk import Tableau
 from .base import Scheme, Step
 from .fixed_step import STAGE
@@ -19,6 +19,10 @@ _SOLVING = 0.03
 _TRIAL_AT_MOST = 6
 #: The power of e by which a mode may grow in a step. Far beyond it, an implicit step would damp that mode.
 _MOST_GROWTH = 1.0
+#: The chord method's contraction grows with the step, and beyond this a longer step no longer pays.
+_AIMED_CONTRACTION = 0.3
+#: Steps may still grow by this factor, since the contraction may have another cause.
+_LEAST_GROWTH = 1.05
 
 _OUTER = (1 - STAGE) / 2
 #: TR-BDF2, with the third-order weights of Hosea and Shampine (1996).
@@ -48,7 +52,6 @@ class _ImplicitScheme(Scheme):
     #: No limit of stability stands in its way, and a stiff run may have only thirty steps.
     most_growth = 10.0
     has_matrix = True
-    precision = FINEST
 
     @property
     def kind(self) -> str:
@@ -81,6 +84,8 @@ class _ImplicitScheme(Scheme):
         np.copyto(out, new)
         growth = self.workspace.dirk.growth
         self.stable_step = _MOST_GROWTH * step.h / growth if growth else self.most_growth * self.stable_step
+        if contraction := self.workspace.dirk.fresh_contraction:
+            self.stable_step = min(self.stable_step, step.h * max(_AIMED_CONTRACTION / contraction, _LEAST_GROWTH))
         return 0.0 if growth <= LENIENCY * _MOST_GROWTH else math.nan
 
     def redo(self, state: Array, step: Step, new: Array, out: Array) -> None:

@@ -14,7 +14,7 @@ from ...core.checkpoint import Checkpoint
 from ...core.petsc import PETSc
 from ...core.settings import SolverSettings
 from ...model.base import Model
-from ..measure import distances, norms, products
+from ..measure import LAST_BITS, ROUND_OFF_MARGIN, distances, norms, products
 from .linear import linear_solver
 from .snes import Anchor, Stage, StageSolver
 
@@ -32,8 +32,8 @@ _UNSOLVED = 0.5
 _OF_VARIABLE = 1e-3
 #: plus this share of the state's.
 _TRACE = 1e-11
-#: No variable is found more precisely.
-FINEST = 1e-13
+#: No such state is found more precisely.
+_FINEST = 1e-13
 #: The least size of a state, of which these shares are still numbers.
 _ABOVE_ZERO = 1e-150
 #: A direction counts as a mode if the matrix turns it by an angle whose cosine is above this.
@@ -93,7 +93,7 @@ class ChordSolver(StageSolver):
         self.linear = linear_solver(model, self.snes)
         self.owned = [self.snes.getKSP(), *self.owned, self._update]
         self.snes.setFromOptions()
-        self.allowance = Allowance(FINEST)
+        self.allowance = Allowance(_FINEST)
         #: The largest ratio of two successive updates since this was set to 0.
         self.contraction = 0.0
         #: That of the matrix.
@@ -125,7 +125,7 @@ class ChordSolver(StageSolver):
         The matrix has the eigenvalue 1 − weight·σ for it. The vector and its `damped` one hint at that for free. One
         more solve, on a vector that is now free of stiff modes, tells whether the hint is a mode.
         """
-        if not self.model.rows.norm(damped) > FINEST * size:
+        if not self.model.rows.norm(damped) > _FINEST * size:
             return 0.0
         weights = 1.0 if self.allowance.sizes is None else 1 / self._allowed(damped)[1]
 
@@ -141,16 +141,20 @@ class ChordSolver(StageSolver):
             return 0.0
         return max((1 - overlap / own) / self.weight, 0.0)
 
+    def _round_off(self) -> Array:
+        """What an update may be by round-off alone."""
+        round_off: Array = np.maximum(self.allowance.round_off, LAST_BITS * self._norms + _ABOVE_ZERO)
+        return ROUND_OFF_MARGIN / 2 * round_off
+
     def _allowed(self, x: Array) -> tuple[float, Array]:
         """The error that the solution may keep, and that each variable may."""
-        share, sizes, round_off, of_move = self.allowance
+        share, sizes, _, of_move = self.allowance
         if sizes is not None:
-            of_sizes = share * np.where(sizes > 0, sizes, self._norms) + round_off
-            of_variables = np.maximum(of_sizes, FINEST * self._norms + _ABOVE_ZERO)
+            of_variables = np.maximum(share * np.where(sizes > 0, sizes, self._norms), self._round_off())
             return math.sqrt(np.vdot(of_variables, of_variables)), of_variables
         size = max(math.hypot(*self._norms.ravel()), _ABOVE_ZERO)
         rough = of_move and of_move * self.model.rows.norm(x - self.stage.base)
-        return max(size * max(share, FINEST), rough), max(_OF_VARIABLE, of_move) * self._norms + _TRACE * size
+        return max(size * max(share, _FINEST), rough), max(_OF_VARIABLE, of_move) * self._norms + _TRACE * size
 
     def improve(self, x: Array) -> tuple[float, float, float]:
         """One iteration, in place. Returns the update's norm; and over what the solution may err, its size and
@@ -165,6 +169,8 @@ class ChordSolver(StageSolver):
         enough = _UNSOLVED * min(allowed, of_variables.min())
         x += (update := self.linear.solve(self.residual, self._update, enough))
         moved, self._norms = distances(self.model, (update, None), (x, None))
+        if self.allowance.sizes is not None:
+            moved = np.maximum(moved - self._round_off(), 0.0)
         length = math.sqrt(np.vdot(moved, moved))
         allowed, of_variables = self._allowed(x)
         return length, max(length / allowed, (moved / of_variables).max()), self.linear.left_over / allowed

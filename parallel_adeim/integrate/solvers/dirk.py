@@ -117,6 +117,8 @@ class DirkSolver:
         self._model.restore({})
         #: In powers of e, what a mode should have grown by in the last step; 0 if none was found that does.
         self.growth = 0.0
+        #: The chord method's contraction in the last step, if that had a new matrix; else 0.
+        self.fresh_contraction = 0.0
 
     def has_room(self, state: Array, t: float) -> bool:
         """Whether memory can hold it. Ask before the first step."""
@@ -193,10 +195,12 @@ class DirkSolver:
         weight = tableau.weight * h
         may_serve = self._anchor is not None and 1 / _OTHER_STEPS < weight / self._anchor.weight < _OTHER_STEPS
         solved = may_serve and self._solve_stages(tableau, t, h, size)
+        self.fresh_contraction = 0.0
         if not solved:
             self._anchor = Anchor(state.copy(), weight, t)
             self._solver.linearise(self._anchor)
             solved = self._solve_stages(tableau, t, h, size)
+            self.fresh_contraction = self._solver.contraction
         if not solved or self._solver.contraction > _GOOD_CONTRACTION:
             self._anchor = None
         new = self._rows[count - 1]

@@ -1,5 +1,6 @@
 """A model whose traces are magnified, so that a solver's norms and differences see them. See `traces.py`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ..traces import are_small, shares, visible_sizes
 #: A trace's factor is a power of two, so that no bit is lost. It changes by so many at a time, as a new one needs a
 #: new matrix.
 _BITS = 4
+#: Likewise for the factor of the whole state, which is 1 within as many.
+_OVERALL_BITS = 16
 
 
 class Magnified(Model):
@@ -32,10 +35,28 @@ class Magnified(Model):
         #: The powers of two that the small variables called for at the last look, and the factors that came of it.
         self._bits: Any = None
         self._factors: Any = None
+        self._overall = 1.0
 
     @property
-    def factors(self) -> Array | float:
-        return 1.0 if self._factors is None else self._factors  # type: ignore[no-any-return]
+    def factors(self) -> Array:
+        """By system and variable."""
+        of_traces = np.ones((self.systems, self.rows.variables)) if self._factors is None else self._factors
+        factors: Array = self._overall * of_traces
+        return factors
+
+    @property
+    def _is_plain(self) -> bool:
+        return self._factors is None and self._overall == 1
+
+    def normalise(self, norm: float) -> bool:
+        """Bring a state of this norm near 1 as a whole, if it is far from that. Returns whether `factors` changed.
+
+        PETSc's differences for products with the Jacobian need that.
+        """
+        before = self._overall
+        bits = math.frexp(norm / math.sqrt(self.rows.count))[1]
+        self._overall = 2.0 ** -(int(bits / _OVERALL_BITS) * _OVERALL_BITS)
+        return self._overall != before
 
     def _bits_for(self, of_largest: Array, small: Array) -> Array:
         bits: Array = -np.frexp(np.where(small, of_largest / self._share, 0.0))[1] // _BITS * _BITS
@@ -65,18 +86,16 @@ class Magnified(Model):
 
     def magnify(self, *vectors: Array) -> None:
         """In place, from the model's own units."""
-        if self._factors is not None:
-            for vector in vectors:
-                by_system(self, vector)[...] *= self._factors[:, np.newaxis]
+        for vector in () if self._is_plain else vectors:
+            by_system(self, vector)[...] *= self.factors[:, np.newaxis]
 
     def shrink(self, *vectors: Array) -> None:
         """The inverse of `magnify`."""
-        if self._factors is not None:
-            for vector in vectors:
-                by_system(self, vector)[...] /= self._factors[:, np.newaxis]
+        for vector in () if self._is_plain else vectors:
+            by_system(self, vector)[...] /= self.factors[:, np.newaxis]
 
     def _shrunk(self, vector: Array) -> Array:
-        if self._factors is not None:
+        if not self._is_plain:
             self.shrink(vector := vector.copy())
         return vector
 
@@ -90,7 +109,7 @@ class Magnified(Model):
         base: Array | None = None,
         of_base: float = 1.0,
     ) -> float:
-        if self._factors is None:
+        if self._is_plain:
             return self._model.combine_rhs(state, t, out, rate, same, base, of_base)
         own_base = None if base is None else self._shrunk(base)
         check = self._model.combine_rhs(self._shrunk(state), t, out, rate, same, own_base, of_base)
@@ -121,9 +140,10 @@ class Magnified(Model):
         return self._model.stage_matrix(self)
 
     def saved(self) -> dict[str, Any]:
-        return {"trace_bits": self._bits, "trace_factors": self._factors}
+        return {"trace_bits": self._bits, "trace_factors": self._factors, "overall_factor": self._overall}
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Without entries it begins anew."""
         self._bits = saved.get("trace_bits")
         self._factors = saved.get("trace_factors")
+        self._overall = saved.get("overall_factor", 1.0)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ...core.arrays import Array
 from ...core.petsc import PETSc, default_options, own_exceptions
 from ...model.base import Model, StageMatrix
@@ -10,6 +12,8 @@ from .snes import Anchor, Stage, StageSolver
 
 #: Of a Newton step's linear solve. Three such steps reach the default tolerance, and tighter ones are no fewer.
 LINEAR_TOLERANCE = 1e-3
+#: Of a row of the residual, over its diagonal entry: a few last bits of a state of about 1.
+_ROUND_OFF = 2e-15
 
 
 class _ColouredByPetsc(StageMatrix):
@@ -72,8 +76,20 @@ class NewtonSolver(StageSolver):
     def linearise(self, anchor: Anchor) -> None:
         if self.jacobian:
             self.jacobian.renew(*anchor)
+            self._weigh_rows(self.jacobian.matrix)
             self.snes.setJacobian(_assemble_products, None, self.jacobian.matrix)
             self.preconditioner.renew(entries_a_row(self.jacobian.matrix))
+
+    def _weigh_rows(self, matrix: Any) -> None:
+        """Scale down each equation whose round-off would be above the tolerance, as that of a penalty is."""
+        weights = matrix.getDiagonal()
+        round_off = _ROUND_OFF * np.abs(weights.array_r)
+        weights.array_w[:] = self.tolerance / np.maximum(round_off, self.tolerance)
+        self.row_weights = None
+        if weights.min()[1] < 1:
+            matrix.diagonalScale(weights)
+            self.row_weights = weights.array_r.copy()
+        weights.destroy()
 
     def solve(self, stage: Stage, x: Array, size: float) -> int:
         """A preconditioner that has needed more than its patience hands over for the next solve."""

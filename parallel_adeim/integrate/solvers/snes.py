@@ -13,7 +13,7 @@ from ...core.petsc import PETSc, own_exceptions
 from ...model.base import Model
 
 #: A scaled state within this factor of 1 counts as being of size 1.
-_SIZE_RANGE = 100.0
+SIZE_RANGE = 100.0
 #: A stage that needs more iterations is better tried in another way.
 _MOST_ITERATIONS = 40
 #: A fixed-point iteration that leaves more of the residual loses to Newton's method.
@@ -60,6 +60,8 @@ class StageSolver:
         self.model = model
         self.tolerance = tolerance
         self.stage: Stage
+        #: What each row of the residual is multiplied by, if any.
+        self.row_weights: Array | None = None
         # A DM holds one SNES's callbacks, so each solver has its own copy.
         self.dm = model.new_dm()
         self.residual = self.dm.createGlobalVec()
@@ -78,13 +80,15 @@ class StageSolver:
         state = x.array_r
         if not math.isfinite(self.model.stage_residual(_writable(state), stage.t, out, stage.weight, stage.base, 1.0)):
             out[0] = np.nan  # makes SNES shorten its step or give up, on all ranks
+        if self.row_weights is not None:
+            out *= self.row_weights
 
     def _aim(self, size: float) -> None:
         rtol, atol = self._tolerances = self._tolerances or self.snes.getTolerances()[:2]  # with the user's options
         size /= math.sqrt(self.model.rows.count)
-        if size < 1 / _SIZE_RANGE:  # from a zero state, only the first residual tells the size
-            rtol = max(rtol, _SIZE_RANGE * self.tolerance)
-        atol *= min(max(1.0, size / _SIZE_RANGE), size * _SIZE_RANGE)
+        if size < 1 / SIZE_RANGE:  # from a zero state, only the first residual tells the size
+            rtol = max(rtol, SIZE_RANGE * self.tolerance)
+        atol *= min(max(1.0, size / SIZE_RANGE), size * SIZE_RANGE)
         self.snes.setTolerances(rtol=rtol, atol=max(atol, _LEAST_TARGET))
 
     def solve(self, stage: Stage, x: Array, size: float) -> int:

@@ -21,7 +21,7 @@ class Explicit(Method):
         return limit if limit < math.inf else None
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> SubdividedStepper:
-        return SubdividedStepper(model, self.settings.run, phases)
+        return SubdividedStepper(model, self.settings.run, phases, self.settings.output.estimate_error)
 
     def footprint(self, problem: Problem, rows: int) -> Footprint:
         """Three vectors for its stages, and the origin. A check takes one more of those, and four plain ones."""

@@ -1,7 +1,9 @@
 """What a run writes as it goes: frames, probes, integrals, and ADEIM's indicator and choices."""
 
 import bisect
+import copy
 import math
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,16 @@ from ...core.settings import Settings, default_probe_every
 from ...grid.model import GridModel
 from ...integrate.tracker import Moment, Tracker
 from ...io.result import CHOICES
-from ...io.solution import SolutionWriter, written_so_far
+from ...io.solution import Frame, SolutionWriter, written_so_far
 from .context import Run
 from .probes import ProbeRecords
 
 #: Probe records that are written together: a commit costs as much as many short steps.
 _BUFFERED_RECORDS = 4096
+#: For that reason frames wait too, if the last write was less than so many seconds ago,
+_FRAME_WAIT = 0.5
+#: and if they have at most so many values together.
+_BUFFERED_VALUES = 1 << 20
 _KEYS = Keys(indicator="_indicator", choices="_choices")
 
 
@@ -42,8 +48,10 @@ class Recorder(Tracker):
         #: The largest since the last record, and the choices at that.
         self._indicator = np.nan
         self._choices: list[int] = []
-        #: The step up to which records have been written.
+        #: The step up to which records have been written, and the clock's time then.
         self._written = 0
+        self._written_at = -math.inf
+        self._frames: list[Frame] = []
 
     def start(self) -> None:
         self._writer.create(self._run.settings, self._cells, self._run.origin.texts())
@@ -60,7 +68,18 @@ class Recorder(Tracker):
         if moment.records:
             self._record(moment.records)
         if moment.is_frame:
-            self._write(stepper.step, stepper.state())
+            self._take_frame()
+
+    def _take_frame(self) -> None:
+        stepper = self._stepper
+        model = self._run.model
+        frame = Frame(stepper.step, stepper.time, stepper.state(), stepper.sample_rows())
+        has_room = (len(self._frames) + 1) * model.rows.count <= _BUFFERED_VALUES
+        if has_room and model.comm.bcast(monotonic() < self._written_at + _FRAME_WAIT):
+            self._frames.append(copy.deepcopy(frame))
+        else:
+            self._frames.append(frame)
+            self._write(stepper.step)
 
     def _record(self, steps: range) -> None:
         records = self._run.records
@@ -87,16 +106,17 @@ class Recorder(Tracker):
     def flush(self) -> None:
         self._write(self._stepper.verified)
 
-    def _write(self, last_step: int, state: Array | None = None) -> None:
-        """The records up to a step, and `state` as a frame."""
-        stepper = self._stepper
+    def _write(self, last_step: int) -> None:
+        """The records up to a step, and all frames."""
         self._written = last_step
         series = {name: np.array(values) for name, values in self._take_records(last_step).items() if values}
         series |= self._probes.take(last_step)
-        if series or state is not None:
-            with stepper.phases("output"):
-                frame = None if state is None else (stepper.step, stepper.time, state, stepper.sample_rows())
-                self._writer.write(series, frame)
+        frames = self._frames
+        self._frames = []
+        if series or frames:
+            with self._stepper.phases("output"):
+                self._writer.write(series, frames)
+            self._written_at = monotonic()
 
     def finish(self, has_failed: bool) -> None:
         self._write(self._stepper.step)
