@@ -30,7 +30,7 @@ from .stepper import Place, Stepper
 _OF_DISTANCE = 0.5
 #: The sum of the steps' errors mostly overstates the error many times. Since a miss will be found and corrected, the
 #: companion's steps are held to so many times the tolerance,
-_LOOSER = float(__import__("os").environ.get("K", 10))
+_LOOSER = 10
 #: as long as that is below this, where their estimates still hold.
 _LOOSEST = 0.05
 #: A run is verified at least so many times, so that few records wait and a wrong run ends early.
