@@ -7,7 +7,7 @@ neither MPI nor a BLAS thread pool.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AdaptiveModel",
     "Ensemble",

@@ -48,6 +48,7 @@ class Lab:
         self.long_mixing = {"run.grid": grid, "run.end_time": 0.01 if paper else 0.002}
 
     def _launch(self, folder: Path, settings: Settings) -> Result:
+        settings = {"output.estimate_error": False} | settings  # the studies compare with their own references
         options = ["--output", str(folder), *(f"--set={key}={value}" for key, value in settings.items())]
         if (folder / "solution.h5").exists():
             if open_result(folder).summary.get("status") in ("finished", "failed"):

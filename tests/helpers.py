@@ -20,6 +20,7 @@ EXAMPLES = {
     "front": "parallel_adeim.examples.reaction_front:ReactionFront",
     "transport": "parallel_adeim.examples.transport_3d:Transport3D",
 }
+ADEIM = {"run.method": "adeim"}
 SMALL = {"run.grid": "26x19", "adeim.startup_steps": 12, "adeim.samples": 60, "output.save_every": 8}
 
 
@@ -34,6 +35,18 @@ def as_flags(settings):
 
 def distance(a, b):
     return np.linalg.norm(np.subtract(a, b)) / np.linalg.norm(b)
+
+
+def signal_error(ours, exact):
+    """The error measure, for trajectories shaped (frames, cells, variables) that begin with the initial state."""
+    ours, exact = np.asarray(ours), np.asarray(exact)
+    differences, signals = (np.linalg.norm(each, axis=1).max(axis=0) for each in (ours - exact, exact - exact[0]))
+    return max(differences[differences > 0] / signals[differences > 0], default=0.0)
+
+
+def trajectory(result):
+    """Its variables, shaped (frames, cells, variables)."""
+    return np.stack([result.field(name).reshape(len(result.time), -1) for name in result.variables], axis=-1)
 
 
 def assert_same_result(ours, theirs, tolerance=0.0):

@@ -36,6 +36,14 @@ def _table(titles: list[str], rows: list[tuple[str, dict[str, Any]]], last: bool
         say("")
 
 
+def _tables(names: list[str], rows: list[tuple[str, dict[str, Any]]]) -> None:
+    """As many as the names need."""
+    while names:
+        count = max(sum(width <= _COLUMNS for width in accumulate(map(_width, names), initial=_TIME)) - 1, 1)
+        _table(names[:count], rows)
+        names = names[count:]
+
+
 def main(arguments: argparse.Namespace) -> int:
     report = compare(Result(arguments.result), Result(arguments.reference))
     if arguments.json:
@@ -43,12 +51,10 @@ def main(arguments: argparse.Namespace) -> int:
         return FINISHED
     frames = [(f"{frame['time']:.5g}", frame) for frame in report["frames"]] + [("all frames", report)]
     names = list(report["relative"])
-    rows = [(time, frame["relative"]) for time, frame in frames]
+    say("Errors: the norm of A - B over that of B's largest change since the start.")
+    _tables(names, [(time, frame["errors"]) for time, frame in frames])
     say("Relative errors: the norm of A - B over that of B. For probes, the largest.")
-    while names:
-        count = max(sum(width <= _COLUMNS for width in accumulate(map(_width, names), initial=_TIME)) - 1, 1)
-        _table(names[:count], [*rows, ("probes", report["probes"])])
-        names = names[count:]
+    _tables(names, [*((time, frame["relative"]) for time, frame in frames), ("probes", report["probes"])])
     say("Squared errors of all variables together: in their units, and scaled.")
     _table(["e", "e_scaled"], frames, last=True)
     return FINISHED

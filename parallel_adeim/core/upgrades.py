@@ -84,8 +84,8 @@ def _tolerance_stepper(saved: Checkpoint, estimate: Checkpoint | None, settings:
     if estimate and not estimate.small["failure"]:
         result = estimate.part("integrator").with_(**_taken(own.small, steps={}, local_errors=0.0))
     upgraded = result.inside("integrator") | own.inside("companion") if estimate else own.inside("integrator")
-    verification = {"verified": step, "largest_accepted": 0.0, "repetitions": 0, "right_until": None, "failure": None}
-    return upgraded | Checkpoint(small={"step": step, "step_tolerance": settings["tolerance"]} | verification)
+    upgraded = upgraded.with_(step=step, verified=step, step_tolerance=settings["tolerance"], largest_accepted=0.0)
+    return upgraded.with_(repetitions=0, attempts=0, right_until=None, failure=None)
 
 
 def _adeim_state(saved: Checkpoint) -> Array:

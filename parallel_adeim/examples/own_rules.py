@@ -27,7 +27,8 @@ def steepness(basis: np.ndarray, residual: np.ndarray, state: np.ndarray) -> np.
 
 def main() -> None:
     comm = MPI.COMM_WORLD
-    settings = {"run.steps": 600, "adeim.samples": 0.05, "output.track_error": True, "output.estimate_error": False}
+    settings = {"run.method": "adeim", "run.steps": 600, "adeim.samples": 0.05}
+    settings |= {"output.track_error": True, "output.estimate_error": False}
     with tempfile.TemporaryDirectory(dir=".") as own:
         folder = comm.bcast(own)
         for update_name, update in (("rank one", None), ("incremental SVD", incremental_svd)):

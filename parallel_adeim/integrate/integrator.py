@@ -137,6 +137,9 @@ class Integrator:
         self._selector.room = min(room, sources.longest_step)
         if not sources.ahead or sources.ahead[-1].resume > end:
             self._look_ahead(end)
+            if self._stability.lacks(expected := self._local.expected):  # a source may wake a stiff variable
+                self._stability.update(self.state, self.time, expected)
+                self._look_ahead(end)
         stretch = sources.ahead[0]
         self._last = Step(self.time, 0.0)
         while self.time < stretch.end and not self._try_step(stretch.end, stretch.is_rough):
@@ -259,9 +262,10 @@ class Integrator:
             checks.check_next()
         return stands
 
-    def _counts_young(self, step: Step) -> bool:
+    def _counts_young(self, step: Step, is_rough: bool = False) -> bool:
+        """A rough source may have a time scale that is shorter than any step."""
         of_run = _YOUNG_OF_RUN * self.budget.tolerance * self.budget.end_time
-        brief = min(of_run, _YOUNG_OF_STABLE * self._schemes[0].stable_step)
+        brief = 0.0 if is_rough else min(of_run, _YOUNG_OF_STABLE * self._schemes[0].stable_step)
         return step.h > max(brief, self.step_size.shortest(step.t)) * (1 + SLACK)
 
     def _error(self, scheme: Scheme, step: Step, second_derivative: float, is_rough: bool) -> float:
@@ -273,7 +277,7 @@ class Integrator:
         hidden = self._sources.hidden_error(self.state, step.t, step.h) if is_rough else 0.0
         results = Results(self.state, self._new, self._redone, step.t, step.h)
         work = self._workspace.vectors
-        counts_young = self._counts_young(step)
+        counts_young = self._counts_young(step, is_rough)
         return self._local.of(results, scheme.order, work, counts_young, hidden, scheme.damp)
 
     def interpolant(self) -> Interpolant:
@@ -285,6 +289,7 @@ class Integrator:
         if not self.scheme.write_slopes(old_slope, new_slope):
             if self._rate_time != t:
                 self.model.combine_rhs(self._new, t, self._redone, 1.0)
+                self.model.count_evaluations(-1)  # or the count would tell whether a restart has lost that rate
             np.multiply(self._redone, h, out=old_slope)
             self._rate_time = t + h
             if not math.isfinite(self.model.rows.total(self.model.combine_rhs(self.state, t + h, self._redone, 1.0))):

@@ -54,14 +54,14 @@ def products(model: Model, first: Array, second: Array) -> Array:
 
 
 def round_off_response(model: Model, state: Array, t: float, h: float, damp: Callable[[Array], Array]) -> Array:
-    """What a step of length `h` makes of a disturbance of the state's last bits, through f.
+    """What a step of length `h` makes of a disturbance of the last bits of the state and the time, through f.
 
-    `damp` does to a change of h·f what the step does. Both states lie on one side of the given one, since f may jump
+    `damp` does to a change of h·f what the step does. Both points lie on one side of the given one, since f may jump
     just there.
     """
     disturbance = LAST_BITS * np.sign(model.rows.noise(2)) * state
-    change = model.rhs(state + disturbance, t)
-    model.combine_rhs(state + 3 * disturbance, t, change, h, 0.0, change, -h)
+    change = model.rhs(state + disturbance, t + math.ulp(t))
+    model.combine_rhs(state + 3 * disturbance, t + 2 * math.ulp(t), change, h, 0.0, change, -h)
     return np.nan_to_num(norms(model, damp(change)), posinf=0.0)
 
 

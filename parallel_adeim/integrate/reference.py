@@ -22,6 +22,8 @@ from .solvers.dirk import guessed_stage_cost
 SHARE = 0.2
 #: No run is held to less, so the reference need not be.
 _FINEST = 1e-8
+#: The sum of a reference's local errors is mostly above its error by more than this factor.
+_OVERSTATED = 2
 #: It gives up at the cost of so many implicit steps for each step of the run,
 _MOST_STEPS = 30
 #: and that of so many steps of the run to begin with, for a rough start.
@@ -93,7 +95,7 @@ class Reference:
         if self.failure or t <= self.time:
             return not self.failure
         integrator = self._integrator
-        refine(integrator, self.distance / t, pace)
+        refine(integrator, _OVERSTATED * max(self.distance, self.measure.error) / t, pace)
         self._credit += self._credit_a_step * (t - self.time) / pace[0]
         integrator.most_work = self._credit
         try:

@@ -1,8 +1,8 @@
 """The default stepper: the full model under error control, verified by a second run.
 
 The steps' own errors say nothing of what the flow amplifies. So a looser *companion* runs alongside, and the
-result is a reference beside it (`reference.py`). At each limit of `advance`, their distance bounds the result's error. If
-that is beyond the tolerance, both run again from t = 0 with tighter steps. What was verified before stays as it is.
+result is a reference beside it (`reference.py`). At each limit of `advance`, their distance bounds the result's error.
+If that is beyond the tolerance, both run again from t = 0 with tighter steps. What was verified before stays as it is.
 """
 
 import copy
@@ -47,6 +47,7 @@ _KEYS = Keys(
     largest_accepted="_largest_accepted",
     step_tolerance="_step_tolerance",
     repetitions="repetitions",
+    attempts="_attempts",
     right_until="_right_until",
     failure="_failure",
 )
@@ -80,6 +81,8 @@ class ToleranceStepper(Stepper):
         #: The largest error that was accepted, by the signals until then. Later errors may cancel it in the companion
         #: alone, so the stated error is no lower.
         self._largest_accepted = 0.0
+        #: The repetitions that count towards giving up.
+        self._attempts = 0
         #: Once no tightening helps: the time up to which the result is right.
         self._right_until: float | None = None
         #: Why the companion was lost, if it was.
@@ -189,17 +192,21 @@ class ToleranceStepper(Stepper):
             self._right_until = self._verified * self.dt
             self._hold_steps_to(self._usual)
         measure.note_frame(difference)
+        if self._right_until is not None and measure.error <= self._tolerance:  # the signals have outgrown the miss
+            self._right_until = None
+            self._attempts = 0
         self._largest_accepted = max(self._largest_accepted, error if error <= self._tolerance else 0.0)
         self._verified = self.step
 
     def _can_tighten(self) -> bool:
-        return self.repetitions < len(_AIMS) and self._step_tolerance > _FINEST
+        return self._attempts < len(_AIMS) and self._step_tolerance > _FINEST
 
     def _repeat(self, companion: Integrator, error: float) -> None:
         """Where stability has kept the steps' errors below their tolerance, those errors are what must fall."""
         held_to = min(self._step_tolerance, companion.local_errors or math.inf)
-        self._step_tolerance = max(held_to * _AIMS[self.repetitions] * self._tolerance / min(error, 1.0), _FINEST)
+        self._step_tolerance = max(held_to * _AIMS[self._attempts] * self._tolerance / min(error, 1.0), _FINEST)
         self.repetitions += 1
+        self._attempts += 1
         self._failure = None
         self.step = self._verified
         measure = self.integrator.measure
@@ -254,7 +261,7 @@ class ToleranceStepper(Stepper):
             return None
         found = f"The estimated error of {measure.worst_variable} is {measure.error:.2g}"
         if self._right_until is None:
-            return f"{found}, in frames that an earlier release has saved. A new run would meet the tolerance."
+            return f"{found}, in frames that were saved before this showed. Run it anew with a lower --tolerance."
         return (
             f"{found}, and tighter steps do not help: the flow is chaotic. The result is within the tolerance up to "
             f"t = {self._right_until:.6g}, and later only its statistics mean anything."

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.arrays import Array, ratio
 from ..core.errors import InputError
-from .measures import error_measures
+from .measures import error_measures, signal_errors
 from .result import Result, relative_volumes, same_cells
 
 #: Values read at a time, which bounds the memory of a comparison.
@@ -37,17 +37,17 @@ def shared_frames(result: Result, reference: Result) -> list[tuple[int, int]]:
 
 
 def squared_norms(result: Result, reference: Result, name: str, frames: tuple[int, int]) -> Array:
-    """Of the difference and of the reference, reading a bounded part of the grid at a time."""
+    """Of the difference, of the reference, and of its change since the start. The grid is read in bounded parts."""
     *others, layers = result.settings["run"]["grid"]
     depth = max(_CHUNK_VALUES // math.prod(others), 1)
-    sums = np.zeros(2)
+    sums = np.zeros(3)
     for first in range(0, layers, depth):
-        a, b = (
+        a, b, start = (
             run.field(name, frame, slice(first, first + depth))
-            for run, frame in zip((result, reference), frames, strict=True)
+            for run, frame in zip((result, reference, reference), (*frames, 0), strict=True)
         )
         volumes = relative_volumes(reference, slice(first, first + depth))
-        sums += (volumes * np.square(a - b)).sum(), (volumes * np.square(b)).sum()
+        sums += [(volumes * np.square(values)).sum() for values in (a - b, b, b - start)]
     return sums
 
 
@@ -72,14 +72,15 @@ def compare(result: Result, reference: Result) -> dict[str, Any]:
     """The error measures over all shared frames, those of each frame under "frames", and the probes' errors."""
     names = list(dict.fromkeys(result.variables + [name for name in result.fields if name in reference.fields]))
 
-    def measures(squares: Array) -> dict[str, Any]:
-        return error_measures(squares[:, 0], squares[:, 1], reference.scales, names)
+    pairs = shared_frames(result, reference)
+    squares = np.array([[squared_norms(result, reference, name, pair) for name in names] for pair in pairs])
+    signals = squares[..., 2].max(axis=0)
 
-    total = np.zeros((len(names), 2))
-    frames = []
-    for pair in shared_frames(result, reference):
-        squares = np.array([squared_norms(result, reference, name, pair) for name in names])
-        total += squares
-        frames.append({"time": float(result.time[pair[0]]), **measures(squares)})
+    def measures(frames: Array) -> dict[str, Any]:
+        difference, size, _ = frames.sum(axis=0).T
+        errors = signal_errors(frames[..., 0].max(axis=0), signals, names, len(result.variables))
+        return errors | error_measures(difference, size, reference.scales, names)
+
+    frames = [{"time": float(result.time[a]), **measures(squares[[k]])} for k, (a, _) in enumerate(pairs)]
     probes = {name: probe_error(result, reference, name) for name in names if name in result.fields}
-    return {**measures(total), "probes": probes, "frames": frames}
+    return {**measures(squares), "probes": probes, "frames": frames}

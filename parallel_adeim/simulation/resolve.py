@@ -74,9 +74,9 @@ def choose_method(settings: Settings, asks_for_adeim: bool) -> None:
     """Name the method in `run.method`. ``--steady`` and a tolerance each choose theirs, over ADEIM."""
     run = settings.run
     if run.steady or run.tolerance is not None:
-        flag, own = ("--steady", "steady") if run.steady else ("--tolerance", "tolerance")
+        own, why = ("steady", "takes no time steps") if run.steady else ("tolerance", "picks its own steps")
         if run.method not in (None, "adeim", own):
-            raise InputError(f"{flag} picks its own steps; leave out --method {run.method}.")
+            raise InputError(f"--{own} {why}; leave out --method {run.method}.")
         run.method = own
     run.method = run.method or ("adeim" if asks_for_adeim else "tolerance")
     run.steady = run.method == "steady"

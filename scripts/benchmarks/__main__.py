@@ -10,7 +10,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from .against import against
+from .against import against, defaults_against
 from .report import SECTIONS, judge_estimates
 from .rows import MISSED
 from .tuning_report import judge_tuning
@@ -23,7 +23,7 @@ def draw(found: dict[str, Any], path: Path) -> None:
     for axes, (name, points) in zip(grid.flat, found.items(), strict=False):
         for (method, point), marker in zip(points.items(), "s^ovD", strict=True):
             axes.loglog(point["seconds"], max(point["error"], 1e-8), marker, label=method)
-        axes.set(title=name, xlabel="wall time [s]", ylabel="relative error", ylim=(3e-9, 0.5), xlim=(0.05, 100))
+        axes.set(title=name, xlabel="wall time [s]", ylabel="error", ylim=(3e-9, 2), xlim=(0.05, 100))
         axes.grid(alpha=0.3)
     grid[1, 2].axis("off")
     grid[1, 2].legend(*grid[0, 0].get_legend_handles_labels(), loc="center", title="errors below 1e-8 are drawn there")
@@ -41,7 +41,7 @@ def main() -> None:
         "--problem",
         action="append",
         metavar="NAME",
-        help="judge this problem's error estimates alone, or with --only tuning ADEIM on it",
+        help="judge this problem's error estimates; with --only tuning, ADEIM on it; with --against, its default run",
     )
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="compare results and times with that one's")
     arguments = parser.parse_args()
@@ -52,19 +52,23 @@ def main() -> None:
         sys.exit(f"{len(MISSED)} target(s) missed: " + "; ".join(MISSED))
 
 
+def _absolute(name: str) -> str:
+    file, _, attribute = name.rpartition(":")
+    return f"{Path(file).absolute()}:{attribute}" if file.endswith(".py") else name
+
+
 def run(arguments: argparse.Namespace) -> None:
     found = {}
+    problems = [_absolute(name) for name in arguments.problem or ()]
     if arguments.against:
-        against(arguments.against)
+        defaults_against(arguments.against, problems) if problems else against(arguments.against)
         return
-    if arguments.problem:
-        for name in arguments.problem:
-            file, _, attribute = name.rpartition(":")
-            whole = f"{Path(file).absolute()}:{attribute}" if file.endswith(".py") else name
+    if problems:
+        for name in problems:
             if arguments.only == ["tuning"]:
-                judge_tuning({attribute: {"problem.name": whole}})
+                judge_tuning({name.rpartition(":")[2]: {"problem.name": name}})
             else:
-                judge_estimates(whole, {})
+                judge_estimates(name, {})
         return
     if arguments.quick:
         print("Quick sizes: the targets are set for the full ones.")

@@ -1,6 +1,7 @@
 """Hold this checkout against another: the results and the times of some configurations, run in turns."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import geometric_mean
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -29,6 +31,7 @@ class Configuration(NamedTuple):
     closeness: float = 1e-9
 
 
+_ADEIM = {"run.method": "adeim"}
 _MIXING = {"run.grid": "200x200", "run.steps": 300}
 _SHORT = {"run.grid": "100x100", "run.steps": 150}
 _FRONT = "parallel_adeim.examples.reaction_front:ReactionFront"
@@ -43,8 +46,8 @@ CONFIGURATIONS = {
     ),
     "explicit": Configuration("mixing-layer", _MIXING | {"run.method": "explicit", "run.steps": 600}),
     "explicit, split steps": Configuration("peer_problems.py:ShockTube", {"run.method": "explicit"}),
-    "ADEIM that tunes itself": Configuration("detonation", {"run.end_time": 2.0}, 1e-3),
-    "ADEIM with the estimate": Configuration(_FRONT, {"run.steps": 400, "output.estimate_error": True}, 1e-3),
+    "ADEIM that tunes itself": Configuration("detonation", _ADEIM | {"run.end_time": 2.0}, 1e-3),
+    "ADEIM with the estimate": Configuration(_FRONT, _ADEIM | {"run.steps": 400, "output.estimate_error": True}, 1e-3),
     "tolerance, single precision": Configuration("mixing-layer", {"run.grid": "250x250", "run.tolerance": 1e-2}, 1e-2),
     "tolerance, a front": Configuration("detonation", {"run.end_time": 5.0, "run.tolerance": 1e-3}, 1e-3),
     "tolerance, a shock": Configuration("peer_problems.py:ShockTube", {"run.tolerance": 1e-2}, 1e-2),
@@ -62,9 +65,12 @@ class _Worker(NamedTuple):
     answers: IO[str]
     folder: str
 
-    def seconds(self, settings: dict[str, Any]) -> float:
+    def summary(self, settings: dict[str, Any]) -> Any:
         print(json.dumps(settings | {"output.directory": self.folder}), file=self.requests, flush=True)
-        phases = json.loads(self.answers.readline())["seconds_by_phase"]
+        return json.loads(self.answers.readline())
+
+    def seconds(self, settings: dict[str, Any]) -> float:
+        phases = self.summary(settings)["seconds_by_phase"]
         return float(sum(seconds for name, seconds in phases.items() if name not in _NOT_STEPS))
 
     def last_state(self) -> Any:
@@ -102,3 +108,16 @@ def against(other: Path, configurations: dict[str, Configuration] = CONFIGURATIO
             row("    distance of the last states", distance, most=closeness)
             found[title] = {"seconds": (here, there), "distance": distance}
     return found
+
+
+def defaults_against(other: Path, problems: list[str], rounds: int = 3) -> None:
+    """Whole runs with no settings."""
+    gains = []
+    with _worker(_HERE) as ours, _worker(other) as theirs:
+        for name in problems:
+            runs = [[worker.summary({"problem.name": name}) for worker in (ours, theirs)] for _ in range(rounds)]
+            here, there = np.min([[summary["wall_seconds"] for summary in pair] for pair in runs], axis=0)
+            gains.append(there / here)
+            row(f"{name.rpartition(':')[2]}: time there / here, {here:.2g} s", gains[-1])
+            row("    stated error", runs[-1][0]["estimated_error"] or math.inf, most=1e-3)
+    row("geometric mean of the gains", geometric_mean(gains))

@@ -69,12 +69,12 @@ def script(model: GridModel, matrix: Any, steps: int, rtol: float, hypre: str) -
     return frames
 
 
-def _timed(run: Callable[[], Any], exact: Any) -> dict[str, float]:
+def _timed(run: Callable[[], Any], exact: Any, initial: Any) -> dict[str, float]:
     began = perf_counter()
     frames = run()
     seconds = perf_counter() - began
-    errors = [np.linalg.norm(frame - right) / np.linalg.norm(right) for frame, right in zip(frames, exact, strict=True)]
-    return {"seconds": seconds, "error": float(max(errors))}
+    differences, changes = (np.linalg.norm(np.subtract(each, exact), axis=1) for each in (frames, initial))
+    return {"seconds": seconds, "error": float(differences.max() / changes.max())}
 
 
 def _posed(name: str, cells: list[int]) -> tuple[GridModel, Callable[[float], Any]]:
@@ -84,28 +84,28 @@ def _posed(name: str, cells: list[int]) -> tuple[GridModel, Callable[[float], An
 
 
 def beside_the_script(name: str, cells: list[int], tolerances: list[float], rounds: int) -> dict[str, Any]:
-    """The median seconds and the worst frame's error of our runs, and of the script's with more and more steps.
+    """The median seconds and the error of our runs, and of the script's with more and more steps.
 
     The script takes the multigrid that is fastest at 20 steps, and is run with each linear tolerance.
     """
     model, ours = _posed(name, cells)
-    exact = ours(min(tolerances) / 100)
+    timed = partial(_timed, exact=ours(min(tolerances) / 100), initial=model.initial_state())
     jacobian = model.stage_matrix()
     jacobian.renew(1 + model.vector(), 1.0, 0.0)
     jacobian.matrix.shift(-1.0)
     theirs = partial(script, model, jacobian.matrix)
-    hypre = min(HYPRE, key=lambda each: _timed(partial(theirs, FRAMES, 1e-2, each), exact)["seconds"])
+    hypre = min(HYPRE, key=lambda each: timed(partial(theirs, FRAMES, 1e-2, each))["seconds"])
     runs: dict[tuple[Any, ...], Callable[[], Any]] = {("ours", each): partial(ours, each) for each in tolerances}
-    found = {key: [_timed(run, exact)] for key, run in runs.items()}
+    found = {key: [timed(run)] for key, run in runs.items()}
     finest = min(points[0]["error"] for points in found.values())
     for rtol in _LINEAR_TOLERANCES:
         for steps in _STEPS:
             runs["script", steps, rtol] = run = partial(theirs, steps, rtol, hypre)
-            found["script", steps, rtol] = [point := _timed(run, exact)]
+            found["script", steps, rtol] = [point := timed(run)]
             if point["error"] < finest:
                 break
     for _, (key, run) in itertools.product(range(rounds - 1), runs.items()):
-        found[key].append(_timed(run, exact))
+        found[key].append(timed(run))
     table: dict[str, Any] = {"ours": [], "script": [], "hypre": hypre}
     for (who, *settings), points in found.items():
         seconds = np.median([point["seconds"] for point in points])

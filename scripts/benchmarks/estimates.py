@@ -9,7 +9,7 @@ from parallel_adeim import RunError, simulate
 from parallel_adeim.io.comparison import compare
 
 METHODS: dict[str, dict[str, Any]] = {
-    "adeim": {},
+    "adeim": {"run.method": "adeim"},
     "full": {"run.method": "full"},
     "explicit": {"run.method": "explicit"},
     "tolerance 1e-2": {"run.tolerance": 1e-2},
@@ -22,7 +22,6 @@ _SHORT = {"run.end_time": None, "run.steps": 120}
 def stated_and_true(name: str, shared: dict[str, Any]) -> dict[str, Any]:
     """Each method at its defaults, against a run at tolerance 1e-8."""
     logging.disable()
-    shared = shared | {"output.estimate_error": True}
     found: dict[str, dict[str, Any]] = {}
     with tempfile.TemporaryDirectory() as folder:
         exact = {"run.tolerance": 1e-8, "output.estimate_error": False}
@@ -37,7 +36,7 @@ def stated_and_true(name: str, shared: dict[str, Any]) -> dict[str, Any]:
             summary = result.summary
             seconds = summary["seconds_by_phase"]["error estimate"]
             found[method] = {
-                "true": compare(result, reference)["frames"][-1]["e_scaled"] ** 0.5,
+                "true": compare(result, reference)["error"],
                 "stated": summary["estimated_error"],
                 "warnings": summary["warnings"],
                 "limit": 3 * settings["run.tolerance"] if "run.tolerance" in settings else 0.01,
@@ -45,3 +44,12 @@ def stated_and_true(name: str, shared: dict[str, Any]) -> dict[str, Any]:
                 "estimate_seconds": seconds,
             }
     return found
+
+
+def share_of_default_job(side: int) -> float:
+    """The estimate's time over that of the rest."""
+    with tempfile.TemporaryDirectory() as folder:
+        for settings in (_SHORT, {}):
+            summary = simulate(None, {"run.grid": (side, side)} | settings, output=folder, overwrite=True).summary
+    seconds: float = summary["seconds_by_phase"]["error estimate"]
+    return seconds / float(summary["wall_seconds"] - seconds)

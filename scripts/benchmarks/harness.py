@@ -30,8 +30,9 @@ def advance(stepper: Any, steps: int) -> None:
 
 
 def started(given: dict[str, Any], state: Array | None = None, comm: Any = WORLD, hooks: Hooks = NO_HOOKS) -> Any:
-    """A stepper at step 0."""
-    problem, settings = choose_problem({"run.subdivide": False} | given, None, comm)
+    """A stepper at step 0, by default ADEIM's."""
+    usual = {"run.method": "adeim", "run.subdivide": False, "output.estimate_error": False}
+    problem, settings = choose_problem(usual | given, None, comm)
     model = GridModel(problem, settings.run.grid, comm)
     set_clock(settings, problem, lambda: stable_step(model))
     stepper = method_of(settings).stepper(model, Phases(), hooks)

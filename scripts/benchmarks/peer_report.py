@@ -82,7 +82,7 @@ def diffusion(quick: bool) -> Any:
             title = f"Cahn-Hilliard, {side}x{side}, at {tolerance}"
             other = runs["without"][tolerance]
             row(f"{title}: without Chebyshev steps / with", other["steps"] / point["steps"])
-            row(f"    error in the worst frame (without: {other['worst_frame']:.1e})", point["worst_frame"])
+            row(f"    error (without: {other['error']:.1e})", point["error"])
     return found
 
 
@@ -95,8 +95,8 @@ def shocks(quick: bool) -> Any:
         ours = points["tolerance"]
         fixed = points["fixed"]
         row(f"{title}: time of the steps at 1e-2 / at the longest fixed step", ours["steps"] / fixed["steps"], most=1.3)
-        row("    error in the worst frame", ours["worst_frame"], most=1e-2)
-        row("    that of the fixed step", fixed["worst_frame"])
+        row("    error", ours["error"], most=1e-2)
+        row("    that of the fixed step", fixed["error"])
     return found
 
 

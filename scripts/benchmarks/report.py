@@ -153,7 +153,7 @@ def errors(quick: bool) -> Any:
         fastest = min(points[method]["seconds"] for method in ("full", "explicit"))
         for tolerance in (1e-2, 1e-3):
             point = points[f"tolerance {tolerance:g}"]
-            row(f"    at {tolerance:g}: error in the worst frame / tolerance", point["worst_frame"] / tolerance, most=3)
+            row(f"    at {tolerance:g}: error / tolerance", point["error"] / tolerance, most=3)
             row(f"    at {tolerance:g}: time / the faster full model's", point["seconds"] / fastest, most=1.3)
     return found
 
@@ -168,13 +168,16 @@ def long_mixing(quick: bool) -> Any:
             target = 2.5 if side == 250 else None
             row(f"{title}: explicit [s]", points["explicit"]["seconds"])
             row("    explicit / tolerance 1e-2", points["explicit"]["seconds"] / ours["seconds"], least=target)
-            row("    error in the worst frame", ours["worst_frame"], most=3e-2)
+            row("    error", ours["error"], most=3e-2)
             row("    error at the pressure probe", ours["pressure_probe"], most=1e-2)
     return found
 
 
 def judge_estimates(name: str, settings: dict[str, Any]) -> Any:
-    """A run must be within its limit or warn, and state its error within a factor of 10 where that is above 1e-4."""
+    """A run must be within its limit or warn, and state its error within a factor of 10 where that is above 1e-4.
+
+    Error control states a bound, which may be higher.
+    """
     found = measure("estimates.stated_and_true", name, settings)
     print(f"  {name.rpartition(':')[2]:<18}{'true':>9}{'stated':>9}  warns  run [s]  estimate / run")
     for method, run in found.items():
@@ -184,7 +187,8 @@ def judge_estimates(name: str, settings: dict[str, Any]) -> Any:
         true = run["true"]
         stated = math.nan if run["stated"] is None else run["stated"]
         warns = bool(run["warnings"])
-        met = (true <= run["limit"] or warns) and (max(true, stated) <= 1e-4 or true / 10 <= stated <= 10 * true)
+        most = run["limit"] if method.startswith("tolerance") and not warns else 10 * true
+        met = (true <= run["limit"] or warns) and (max(true, stated) <= 1e-4 or true / 10 <= stated <= most)
         print(
             f"    {method:<16}{true:>9.1e}{stated:>9.1e}  {'yes' if warns else 'no':<5}{run['seconds']:>9.2f}"
             f"{run['estimate_seconds'] / run['seconds']:>16.2f}  {verdict(f'{name}, {method}', met)}",
@@ -199,7 +203,20 @@ def estimates(quick: bool) -> Any:
     problems: dict[str, Any] = {f"{others}:{name}": {} for name in ("Solitons", "Ignition", "Blast", "Doping")}
     if not quick:
         problems |= {"mixing-layer": {"run.grid": "200x200"}, "detonation": {}}
-    return {name.rpartition(":")[2]: judge_estimates(name, settings) for name, settings in problems.items()}
+    found = {name.rpartition(":")[2]: judge_estimates(name, settings) for name, settings in problems.items()}
+    found["default job"] = measure("estimates.share_of_default_job", 100 if quick else 500)
+    row("the job with no arguments: the estimate's time / the run's own", found["default job"], most=1 / 3)
+    return found
+
+
+def seeded(quick: bool) -> Any:
+    found = measure("seeded.family", 10 if quick else 200)
+    row(f"largest error of {len(found)} runs with no settings", max(run["true"] for run in found), most=3e-3)
+    row("median error", median(run["true"] for run in found))
+    row("largest true / stated error", max(run["true"] / run["stated"] for run in found), most=3)
+    row("runs that warn", sum(bool(run["warnings"]) for run in found), most=0.5)
+    row("runs that repeat their steps", sum(run["repetitions"] > 0 for run in found))
+    return found
 
 
 def libraries(quick: bool) -> Any:
@@ -239,7 +256,7 @@ SECTIONS = {
         *(steps, growth, own_rules, algebra, ranks, memory, launch),
         *traffic_report.SECTIONS,
         *size_report.SECTIONS,
-        *(errors, long_mixing, estimates, libraries, examples),
+        *(errors, long_mixing, estimates, seeded, libraries, examples),
         *tuning_report.SECTIONS,
         *peer_report.SECTIONS,
         *ensemble_report.SECTIONS,

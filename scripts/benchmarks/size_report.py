@@ -78,7 +78,7 @@ def memory_check(quick: bool) -> Any:
     with tempfile.TemporaryDirectory() as root:
         static = {"run.method": "static", "static.basis_size": 8, "static.training": f"{root}/mixing explicit"}
         methods: dict[str, dict[str, Any]] = {
-            "adeim": {},
+            "adeim": {"run.method": "adeim"},
             "full": {"run.method": "full"},
             "explicit": {"run.method": "explicit", "output.save_every": 2},
             "tolerance": {"run.tolerance": 1e-3},
@@ -106,7 +106,7 @@ def memory_check(quick: bool) -> Any:
 
 
 def large(quick: bool) -> Any:
-    """Default ADEIM past its start-up on two ranks, and its restart on three. It needs 20 GB."""
+    """ADEIM past its start-up on two ranks, and its restart on three. It needs 20 GB."""
     cases = {
         "mixing": {"run.grid": "200x200" if quick else "4000x4000", "run.steps": 110},
         "3-D": _TRANSPORT | {"run.grid": "24x24x24" if quick else "256x256x256", "run.steps": 30},
@@ -114,7 +114,7 @@ def large(quick: bool) -> Any:
     found = {}
     for name, settings in cases.items():
         with tempfile.TemporaryDirectory() as folder:
-            first = _run(Path(folder), settings | {"output.save_every": 1000}, 2)
+            first = _run(Path(folder), settings | {"run.method": "adeim", "output.save_every": 1000}, 2)
             second = _run(Path(folder), {"run.steps": first["steps"] + 10}, 3, is_restart=True)
         for title, summary in ((f"{name} {settings['run.grid']}", first), ("    restarted", second)):
             _memory_row(f"{title}, {summary['seconds']:.0f} s", summary)

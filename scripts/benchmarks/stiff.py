@@ -79,8 +79,13 @@ def _ts(model: GridModel, options: dict[str, Any], tolerance: float) -> list[Any
     return frames
 
 
+def _largest_norms(model: GridModel, frames: Any) -> Any:
+    """Of each variable."""
+    return np.linalg.norm(frames.reshape(len(frames), -1, model.rows.variables), axis=1).max(axis=0)
+
+
 def work_and_precision(name: str, cells: int, rounds: int) -> dict[str, list[dict[str, float]]]:
-    """For each solver and some tolerances: the median seconds from set-up to the end, and the worst frame's error."""
+    """For each solver and some tolerances: the median seconds from set-up to the end, and the error."""
     given = {"problem.name": name, "run.grid": (cells,), "output.estimate_error": False}
     model = GridModel(choose_problem(given, None, WORLD)[0], (cells,), WORLD)
     solvers: dict[str, tuple[Callable[[float], Any], Any]] = {
@@ -92,6 +97,7 @@ def work_and_precision(name: str, cells: int, rounds: int) -> dict[str, list[dic
         solvers["CVODE"] = partial(_cvode, model), (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
     except ImportError:
         exact = _ts(model, _TS["TS Rosenbrock"], 1e-9)
+    signals = _largest_norms(model, np.subtract(exact, model.initial_state()))
     found: dict[str, list[dict[str, Any]]] = {
         title: [{"tolerance": tolerance, "seconds": []} for tolerance in tolerances]
         for title, (_, tolerances) in solvers.items()
@@ -103,6 +109,6 @@ def work_and_precision(name: str, cells: int, rounds: int) -> dict[str, list[dic
                 before = model.evaluations
                 frames = solvers[title][0](point["tolerance"])
                 point["seconds"].append(perf_counter() - began)
-                errors = np.linalg.norm(np.subtract(frames, exact), axis=1) / np.linalg.norm(exact, axis=1)
-                point |= {"error": errors.max(), "evaluations": model.evaluations - before}
+                error = (_largest_norms(model, np.subtract(frames, exact)) / signals).max()
+                point |= {"error": error, "evaluations": model.evaluations - before}
     return {title: [p | {"seconds": np.median(p["seconds"])} for p in points] for title, points in found.items()}

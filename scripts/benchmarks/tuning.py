@@ -16,6 +16,7 @@ from parallel_adeim.io.comparison import compare
 from .harness import advance, started
 
 FULL = {"run.method": "full"}
+ADEIM = {"run.method": "adeim"}
 #: The pieces in which two runs take turns, so that the host's drift falls on both.
 _TURNS = 40
 #: A run of fewer seconds may have spent a fair share of them on compiling, and is timed again.
@@ -52,7 +53,7 @@ def against_the_implicit_model(given: dict[str, Any], others: dict[str, dict[str
     that of one at --tolerance 1e-3.
     """
     logging.disable()
-    methods: dict[str, dict[str, Any]] = {"full": FULL, "adeim": {}, "tolerance": {"run.tolerance": 1e-3}}
+    methods: dict[str, dict[str, Any]] = {"full": FULL, "adeim": ADEIM, "tolerance": {"run.tolerance": 1e-3}}
     with tempfile.TemporaryDirectory() as folder:
 
         def run(name: str) -> Any:
@@ -114,7 +115,7 @@ def bifurcation(injection: float, end_time: float) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         runs = {
             name: simulate("detonation", given | own, output=Path(folder, name))
-            for name, own in (("full", FULL), ("adeim", {}))
+            for name, own in (("full", FULL), ("adeim", ADEIM))
         }
         return {name: late_waves(result) for name, result in runs.items()} | {
             "e": compare(runs["adeim"], runs["full"])["e"]
@@ -125,7 +126,7 @@ def advised_and_timed(given: dict[str, Any], steps: int) -> dict[str, Any]:
     """Each full model that a run's advice names: the gain that it states, and the one that a clock finds."""
     logging.disable()
     with tempfile.TemporaryDirectory() as folder:
-        result = simulate(None, given | {"run.steps": steps, "output.estimate_error": False}, output=folder)
+        result = simulate(None, given | ADEIM | {"run.steps": steps, "output.estimate_error": False}, output=folder)
         advice = result.summary["advice"] or ""
         dt = result.settings["run"]["dt"]
     found = {}

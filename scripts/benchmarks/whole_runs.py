@@ -44,8 +44,7 @@ def _point(result: Result, reference: Result) -> dict[str, Any]:
     return {
         "seconds": summary["wall_seconds"],
         "steps": stepping_seconds(summary),
-        "error": report["e_scaled"] ** 0.5,
-        "worst_frame": max(frame["e_scaled"] for frame in report["frames"]) ** 0.5,
+        "error": report["error"],
         "pressure_probe": report["probes"].get("pressure"),
         **{key: summary[key] for key in ("fallback_steps", "tolerance", "warnings") if key in summary},
     }
@@ -91,7 +90,7 @@ def error_and_time(name: str, quick: bool) -> dict[str, Any]:
     if quick:
         shared = shared | {"run.end_time": end / 10}
         dt = _explicit_step(shared)[0]
-    methods = {"full": {"run.method": "full"}, "explicit": EXPLICIT, "adeim": {}}
+    methods = {"full": {"run.method": "full"}, "explicit": EXPLICIT, "adeim": {"run.method": "adeim"}}
     methods |= {f"tolerance {tolerance:g}": {"run.tolerance": tolerance} for tolerance in (1e-2, 1e-3)}
     return _race(shared, EXPLICIT | {"run.dt": dt / finer}, methods, 1 if quick else 5)
 
@@ -110,7 +109,7 @@ def against_a_fixed_step(given: dict[str, Any], rounds: int) -> dict[str, Any]:
             count = (few + many) // 2  # steps a frame
             try:
                 run = simulate(None, shared | EXPLICIT | {"run.dt": end / 20 / count}, output=Path(folder, str(count)))
-                meets = _point(run, exact)["worst_frame"] < 1e-2
+                meets = _point(run, exact)["error"] < 1e-2
             except RunError:
                 meets = False
             few, many = (few, count) if meets else (count, many)
@@ -138,7 +137,7 @@ def diffusion(given: dict[str, Any], rounds: int) -> dict[str, Any]:
 
 def long_mixing(cells: int, temperature: float) -> dict[str, Any]:
     """To t = 0.01, against the explicit method at the largest step that survives the first transient."""
-    shared = {"run.grid": (cells, cells), "problem.inlet_temperature": temperature}
+    shared = {"run.grid": (cells, cells), "problem.inlet_temperature": temperature, "output.estimate_error": False}
     steps = 20 * int(0.01 / 20 / largest_stable_step(shared, 2e-4) + 1)
     explicit = EXPLICIT | {"run.dt": 0.01 / steps}
     return _race(

@@ -61,7 +61,7 @@ def test_a_new_method_runs_with_output_an_estimate_and_restarts(tmp_path, monkey
     with registered(METHODS, ForwardEuler):
         result = unbroken_and_split(Decay, {"run.method": "Forward_Euler"}, tmp_path, monkeypatch)
     np.testing.assert_allclose(result.field("u", -1), 0.99**100, rtol=1e-12)
-    assert result.summary["estimated_error"] == pytest.approx(1 - 0.99**100 * np.e, rel=0.05)
+    assert result.summary["estimated_error"] == pytest.approx((1 - 0.99**100 * np.e) / (np.e - 1), rel=0.05)
 
 
 def test_a_new_tracker_sees_the_frames_reports_and_restarts(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from building import advanced, final_state, started
-from helpers import SMALL, distance
+from helpers import ADEIM, SMALL, distance
 from scipy.integrate import solve_ivp
 from scipy.optimize import fsolve
 
@@ -61,7 +61,7 @@ def test_paper_preset_is_algorithm_1(form, strategy, predictor):
 
 
 def test_lookahead_beats_lookback_and_the_indicator_tells():
-    given, found = {"run.grid": "50x50", "adeim.recover": False}, {}
+    given, found = {"run.grid": "50x50", "adeim.recover": False, "output.estimate_error": False}, {}
     reference = final_state(given | {"run.method": "full"}, 500)
     for name, settings in {
         "ahead": {},
@@ -108,7 +108,7 @@ class Surprise(Problem):
 
 
 def test_a_steady_state_stays_put_without_fallback():
-    stepper = advanced(started({}, Surprise(0.0)), 150)
+    stepper = advanced(started(ADEIM, Surprise(0.0)), 150)
     assert stepper.fallback_steps == 0 and distance(stepper.state(), np.ones(200)) < 1e-12
 
 
@@ -131,7 +131,7 @@ class Drifting(Problem):
 @pytest.mark.parametrize("size", [0.0, 1e-60, 1.0, 1e60])
 def test_single_columns_hold_a_state_of_any_size(size):
     cells = 1 << 17
-    stepper = advanced(started({"run.grid": cells}, Drifting(size)), 60)
+    stepper = advanced(started(ADEIM | {"run.grid": cells}, Drifting(size)), 60)
     phase = 2 * np.pi * (np.arange(cells) + 0.5) / cells
     assert stepper.fallback_steps == 0 and stepper.adeim.space.bytes_an_entry() == 4
     change = np.sin(phase - stepper.time * cells * np.sin(2 * np.pi / cells)) - np.sin(phase)
@@ -153,7 +153,7 @@ def test_recovery_rolls_back_counts_its_steps_and_resumes(tmp_path):
 
 
 def test_paper_preset_diverges_where_the_default_recovers():
-    given = {"problem.name": "detonation", "problem.advection": "flux"}
+    given = ADEIM | {"problem.name": "detonation", "problem.advection": "flux"}
     with pytest.raises(StepError):
         advanced(started(given | {"run.preset": "paper"}), 3000)
     assert distance(final_state(given, 1500), final_state(given | {"run.method": "full"}, 1500)) < 0.05
@@ -206,12 +206,11 @@ def training(tmp_path_factory):
 
 @pytest.mark.parametrize("projection", ["galerkin", "deim", "odeim"])
 def test_static_model_predicts_an_unseen_parameter(training, tmp_path, projection):
-
     folder, settings = training
     settings = settings | {"static.projection": projection, "output.estimate_error": True}
     report = compare(result := simulate("mixing-layer", settings, output=tmp_path), open_result(folder / "950"))
     assert report["e_scaled"] < 1e-4
-    assert result.summary["estimated_error"] == pytest.approx(report["frames"][-1]["e_scaled"] ** 0.5, rel=0.1)
+    assert result.summary["estimated_error"] == pytest.approx(report["error"], rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,9 @@ def schemes_for(rate):
     workspace = Workspace(GridModel(Forced(rate), (3,), MPI.COMM_SELF), BUDGET)
     workspace.model.axes = 2  # or it would get no Chebyshev steps
     schemes = [kind(workspace) for kind in SCHEMES]
-    stability = StabilityControl(workspace.model, schemes, workspace.work)
+    measure = workspace.local_error.measure
+    measure.start(np.ones(3), 0.0)
+    stability = StabilityControl(workspace.model, schemes, workspace.work, measure)
     stability.start(np.ones(3), 0.0)
     return schemes, stability
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from building import advanced, final_state, started
-from helpers import distance
+from helpers import ADEIM, distance
 
 DETONATION = {"problem.name": "detonation"}
 
@@ -21,8 +21,8 @@ def test_flux_form_conserves_intensity_and_the_advective_form_does_not():
     assert totals["flux"] < 1e-11 and totals["advective"] > 1
 
 
-@pytest.mark.parametrize("settings, low, high", [({}, 0, 3e-3), ({"run.preset": "paper"}, 0.05, 1)])
-def test_default_follows_the_front_that_the_printed_algorithm_loses(settings, low, high):
+@pytest.mark.parametrize("settings, low, high", [(ADEIM, 0, 3e-3), ({"run.preset": "paper"}, 0.05, 1)])
+def test_adeim_follows_the_front_that_the_printed_algorithm_loses(settings, low, high):
     stepper = advanced(started(DETONATION | settings), 1500)
     assert stepper.fallback_steps == 0
     assert low < distance(stepper.state(), final_state(DETONATION | {"run.method": "full"}, 1500)) < high

@@ -393,7 +393,7 @@ def test_an_ensemble_of_version_2_opens_and_is_extended(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["version3/stopped-ensemble", *(f"version{number}/ensemble" for number in (3, 4, 5, 6))]
+    "name", ["version3/stopped-ensemble", *(f"version{number}/ensemble" for number in (3, 4, 5, 6, 7))]
 )
 def test_a_stored_ensemble_reads_as_its_release_read_it(name):
     stored, expected = open_ensemble(FIXTURES / name), np.load(FIXTURES / f"{name}-read.npz")
@@ -403,7 +403,7 @@ def test_a_stored_ensemble_reads_as_its_release_read_it(name):
     np.testing.assert_array_equal(stored.mean("pressure", stored.described_frames - 1), expected["mean"])
 
 
-@pytest.mark.parametrize("version", [3, 4, 5, 6])
+@pytest.mark.parametrize("version", [3, 4, 5, 6, 7])
 def test_a_stopped_ensemble_of_any_version_is_finished(tmp_path, capfd, version):
     folder = shutil.copytree(FIXTURES / f"version{version}/stopped-ensemble", tmp_path / "ensemble")
     ensemble = simulate_ensemble(restart=folder, verbose=True)
@@ -412,7 +412,7 @@ def test_a_stopped_ensemble_of_any_version_is_finished(tmp_path, capfd, version)
     assert "follower" in ensemble.roles and distance(ensemble.member(5).field("pressure"), finished["field"]) < 2e-2
 
 
-@pytest.mark.parametrize("version", [4, 5, 6])
+@pytest.mark.parametrize("version", [4, 5, 6, 7])
 def test_a_cut_summary_is_written_anew_from_the_stored_fits(tmp_path, version):
     folder = shutil.copytree(FIXTURES / f"version{version}/ensemble", tmp_path / "ensemble")
     before = open_ensemble(folder).summary

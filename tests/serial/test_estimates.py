@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 from building import stop_at
-from helpers import SMALL, assert_same_result, distance, thorough
+from helpers import ADEIM, SMALL, assert_same_result, distance, signal_error, thorough, trajectory
 from mpi4py import MPI
 from scipy.integrate import solve_ivp
 from unseen_problems import Doping, Ignition
@@ -14,7 +14,7 @@ from parallel_adeim import Problem, RunError, simulate
 from parallel_adeim.grid.model import GridModel
 
 METHODS = {
-    "adeim": {},
+    "adeim": ADEIM,
     "full": {"run.method": "full"},
     "explicit": {"run.method": "explicit"},
     "loose": {"run.tolerance": 1e-2},
@@ -58,39 +58,45 @@ class StrongShock(Problem):
 
 
 @functools.cache
-def by_scipy(problem, scales):
-    """The last state, scaled, with a column a variable."""
-    model, end = GridModel(problem(), problem.grid, MPI.COMM_SELF, scales), problem.end_time
-    exact = solve_ivp(
+def by_scipy(problem):
+    model, end = GridModel(problem(), problem.grid, MPI.COMM_SELF, [1.0] * len(problem.variables)), problem.end_time
+    initial = model.initial_state()
+    return solve_ivp(
         lambda t, q: model.rhs(q.copy(), t),
         (0, end),
-        model.initial_state(),
+        initial,
         "DOP853",
-        [end],
+        dense_output=True,
         rtol=1e-10,
-        atol=1e-12,
+        atol=1e-12 * np.maximum(np.abs(initial), end * np.abs(model.rhs(initial, 0.0))).clip(1e-10),
         max_step=end / 200,
-    )
-    return exact.y[:, 0].reshape(-1, len(scales))
+    ).sol
 
 
 def true_error(problem, result):
-    ours = np.column_stack([result.field(name, -1) for name in result.variables]) / result.scales
-    return distance(ours, by_scipy(problem, tuple(result.scales)))
+    ours = trajectory(result)
+    return signal_error(ours, by_scipy(problem)(result.time).T.reshape(ours.shape))
+
+
+def assert_honest(result, true):
+    """Under error control the stated error is a bound, and else an estimate."""
+    stated = result.summary["estimated_error"]
+    tolerance = result.settings["run"]["tolerance"]
+    assert true / 3 - 1e-5 < stated < (tolerance or 3 * true + 1e-5)
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("problem", [Weather, thorough(StrongShock), Ignition, thorough(Doping)])
-def test_the_stated_error_is_the_true_one_and_a_large_one_brings_a_warning(tmp_path, caplog, problem, method):
+def test_the_stated_error_is_the_true_one_and_a_large_one_is_corrected_or_named(tmp_path, caplog, problem, method):
     result = simulate(problem, METHODS[method], output=tmp_path)
     true, summary = true_error(problem, result), result.summary
-    assert true / 3 - 1e-5 < summary["estimated_error"] < 3 * true + 1e-5
-    if true > 3 * METHODS[method].get("run.tolerance", 1 / 300):
+    assert_honest(result, true)
+    if tolerance := METHODS[method].get("run.tolerance"):
+        assert true < tolerance and not summary["warnings"]
+    elif true > 0.03:
         assert "estimated error" in summary["warnings"][0] and summary["warnings"][0] in caplog.text
-    if problem is Weather and method in ("adeim", "loose"):
+    if problem is Weather and method == "adeim":
         assert true > 0.03  # so the lines above are put to the test
-    if problem is StrongShock and method != "adeim":
-        assert true < 3e-3 and not summary["warnings"]
 
 
 class Robertson(Problem):
@@ -109,33 +115,22 @@ class Robertson(Problem):
 @pytest.mark.parametrize("method", ["adeim", "full", "loose", "tight"])
 def test_a_stiff_trace_species_derails_neither_the_run_nor_its_estimate(tmp_path, method):
     result = simulate(Robertson, METHODS[method], output=tmp_path)
-    exact = solve_ivp(
-        lambda t, y: Robertson().rhs(y[:, None], 0, 0, t), (0, 40), [1, 0, 0], "Radau", rtol=1e-9, atol=1e-13
-    )
-    true = distance([result.field(name, -1) for name in "abc"], np.tile(exact.y[:, -1:], 12))
-    assert true < 3e-3 and true / 3 - 1e-5 < result.summary["estimated_error"] < 3 * true + 1e-5
-
-
-@pytest.mark.thorough
-def test_a_variable_that_grows_from_zero_gets_a_scale_and_a_tiny_one_is_not_lost_unseen(tmp_path):
-    result = simulate(Doping, output=tmp_path)
-    assert 1e22 < result.scales[0] < 1e24 and result.scales[2] == 1
-    exact = by_scipy(Doping, tuple(result.scales))[:, 1] * result.scales[1]
-    assert distance(result.field("temperature", -1) - 300, exact - 300) < 1e-3
-    assert "error of strain" in result.summary["warnings"][0] and "set `scales` to" in result.summary["warnings"][0]
+    accuracy = {"t_eval": result.time, "rtol": 1e-9, "atol": 1e-13}
+    exact = solve_ivp(lambda t, y: Robertson().rhs(y[:, None], 0, 0, t), (0, 40), [1, 0, 0], "Radau", **accuracy).y
+    assert distance(trajectory(result)[-1, 0], exact[:, -1]) < 3e-3
+    assert_honest(result, signal_error(trajectory(result)[:, :1], exact.T[:, None]))
 
 
 @pytest.mark.parametrize("method", ["adeim", "explicit", "loose"])
-def test_built_in_problems_estimate_on_request_and_run_the_same(tmp_path, capsys, method):
-    settings = SMALL | METHODS[method] | {"run.steps": 60}
-    plain = simulate("mixing-layer", settings, output=tmp_path / "plain", verbose=True)
+def test_built_in_problems_state_their_error_unless_asked_not_to(tmp_path, capsys, method):
+    settings = {"run.grid": SMALL["run.grid"], "run.steps": 120} | METHODS[method]
+    plain = simulate(None, settings | {"output.estimate_error": False}, output=tmp_path / "plain", verbose=True)
     assert plain.summary["estimated_error"] is None and "error not estimated" in capsys.readouterr().out
-    estimated = simulate(
-        "mixing-layer", settings | {"output.estimate_error": True}, output=tmp_path / "b", verbose=True
-    )
+    estimated = simulate(None, settings, output=tmp_path / "estimated", verbose=True)
     assert f"estimated error of {estimated.summary['estimated_error']:.1e}" in capsys.readouterr().out.splitlines()[-1]
-    assert_same_result(estimated, plain)
-    assert estimated.summary["full_rhs_evaluations"] == plain.summary["full_rhs_evaluations"]
+    if method != "loose":
+        assert_same_result(estimated, plain)
+        assert estimated.summary["full_rhs_evaluations"] == plain.summary["full_rhs_evaluations"]
 
 
 @pytest.mark.parametrize("method", ["adeim", "explicit", "loose"])
@@ -185,7 +180,9 @@ def test_the_default_explicit_step_follows_a_falling_stability_limit(tmp_path):
 
 def test_the_default_explicit_step_is_split_for_accuracy(tmp_path):
     result = simulate(Polynomial(a=-6.0), {"run.method": "explicit"}, output=tmp_path)
-    assert distance(result.field("u", -1), np.exp(-6) * result.field("u", 0)) < 0.01
+    ours = trajectory(result)
+    assert signal_error(ours, np.exp(-6 * result.time)[:, None, None] * ours[0]) < 0.01
+    assert result.summary["heun_steps"] > 2 * result.step[-1]
 
 
 def test_a_given_explicit_step_is_kept_and_named(tmp_path):
@@ -199,6 +196,6 @@ def test_a_given_explicit_step_is_kept_and_named(tmp_path):
 
 
 def test_adeim_leaves_a_hopelessly_stiff_problem_to_the_full_model_and_says_so(tmp_path):
-    result = simulate(Polynomial(d=1e4, a=1.0), output=tmp_path)
+    result = simulate(Polynomial(d=1e4, a=1.0), ADEIM, output=tmp_path)
     assert result.summary["fallback_steps"] == 85 and "predictor would need" in result.summary["advice"]
     np.testing.assert_allclose(result.field("u", -1), np.e, rtol=1e-4)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import ROOT, distance
+from helpers import ROOT, distance, signal_error
 from systems import DT, SETTINGS, Ring, reduced, stepped
 
 from parallel_adeim import AdaptiveModel, InputError, RunError, System
@@ -21,8 +21,10 @@ from parallel_adeim import AdaptiveModel, InputError, RunError, System
 )
 def test_the_error_is_small_and_known(settings, changes):
     ring, start = Ring(), changes.get("time", 0.0)
-    model = reduced(ring, 150, settings, scales=1.0, **changes)
-    error = distance(model.state(), ring.exact(start + 150 * DT, start))
+    with AdaptiveModel(ring.system(scales=1.0, **changes), DT, SETTINGS | settings, check=False) as model:
+        ours = [ring.initial, *(stepped(model, 30).state() for _ in range(5))]
+    exact = [ring.initial, *(ring.exact(start + steps * DT, start) for steps in range(30, 151, 30))]
+    error = signal_error(*np.reshape([ours, exact], (2, 6, -1, 2)))
     assert error < 1e-2 and model.estimated_error() == pytest.approx(error, rel=0.3)
     assert (model.time, model.steps, model.fallback_steps) == (start + 150 * DT, 150, 0)
 
@@ -132,7 +134,7 @@ def test_a_restored_model_repeats_the_run(tmp_path, stop, diffusion):
 
 @pytest.mark.parametrize(
     "version, defaults_then",
-    [(2, {"adeim.refresh_every": 3, "adeim.predictor_steps": 2}), (3, {}), (4, {}), (5, {}), (6, {})],
+    [(2, {"adeim.refresh_every": 3, "adeim.predictor_steps": 2}), (3, {}), (4, {}), (5, {}), (6, {}), (7, {})],
 )
 def test_a_checkpoint_of_each_format_continues(version, defaults_then):
     with AdaptiveModel(Ring().system(), DT, check=False) as model:
@@ -144,7 +146,7 @@ def test_a_checkpoint_of_each_format_continues(version, defaults_then):
 def test_a_wrong_checkpoint_changes_nothing():
     ring = Ring()
     with AdaptiveModel(ring.system(), DT, SETTINGS, check=False) as model:
-        saved, name = stepped(model, 20).checkpoint(), "stepper.dense_1"
+        saved, name = stepped(model, 20).checkpoint(), "stepper.controllers.dense_1"
         for wrong, message in [
             (saved | {name: saved[name].astype(np.float32)}, f"{name} of the checkpoint has changed"),
             ({key: saved[key] for key in saved if key != name}, "not a whole checkpoint"),

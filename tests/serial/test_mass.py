@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import distance
+from helpers import distance, signal_error
 from systems import Pulse, Ring, reduced, stepped
 
 from parallel_adeim import AdaptiveModel, InputError
@@ -12,12 +12,21 @@ END = 0.4
 STEPS = 1000
 
 
+def error_of(model, pulse, steps, looks):
+    """After so many steps, and the worst at so many times on the way."""
+    ours, exact = [pulse.initial], [pulse.initial]
+    for _ in range(looks):
+        ours.append(stepped(model, steps // looks).state())
+        exact.append(pulse.exact(model.time))
+    return signal_error(*np.array([ours, exact])[..., None])
+
+
 @pytest.mark.parametrize("settings", [{}, {"adeim.refresh_every": 3, "adeim.samples": 80}], ids=["default", "sampled"])
 def test_a_pulse_is_within_a_percent_where_lumping_is_not(settings):
     pulse = Pulse()
     exact = pulse.exact(END)
     with AdaptiveModel(pulse.system(), END / STEPS, settings) as model:
-        error = distance(stepped(model, STEPS).state(), exact)
+        error = error_of(model, pulse, STEPS, 4)
     assert error < 0.01 < 0.1 < distance(pulse.exact(END, pulse.lumped), exact)
     assert model.fallback_steps < 0.05 * STEPS and model.estimated_error() == pytest.approx(error, rel=0.2)
 
@@ -41,8 +50,10 @@ def test_between_refreshes_only_sampled_rows_are_evaluated():
 def test_full_steps_and_the_estimate(diffusivity):
     pulse = Pulse(nodes=100, diffusivity=diffusivity)
     with AdaptiveModel(pulse.system(), 2e-4, {"adeim.startup_steps": 100}) as model:
-        error = distance(stepped(model, 50).state(), pulse.exact(0.01))
-    assert error < 1e-3 and model.estimated_error() == pytest.approx(error, rel=0.3)
+        error = error_of(model, pulse, 50, 50)
+    assert distance(model.state(), pulse.exact(0.01)) < 1e-3 and model.estimated_error() == pytest.approx(
+        error, rel=0.3
+    )
 
 
 def test_a_mass_that_couples_variables_of_other_units_and_rows_that_f_does_not_read():

@@ -29,7 +29,7 @@ CASES = {
         [18, 19, 20],
     ),
     "newton": ("mixing-layer", SMALL | {"run.method": "full", "run.dt": 6e-6}, [7, 20]),
-    "explicit": ("mixing-layer", SMALL | {"run.method": "explicit"}, [7]),
+    "explicit": ("mixing-layer", SMALL | {"run.method": "explicit", "run.dt": 2e-7}, [7]),
 }
 
 

@@ -68,7 +68,7 @@ def test_a_requeued_job_does_not_wait_for_its_former_self(tmp_path, elsewhere, m
 
 def test_a_job_that_lost_its_folder_writes_no_more(tmp_path, monkeypatch):
     def take_over(self, moment, see=Recorder.see):
-        if moment.is_frame and not moment.is_last:
+        if not self._stepper.step:
             return see(self, moment)
         (tmp_path / ".owner").unlink(missing_ok=True)
         (tmp_path / ".owner").write_text(json.dumps({"host": "another-node"}))

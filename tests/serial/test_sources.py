@@ -67,3 +67,51 @@ def test_the_answer_does_not_depend_on_its_units(tmp_path, amount, settings):
 def test_a_relay_that_chatters_ends_the_run_and_does_not_hang(tmp_path):
     with pytest.raises(RunError, match="time step has shrunk"):
         simulate(Source(RELAY), {"run.tolerance": 1e-6, "output.estimate_error": False}, output=tmp_path)
+
+
+class Pulses(Problem):
+    """Pulses shorter than a tick, which add 1 in all."""
+
+    width: float = 1e-9
+    level: float = 300.0
+    variables, domain, grid, dt, end_time = ("u",), ((0.0, 1.0),), (4,), 1e-3, 1.0
+
+    def initial(self, x):
+        return self.level
+
+    def rhs(self, q, x, h, t):
+        return self.heat(x[0], t) / self.width
+
+
+class Once(Pulses):
+    def heat(self, x, t):
+        return 1.0 if 0.61375 <= t < 0.61375 + self.width else 0.0
+
+
+class AroundACentre(Pulses):
+    def heat(self, x, t):
+        return abs(t - 0.61375) < self.width / 2
+
+
+class Periodic(Pulses):
+    def heat(self, x, t):
+        return 0.2 * (0.10035 < t % 0.2 < 0.10035 + self.width)
+
+
+class Travelling(Pulses):
+    def heat(self, x, t):
+        return 1.0 if 0 < t - 0.7137 * x < self.width else 0.0
+
+
+class Smooth(Pulses):
+    def heat(self, x, t):
+        return math.exp(-(((t - 0.61375) / self.width) ** 2)) / math.sqrt(math.pi)
+
+
+@pytest.mark.parametrize("level", [0.0, 300.0])
+@pytest.mark.parametrize("width", [1e-9, 1e-4])
+@pytest.mark.parametrize("problem", [Once, AroundACentre, Periodic, Travelling, Smooth])
+def test_a_pulse_is_found_however_short_it_is(tmp_path, problem, width, level):
+    result = simulate(problem(width, level), output=tmp_path)
+    np.testing.assert_allclose(result.field("u", -1) - level, 1, rtol=1e-3)
+    assert not result.summary["warnings"]

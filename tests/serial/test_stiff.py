@@ -15,7 +15,7 @@ from parallel_adeim.core.errors import StepError
 from parallel_adeim.core.petsc import default_options
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.schemes.implicit import ImplicitFourthOrder, ImplicitSecondOrder
-from parallel_adeim.integrate.solvers.chord import ChordSolver
+from parallel_adeim.integrate.solvers.chord import Allowance, ChordSolver
 from parallel_adeim.integrate.solvers.dirk import DirkSolver
 from parallel_adeim.integrate.solvers.snes import Anchor
 from parallel_adeim.problems.translate import slow_calls
@@ -40,7 +40,7 @@ def stepped(model, scheme, state, h, count, precision=1e-12):
     dirk = DirkSolver(model)
     try:
         for number in range(count):
-            state, error = map(np.copy, dirk.step(scheme, state, number * h, h, precision, 0.0))
+            state, error = map(np.copy, dirk.step(scheme, state, number * h, h, Allowance(precision)))
     finally:
         dirk.close()
     return state, error
@@ -109,11 +109,11 @@ def test_multigrid_takes_over_a_fine_grid_agrees_with_a_direct_solve_and_restart
     with default_options({"pc_type": "lu"}):
         exact = stepped(model, TABLEAUX[2], state, 0.06, 1, 1e-8)[0]
     solver, restarted = DirkSolver(model), DirkSolver(model)
-    state = solver.step(TABLEAUX[2], state, 0.0, 0.06, 1e-8, 0.0)[0].copy()
+    state = solver.step(TABLEAUX[2], state, 0.0, 0.06, Allowance(1e-8))[0].copy()
     assert distance(state, exact) < 1e-6 and solver.checkpoint().small["preconditioner"] == "multigrid"
     restarted.restore(solver.checkpoint())
     np.testing.assert_array_equal(
-        *(each.step(TABLEAUX[2], state, 0.06, 0.06, 1e-8, 0.0)[0] for each in (solver, restarted))
+        *(each.step(TABLEAUX[2], state, 0.06, 0.06, Allowance(1e-8))[0] for each in (solver, restarted))
     )
     solver.close()
     restarted.close()
@@ -152,7 +152,7 @@ def test_a_hierarchy_serves_the_next_matrix_until_the_step_has_doubled():
 def test_newtons_method_takes_multigrid_too_and_restarts_to_the_bit():
     stepper, restarted = (started({"run.method": "full", "run.grid": "100x100", "run.dt": 0.02}, Plate()) for _ in "ab")
     restarted.restore(saved := advanced(stepper, 2).checkpoint())
-    assert saved.small["preconditioner"] == "multigrid"
+    assert saved.controllers.small["preconditioner"] == "multigrid"
     np.testing.assert_array_equal(advanced(stepper, 4).state(), advanced(restarted, 4).state())
     stepper.close()
     restarted.close()
@@ -161,9 +161,9 @@ def test_newtons_method_takes_multigrid_too_and_restarts_to_the_bit():
 def test_a_step_is_broken_off_at_the_cost_that_it_is_allowed():
     model, state = warm_plate((200, 40))
     whole, limited = DirkSolver(model), DirkSolver(model)
-    whole.step(TABLEAUX[4], state, 0.0, 0.02, 1e-8, 0.0)
+    whole.step(TABLEAUX[4], state, 0.0, 0.02, Allowance(1e-8))
     with pytest.raises(StepError):
-        limited.step(TABLEAUX[4], state, 0.0, 0.02, 1e-8, 0.0, whole.stage_cost)
+        limited.step(TABLEAUX[4], state, 0.0, 0.02, Allowance(1e-8), whole.stage_cost)
     assert limited.stage_cost < whole.stage_cost / 2
     whole.close()
     limited.close()

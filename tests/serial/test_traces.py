@@ -16,6 +16,7 @@ from parallel_adeim import InputError, Problem, RunError, simulate, simulate_ens
 from parallel_adeim.core.petsc import default_options
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.schemes.implicit import ImplicitFourthOrder
+from parallel_adeim.integrate.solvers.chord import Allowance
 from parallel_adeim.integrate.solvers.dirk import DirkSolver
 from parallel_adeim.integrate.traces import growing_traces
 
@@ -87,7 +88,9 @@ def test_krylov_solves_see_a_trace_too():
         solver = DirkSolver(model)
         state = exact[2].ravel()
         for step in range(6):
-            state = solver.step(ImplicitFourthOrder.tableau, state, 0.06 + step * 0.005, 0.005, 1e-6, 0.0)[0].copy()
+            state = solver.step(ImplicitFourthOrder.tableau, state, 0.06 + step * 0.005, 0.005, Allowance(1e-6))[
+                0
+            ].copy()
         solver.close()
     assert exact[3, :, 1].max() < 1e-12 and state[1::2] == pytest.approx(exact[3, :, 1], rel=1e-3, abs=0)
 

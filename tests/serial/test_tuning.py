@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from building import advanced, final_state, started, stop_at
-from helpers import EXAMPLES, assert_same_result, distance
+from helpers import ADEIM, EXAMPLES, assert_same_result, distance
 from peer_problems import ShockTube
 from systems import DT, Ring, stepped
 from textbook_problems import Switch
@@ -19,7 +19,7 @@ from parallel_adeim.integrate.spectrum import stable_step
 from parallel_adeim.simulation import single_run as simulation
 
 FULL, QUIET = {"run.method": "full"}, {"output.estimate_error": False}
-DETONATION = {"problem.name": "detonation", "run.grid": 256}
+DETONATION = ADEIM | {"problem.name": "detonation", "run.grid": 256}
 EXPLICIT, SWEEPS = ("fourth-order", "third-order", "second-order", "chebyshev"), ("relaxed", "relaxed-chebyshev")
 
 
@@ -117,7 +117,7 @@ def test_a_cycle_that_missed_an_event_does_not_stand():
 
 
 def against_the_implicit_model(given, steps, problem=None):
-    stepper = advanced(started(given, problem), steps)
+    stepper = advanced(started(ADEIM | given, problem), steps)
     assert stepper.is_compiled
     return stepper, distance(stepper.state(), final_state(given | FULL, steps, problem))
 
@@ -245,7 +245,7 @@ def test_advice_comes_from_counted_work(tmp_path, capsys, monkeypatch):
 
 
 def test_no_advice_is_given_where_adeim_pays(tmp_path):
-    summary = simulate(EXAMPLES["front"], {"run.steps": 260} | QUIET, output=tmp_path).summary
+    summary = simulate(EXAMPLES["front"], ADEIM | {"run.steps": 260} | QUIET, output=tmp_path).summary
     assert summary["advice"] is None and summary["adeim"]["predictor_steps"] < 40
 
 

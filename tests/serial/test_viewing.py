@@ -136,7 +136,7 @@ def test_an_ensemble_reports_its_drift_only_if_all_members_are_closed(tmp_path):
 
 
 def test_the_plot_of_choices_shows_the_mean_cycle(tmp_path):
-    settings = {"run.grid": 64, "run.dt": 2e-4, "run.steps": 400}
+    settings = {"run.method": "adeim", "run.grid": 64, "run.dt": 2e-4, "run.steps": 400}
     result = simulate("detonation", settings, output=tmp_path / "tuned")
     figure = figures.choices([result])
     drawn, mean = figure.axes[0].patches[0].get_data().values, result.summary["adeim"]["mean_refresh_every"]

@@ -95,7 +95,7 @@ class LocalError:
             self._response = round_off_response(model, old, t, h, damp)
             self._measured_for = h
         self.round_off = LAST_BITS * magnitude + self._response * min(h / self._measured_for, 1.0)
-        counted = np.maximum(difference - ROUND_OFF_MARGIN * self.round_off, 0.0)
+        counted, hidden = (np.maximum(each - ROUND_OFF_MARGIN * self.round_off, 0.0) for each in (difference, hidden))
         signal = np.maximum(measure.signal, after)
         is_young = (signal > _YOUNG * measure.signal) & (signal > ROUND_OFF_MARGIN * self.round_off)
         self.has_young = bool(is_young.any())

@@ -63,6 +63,13 @@ def _variation(projections: Array) -> Array:
     return variation
 
 
+def _lasting(projections: Array) -> Array:
+    """Likewise for a change that shows at two times. One that shows at a single time may be as brief as any."""
+    changes = np.linalg.norm(projections - np.median(projections, axis=0), axis=2)
+    second: Array = np.partition(changes, -2, axis=0)[-2]
+    return second
+
+
 def _divide(projections: Array, allowed: Array) -> list[tuple[int, bool]]:
     """Halve them until each part is smooth or as short as it can be. Returns its intervals, and whether it is rough."""
     intervals = len(projections) - 1
@@ -126,7 +133,7 @@ class Sources:
             end = resume = t + (end - t) / scans
         intervals = max(parts(end - t, self._tick), _FEWEST)
         projections = self._projections(state, t, end, intervals)
-        expected: Array = soon * _variation(projections)
+        expected = min(soon, (end - t) / intervals) * agreed(self._model.comm, lambda: _lasting(projections))
         hidden = _HIDDEN_SHARE * allowed * np.maximum(sizes, expected)
         counts, are_rough = zip(*agreed(self._model.comm, lambda: _divide(projections, hidden)), strict=True)
         ends = (t + (end - t) * np.cumsum(counts[:-1]) / intervals).tolist()

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ...core.arrays import Array
 from ...core.checkpoint import Keys
 from ...core.collective import agreed
@@ -16,7 +18,7 @@ from ..spectrum import ROUGH, SAFE_SHARE, arnoldi_vectors, balanced_sizes, outer
 _ESTIMATE_COST = 600
 #: The share of a limit that is used, if twice the rough number of Arnoldi steps has found it to a few percent.
 _SAFE_IF_PRECISE = 0.925
-_KEYS = Keys(due="_due", was_partial="_was_partial")
+_KEYS = Keys(due="_due", left_out="_left_out")
 
 
 class StabilityControl:
@@ -30,30 +32,40 @@ class StabilityControl:
         self._cost = _ESTIMATE_COST * evaluation_cost(model)
         #: The work at which the next estimate is made.
         self._due = 0.0
-        #: Whether the last one left out variables that had not moved yet.
-        self._was_partial = False
+        #: The variables that the last one left out, since they had no size yet.
+        self._left_out: list[int] = []
 
-    def start(self, state: Array, t: float) -> None:
+    def start(self, state: Array, t: float, signal: Array | None = None) -> None:
         """A problem's stated step holds for the whole run. Later estimates hold for now, and so may go beyond it."""
         if (stated := self._model.stated_step()) is None:
-            self._estimate(state, t, ROUGH, SAFE_SHARE)
+            self._estimate(state, t, ROUGH, SAFE_SHARE, self._measure.signal if signal is None else signal)
         else:
             self._set([scheme.limit_by_euler(stated) for scheme in self._schemes])
 
-    def update(self, state: Array, t: float) -> bool:
-        """Estimate the limits if that is due, and say whether it was. Short of memory, it does as at the start."""
-        if self._work.spent < self._due and not (self._was_partial and self._measure.signal.all()):
+    def lacks(self, sizes: Array) -> bool:
+        """Whether the last estimate has left out a variable that has one of these."""
+        return any(sizes[:, variable].all() for variable in self._left_out)
+
+    def update(self, state: Array, t: float, expected: Array | None = None) -> bool:
+        """Estimate the limits if that is due, and say whether it was. Short of memory, it does as at the start.
+
+        A variable with no signal has the size that is `expected` of it.
+        """
+        signal = self._measure.signal
+        if expected is not None:
+            signal = np.where(signal > 0, signal, expected)
+        if self._work.spent < self._due and not self.lacks(signal):
             return False
         model = self._model
         if model.memory.fits(8 * arnoldi_vectors(2 * ROUGH) * model.rows.count, model.comm):
-            self._estimate(state, t, 2 * ROUGH, _SAFE_IF_PRECISE)
+            self._estimate(state, t, 2 * ROUGH, _SAFE_IF_PRECISE, signal)
         else:
-            self.start(state, t)
+            self.start(state, t, signal)
         return True
 
-    def _estimate(self, state: Array, t: float, count: int, safety: float) -> None:
-        sizes = balanced_sizes(self._model, state, t, self._measure.signal)
-        self._was_partial = not sizes.all()
+    def _estimate(self, state: Array, t: float, count: int, safety: float, signal: Array) -> None:
+        sizes = balanced_sizes(self._model, state, t, signal)
+        self._left_out = np.flatnonzero(~sizes.all(axis=0)).tolist()
         values = outer_eigenvalues(self._model, state, t, count, sizes)
         self._set(agreed(self._model.comm, lambda: [safety * each.stability_limit(values) for each in self._schemes]))
 
