@@ -94,6 +94,7 @@ class AdeimStepper(Stepper):
     def start(self, state: Array, step: int = 0) -> None:
         self.step = step
         self._fallback_length = 0
+        self.tuning.measure.start(state, self.time)
         self._start_full(state, step, step + self.settings.startup_steps)
 
     def _start_full(self, state: Array, step: int, until: int) -> None:
@@ -199,6 +200,7 @@ class AdeimStepper(Stepper):
         self.indicator = measures.indicator
         if self.settings.recover and not measures.indicator <= self.settings.alarm:
             raise StepError("the error indicator passed the alarm")
+        self.tuning.follow(self._adeim.refreshed_state(), measures.norm, step)
         if not self.tuning.accepts(step, step - self._good_step, measures, self._adeim.limiter.mismatch):
             raise StepError("the cycle has missed an event")
         self.health.note(step, measures)
@@ -277,7 +279,7 @@ class AdeimStepper(Stepper):
             controllers = Checkpoint(numbered("snapshot", taken), {"snapshot_count": len(self._snapshots)})
         parts = {"health": Health.KEYS.saved(self.health), "tuning": self.tuning.saved()}
         sums: dict[str, Any] = {"newton_steps": self.full.newton_steps, "local_errors": self.tuning.totals.losses}
-        saved = saved.with_(**sums, **_KEYS.saved(self))
+        saved = (saved | self.tuning.measure.checkpoint()).with_(**sums, **_KEYS.saved(self))
         return saved.with_controllers(controllers.with_(**parts, **_CONTROLLER_KEYS.saved(self)))
 
     def restore(self, saved: Checkpoint) -> None:
@@ -286,6 +288,8 @@ class AdeimStepper(Stepper):
         if not (controllers := saved.controllers):
             self.tuning.totals.losses = saved.small["local_errors"]
             self.start(saved.tall["state"], self.step)
+        self.tuning.measure.restore(saved)
+        if not controllers:
             return
         small = controllers.small
         _CONTROLLER_KEYS.restore(self, small)

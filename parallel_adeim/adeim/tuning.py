@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.arrays import Array
+from ..core.arrays import TINY, Array
 from ..core.checkpoint import Keys
 from ..core.settings import AdeimSettings, is_fine, sample_count
+from ..integrate.measure import LAST_BITS, ROUND_OFF_MARGIN, ErrorMeasure
 from ..model.base import ReducibleModel
 from .cycle import CycleControl
 from .health import RefreshMeasures
@@ -21,6 +22,11 @@ _USUAL_STEPS = 3000
 _FIRST_STEPS = 100
 #: A predictor that has become unstable shows in the refreshes first. Such a rise brings a new estimate of the spectrum.
 _SUSPECT_RISE = 10.0
+#: The signals are brought up to date after so many steps, since that takes a pass over the grid.
+_SIGNAL_GAP = 16
+#: They count as at least this share of the state, below which the solvers' noise would decide.
+_LEAST_SIGNAL = 1e-6
+_KEYS = Keys(signal="_signal", signal_due="_signal_due")
 _CHOICE_KEYS = Keys(predictor="predictor", evaluations="evaluations", stiffness="stiffness")
 
 
@@ -42,7 +48,7 @@ class Totals:
     steps: int = 0
     refreshes: int = 0
     predictor_evaluations: int = 0
-    #: The relative errors that the refreshes suggest, added up.
+    #: The errors that the refreshes suggest, added up.
     losses: float = 0.0
 
 
@@ -60,7 +66,10 @@ class _SpectrumSchedule:
 
 
 class Tuning:
-    """No choice reads a clock or the end of the run, so a restart repeats them all."""
+    """No choice reads a clock or the end of the run, so a restart repeats them all.
+
+    A refresh does not tell the variables apart. So errors are relative to the norm of all their signals so far.
+    """
 
     def __init__(
         self, model: ReducibleModel, dt: float, settings: AdeimSettings, stable_step: Callable[[], float]
@@ -72,6 +81,9 @@ class Tuning:
         self._spectrum = _SpectrumSchedule(is_fine=is_fine(settings))
         self.control = CycleControl(settings.target_error)
         self.totals = Totals()
+        self.measure = ErrorMeasure(model)
+        self._signal = 0.0
+        self._signal_due = 0
         #: The present predictor; unless it is given, there is none before the start-up has ended.
         self.choice = self._given
 
@@ -80,6 +92,25 @@ class Tuning:
         """Whether the problem is so stiff that the full model is left to take all steps."""
         may_give_up = self._settings.recover and self._settings.start == "recent"
         return may_give_up and self.choice is not None and self.choice.evaluations > MOST_EVALUATIONS
+
+    def follow(self, state: Array, norm: float, step: int) -> None:
+        """Take in the state of a refresh, with its norm. Collective."""
+        if step < self._signal_due:
+            return
+        self._signal_due = step + _SIGNAL_GAP
+        measure = self.measure
+        measure.follow(state)
+        sizes = measure.signal + measure.negligible / self._settings.target_error
+        signal = max(math.sqrt(math.fsum((sizes * sizes).flat)), _LEAST_SIGNAL * norm)
+        if self._signal < signal < math.inf:
+            shrinks = self._signal / signal if self._signal else 1.0
+            self.control.spent *= shrinks
+            self.totals.losses *= shrinks
+            self._signal = signal
+
+    def _error(self, share: float, norm: float) -> float:
+        """From a share of the state's norm."""
+        return max(share - ROUND_OFF_MARGIN * LAST_BITS, 0.0) * norm / max(self._signal, TINY)
 
     def is_spectrum_due(self, step: int) -> bool:
         return self._given is None and step >= self._spectrum.next_step
@@ -98,6 +129,7 @@ class Tuning:
         """For a new basis, from full steps."""
         self.control.begin_again()
         self._spectrum.miss = 0.0
+        self._signal_due = 0
 
     def refresh_after(self, step: int) -> int:
         """The refresh that follows the one at this step."""
@@ -111,7 +143,8 @@ class Tuning:
         Each step between refreshes loses what the basis lacks. The step after a refresh loses only the share
         `mismatch` of that, by which the predictor differs from the implicit model.
         """
-        error = max(measures.miss, measures.gap)
+        miss = self._error(measures.miss, measures.norm)
+        error = max(miss, self._error(measures.gap, measures.norm))
         stands = self._settings.refresh_every is not None or self.control.after_refresh(step, error)
         if not stands and self._settings.recover:
             return False
@@ -121,7 +154,7 @@ class Tuning:
         totals.refreshes += 1
         totals.predictor_evaluations += self.choice.evaluations if self.choice else 0
         totals.losses += (length - 1) * error + mismatch * spectrum.miss
-        spectrum.miss = measures.miss
+        spectrum.miss = miss
         is_behind = totals.losses * _USUAL_STEPS > self._settings.target_error * max(totals.steps, _FIRST_STEPS)
         if (is_behind and not spectrum.is_fine) or spectrum.miss > spectrum.suspect_miss:
             spectrum.next_step = step
@@ -153,7 +186,7 @@ class Tuning:
         }
 
     def saved(self) -> dict[str, Any]:
-        return {
+        return _KEYS.saved(self) | {
             "control": CycleControl.KEYS.saved(self.control),
             "totals": Totals.KEYS.saved(self.totals),
             "spectrum": _SpectrumSchedule.KEYS.saved(self._spectrum),
@@ -161,6 +194,7 @@ class Tuning:
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
+        _KEYS.restore(self, saved)
         CycleControl.KEYS.restore(self.control, saved["control"])
         Totals.KEYS.restore(self.totals, saved["totals"])
         _SpectrumSchedule.KEYS.restore(self._spectrum, saved["spectrum"])

@@ -109,7 +109,7 @@ def _stepper(saved: Checkpoint, variables: int, fallback_steps: int) -> Checkpoi
     if "full_until" in small:
         losses = small.get("tuning", {}).get("totals", {}).get("losses", 0.0)
         counts = _taken(small, fallback_steps=fallback_steps, rollbacks=0, newton_steps=0)
-        return own.with_({"state": _adeim_state(saved)}, local_errors=losses, **counts)
+        return own.with_({"state": _adeim_state(saved)}, local_errors=losses, **counts, **_measure(variables))
     if "coefficients" in small:
         return own.with_(saved.tall, coefficients=small["coefficients"])
     if "iterations" in small:

@@ -26,8 +26,8 @@ from .reference import SHARE, reference_integrator, refine
 from .stepper import Place, Stepper
 
 #: The result's error is taken to be this share of its distance from the companion. A fifth of the companion's error
-#: would be a quarter of that distance, and the rest is a margin.
-_OF_DISTANCE = 0.5
+#: would be a quarter of that distance. The rest is for fast waves, which both runs resolve about equally badly.
+_OF_DISTANCE = 0.7
 #: The sum of the steps' errors mostly overstates the error many times. Since a miss will be found and corrected, the
 #: companion's steps are held to so many times the tolerance,
 _LOOSER = 10
