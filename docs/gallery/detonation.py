@@ -1,7 +1,7 @@
 """A rotating detonation
 
-This is the paper's first problem: a pulse on a ring steepens into a detonation wave, which spawns a second. ADEIM runs
-with no settings, and follows both with a basis of five vectors.
+This is the paper's first problem: a pulse on a ring steepens into a detonation wave, which spawns a second. ADEIM chooses
+its own settings, and follows both with a basis of five vectors.
 
 **Check.** The implicit full model, which ADEIM stands in for, runs alongside (`output.track_error`).
 """
@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 
 from parallel_adeim import simulate
 
-result = simulate("detonation", {"output.save_every": 100, "output.track_error": True})
+result = simulate("detonation", {"run.method": "adeim", "output.save_every": 100, "output.track_error": True})
 
 figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
 figure.colorbar(axes.pcolormesh(result.time, result.coordinates["x"], result.field("intensity").T), label="intensity")

@@ -1,7 +1,7 @@
 r"""Three dimensions: a puff in a shear wind
 
 A wind that grows with height, $v_x = S z$, tilts a puff of smoke while it diffuses. Three axes need nothing new:
-`q` takes one more offset, and fields are shaped (nz, ny, nx). The method is the default, ADEIM.
+`q` takes one more offset, and fields are shaped (nz, ny, nx).
 
 **Check.** A Gaussian stays one in a linear wind, and its covariance has a closed form.
 """

@@ -1,8 +1,8 @@
 """Stiff kinetics with a trace species
 
 Robertson's three reactions have rates from 0.04 to 3e7, and the middle species never passes 4e-5. Here each of eight
-cells is a separate vessel with its own amount of fuel. The run turns to implicit steps by itself. `scales` tells it how
-small the middle species is, so that its error counts.
+cells is a separate vessel with its own amount of fuel. The run turns to implicit steps by itself. The middle species
+is held to the tolerance by its own size.
 
 **Check.** SciPy's Radau solver gives the same curves for one vessel.
 """
@@ -30,9 +30,6 @@ class Robertson(Problem):
 
     def initial(self, x):
         return 0.5 + x[0], 0.0, 0.0
-
-    def scales(self):
-        return 1.0, 1e-5, 1.0
 
     def rhs(self, q, x, h, t):
         return rates(q[0, 0], q[1, 0], q[2, 0])

@@ -4,6 +4,8 @@ Each rank colours its own cells. The DMDA colours a periodic axis only if the st
 other colourings would gather the whole pattern on every rank.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..core.arrays import Array
@@ -73,12 +75,25 @@ class StageBands(Bands):
         self._coloured = [np.flatnonzero(band == self.width) * grid.variables for band in self._band_of]
 
     def fill(self, bands: Array, state: Array, weight: float, t: float) -> None:
+        self._fill(bands, state, weight, t, zip(self._band_of, self._coloured, strict=True))
+
+    def fill_middle(self, bands: Array, state: Array, weight: float, t: float) -> None:
+        bands[self.width] = 0.0
+        others = bands.sum(axis=0)
+        cells = np.arange(bands.shape[1])
+        self._fill(bands, state, weight, t, [(np.full_like(cells, self.width), cells * bands.shape[2])])
+        bands[self.width] -= others
+
+    def _fill(
+        self, bands: Array, state: Array, weight: float, t: float, colours: Iterable[tuple[Array, Array]]
+    ) -> None:
+        """A colour has each cell's band, and the first rows of the cells that are nudged."""
         model = self._model
         nudges = nudges_of(self._model, state)
         rate = model.rhs(state, t)
         moved = state.copy()
         changes = np.empty((nudges.size, state.size))
-        for band_of, coloured in zip(self._band_of, self._coloured, strict=True):
+        for band_of, coloured in colours:
             for v, nudge in enumerate(nudges):
                 kept = state[v:].take(coloured)
                 moved[v:][coloured] = kept + nudge

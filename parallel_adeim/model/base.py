@@ -30,6 +30,10 @@ class Bands(ABC):
     def fill(self, bands: Array, state: Array, weight: float, t: float) -> None:
         """Set the `bands` of a `BandedMatrix` to I − weight·∂f/∂q. Collective."""
 
+    @abstractmethod
+    def fill_middle(self, bands: Array, state: Array, weight: float, t: float) -> None:
+        """Set the middle band alone, so that the sum of all is right. That takes one colour. Collective."""
+
 
 class StageMatrix(ABC):
     """A stage's Jacobian as a PETSc matrix. The methods are collective."""

@@ -20,6 +20,8 @@ from .rows import row
 
 _HERE = Path(__file__).parents[2]
 _ROUNDS = 7
+#: A run of more seconds is timed once, since compiling is a small share of it.
+_LONG = 10
 #: Phases that are no part of a step.
 _NOT_STEPS = ("other", "output", "checkpoints")
 
@@ -115,7 +117,9 @@ def defaults_against(other: Path, problems: list[str], rounds: int = 3) -> None:
     gains = []
     with _worker(_HERE) as ours, _worker(other) as theirs:
         for name in problems:
-            runs = [[worker.summary({"problem.name": name}) for worker in (ours, theirs)] for _ in range(rounds)]
+            runs: list[Any] = []
+            while len(runs) < rounds and not (runs and min(each["wall_seconds"] for each in runs[-1]) > _LONG):
+                runs.append([worker.summary({"problem.name": name}) for worker in (ours, theirs)])
             here, there = np.min([[summary["wall_seconds"] for summary in pair] for pair in runs], axis=0)
             gains.append(there / here)
             row(f"{name.rpartition(':')[2]}: time there / here, {here:.2g} s", gains[-1])

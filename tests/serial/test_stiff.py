@@ -196,6 +196,42 @@ def test_a_step_with_unstable_factors_is_right_or_fails(h):
         assert distance(state, model.initial_state() * np.exp(-h * (2 * np.sin(np.pi / 60)) ** 4)) < 1e-4
 
 
+class Smouldering(Problem):
+    """A front in a fuel whose rate is dear to evaluate."""
+
+    variables, domain, grid, end_time = ("heat", "fuel"), ((0, 1),), (300,), 1.0
+
+    def initial(self, x):
+        return 1.0 * (x[0] < 0.1), 1.0
+
+    def rhs(self, q, x, h, t):
+        burning = 400 * q[1, 0] * np.exp(-3 / (q[0, 0] + 0.2)) * np.cos(np.tanh(np.sin(np.arctan(q[1, 0]))))
+        return burning + 0.05 * (q[0, -1] - 2 * q[0, 0] + q[0, 1]) / h[0] ** 2, -burning
+
+
+def test_a_dear_matrix_is_updated_in_its_middle_band_and_restarts_to_the_bit():
+    model = GridModel(Smouldering(), (300,), MPI.COMM_SELF)
+    state = model.initial_state()
+    later = state + 0.3 * np.abs(model.rows.noise(0))
+    updated, renewed = ChordSolver(model), ChordSolver(model)
+    updated.linearise(Anchor(state, 0.002, 0.0))
+    before = model.evaluations
+    updated.linearise(Anchor(later, 0.003, 0.0), is_near_last=True)
+    assert model.evaluations - before == 3
+    renewed.linearise(Anchor(later, 0.003, 0.0))
+    assert distance(updated.damped(state), renewed.damped(state)) < 1e-5  # since the diffusion is linear
+    solver, restarted = DirkSolver(model), DirkSolver(model)
+    for number in range(12):
+        restarted.restore(solver.checkpoint())
+        h = 1e-3 * (1 + number % 3 // 2)
+        ours, theirs = (
+            each.step(TABLEAUX[4], state, 1e-2 * number, h, Allowance(1e-6))[0] for each in (solver, restarted)
+        )
+        np.testing.assert_array_equal(state := ours.copy(), theirs)
+    for each in (updated, renewed, solver, restarted):
+        each.close()
+
+
 def test_transcendental_calls_count_unless_they_leave_the_loop():
     assert [slow_calls(problem.rhs) for problem in (Relaxing, Plate, Bending)] == [0, 0, 0]
     assert slow_calls(Spinodal.initial) == 1

@@ -99,8 +99,8 @@ class ChordSolver(StageSolver):
         #: That of the matrix.
         self.weight = 0.0
 
-    def linearise(self, anchor: Anchor) -> None:
-        self.linear.renew(anchor)
+    def linearise(self, anchor: Anchor, is_near_last: bool = False) -> None:
+        (self.linear.update if is_near_last else self.linear.renew)(anchor)
         self.weight = anchor.weight
 
     def restore(self, saved: Checkpoint) -> None:

@@ -21,6 +21,8 @@ from .snes import Anchor, Stage
 _OTHER_STEPS = 1.2
 #: for as long as each update shrinks by this factor.
 _GOOD_CONTRACTION = 0.1
+#: So many matrices in a row may be updates of one, which cost less. With more, iterations eat up the gain.
+_UPDATES = 11
 #: A stage's guess is the polynomial through so many of the nearest earlier ones.
 _GUESS_POINTS = 3
 #: The first guess at a stage's cost: its calls,
@@ -114,6 +116,7 @@ class DirkSolver:
         self._counted_cost: float | None = None
         #: Of the matrix, if that may serve again.
         self._anchor: Anchor | None = None
+        self._updates_left = 0
         self._model.restore({})
         #: In powers of e, what a mode should have grown by in the last step; 0 if none was found that does.
         self.growth = 0.0
@@ -170,6 +173,7 @@ class DirkSolver:
         solver = self._solver
         if model.follow(state, t, h):
             self._anchor = None
+            self._updates_left = 0
         sizes = None if allowance.sizes is None else allowance.sizes * model.factors
         solver.allowance = allowance._replace(sizes=sizes, round_off=allowance.round_off * model.factors)
         solver.linear.work = 0.0
@@ -198,8 +202,9 @@ class DirkSolver:
         self.fresh_contraction = 0.0
         if not solved:
             self._anchor = Anchor(state.copy(), weight, t)
-            self._solver.linearise(self._anchor)
+            self._solver.linearise(self._anchor, is_near_last=self._updates_left > 0)
             solved = self._solve_stages(tableau, t, h, size)
+            self._updates_left = (self._updates_left - 1) % (_UPDATES + 1) if solved else 0
             self.fresh_contraction = self._solver.contraction
         if not solved or self._solver.contraction > _GOOD_CONTRACTION:
             self._anchor = None
@@ -226,6 +231,7 @@ class DirkSolver:
 
     def checkpoint(self) -> Checkpoint:
         saved = Checkpoint().with_(stage_cost=self._counted_cost, preconditioner=None, **self._model.saved())
+        saved = saved.with_(updates_left=self._updates_left)
         if self._has_solver:
             saved |= self._solver.linear.checkpoint()
         return saved | self._anchor.checkpoint("anchor") if self._anchor else saved
@@ -237,7 +243,8 @@ class DirkSolver:
         anchor = Anchor.restored(saved, "anchor")
         if (held := anchor or Anchor.restored(saved, "hierarchy")) and not self.has_room(held.state, held.t):
             return
-        if anchor or saved.small["preconditioner"]:
+        self._updates_left = saved.small["updates_left"]
+        if anchor or self._updates_left or saved.small["preconditioner"]:
             self._solver.restore(saved)
         self._anchor = anchor
 

@@ -10,6 +10,7 @@ from ...core.checkpoint import Checkpoint
 from ...core.petsc import PETSc
 from ...linalg.banded import BandedMatrix
 from ...model.base import Bands, Model
+from ..costs import row_cost
 from .memory import SHORT_SOLVE, SolverMemory
 from .newton import LINEAR_TOLERANCE, stage_matrix
 from .preconditioner import MOST_LINEAR_ITERATIONS, Preconditioner, entries_a_row, is_given
@@ -46,9 +47,27 @@ class BandSolver:
         self.work = 0.0
         self._matrix = BandedMatrix(model.comm, rows.size // rows.variables, rows.variables, bands.width, bands.is_ring)
         self._entries = (2 * bands.width + 1) * rows.variables
+        self._keeps_bands = row_cost(model) > 2 * _BANDS_MADE  # else the copy costs what it saves
+        #: Where all bands were last differenced, and their copy.
+        self._whole: tuple[Anchor, Array] | None = None
 
     def renew(self, anchor: Anchor) -> None:
-        self._bands.fill(self._matrix.bands, *anchor)
+        bands = self._matrix.bands
+        self._bands.fill(bands, *anchor)
+        if self._keeps_bands:
+            self._whole = anchor, bands.copy()
+        self._factor()
+
+    def update(self, anchor: Anchor) -> None:
+        """Like `renew`, near the last anchor. Reactions within a cell change far sooner than the transport between."""
+        if self._whole is None:
+            return self.renew(anchor)
+        then, bands = self._whole
+        np.multiply(bands, anchor.weight / then.weight, out=self._matrix.bands)
+        self._bands.fill_middle(self._matrix.bands, *anchor)
+        self._factor()
+
+    def _factor(self) -> None:
         self._matrix.factor()
         self.work += self._entries * (_BANDS_MADE + self._matrix.has_ends * self._entries * _BANDS_USED)
 
@@ -61,11 +80,14 @@ class BandSolver:
     solve_roughly = solve
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint()
+        return self._whole[0].checkpoint("whole") if self._whole else Checkpoint()
 
     def restore(self, saved: Checkpoint) -> None:
-        if anchor := Anchor.restored(saved, "anchor"):
-            self.renew(anchor)
+        self._whole = None
+        if whole := Anchor.restored(saved, "whole"):
+            self.renew(whole)
+        if (anchor := Anchor.restored(saved, "anchor")) and not (whole and whole[1:] == anchor[1:]):
+            self.update(anchor)
 
     def close(self) -> None:
         pass
@@ -190,6 +212,9 @@ class KrylovSolver:
         self.work += self._iteration_cost
         values: Array = out.array_w
         return values
+
+    def update(self, anchor: Anchor) -> None:
+        self.renew(anchor)
 
     def checkpoint(self) -> Checkpoint:
         saved = Checkpoint().with_(trusted=self._is_trusted, **self._preconditioner.saved())
