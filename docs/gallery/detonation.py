@@ -1,7 +1,7 @@
 """A rotating detonation
 
-This is the paper's first problem: a pulse on a ring steepens into a detonation wave, which spawns a second. ADEIM chooses
-its own settings, and follows both with a basis of five vectors.
+This is the paper's first problem: a pulse on a ring steepens into a detonation wave, which spawns a second. ADEIM
+chooses its own settings, and follows both with a basis of five vectors.
 
 **Check.** The implicit full model, which ADEIM stands in for, runs alongside (`output.track_error`).
 """

@@ -183,11 +183,7 @@ def plan_restart(
     settings = stored_settings(result.settings, given, problem)
     model = build_model(settings, problem, comm, cleanup, result)
     checkpoint, notes = last_checkpoint(folder, model, partial(refuse_foreign, result))
-    if (
-        checkpoint
-        and "origin" not in checkpoint.tall
-        and (settings.output.estimate_error or method_of(settings).measures_steps)
-    ):
+    if checkpoint and "origin" not in checkpoint.tall and not settings.run.steady:
         checkpoint = checkpoint.with_({"origin": saved_state(model, result, 0)})  # before format 7
     step = checkpoint.small["stepper"]["step"] if checkpoint else 0
     if (reached := step if checkpoint else int(result.step.max(initial=0))) > settings.run.steps:

@@ -162,7 +162,7 @@ def test_single_columns_round_the_change_and_not_the_state(comm, variant):
     fast, plain = started(given, comm=comm), started(given | {"adeim.form": "plain"})
     start = advanced(plain, 12).state().copy()
     state, expected = whole(fast.model, advanced(fast, 21).state()), advanced(plain, 21).state()
-    assert fast.checkpoint().tall["dense_1"].dtype == np.float32 and fast.fallback_steps == 0
+    assert fast.checkpoint().controllers.tall["dense_1"].dtype == np.float32 and fast.fallback_steps == 0
     assert distance(state, expected) < min(3e-9, 1e-6 * distance(start, expected))
     fast.close()
     fast.model.close()

@@ -33,8 +33,6 @@ class Method(ABC):
     estimates_itself = False
     #: Whether it has a norm or a basis of all variables together, so that each must be scaled to about 1.
     needs_scales = True
-    #: Whether it measures its steps' errors, and so needs the state at t = 0.
-    measures_steps = False
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings

@@ -14,7 +14,6 @@ from .base import Method
 
 class Explicit(Method):
     name = "explicit"
-    measures_steps = True
 
     def default_step(self, stable_step: Callable[[], float]) -> float | None:
         limit = stable_step()

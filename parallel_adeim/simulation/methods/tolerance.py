@@ -17,7 +17,6 @@ class Tolerance(Method):
     may_drift = True
     estimates_itself = True
     needs_scales = False
-    measures_steps = True
 
     @property
     def title(self) -> str:
