@@ -69,11 +69,18 @@ class ExplicitStepper(Stepper):
         return False
 
     def _failure(self, h: float) -> StepError:
-        """What is wrong with the state, its first stage of length `h`, or the next state."""
-        stage = self.model.vector()
-        new = self._stages.state_of(self._next, self.model.vector())
-        self.model.combine_rhs(state := self.state(), self.time, stage, h, 1.0)
-        return invalid_state(self.model, state, stage, new)
+        """What is wrong with the first of the step's parts of length `h` that fails.
+
+        They are taken again on states, where the model notes an exception.
+        """
+        model = self.model
+        state, stage, new = self.state().copy(), model.vector(), model.vector()
+        for part in range(round(self.dt / h)):
+            t = self.time + part * h
+            if not math.isfinite(model.rows.total(HEUN.step(model.plain_stages(), state, t, h, [stage], new))):
+                break
+            state, new = new, state
+        return invalid_state(model, state, stage, new)
 
     def state(self) -> Array:
         return self._stages.state_of(self._state)

@@ -46,7 +46,7 @@ def test_the_kernels_are_the_formulas_and_norms_weigh_by_volume(comm):
 @pytest.mark.parametrize(
     "given, limit",
     [
-        ({}, 1e-3),
+        ({"run.method": "adeim"}, 1e-3),
         ({"run.tolerance": 1e-4}, 3e-4),
         thorough({"run.method": "full"}, 1e-4),
         thorough({"run.method": "explicit", "run.dt": 1e-3}, 1e-4),

@@ -61,6 +61,7 @@ class StrongShock(Problem):
 def by_scipy(problem):
     model, end = GridModel(problem(), problem.grid, MPI.COMM_SELF, [1.0] * len(problem.variables)), problem.end_time
     initial = model.initial_state()
+    sizes = np.abs([initial, end * model.rhs(initial, 0.0)]).reshape(-1, len(problem.variables)).max(axis=0)
     return solve_ivp(
         lambda t, q: model.rhs(q.copy(), t),
         (0, end),
@@ -68,7 +69,7 @@ def by_scipy(problem):
         "DOP853",
         dense_output=True,
         rtol=1e-10,
-        atol=1e-12 * np.maximum(np.abs(initial), end * np.abs(model.rhs(initial, 0.0))).clip(1e-10),
+        atol=1e-13 * np.resize(sizes.clip(1e-10), initial.size),
         max_step=end / 200,
     ).sol
 

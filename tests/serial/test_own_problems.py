@@ -37,13 +37,13 @@ def test_examples_converge_to_their_exact_solutions(tmp_path, name, grids, order
 
 @pytest.mark.parametrize("name, grid", [("burgers", 500), ("front", 1000), ("transport", "16x12x10")])
 def test_adeim_runs_the_examples_with_its_defaults(tmp_path, name, grid):
-    settings = {"run.grid": grid, "run.steps": 250, "output.track_error": True}
+    settings = {"run.method": "adeim", "run.grid": grid, "run.steps": 250, "output.track_error": True}
     summary = simulate(EXAMPLES[name], settings, output=tmp_path).summary
     assert summary["error"]["e"] < 1e-4 and summary["fallback_steps"] < 50
 
 
-def test_a_stiff_problem_is_accurate_with_the_defaults(tmp_path):
-    result = simulate(EXAMPLES["front"], {"run.grid": 700}, output=tmp_path)
+def test_adeim_is_accurate_on_a_stiff_problem(tmp_path):
+    result = simulate(EXAMPLES["front"], {"run.method": "adeim", "run.grid": 700}, output=tmp_path)
     assert result.summary["estimated_error"] < 1e-3  # a refresh at every third step leaves 3e-3
 
 

@@ -143,7 +143,7 @@ class Drained(Problem):
         return 0.2 * (q[0, -1] - 2 * q[0, 0] + q[0, 1]) / h[0] ** 2 - self.drain
 
 
-METHODS = [{"run.method": "full"}, {"run.method": "explicit"}, {}, {"run.tolerance": 1e-2}]
+METHODS = [{"run.method": "full"}, {"run.method": "explicit"}, {"run.method": "adeim"}, {"run.tolerance": 1e-2}]
 
 
 @pytest.mark.parametrize("settings", METHODS, ids=str)
