@@ -23,6 +23,8 @@ from .schedule import Schedule, StageProgress
 
 #: The share of the tolerance that a basis may lose of a pilot. With more, the fits miss its curvature.
 PILOT_LOST_SHARE = 0.1
+#: Steps are held to each variable's signal, which is stricter than the norm of the state. A pilot needs no such care.
+_LOOSER_STEPS = 5
 #: Ranks share their pilots after this modelled cost, about a second. A clock would change the bases from run to run.
 _COST_APART = 1e9
 #: They do so sooner if they hold so many values.
@@ -98,7 +100,7 @@ class Pilot:
         each = [evaluation_cost(Batch(runner.model, n)) for n in (min(size, count), len(tried))]
         to_all = count / min(size, count) * each[0] / each[1]
         runner.most_work = most / to_all
-        runner.tasks.append(Task(list(tried), self._tolerance))
+        runner.tasks.append(Task(list(tried), _LOOSER_STEPS * self._tolerance))
         with self._phases("pilots"):
             while runner.tasks and runner.work <= runner.most_work:
                 runner.advance()
@@ -136,7 +138,7 @@ class Pilot:
         records = len(self._schedule.records)
         size = self._batch_size
         for first in range(0, len(numbers), size):
-            runner.tasks.append(Task(numbers[first : first + size].tolist(), self._tolerance))
+            runner.tasks.append(Task(numbers[first : first + size].tolist(), _LOOSER_STEPS * self._tolerance))
         while runner.tasks:
             runner.advance()
         output = runner.take()

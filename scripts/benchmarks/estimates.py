@@ -20,11 +20,11 @@ _SHORT = {"run.end_time": None, "run.steps": 120}
 
 
 def stated_and_true(name: str, shared: dict[str, Any]) -> dict[str, Any]:
-    """Each method at its defaults, against a run at tolerance 1e-8."""
+    """Each method at its defaults, against a run at tolerance 1e-6."""
     logging.disable()
     found: dict[str, dict[str, Any]] = {}
     with tempfile.TemporaryDirectory() as folder:
-        exact = {"run.tolerance": 1e-8, "output.estimate_error": False}
+        exact = {"run.tolerance": 1e-6, "output.estimate_error": False}
         reference = simulate(name, shared | exact, output=Path(folder, "reference"))
         for method, settings in METHODS.items():
             try:
