@@ -3,7 +3,8 @@
 This is the paper's first problem: a pulse on a ring steepens into a detonation wave, which spawns a second. ADEIM
 chooses its own settings, and follows both with a basis of five vectors.
 
-**Check.** The implicit full model, which ADEIM stands in for, runs alongside (`output.track_error`).
+**Check.** The implicit full model, which ADEIM stands in for, runs alongside (`output.track_error`). Both share a
+large error from the paper's time step, of which the run warns.
 """
 
 import matplotlib.pyplot as plt

@@ -42,7 +42,7 @@ theirs = solve_ivp(lambda _, y: rates(*y), t[[0, -1]], ours[:, 0], "Radau", t, r
 
 figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
 for label, factor, own, other in zip(("a", "b × 10⁴", "c"), (1, 1e4, 1), ours, theirs, strict=True):
-    axes.semilogx(t[1:], factor * own[1:], "o", label=label)
+    axes.semilogx(t[1:], factor * own[1:], "o", markevery=0.04, label=label)
     axes.semilogx(t[1:], factor * other[1:], "k-", linewidth=1)
 axes.set(xlabel="t", ylabel="concentration", title="lines are SciPy's")
 axes.legend()
