@@ -121,7 +121,7 @@ def keys(record, path=""):
         return set().union(*(keys(item, path) for item in record))
     if not isinstance(record, dict) or path.endswith(("/phases", "/due")):
         return {path}
-    return set().union(*(keys(value, f"{path}/{key}") for key, value in record.items() if key != "controllers"))
+    return set().union(*(keys(value, f"{path}/{key}") for key, value in record.items() if is_portable(key)))
 
 
 def checkpoint_keys(folder):
