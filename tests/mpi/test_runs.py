@@ -7,6 +7,7 @@ from peer_problems import Brusselator
 
 from parallel_adeim import InputError, RunError, simulate
 from parallel_adeim.integrate.schemes.implicit import ImplicitSecondOrder
+from parallel_adeim.integrate.solvers.chord import Allowance
 from parallel_adeim.integrate.solvers.dirk import DirkSolver
 
 pytestmark = pytest.mark.mpi
@@ -42,7 +43,7 @@ def test_multigrid_agrees_on_any_ranks(comm):
     for ranks in (MPI.COMM_SELF, comm):
         model, state = warm_plate(FINE_PLATE, ranks)
         solver = DirkSolver(model)
-        found.append(whole(model, solver.step(ImplicitSecondOrder.tableau, state, 0.0, 0.06, 1e-6, 0.0)[0]))
+        found.append(whole(model, solver.step(ImplicitSecondOrder.tableau, state, 0.0, 0.06, Allowance(1e-6))[0]))
         assert solver.checkpoint().small["preconditioner"] == "multigrid"
         solver.close()
         model.close()

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import distance
+from helpers import distance, signal_error
 from mpi4py import MPI
 from petsc4py import PETSc
 from systems import DT, SETTINGS, Ring, reduced, stepped
@@ -22,7 +22,7 @@ def test_any_split_gives_the_serial_result(comm, starved, own_step):
         model = reduced(ring, 45, few, pattern=ring.pattern[ring.mine], step=ring.heun if own_step else None)
         results.append((ring.whole(model.state()), model.estimated_error()))
     (split, estimate), (serial, _) = results
-    error = distance(split, ring.exact(45 * DT))
+    error = signal_error(*(np.reshape([ring.initial, end], (2, -1, 2)) for end in (split, ring.exact(45 * DT))))
     assert distance(split, serial) < 1e-9 and error < 1e-3
     assert estimate == pytest.approx(error, rel=0.5) and model.fallback_steps == 0
 
