@@ -247,9 +247,8 @@ class AdaptiveModel:
         model = self._model
         stepper = self._stepper
         settings = self._settings
-        saved = Checkpoint({"scales": model.equations.scales} | model.saved_origin()) | stepper.checkpoint().inside(
-            "stepper"
-        )
+        saved = Checkpoint({"scales": model.equations.scales} | model.saved_origin())
+        saved |= stepper.checkpoint().inside("stepper")
         saved |= self._trackers.checkpoint()
         saved = saved.with_(
             fixed=self._fixed(),

@@ -54,7 +54,10 @@ def _sizes(model: GridModel) -> Array:
                 )
         sizes *= rough.measure.signal[0] > _ABOVE_ROUND_OFF * rough.measure.round_off[0]
     except StepError:
-        sizes *= (rough.work > _MOST_WORK) & (sizes > 1)  # it blew up, or else it was cut short and may grow further
+        if rough.work <= _MOST_WORK:  # it blew up
+            sizes[:] = 0
+        else:  # it was cut short, so what is still small may yet grow
+            sizes *= sizes > 1
     finally:
         rough.close()
         coarse.close()

@@ -163,10 +163,8 @@ class SingleRun(Job):
         def exact() -> float:
             # The recorder's part has no vectors, and asking for it would write its records.
             parts = [tracker.checkpoint() for tracker in self._trackers if not isinstance(tracker, Recorder)]
-            return (
-                sum(map(self._written_bytes, [self._stepper.checkpoint().with_(self._model.saved_origin()), *parts]))
-                + frame
-            )
+            parts.append(self._stepper.checkpoint().with_(self._model.saved_origin()))
+            return sum(map(self._written_bytes, parts)) + frame
 
         return Ending(lambda: most, exact, lambda: sum(tracker.seconds_owed() for tracker in self._trackers))
 

@@ -64,7 +64,7 @@ def _variation(projections: Array) -> Array:
 
 
 def _lasting(projections: Array) -> Array:
-    """Likewise for a change that shows at two times. One that shows at a single time may be as brief as any."""
+    """For each variable, the largest change of f that two scanned times show. At one alone it may be very brief."""
     changes = np.linalg.norm(projections - np.median(projections, axis=0), axis=2)
     second: Array = np.partition(changes, -2, axis=0)[-2]
     return second

@@ -202,9 +202,12 @@ class DirkSolver:
         self.fresh_contraction = 0.0
         if not solved:
             self._anchor = Anchor(state.copy(), weight, t)
-            self._solver.linearise(self._anchor, is_near_last=self._updates_left > 0)
+            is_update = self._updates_left > 0
+            self._solver.linearise(self._anchor, is_near_last=is_update)
             solved = self._solve_stages(tableau, t, h, size)
-            self._updates_left = (self._updates_left - 1) % (_UPDATES + 1) if solved else 0
+            self._updates_left = self._updates_left - 1 if is_update else _UPDATES
+            if not solved:
+                self._updates_left = 0
             self.fresh_contraction = self._solver.contraction
         if not solved or self._solver.contraction > _GOOD_CONTRACTION:
             self._anchor = None

@@ -77,9 +77,8 @@ class Magnified(Model):
             return False
         self._bits = bits
         if small.any():
-            bits = self._bits_for(
-                ratio(visible_sizes(model, state, t, h, small), sizes.max(axis=1, keepdims=True)), small
-            )
+            visible = visible_sizes(model, state, t, h, small)
+            bits = self._bits_for(ratio(visible, sizes.max(axis=1, keepdims=True)), small)
         before = self._factors
         self._factors = np.ldexp(1.0, np.maximum(bits, 0)) if (bits > 0).any() else None
         return not np.array_equal(before, self._factors)
