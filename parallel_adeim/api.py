@@ -46,6 +46,8 @@ def simulate(
     update: Callable[..., Any] | None = None,
     score_rows: Callable[[Array, Array, Array], Any] | None = None,
     points: Callable[[Array, Comm], Any] | None = None,
+    predictor: Callable[..., Any] | None = None,
+    basis: Array | str | os.PathLike[str] | None = None,
 ) -> Result:
     """Run a problem on all ranks, and return its result on each.
 
@@ -54,7 +56,7 @@ def simulate(
         settings: those of a case file, such as ``{"run.tolerance": 1e-3}``.
         comm: the ranks; by default the world.
         output: the result's folder; by default a new one under ``results/``.
-        restart: a folder to continue. It needs the `update`, `score_rows` and `points` that its run had. It needs
+        restart: a folder to continue. It needs the functions in place of ADEIM's that its run had. It needs
             `problem` only if that class cannot be imported, or was given arrays.
         overwrite: whether a result in `output` may be replaced.
         verbose: whether to print progress. Otherwise warnings go to the logger ``parallel_adeim``.
@@ -65,6 +67,10 @@ def simulate(
         score_rows: ``f(basis, residual, state)`` returns a score for each of this rank's rows, and ADEIM samples
             the highest. The arguments are shaped (rows, n), (rows, w) and (rows).
         points: ``f(basis, comm)`` returns n row numbers or more, as `qdeim` does, and in place of it.
+        predictor: ``f(rhs, state, t, dt)`` returns the predicted state at t + dt, in place of ADEIM's predictor.
+            `state` holds some of this rank's rows in physical units, and ``rhs(q, t)`` returns dq/dt on those rows.
+        basis: the static model's, in physical units: an array shaped (n, variables, *grid) as `Result.basis` returns
+            it, or a ``.npy`` file with one. Only its span counts.
 
     Raises:
         InputError, RunError: on all ranks together. An exception in your code that only some ranks meet ends the
@@ -76,7 +82,7 @@ def simulate(
     """
     comm, given, problem = _arguments(comm, settings, output, problem)
     place = Path(restart) if restart else None
-    hooks = Hooks(update, score_rows, points)
+    hooks = Hooks(update, score_rows, points, predictor, basis)
     folder, _ = execute(given, comm, monotonic(), problem, place, overwrite, verbose, hooks=hooks, observer=observer)
     return on_root(comm, lambda: Result(folder))
 

@@ -247,12 +247,13 @@ KINDS = [
 globals().update({kind.__name__: kind for kind in KINDS})
 
 
-def by_scipy(problem, times):
+def by_scipy(problem, times, longest_step=np.inf):
     """The variables at these times, shaped (times, cells, variables)."""
     model = GridModel(problem, problem.grid, MPI.COMM_SELF, [1.0] * 3)
     near = sparse.eye(1)
     for cells in problem.grid:
-        near = sparse.kronsum(near, sparse.diags([1.0] * 3, [-1, 0, 1], (cells, cells)))
+        offsets = [-1, 0, 1, 1 - cells, cells - 1][: 5 if problem.periodic else 3]
+        near = sparse.kronsum(near, sparse.diags([1.0] * len(offsets), offsets, (cells, cells)))
     method = {"method": "BDF", "jac_sparsity": sparse.kron(near, np.ones((3, 3)))} if problem.is_stiff else {}
     least = np.array([1e-12, 1e-12 * min(getattr(problem, "initiation", 1), 1e-3), 1e-12])
     accuracy = {"method": "DOP853", "rtol": 1e-10, "atol": np.tile(least, model.rows.cell_count)} | method
@@ -265,6 +266,7 @@ def by_scipy(problem, times):
             lambda t, q, inside=inside: model.rhs(q.copy(), np.clip(t, *inside)),
             (start, end),
             state,
+            max_step=longest_step,
             t_eval=np.union1d(wanted, end),
             **accuracy,
         )
@@ -299,4 +301,4 @@ def true_error(result, problem, exact, signals):
     """That of the worst variable in the worst frame, over its signal."""
     ours = np.stack([result.field(name).reshape(len(exact), -1) for name in problem.variables], axis=-1)
     differences = np.linalg.norm((ours - problem.zero) / problem.unit - exact, axis=1).max(axis=0)
-    return float(np.divide(differences, signals, out=differences, where=differences > 0).max())
+    return float(np.divide(differences, signals, out=differences, where=signals > 0).max())

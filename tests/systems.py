@@ -15,6 +15,11 @@ from parallel_adeim import AdaptiveModel, System
 DT, SETTINGS = 2e-3, {"adeim.startup_steps": 12, "adeim.basis_size": 6, "adeim.samples": 60}
 
 
+def heun(rhs, q, t, dt):
+    stage = q + dt * rhs(q, t)
+    return (q + stage + dt * rhs(stage, t + dt)) / 2
+
+
 class Ring:
     def __init__(self, comm=MPI.COMM_SELF, nodes=200, diffusion=8.0, unit=1.0, starved=False):
         """The split is uneven; if `starved`, rank 0 has no rows."""
@@ -53,8 +58,7 @@ class Ring:
         return on_rows
 
     def heun(self, q, t, dt):
-        stage = q + dt * self.rhs(q, t)
-        return (q + stage + dt * self.rhs(stage, t + dt)) / 2
+        return heun(self.rhs, q, t, dt)
 
     def system(self, **changes):
         given = {"state": self.initial[self.mine], "rhs": self.rhs, "pattern": self.pattern, "restrict": self.restrict}

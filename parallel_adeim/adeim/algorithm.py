@@ -4,38 +4,41 @@ The same text runs as Python, and as compiled code where all its parts are `comp
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.checkpoint import Checkpoint
+from ..core.arrays import TINY, Array
+from ..core.checkpoint import Checkpoint, Keys
 from ..core.settings import AdeimSettings, SolverSettings
 from ..kernels.laps import Laps
 from ..kernels.objects import compilable
 from ..linalg.blocks import unbounded_columns
 from ..linalg.pod import pod
-from ..linalg.rows import aligned_vectors, summed
-from ..linalg.small import norm, stacked
+from ..linalg.rows import aligned_vectors, squared_distances, summed
+from ..linalg.small import mix, norm, stacked
 from ..model.base import ReducibleModel
 from .fast.deferred import DeferredSubspace, WideSubspace
 from .fit import new_fit
 from .health import RefreshMeasures, measure_refresh
 from .limiter import Limiter
+from .lspg import reduced_model
+from .own_predictor import OwnPredictor
 from .own_rules import Hooks, rules_for
 from .predictor import HISTORY, Predictor
-from .predictor_choice import Choice
-from .reduced_mass import ReducedMassModel
+from .predictor_choice import PredictorChoice
 from .reduced_model import ReducedModel, extrapolated
 from .rules import Rules
 from .sampler import Sampler
 from .subspace import PlainSubspace, Subspace
 
-#: Where the run chooses z, points and sample rows serve for at least so many steps, as in the paper's cycle. In a
-#: shorter cycle, choosing them anew would cost a third of a small grid's step.
+#: With a refresh at every step, points and sample rows serve for so many steps. Choosing them anew each time would cost
+#: a third of a small grid's step.
 _ROW_LIFETIME = 4
-#: Where it chooses the predictor, each evaluation of that buys so many spread cells for each basis vector. A stiffer f
-#: needs more of both, so the cells' share of the work stays the same.
-_CELLS_AN_EVALUATION = 2
+#: A solve ends within this share of the limiter's radius, even where `solver.tolerance` would allow more,
+_OF_RADIUS = 0.5
+#: but is not asked for less than this share of the state.
+_ROUND_OFF = 1e-14
 #: On fewer rows the basis stays in the cache, and single precision gains nothing.
 _SINGLE_FROM_ROWS = 1 << 17
 #: How a step ends.
@@ -46,6 +49,7 @@ PHASES = (
     *("full predictor", "residual norms", "sample mesh", "sampled predictor"),
 )
 UPDATE, SOLVE, REWRITE, POINTS, FULL_PREDICTOR, NORMS, MESH, SAMPLED_PREDICTOR = range(len(PHASES))
+_KEYS = Keys(history="history", first="_is_first", refreshed_at="_refreshed_at")
 
 
 def _subspace(model: ReducibleModel, settings: AdeimSettings, solver: SolverSettings) -> Subspace:
@@ -78,17 +82,26 @@ class Adeim:
     _states: Array
     _good: Array
     _dt: float
-    _row_lifetime: int
+    _refreshed_at: int
     _is_first: bool
+    _is_first_order: bool
     _looks_ahead: bool
     _oversamples: bool
 
     def __init__(
-        self, model: ReducibleModel, dt: float, settings: AdeimSettings, solver: SolverSettings, hooks: Hooks
+        self,
+        model: ReducibleModel,
+        dt: float,
+        settings: AdeimSettings,
+        solver: SolverSettings,
+        hooks: Hooks,
+        laps: Laps,
     ) -> None:
         self._model = model
         self._dt = dt
-        self._row_lifetime = 0 if settings.refresh_every or settings.points_every_step else _ROW_LIFETIME
+        self._tolerance = solver.tolerance
+        self._refreshed_at = 0
+        self._is_first_order = model.scheme == "implicit-euler"
         self._looks_ahead = settings.strategy == "lookahead"
         self._oversamples = settings.oversample
         self._states = aligned_vectors(2, model.rows.size)
@@ -96,12 +109,14 @@ class Adeim:
         self.rules = rules_for(model.rows, settings, hooks)
         self.space = _subspace(model, settings, solver)
         self.sampler = Sampler(model, settings)
-        self.predictor = Predictor(model, dt, settings.fill == "extrapolate")
+        own = hooks.predictor
+        self.predictor = OwnPredictor(model, dt, settings, own) if own else Predictor(model, dt, settings)
         no_rows = np.zeros((settings.basis_size, 0))
-        kind = ReducedMassModel if model.has_mass else ReducedModel
-        self.reduced = kind(model, self.sampler.rhs, no_rows, np.zeros(0), solver.tolerance)
-        self.limiter = Limiter(self._looks_ahead and settings.predictor is None)
-        self.laps = Laps(len(PHASES))
+        self.reduced = reduced_model(
+            model, settings.projection, self.sampler.rhs, no_rows, np.zeros(0), solver.tolerance
+        )
+        self.limiter = Limiter(settings.basis_size)
+        self.laps = laps
         self.measures = (0.0,) * len(RefreshMeasures._fields)
 
     def step(self, k: int, is_refresh: bool) -> int:
@@ -111,25 +126,57 @@ class Adeim:
         one that the state was solved in.
         """
         t = k * self._dt
-        moves_rows = self._is_first or k >= self.sampler.chosen_at + self._row_lifetime
         if not self._is_first and not self._adapt_basis():
             return RANK_LOST
-        self._is_first = False
         rate = self._solve(t)
         if not math.isfinite(norm(self.history[0])):
             return UNSOLVED
         if is_refresh:
-            lifted = self.refreshed_state()
-            if not self._lift_and_choose_points(lifted, moves_rows):
-                return RANK_LOST
-            sample = self._predict_on_all_rows(lifted, t)
-            if moves_rows:
-                self._push_and_choose_rows(sample, lifted, k)
-            else:
-                self._push_and_keep_rows(sample, lifted)
-        else:
-            self._predict_on_sample_rows(rate, t)
+            return self._refresh(k)
+        self._predict_on_sample_rows(rate, t)
         return DONE if self.space.is_finite() else INVALID_SAMPLE
+
+    def _refresh(self, k: int) -> int:
+        """Predict on all rows from the state of step `k`, and choose the rows anew."""
+        moves_rows = self._is_first or k > self._refreshed_at + 1 or k >= self.sampler.chosen_at + _ROW_LIFETIME
+        self._is_first = False
+        self._refreshed_at = k
+        lifted = self.refreshed_state()
+        if not self._lift_and_choose_points(lifted, moves_rows):
+            return RANK_LOST
+        sample = self._predict_on_all_rows(lifted, k * self._dt)
+        if moves_rows:
+            self._push_and_choose_rows(sample, lifted, k)
+        else:
+            self._push_and_keep_rows(sample, lifted)
+        return DONE if self.space.is_finite() else INVALID_SAMPLE
+
+    def look_ahead(self, k: int) -> int:
+        """Give a new basis its first sample before its first step, from the state of step `k`."""
+        self.laps.start()
+        ending = self._refresh(k)
+        if ending == DONE:
+            self.keep_refresh()
+        return ending
+
+    def defect(self, k: int, length: int) -> Array:
+        """Just after the refresh at step `k`, which ends a cycle of this length: redo the last step accurately.
+
+        Returns two rows with this rank's squared norms by variable. The first are of the state less that result. The
+        second are of the state's difference in time, of the order that the implicit model's error has.
+        """
+        squares = np.empty((2, 1, self.rules.rows.variables))
+        state = self.refreshed_state()
+        spare = self.predictor.spare()
+        if length > 1:
+            self.space.lift_into(self.history[1], spare)
+        redone = self.predictor.accurate(spare if length > 1 else self.good_state(), state, (k - 1) * self._dt)
+        squared_distances(state, redone, 1.0, squares[0])
+        history = self.history
+        second_difference = mix(1.0, mix(1.0, history[0], 1.0, history[2]), -2.0, history[1])
+        self.space.lift_into(second_difference if self._is_first_order else self.limiter.third_difference, spare)
+        squared_distances(spare, spare, 0.0, squares[1])
+        return squares.reshape(2, -1)
 
     def steps(self, first: int, last: int, ends_in_refresh: bool) -> tuple[int, int]:
         """A refresh cycle or a part of one. Returns the last step that was tried, and how it ended."""
@@ -160,7 +207,8 @@ class Adeim:
         """Step the coefficients to time `t`, and return their rate."""
         self.reduced.use(self.sampler.rhs, self.space.basis_on_mesh(), self.sampler.solve_weights)
         new, rate = self.reduced.step_after(self.history, t - self._dt, self._dt)
-        new = self.limiter.limited(new, self.space, self.history)
+        if not self._is_first:
+            new = self.limiter.limited(new, self.space.split_newest()[0], self.history)
         self.history = stacked(new.reshape(1, new.size), self.history[:-1])
         self.laps.end(SOLVE)
         return rate
@@ -194,10 +242,9 @@ class Adeim:
 
     def _measure_refresh(self) -> None:
         inside, outside = self.space.split_newest()
-        self.limiter.note_refresh(inside, outside, self.history)
-        reach = self.predictor.reach
-        gap = self.limiter.gap
-        self.measures = measure_refresh(inside, outside, self.history[0], reach, self._looks_ahead) + (gap,)
+        found = measure_refresh(inside, outside, self.history[0], self.predictor.reach, self._looks_ahead)
+        self.measures = found + (norm(self.limiter.third_difference), self.limiter.gap)
+        self.limiter.gap = 0.0
         self.laps.end(NORMS)
 
     def _predict_on_sample_rows(self, rate: Array, t: float) -> None:
@@ -212,62 +259,71 @@ class Adeim:
         self.laps.end(SAMPLED_PREDICTOR)
 
     def _follow_sample_rows(self) -> None:
-        self.renew_mesh()
-        self.laps.end(MESH)
-
-    def renew_mesh(self) -> None:
         self.sampler.renew_mesh()
         self.space.use_mesh(self.sampler.rhs.mesh)
+        self.laps.end(MESH)
 
-    def use_predictor(self, choice: Choice) -> None:
-        """Call before `start` or `restore`, or just after a refresh and then `renew_mesh`."""
-        scheme = choice.scheme()
-        self.predictor.use(scheme)
-        self.limiter.mismatch = scheme.mismatch
-        if self.limiter.is_on:
-            self.sampler.spread(_CELLS_AN_EVALUATION * choice.evaluations)
+    def use_predictor(self, choice: PredictorChoice) -> None:
+        assert choice.formula and choice.accurate
+        self.predictor.use(choice.formula, choice.accurate)
+        self.limiter.mismatch = choice.mismatch
+
+    def aim_at(self, radius: float, state_norm: float) -> None:
+        """Set the limiter's, and solve accurately enough for it. Compiled copies follow."""
+        self.limiter.radius[0] = radius
+        needed = _OF_RADIUS * radius / max(state_norm, TINY)
+        self.reduced.tolerance[0] = min(self._tolerance, max(needed, _ROUND_OFF))
+
+    def recent_states(self) -> Array:
+        """Just after a refresh that was kept: snapshots for a new basis, one a row. The older ones are samples."""
+        snapshots = np.roll(self.space.window_rows().T, 1, axis=0)
+        snapshots[-1] = self.good_state()
+        return np.ascontiguousarray(snapshots)
 
     def start(self, snapshots: Array) -> bool:
         """Begin at the last column of `snapshots`; the first step must be a refresh. Says if they are finite."""
         size = self.space.size
         model = self._model
         self.good_state()[:] = snapshots[:, -1]
-        basis = pod(snapshots, size, model.rows)[0]
+        basis = pod(snapshots, size, model.rows, snapshots[:, 0] != snapshots[:, -1])[0]
         recent = summed(model.comm, snapshots[:, -HISTORY:].T @ basis)[::-1]
         self.history = recent[np.minimum(np.arange(HISTORY), len(recent) - 1)]
         self._is_first = True
-        self.limiter.reset()
-        self.reduced.inverse = np.eye(size)
         self.space.start(basis, snapshots[:, snapshots.shape[1] - self.space.width + 1 :])
         self.sampler.start(self.rules.points(*unbounded_columns(basis)))
         if not self.sampler.points.size:
             return False
-        self.renew_mesh()
+        self.sampler.renew_mesh()
+        self.space.use_mesh(self.sampler.rhs.mesh)
         return True
 
     def checkpoint(self) -> Checkpoint:
-        saved = self.space.checkpoint() | self.sampler.checkpoint()
-        saved = saved.with_({"good": self.good_state()}, limiter=self.limiter.saved())
-        return saved.with_(history=self.history, first=self._is_first, inverse=self.reduced.inverse.copy())
+        """All but the `space`."""
+        own = {"inverse": self.reduced.inverse.copy(), "gap": self.limiter.gap}
+        own |= {"radius": self.limiter.radius[0], "tolerance": self.reduced.tolerance[0]}
+        return self.sampler.checkpoint().with_({"good": self.good_state()}, **own, **_KEYS.saved(self))
 
-    def restore(self, saved: Checkpoint) -> None:
-        self.history = saved.small["history"]
-        self._is_first = bool(saved.small["first"])
+    def restore(self, saved: Checkpoint, space: Checkpoint) -> None:
+        _KEYS.restore(self, saved.small)
         self.reduced.inverse = saved.small["inverse"].copy()
+        self.limiter.gap = saved.small["gap"]
+        self.limiter.radius[0] = saved.small["radius"]
+        self.reduced.tolerance[0] = saved.small["tolerance"]
         self.good_state()[:] = saved.tall["good"]
-        self.limiter.restore(saved.small["limiter"])
         self.sampler.restore(saved)
-        self.space.restore(saved, self.sampler.rhs.mesh)
+        self.space.restore(space, self.sampler.rhs.mesh)
 
 
 class PrintedAdeim(Adeim):
     """With new points for every new basis, as the paper has it. So every step touches all rows."""
 
-    def __init__(
-        self, model: ReducibleModel, dt: float, settings: AdeimSettings, solver: SolverSettings, hooks: Hooks
-    ) -> None:
-        super().__init__(model, dt, settings, solver, hooks)
-        self._settled = model.vector()
+    @cached_property
+    def _settled(self) -> Array:
+        return self._model.vector()
+
+    def _refresh(self, k: int) -> int:
+        self._refreshed_at = -1  # so that the rows move
+        return super()._refresh(k)
 
     def _adapt_basis(self) -> bool:
         if not (super()._adapt_basis() and super()._lift_and_choose_points(self._settled, True)):

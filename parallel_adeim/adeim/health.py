@@ -10,8 +10,10 @@ from ..core.collective import agreed
 from ..kernels.cache import exact_kernel
 from ..linalg.small import dot, mix, norm
 
-#: A run whose indicator averages more than this is suspect.
+#: A run is suspect if its indicator averages more than this,
 _SUSPECT_MEAN = 0.02
+#: or if the basis has once missed this share of what happens.
+_SUSPECT_PEAK = 0.5
 #: A suspect run has diverged once its norm is this many times what the full model's right-hand side explains.
 _RUNAWAY = 2.0
 #: A change below this share of the state is the solvers' own noise, and says nothing about the basis.
@@ -21,25 +23,26 @@ _STILL = 1e-9
 class RefreshMeasures(NamedTuple):
     """What a refresh finds when it holds the full predictor's sample against the basis."""
 
-    #: The part of the sample that the basis could not represent, over the sample's change and over the state's norm.
+    #: The norm of the sample's part outside the basis: over the sample's change, and by itself.
     indicator: float
     miss: float
     #: The state's norm, and the factor by which the full predictor says that it grows in a step.
     norm: float
     growth: float
-    #: The `Limiter`'s, from the refresh before.
+    #: The `Limiter`'s: the norm of τ in the last step, and the gap over the cycle.
+    third_difference: float
     gap: float
 
 
 @exact_kernel
 def measure_refresh(inside: Array, outside: float, state: Array, reach: float, ahead: bool) -> tuple[float, ...]:
-    """`RefreshMeasures` but the gap, from the newest sample's coefficients and norm outside the basis."""
+    """`RefreshMeasures` but the limiter's, from the newest sample's coefficients and norm outside the basis."""
     moved = mix(1.0, inside, -1.0, state)
     change = math.sqrt(dot(moved, moved) + outside * outside)
     before = max(norm(state), TINY)
     after = max(math.sqrt(dot(inside, inside) + outside * outside), TINY)
     indicator = outside / reach / max(change, _STILL * after, TINY)
-    return indicator, outside / reach / max(before, after), before, after / before if ahead else before / after
+    return indicator, outside / reach, before, after / before if ahead else before / after
 
 
 @dataclass
@@ -86,8 +89,8 @@ class Health:
             )
         return None
 
-    def warnings(self, alarm: float) -> list[str]:
-        if self.mean_indicator <= _SUSPECT_MEAN and self.largest_indicator <= alarm:
+    def warnings(self) -> list[str]:
+        if self.mean_indicator <= _SUSPECT_MEAN and self.largest_indicator <= _SUSPECT_PEAK:
             return []
         return [
             f"The error indicator averaged {self.mean_indicator:.2g} and reached {self.largest_indicator:.2g}, so the "

@@ -1,75 +1,51 @@
-"""Hold the reduced solve against what is known of the next state.
+"""Keep the reduced solve to what is known of the next state.
 
-The solve sees f on a few rows. Where f is stiff, a little roughness in the basis makes that estimate so noisy that
-the solve adds more roughness. The error then grows severalfold a step, inside the basis, where no indicator sees it.
-
-The yardstick is the *third difference* τ: how far the last refresh's sample lay from the parabola through the three
-states before it. The implicit model and a predictor of its order differ by a known share of τ, their *mismatch*.
+The solve sees f on a few rows, so its result is noisy and does not conserve. But the predictor's error is known to be a
+share of the *third difference* τ: the sample less the parabola through the last three states. So the solve may move the
+state from the sample by up to that share of τ, which conserves as those states do. In any other direction it may spend
+a little of the error budget.
 """
 
-import math
-from typing import Any
+import numpy as np
 
 from ..core.arrays import TINY, Array
-from ..core.checkpoint import Keys
 from ..kernels.objects import compilable
-from ..linalg.small import mix, norm
+from ..linalg.small import dot, mix, norm
 from .reduced_model import extrapolated
-from .subspace import Subspace
 
-#: On the mismatch, which is that of a linear f. At three times this margin, noise feeds on itself.
-_MARGIN = 1.4
-#: The third differences by which a state between refreshes may leave that parabola: τ changes from step to step.
-_BETWEEN_REFRESHES = 2.0
-_KEYS = Keys(gap="gap", third_difference="_third_difference", follows_refresh="_follows_refresh")
+#: A move enters the next third differences eight times over, so noise above this share of τ would feed on itself.
+_OF_THIRD_DIFFERENCE = 0.1
 
 
 @compilable
 class Limiter:
-    #: If it is not on, it only measures.
-    is_on: bool
+    #: That share. If it is infinite, nothing is limited.
     mismatch: float
-    #: Over the state's norm: how much further than the mismatch the solve last ended from a refresh's sample, or if
-    #: that is more, how far it has been held back since. It may have been right, as when a source comes on.
+    #: One number: how far the solve may go in other directions.
+    radius: Array
+    #: The coefficients of τ in the latest step.
+    third_difference: Array
+    #: The furthest that it has tried to go since the last refresh.
     gap: float
-    _third_difference: float
-    _follows_refresh: bool
 
-    def __init__(self, is_on: bool) -> None:
-        self.is_on = is_on
-        self.mismatch = 0.0
-        self.reset()
-
-    def reset(self) -> None:
-        """Set no limit before the next refresh."""
+    def __init__(self, size: int) -> None:
+        self.third_difference = np.zeros(size)
+        self.mismatch = np.inf
+        self.radius = np.zeros(1)
         self.gap = 0.0
-        self._third_difference = math.inf
-        self._follows_refresh = False
 
-    def note_refresh(self, inside: Array, outside: float, history: Array) -> None:
-        """Its sample has these coefficients, and this norm outside the basis."""
-        away = norm(mix(1.0, inside, -1.0, extrapolated(history)))
-        self._third_difference = math.sqrt(away * away + outside * outside)
-        self._follows_refresh = True
-
-    def limited(self, solved: Array, space: Subspace, history: Array) -> Array:
-        """The coefficients of the next state: the `solved` ones, or the nearest that are plausible."""
-        follows_refresh = self._follows_refresh
-        self._follows_refresh = False
-        expected = space.split_newest()[0] if follows_refresh else extrapolated(history)
-        allowed = self._third_difference * (_MARGIN * self.mismatch if follows_refresh else _BETWEEN_REFRESHES)
-        away = mix(1.0, solved, -1.0, expected)
-        distance = norm(away)
-        if follows_refresh:
-            self.gap = max(distance - self.mismatch * self._third_difference, 0.0) / max(norm(solved), TINY)
-        if not (self.is_on and distance > allowed):
+    def limited(self, solved: Array, sample: Array, history: Array) -> Array:
+        """The coefficients of the next state: the `solved` ones, or the nearest that are allowed."""
+        self.third_difference = third = mix(1.0, sample, -1.0, extrapolated(history))
+        if self.mismatch == np.inf:
             return solved
-        self.gap = max(self.gap, (distance - allowed) / max(norm(solved), TINY))
-        limited: Array = mix(1.0, expected, allowed / distance, away)
+        away = mix(1.0, solved, -1.0, sample)
+        share = min(max(dot(away, third) / max(dot(third, third), TINY), 0.0), self.mismatch)
+        rest = mix(1.0, away, -share, third)
+        distance = norm(rest)
+        self.gap = max(self.gap, distance)
+        radius = min(self.radius[0], _OF_THIRD_DIFFERENCE * norm(third))
+        if not distance > radius:
+            return solved
+        limited: Array = mix(1.0, solved, radius / distance - 1, rest)
         return limited
-
-    def saved(self) -> dict[str, Any]:
-        return _KEYS.saved(self)
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        _KEYS.restore(self, saved)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ..core.arrays import Array, Comm
 from ..core.collective import agreed
 from ..core.errors import HookError, InputError
-from ..core.hooks import BadReturn, call_hook
+from ..core.hooks import BadReturn, as_array, call_hook, returned_array
 from ..core.settings import AdeimSettings
 from ..linalg.blocks import Columns
 from ..linalg.largest import block_peaks
@@ -27,15 +27,25 @@ class Hooks(NamedTuple):
     update: Callable[..., Any] | None = None
     score_rows: Callable[[Array, Array, Array], Any] | None = None
     points: Callable[[Array, Comm], Any] | None = None
+    predictor: Callable[..., Any] | None = None
+    #: The static model's: an array, or the path of a .npy file.
+    basis: Any = None
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        return {name: hook for name, hook in self._asdict().items() if name != "basis"}
 
     @property
     def names(self) -> list[str]:
-        """Of those that are given."""
-        return [name for name, hook in self._asdict().items() if hook is not None]
+        """Of the functions that are given."""
+        return [name for name, hook in self.functions.items() if hook is not None]
 
     def refuse_conflicts(self, settings: AdeimSettings) -> None:
         if self.points is not None and settings.points == "odeim":
             raise InputError('`points` and adeim.points = "odeim" both choose the points. Leave one out.')
+        named = settings.predictor or settings.predictor_steps or settings.strategy == "lookback"
+        if self.predictor is not None and named:
+            raise InputError("`predictor` takes the place of adeim.predictor, its steps and lookback. Leave one out.")
         if self.score_rows is not None and settings.sampling == "leverage":
             raise InputError('`score_rows` and adeim.sampling = "leverage" both score the rows. Leave one out.')
 
@@ -51,30 +61,20 @@ NO_HOOKS = Hooks()
 
 
 def rules_for(rows: Rows, settings: AdeimSettings, hooks: Hooks) -> Rules:
-    if hooks.names:
+    if hooks.update or hooks.score_rows or hooks.points:
         return OwnRules(rows, settings, hooks)
     return (RulesInPython if settings.points == "odeim" else Rules)(rows, settings)
 
 
-def _as_array(result: Any, kinds: str, wanted: str) -> Array:
-    with suppress(TypeError, ValueError):
-        if (array := np.asarray(result)).dtype.kind in kinds and array.ndim:
-            return array
-    found = f"an array of {result.dtype}" if isinstance(result, np.ndarray) else type(result).__name__
-    raise BadReturn(f"returned {'None' if result is None else found}. It must return {wanted}.")
-
-
 def _finite(result: Any, shape: tuple[int, ...], wanted: str) -> Array:
-    array = _as_array(result, "biuf", wanted).astype(float)
-    if array.shape != shape:
-        raise BadReturn(f"returned the shape {array.shape}. It must return {wanted}, shaped {shape}.")
+    array = returned_array(result, shape, wanted)
     if not np.isfinite(array).all():
         raise BadReturn(f"returned {array[~np.isfinite(array)][0]}. It must return finite numbers.")
     return array
 
 
 def _row_numbers(result: Any, fewest: int, count: int) -> Array:
-    numbers = _as_array(result, "iu", "row numbers, as `qdeim` does").astype(np.int64)
+    numbers = as_array(result, "iu", "row numbers, as `qdeim` does").astype(np.int64)
     if numbers.ndim != 1 or numbers.size < fewest:
         raise BadReturn(f"returned the shape {numbers.shape}. It must return a list of {fewest} row numbers or more.")
     if (outside := numbers[(numbers < 0) | (numbers >= count)]).size:

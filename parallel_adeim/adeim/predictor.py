@@ -1,10 +1,14 @@
-"""The samples that fill the window: a scheme of `predictor_schemes.py`, run on all rows or on the sampled rows."""
+"""The samples that fill the window: an explicit formula of `integrate/`, run on all rows or on the sampled rows."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.settings import AdeimSettings
+from ..integrate.control.formula import Formula
+from ..integrate.schemes.tables import STATE, VECTORS, A, D, Table, euler
 from ..kernels.cache import kernel
 from ..kernels.objects import compilable
 from ..linalg.products import add_combination, sum_of_three
@@ -12,14 +16,27 @@ from ..linalg.rows import aligned_vectors
 from ..linalg.small import copy_into, mix
 from ..model.base import Model
 from .fit import Fit, fitted
-from .predictor_schemes import STATE, VECTORS, A, PredictorScheme, PredictorStage, euler_stages
 from .reduced_model import ReducedModel, extrapolated
 from .subspace import Subspace
 
 #: The states that a predictor may look back on: enough for a parabola.
 HISTORY = 3
-#: A `PredictorStage` begins with so many numbers of vectors.
+#: A `TableRow` begins with so many numbers of vectors.
 _NAMED = 4
+
+
+class PackedTable(NamedTuple):
+    """A `Table` for compiled code: a row of each array for each stage."""
+
+    vectors: Array
+    weights: Array
+    #: Whether A must begin as a guess at the result.
+    needs_guess: bool
+
+
+def _packed(table: Table, needs_guess: bool = False) -> PackedTable:
+    vectors = np.array([row[:_NAMED] for row in table], np.int64)
+    return PackedTable(vectors, np.array([row[_NAMED:] for row in table]), needs_guess)
 
 
 @kernel
@@ -32,59 +49,57 @@ def _move_into_basis(move: Array, fit: Fit, used: Array, coefficients: Array, co
         coefficients[k] += move[k]
 
 
-def _tables(stages: list[PredictorStage]) -> tuple[Array, Array]:
-    """A row for each stage: the numbers of its vectors, and its weights."""
-    return np.array([stage[:_NAMED] for stage in stages], np.int64), np.array([stage[_NAMED:] for stage in stages])
-
-
 @compilable
 class Predictor:
     """`history` holds the coefficients of the last three states in the current basis, the newest first."""
 
+    #: The share of the parabola's error that a sample brings to light.
     reach: float
     _model: Model
     _dt: float
     _extrapolates: bool
     _work: Array
     _size: int
-    _starts_ahead: bool
-    #: The stages. The first `_full_stages` run on all rows, and all of them on the sampled rows.
-    _vectors: Array
-    _weights: Array
-    _full_stages: int
-    #: So many of them stay in the basis there.
+    #: The stages on all rows, on the sampled rows, and of the more accurate step that checks a refresh.
+    _full: PackedTable
+    _sampled: PackedTable
+    _accurate: PackedTable
+    #: So many stages on the sampled rows stay in the basis.
     _projected: int
 
-    def __init__(self, model: Model, dt: float, extrapolates: bool) -> None:
-        """Says whether an explicit scheme fills unsampled rows from the last two states, in place of a fit."""
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings) -> None:
         self._model = model
         self._dt = dt
-        self._extrapolates = extrapolates
+        self._settings = settings
+        self._extrapolates = settings.fill == "extrapolate"
         self._size = model.rows.size
         self._work = aligned_vectors(VECTORS - 1, self._size)  # those never written take no memory
 
-    def use(self, scheme: PredictorScheme) -> None:
-        stages = scheme.stages
-        self.reach = scheme.reach
-        self._starts_ahead = scheme.starts_ahead
-        self._full_stages = len(stages)
-        self._projected = len(stages) * scheme.is_projected
-        if scheme.is_projected:
-            stages = euler_stages(len(stages) + 1, stages[0].rate)
-        self._vectors, self._weights = _tables(stages)
+    def use(self, formula: Formula, accurate: Formula) -> None:
+        self.reach = 1 - formula.error if formula.iterates else 1.0
+        self._full = self._sampled = _packed(formula.table(), formula.iterates)
+        self._accurate = _packed(accurate.table(), accurate.iterates)
+        self._projected = 0
+        if self._settings.strategy == "lookback":  # q − δt f(q)
+            self._full = self._sampled = _packed(euler(1, -1.0))
+        elif self._settings.predictor == "reduced":  # the paper's Remarks 2 and 3: one more stage leaves the basis
+            self._projected = formula.parts
+            self._sampled = _packed(euler(formula.parts + 1, 1 / formula.parts))
 
     def _tall(self, number: int, state: Array) -> Array:
         return state if number == STATE else self._work[number - 1][: self._size]
 
-    def full(self, state: Array, history: Array, space: Subspace, t: float) -> Array:
-        """The sample on all rows, in a buffer that the next call reuses. It holds a NaN if a stage was invalid."""
-        out = self._tall(A, state)
+    def spare(self) -> Array:
+        """A vector that may hold the state of `accurate`, and is free after it."""
+        return self._work[D - 1][: self._size]
+
+    def _on_all_rows(self, table: PackedTable, state: Array, t: float) -> Array:
+        """The result, in a buffer that the next call reuses. It holds a NaN if a stage was invalid."""
+        out = state
         check = 0.0
-        if self._starts_ahead:
-            space.lift_into(extrapolated(history), out)
-        for n in range(self._full_stages):
-            names = self._vectors[n]
-            same, of_base, of_other, rate, time = self._weights[n]
+        for n in range(len(table.vectors)):
+            names = table.vectors[n]
+            same, of_base, of_other, rate, time = table.weights[n]
             out = self._tall(names[0], state)
             source = self._tall(names[1], state)
             base = self._tall(names[2], state)
@@ -96,6 +111,18 @@ class Predictor:
             out[:1].fill(np.nan)
         return out
 
+    def full(self, state: Array, history: Array, space: Subspace, t: float) -> Array:
+        """The sample on all rows."""
+        if self._full.needs_guess:
+            space.lift_into(extrapolated(history), self._tall(A, state))
+        return self._on_all_rows(self._full, state, t)
+
+    def accurate(self, state: Array, guess: Array, t: float) -> Array:
+        """The step from this state on all rows, with far less error than a sample."""
+        if self._accurate.needs_guess:
+            copy_into(self._tall(A, state), guess)
+        return self._on_all_rows(self._accurate, state, t)
+
     def sampled(
         self, reduced: ReducedModel, fit: Fit, used: Array, history: Array, known_rate: Array, t: float
     ) -> tuple[Array, Array]:
@@ -104,14 +131,15 @@ class Predictor:
         Each stage's other rows follow the `fit` to those. `known_rate` is the fit of f at the state, or empty.
         """
         mesh = reduced.rhs.mesh
+        table = self._sampled
         out = A
         within = np.zeros((VECTORS, history.shape[1]))  # for each vector, its coefficients
         rest = np.zeros((VECTORS, used.size))  # and its correction
         copy_into(within[STATE], history[0])
         copy_into(within[A], extrapolated(history))
-        for n in range(len(self._vectors)):
-            out, source, base, other = self._vectors[n]
-            same, of_base, of_other, rate, time = self._weights[n]
+        for n in range(len(table.vectors)):
+            out, source, base, other = table.vectors[n]
+            same, of_base, of_other, rate, time = table.weights[n]
             length = rate * self._dt
             third = rest[other]
             if rate != 0:
@@ -123,7 +151,7 @@ class Predictor:
             sum_of_three(within[out], same, within[source], of_base, within[base], of_other, within[other])
             if rate == 0:
                 continue
-            if self._extrapolates and not self._starts_ahead:
+            if self._extrapolates and not table.needs_guess:
                 move = mix(rate, history[0], -rate, history[1])
             elif source == STATE and known_rate.size:
                 move = mix(length, known_rate, 0.0, known_rate)

@@ -1,153 +1,157 @@
-"""Which predictor suits the eigenvalues of f's Jacobian, and with how many evaluations."""
+"""Which formula predicts, and which one checks a refresh: from the settings, f's spectrum and the checks so far."""
 
-import itertools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any
 
 from ..core.arrays import Array
+from ..core.checkpoint import Keys
 from ..core.collective import agreed
 from ..core.errors import InputError
 from ..core.settings import AdeimSettings
-from ..integrate.schemes import chebyshev
-from ..integrate.schemes.ssp import FOURTH_ORDER, HEUN, SecondOrderSsp
-from ..integrate.spectrum import SAFE_SHARE, STABLE_GROWTH, largest_stable, lasting_eigenvalues
+from ..integrate.control.formula import EXPLICIT, ITERATIONS, Formula, Formulas
+from ..integrate.spectrum import lasting_eigenvalues
 from ..model.base import Model
-from .predictor_schemes import SCHEMES, PredictorScheme, lookback
 
-#: A predictor with more evaluations than this costs hundreds of implicit steps.
-MOST_EVALUATIONS = 2000
-#: The numbers of evaluations that are tried: 5% apart, and all that make whole steps of fourth order.
-_COUNTS = sorted(
-    {round(count) for count in np.geomspace(2, MOST_EVALUATIONS, 142)}
-    | set(range(FOURTH_ORDER.stages, MOST_EVALUATIONS, FOURTH_ORDER.stages))
-)
-#: The inner eigenvalues are not known, so each outer one stands for so many points between it and zero.
-_INNER_POINTS = 32
-#: The factor of a predictor that cannot have so many evaluations.
-_UNFIT = np.array(np.inf)
-
-
-class Accuracy(NamedTuple):
-    """What a predictor must do beyond being stable."""
-
-    fewest_evaluations: int
-    #: The share of their first guess's error that a relaxed predictor's iterations may leave.
-    left_by_iterations: float
+#: The error of TR-BDF2's step in third differences of the state, and that of implicit Euler's in second differences.
+_IMPLICIT_ERROR = {"tr-bdf2": 1 / 2**0.5 - 2 / 3, "implicit-euler": 1 / 2}
+#: A reduced step loses nothing within a share of that error. Where the solve is free, it has the whole error, and the
+#: differences lag by a step.
+_OF_FREE_SOLVE = 1.25
+#: Where it is limited, it stays nearer to the exact step, since the implicit model's errors may cancel by luck.
+_OF_LIMITED_SOLVE = 0.5
+#: Iterations tend to the implicit model's step, and so any distance from that adds to its error.
+_OF_ITERATIONS = 0.02
+#: A check takes the step in so many times the parts, which leaves a ninth of the error or less.
+_CHECK_PARTS = 3
+#: The factor between the errors of one predictor and the next better one.
+_BETTER = 3.0
+#: The predictor takes so many evaluations between two estimates of the spectrum, which cost a tenth of that.
+_BETWEEN_ESTIMATES = 1000
+#: C_τ in the paper: the fewest Euler steps of a predictor whose evaluations are not given.
+_PAPERS_STEPS = 5
+_KEYS = Keys(stiffness="stiffness", most_error="_most_error", due="due", may_improve="may_improve")
 
 
-USUAL = Accuracy(2, 0.1)
-#: It at least halves the mismatch, mostly for one evaluation.
-FINE = Accuracy(3, 0.05)
+def _kind(settings: AdeimSettings) -> str | None:
+    """The paper's reduced predictor has Euler's stages."""
+    return "euler" if settings.predictor == "reduced" else settings.predictor
 
 
-class Choice(NamedTuple):
-    predictor: str
-    evaluations: int
-    #: δt over the stable step of Heun's method.
-    stiffness: float
-
-    def has_stages_of(self, other: "Choice") -> bool:
-        """Only the iterations depend on the stiffness."""
-        return self == other or (self[:2] == other[:2] and self.predictor not in _LEFT)
-
-    def scheme(self) -> PredictorScheme:
-        return lookback() if self.predictor == "lookback" else SCHEMES[self.predictor](self.evaluations, self.stiffness)
-
-
-def given_choice(dt: float, settings: AdeimSettings, stable_step: Callable[[], float]) -> Choice | None:
-    """The predictor that the settings name, if they do."""
-    if settings.strategy == "lookback":
-        return Choice("lookback", 1, 0.0)
-    if settings.predictor is None or settings.predictor_steps is None:
-        return None
-    stiffness = dt / stable_step() if settings.predictor.startswith("relaxed") else 0.0
-    return Choice(settings.predictor, settings.predictor_steps, stiffness)
-
-
-def _second_order(z: Array, count: int) -> Array:
-    return SecondOrderSsp(count).growth(z / (count - 1))
-
-
-def _third_order(z: Array, count: int) -> Array:
-    return 1 + z * (1 + z / 2 * (1 + z / 3)) if count == 3 else _UNFIT
-
-
-def _fourth_order(z: Array, count: int) -> Array:
-    steps, left_over = divmod(count, FOURTH_ORDER.stages)
-    return _UNFIT if left_over else FOURTH_ORDER.growth(z / steps)
-
-
-def _chebyshev(z: Array, count: int) -> Array:
-    steps = chebyshev.euler_steps(count)
-    can_reach = count <= chebyshev.MOST_STAGES and 2 * steps >= -z.real.min()
-    return chebyshev.growth(z / steps, count) if can_reach else _UNFIT
-
-
-def _relaxed(z: Array, count: int, stiffness: float) -> Array:
-    return np.abs((stiffness + z) / (stiffness + 1)) ** count
-
-
-def _relaxed_chebyshev(z: Array, count: int, stiffness: float) -> Array:
-    """T(1 + z / stiffness) / T(1 + 1 / stiffness), with Chebyshev's polynomial T."""
-    if not stiffness:
-        return _UNFIT
-    return np.cosh(count * np.arccosh(1 + z / stiffness)) / np.cosh(count * np.arccosh(1 + 1 / stiffness))
-
-
-#: With so many evaluations, where z is δt times an eigenvalue: the factor by which an explicit predictor's step
-#: multiplies that mode, and by which a relaxed predictor multiplies its first guess's error.
-_GROWTH = {
-    "second-order": _second_order,
-    "third-order": _third_order,
-    "fourth-order": _fourth_order,
-    "chebyshev": _chebyshev,
-}
-_LEFT = {"relaxed": _relaxed, "relaxed-chebyshev": _relaxed_chebyshev}
-#: By the full model's scheme, the predictors to choose from. Of two with as many evaluations, the first is taken.
-_CANDIDATES = {
-    "tr-bdf2": ("fourth-order", "third-order", "second-order", "chebyshev"),
-    "implicit-euler": ("relaxed", "relaxed-chebyshev"),
-}
-
-
-def _suffices(choice: Choice, z: Array, accuracy: Accuracy) -> bool:
-    name, count, stiffness = choice
-    if name in _LEFT:
-        return bool(np.abs(_LEFT[name](z, count, stiffness)).max() <= accuracy.left_by_iterations)
-    return count >= accuracy.fewest_evaluations and bool(np.abs(_GROWTH[name](z, count)).max() <= 1 + STABLE_GROWTH)
-
-
-def cheapest(eigenvalues: Array, dt: float, candidates: tuple[str, ...], accuracy: Accuracy = USUAL) -> Choice:
-    """The cheapest of these predictors that suffices. If none does, it has more than `MOST_EVALUATIONS`."""
-    eigenvalues = np.minimum(eigenvalues.real, 0) + 1j * eigenvalues.imag  # what grows by itself is no instability
-    z = np.outer(np.linspace(0, dt / SAFE_SHARE, _INNER_POINTS), eigenvalues)
-    stiffness = max(dt / (SAFE_SHARE * largest_stable(eigenvalues, HEUN.growth)), float(np.abs(z).max()) / 2)
-    with np.errstate(all="ignore"):
-        for count, name in itertools.product(_COUNTS, candidates):
-            if _suffices(choice := Choice(name, count, stiffness), z, accuracy):
-                return choice
-    return Choice(candidates[0], max(math.ceil(stiffness), MOST_EVALUATIONS) + 1, stiffness)
+def _given(model: Model, settings: AdeimSettings, formulas: Formulas) -> Formula:
+    """With `predictor_steps` evaluations. If no kind is named, it is of the model's order where that is stable."""
+    count = settings.predictor_steps
+    if (name := _kind(settings)) is None:
+        second_order = formulas.cheapest(("second-order",))
+        name = "second-order" if second_order and second_order.evaluations <= count else "euler"
+        name = "relaxed" if model.scheme == "implicit-euler" else name
+    return formulas.with_evaluations(name, count)
 
 
 def refuse_unstable(model: Model, state: Array, dt: float, settings: AdeimSettings) -> None:
-    """Check a given number of evaluations against the spectrum at the start, if the settings could not. Collective."""
-    name = settings.predictor
-    count = settings.predictor_steps
-    if name in _GROWTH and name != "second-order" and count and settings.strategy == "lookahead":
-        eigenvalues = lasting_eigenvalues(model, state, 0.0)
-        fewest = agreed(model.comm, lambda: cheapest(eigenvalues, dt, (name,))).evaluations
-        if count < fewest:
-            more = f"Set adeim.predictor_steps to {fewest} or more" if fewest <= MOST_EVALUATIONS else "Take another"
-            raise InputError(
-                f"The predictor is unstable with {count} evaluation(s) for dt = {dt:.3g}. {more}, or lower dt."
-            )
+    """Check a given number of evaluations against the spectrum at the start. Collective."""
+    if not settings.predictor_steps or settings.strategy == "lookback":
+        return
+    formulas = Formulas(lasting_eigenvalues(model, state, 0.0, dt), dt)
+    given = agreed(model.comm, lambda: _given(model, settings, formulas))
+    stable = agreed(model.comm, lambda: formulas.cheapest((given.name,)))
+    if not given.iterates and not (stable and stable.evaluations <= given.evaluations):
+        more = f"Set adeim.predictor_steps to {stable.evaluations} or more" if stable else "Take another"
+        raise InputError(
+            f"The predictor is unstable with {given.evaluations} evaluation(s) for dt = {dt:.3g}. {more}, or lower dt."
+        )
 
 
-def choice_at(model: Model, state: Array, t: float, dt: float, settings: AdeimSettings, accuracy: Accuracy) -> Choice:
-    """For the spectrum at this state. A predictor that the settings name is kept. Collective."""
-    eigenvalues = lasting_eigenvalues(model, state, t)
-    candidates = (settings.predictor,) if settings.predictor else _CANDIDATES[model.scheme]
-    return agreed(model.comm, lambda: cheapest(eigenvalues, dt, candidates, accuracy))
+class PredictorChoice:
+    """No choice reads a clock or the end of the run, so a restart repeats them all."""
+
+    def __init__(self, model: Model, dt: float, settings: AdeimSettings, is_users: bool) -> None:
+        """If the predictor `is_users`, the formula only serves to check it."""
+        self._model = model
+        self._dt = dt
+        self._settings = settings
+        self._is_ours = not is_users and settings.strategy == "lookahead"
+        self._is_free = self._is_ours and not settings.predictor_steps
+        kind = _kind(settings)
+        iterates = self._is_ours and model.scheme == "implicit-euler" and kind in (None, *ITERATIONS)
+        self._kinds = ITERATIONS if iterates else EXPLICIT
+        self.formula: Formula | None = None
+        self.accurate: Formula | None = None
+        #: The step over the stable one of Heun's method.
+        self.stiffness = 0.0
+        self._most_error = math.inf
+        #: The step at which the spectrum is estimated next.
+        self.due = 0
+        #: Whether a check that finds too large a loss may still bring a better predictor before that.
+        self.may_improve = True
+
+    def _pair(self, formulas: Formulas, most_error: float) -> tuple[Formula | None, Formula | None]:
+        """The predictor's formula, and the best of any kind."""
+        settings = self._settings
+        best = formulas.cheapest(self._kinds, most_error)
+        if self._is_ours and settings.predictor_steps:
+            return _given(self._model, settings, formulas), best
+        if not (self._is_ours and (kind := _kind(settings))):
+            return best, best
+        named = formulas.cheapest((kind,), most_error)
+        if named and kind == "euler":
+            named = named._replace(parts=max(named.parts, _PAPERS_STEPS))
+        return named, best
+
+    def _choose(self, eigenvalues: Array, has_failed: bool, most_evaluations: float) -> Any:
+        formulas = Formulas(eigenvalues, self._dt)
+        old = self.formula
+        wanted = self._most_error * (1.0 if has_failed else _BETTER)
+        stable = self._pair(formulas, wanted)[0]
+        if has_failed and old and stable and stable.evaluations <= old.evaluations:  # so it was stable
+            wanted = old.error / _BETTER
+        for most_error in (wanted, self._most_error, math.inf):
+            formula, best = self._pair(formulas, most_error)
+            if formula and best and formula.evaluations <= most_evaluations:
+                break
+        return formula, best, most_error, formulas.stiffness, self._is_free and most_error == wanted
+
+    def choose(self, state: Array, step: int, signal: Array, has_failed: bool, most_evaluations: float) -> bool:
+        """For the spectrum at this state. Returns whether any formula is stable. Collective.
+
+        After a check that `has_failed`, it takes a more accurate one, unless that needs over `most_evaluations`.
+        Otherwise it tries a cheaper one. The next choice is due once the run has doubled in length.
+        """
+        h = math.inf if has_failed else self._dt  # a stated step is then in doubt
+        eigenvalues = lasting_eigenvalues(self._model, state, step * self._dt, h, signal)
+        found = agreed(self._model.comm, lambda: self._choose(eigenvalues, has_failed, most_evaluations))
+        formula, best, self._most_error, self.stiffness, self.may_improve = found
+        evaluations = formula.evaluations if formula else _BETWEEN_ESTIMATES
+        self.due = step + max(step, _BETWEEN_ESTIMATES // evaluations)
+        if formula and best:
+            self.formula = formula
+            self.accurate = best if best.iterates else best._replace(parts=_CHECK_PARTS * best.parts)
+        return bool(formula and best)
+
+    @property
+    def mismatch(self) -> float:
+        """The `Limiter`'s: the predictor's error in third differences of the state.
+
+        It is infinite, and the solve free, if the predictor is of first order or not known.
+        """
+        formula = self.formula
+        if not (formula and self._settings.limit and self._is_ours and formula.name in self._kinds):
+            return math.inf
+        return formula.error / (1 - formula.error) if formula.iterates else formula.error
+
+    @property
+    def tolerated(self) -> float:
+        """The defect that is no loss, in the state's difference of the order that the implicit model's error has."""
+        assert self.accurate is not None
+        implicit = _IMPLICIT_ERROR[self._model.scheme]
+        if self.accurate.iterates:
+            return _OF_ITERATIONS * implicit
+        share = _OF_FREE_SOLVE if self.mismatch == math.inf else _OF_LIMITED_SOLVE
+        return share * implicit + self.accurate.error * (self._model.scheme == "tr-bdf2")
+
+    def saved(self) -> dict[str, Any]:
+        return _KEYS.saved(self) | {"formulas": self.formula and [self.formula, self.accurate]}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        _KEYS.restore(self, saved)
+        if saved["formulas"]:
+            self.formula, self.accurate = (Formula(*fields) for fields in saved["formulas"])

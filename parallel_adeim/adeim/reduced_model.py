@@ -34,13 +34,15 @@ class ReducedModel:
     fit: Fit
     #: The solver's running guess at a stage's inverse Jacobian. It serves the next basis too, if that is near.
     inverse: Array
+    #: One number: the residual that ends a solve, over the state's norm.
+    tolerance: Array
     _handle: Array
-    _tolerance: float
     _stages: int
 
     def __init__(self, model: Model, rhs: SampledRhs, basis: Array, weights: Array, tolerance: float) -> None:
+        self._rows = model.rows
         self._handle = model.rows.handle
-        self._tolerance = tolerance
+        self.tolerance = np.array([tolerance])
         self._stages = IMPLICIT_SCHEMES[model.scheme].stages
         self.inverse = np.eye(len(basis))
         self.use(rhs, basis, weights)
@@ -68,7 +70,7 @@ class ReducedModel:
     def _solved(self, q: Array, rate: Array, guess: Array, t: float, dt: float) -> tuple[Array, Array]:
         f = self.rhs.function
         fit = self.rate_fit()
-        new, new_rate = implicit_step(f, self.basis, fit, q, rate, guess, t, dt, self.inverse, self._tolerance)
+        new, new_rate = implicit_step(f, self.basis, fit, q, rate, guess, t, dt, self.inverse, self.tolerance[0])
         return new, new_rate
 
     def step_after(self, history: Array, t: float, dt: float) -> tuple[Array, Array]:

@@ -101,13 +101,9 @@ class Sampler:
         self._rows = rows = model.rows
         self._count = sample_count(settings.samples, rows.count)
         self._oversamples = settings.oversample
-        self._modes_spread = settings.basis_size * (settings.spread and settings.oversample)
-        self.spread(SPREAD_CELLS_A_MODE)
+        spreads = settings.spread and settings.oversample
+        self._spread_cells = min(SPREAD_CELLS_A_MODE * settings.basis_size * spreads, rows.cell_count)
         self.rhs = model.sampled_rhs(model.sample_mesh(np.zeros(0, np.int64)))
-
-    def spread(self, cells_a_mode: int) -> None:
-        """The next mesh has so many random cells for each basis vector, unless the settings rule them out."""
-        self._spread_cells = min(cells_a_mode * self._modes_spread, self._rows.cell_count)
 
     def start(self, points: Array) -> None:
         """With no sample rows yet."""

@@ -1,22 +1,22 @@
-"""Classical reduced models on a fixed POD basis, trained on earlier runs."""
+"""Classical reduced models on a fixed basis: the POD of earlier runs, or the user's own."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint, numbered
 from ..core.errors import StepError
-from ..core.settings import StaticSettings
+from ..core.settings import Settings
 from ..core.timing import Phases
 from ..integrate.schemes.fixed_step import IMPLICIT_SCHEMES, stage_times
 from ..integrate.stepper import Stepper
 from ..kernels.mpi import COLLECTIVES
 from ..linalg.pod import streamed_pod
 from ..linalg.points import odeim, qdeim
-from ..linalg.rows import summed
+from ..linalg.rows import Rows, summed
 from ..model.base import ReducibleModel, evaluate_ahead
-from .reduced_model import ReducedModel
+from .lspg import LspgModel, reduced_model
 
 #: While snapshots stream by, so many modes are kept for each one wanted, since later snapshots may promote a mode.
 _KEPT_A_MODE = 2
@@ -33,33 +33,28 @@ def training_vectors(size: int, snapshots: int) -> int:
     return snapshots + size if snapshots <= 2 * _kept(size) else 3 * _kept(size)
 
 
+def trained_basis(snapshots: Iterable[Array], size: int, rows: Rows) -> Array:
+    return streamed_pod(snapshots, size, rows, _kept(size))
+
+
 class StaticStepper(Stepper):
     """POD-Galerkin (a fit on all rows) or POD-DEIM (on the points), with one basis for q and f."""
 
     model: ReducibleModel
 
-    def __init__(
-        self,
-        model: ReducibleModel,
-        dt: float,
-        settings: StaticSettings,
-        training: Iterable[Array],
-        tolerance: float,
-        phases: Phases,
-    ) -> None:
-        """`training` is read by `start` alone."""
-        super().__init__(model, dt, phases)
-        self._settings = settings
-        self._training = training
-        self._tolerance = tolerance
+    def __init__(self, model: ReducibleModel, settings: Settings, basis: Callable[[], Array], phases: Phases) -> None:
+        """`basis` returns this rank's rows of an orthonormal one. Only `start` calls it."""
+        super().__init__(model, settings.run.dt, phases)
+        self._settings = settings.static
+        self._projection = settings.adeim.projection
+        self._tolerance = settings.solver.tolerance
+        self._first_basis = basis
 
     def start(self, state: Array, step: int = 0) -> None:
-        size = self._settings.basis_size
-        model = self.model
         with self.phases("training"):
-            self._use(streamed_pod(self._training, size, model.rows, _kept(size)).T)
+            self._use(self._first_basis().T)
         self.step = step
-        self._coefficients = summed(model.comm, self._basis @ state)
+        self._coefficients = summed(self.model.comm, self._basis @ state)
         self._rate = self._reduced.rate(self._coefficients, self.time)
 
     def _use(self, basis: Array) -> None:
@@ -72,25 +67,31 @@ class StaticStepper(Stepper):
             points = qdeim(self._basis.T, rows) if deim else odeim(self._basis.T, settings.point_count, rows)
             self._owned = np.sort(rows.find(points)[1])
         mesh = self.model.sample_mesh(self._owned)
-        self._reduced = ReducedModel(
+        self._reduced = reduced_model(
             self.model,
+            self._projection,
             self.model.sampled_rhs(mesh),
             mesh.fetch(self._basis),
             np.ones(mesh.places.size),
             self._tolerance,
         )
 
+    def _evaluations(self) -> int:
+        """Of f on the sampled rows, up to a constant. In a Galerkin step, one sum follows those of all stages."""
+        if isinstance(self._reduced, LspgModel):
+            return self._reduced.evaluations
+        return IMPLICIT_SCHEMES[self.model.scheme].stages * int(self.model.rows.handle[COLLECTIVES])
+
     def advance(self, limit: int) -> None:
-        before = self.model.rows.handle[COLLECTIVES]
-        stages = IMPLICIT_SCHEMES[self.model.scheme].stages
+        before = self._evaluations()
         with self.phases("reduced solve"):
             try:
                 self._coefficients, self._rate = self._reduced.step(self._coefficients, self._rate, self.time, self.dt)
             except StepError:
                 evaluate_ahead(self.model, self.state(), self.time, stage_times(self.time, self.dt))
                 raise
-        if self._settings.projection == "galerkin":  # each sum follows each stage's evaluation on all rows
-            self.model.count_evaluations(stages * int(self.model.rows.handle[COLLECTIVES] - before))
+        if self._settings.projection == "galerkin":
+            self.model.count_evaluations(self._evaluations() - before)
         self.step += 1
 
     def state(self) -> Array:

@@ -44,10 +44,6 @@ class Subspace(ABC):
         residual. Call this before `push_full` and before `use_mesh`, with no `push_sampled` since.
         """
 
-    def bytes_an_entry(self) -> int:
-        """Of the stored basis."""
-        return 8
-
     def use_mesh(self, mesh: SampleMesh) -> None:
         self.mesh = mesh
 
@@ -121,7 +117,8 @@ class Subspace(ABC):
         """Likewise another update, which gets the coordinates of V and F in an orthonormal frame."""
 
     @abstractmethod
-    def checkpoint(self) -> Checkpoint: ...
+    def checkpoint(self) -> Checkpoint:
+        """In its portable part, V is the vectors ``column_i`` times the matrix ``weights``."""
 
     @abstractmethod
     def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None: ...
@@ -196,8 +193,11 @@ class PlainSubspace(Subspace):
         return carried
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(numbered("basis", self.basis.T) | numbered("window", self.window.T))
+        saved = Checkpoint(numbered("column", self.basis.T), {"weights": np.eye(self.size)})
+        return saved.with_controllers(Checkpoint(numbered("window", self.window.T)))
 
     def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None:
-        self.basis, self.window = (np.column_stack(saved.columns(name)) for name in ("basis", "window"))
+        assert saved.controllers is not None
+        self.basis = np.column_stack(saved.columns("column"))
+        self.window = np.column_stack(saved.controllers.columns("window"))
         self.use_mesh(mesh)

@@ -19,6 +19,8 @@ from .arrays import Array
 
 #: Of results and checkpoints. docs/reference/formats.md has the versions.
 FORMAT_VERSION = 7
+#: In a result's folder.
+NEWEST = "checkpoint.h5"
 #: A larger array is stored as its bytes. As text it would take ten times its memory on the way.
 _AS_TEXT = 1 << 14
 _CONTROLLERS = "controllers"

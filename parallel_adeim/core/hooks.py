@@ -2,11 +2,12 @@
 
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Comm
+from .arrays import Array, Comm
 from .collective import on_each
 from .errors import HookError, InputError
 from .failures import abort, comes_true, report
@@ -19,6 +20,27 @@ _WAIT = 10.0
 
 class BadReturn(Exception):
     """What is wrong with a hook's result, as the rest of a sentence that begins with its name."""
+
+
+def as_array(result: Any, kinds: str, wanted: str, verb: str = "returned") -> Array:
+    """What a hook has handed over, which must have one of these kinds of dtype."""
+    with suppress(TypeError, ValueError):
+        if (array := np.asarray(result)).dtype.kind in kinds and array.ndim:
+            return array
+    found = f"an array of {result.dtype}" if isinstance(result, np.ndarray) else type(result).__name__
+    raise BadReturn(f"{verb} {'None' if result is None else found}. It must {_wish(verb)} {wanted}.")
+
+
+def _wish(verb: str) -> str:
+    return "return" if verb == "returned" else "pass"
+
+
+def returned_array(result: Any, shape: tuple[int, ...], wanted: str, verb: str = "returned") -> Array:
+    """Likewise a copy of real numbers in this shape."""
+    array = as_array(result, "biuf", wanted, verb).astype(float)
+    if array.shape != shape:
+        raise BadReturn(f"{verb} the shape {array.shape}. It must {_wish(verb)} {wanted}, shaped {shape}.")
+    return array
 
 
 def refuse_unlike(hooks: dict[str, Any], comm: Comm) -> None:

@@ -82,25 +82,16 @@ class SolverSettings:
 @dataclass
 class AdeimSettings:
     strategy: Literal["lookahead", "lookback"] = setting("lookahead", "How the window is filled.")
-    target_error: float = setting(
-        1e-3, "The relative error that ADEIM may add to the implicit model's, where it chooses its own settings."
-    )
-    basis_size: int = setting(
-        None, "n, the number of basis vectors. Default: 5; 8 for a finer target_error, lookback and the paper.", 5
-    )
-    window: int = setting(
-        None, "w, the number of samples that the basis is fitted to. Default: n; n + 1 with a fixed refresh_every.", 7
-    )
+    target_error: float = setting(1e-3, "The relative error that ADEIM may add to the implicit model's.")
+    basis_size: int = setting(None, "n, the number of basis vectors. Default: 5.", 5)
+    window: int = setting(None, "w, the number of samples that the basis is fitted to. Default: n.", 7)
     window_rank: int = setting(
         None, "Directions that the older samples keep at a refresh: n to n + w - 1 (all). Default: n.", 6
     )
-    startup_steps: int = setting(
-        None, "w_init, the full-model steps before the first basis. Default: 3 w; 50 with a fixed refresh_every.", 50
-    )
+    startup_steps: int = setting(None, "w_init, the implicit steps before the first basis. Default: 3 w.", 50)
     samples: float = setting(
         None,
-        "m_s, the sampled rows: a share of all rows if at most 1, else a count. Default: 0.2%, and at least 4 n; "
-        "for lookback and the paper a quarter.",
+        "m_s, the sampled rows: a share of all rows if at most 1, else a count. Default: 0.2%, and at least 4 n.",
         0.01,
     )
     sampling: Literal["residual", "leverage"] = setting(
@@ -109,11 +100,11 @@ class AdeimSettings:
     refresh_every: int = setting(
         None,
         "z, the steps from one run of the full predictor to the next. Default: as many as target_error allows, chosen "
-        "during the run; for lookback and the paper 3.",
+        "during the run.",
         3,
     )
     predictor_steps: int = setting(
-        None, "C_tau, the predictor's right-hand sides for one sample. Default: as many as the spectrum of f needs.", 5
+        None, "C_tau, the predictor's right-hand sides for one sample. Default: as many as target_error needs.", 5
     )
     predictor: PredictorName = setting(
         None,
@@ -129,15 +120,22 @@ class AdeimSettings:
     start: Literal["recent", "all"] = setting(
         "recent", "The start-up states that the first basis is made from: the last w, or all."
     )
+    projection: Literal["galerkin", "lspg"] = setting(
+        "galerkin",
+        "galerkin: fit the rate to f on the sampled rows. lspg: minimise each stage's residual there. It holds for the "
+        "static model too.",
+    )
     oversample: bool = setting(True, "Solve the reduced model on the sampled rows as well as the points.")
     spread: bool = setting(True, "With oversample: also fit on a few cells spread evenly, which stand for all others.")
     points: Literal["qdeim", "odeim"] = setting("qdeim", "How interpolation points are chosen.")
     point_count: int = setting(None, "Number of ODEIM points. Default: 2 n.", 12)
     points_every_step: bool = setting(False, "Choose points at every step, not only at a refresh.")
     form: Literal["fast", "plain"] = setting("fast", "plain: the slow, direct form that the fast one is tested on.")
-    recover: bool = setting(True, "When the reduced model goes bad, roll back and take full-model steps.")
-    alarm: float = setting(
-        None, "The error indicator above which the reduced model counts as bad. Default: 0.5; for lookback 0.05.", 0.5
+    limit: bool = setting(True, "Keep the reduced solve near the predictor, as far as target_error needs that.")
+    balance: bool = setting(True, "Weigh the variables in the basis by their signals, where those differ widely.")
+    recover: bool = setting(True, "Take back a cycle that loses too much, and take implicit steps where need be.")
+    alarm: float | None = setting(
+        None, "An error indicator above which a cycle is taken back too. Default: none; for lookback 0.05.", 0.5
     )
 
 
@@ -145,25 +143,9 @@ def default_probe_every(steps: int) -> int:
     return math.ceil(steps / _PROBE_RECORDS)
 
 
-def is_fine(adeim: AdeimSettings) -> bool:
-    """Whether the target is below the default. A refresh at every step may then not be enough to meet it."""
-    return adeim.target_error < AdeimSettings.target_error
-
-
 def sample_count(samples: float, rows: int) -> int:
     """m_s from a share of the rows or a count."""
     return math.ceil(samples * rows - 1e-9) if samples <= 1 else int(samples)
-
-
-PAPER_PRESET = {
-    "predictor": "euler",
-    "sampling": "residual",
-    "start": "all",
-    "oversample": False,
-    "spread": False,
-    "points_every_step": True,
-    "recover": False,
-}
 
 
 @dataclass

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .checkpoint import Checkpoint, release
+from .checkpoint import Checkpoint, numbered, release
 
 Small = dict[str, Any]
 #: Settings that version 1 lacks, with the values that continue its runs as they began.
@@ -88,18 +88,22 @@ def _tolerance_stepper(saved: Checkpoint, estimate: Checkpoint | None, settings:
     return upgraded.with_(repetitions=0, attempts=0, right_until=None, failure=None)
 
 
-def _adeim_state(saved: Checkpoint) -> Array:
+def _adeim_state(saved: Checkpoint, variables: int) -> Checkpoint:
+    """With the basis, if it was among reduced steps."""
     small = saved.small
     if "history" not in small:
-        return saved.tall["state"]
-    weights = small["history"][0]
+        return Checkpoint({"state": saved.tall["state"]})
     columns = saved.columns("basis")
+    weights = np.eye(len(columns))
     if "frame" in small:  # the fast form
-        weights = small["frame"] @ small["basis"] @ weights
+        weights = small["frame"] @ small["basis"]
         columns = saved.columns("dense")
-        weights[: len(columns)] *= small.get("factors", 1.0)
+        weights[: len(columns)] *= np.reshape(small.get("factors", 1.0), (-1, 1))
         columns += saved.columns("sparse")
-    return np.asarray(sum(weight * column.astype(float) for weight, column in zip(weights, columns, strict=True)))
+    shares = weights @ small["history"][0]
+    state = sum(share * column.astype(float) for share, column in zip(shares, columns, strict=True))
+    basis = Checkpoint(numbered("column", columns), {"weights": weights, "units": np.ones(variables)})
+    return Checkpoint({"state": np.asarray(state)}) | basis.inside("basis")
 
 
 def _stepper(saved: Checkpoint, variables: int, fallback_steps: int) -> Checkpoint:
@@ -109,7 +113,7 @@ def _stepper(saved: Checkpoint, variables: int, fallback_steps: int) -> Checkpoi
     if "full_until" in small:
         losses = small.get("tuning", {}).get("totals", {}).get("losses", 0.0)
         counts = _taken(small, fallback_steps=fallback_steps, rollbacks=0, newton_steps=0)
-        return own.with_({"state": _adeim_state(saved)}, local_errors=losses, **counts, **_measure(variables))
+        return (own | _adeim_state(saved, variables)).with_(local_errors=losses, **counts, **_measure(variables))
     if "coefficients" in small:
         return own.with_(saved.tall, coefficients=small["coefficients"])
     if "iterations" in small:

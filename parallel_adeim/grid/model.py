@@ -161,6 +161,12 @@ class GridModel(ReducibleModel):
         other._set_scales(scales)
         return other
 
+    def rescaled(self, factors: Array) -> Self:
+        return self.with_scales(self.scales * factors)
+
+    def row_scales(self) -> Array:
+        return np.outer(self.volume_factors, self.scales).ravel()
+
     def with_parameters_of(self, problem: Problem, own_data: bool = False) -> Self:
         """Likewise with other numbers in the problem's parameters. With its `own_data` this is collective."""
         other = copy.copy(self)

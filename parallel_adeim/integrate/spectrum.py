@@ -142,7 +142,14 @@ def stable_step(model: ReducibleModel) -> float:
     return model.stated_step() or SAFE_SHARE * heun_limit(model, model.initial_state(), 0.0)
 
 
-def lasting_eigenvalues(model: Model, state: Array, t: float) -> Array:
-    """The outer ones now, with the one that a stated step stands for, since that holds for the whole run."""
+def lasting_eigenvalues(model: Model, state: Array, t: float, h: float, signal: Array | None = None) -> Array:
+    """The outer ones now, with the one that a stated step stands for, since that holds for the whole run.
+
+    That one will do alone for steps `h` that are no longer. With a `signal`, the variables are balanced first.
+    """
     stated = model.stated_step()
-    return np.append(outer_eigenvalues(model, state, t, ROUGH), [-2 * SAFE_SHARE / stated] if stated else [])
+    lasting = np.array([-2 * SAFE_SHARE / stated] if stated else [], complex)
+    if stated and h <= stated:
+        return lasting
+    sizes = None if signal is None else balanced_sizes(model, state, t, signal)
+    return np.append(outer_eigenvalues(model, state, t, ROUGH, sizes), lasting)

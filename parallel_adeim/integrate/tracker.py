@@ -1,4 +1,4 @@
-"""What follows a run from step to step and does not change it: output, the error estimate, advice, an observer."""
+"""What follows a run from step to step and does not change it: output, the error estimate, an observer."""
 
 from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple

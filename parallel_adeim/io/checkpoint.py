@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, release, to_bytes
+from ..core.checkpoint import FORMAT_VERSION, NEWEST, Checkpoint, from_bytes, release, to_bytes
 from ..core.collective import on_root
 from ..core.errors import InputError, RunError
 from ..core.settings import Settings
@@ -19,7 +19,6 @@ from .safe_writes import aside, put_in_place, reading
 from .shared_file import Region, changing, damage_as_error, shared_reading, slab_chunks
 from .stored_file import check_version
 
-NEWEST = "checkpoint.h5"
 PREVIOUS = "checkpoint.previous.h5"
 #: From a checkpoint's path and record, raises InputError if it is not one to go on from.
 Refusal = Callable[[Path, dict[str, Any]], None]

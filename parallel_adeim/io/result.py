@@ -13,6 +13,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import InputError, suggestion
 from .as_xarray import as_dataset
+from .basis import scaled_basis
 from .stored_file import StoredFile, check_version
 
 SOLUTION = "solution.h5"
@@ -224,6 +225,13 @@ class Result(Stored):
         """Times, and the z and C_τ that an ADEIM run used from each on, as the probe records saw them."""
         rows = self._file.read(lambda file: file[CHOICES][:] if CHOICES in file else np.zeros((0, 3), np.int64))
         return rows[:, 0] * self.settings["run"]["dt"], rows[:, 1], rows[:, 2]
+
+    def basis(self) -> Array:
+        """The last basis of a reduced run, shaped (n, variables, *grid), in physical units. It is in the checkpoint."""
+        shape = [len(values) for values in self.coordinates.values()][::-1]
+        count = len(self.variables)
+        scaled = scaled_basis(self.folder, self._file.run, count).reshape(-1, *shape, count)
+        return np.ascontiguousarray(np.moveaxis(scaled * self.scales, -1, 1) / np.sqrt(relative_volumes(self)))
 
     def tracked_error(self) -> tuple[Array, ...]:
         """Times, and by variable the squared norms of the error and of the full model's state.

@@ -7,22 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..adeim.advice import CostAdvice
 from ..adeim.own_rules import Hooks
 from ..adeim.predictor_choice import refuse_unstable
-from ..adeim.stepper import AdeimStepper, error_remedy
+from ..adeim.stepper import REMEDY, AdeimStepper
 from ..core.arrays import Array, Comm
 from ..core.checkpoint import Checkpoint
 from ..core.collective import on_each
-from ..core.defaults import adeim_rules, apply_over_preset, complete_adeim, complete_predictor, refuse_broken
+from ..core.defaults import adeim_rules, apply_over_preset, complete_adeim, refuse_broken
 from ..core.errors import HookError, InputError, RunError, StepError
 from ..core.hooks import refuse_unlike
 from ..core.parsing import convert
 from ..core.petsc import in_turn
 from ..core.settings import Settings, all_keys
-from ..integrate.attribution import Attribution, Remedies
-from ..integrate.estimate import ErrorEstimate
-from ..integrate.spectrum import stable_step
+from ..integrate.estimate import ErrorEstimate, remedies
 from ..integrate.tracker import Moment, Trackers, merged
 from .inputs import same_on_all_ranks
 from .mass_model import model_of
@@ -53,7 +50,7 @@ def _read_settings(given: Any, equations: Equations) -> Settings:
 class AdaptiveModel:
     """Steps a System by `dt`: with its full model at first, then by ADEIM, and in full again where that goes bad.
 
-    All methods but `state`, `basis` and `sample_rows` are collective, and all ranks raise InputError or RunError
+    All methods but `state` and `sample_rows` are collective, and all ranks raise InputError or RunError
     together. Warnings also go to the logger ``parallel_adeim``. Call `close` at the end, or use ``with``.
 
     Args:
@@ -61,7 +58,7 @@ class AdaptiveModel:
         dt: the time step.
         settings: the ``adeim.`` and ``solver.`` keys of a case file, ``run.preset`` and ``output.estimate_error``.
         check: whether `System.check` runs first.
-        update, score_rows, points: your own rules in place of ADEIM's, as in `simulate`.
+        update, score_rows, points, predictor: your own rules in place of ADEIM's, as in `simulate`.
 
     >>> import scipy.sparse
     >>> from parallel_adeim import System
@@ -87,6 +84,7 @@ class AdaptiveModel:
         update: Callable[..., Any] | None = None,
         score_rows: Callable[[Array, Array, Array], Any] | None = None,
         points: Callable[[Array, Comm], Any] | None = None,
+        predictor: Callable[..., Any] | None = None,
     ) -> None:
         if not isinstance(system, System):
             raise InputError(f"system must be a System, not {type(system).__name__}.")
@@ -98,8 +96,8 @@ class AdaptiveModel:
         same_on_all_ranks("dt", self._dt, comm)
         for key in _KEYS:
             same_on_all_ranks(key, _value(chosen, key), comm)
-        self._hooks = Hooks(update, score_rows, points)
-        refuse_unlike(self._hooks._asdict(), comm)
+        self._hooks = Hooks(update, score_rows, points, predictor)
+        refuse_unlike(self._hooks.functions, comm)
         self._hooks.refuse_conflicts(chosen.adeim)
         if check:
             system.check(time=equations.time + self._dt)  # a source may be zero at the start
@@ -110,8 +108,6 @@ class AdaptiveModel:
         self._model = model = model_of(equations, self._mass, self._comm, _FIRST_HORIZON * self._dt)
         with np.errstate(all="ignore"):
             try:
-                self._stable_step = stable_step(model)
-                complete_predictor(chosen.adeim, equations.scheme, self._dt, lambda: self._stable_step)
                 refuse_unstable(model, model.initial_state(), self._dt, chosen.adeim)
             except InputError:
                 self._comm.Free()
@@ -127,15 +123,14 @@ class AdaptiveModel:
         model.memory.tell = self._log
         self._failure: str | None = None
         full = full_stepper(model, self._dt, settings.solver)
-        self._stepper = AdeimStepper(model, full, settings, lambda: self._stable_step, self._hooks)
-        self._trackers = Trackers([CostAdvice(self._stepper, False, self._log)])
+        self._stepper = AdeimStepper(model, full, settings, self._hooks, model.time_scale)
+        self._trackers = Trackers()
         self._estimate = None
         if settings.output.estimate_error:
-            reduction = error_remedy(settings.adeim) + " Give `scales` if rows differ in their units."
+            reduction = REMEDY + " Give `scales` if rows differ in their units."
             if model.equations.step is not None:
                 reduction += " Check that `step` solves dq/dt = rhs."
-            attribution = Attribution(model, self._dt, settings.solver, Remedies("Lower dt.", reduction))
-            self._estimate = ErrorEstimate(self._stepper, model.time_scale, self._dt, attribution)
+            self._estimate = ErrorEstimate(self._stepper, model.time_scale, self._dt, remedies("Lower dt.", reduction))
             self._trackers.append(self._estimate)
 
     @property
@@ -201,7 +196,7 @@ class AdaptiveModel:
     def basis(self) -> Array | None:
         """A copy of this rank's rows of the orthonormal V, shaped (rows, vectors); None during full steps.
 
-        Like the states in it, V is scaled: it spans ``state() / scales``.
+        Like the states in it, V is scaled: it spans ``state() / scales``. Collective.
         """
         self._refuse_failed()
         return self._stepper.basis()
@@ -254,7 +249,6 @@ class AdaptiveModel:
             fixed=self._fixed(),
             settings={key: _value(settings, key) for key in _KEYS},
             start_time=model.equations.time,
-            stable_step=self._stable_step,
             hooks=self._hooks.names,
         )
         return pack(saved, model.rows, model.equations.pattern)
@@ -283,7 +277,6 @@ class AdaptiveModel:
         self._free_solvers()
         self._model = model_of(equations, self._mass, self._comm, self._model.time_scale)
         self._model.origin = saved.tall.get("origin", self._model.initial_state())  # it was not kept before format 7
-        self._stable_step = saved.small["stable_step"]
         self._build(_stored_settings(stored))
         with np.errstate(all="ignore"):
             self._stepper.restore(saved.part("stepper"))

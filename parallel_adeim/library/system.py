@@ -1,6 +1,7 @@
 """A user's dq/dt = f(q, t), given as ordinary Python functions."""
 
 import atexit
+import numbers
 import sys
 from functools import cache
 from typing import Any, Literal
@@ -41,6 +42,8 @@ class System:
         scales: a value for each variable or for each local row. The basis, and the norm of each variable, weigh
             rows by 1 / scales. By default it is about each variable's largest initial magnitude.
         absolute_tolerance: a root-mean-square difference that is no error: one number, or one for each variable.
+        shortest_event: the shortest time in which f can change by itself; infinite if it does not depend on t.
+            With 0, which means that it is not known, ADEIM refreshes at every step.
         mass: a constant M with an inverse, given like `pattern`. By default it is the identity.
         comm: by default that of a PETSc pattern, or else the world.
 
@@ -63,6 +66,7 @@ class System:
         variables: int = 1,
         scales: Any = None,
         absolute_tolerance: Any = 0.0,
+        shortest_event: float = 0.0,
         mass: Any = None,
         comm: Comm = None,
     ) -> None:
@@ -94,7 +98,11 @@ class System:
         scales = on_each(comm, lambda: _row_scales(scales, rows.size, variables))
         levels = on_each(comm, lambda: by_variable("absolute_tolerance", absolute_tolerance, variables))
         same_on_all_ranks("absolute_tolerance", levels, comm)
-        self._equations = Equations(rows, rhs, couplings, restrict, step, scheme, time, variables, scales, levels)
+        event = on_each(comm, lambda: _event_time(shortest_event))
+        same_on_all_ranks("shortest_event", event, comm)
+        self._equations = Equations(
+            rows, rhs, couplings, restrict, step, scheme, time, variables, scales, levels, event
+        )
         self._mass = None if mass is None else Mass(mass, couplings, scales, comm)
         with private(comm) as own:  # a rank that fails must not meet the messages of the others' rhs
             rate = called("rhs", rhs, own, rows.copy(), time)
@@ -122,6 +130,12 @@ def _finite(name: str, values: Array) -> Array:
     if (bad := np.flatnonzero(~np.isfinite(values))).size:
         raise InputError(f"{name} is {values[bad[0]]} in local row {bad[0]}.")
     return values
+
+
+def _event_time(given: Any) -> float:
+    if not (isinstance(given, numbers.Real) and float(given) >= 0):
+        raise InputError(f"shortest_event must be a time of 0 or more, not {given!r}.")
+    return float(given)
 
 
 def _local_state(state: Any) -> Array:

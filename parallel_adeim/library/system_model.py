@@ -1,7 +1,8 @@
 """A user's own functions behind the model protocol."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ class Equations:
     variables: int
     scales: Array
     absolute_tolerance: tuple[float, ...]
+    shortest_event: float
 
 
 def returned_rows(name: str, value: Any, size: int) -> Array:
@@ -70,14 +72,26 @@ class SystemModel(ReducibleModel):
         super().__init__(Rows.consecutive(comm, equations.state.size, equations.variables), equations.scheme)
         self.equations = equations
         self.time_scale = time_scale
+        self.start_time = equations.time
+        self.event_time = equations.shortest_event
         self.variable_names = [f"variable {number}" for number in range(equations.variables)]
         self.scales = largest_by_variable(comm, equations.scales, equations.variables)
-        self._failure: BaseException | None = None
+        #: What the function for chosen rows has raised, in a list that `rescaled` models share.
+        self._failures: list[BaseException] = []
         in_use = memory_in_use(comm) + 8 * _VECTORS * self.rows.count
         self.memory = MemoryBudget(total_memory(comm) / comm.size, in_use / comm.size)
 
     def initial_state(self) -> Array:
         return self.equations.state / self.equations.scales
+
+    def row_scales(self) -> Array:
+        return self.equations.scales
+
+    def rescaled(self, factors: Array) -> "SystemModel":
+        other = copy.copy(self)
+        other.scales = self.scales * factors
+        other.equations = replace(self.equations, scales=self.equations.scales * np.resize(factors, self.rows.size))
+        return other
 
     def negligible(self) -> Array:
         equations = self.equations
@@ -143,7 +157,7 @@ class SystemModel(ReducibleModel):
 
         def work(state: Array, t: float, out: Array) -> bool:
             nonlocal function
-            if self._failure is not None:
+            if self._failures:
                 return False
             try:
                 if function is None and not callable(function := equations.restrict(rows.copy(), columns.copy())):
@@ -151,16 +165,15 @@ class SystemModel(ReducibleModel):
                 rates = function(state[read] * scales, equations.time + t)
                 np.divide(returned_rows("restrict's function", rates, out.size), divisors, out=out)
             except BaseException as error:
-                self._failure = error
-            return self._failure is None
+                self._failures.append(error)
+            return not self._failures
 
         callback = PythonRowFunction(work, mesh.size, mesh.places.size)
         return SampledRhs(mesh, callback.function, callback)
 
     def raise_failure(self, kind: type[Exception] = RunError) -> None:
         """If the function for chosen rows has raised on any rank, raise `kind` on all. Collective."""
-        failure = self._failure
-        self._failure = None
+        failure = self._failures.pop() if self._failures else None
         if isinstance(failure, KeyboardInterrupt) or (isinstance(failure, SystemExit) and self.comm.size == 1):
             raise failure
         found = [] if failure is None else [f"on rank {self.comm.rank}: {type(failure).__name__}: {failure}"]

@@ -16,16 +16,18 @@ def numerical_rank(singular_values: Array) -> int:
     return int(np.count_nonzero(singular_values > RANK_TOLERANCE * singular_values[0]))
 
 
-def pod(snapshots: Array, size: int, rows: Rows) -> tuple[Array, Array]:
+def pod(snapshots: Array, size: int, rows: Rows, support: Array | None = None) -> tuple[Array, Array]:
     """This rank's rows of `size` leading left singular vectors, and all singular values.
 
-    Where the snapshots span fewer than `size` directions, fixed pseudo-random ones complete the basis.
+    Where the snapshots span fewer than `size` directions, fixed pseudo-random ones complete the basis. They are
+    zero off the rows that `support` marks, if those are many enough.
     """
     values, right = right_singular(snapshots, rows.comm)
     rank = min(size, numerical_rank(values))
     modes = combine(snapshots, right[:rank].T / values[:rank])
     if rank < size:
-        modes = np.vstack([modes.T, *(rows.noise(seed) for seed in range(rank, size))]).T
+        kept = True if support is None or rows.total(float(support.sum())) < 2 * size else support
+        modes = np.vstack([modes.T, *(rows.noise(seed) * kept for seed in range(rank, size))]).T
     return orthonormalise(modes, rows.comm), values
 
 

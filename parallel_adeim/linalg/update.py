@@ -7,10 +7,11 @@ import numpy as np
 
 from ..core.arrays import Array, Comm
 from ..kernels.cache import exact_kernel
-from .pod import RANK_TOLERANCE
 from .small import divided, dot, identity, mix, norm, product, svd, times, transposed
 from .tsqr import tsqr
 
+#: The update drops the directions in which the window is below this share of its norm: a few last bits.
+WINDOW_TOLERANCE = 1e-15
 #: Newton–Schulz squares the defect, so one below this leaves round-off.
 _LAST_DEFECT = 1e-8
 #: So many rounds get there from a defect of a tenth.
@@ -52,7 +53,7 @@ def rank_one_update(basis: Array, window: Array) -> Array:
     """
     new = _orthonormal(basis)
     inside, residual = _split(new, window)
-    left, values, row_space = svd(inside, RANK_TOLERANCE)
+    left, values, row_space = svd(inside, WINDOW_TOLERANCE)
     residual = product(residual, transposed(row_space))
     leading = svd(residual, 0.5)[2]
     if len(leading):

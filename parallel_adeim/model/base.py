@@ -77,6 +77,8 @@ class Model(ABC):
     has_mass = False
     #: A state holds so many independent systems, one after the other. With several it has one rank.
     systems = 1
+    #: The user's time at the model's t = 0.
+    start_time = 0.0
     #: The state at t = 0, from which signals are measured. An `ErrorMeasure` sets it, or whoever restores a run.
     origin: Array
 
@@ -207,6 +209,14 @@ class ReducibleModel(Model):
 
     @abstractmethod
     def initial_state(self) -> Array: ...
+
+    @abstractmethod
+    def row_scales(self) -> Array:
+        """What each of this rank's rows of a state is multiplied by to give its physical value."""
+
+    @abstractmethod
+    def rescaled(self, factors: Array) -> "ReducibleModel":
+        """The model whose scales are these factors times larger. It shares all else, and needs no `close`."""
 
     @abstractmethod
     def sample_mesh(self, chosen: Array) -> SampleMesh:

@@ -69,7 +69,7 @@ class MixingLayer(Problem):
     dt = 1e-8
     end_time = 8e-5
     probes = ((0.025, 0.02),)
-    adeim = {"basis_size": 6, "startup_steps": 100, "refresh_every": 4, "samples": 0.001}
+    adeim = {"basis_size": 6, "startup_steps": 100, "refresh_every": 4, "samples": 0.001, "balance": False}
 
     def __post_init__(self) -> None:
         for name in ("inlet_temperature", "cold_temperature"):

@@ -37,7 +37,9 @@ def execute(
     """
 
     def plan(comm: Comm, cleanup: ExitStack, claims: ExitStack) -> Plan:
-        refuse_unlike(hooks._asdict() | {"observer": observer}, comm)
+        refuse_unlike(hooks.functions | {"observer": observer}, comm)
+        if comm.allreduce(hooks.basis is not None) not in (0, comm.size):
+            raise InputError("basis is given on some ranks only. All ranks must be given it.")
         if restart is not None:
             return plan_restart(restart, given, problem, hooks, comm, cleanup, claims)
         return plan_new(*named(given, problem), hooks, overwrite, comm, cleanup, claims)

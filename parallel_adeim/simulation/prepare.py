@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..adeim.own_rules import Hooks
+from ..adeim.own_rules import NO_HOOKS, Hooks
 from ..core.arrays import Comm
 from ..core.checkpoint import Checkpoint
 from ..core.collective import on_each, on_root
 from ..core.errors import InputError
 from ..core.parsing import convert
-from ..core.settings import Settings
+from ..core.settings import Cells, Settings
 from ..grid.model import GridModel
 from ..grid.trials import checked_reach, stretching_faults
 from ..integrate.spectrum import stable_step
@@ -22,7 +22,7 @@ from ..io.claim import FolderLock
 from ..io.folder import clear_result, new_folder, refuse_result
 from ..io.inputs import given_to
 from ..io.result import Result, Stored
-from ..io.training import saved_state
+from ..io.training import basis_size, saved_state
 from ..kernels.cache import COMPILE_ERRORS
 from ..problems.base import Problem
 from ..problems.complaint import complaint
@@ -98,12 +98,24 @@ def _claim(folder: Path, comm: Comm, claims: ExitStack) -> None:
 
 
 def choose_problem(
-    given: Mapping[str, Any], problem: Problem | None, comm: Comm, has_hooks: bool = False
+    given: Mapping[str, Any], problem: Problem | None, comm: Comm, hooks: Hooks = NO_HOOKS
 ) -> tuple[Problem, Settings]:
     """The problem with its parameters, and the settings that do not depend on the time step."""
     name = name_of(problem) if problem else convert("problem.name", given.get("problem.name", DEFAULT), str)
     problem = on_each(comm, lambda: with_parameters(problem or load_problem(name), given))
-    return problem, read_settings({**given, "problem.name": name}, problem, has_hooks)
+    given = {**given, "problem.name": name}
+    if hooks.basis is not None:
+        given = _with_basis(given, problem, hooks.basis, comm)
+    return problem, read_settings(given, problem, bool(hooks.names))
+
+
+def _with_basis(given: Mapping[str, Any], problem: Problem, basis: Any, comm: Comm) -> dict[str, Any]:
+    """A user's basis chooses the static model, and has its size."""
+    grid = convert("run.grid", given.get("run.grid") or problem.grid, Cells)
+    size = on_root(comm, lambda: basis_size(basis, len(problem.variables), grid))
+    if convert("static.basis_size", given.get("static.basis_size") or size, int) != size:
+        raise InputError(f"`basis` has {size} vectors, unlike static.basis_size. Leave that out.")
+    return {**given, "run.method": given.get("run.method") or "static", "static.basis_size": size}
 
 
 def wanted_folder(settings: Settings, overwrite: bool, comm: Comm) -> Path:
@@ -134,7 +146,7 @@ def plan_new(
     cleanup: ExitStack,
     claims: ExitStack,
 ) -> Plan:
-    problem, settings = choose_problem(given, problem, comm, bool(hooks.names))
+    problem, settings = choose_problem(given, problem, comm, hooks)
     if settings.run.full_runs:
         raise InputError("run.full_runs is a setting of `parallel-adeim ensemble`, and this is a single run.")
     method_of(settings).refuse_hooks(hooks)
@@ -144,7 +156,7 @@ def plan_new(
     set_clock(settings, problem, partial(stable_step, model))
     settings = comm.bcast(settings)  # the problem's own arithmetic may round differently on another rank
     method = method_of(settings)
-    method.check(model, folder)
+    method.check(model, folder, hooks)
     on_root(comm, lambda: check_disk(*disk_bytes(method, problem, 0), folder))
     marks |= on_root(comm, lambda: initial_fingerprint(problem, settings.run.grid))
     origin = on_root(comm, lambda: Origin.of_name(settings.problem["name"], given, marks))

@@ -189,7 +189,6 @@ class SingleRun(Job):
             "full_rhs_evaluations": self._evaluations,
             "fallback_steps": stepper.fallback_steps,
             "estimated_error": None,
-            "advice": None,
             "hooks": self._plan.origin.hooks,
         }
         if self._trackers.end is not None and status == "finished":

@@ -1,7 +1,6 @@
 """ADEIM with no settings, beside the implicit model."""
 
 import logging
-import re
 import sys
 import tempfile
 from pathlib import Path
@@ -75,7 +74,6 @@ def against_the_implicit_model(given: dict[str, Any], others: dict[str, dict[str
         "whole": walls["full"] / walls["adeim"],
         "tolerance": walls["adeim"] / walls["tolerance"],
         "warns": bool(summary["warnings"]),
-        "advice": summary["advice"],
         **summary["adeim"],
     }
 
@@ -120,22 +118,3 @@ def bifurcation(injection: float, end_time: float) -> dict[str, Any]:
         return {name: late_waves(result) for name, result in runs.items()} | {
             "e": compare(runs["adeim"], runs["full"])["e"]
         }
-
-
-def advised_and_timed(given: dict[str, Any], steps: int) -> dict[str, Any]:
-    """Each full model that a run's advice names: the gain that it states, and the one that a clock finds."""
-    logging.disable()
-    with tempfile.TemporaryDirectory() as folder:
-        result = simulate(None, given | ADEIM | {"run.steps": steps, "output.estimate_error": False}, output=folder)
-        advice = result.summary["advice"] or ""
-        dt = result.settings["run"]["dt"]
-    found = {}
-    for method, step, stated in re.findall(r"--method (\w+)(?: --dt (\S+))? is about ([\d.]+)", advice):
-        other = {"run.method": method, "run.dt": float(step or dt)}
-        steppers = {"adeim": (started(given), 1.0), "other": (started(given | other), dt / other["run.dt"])}
-        for stepper, _ in steppers.values():  # past the start-up, and the kernels' loading
-            advance(stepper, steppers["adeim"][0].startup_steps + 10)
-        tasks = {name: lambda count, s=s: advance(s, count) for name, (s, _) in steppers.items()}
-        seconds = _in_turns(tasks, 200)
-        found[method] = {"stated": float(stated), "timed": seconds["adeim"] / (seconds["other"] * steppers["other"][1])}
-    return found

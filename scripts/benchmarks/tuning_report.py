@@ -1,7 +1,7 @@
 """The benchmark's sections on ADEIM with no settings."""
 
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, mean
 from typing import Any
 
 from .rows import measure, row
@@ -98,16 +98,24 @@ def bifurcation(quick: bool) -> Any:
     return found
 
 
-def advice(quick: bool) -> Any:
-    cases = {"mixing layer, 200x200": {"run.grid": "200x200"}, "detonation": {"problem.name": "detonation"}}
+def promise(quick: bool) -> Any:
+    """ADEIM with no settings and no estimate on the two seeded families, and with a target of 1e-5."""
     found = {}
-    for title, given in (cases if quick else cases | _MAIN | _FURTHER | _HELD_OUT).items():
-        steps = {key: value for key, value in given.items() if key not in ("run.steps", "run.end_time")}
-        found[title] = measure("tuning.advised_and_timed", steps, 400)
-        for method, gain in found[title].items():
-            ratio = gain["stated"] / gain["timed"]
-            row(f"{title}: {method} stated {gain['stated']:g}, timed {gain['timed']:.2g}; the ratio", ratio, most=2)
+    for family, count in (("seeded_problems", 200), ("second_family", 120)):
+        found[family] = runs = measure("seeded.against_the_implicit_model", family, 10 if quick else count)
+        solved = [run for run in runs if run]
+        print(f"  {family}: the implicit model solves {len(solved)} of {len(runs)}")
+        excesses = sorted((run["error"] - run["implicit"]) / 1e-3 for run in solved)
+        row("    largest error beyond the implicit model's, in targets", excesses[-1], most=3)
+        row("    the second largest", excesses[-2])
+        row("    runs beyond one target", sum(excess > 1 for excess in excesses))
+        worse = max(run["fine"] - max(run["error"], run["implicit"]) for run in solved)
+        row("    largest error at 1e-5 beyond both that at 1e-3 and the implicit model's", worse, most=1e-3)
+        row("    share of runs with under 10% fallback steps", mean(run["fallback"] < 0.1 for run in solved), least=0.9)
+        times = [run["time"] for run in solved if run["rows"] >= _LARGE]
+        row("    time over the implicit model's from 2,000 rows on: the largest", max(times), most=1.3)
+        row("    and the geometric mean", geometric_mean(times))
     return found
 
 
-SECTIONS = (tuning, held_out, detonation, bifurcation, advice)
+SECTIONS = (tuning, held_out, detonation, bifurcation, promise)

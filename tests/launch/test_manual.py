@@ -22,6 +22,7 @@ PRINTED = {
     "tutorials/own-equation.md": r"(?s)Shapes are right.*with an estimated error.*largest error",
     "tutorials/study.md": r"north: 0\.6\d+ to 0\.[67]",
     "tutorials/own-solver.md": r"0 fallback steps",
+    "tutorials/own-predictor.md": r"(?s)galerkin, ours: .*lspg, yours: ",
     "tutorials/own-sampler.md": r"(?s)steepness: .*400 \(1000, 5\) 100.*with both rules",
     "tutorials/cluster.md": r"(?s)by the wall-time limit.*Continuing from step.*Memory: about",
 }

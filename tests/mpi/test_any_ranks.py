@@ -128,7 +128,7 @@ def test_ranks_that_round_differently_keep_the_same_small_matrices(another_proce
     full = advanced(started(given | {"run.method": "full"}), 80)
     another_processor()
     stepper = advanced(started(given, comm=world), 80)
-    kept = [stepper.adeim.history, stepper.health, stepper.tuning.saved(), stepper.adeim.limiter.saved()]
+    kept = [stepper.adeim.history, stepper.health, stepper.tuning.saved(), stepper.adeim.limiter.gap]
     kept += [getattr(stepper.adeim.space, name, None) for name in ("_frame", "_basis", "_window")]
     np.testing.assert_equal(kept, world.bcast(kept))
     assert distance(whole(stepper.model, stepper.state()), full.state()) < (1e-2 if "run.preset" in given else 1e-4)

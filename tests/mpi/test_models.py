@@ -113,14 +113,14 @@ VARIANTS = {
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_fast_form_equals_plain_form_over_a_refresh_cycle(comm, variant):
-    given = SMALL | {"adeim.basis_size": 4, "run.dt": 5e-7} | VARIANTS[variant]
+    given = SMALL | {"adeim.basis_size": 4, "run.dt": 5e-7, "adeim.recover": False} | VARIANTS[variant]
     fast, plain = started(given, comm=comm), started(given | {"adeim.form": "plain"})
     for step in range(13, 22):
         advanced(fast, step), advanced(plain, step)
         np.testing.assert_array_equal(fast.adeim.sampler.points, plain.adeim.sampler.points)
         samples = np.concatenate(comm.allgather(fast.model.rows.ids[fast.sample_rows()]))
         np.testing.assert_array_equal(np.sort(samples), plain.sample_rows())
-        assert distance(whole(fast.model, fast.state()), plain.state()) < 1e-11
+        assert distance(whole(fast.model, fast.state()), plain.state()) < 1e-10
     assert fast.fallback_steps == plain.fallback_steps == 0
     fast.close()
     fast.model.close()

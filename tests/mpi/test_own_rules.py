@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from building import advanced, started, whole
 from helpers import SMALL, distance
-from systems import DT, SETTINGS, Ring, stepped
+from systems import DT, SETTINGS, Ring, heun, stepped
 
 from parallel_adeim import AdaptiveModel, InputError, RunError, qdeim, simulate, update_basis
 from parallel_adeim.examples.own_rules import incremental_svd
@@ -20,8 +20,8 @@ def lowest(basis, residual, state):
 @pytest.mark.parametrize("form", ["fast", "plain"])
 @pytest.mark.parametrize(
     "hooks",
-    [{"update": incremental_svd}, {"update": update_basis, "score_rows": lowest, "points": qdeim}],
-    ids=["dense", "collective"],
+    [{"update": incremental_svd}, {"update": update_basis, "score_rows": lowest, "points": qdeim}, {"predictor": heun}],
+    ids=["dense", "collective", "predictor"],
 )
 def test_own_rules_give_the_serial_run(comm, form, hooks):
     given = SHORT | {"adeim.form": form}
@@ -33,6 +33,20 @@ def test_own_rules_give_the_serial_run(comm, form, hooks):
     assert split.fallback_steps == 0
     split.close()
     split.model.close()
+
+
+def test_lspg_and_a_given_basis_give_the_serial_run(comm, folder):
+    given = SHORT | {"adeim.projection": "lspg", "adeim.limit": False}
+    start = advanced(started(given), 12).state()
+    result = simulate(None, given, comm=comm, output=folder / "adeim")
+    serial = advanced(started(given), 22)
+    density = serial.model.values(serial.state(), "density")
+    before = serial.model.values(start, "density")
+    assert distance(result.field("density", -1).ravel() - before, density - before) < 1e-5
+    static = SHORT | {"adeim.projection": "lspg", "run.method": "static", "static.projection": "odeim"}
+    split = simulate(None, static, comm=comm, output=folder / "static", basis=result.basis())
+    serial = advanced(started(static | {"static.basis_size": 4}, basis=result.basis()), 22)
+    assert distance(split.field("density", -1).ravel(), serial.model.values(serial.state(), "density")) < 1e-8
 
 
 def test_points_are_numbered_through_the_ranks_in_order(comm):

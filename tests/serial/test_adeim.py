@@ -9,6 +9,7 @@ from scipy.optimize import fsolve
 from parallel_adeim import InputError, Problem, open_result, simulate
 from parallel_adeim.adeim.predictor import Predictor
 from parallel_adeim.core.errors import StepError
+from parallel_adeim.integrate.control.formula import Formula
 from parallel_adeim.io.comparison import compare
 
 
@@ -90,20 +91,21 @@ def test_steps_between_refreshes_leave_the_tall_arrays_alone():
     evaluations, dense = stepper.model.evaluations, stepper.adeim.space._dense._others.copy()
     advanced(stepper, 23)
     assert stepper.model.evaluations == evaluations and np.array_equal(stepper.adeim.space._dense._others, dense)
-    assert advanced(stepper, 24).model.evaluations == evaluations + 2
+    assert advanced(stepper, 24).model.evaluations - evaluations in (2, 2 + 6)  # a check takes three parts
 
 
 class Surprise(Problem):
     """At rest until t = 0.5, when a narrow source lights up."""
 
     strength: float = 5.0
+    sharpness: float = 1e4
     variables, domain, grid, dt, end_time = ("u",), ((0, 1),), (200,), 0.002, 1.0
 
     def initial(self, x):
         return 1.0
 
     def rhs(self, q, x, h, t):
-        source = self.strength * np.exp(-(((x[0] - 0.3) / 0.03) ** 2)) if t > 0.501 else 0.0
+        source = self.strength * np.exp(-(((x[0] - 0.3) / 0.03) ** 2)) * (1 + np.tanh(self.sharpness * (t - 0.501))) / 2
         return (q[0, -1] - q[0, 0]) / h[0] * 0.3 + source
 
 
@@ -133,22 +135,22 @@ def test_single_columns_hold_a_state_of_any_size(size):
     cells = 1 << 17
     stepper = advanced(started(ADEIM | {"run.grid": cells}, Drifting(size)), 60)
     phase = 2 * np.pi * (np.arange(cells) + 0.5) / cells
-    assert stepper.fallback_steps == 0 and stepper.adeim.space.bytes_an_entry() == 4
+    assert stepper.fallback_steps == 0 and stepper.adeim.space._dense.is_single
     change = np.sin(phase - stepper.time * cells * np.sin(2 * np.pi / cells)) - np.sin(phase)
     ours = stepper.state() * stepper.model.scales - size * (2 + np.sin(phase))
     np.testing.assert_allclose(ours, size * change, rtol=0, atol=1e-4 * size * np.abs(change).max())
 
 
-def test_recovery_rolls_back_counts_its_steps_and_resumes(tmp_path):
+def test_recovery_rolls_back_counts_its_steps_and_resumes():
+    """The source swells within a step, and no comparison of t announces it."""
+    problem = Surprise(sharpness=2000.0)
+    given = {"adeim.refresh_every": 4, "adeim.spread": False, "output.estimate_error": False}
+    full = final_state({"run.method": "full"}, 500, problem)
     errors = {}
     for recover in (True, False):
-        settings = {"adeim.recover": recover, "output.track_error": True, "adeim.basis_size": 4}
-        settings |= {"adeim.spread": False, "output.estimate_error": False}
-        summary = simulate(Surprise, settings, output=tmp_path / str(recover)).summary
-        errors[recover] = summary["error"]["relative"]["u"]
-        assert (
-            (0 < summary["fallback_steps"] < 100) == recover == (summary["rollbacks"] > 0) == (not summary["warnings"])
-        )
+        stepper = advanced(started(given | {"adeim.recover": recover}, problem), 500)
+        errors[recover] = distance(stepper.state(), full)
+        assert (0 < stepper.fallback_steps < 100) == recover == (stepper.rollbacks > 0)
     assert errors[True] < min(2e-3, errors[False] / 2)
 
 
@@ -173,8 +175,8 @@ def test_second_order_predictor_errs_at_third_order_in_a_step():
         stepper = started({"run.grid": "20x12", "run.dt": dt, "adeim.predictor_steps": 3})
         model, state = stepper.model, stepper.model.initial_state()
         exact = solve_ivp(lambda t, q: model.rhs(q.copy(), t), (0, dt), state, rtol=1e-12, atol=1e-14)  # noqa: B023
-        predictor = Predictor(model, dt, False)
-        predictor.use(stepper.tuning.choice.scheme())
+        predictor = Predictor(model, dt, stepper.settings)
+        predictor.use(formula := Formula("second-order", 3), formula)
         errors.append(distance(predictor.full(state, None, None, 0.0), exact.y[:, -1]))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.2)
 

@@ -58,5 +58,5 @@ def test_doubles_stay_doubles_through_a_checkpoint():
     rows, columns = Rows(MPI.COMM_SELF, np.arange(9)), list(np.random.default_rng(0).normal(size=(3, 9)))
     doubles, singles = (dictionary.Dictionary(rows, 3, single) for single in (False, True))
     doubles.assign(columns)
-    singles.restore(doubles.checkpoint())
+    singles.restore(doubles.stored(), doubles.factors)
     np.testing.assert_array_equal(singles.picked(np.arange(9)), columns)

@@ -196,7 +196,7 @@ def test_a_given_explicit_step_is_kept_and_named(tmp_path):
         simulate(Polynomial(d=1.0, c=1.0), given, output=tmp_path / "c")
 
 
-def test_adeim_leaves_a_hopelessly_stiff_problem_to_the_full_model_and_says_so(tmp_path):
+def test_adeim_leaves_a_hopelessly_stiff_problem_to_the_full_model(tmp_path):
     result = simulate(Polynomial(d=1e4, a=1.0), ADEIM, output=tmp_path)
-    assert result.summary["fallback_steps"] == 85 and "predictor would need" in result.summary["advice"]
+    assert result.summary["fallback_steps"] == 85
     np.testing.assert_allclose(result.field("u", -1), np.e, rtol=1e-4)

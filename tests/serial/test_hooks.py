@@ -60,7 +60,7 @@ def test_an_update_gets_coordinates_in_the_fast_form_and_rows_in_the_plain_one()
         stepper = advanced(started(SHORT | {"adeim.form": form, "adeim.recover": False}, update=keep), 14)
         first = stepper.basis()
         assert scipy.linalg.subspace_angles(first, advanced(stepper, 20).basis()).max() < 1e-8
-        assert len(seen) == 7 and all((v[0] == 26 * 19 * 4) == are_rows and f == (v[0], 5) for v, f in seen)
+        assert len(seen) == 8 and all((v[0] == 26 * 19 * 4) == are_rows and f == (v[0], 5) for v, f in seen)
 
 
 @pytest.mark.parametrize("shift", [0.0, -1e6])
@@ -129,7 +129,7 @@ def test_a_view_that_was_kept_says_so(tmp_path):
     [
         ("observer", lambda view: view.step == 20 and view.field("presure"), r"step 20 .*Did you mean pressure"),
         ("observer", lambda view: view.field("pressure") > 0, "array of truth values"),
-        ("update", lambda v, f: 1 / 0, r"step 14 .*`update` raised ZeroDivisionError.*test_hooks.py, line"),
+        ("update", lambda v, f: 1 / 0, r"step 13 .*`update` raised ZeroDivisionError.*test_hooks.py, line"),
         ("update", lambda v, f: np.linalg.inv(0 * v.T @ v), "`update` raised LinAlgError"),
         ("update", lambda v, f: None, "returned None"),
         ("update", lambda v, f: (v, f[:1]), "returned tuple"),

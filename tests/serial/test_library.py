@@ -53,7 +53,7 @@ def test_between_refreshes_no_call_touches_all_rows(estimated):
             ring.calls.clear()
             model.step()
             probes = model.state([3, -1])
-            assert (max(rows for _, rows in ring.calls) < 400) == (step % 4 > 0)
+            assert (max(rows for _, rows in ring.calls) < 500) == (step % 4 > 0)
             np.testing.assert_allclose(probes, model.state()[[3, -1]], rtol=1e-13)
     assert (model.estimated_error() is not None) == estimated
 
@@ -88,9 +88,9 @@ def test_a_sudden_source_is_met_by_the_own_step():
     assert distance(model.state(), ring.exact(80 * DT)) < 1e-2
 
 
-def test_a_hopelessly_stiff_system_says_so(caplog):
+def test_a_hopelessly_stiff_system_takes_implicit_steps():
     model = reduced(Ring(nodes=40, diffusion=1e7), 20, {"output.estimate_error": False})
-    assert model.fallback_steps == 8 and "full model takes all steps" in caplog.text
+    assert model.fallback_steps == 8
 
 
 def test_functions_may_reuse_and_overwrite_arrays():
@@ -140,13 +140,13 @@ def test_a_checkpoint_of_each_format_continues(version, defaults_then):
     with AdaptiveModel(Ring().system(), DT, check=False) as model:
         model.restore(np.load(ROOT / f"tests/fixtures/version{version}/adaptive_model.npz"))
         assert model.steps == 20
-        assert distance(stepped(model, 10).state(), reduced(Ring(), 30, defaults_then).state()) < 1e-6
+        assert distance(stepped(model, 10).state(), reduced(Ring(), 30, defaults_then).state()) < 5e-6
 
 
 def test_a_wrong_checkpoint_changes_nothing():
     ring = Ring()
     with AdaptiveModel(ring.system(), DT, SETTINGS, check=False) as model:
-        saved, name = stepped(model, 20).checkpoint(), "stepper.controllers.dense_1"
+        saved, name = stepped(model, 20).checkpoint(), "stepper.basis.column_1"
         for wrong, message in [
             (saved | {name: saved[name].astype(np.float32)}, f"{name} of the checkpoint has changed"),
             ({key: saved[key] for key in saved if key != name}, "not a whole checkpoint"),

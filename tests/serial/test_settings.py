@@ -85,7 +85,7 @@ def test_spellings(key, text, value):
         ({"run.max_wall_time": "10:00"}, "all three parts"),
         ({"run.grid": "500"}, "1 axes and the problem 2"),
         ({"problem.inlet_temperature": -5}, "kelvin"),
-        ({"run.grid": "20x20", "run.dt": 1e-4}, "predictor.*unstable.*predictor_steps to 78"),
+        ({"run.grid": "20x20", "run.dt": 1e-4, "adeim.predictor_steps": 5}, "unstable.*predictor_steps to \\d+"),
         ({"run.grid": "1e6x1e6"}, r"4,000,000,000,000 rows, and the limit is 2\^33"),
         ({"run.grid": "2e4x2e4", "adeim.basis_size": 90}, r"needs about [\d.]+ TB of memory"),
         ({"run.steps": 1e9, "output.save_every": 1}, r"need about [\d.]+ PB"),
@@ -110,7 +110,7 @@ def test_overwrite_with_bad_settings_keeps_the_old_result_and_good_ones_keep_oth
     simulate(None, settings, output=tmp_path)
     before = shutil.copy(tmp_path / "solution.h5", tmp_path / "mine.h5").read_bytes()
     with pytest.raises(InputError):
-        simulate(None, settings | {"run.dt": 1.0}, output=tmp_path, overwrite=True)
+        simulate(None, settings | {"run.dt": 1.0, "adeim.predictor_steps": 2}, output=tmp_path, overwrite=True)
     assert (tmp_path / "solution.h5").read_bytes() == before
     assert simulate(None, settings | {"run.steps": 3}, output=tmp_path, overwrite=True).step[-1] == 3
     assert (tmp_path / "mine.h5").exists()

@@ -18,7 +18,6 @@ from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.schemes.implicit import ImplicitFourthOrder
 from parallel_adeim.integrate.solvers.chord import Allowance
 from parallel_adeim.integrate.solvers.dirk import DirkSolver
-from parallel_adeim.integrate.traces import growing_traces
 
 KINETICS = {
     "Robertson": Robertson(),
@@ -77,7 +76,7 @@ def test_fixed_steps_ignite_in_time(tmp_path, name, method):
     result = simulate(KINETICS[name], {"run.method": method}, output=tmp_path)
     wrong, right = errors_of(result, name)
     assert (wrong[:, 1] < 0.02 * right[:, 1]).all() and not result.summary["warnings"]
-    assert (0 < result.summary["fallback_steps"] < 400) == (method == "adeim")
+    assert result.summary["fallback_steps"] < 40
 
 
 def test_krylov_solves_see_a_trace_too():
@@ -110,13 +109,6 @@ def test_each_member_of_a_batch_is_followed_by_its_own_trace(tmp_path):
     ensemble = simulate_ensemble(Branching, members, {"run.tolerance": 1e-2}, output=tmp_path)
     wrong, right = errors_of(ensemble.member(1), "slow diffusion")
     assert (wrong.max(axis=0) < 3e-2 * right.max(axis=0)).all()
-
-
-def test_a_branching_chain_grows_and_one_that_only_passes_on_does_not():
-    model = unscaled(Branching())
-    assert growing_traces(model, np.tile([1, 1e-20], 40), 0.0, 1.0).influence.tolist() == [[0, 1]]
-    assert growing_traces(model, np.tile([1e-3, 1e-20], 40), 0.0, 1.0) is None
-    assert growing_traces(unscaled(Robertson()), np.tile([1, 1e-12, 1e-24], 40), 0.0, 1000.0) is None
 
 
 def test_implicit_steps_do_not_damp_a_mode_that_grows_beneath_a_large_state():

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from ...core.arrays import Array
-from ...core.checkpoint import Checkpoint, Keys
+from ...core.checkpoint import Checkpoint, Keys, numbered
 from ...core.collective import agreed
 from ...kernels.cache import exact_kernel, kernel
 from ...kernels.mpi import total_of
@@ -141,9 +141,6 @@ class DeferredSubspace(Subspace):
         self._frame, self._basis, self._window = coordinates.reframed(total_of(self.rows.handle, gram), self.size, kept)
         return basis, bounds
 
-    def bytes_an_entry(self) -> int:
-        return 4 if self._dense.is_single else 8
-
     def use_mesh(self, mesh: SampleMesh) -> None:
         self.mesh = mesh
         self._on_mesh = mesh.send(self._dense.picked(mesh.served))
@@ -229,17 +226,22 @@ class DeferredSubspace(Subspace):
         return self._adopt(update(self._basis, self._window), states)
 
     def checkpoint(self) -> Checkpoint:
-        tall = {}
-        for number, values in enumerate(self._sparse):
-            tall[f"sparse_{number}"] = column = np.zeros(self.rows.size)
-            column[self.mesh.owned] = values
-        return self._dense.checkpoint().with_(tall, **_KEYS.saved(self))
+        sparse = np.zeros((len(self._sparse), self.rows.size))
+        sparse[:, self.mesh.owned] = self._sparse
+        factors = self._dense.factors.copy()
+        weights = product(self._frame, self._basis)
+        weights[: factors.size] *= factors[:, np.newaxis]
+        saved = Checkpoint(numbered("column", [*self._dense.stored(), *sparse]), {"weights": weights})
+        return saved.with_controllers(Checkpoint().with_(factors=factors, **_KEYS.saved(self)))
 
     def restore(self, saved: Checkpoint, mesh: SampleMesh) -> None:
-        self._dense.restore(saved)
-        _KEYS.restore(self, saved.small)
+        assert saved.controllers is not None
+        columns = saved.columns("column")
+        factors = saved.controllers.small["factors"]
+        self._dense.restore(columns[: len(factors)], factors)
+        _KEYS.restore(self, saved.controllers.small)
         self.use_mesh(mesh)
-        for column in saved.columns("sparse"):
+        for column in columns[len(factors) :]:
             self._add_sparse(column[mesh.owned])
         self._on_sampled = stacked(self._on_sampled, picked(self._sparse_on_mesh, mesh.places))
 

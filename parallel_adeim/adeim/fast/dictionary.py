@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...core.arrays import Array, Pointer
-from ...core.checkpoint import Checkpoint, numbered
 from ...kernels.cache import inline, kernel
 from ...kernels.objects import compilable
 from ...kernels.pointers import pointer, shifted
@@ -114,17 +113,16 @@ class Dictionary:
         for stored, column in zip(self._others, columns[1:], strict=False):
             stored[: column.size] = column
 
-    def checkpoint(self) -> Checkpoint:
-        columns = [self._head, *self._others[: self.factors.size - 1, : self._ids.size]]
-        return Checkpoint(numbered("dense", columns), {"factors": self.factors.copy()})
+    def stored(self) -> list[Array]:
+        """The columns, without their factors."""
+        return [self._head, *self._others[: self.factors.size - 1, : self._ids.size]]
 
-    def restore(self, saved: Checkpoint) -> None:
+    def restore(self, columns: Sequence[Array], factors: Array) -> None:
         """Doubles stay doubles."""
-        columns = saved.columns("dense")
         self.is_single &= columns[-1].dtype == np.float32 or len(columns) == 1
         self.noise = _NOISE[self.is_single]
         self.assign(columns)
-        self.factors = np.array(saved.small["factors"])
+        self.factors = np.array(factors)
 
     def picked(self, rows: Array) -> Array:
         """Some local rows, one column a row."""

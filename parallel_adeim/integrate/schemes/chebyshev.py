@@ -13,6 +13,7 @@ from ...linalg.products import sum_of_three
 from ..costs import CALL, evaluation_cost
 from ..spectrum import largest_stable
 from .base import Scheme, Step
+from .tables import STATE, A, B, C, Table, TableRow
 
 #: Rounding errors grow with the square of the stages.
 MOST_STAGES = 200
@@ -56,6 +57,21 @@ def recurrence(stages: int) -> list[tuple[float, float, float, float, float]]:
     return rows
 
 
+@lru_cache(MOST_STAGES)
+def table(stages: int) -> Table:
+    """C holds h·f at the state. The stages take turns in A and B, and the last ends in A if their number is odd."""
+    (_, first_rate, *_), *later = recurrence(stages)
+    rows = [TableRow(C, STATE, same=0.0, rate=1.0), TableRow(A, STATE, C, of_base=first_rate)]
+    older = STATE
+    old = A
+    new = B
+    for time, rate, of_old, of_older, of_slope in later:
+        rows.append(TableRow(new, older, STATE, C, same=of_older, of_base=1 - of_old - of_older, of_other=of_slope))
+        rows.append(TableRow(new, old, new, same=of_old, of_base=1.0, rate=rate, time=time))
+        older, old, new = old, new, old
+    return rows
+
+
 def growth(z: Array, stages: int = 10) -> Array:
     """The stability function, where z is an eigenvalue times one of the step's `euler_steps`."""
     z = z * euler_steps(stages)
@@ -93,16 +109,15 @@ class Chebyshev(Scheme):
         t = step.t
         h = step.h
         slope, spare, error = self.workspace.vectors
-        first_row, *rows = recurrence(self._stages(h))
-        old, older = (spare, out) if len(rows) % 2 else (out, spare)  # so that the last stage ends in `out`
-        check = model.combine_rhs(state, t, slope, h)
-        np.copyto(older, state)
-        np.copyto(old, state)
-        sum_of_three(old, 1.0, old, first_row[1], slope, 0.0, state)
-        for time, rate, of_old, of_older, first in rows:
-            sum_of_three(older, of_older, older, first, slope, 1 - of_old - of_older, state)
-            check += model.combine_rhs(old, t + time * h, older, rate * h, of_old, older)
-            old, older = older, old
+        stages = self._stages(h)
+        vectors = (state, out, spare, slope) if stages % 2 else (state, spare, out, slope)
+        check = 0.0
+        for row in table(stages):
+            new, source, base, other = (vectors[number] for number in row[:4])
+            if row.rate:
+                check += model.combine_rhs(source, t + row.time * h, new, row.rate * h, row.same, base, row.of_base)
+            else:
+                sum_of_three(new, row.same, source, row.of_base, base, row.of_other, other)
         check += model.combine_rhs(out, t + h, error, h, -2.0)
         sum_of_three(error, _CAUTION, error, _CAUTION, slope, 2 * _CAUTION, state)
         return 0 * model.rows.total(check)

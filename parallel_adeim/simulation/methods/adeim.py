@@ -1,24 +1,18 @@
 """``--method adeim``: the adaptive reduced model."""
 
-import math
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
-from ...adeim.advice import CostAdvice
 from ...adeim.cycle import LONGEST
 from ...adeim.own_rules import Hooks
 from ...adeim.predictor_choice import refuse_unstable
-from ...adeim.stepper import AdeimStepper, error_remedy
-from ...core.defaults import PAPERS_EVALUATIONS, adeim_rules, complete_predictor
+from ...adeim.stepper import REMEDY, AdeimStepper
+from ...core.defaults import adeim_rules
+from ...core.errors import InputError
 from ...core.settings import sample_count
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...integrate.implicit import ImplicitStepper
-from ...integrate.spectrum import stable_step
-from ...integrate.stepper import Stepper
 from ...problems.base import Problem
-from ...problems.loader import is_built_in
 from ..footprint import IMPLICIT_STEPPER, SPECTRUM, Footprint, of_stable_step
 from .base import Method, Rule
 
@@ -26,8 +20,8 @@ from .base import Method, Rule
 _BASES_ON_MESH = 4
 #: and of the window.
 _WINDOWS_ON_MESH = 2
-#: The states at two refreshes, and the predictor's usual three.
-_STEP_VECTORS = 5
+#: The states at two refreshes, and the predictor's four.
+_STEP_VECTORS = 6
 
 
 class Adeim(Method):
@@ -39,27 +33,21 @@ class Adeim(Method):
         return adeim_rules(self.settings.adeim, rows)
 
     def refuse_hooks(self, hooks: Hooks) -> None:
+        if hooks.basis is not None:
+            raise InputError("`basis` is for the static model. ADEIM makes its own.")
         hooks.refuse_conflicts(self.settings.adeim)
 
-    def _is_papers(self, problem: Problem) -> bool:
-        return is_built_in(problem) and self.settings.adeim.refresh_every is not None
-
-    def complete(self, problem: Problem, stable_step: Callable[[], float]) -> None:
-        adeim = self.settings.adeim
-        most = PAPERS_EVALUATIONS if self._is_papers(problem) else math.inf
-        complete_predictor(adeim, problem.scheme, self.settings.run.dt, stable_step, most)
-
-    def check(self, model: GridModel, folder: Path) -> None:
+    def check(self, model: GridModel, folder: Path, hooks: Hooks) -> None:
         refuse_unstable(model, model.initial_state(), self.settings.run.dt, self.settings.adeim)
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> AdeimStepper:
         full = ImplicitStepper(model, self.settings.run.dt, self.settings.solver, phases)
-        return AdeimStepper(model, full, self.settings, partial(stable_step, model), hooks)
+        return AdeimStepper(model, full, self.settings, hooks, self.settings.run.end_time)
 
     def stored_vectors(self) -> int:
         adeim = self.settings.adeim
         dictionary = adeim.basis_size + adeim.window + (adeim.refresh_every or LONGEST) + 1
-        return 1 + max(dictionary, adeim.startup_steps * (adeim.start == "all"))
+        return 2 + max(dictionary + adeim.window, adeim.startup_steps * (adeim.start == "all"))
 
     def footprint(self, problem: Problem, rows: int) -> Footprint:
         """The snapshots and the implicit stepper count as lasting, since a rollback brings them back."""
@@ -74,12 +62,7 @@ class Adeim(Method):
         own = Footprint(snapshots + subspace + on_mesh + _STEP_VECTORS, 0.0 if is_narrow else subspace)
         # A restart among full steps holds their snapshots twice, and nothing of the reduced model yet.
         own += Footprint(passing=snapshots + 2 - subspace - _STEP_VECTORS)
-        chooses = adeim.predictor_steps is None and not self._is_papers(problem)
-        return own + IMPLICIT_STEPPER + (SPECTRUM if chooses else of_stable_step(problem))
+        return own + IMPLICIT_STEPPER + (of_stable_step(problem) if adeim.refresh_every else SPECTRUM)
 
     def reduction_remedy(self) -> str:
-        return error_remedy(self.settings.adeim)
-
-    def adviser(self, stepper: Stepper, say: Callable[[str], None]) -> CostAdvice:
-        assert isinstance(stepper, AdeimStepper)
-        return CostAdvice(stepper, True, say)
+        return REMEDY

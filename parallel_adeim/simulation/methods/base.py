@@ -10,9 +10,8 @@ from ...core.errors import InputError
 from ...core.settings import Settings
 from ...core.timing import Phases
 from ...grid.model import GridModel
-from ...integrate.attribution import Attribution, Remedies
+from ...integrate.estimate import remedies
 from ...integrate.stepper import Stepper
-from ...integrate.tracker import Tracker
 from ...problems.base import Problem
 from ..footprint import IMPLICIT_STEPPER, Footprint
 
@@ -49,6 +48,8 @@ class Method(ABC):
     def refuse_hooks(self, hooks: Hooks) -> None:
         if hooks.names:
             raise InputError(f"`{hooks.names[0]}` is a rule of ADEIM, and this run's method is {self.name}.")
+        if hooks.basis is not None:
+            raise InputError(f"`basis` is for the static model, and this run's method is {self.name}.")
 
     def default_step(self, stable_step: Callable[[], float]) -> float | None:
         """If it is not to be the problem's."""
@@ -57,7 +58,7 @@ class Method(ABC):
     def complete(self, problem: Problem, stable_step: Callable[[], float]) -> None:  # noqa: B027
         """Fill in its settings that depend on dt."""
 
-    def check(self, model: GridModel, folder: Path) -> None:  # noqa: B027
+    def check(self, model: GridModel, folder: Path, hooks: Hooks) -> None:  # noqa: B027
         """Raise InputError if a new run into this folder cannot succeed."""
 
     @abstractmethod
@@ -75,19 +76,11 @@ class Method(ABC):
         """What lowers the error of a reduced model, if it is one."""
         return None
 
-    def remedy(self, model: GridModel) -> str | Attribution:
-        """The end of a warning about its error, or what finds those words."""
-        dt = self.settings.run.dt
-        of_dt = f"Lower --dt from {dt:g}, or state a --tolerance."
-        if (of_reduction := self.reduction_remedy()) is None:
-            return f"It comes from dt. {of_dt}"
-        return Attribution(model, dt, self.settings.solver, Remedies(of_dt, of_reduction))
+    def remedy(self) -> str:
+        """The end of a warning about its error."""
+        return remedies(f"Lower --dt from {self.settings.run.dt:g}, or state a --tolerance.", self.reduction_remedy())
 
     def tick(self, model: GridModel) -> float:
         """The shortest source that the error estimate finds."""
         run = self.settings.run
         return float(model.comm.bcast(min(run.dt, model.problem.time_step(run.grid))))
-
-    def adviser(self, stepper: Stepper, say: Callable[[str], None]) -> Tracker | None:
-        """What tells the user of a faster method."""
-        return None

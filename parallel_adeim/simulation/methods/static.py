@@ -3,11 +3,12 @@
 from pathlib import Path
 
 from ...adeim.own_rules import Hooks
-from ...adeim.static import StaticStepper, training_vectors
-from ...core.errors import InputError
+from ...adeim.static import StaticStepper, trained_basis, training_vectors
+from ...core.arrays import Array
+from ...core.errors import InputError, RunError
 from ...core.timing import Phases
 from ...grid.model import GridModel
-from ...io.training import open_training, training_states
+from ...io.training import given_basis, open_training, training_states
 from ...problems.base import Problem
 from ..footprint import Footprint
 from .base import Method, Rule
@@ -16,6 +17,8 @@ from .base import Method, Rule
 _GALERKIN_BASES = 5
 #: and the sample mesh's tables and work take so many vectors.
 _GALERKIN_MESH = 15
+#: LSPG adds the residual's Jacobian, and its weighted copy.
+_LSPG_BASES = 3
 
 
 class Static(Method):
@@ -25,7 +28,6 @@ class Static(Method):
     def rules(self, rows: int) -> list[Rule]:
         static = self.settings.static
         return [
-            (not static.training, "--method static needs earlier results: --set static.training=DIR1,DIR2."),
             (static.basis_size > rows, f"static.basis_size is above the {rows} rows of the grid."),
             (
                 static.projection == "odeim" and not static.basis_size <= static.point_count <= rows,
@@ -33,8 +35,18 @@ class Static(Method):
             ),
         ]
 
-    def check(self, model: GridModel, folder: Path) -> None:
+    def refuse_hooks(self, hooks: Hooks) -> None:
+        super().refuse_hooks(hooks._replace(basis=None))
+        if hooks.basis is None and not self.settings.static.training:
+            raise InputError("--method static needs earlier results: --set static.training=DIR1,DIR2.")
+        if hooks.basis is not None and self.settings.static.training:
+            raise InputError("`basis` takes the place of static.training. Leave one out.")
+
+    def check(self, model: GridModel, folder: Path, hooks: Hooks) -> None:
         static = self.settings.static
+        if hooks.basis is not None:
+            given_basis(model, hooks.basis)
+            return
         results = open_training(model, static)
         training = training_vectors(static.basis_size, sum(len(result.time) for result in results))
         more = training - self.footprint(model.problem, model.rows.count).lasting
@@ -45,8 +57,16 @@ class Static(Method):
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> StaticStepper:
         settings = self.settings
-        training = training_states(model, settings.static)
-        return StaticStepper(model, settings.run.dt, settings.static, training, settings.solver.tolerance, phases)
+        static = settings.static
+
+        def basis() -> Array:
+            if hooks.basis is not None:
+                return given_basis(model, hooks.basis)
+            if not static.training:
+                raise RunError("The run has no checkpoint. Continue it from Python, and pass its `basis` again.")
+            return trained_basis(training_states(model, static), static.basis_size, model.rows)
+
+        return StaticStepper(model, settings, basis, phases)
 
     def stored_vectors(self) -> int:
         return self.settings.static.basis_size
@@ -55,7 +75,8 @@ class Static(Method):
         """Without the training, which `check` counts. A restart holds the basis twice."""
         size = self.settings.static.basis_size
         if self.settings.static.projection == "galerkin":
-            return Footprint(_GALERKIN_BASES * size + _GALERKIN_MESH)
+            bases = _GALERKIN_BASES + _LSPG_BASES * (self.settings.adeim.projection == "lspg")
+            return Footprint(bases * size + _GALERKIN_MESH)
         return Footprint(size, size)
 
     def reduction_remedy(self) -> str:

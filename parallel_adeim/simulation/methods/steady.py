@@ -37,7 +37,7 @@ class Steady(Method):
         run.dt = run.end_time
         run.steps = self.settings.output.save_every = self.settings.output.probe_every = 1
 
-    def check(self, model: GridModel, folder: Path) -> None:
+    def check(self, model: GridModel, folder: Path, hooks: Hooks) -> None:
         model.memory.require(chord_bytes(model, model.initial_state(), 0.0), model.comm)
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> SteadyStepper:

@@ -18,7 +18,7 @@ def _estimate(run: Run) -> ErrorEstimate | None:
     settings = run.settings
     tick = run.method.tick(run.model)
     may_round = settings.solver.single_precision
-    return ErrorEstimate(run.stepper, settings.run.end_time, tick, run.method.remedy(run.model), may_round)
+    return ErrorEstimate(run.stepper, settings.run.end_time, tick, run.method.remedy(), may_round)
 
 
 #: Each makes its tracker, or None if the run has no use for it. One that adds to `Run.records` precedes the recorder.
@@ -27,7 +27,6 @@ TRACKERS: list[Callable[[Run], Tracker | None]] = [
     Recorder,
     lambda run: Drift(run) if run.method.may_drift else None,
     _estimate,
-    lambda run: run.method.adviser(run.stepper, lambda advice: run.progress.say(f"Note: {advice}")),
     lambda run: None if run.observer is None else Observer(run, run.observer),
     ProgressLine,
 ]
