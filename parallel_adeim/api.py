@@ -9,7 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .adeim.own_rules import Hooks
+from .adeim.rules import Hooks
 from .core.arrays import Array, Comm
 from .core.collective import on_root
 from .core.failures import failing_together

@@ -4,7 +4,7 @@ import numpy as np
 from ensemble_problems import Plate
 from mpi4py import MPI
 
-from parallel_adeim.adeim.own_rules import Hooks
+from parallel_adeim.adeim.rules import Hooks
 from parallel_adeim.core.timing import Phases
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.spectrum import stable_step

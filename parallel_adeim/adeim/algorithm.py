@@ -24,11 +24,10 @@ from .health import RefreshMeasures, measure_refresh
 from .limiter import Limiter
 from .lspg import reduced_model
 from .own_predictor import OwnPredictor
-from .own_rules import Hooks, rules_for
 from .predictor import HISTORY, Predictor
 from .predictor_choice import PredictorChoice
 from .reduced_model import ReducedModel, extrapolated
-from .rules import Rules
+from .rules import Hooks, Rules, rules_for
 from .sampler import Sampler
 from .subspace import PlainSubspace, Subspace
 

@@ -14,8 +14,7 @@ from ..linalg.small import norm
 from ..model.base import ReducibleModel
 from ..model.sample_mesh import SampledRhs
 from .fit import fitted, new_fit
-from .reduced_mass import ReducedMassModel
-from .reduced_model import ReducedModel
+from .reduced_model import ReducedMassModel, ReducedModel
 
 #: The relative nudge of a central difference. It is below the usual one, since f may have kinks.
 _NUDGE = 1e-7

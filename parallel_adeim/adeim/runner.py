@@ -4,6 +4,7 @@ It is Python in the plain form, with points at every step, ODEIM, a wide window,
 a `System`.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,16 +27,17 @@ def _defect(adeim: Adeim, step: int, length: int) -> Array:
     return adeim.defect(step, length)
 
 
-def _state(adeim: Adeim, out: Array) -> None:
+def _state(adeim: Adeim) -> Array:
+    out = np.empty(adeim.rules.rows.size)
     adeim.space.lift_into(adeim.history[0], out)
+    return out
 
 
 def _state_rows(adeim: Adeim, rows: Array) -> Array:
     return adeim.space.lift_rows(adeim.history[0], rows)
 
 
-_PYTHON: tuple[Any, ...] = _steps, _look_ahead, _defect, _state, _state_rows
-_COMPILED = tuple(map(exact_kernel, _PYTHON))
+_COMPILED = {function: exact_kernel(function) for function in (_steps, _look_ahead, _defect, _state, _state_rows)}
 
 
 class Runner:
@@ -44,31 +46,23 @@ class Runner:
     def __init__(self, adeim: Adeim) -> None:
         self._adeim = adeim
         self._compiled = CompiledCopy(adeim) if can_compile(adeim) else None
-        self._running: Any = self._compiled.reference if self._compiled else adeim
-        functions = _COMPILED if self._compiled else _PYTHON
-        self._steps, self._look_ahead, self._defect, self._state, self._state_rows = functions
+
+        def bound(function: Any) -> Any:
+            return (
+                partial(_COMPILED[function], self._compiled.reference) if self._compiled else partial(function, adeim)
+            )
+
+        #: `Adeim`'s methods. `steps` also returns the fields of the latest `RefreshMeasures`.
+        self.steps = bound(_steps)
+        self.look_ahead = bound(_look_ahead)
+        self.defect = bound(_defect)
+        self.state = bound(_state)
+        self.state_rows = bound(_state_rows)
         self.caught_up()  # so that its kernels load now, and not in the middle of a timed run
 
     @property
     def is_compiled(self) -> bool:
         return self._compiled is not None
-
-    def steps(self, first: int, last: int, ends_in_refresh: bool) -> Any:
-        """What `Adeim.steps` returns, and the fields of the latest `RefreshMeasures`."""
-        return self._steps(self._running, first, last, ends_in_refresh)
-
-    def look_ahead(self, step: int) -> int:
-        return int(self._look_ahead(self._running, step))
-
-    def defect(self, step: int, length: int) -> Array:
-        return self._defect(self._running, step, length)
-
-    def state(self) -> Array:
-        self._state(self._running, out := np.empty(self._adeim.space.rows.size))
-        return out
-
-    def state_rows(self, rows: Array) -> Array:
-        return self._state_rows(self._running, rows)
 
     def caught_up(self) -> Adeim:
         """The Python object, brought up to date."""

@@ -1,6 +1,6 @@
 """Classical reduced models on a fixed basis: the POD of earlier runs, or the user's own."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,29 +12,10 @@ from ..core.timing import Phases
 from ..integrate.schemes.fixed_step import IMPLICIT_SCHEMES, stage_times
 from ..integrate.stepper import Stepper
 from ..kernels.mpi import COLLECTIVES
-from ..linalg.pod import streamed_pod
 from ..linalg.points import odeim, qdeim
-from ..linalg.rows import Rows, summed
+from ..linalg.rows import summed
 from ..model.base import ReducibleModel, evaluate_ahead
 from .lspg import LspgModel, reduced_model
-
-#: While snapshots stream by, so many modes are kept for each one wanted, since later snapshots may promote a mode.
-_KEPT_A_MODE = 2
-#: And so many more, for a small basis.
-_KEPT_EXTRA = 20
-
-
-def _kept(size: int) -> int:
-    return _KEPT_A_MODE * size + _KEPT_EXTRA
-
-
-def training_vectors(size: int, snapshots: int) -> int:
-    """The most state-sized vectors that the training of a basis holds."""
-    return snapshots + size if snapshots <= 2 * _kept(size) else 3 * _kept(size)
-
-
-def trained_basis(snapshots: Iterable[Array], size: int, rows: Rows) -> Array:
-    return streamed_pod(snapshots, size, rows, _kept(size))
 
 
 class StaticStepper(Stepper):

@@ -9,10 +9,9 @@ from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint, Keys, numbered
 from ..core.errors import StepError
 from ..core.settings import Settings
-from ..integrate.costs import CALL, row_cost
+from ..integrate.control.formula import affordable_evaluations
 from ..integrate.measure import times
-from ..integrate.schemes.fixed_step import IMPLICIT_SCHEMES, stage_times
-from ..integrate.solvers.dirk import guessed_stage_cost
+from ..integrate.schemes.fixed_step import stage_times
 from ..integrate.stepper import Stepper
 from ..kernels.laps import Laps
 from ..linalg.rows import summed
@@ -21,7 +20,7 @@ from ..model.base import ReducibleModel, evaluate_ahead, invalid_state
 from . import reduced_model
 from .algorithm import INVALID_SAMPLE, PHASES, RANK_LOST, UNSOLVED, Adeim, PrintedAdeim
 from .health import Health, RefreshMeasures
-from .own_rules import Hooks
+from .rules import Hooks
 from .runner import Runner
 from .tuning import Tuning
 
@@ -33,12 +32,6 @@ _FEWEST = 3
 _SOON = 4
 #: It grows up to so many windows, so that the end of such a phase is still noticed.
 _LONGEST = 64
-#: The calls from Python that come with each evaluation of an implicit step.
-_CALLS_AN_EVALUATION = 3
-#: What a predictor's evaluation costs with its sums of vectors and its share of the checks, over a plain one.
-_PREDICTOR_OVERHEAD = 2
-#: A predictor may always have so many. Where the implicit model is cheaper still, a run was asked to reduce anyway.
-_ALWAYS_AFFORDED = 10
 _KEYS = Keys(step="step", fallback_steps="fallback_steps", rollbacks="rollbacks")
 _CONTROLLER_KEYS = Keys(
     full_until="_full_until",
@@ -162,19 +155,10 @@ class AdeimStepper(Stepper):
         if (back := self._full_until - self.full.step) < len(self._snapshots):
             self._snapshots[-1 - back] = self.full.state()
 
-    def _most_evaluations(self) -> float:
-        """Those of a predictor that costs as much as the implicit steps so far."""
-        model = self.model
-        evaluation = row_cost(model) * model.rows.count + CALL * (not model.operations)
-        iterations = self._full_evaluations * (evaluation + _CALLS_AN_EVALUATION * CALL)
-        newton_steps = self.full.newton_steps if self._full_evaluations else self._full_steps  # a solver of the user's
-        algebra = newton_steps * IMPLICIT_SCHEMES[model.scheme].stages * guessed_stage_cost(model)
-        return max((iterations + algebra) / self._full_steps / (_PREDICTOR_OVERHEAD * evaluation), _ALWAYS_AFFORDED)
-
     def _choose_predictor(self, state: Array) -> bool:
         """Returns whether one is stable, and no dearer than the implicit model unless the settings insist on it."""
         settings = self.settings
-        most = self._most_evaluations()
+        most = affordable_evaluations(self.model, self._full_steps, self._full_evaluations, self.full.newton_steps)
         with self.phases("spectrum"):
             is_stable = self.tuning.choose_predictor(state, self.step, most)
         formula = self.tuning.predictor.formula

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..adeim.own_rules import Hooks
 from ..adeim.predictor_choice import refuse_unstable
+from ..adeim.rules import Hooks
 from ..adeim.stepper import REMEDY, AdeimStepper
 from ..core.arrays import Array, Comm
 from ..core.checkpoint import Checkpoint

@@ -10,6 +10,10 @@ from .tsqr import combine, orthonormalise, right_singular
 
 #: Singular values below this share of the largest count as round-off.
 RANK_TOLERANCE = 1e-13
+#: While snapshots stream by, so many modes are kept for each one wanted, since later snapshots may promote a mode.
+_KEPT_A_MODE = 2
+#: And so many more, for a small basis.
+_KEPT_EXTRA = 20
 
 
 def numerical_rank(singular_values: Array) -> int:
@@ -31,11 +35,21 @@ def pod(snapshots: Array, size: int, rows: Rows, support: Array | None = None) -
     return orthonormalise(modes, rows.comm), values
 
 
-def streamed_pod(snapshots: Iterable[Array], size: int, rows: Rows, kept: int) -> Array:
+def _kept(size: int) -> int:
+    return _KEPT_A_MODE * size + _KEPT_EXTRA
+
+
+def streamed_vectors(size: int, snapshots: int) -> int:
+    """The most state-sized vectors that `streamed_pod` holds."""
+    return snapshots + size if snapshots <= 2 * _kept(size) else 3 * _kept(size)
+
+
+def streamed_pod(snapshots: Iterable[Array], size: int, rows: Rows, kept: int | None = None) -> Array:
     """The POD basis of any number of snapshots, holding at most 2·`kept` of them at a time.
 
     Whenever that many have come, they are replaced by their `kept` leading modes times the singular values.
     """
+    kept = kept or _kept(size)
     buffer = np.zeros((2 * kept, rows.size))
     count = 0
     for snapshot in snapshots:

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..adeim.own_rules import NO_HOOKS, Hooks
+from ..adeim.rules import NO_HOOKS, Hooks
 from ..core.arrays import Comm
 from ..core.errors import InputError, RunError
 from ..core.failures import failing_together

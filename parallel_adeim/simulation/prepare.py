@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..adeim.own_rules import NO_HOOKS, Hooks
+from ..adeim.rules import NO_HOOKS, Hooks
 from ..core.arrays import Comm
 from ..core.checkpoint import Checkpoint
 from ..core.collective import on_each, on_root

@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 from time import perf_counter
 from typing import Any
 
-from ..adeim.own_rules import Hooks
+from ..adeim.rules import Hooks
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import HookError, RunError, StepError
 from ..integrate.tracker import Moment, merged

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parallel_adeim.adeim.own_rules import NO_HOOKS, Hooks
+from parallel_adeim.adeim.rules import NO_HOOKS, Hooks
 from parallel_adeim.adeim.stepper import AdeimStepper
 from parallel_adeim.core.arrays import Array
 from parallel_adeim.core.errors import StepError

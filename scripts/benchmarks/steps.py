@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parallel_adeim import qdeim
-from parallel_adeim.adeim.own_rules import NO_HOOKS, Hooks
+from parallel_adeim.adeim.rules import NO_HOOKS, Hooks
 from parallel_adeim.core.petsc import PETSc
 from parallel_adeim.examples.own_rules import incremental_svd
 

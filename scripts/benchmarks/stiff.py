@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parallel_adeim.adeim.own_rules import NO_HOOKS
+from parallel_adeim.adeim.rules import NO_HOOKS
 from parallel_adeim.core.petsc import PETSc, default_options
 from parallel_adeim.core.timing import Phases
 from parallel_adeim.grid.model import GridModel

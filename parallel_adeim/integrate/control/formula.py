@@ -10,9 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array
+from ...model.base import Model
+from ..costs import CALL, row_cost
 from ..schemes import chebyshev, tables
+from ..schemes.fixed_step import IMPLICIT_SCHEMES
 from ..schemes.ssp import FOURTH_ORDER, HEUN, SecondOrder, SecondOrderSsp
 from ..schemes.tables import Table
+from ..solvers.dirk import guessed_stage_cost
 from ..spectrum import SAFE_SHARE, largest_stable
 
 #: Those that tend to the exact flow. Of two with as many evaluations, the first is taken.
@@ -31,6 +35,24 @@ _RESOLVED = 0.3
 _MOST_LEFT = 0.1
 #: They are tested at so many points between each eigenvalue and zero.
 _INNER_POINTS = 8
+#: The calls from Python that come with each evaluation of an implicit step.
+_CALLS_AN_EVALUATION = 3
+#: What a formula's evaluation costs with its sums of vectors and its share of the checks, over a plain one.
+_OVERHEAD = 2
+#: So many are always worth it. An implicit step that is cheaper still has had little to do.
+_ALWAYS_AFFORDED = 10
+
+
+def affordable_evaluations(model: Model, steps: int, evaluations: int, newton_steps: int) -> float:
+    """Those of a formula that costs as much as a fixed implicit step, after some `steps` with this work in all.
+
+    Steps with no evaluations are those of the user's own solver, which is taken to use Newton's method.
+    """
+    evaluation = row_cost(model) * model.rows.count + CALL * (not model.operations)
+    iterations = evaluations * (evaluation + _CALLS_AN_EVALUATION * CALL)
+    stages = IMPLICIT_SCHEMES[model.scheme].stages * (newton_steps if evaluations else steps)
+    cost = (iterations + stages * guessed_stage_cost(model)) / steps
+    return max(cost / (_OVERHEAD * evaluation), _ALWAYS_AFFORDED)
 
 
 class Formula(NamedTuple):

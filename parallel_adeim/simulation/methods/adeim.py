@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from ...adeim.cycle import LONGEST
-from ...adeim.own_rules import Hooks
 from ...adeim.predictor_choice import refuse_unstable
+from ...adeim.rules import Hooks
 from ...adeim.stepper import REMEDY, AdeimStepper
+from ...adeim.tuning import LONGEST
 from ...core.defaults import adeim_rules
 from ...core.errors import InputError
 from ...core.settings import sample_count

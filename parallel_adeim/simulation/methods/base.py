@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import ClassVar
 
-from ...adeim.own_rules import Hooks
+from ...adeim.rules import Hooks
 from ...core.errors import InputError
 from ...core.settings import Settings
 from ...core.timing import Phases

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from ...adeim.own_rules import Hooks
+from ...adeim.rules import Hooks
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...integrate.subdivided import SubdividedStepper

@@ -1,6 +1,6 @@
 """``--method full``: the implicit full model at a fixed step."""
 
-from ...adeim.own_rules import Hooks
+from ...adeim.rules import Hooks
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...integrate.implicit import ImplicitStepper

@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
-from ...adeim.own_rules import Hooks
-from ...adeim.static import StaticStepper, trained_basis, training_vectors
+from ...adeim.rules import Hooks
+from ...adeim.static import StaticStepper
 from ...core.arrays import Array
 from ...core.errors import InputError, RunError
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...io.training import given_basis, open_training, training_states
+from ...linalg.pod import streamed_pod, streamed_vectors
 from ...problems.base import Problem
 from ..footprint import Footprint
 from .base import Method, Rule
@@ -48,7 +49,7 @@ class Static(Method):
             given_basis(model, hooks.basis)
             return
         results = open_training(model, static)
-        training = training_vectors(static.basis_size, sum(len(result.time) for result in results))
+        training = streamed_vectors(static.basis_size, sum(len(result.time) for result in results))
         more = training - self.footprint(model.problem, model.rows.count).lasting
         model.memory.require(8 * model.rows.count * more, model.comm, ", a smaller static.basis_size")
         for result in results:
@@ -64,7 +65,7 @@ class Static(Method):
                 return given_basis(model, hooks.basis)
             if not static.training:
                 raise RunError("The run has no checkpoint. Continue it from Python, and pass its `basis` again.")
-            return trained_basis(training_states(model, static), static.basis_size, model.rows)
+            return streamed_pod(training_states(model, static), static.basis_size, model.rows)
 
         return StaticStepper(model, settings, basis, phases)
 

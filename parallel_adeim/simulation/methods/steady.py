@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from ...adeim.own_rules import Hooks
+from ...adeim.rules import Hooks
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...integrate.continuation import VECTORS

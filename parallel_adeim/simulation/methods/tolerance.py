@@ -1,6 +1,6 @@
 """``--tolerance``, the default: the full model under error control."""
 
-from ...adeim.own_rules import Hooks
+from ...adeim.rules import Hooks
 from ...core.timing import Phases
 from ...grid.model import GridModel
 from ...integrate.tolerance import ToleranceStepper
