@@ -19,14 +19,6 @@ def _steps(adeim: Adeim, first: int, last: int, ends_in_refresh: bool) -> Any:
     return adeim.steps(first, last, ends_in_refresh), adeim.measures
 
 
-def _look_ahead(adeim: Adeim, step: int) -> int:
-    return adeim.look_ahead(step)
-
-
-def _defect(adeim: Adeim, step: int, length: int) -> Array:
-    return adeim.defect(step, length)
-
-
 def _state(adeim: Adeim) -> Array:
     out = np.empty(adeim.rules.rows.size)
     adeim.space.lift_into(adeim.history[0], out)
@@ -37,7 +29,8 @@ def _state_rows(adeim: Adeim, rows: Array) -> Array:
     return adeim.space.lift_rows(adeim.history[0], rows)
 
 
-_COMPILED = {function: exact_kernel(function) for function in (_steps, _look_ahead, _defect, _state, _state_rows)}
+_FUNCTIONS = _steps, Adeim.look_ahead, Adeim.defect, _state, _state_rows
+_COMPILED = {function: exact_kernel(function) for function in _FUNCTIONS}
 
 
 class Runner:
@@ -54,8 +47,8 @@ class Runner:
 
         #: `Adeim`'s methods. `steps` also returns the fields of the latest `RefreshMeasures`.
         self.steps = bound(_steps)
-        self.look_ahead = bound(_look_ahead)
-        self.defect = bound(_defect)
+        self.look_ahead = bound(Adeim.look_ahead)
+        self.defect = bound(Adeim.defect)
         self.state = bound(_state)
         self.state_rows = bound(_state_rows)
         self.caught_up()  # so that its kernels load now, and not in the middle of a timed run

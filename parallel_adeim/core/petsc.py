@@ -69,3 +69,15 @@ def own_exceptions() -> Iterator[None]:
         while isinstance(cause, PETSc.Error) and cause.__cause__:
             cause = cause.__cause__
         raise cause from cause.__cause__
+
+
+def use_direct_solver(pc: Any) -> bool:
+    """Make a preconditioner a complete LU factorisation, if this PETSc has one for its ranks. Says if it has."""
+    package = next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
+    if package is None and pc.getComm().size > 1:
+        return False
+    pc.setType("lu")
+    pc.setFactorSolverType(package or "petsc")
+    if package is None:  # it does not pivot
+        pc.setFactorOrdering("nd", nzdiag=1e-10)
+    return True

@@ -13,10 +13,10 @@ from ..core.errors import InputError, StepError
 from ..core.settings import Settings
 from ..core.timing import Phases
 from ..integrate.budget import ErrorBudget
-from ..integrate.continuation import Continuation
 from ..integrate.costs import CALL
 from ..integrate.integrator import Integrator
 from ..integrate.reference import Reference
+from ..integrate.settling import Settling
 from ..linalg.rows import summed
 from ..model.base import Model, invalid_state
 from .batch import Batch, Posed
@@ -123,9 +123,9 @@ class Runner:
         #: For each record since the last `_note_records`: what `_observe` gives of the task, and of its reference.
         self._observed: dict[str, list[tuple[Array, Array]]] = {"": [], REFERENCE: []}
 
-    def _integrator_for(self, system: Model) -> Integrator | Continuation:
+    def _integrator_for(self, system: Model) -> Integrator | Settling:
         if self._is_steady:
-            return Continuation(system, self._budget)
+            return Settling(system, self._budget, self.model.problem.time_step(self.model.geometry.shape[::-1]))
         return Integrator(system, self._schedule.dt, self._budget)
 
     @property
@@ -205,7 +205,7 @@ class Runner:
             self._output.frames.append(Frame(frame, task.members, task.states.astype(self._members.stored_type)))
             self._output.states += len(task.members)
         self._observed[""].append(self._observe(integrator.state, t))
-        if isinstance(integrator, Continuation):
+        if isinstance(integrator, Settling):
             task.errors = [integrator.error] * len(task.members)
         elif self._reference and task.record:
             self._compare(task, self._reference, integrator.pace(), frame is not None)

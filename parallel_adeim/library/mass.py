@@ -9,7 +9,7 @@ from scipy import sparse
 from ..core.arrays import Array, Comm
 from ..core.collective import on_each
 from ..core.errors import InputError
-from ..core.petsc import PETSc
+from ..core.petsc import PETSc, use_direct_solver
 from ..linalg.rows import Rows
 from .pattern import Pattern, own_rows
 
@@ -67,14 +67,20 @@ class Mass:
         self._ksp.setTolerances(rtol=_TOLERANCE, atol=0.0, max_it=_MOST_ITERATIONS)
         self._ksp.setFromOptions()
 
-    def _refuse_singular(self, rows: Rows) -> None:
+    def _recovers_a_vector(self, rows: Rows) -> bool:
         known = 2 + rows.noise(0)
         try:
             found = self.solve(self.times(known * self._scales)) / self._scales
-        except PETSc.Error:  # incomplete factors need the diagonal
+        except PETSc.Error:
             found = known * np.nan
-        if not rows.norm(found - known) <= _RECOVERED * rows.norm(known):
-            raise InputError(f"mass is singular, or too nearly so for GMRES with incomplete factors. {_SINGULAR}")
+        return rows.norm(found - known) <= _RECOVERED * rows.norm(known)
+
+    def _refuse_singular(self, rows: Rows) -> None:
+        """Incomplete factors need a strong diagonal. Without one, complete factors take their place."""
+        if self._recovers_a_vector(rows):
+            return
+        if not (use_direct_solver(self._ksp.getPC()) and self._recovers_a_vector(rows)):
+            raise InputError(f"mass is singular, or too nearly so for the solvers of this PETSc. {_SINGULAR}")
 
     def times(self, vector: Array) -> Array:
         np.divide(vector, self._scales, out=self._given.array_w)

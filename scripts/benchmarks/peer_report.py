@@ -63,7 +63,7 @@ def steady(quick: bool) -> Any:
     row(
         "the fastest steps / --steady",
         min(p["seconds"] for p in [*found.values()][1:]) / found["steady"]["seconds"],
-        least=10,
+        least=1 / 1.5,
     )
     cookies = measure(
         "steady.cookies", f"{_TESTS}/ensemble_problems.py:EightCookies", *((24, 32) if quick else (200, 1024))

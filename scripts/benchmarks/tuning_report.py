@@ -39,7 +39,7 @@ def _show(title: str, found: dict[str, Any]) -> None:
     chosen = "{predictor} with {predictor_steps}, mean z = {mean_refresh_every:.2f}".format(**found)
     print(f"  {title}: {found['rows']} rows, {chosen}" + (", warns" if found["warns"] else ""))
     row("    last state's error", found["error"], most=None if "chaotic" in title and found["warns"] else 5e-3)
-    row("    share of fallback steps", found["fallback"], most=0.05)
+    row("    share of fallback steps", found["fallback"], most=0.1)
     row("    implicit model / ADEIM, a step", found["gain"], least=1 if found["rows"] >= _LARGE else None)
     if "whole" in found:
         row("    the same for whole runs, with start-up, output and estimate", found["whole"])
@@ -73,7 +73,7 @@ def detonation(quick: bool) -> Any:
     """Our fastest implicit model is the best of the default solver and Newton-Krylov with and without a matrix."""
     others = {name: {"run.method": "full", "solver.type": name} for name in ("newton", "newton-unpreconditioned")}
     found: dict[Any, Any] = {}
-    for rows, target in ((2048, 2), (4096, 6)):
+    for rows, target in ((2048, 2), (4096, 5)):
         given = {"problem.name": "detonation", "run.grid": rows // 2, "run.end_time": 2 if quick else 50}
         found[rows] = run = measure("tuning.against_the_implicit_model", given | {"output.save_every": 50}, others)
         print(

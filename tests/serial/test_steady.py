@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from helpers import assert_same_result, stop_after
+from settling_problems import by_radau, seeded
 from steady_problems import Bratu, ClosedVessel, Invasion
 
 from parallel_adeim import InputError, RunError, simulate, simulate_ensemble
@@ -22,6 +23,21 @@ def test_the_stable_one_of_two_states_is_found_from_a_poor_start(tmp_path, start
 
 def test_an_unstable_state_is_left_however_near_the_start_is(tmp_path):
     assert simulate(Invasion, STEADY, output=tmp_path).field("u", -1) == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(10, 50))]
+)
+def test_the_end_is_that_of_a_long_run_of_radau(tmp_path, seed):
+    with np.errstate(all="ignore"):
+        right = by_radau(problem := seeded(seed))
+    if right is None:
+        with pytest.raises(RunError, match="no steady state is reached"):
+            simulate(problem, STEADY, output=tmp_path)
+        return
+    result = simulate(problem, STEADY, output=tmp_path)
+    found = np.column_stack([result.field(name, -1) for name in "uv"])
+    assert (np.linalg.norm(found - right[0], axis=0) <= 1e-3 * right[1] + 1e-12).all()
 
 
 def test_a_steady_start_stays(tmp_path):

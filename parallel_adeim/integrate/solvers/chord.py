@@ -85,12 +85,13 @@ class _Iteration:
 class ChordSolver(StageSolver):
     """All methods are collective."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, may_factor: bool = False) -> None:
+        """If it `may_factor`, a direct solver takes over where the iterations stall."""
         super().__init__(model, SolverSettings.tolerance)
         self._update = self.dm.createGlobalVec()
         self.snes.setType("python")
         self.snes.setPythonContext(_Iteration(self))
-        self.linear = linear_solver(model, self.snes)
+        self.linear = linear_solver(model, self.snes, may_factor)
         self.owned = [self.snes.getKSP(), *self.owned, self._update]
         self.snes.setFromOptions()
         self.allowance = Allowance(_FINEST)
@@ -112,12 +113,14 @@ class ChordSolver(StageSolver):
         self._norms = norms(self.model, x)
         return super().solve(stage, x, size)
 
-    def damped(self, vector: Array) -> Array:
+    def damped(self, vector: Array, is_rough: bool = True) -> Array:
         """About (I − weight·∂f/∂q)⁻¹ times a vector; NaN on failure. It is valid until the next call."""
         with self.residual as residual:  # leaving tells PETSc that a norm it has kept is out of date
             np.copyto(residual, vector)
             self.model.apply_mass(residual)
-        return self.linear.solve_roughly(self.residual, self._update)
+        if is_rough:
+            return self.linear.solve_roughly(self.residual, self._update)
+        return self.linear.solve(self.residual, self._update, 0.0)
 
     def growth_rate(self, vector: Array, damped: Array, size: float, least_rate: float) -> float:
         """The rate σ of a growing mode that makes up a vector, near a state of norm `size`; 0 if there is none.

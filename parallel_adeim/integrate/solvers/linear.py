@@ -100,7 +100,7 @@ class KrylovSolver:
     is applied from the left. Incomplete factors can be unstable, and would then make any residual look small.
     """
 
-    def __init__(self, model: Model, snes: Any) -> None:
+    def __init__(self, model: Model, snes: Any, may_factor: bool) -> None:
         self._jacobian = stage_matrix(model)
         self._memory = SolverMemory(model)
         self._snes = snes
@@ -112,7 +112,7 @@ class KrylovSolver:
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setFromOptions()
         ksp.setConvergenceHistory(1, reset=True)
-        self._preconditioner = Preconditioner(model, ksp)
+        self._preconditioner = Preconditioner(model, ksp, may_factor)
         _, self._least_residual, _, self._most_iterations = ksp.getTolerances()
         #: The modelled cost since this was set to 0, in about nanoseconds a row, and that at which solves fail.
         self.work = 0.0
@@ -237,8 +237,8 @@ class KrylovSolver:
         self._memory.release()
 
 
-def linear_solver(model: Model, snes: Any) -> BandSolver | KrylovSolver:
+def linear_solver(model: Model, snes: Any, may_factor: bool) -> BandSolver | KrylovSolver:
     bands = None if is_given(model, "pc_type", "ksp_type", "snes_type") else model.stage_bands()
     if bands and (model.comm.size == 1 or 2 * bands.width * model.rows.variables * model.comm.size <= _MOST_ENDS):
         return BandSolver(model, bands)
-    return KrylovSolver(model, snes)
+    return KrylovSolver(model, snes, may_factor)

@@ -133,10 +133,13 @@ class Magnified(Model):
         return self._model.new_dm()
 
     def stage_bands(self, of: Model | None = None) -> Bands | None:
-        return self._model.stage_bands(self)
+        return self._model.stage_bands(of or self)
 
     def stage_matrix(self, of: Model | None = None) -> StageMatrix | None:
-        return self._model.stage_matrix(self)
+        return self._model.stage_matrix(of or self)
+
+    def jacobian_entries(self, state: Array, t: float) -> float:
+        return self._model.jacobian_entries(self._shrunk(state), t)
 
     def saved(self) -> dict[str, Any]:
         return {"trace_bits": self._bits, "trace_factors": self._factors, "overall_factor": self._overall}
@@ -146,3 +149,27 @@ class Magnified(Model):
         self._bits = saved.get("trace_bits")
         self._factors = saved.get("trace_factors")
         self._overall = saved.get("overall_factor", 1.0)
+
+
+class Frozen(Magnified):
+    """The model with f taken at one time, whichever it is asked for. Nothing is magnified."""
+
+    def __init__(self, model: Model, t: float) -> None:
+        super().__init__(model)
+        self.event_time = math.inf
+        self._time = t
+
+    def combine_rhs(self, state: Array, t: float, *arguments: Any, **options: Any) -> float:
+        return self._model.combine_rhs(state, self._time, *arguments, **options)
+
+    def stage_residual(self, x: Array, t: float, out: Array, weight: float, base: Array, share: float) -> float:
+        return self._model.stage_residual(x, self._time, out, weight, base, share)
+
+    def negligible(self) -> Array:
+        return self._model.negligible()
+
+    def has_raised(self) -> bool:
+        return self._model.has_raised()
+
+    def forget_exception(self) -> None:
+        self._model.forget_exception()

@@ -17,6 +17,8 @@ SHORT_SOLVE = 10
 _MATRIX_VECTORS = 8
 #: Multigrid's levels, and the products that make them, take so many times the matrix's own bytes beyond the factors.
 _MULTIGRID = {"hypre": 2, "gamg": 4}
+#: In 3-D, complete factors take so many times the matrix's bytes for each cell along an edge.
+_FILL_IN_SPACE = 4
 _MORE_NODES = "More nodes would make the run faster."
 
 
@@ -64,6 +66,13 @@ class SolverMemory(Reservation):
     def for_preconditioner(self, state: Array, t: float) -> bool:
         size = matrix_bytes(self._model, state, t)
         return self.add(size, "A preconditioner", f"Newton's method goes on without one. {_MORE_NODES}")
+
+    def for_factors(self, entries: float) -> bool:
+        """Complete ones of a matrix with so many entries a row. Nested dissection fills them as N log N or N^(4/3)."""
+        model = self._model
+        cells = model.rows.cell_count / model.systems
+        fill = math.log2(cells) if model.axes < 3 else _FILL_IN_SPACE * cells ** (1 / 3)
+        return self.add(fill * _stored_bytes(model, entries), "A direct solver", f"Iterations go on. {_MORE_NODES}")
 
     def for_multigrid(self, kind: str, entries: float) -> bool:
         size = _MULTIGRID[kind] * _stored_bytes(self._model, entries)

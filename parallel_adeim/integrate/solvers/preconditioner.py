@@ -2,13 +2,14 @@
 
 The one in use has `patience` iterations for a solve, and if it needs more the other takes over. Once both have failed,
 the patience grows. So no choice is for good, and all wrong ones together cost little more than the last.
+Where both stall, as on systems that are not diffusive, complete factors may take over.
 """
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ...core.petsc import PETSc, default_options
+from ...core.petsc import PETSc, default_options, use_direct_solver
 from ...model.base import Model
 from .memory import SolverMemory
 
@@ -18,6 +19,8 @@ MOST_LINEAR_ITERATIONS = 300
 _DEARER = 4
 #: Twice what multigrid needs for diffusion.
 _FIRST_PATIENCE = 8
+#: Iterations have stalled once neither preconditioner has done with so many.
+_STALLED = _FIRST_PATIENCE * _DEARER
 #: BoomerAMG as hypre's own manual sets it, where PETSc keeps older defaults. One level of aggressive coarsening halves
 #: the time in 3-D.
 _HYPRE = {
@@ -46,7 +49,9 @@ def is_given(model: Model, *options: str) -> bool:
 class Preconditioner:
     """That of a KSP whose options have been read. A user's ``-pc_type`` is kept. All methods are collective."""
 
-    def __init__(self, model: Model, ksp: Any) -> None:
+    def __init__(self, model: Model, ksp: Any, may_factor: bool = False) -> None:
+        self._may_factor = may_factor
+        self._is_direct = False
         self._pc = ksp.getPC()
         self._memory = SolverMemory(model)
         self._factors = self._pc.getType()
@@ -64,7 +69,9 @@ class Preconditioner:
     @property
     def has_successor(self) -> bool:
         """Incomplete factors are the last resort."""
-        return self.is_multigrid or (self._may_change and self._patience < MOST_LINEAR_ITERATIONS)
+        return not self._is_direct and (
+            self.is_multigrid or (self._may_change and self._patience < MOST_LINEAR_ITERATIONS)
+        )
 
     @property
     def patience(self) -> int:
@@ -83,6 +90,11 @@ class Preconditioner:
             self._patience = MOST_LINEAR_ITERATIONS
         if self._may_change:
             self._pc.setType("none")
+            has_stalled = self._may_factor and self._patience > _STALLED
+            self._is_direct = has_stalled and self._memory.for_factors(entries) and use_direct_solver(self._pc)
+            if self._is_direct:
+                self.is_multigrid = False
+                return
             self._pc.setType(self._multigrid if self.is_multigrid else self._factors)
             with self.options():
                 self._pc.setFromOptions()
@@ -100,6 +112,7 @@ class Preconditioner:
         """Without entries it begins anew. Call `renew` next."""
         self.is_multigrid = self._may_change and saved.get("preconditioner") == "multigrid"
         self._patience = saved.get("patience", _FIRST_PATIENCE)
+        self._is_direct = False
 
     def close(self) -> None:
         self._pc.destroy()

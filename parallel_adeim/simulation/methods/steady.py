@@ -6,11 +6,11 @@ from pathlib import Path
 from ...adeim.rules import Hooks
 from ...core.timing import Phases
 from ...grid.model import GridModel
-from ...integrate.continuation import VECTORS
+from ...integrate.equilibrium import VECTORS
 from ...integrate.solvers.memory import chord_bytes
 from ...integrate.steady import SteadyStepper
 from ...problems.base import Problem
-from ..footprint import Footprint
+from ..footprint import Footprint, of_integrator
 from .base import Method, Rule
 
 
@@ -41,7 +41,7 @@ class Steady(Method):
         model.memory.require(chord_bytes(model, model.initial_state(), 0.0), model.comm)
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> SteadyStepper:
-        return SteadyStepper(model, self.settings.run, phases)
+        return SteadyStepper(model, self.settings, self.tick(model), phases)
 
     def footprint(self, problem: Problem, rows: int) -> Footprint:
-        return Footprint(VECTORS)
+        return Footprint(VECTORS + 2) + of_integrator(self.settings, problem, self.settings.solver.single_precision)
