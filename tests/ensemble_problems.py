@@ -234,3 +234,27 @@ class Seabed(Problem):
         along_x = i * level - friction * (q[1, i, j] - q[1, 0, 0])
         along_y = j * level - friction * (q[2, i, j] - q[2, 0, 0])
         return self.depth(x) * speed, along_x, along_y
+
+
+class Sound(Problem):
+    """A pulse of linear sound in a periodic box, by differences of fourth order."""
+
+    east: float = 0.5
+    north: float = 0.5
+    width: float = 0.06
+    speed: float = 1.0
+
+    variables, periodic, stencil_width = ("p", "u", "v"), True, 2
+    domain, grid, dt, end_time = ((0.0, 1.0), (0.0, 1.0)), (256, 256), 1e-3, 0.3
+
+    def initial(self, x):
+        return np.exp(-((x[0] - self.east) ** 2 + (x[1] - self.north) ** 2) / self.width**2), 0.0, 0.0
+
+    def slopes(self, q, v, h):
+        along_x = (8 * (q[v, 1, 0] - q[v, -1, 0]) - (q[v, 2, 0] - q[v, -2, 0])) / (12 * h[0])
+        along_y = (8 * (q[v, 0, 1] - q[v, 0, -1]) - (q[v, 0, 2] - q[v, 0, -2])) / (12 * h[1])
+        return along_x, along_y
+
+    def rhs(self, q, x, h, t):
+        p_x, p_y = self.slopes(q, 0, h)
+        return -self.speed * (self.slopes(q, 1, h)[0] + self.slopes(q, 2, h)[1]), -self.speed * p_x, -self.speed * p_y

@@ -55,9 +55,10 @@ class Hotplate(Problem):
 
 
 def exact_outputs(problem, stored):
-    """The columns of outputs.csv for this one member, on the cells and at the records of a stored ensemble."""
+    """One member's columns of outputs.csv, on the cells of a stored ensemble. Means are over its records."""
     x, y = stored.coordinates.values()
-    time = stored.probe_time
+    time = np.union1d(stored.probe_time, np.linspace(0, stored.time[-1], 161))
+    is_record = np.isin(time, stored.probe_time)
     series = {}
     for name, values in problem.exact(np.meshgrid(x, y), time).items():
         if values.ndim == 1:
@@ -67,7 +68,7 @@ def exact_outputs(problem, stored):
             series[f"{name}_probe{probe}"] = values[:, abs(y - north).argmin(), abs(x - east).argmin()]
     found = {}
     for name, values in series.items():
-        mean = np.diff(time) @ (values[1:] + values[:-1]) / (2 * time[-1])
+        mean = np.trapz(values[is_record], time[is_record]) / time[-1]
         found |= {f"{name}_last": values[-1], f"{name}_min": values.min(), f"{name}_max": values.max()}
         found[f"{name}_mean"] = mean
     return found

@@ -4,12 +4,10 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.checkpoint import Keys
-from ..integrate.measure import LAST_BITS, ErrorMeasure, norms, round_off_response
+from ..integrate.measure import LAST_BITS, LEAST_SHARE, ErrorMeasure, norms, round_off_response
 from ..linalg.update import WINDOW_TOLERANCE
 from ..model.base import Model
 
-#: A size is at least this share of the variable's magnitude, so that a step's share of the target is above round-off.
-_LEAST_SHARE = 1e-8
 #: The size of a variable that has always been zero. Its first change is then an event, however small.
 _AT_REST = 2.0**-200
 #: The basis gets new units once the sizes in its present ones differ by this factor.
@@ -45,7 +43,7 @@ class Sizes:
         """Take in one of the model's own states."""
         measure = self.measure
         measure.follow(state)
-        floor = np.maximum(_LEAST_SHARE * (norms(self._model, state)[0] + self._response), _AT_REST)
+        floor = np.maximum(LEAST_SHARE * (norms(self._model, state)[0] + self._response), _AT_REST)
         self._values = np.maximum(measure.signal[0] + measure.negligible[0] / self._target, floor)
         self.least = float((self._values / self.units).min())
 

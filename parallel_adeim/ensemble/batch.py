@@ -71,7 +71,7 @@ class Batch(Model):
         self.systems = count
         self._one = one
         self._break_times = np.zeros(0)
-        self._sizes = np.ones((count, 1))
+        self.sizes = np.ones((count, 1))
 
     def adopt(self, members: Sequence[Posed], states: Array, t: float, tick: float) -> Array:
         """Returns the batch's state, from those of these members at `t`."""
@@ -83,17 +83,17 @@ class Batch(Model):
         self._stated_step = None if None in steps else min(step or 0.0 for step in steps)
         rates = self.rhs(states.ravel(), t).reshape(states.shape)
         sizes = np.nan_to_num(np.linalg.norm(states, axis=1) + tick * np.linalg.norm(rates, axis=1), posinf=0)
-        self._sizes = np.where(sizes > 0, sizes / max(sizes.max(), TINY), 1.0)[:, None]
-        self.constants = self._one.kernels.rescaled(constants, self._sizes)
+        self.sizes = np.where(sizes > 0, sizes / max(sizes.max(), TINY), 1.0)[:, None]
+        self.constants = self._one.kernels.rescaled(constants, self.sizes)
         return self.state_of(states)
 
     def state_of(self, states: Array) -> Array:
         """The inverse of `states`."""
-        return np.ravel(states / self._sizes)
+        return np.ravel(states / self.sizes)
 
     def states(self, state: Array) -> Array:
         """A row a member, as `adopt` takes them."""
-        states: Array = state.reshape(self.systems, -1) * self._sizes
+        states: Array = state.reshape(self.systems, -1) * self.sizes
         return states
 
     def combine_rhs(
@@ -115,7 +115,7 @@ class Batch(Model):
         )
 
     def negligible(self) -> Array:
-        negligible: Array = self._one.negligible() / self._sizes
+        negligible: Array = self._one.negligible() / self.sizes
         return negligible
 
     def cell_weights(self) -> Array:

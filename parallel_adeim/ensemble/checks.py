@@ -18,6 +18,7 @@ from ..problems.loader import failure
 from ..problems.own_values import MOST_PASSED, first_unlike
 from ..problems.parameters import same
 from ..problems.translate import names_reached
+from ..simulation.resolve import default_probes
 from .members import Members
 from .schedule import StageProgress
 from .table import MemberTable, farthest_first
@@ -87,8 +88,22 @@ def _read_by_initial(problem: Problem) -> set[str] | None:
     return read
 
 
+def _probe_cells(members: Members, member: int, problem: Problem, geometry: Geometry) -> Array:
+    """A probe stays at its position, in whichever cell that is."""
+    central = members.model.problem
+    if all(np.array_equal(getattr(problem, name), getattr(central, name)) for name in ("domain", "centring", "probes")):
+        return members.probe_cells
+    points = default_probes(problem) if members.given_probes is None else members.given_probes
+    if len(points) != len(members.probe_cells):
+        raise members.table.refusal(member, "it changes the number of `probes`, which all members must share.")
+    for point in points:
+        if not all(low <= x <= high for x, (low, high) in zip(point, problem.domain, strict=True)):
+            raise members.table.refusal(member, f"the probe {list(point)} lies outside its domain. Move the probe.")
+    return np.array([geometry.nearest_cell(point) for point in points])
+
+
 def _describe(members: Members, member: int, of_data: list[str], read: set[str] | None, shared: list[str]) -> Array:
-    """Its kernels' constants, its event time, and whether its start and its data are those of the central member."""
+    """Its kernels' constants, its probes' cells, its event time, and whether its start and its data are the central."""
     model = members.model
     table = members.table
     central = model.problem
@@ -111,7 +126,8 @@ def _describe(members: Members, member: int, of_data: list[str], read: set[str] 
         raise table.refusal(member, "it changes `edges`, which all members must share. Use `parallel-adeim sweep`.")
     values = [(getattr(problem, name, None), getattr(central, name)) for name in read or ()]
     starts_alike = read is not None and all(a is b or same(a, b) for a, b in values)
-    return np.append(constants, [event, starts_alike, first_unlike(problem, central, of_data) is None])
+    data_alike = first_unlike(problem, central, of_data) is None
+    return np.r_[constants, _probe_cells(members, member, problem, geometry), event, starts_alike, data_alike]
 
 
 def _to_try(members: Members) -> list[int]:
@@ -165,10 +181,13 @@ def describe_members(members: Members) -> Iterator[StageProgress]:
     while (first := found.checked) < len(members):
         count = min(_AT_A_TIME * comm.size, len(members) - first)
         ours = range(first + count * comm.rank // comm.size, first + count * (comm.rank + 1) // comm.size)
-        own = np.reshape(on_each(comm, partial(describe, ours)), (-1, model.constants.size + 3))
+        own = np.reshape(
+            on_each(comm, partial(describe, ours)), (-1, model.constants.size + members.probe_cells.size + 3)
+        )
         rows = np.concatenate(comm.allgather(own))
         event_times, starts_alike, data_alike = rows[:, -3:].T
-        found.constants[first : first + count] = rows[:, :-3]
+        part = slice(first, first + count)
+        found.constants[part], found.probe_cells[part] = np.split(rows[:, :-3], [model.constants.size], axis=1)
         found.event_time = min(found.event_time, float(event_times.min()))
         found.start_alike &= bool(starts_alike.all())
         found.data_alike &= bool(data_alike.all())

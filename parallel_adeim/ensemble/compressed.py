@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from mpi4py import MPI
 
 from ..core.arrays import Array, Comm
 from ..core.checkpoint import Keys
@@ -17,7 +18,7 @@ _ROWS_AT_ONCE = 128
 
 @dataclass
 class Compressed:
-    """Member j's values are sizes[j] · coordinates[j] @ basis. The basis is orthonormal, and sizes are norms."""
+    """Member j's values are sizes[j] · coordinates[j] @ basis. The basis is orthonormal."""
 
     KEYS = Keys(basis="basis", coordinates="coordinates", sizes="sizes")
 
@@ -26,17 +27,28 @@ class Compressed:
     sizes: Array
 
     @classmethod
-    def empty(cls, members: int, length: int, dtype: Any) -> Self:
-        return cls(np.zeros((0, length), dtype), np.zeros((members, 0), dtype), np.zeros(members))
+    def empty(cls, members: int, basis: Array) -> Self:
+        return cls(basis, np.zeros((members, len(basis)), basis.dtype), np.zeros(members))
 
-    def of(self, members: Array) -> "Compressed":
-        """These members alone, in a basis of no more vectors than they are."""
-        directions, coordinates = np.linalg.qr(self.coordinates[members].T.astype(float))
-        return Compressed(directions.T @ self.basis, coordinates.T, self.sizes[members])
+    def of(self, members: Array, kept: int) -> "Compressed":
+        """These members alone. After the first `kept` vectors, the basis has no more than they are."""
+        first, rest = np.split(self.coordinates[members].astype(float), [kept], axis=1)
+        directions, coordinates = np.linalg.qr(rest.T)
+        basis = np.vstack([self.basis[:kept], directions.T @ self.basis[kept:]])
+        return Compressed(basis, np.hstack([first, coordinates.T]), self.sizes[members])
 
-    def add(self, numbers: Array, values: Array, lost: float, comm: Comm) -> Array:
-        """Take in each rank's members, a row of `values` each. Returns those that do not fit. Collective."""
-        sizes = np.sqrt(np.einsum("ij,ij->i", values, values, dtype=float))
+    def joined_by(self, values: Array, sizes: Array, lost: float) -> "Compressed":
+        """A copy with further members."""
+        more = len(values)
+        joined = Compressed(self.basis, np.pad(self.coordinates, ((0, more), (0, 0))), np.pad(self.sizes, (0, more)))
+        joined.add(len(self.sizes) + np.arange(more), values.copy(), sizes, lost, MPI.COMM_SELF)
+        return joined
+
+    def add(self, numbers: Array, values: Array, sizes: Array, lost: float, comm: Comm) -> Array:
+        """Take in each rank's members, a row of `values` each, which are overwritten. Collective.
+
+        Returns those that would lose more than `lost` times their size.
+        """
         rest = values
         rest /= np.where(sizes > 0, sizes, 1)[:, None].astype(rest.dtype)
         own = np.zeros((len(rest), 0), rest.dtype)

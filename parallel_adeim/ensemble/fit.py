@@ -1,8 +1,8 @@
 """The ways to predict one frame or record series of a follower from the leaders, and their errors on the witnesses.
 
 The details are kriged under each hat by the distances between the pilots there. With no pilot, the values themselves
-are kriged by the distances between the parameters. Pilots and details are taken over the pilot's norm, so that small
-members count as much as large ones.
+are kriged by the distances between the parameters. Where details grow with the members' sizes, they are taken
+over those, so that small members count as much as large ones.
 """
 
 import math
@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from ..core.arrays import TINY, Array, Comm, ratio
+from ..core.arrays import Array, Comm, ratio
 from ..core.collective import agreed
 from .compressed import Compressed
 from .cross_validation import CrossValidation, Kernel
@@ -27,10 +27,12 @@ _HATS = (1, 9, 81)
 _CURVATURE_LENGTHS = (0.75, 2.0)
 #: By the pilots' values: for smooth waves, and for linear problems.
 _VALUE_LENGTHS = (3.0, LINEAR)
-#: Pilots over their norms that are nearer than this differ by rounding.
+#: Pilots over their sizes that are nearer than this differ by rounding.
 _ROUND_OFF = 1e-7
 #: Details that cancel at the tested points may not elsewhere, so each also counts by itself with this share.
 _UNSEEN = 1e-3
+#: A leader that hardly changes does not hold the others' storage to less than this share of their size.
+_SMALLEST = 0.01
 #: Weights that a rank computes at a time.
 _AT_ONCE = 1 << 20
 
@@ -47,9 +49,9 @@ class Fit(NamedTuple):
 
 class Test(NamedTuple):
     fit: Fit
-    #: The relative error of each witness, and the worst one's for each component by itself.
+    #: The relative error of each witness, and the worst one's for each variable by itself.
     errors: Array
-    by_component: Array
+    by_variable: Array
 
 
 @lru_cache(8 * len(_HATS))
@@ -86,29 +88,31 @@ class Quantity:
     leaders: Array
     #: Shaped (leaders, components, points).
     values: Array
+    #: By leader and variable, what its error is relative to; and by variable, the unit in which it weighs. A series'
+    #: components are one variable.
+    sizes: Array
+    units: Array
     #: Every member's parameters, over kriging's lengths.
     places: Array
+    #: See `Pilot.rows`. Its first vectors are each variable's constant.
     pilot: Compressed | None
     interpolation: Interpolation
-    #: Errors are relative to this root mean square, where a member's own is smaller.
-    least_size: float = 0.0
+    is_scaled: bool = False
     _validations: dict[Fit, CrossValidation] = field(default_factory=dict, init=False)
 
-    @staticmethod
-    def of_frame(shape: tuple[int, ...], points: Array, leaders: Array, values: Array, places: Array) -> "Quantity":
-        """With no pilot yet."""
-        return Quantity(shape, points, leaders, values, places, None, Interpolation.of_hats([1] * len(shape), shape))
+    def with_pilot(self, pilot: Compressed, units: Array, interpolation: Interpolation) -> "Quantity":
+        """Details are taken over the members' sizes if that makes them more alike. Those of a background are not."""
+        new = replace(self, pilot=pilot, units=units, interpolation=interpolation)
+        details = np.sqrt(np.square(new._details / units[:, None]).sum(axis=(1, 2)))
+        sizes = pilot.sizes[self.leaders]
+        if (sizes[details > 0] > 0).all() and details.any():
+            logarithms = np.log([details[details > 0], sizes[details > 0]])
+            new.is_scaled = bool(np.std(logarithms[0] - logarithms[1]) <= np.std(logarithms[0]))
+        return new
 
-    @staticmethod
-    def of_series(leaders: Array, values: Array, places: Array, least_size: float) -> "Quantity":
-        """Its points are all of its records."""
-        records = values.shape[2]
-        return replace(
-            Quantity.of_frame((records,), np.arange(records), leaders, values, places), least_size=least_size
-        )
-
-    def with_pilot(self, pilot: Compressed, interpolation: Interpolation) -> "Quantity":
-        return replace(self, pilot=pilot, interpolation=interpolation)
+    def joined_by(self, places: Array, pilot: Compressed | None) -> "Quantity":
+        """With further members at these `places`, whom the `pilot` includes."""
+        return replace(self, places=np.vstack([self.places, places]), pilot=pilot)
 
     @property
     def _one_hat(self) -> tuple[int, ...]:
@@ -117,9 +121,13 @@ class Quantity:
     @cached_property
     def _basis(self) -> Array:
         assert self.pilot is not None
-        return self.pilot.basis.reshape(
-            len(self.pilot.basis), self.values.shape[1], math.prod(self.interpolation.shape)
-        )
+        shape = len(self.pilot.basis), self.values.shape[1], math.prod(self.interpolation.shape)
+        return self.pilot.basis.reshape(shape)
+
+    @property
+    def _factors(self) -> Array:
+        """From the pilot's basis to values."""
+        return np.asarray(self.units[:, None] * math.sqrt(math.prod(self._basis.shape[1:]) / len(self.units)))
 
     def at(self, values: Array, points: Array) -> "Quantity":
         """The same quantity at other points, where the leaders have these values."""
@@ -128,7 +136,7 @@ class Quantity:
     def among(self, members: Sequence[int] | Array = ()) -> "Quantity":
         """With no members but the leaders and then these, numbered anew. Few need a far smaller basis than all."""
         kept = np.r_[self.leaders, members].astype(np.int64)
-        pilot = self.pilot and self.pilot.of(kept)
+        pilot = self.pilot and self.pilot.of(kept, len(self.units))
         return replace(self, leaders=np.arange(len(self.leaders)), places=self.places[kept], pilot=pilot)
 
     def _pilots(self, members: Array) -> Array:
@@ -136,31 +144,37 @@ class Quantity:
         assert self.pilot is not None
         rows = self._basis.reshape(-1, self._basis.shape[2]).T.astype(float)
         basis = (self.interpolation.matrix(self.points) @ rows).T.reshape(len(self._basis), *self.values.shape[1:])
-        return np.tensordot(self.pilot.coordinates[members] * self.pilot.sizes[members, None], basis, 1)
+        return np.tensordot(self.pilot.coordinates[members] * self.pilot.sizes[members, None], basis * self._factors, 1)
 
     @cached_property
     def _details(self) -> Array:
         details: Array = self.values - self._pilots(self.leaders)
         return details
 
-    def _over_sizes(self, pilot: Compressed) -> Array:
-        """For each leader, 1 over its pilot's norm. One whose pilot is zero gives no detail."""
-        sizes = pilot.sizes[self.leaders]
-        return np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+    def _scales(self, fit: Fit) -> Array:
+        """By member, what its detail is taken over."""
+        pilot = self._pilot_of(fit)
+        return pilot.sizes if pilot and self.is_scaled else np.ones(len(self.places))
 
-    def _metric(self, pilot: Compressed, lattice: tuple[int, ...], basis: Array) -> Array:
-        """Of the pilot's coordinates in this basis. Under each hat, the leaders' mean squared distance is 1."""
-        products = _products(lattice, self.interpolation.shape, np.arange(basis.shape[2]), basis)
-        own = pilot.coordinates[self.leaders] - pilot.coordinates[self.leaders].mean(axis=0, dtype=float)
-        mean = 2 * squared_norms(own, products).mean(axis=1)
-        metric: Array = products / np.maximum(mean, _ROUND_OFF**2)[:, None, None]
-        return metric
+    def _over_scales(self, fit: Fit) -> Array:
+        """For each leader. One that is zero gives no detail."""
+        scales = self._scales(fit)[self.leaders]
+        return ratio(scales > 0, scales)
 
-    def _kernels(self, pilot: Compressed, lattice: tuple[int, ...]) -> list[Kernel]:
+    def _kernels(self, coordinates: Array, lattice: tuple[int, ...]) -> list[Kernel]:
         """A coarse grid errs where the solution is curved, so pilots that are curved alike often have like details."""
-        basis = self._basis.astype(float)
-        curvature = self._metric(pilot, lattice, _second_differences(basis, self.interpolation.shape))
-        values = self._metric(pilot, lattice, basis)
+        shape = self.interpolation.shape
+        own = coordinates[self.leaders] - coordinates[self.leaders].mean(axis=0, dtype=float)
+
+        def metric(basis: Array) -> Array:
+            """Under each hat, the leaders' mean squared distance is 1."""
+            products = _products(lattice, shape, np.arange(basis.shape[2]), basis)
+            mean = 2 * squared_norms(own, products).mean(axis=1)
+            return np.asarray(products / np.maximum(mean, _ROUND_OFF**2)[:, None, None])
+
+        basis = self._basis[len(self.units) :].astype(float)
+        curvature = metric(_second_differences(basis, shape))
+        values = metric(basis)
         by_curvature = [Kernel(curvature, length) for length in _CURVATURE_LENGTHS]
         return by_curvature + [Kernel(values, length) for length in _VALUE_LENGTHS]
 
@@ -168,10 +182,15 @@ class Quantity:
         return None if fit.kind == "kriging" else self.pilot
 
     def _weighed(self, fit: Fit) -> Array:
-        """What the weights are of: the leaders' details over their sizes, or else their values."""
-        if pilot := self._pilot_of(fit):
-            return np.asarray(self._details * self._over_sizes(pilot)[:, None, None])
-        return self.values.astype(float)
+        """What the weights are of: the leaders' details over their scales, or else their values."""
+        values = self._details if self._pilot_of(fit) else self.values
+        return np.asarray(values * self._over_scales(fit)[:, None, None])
+
+    def _weighed_products(self, fit: Fit) -> Array:
+        """Under each hat, as mean squares in `units`. Weights sum to 1, so what all leaders share is left out."""
+        values = self._weighed(fit)
+        values = (values - values.mean(axis=0)) / self.units[:, None]
+        return _products(fit.lattice, self.shape, self.points, values) * len(self.units) / values[0].size
 
     def _validation(self, fit: Fit) -> CrossValidation:
         """The last is kept. Its metrics are large."""
@@ -181,13 +200,13 @@ class Quantity:
 
     def _validate(self, fit: Fit) -> CrossValidation:
         if pilot := self._pilot_of(fit):
-            kernels = self._kernels(pilot, fit.lattice)
-            coordinates = pilot.coordinates
+            coordinates = pilot.coordinates[:, len(self.units) :]  # so that no variable's zero matters
+            coordinates = coordinates if self.is_scaled else coordinates * pilot.sizes[:, None]
+            kernels = self._kernels(coordinates, fit.lattice)
         else:
             kernels = [Kernel(np.eye(self.places.shape[1])[np.newaxis], 1.0)]
             coordinates = self.places
-        products = _products(fit.lattice, self.shape, self.points, self._weighed(fit))
-        return CrossValidation(kernels, coordinates, self.leaders, products)
+        return CrossValidation(kernels, coordinates, self.leaders, self._weighed_products(fit))
 
     def _blended(self, fit: Fit, weights: Array) -> Array:
         """From weights shaped (members, hats, leaders)."""
@@ -203,17 +222,14 @@ class Quantity:
         if fit.kind == "pilot alone":
             return there._details[-count:]
         errors = there._blended(fit, self._validation(fit).left_out(count))
-        if pilot := self._pilot_of(fit):
-            sizes = pilot.sizes[self.leaders[-count:], None, None]
-            return np.where(sizes > 0, errors * sizes, there._details[-count:])
-        return errors
+        scales = self._scales(fit)[self.leaders[-count:], None, None]
+        return errors * scales if scales.all() else np.where(scales > 0, errors * scales, there._details[-count:])
 
     def predicted(self, fit: Fit, members: Array, there: "Quantity") -> Array:
         """These members' values at the points `there`, with nothing lost to storage."""
         values = there._blended(fit, np.ascontiguousarray(np.moveaxis(self._weights(fit)(members), 2, 0)))
-        if pilot := self._pilot_of(fit):
-            return np.asarray(there._pilots(members) + pilot.sizes[members, None, None] * values)
-        return values
+        values *= self._scales(fit)[members, None, None]
+        return values + there._pilots(members) if self._pilot_of(fit) else values
 
     def _fits(self) -> list[Fit]:
         """A hat covers a few of the pilot's cells."""
@@ -225,12 +241,12 @@ class Quantity:
     def test(self, count: int) -> Test:
         """The fit that best predicts the last `count` leaders, the witnesses, each from all the others."""
         alone = self.among()
-        squares = {fit: np.square(alone.left_out_errors(fit, count)).sum(axis=2) for fit in self._fits()}
-        own = np.square(self.values[-count:], dtype=float).sum(axis=2)
-        norms = np.maximum(own.sum(axis=1), self.least_size**2 * self.values[0].size)
-        errors = {fit: np.fmin(ratio(each.sum(axis=1), norms), np.inf) for fit, each in squares.items()}
-        best = min(errors, key=lambda fit: errors[fit].sum())
-        return Test(best, np.sqrt(errors[best]), np.sqrt(ratio(squares[best], own).max(axis=0)))
+        errors = {}
+        for fit in self._fits():
+            missed = alone.left_out_errors(fit, count).reshape(count, len(self.units), -1)
+            errors[fit] = np.fmin(np.sqrt(np.square(missed).mean(axis=2)) / self.sizes[-count:], np.inf)
+        best = min(errors, key=lambda fit: np.square(errors[fit].max(axis=1)).sum())
+        return Test(best, errors[best].max(axis=1), errors[best].max(axis=0))
 
     def _weights(self, fit: Fit) -> Callable[[Array], Array]:
         """What gives some members' c, shaped (hats, leaders, members)."""
@@ -239,40 +255,47 @@ class Quantity:
         return self._validation(fit).weights()
 
     def lifting(self, fit: Fit, followers: Array, lost: float, dtype: Any, comm: Comm) -> tuple[Lifting, Array]:
-        """Compress the followers' pilots and weights together, and lose at most `lost` of any follower's values.
+        """Compress the followers' pilots and weights together, and lose at most `lost` of any follower's size.
 
         Also returns those followers that the basis cannot hold. Collective.
         """
         members = len(self.places)
         count = len(self.leaders)
         if pilot := self._pilot_of(fit):
-            basis = self._basis
+            basis = (self._basis * self._factors).astype(dtype)
             interpolation = self.interpolation
-            details = self._details
         else:
             pilot = Compressed(np.zeros((0, 0)), np.zeros((members, 0)), np.ones(members))
             basis = np.zeros((0, self.values.shape[1], 1))
-            details = self.values.astype(float)
             interpolation = Interpolation.of_hats(self._one_hat, self.shape)
-        over_sizes = self._over_sizes(pilot)[:, None, None]
-        # With these factors, the norm of a change in the weights bounds the relative change of the values.
-        products = _products(fit.lattice, self.shape, self.points, details * over_sizes)
-        products /= max(np.square(self.values * over_sizes).sum() / count, TINY)
+        lost *= ratio(self.sizes, pilot.sizes[self.leaders, None] * self.units).min().clip(_SMALLEST, 1)
+        # With these factors, the norm of a change in the weights bounds the change of the values.
+        products = self._weighed_products(fit)
         least = _UNSEEN**2 * max(np.einsum("hii", products).mean() / count, _ROUND_OFF**2)
         factors = agreed(comm, lambda: np.linalg.cholesky(products + least * np.eye(count)).swapaxes(1, 2))
 
-        compressed = Compressed.empty(members, len(basis) + factors[..., 0].size, dtype)
+        # The weights' mean is kept apart, so that they go on summing to 1.
+        scales = self._scales(fit)
+        relative = ratio(scales * (pilot.sizes > 0), pilot.sizes)
+        compressed = Compressed.empty(members, np.zeros((0, len(basis) + factors[..., 0].size), dtype))
         weights_of = self._weights(fit)
+        mean = 0.0 if fit.kind == "pilot alone" else 1 / count
         step = max(_AT_ONCE // factors[..., 0].size, 1) * comm.size
         unlike = []
         for first in range(0, len(followers), step):
             ours = followers[first : first + step][comm.rank :: comm.size]
-            scaled = (factors @ weights_of(ours)).reshape(factors[..., 0].size, len(ours)).T
-            unlike.append(compressed.add(ours, np.hstack([pilot.coordinates[ours], scaled], dtype=dtype), lost, comm))
+            scaled = (factors @ (weights_of(ours) - mean)).reshape(factors[..., 0].size, len(ours)) * relative[ours]
+            rows = np.hstack([pilot.coordinates[ours], scaled.T], dtype=dtype)
+            unlike.append(compressed.add(ours, rows, np.ones(len(ours)), lost, comm))
 
         coordinates, scaled = np.split(compressed.basis.astype(float), [len(basis)], axis=1)
-        weights = np.linalg.solve(factors, scaled.T.reshape(len(factors), count, len(scaled))) * over_sizes[:, 0]
-        weights = np.moveaxis(weights, 2, 0).reshape(len(scaled), *fit.lattice, count)
-        coordinates = np.vstack([coordinates, pilot.coordinates[self.leaders] * pilot.sizes[self.leaders, None]])
-        features = compressed.coordinates, compressed.sizes * pilot.sizes
-        return Lifting(self.leaders, *features, weights, coordinates, basis, interpolation), np.concatenate(unlike)
+        weights = np.moveaxis(np.linalg.solve(factors, scaled.T.reshape(len(factors), count, len(scaled))), 2, 0)
+        weights = np.concatenate(
+            [weights - weights.mean(axis=2, keepdims=True), np.full((1, len(factors), count), mean)]
+        )
+        weights = (weights * self._over_scales(fit)).reshape(len(weights), *fit.lattice, count)
+        of_leaders = pilot.coordinates[self.leaders] * pilot.sizes[self.leaders, None]
+        coordinates = np.vstack([coordinates, np.zeros(len(basis)), of_leaders])
+        features = np.column_stack([compressed.coordinates, relative.astype(dtype)])
+        lifting = Lifting(self.leaders, features, pilot.sizes, weights, coordinates, basis, interpolation)
+        return lifting, np.concatenate(unlike)

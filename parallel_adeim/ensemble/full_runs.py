@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from time import monotonic
 from typing import Any
 
@@ -13,9 +14,10 @@ from ..core.checkpoint import Keys
 from ..core.collective import agreed, one_by_one
 from ..core.settings import Settings
 from ..core.timing import Phases
+from ..linalg.rows import Rows
 from .batch import batch_size
 from .members import Members
-from .runner import Frame, Outcome, Probes, Runner, Task
+from .runner import Frame, Outcome, Runner, Task
 from .schedule import Schedule, StageProgress
 from .table import farthest_first
 from .writer import EnsembleWriter
@@ -51,6 +53,13 @@ class Totals:
     checked: int = 0
     ended: int = 0
     work: float = 0.0
+
+
+def _locate(rows: Rows, cells: Array) -> tuple[Array, Array]:
+    held, places = rows.find(cells * rows.variables)
+    local = np.zeros((cells.size, 1), np.int64)
+    local[held, 0] = places // rows.variables
+    return local, held[:, None].astype(float)
 
 
 class FullRuns:
@@ -103,12 +112,10 @@ class FullRuns:
         self._teams = teams
         self._team = world.rank * teams // world.size
         model = self._members.model_on(world.Split(self._team) if teams > 1 else world)
-        cells = self._writer.probe_cells
-        held, rows = model.rows.find(cells * model.rows.variables)
-        local = np.zeros((cells.size, 1), np.int64)
-        local[held, 0] = rows // model.rows.variables
-        probes = Probes(local, held[:, None].astype(float), self._members.extras_at(cells))
-        self._runner = Runner(self._members, model, probes, self._schedule, self._settings, self._phases)
+        self._runner = Runner(
+            self._members, model, partial(_locate, model.rows), self._schedule, self._settings, self._phases
+        )
+        self._runner.frame_type = self._members.stored_type
         return self._runner
 
     def _to_check(self, count: int) -> int:
@@ -189,6 +196,9 @@ class FullRuns:
             return {}
         output = self._runner.take()
         world = self._world
+        if world.allreduce(self._runner.frame_type != self._members.stored_type):
+            self._writer.widen_states()
+            self._runner.frame_type = self._members.stored_type
         output.frames += [Frame(None, task.members, task.states) for task in unfinished if task.states is not None]
         speaks = self._runner.model.comm.rank == 0
         begun = [(task.members, task.record) for task in self._runner.tasks if task.record]

@@ -18,7 +18,6 @@ from ..problems.base import Problem
 from ..simulation.execute import carry_out, named
 from ..simulation.job import Job
 from ..simulation.stopping import Ending
-from ..simulation.trackers.recorder import probe_cells
 from .checks import check_members
 from .full_runs import FullRuns
 from .members import CheckedMembers
@@ -27,6 +26,7 @@ from .pilot import Pilot
 from .plan import EnsemblePlan, MemberSource, plan_ensemble, plan_ensemble_restart
 from .schedule import StageProgress
 from .search import Search
+from .sizes import Sizes
 from .summary import first_failure, state_errors, summarise
 from .surrogate import Surrogate
 from .writer import EnsembleWriter, Roster
@@ -44,13 +44,13 @@ class EnsembleJob(Job):
         self._tolerance = tolerance
         self._ensemble = plan
         self._members = members
-        self._writer = writer = EnsembleWriter(plan.folder / plan.file, members, probe_cells(plan.model, settings))
+        self._writer = writer = EnsembleWriter(plan.folder / plan.file, members)
         self._roster = writer.roster
         self._runs = FullRuns(members, writer, schedule, settings, self._phases)
         surrogate = Surrogate(members, writer, schedule, tolerance)
 
-        def make_pilot(cells: Sequence[int]) -> Pilot:
-            return Pilot(cells, members, writer.series, writer.probe_cells, schedule, settings, self._phases)
+        def make_pilot(cells: Sequence[int], sizes: Sizes) -> Pilot:
+            return Pilot(cells, members, sizes, schedule, settings, self._phases)
 
         self._search = Search(members, settings.run, writer.roster, self._runs, surrogate, make_pilot, plan.room)
         self._output = Output(members, writer, schedule, tolerance, self._phases, surrogate)
@@ -112,7 +112,7 @@ class EnsembleJob(Job):
         self._roster.assign(ran, "alone")
         self._roster.step[ran] = old.step[ran]
         self._roster.failures = old.failures
-        source = EnsembleWriter(self._plan.folder / ENSEMBLE, self._members, self._writer.probe_cells)
+        source = EnsembleWriter(self._plan.folder / ENSEMBLE, self._members)
         with self._phases("output"):
             self._writer.copy_runs(source, ran)
         self._runs.take_over(saved["runs"])
@@ -160,26 +160,33 @@ class EnsembleJob(Job):
         return float(self._comm.allreduce(own, MPI.MAX))
 
     def _saved(self) -> Checkpoint:
-        search = self._search.saved()
-        if self._output.is_complete:
-            search["pilot"] = search["pilot"] and search["pilot"] | {"quantities": []}
-        return Checkpoint().with_(
-            runs=self._runs.saved(),  # first, since it brings the roster up to date
-            run=self._writer.run_name(),
-            found=CheckedMembers.KEYS.saved(self._members.found),
-            ledger=Roster.KEYS.saved(self._roster),
-            search=search,
-            output=self._output.saved(),
+        """The pilot's values are a controller."""
+        pilot = None if self._output.is_complete else self._search.pilot
+        controllers = Checkpoint().with_(pilot=pilot and pilot.saved())
+        return (
+            Checkpoint()
+            .with_(
+                runs=self._runs.saved(),  # first, since it brings the roster up to date
+                run=self._writer.run_name(),
+                found=CheckedMembers.KEYS.saved(self._members.found),
+                ledger=Roster.KEYS.saved(self._roster),
+                search=self._search.saved(),
+                output=self._output.saved(),
+            )
+            .with_controllers(controllers)
         )
 
     def _restore(self, saved: Checkpoint) -> None:
         small = saved.small
-        CheckedMembers.KEYS.restore(self._members.found, small["found"])
+        CheckedMembers.KEYS.restore(found := self._members.found, {"probe_cells": found.probe_cells} | small["found"])
         Roster.KEYS.restore(self._roster, small["ledger"])
         self._output.restore(small["output"])
+        self._search.restore(small["search"], saved.controllers.small["pilot"] if saved.controllers else None)
+        if not (saved.controllers or self._output.is_complete) and self._search.progress.tests:
+            self._search.reopen()
+            self._output.begin_again()
         self._writer.put_members(self._settings)
         self._runs.restore(small["runs"])
-        self._search.restore(small["search"])
 
     def _report(self, status: str) -> dict[str, Any]:
         summary = summarise(self._members, self._roster, self._search, self._runs, self._settings, self._output)

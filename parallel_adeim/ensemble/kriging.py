@@ -73,6 +73,15 @@ class Kriging:
         errors: Array = damped @ (self._vectors.T @ values) / np.einsum("ij,ij->i", damped, self._vectors)[:, None]
         return errors
 
+    def novelty(self, kernel: Array, damping: float) -> Array:
+        """For one kernel matrix, from rows of k(j, ·): each one's deviation over a left-out leader's largest."""
+        damped = self._damped_vectors(damping)
+        centred = kernel - self._means.T
+        explained = np.einsum("mi,mi->m", centred @ damped, centred @ self._vectors)
+        nugget = damping**2 * self._values.max() + _ROUND_OFF
+        variances = self._means.mean() - 2 * kernel.mean(axis=1) - explained + nugget * (1 + 1 / self._count)
+        return np.asarray(np.sqrt(np.abs(variances) * np.einsum("ij,ij->i", damped, self._vectors).min()))
+
     def predictor(self, values: Array, damping: float) -> Callable[[Array], Array]:
         """For one kernel matrix: what gives members' rows of values from their rows of k(j, ·)."""
         coefficients = self._damped_vectors(damping) @ (self._vectors.T @ values)
@@ -94,15 +103,15 @@ def fitted_lengths(places: Array, values: Array) -> Array:
     start = np.full(places.shape[1], math.log(_FIRST_LENGTH))
     if len(places) <= 2 or not start.size or not np.ptp(values, axis=0).any():
         return np.exp(start)
-    norms = np.einsum("ij,ij->i", values, values)
     centred = values - values.mean(axis=0)
     products = centred @ centred.T
+    products /= products.trace()
 
     def error(logarithms: Array) -> float:
         scaled = places / np.exp(logarithms)
         kriging = Kriging(kernel_of(squared_distances(scaled, scaled), 1.0))
         squares = squared_norms(kriging.left_out(_FITTED_DAMPING), products)
-        return math.log(np.sum(squares[norms > 0] / norms[norms > 0]) + _ROUND_OFF**2)
+        return math.log(squares.sum() + _ROUND_OFF**2)
 
     bounds = [np.log(_LENGTHS)] * start.size
     lengths: Array = np.exp(minimize(error, start, bounds=bounds, options={"maxiter": 20, "eps": 1e-3}).x)

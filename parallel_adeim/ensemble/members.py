@@ -13,6 +13,7 @@ from ..core.arrays import Array, Comm
 from ..core.checkpoint import Keys
 from ..core.collective import agreed
 from ..core.errors import InputError
+from ..core.settings import Settings
 from ..grid.conservation import conserved_near, may_conserve
 from ..grid.data import Fetched, Given
 from ..grid.dmda import Grid
@@ -21,6 +22,8 @@ from ..grid.model import GridModel
 from ..problems.base import Problem
 from ..problems.check import data_sources, whole_data
 from ..problems.formula import leaves_read, trace_derived
+from ..simulation.trackers.recorder import probe_cells
+from .outputs import FIELDS, INTEGRALS
 from .table import MemberTable, farthest_first
 
 #: From this tolerance on, single precision does no harm.
@@ -42,12 +45,15 @@ class CheckedMembers:
         event_time="event_time",
         start_alike="start_alike",
         data_alike="data_alike",
+        probe_cells="probe_cells",
     )
 
     #: The kernels' constants, a row a member.
     constants: Array
+    #: The naturally numbered cells of the probes, likewise.
+    probe_cells: Array
     #: Whether no setting states the end, so that the members' own `end_time` must agree.
-    has_own_end: bool
+    has_own_end: bool = False
     checked: int = 0
     #: The shortest of the members' `Model.event_time`.
     event_time: float = math.inf
@@ -89,19 +95,27 @@ class Members:
     """All members, on every rank. Only their numbers are kept, and a member's problem is built when it is needed."""
 
     def __init__(
-        self, base: Problem, table: MemberTable, model: GridModel, tolerance: float, has_own_end: bool
+        self, base: Problem, table: MemberTable, model: GridModel, settings: Settings, has_given_probes: bool
     ) -> None:
+        run = settings.run
         self.base = base
         self.table = table
         #: The model of the central member on all ranks. All members share its grid, kernels and scales.
         self.model = model
         self.places = table.places()
-        #: The precision of pilots, and of stored states.
-        self.pilot_type = np.dtype(np.float32 if tolerance >= _LOOSE else float)
-        self.stored_type = self.pilot_type if len(table) * model.rows.count > _LARGE else np.dtype(float)
+        #: The precision of stored states. It becomes double once a run needs that.
+        is_single = (run.tolerance or 0.0) >= _LOOSE and len(table) * model.rows.count > _LARGE
+        self.stored_type: np.dtype[Any] = np.dtype(np.float32 if is_single else float)
+        #: Where a setting puts the probes. Without one, each member has those of its problem.
+        self.given_probes = settings.output.probes if has_given_probes else None
+        #: Those of the central member.
+        self.probe_cells = cells = probe_cells(model, settings)
+        #: By dataset of records, its values for one member and time.
+        self.series = {FIELDS + name: cells.size for name in model.fields if cells.size}
+        self.series |= {INTEGRALS + name: 1 for name in model.problem.integral_names}
         #: The problem's `derived`, if it can be written as a formula.
         self.formula = trace_derived(model.problem, model.kernels.attributes.slots)
-        self.found = CheckedMembers(np.zeros((len(table), model.constants.size)), has_own_end)
+        self.found = CheckedMembers(np.zeros((len(table), model.constants.size)), np.tile(cells, (len(table), 1)))
         #: The values that have statistics: the variables first, then the fields and what must be positive.
         self.kept = list(dict.fromkeys([*model.problem.variables, *model.fields, *model.problem.positive]))
         self.kernels = model.kernels.for_members([model.names.index(name) for name in self.kept])
@@ -148,9 +162,18 @@ class Members:
                 own[:] = self.model.with_parameters_of(self.problem(member), own_data=True).extras
         return extras
 
-    def extras_at(self, cells: Array) -> Array:
-        """Likewise of a few naturally numbered cells, on every rank. Collective."""
-        return np.array([self.model.grid.values_at(own, cells) for own in self.extras])
+    @property
+    def probes_move(self) -> bool:
+        """Whether they lie in other cells in some members."""
+        return bool((self.found.probe_cells != self.probe_cells).any())
+
+    @cached_property
+    def probe_extras(self) -> Array:
+        """Like `extras` of the probes' cells, on every rank. Collective."""
+        own = self.found.probe_cells if self.probes_move else self.probe_cells[np.newaxis]
+        cells, places = np.unique(own, return_inverse=True)
+        extras = np.array([self.model.grid.values_at(each, cells) for each in self.extras])
+        return np.ascontiguousarray(extras[np.arange(len(extras))[:, None], places.reshape(own.shape)])
 
     @cached_property
     def conserved(self) -> Array:
@@ -164,14 +187,20 @@ class Members:
             conserved &= conserved_near(model.with_parameters_of(self.problem(member)), state, 0.0)
         return conserved
 
+    def cut_off(self, states: Array, axis: int) -> Array:
+        """Raise nonnegative variables to zero, in place. They lie along this axis."""
+        for values in (np.moveaxis(states, axis, 0)[v] for v in self.model.nonnegative):
+            np.maximum(values, 0, out=values)
+        return states
+
     def fields(self, numbers: Array, states: Array, extras: Array) -> dict[str, Array]:
         """From scaled values shaped (members, times, cells, variables), each field shaped (times, members, cells).
 
-        `extras` are those of `extras_at`.
+        `extras` are like `probe_extras`.
         """
         count, times, cells, _ = states.shape
         values = np.empty((count, times * cells, self.model.kernels.spec.values))
-        rows = np.ascontiguousarray(states, float).reshape(count, -1)
+        rows = self.cut_off(np.array(states, float, order="C"), -1).reshape(count, -1)
         self.kernels.values(rows, self.found.constants[numbers], extras[numbers] if len(extras) > 1 else extras, values)
         by_name = values.reshape(count, times, cells, values.shape[-1]).transpose(3, 1, 0, 2)
         return {name: by_name[self.model.names.index(name)] for name in self.model.fields}

@@ -102,10 +102,12 @@ class Output:
     def take_unphysical(self) -> Array:
         """Once they have run alone, all output begins again."""
         numbers = np.unique(self.unphysical)
-        written = self._written
-        self._written = Written(written.first_means, 0 * written.drift)
-        self._roster.statistics = 0
+        self.begin_again()
         return numbers
+
+    def begin_again(self) -> None:
+        self._written = Written(self._written.first_means, 0 * self._written.drift)
+        self._roster.statistics = 0
 
     def describe(self, tests: Sequence[Test]) -> Iterator[StageProgress]:
         """Store the statistics, and what gives the followers by these tests' fits."""
@@ -116,9 +118,9 @@ class Output:
         if not (self.paths and written.recorded < len(followers)):
             return
         with self._phases("records"):
-            recorder = self._recorder()
+            recorder = Recorder(self._members, self._schedule)
             quantities = self._at_probes(followers, tests)
-            count = max(_RECORD_VALUES // (len(self._schedule.records) * sum(self._writer.series.values())), 1)
+            count = max(_RECORD_VALUES // (len(self._schedule.records) * sum(self._members.series.values())), 1)
             while len(numbers := followers[written.recorded : written.recorded + count]):
                 with self._writer.changing() as change:
                     faulty = np.zeros(0, np.int64)
@@ -128,9 +130,6 @@ class Output:
                 written.unphysical += self._comm.bcast(faulty.tolist())
                 written.recorded += len(numbers)
                 yield StageProgress("followers recorded", written.recorded, len(followers))
-
-    def _recorder(self) -> Recorder:
-        return Recorder(self._members, self._schedule, self.paths, self._members.extras_at(self._writer.probe_cells))
 
     def _at_probes(self, followers: Array, tests: Sequence[Test]) -> list[Linear]:
         """On rank 0: each frame at the probes, and then each series."""
@@ -170,7 +169,9 @@ class Output:
                 lifting, unlike = self._surrogate.lifting(frame, tests[frame].fit, followers)
                 states = writer.states(rows[lifting.leaders])
                 self._note_means(frame, lifting.leaders, moments.add(lifting.leaders, states))
-                found, faulty = moments.add_followers(followers, lifting, states, self._surrogate.known(frame))
+                found, faulty = moments.add_followers(
+                    followers, lifting, states, self._surrogate.known(frame), self._surrogate.sizes.units
+                )
                 self._note_means(frame, followers, found)
                 self._written.unphysical += [*faulty.tolist(), *unlike.tolist()]
                 others = np.setdiff1d(others, lifting.leaders)
@@ -201,7 +202,9 @@ class Output:
         if len(followers := self._roster.having("follower")):
             sample = np.unique(followers[np.linspace(0, len(followers) - 1, SAMPLED).astype(int)])
             stored = writer.records(sample, self.paths)
-            parts += fit_errors(self._surrogate, tests, self._recorder(), sample, stored, time, self._comm)
+            parts += fit_errors(
+                self._surrogate, tests, Recorder(self._members, self._schedule), sample, stored, time, self._comm
+            )
         return stated_errors(parts)
 
     def complete(self, history: Array, tests: Sequence[Test], measured: Array) -> None:
@@ -217,7 +220,7 @@ class Output:
 
     @property
     def _rows_at_once(self) -> int:
-        columns = len(STATISTICS) * (1 + sum(self._writer.series.values())) + len(self._members.table.names)
+        columns = len(STATISTICS) * (1 + sum(self._members.series.values())) + len(self._members.table.names)
         return max(_TABLE_VALUES // columns, 1)
 
     def tabulate(self) -> Iterator[StageProgress]:

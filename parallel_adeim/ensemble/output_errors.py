@@ -57,7 +57,7 @@ def time_errors(
 ) -> dict[str, float]:
     """From the records of some full runs. Where no reference has any, it is the state's `relative` error."""
     outputs = outputs_of(time, runs)
-    count = np.isfinite(next(iter(references.values()))[-1, :, 0]).sum()
+    count = np.isfinite(next(iter(references.values()))[-3, :, 0]).sum()
     factor = 1 + _FEW_REFERENCES / max(count, 1)
     errors = {}
     for name, difference in largest_differences(time, runs, references).items():

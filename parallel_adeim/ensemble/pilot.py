@@ -1,7 +1,7 @@
 """The pilot: every member on a coarse grid, kept as coordinates in a small basis for each frame and record series."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,14 @@ from .batch import Batch, batch_size
 from .compressed import Compressed
 from .lifting import Interpolation
 from .members import Members
-from .runner import Probes, Runner, Task
+from .outputs import extremes_of
+from .runner import Runner, Task
 from .schedule import Schedule, StageProgress
+from .sizes import Sizes, signals
 
 #: The share of the tolerance that a basis may lose of a pilot. With more, the fits miss its curvature.
-PILOT_LOST_SHARE = 0.1
-#: Steps are held to each variable's signal, which is stricter than the norm of the state. A pilot needs no such care.
+_LOST_SHARE = 0.1
+#: Most of what a pilot's steps miss is in the leaders' details too, so they may be so many times looser.
 _LOOSER_STEPS = 5
 #: Ranks share their pilots after this modelled cost, about a second. A clock would change the bases from run to run.
 _COST_APART = 1e9
@@ -33,7 +35,7 @@ _HELD = 1 << 25
 _TRIED = 8
 #: A batch fails once it costs so many times what that pace would.
 _PATIENCE = 20
-_KEYS = Keys(cells="cells", cost="cost", done="done", failed="failed")
+_KEYS = Keys(done="done", failed="failed")
 
 
 def _interpolation(coarse: Geometry, full: Geometry) -> Interpolation:
@@ -54,30 +56,29 @@ class Pilot:
         self,
         cells: Sequence[int],
         members: Members,
-        series: Mapping[str, int],
-        probe_cells: Array,
+        sizes: Sizes,
         schedule: Schedule,
         settings: Settings,
         phases: Phases,
     ) -> None:
-        """`series` are those of `EnsembleWriter`. Raises InputError if the problem cannot be posed on these cells."""
+        """Raises InputError if the problem cannot be posed on these cells."""
         self.cells = list(cells)
         self._members = members
         self._phases = phases
-        self._series = series
-        self._tolerance = settings.run.tolerance or 0.0
+        self.sizes = sizes
+        self.lost = _LOST_SHARE * (settings.run.tolerance or 0.0)
         full = members.model
         model = members.model_on(MPI.COMM_SELF, cells)
         model.has_planes = full.has_planes and cells[0] >= SHORTEST_LINE  # their kernels are compiled anyway
         # Its steps are longer than a full run's, and would be cut short by all records.
         self._schedule = schedule.thinned(float(np.max(full.geometry.cells / model.geometry.cells)))
         to_full_grid = _interpolation(model.geometry, full.geometry)
-        nodes, weights = between(self._schedule.records, schedule.records)
-        to_all_records = Interpolation(self._schedule.records.shape, [nodes], [weights])
+        # After its records, a series has its two extremes.
+        coarse, fine = (np.r_[own.records, own.records[-1] + [1, 2]] for own in (self._schedule, schedule))
+        to_all_records = Interpolation(coarse.shape, *zip(between(coarse, fine), strict=True))
         #: For each frame, and then each series.
-        self.interpolations = [to_full_grid] * len(schedule.frames) + [to_all_records] * len(series)
-        probes = Probes(*to_full_grid.entries(probe_cells), members.extras_at(probe_cells))
-        self._runner = Runner(members, model, probes, self._schedule, settings, phases)
+        self.interpolations = [to_full_grid] * len(schedule.frames) + [to_all_records] * len(members.series)
+        self._runner = Runner(members, model, to_full_grid.entries, self._schedule, settings, phases)
         #: The modelled cost of all members, once `trial` has found it.
         self.cost = math.inf
         #: The members that have run, from the first on, and whether each is without a pilot.
@@ -100,7 +101,7 @@ class Pilot:
         each = [evaluation_cost(Batch(runner.model, n)) for n in (min(size, count), len(tried))]
         to_all = count / min(size, count) * each[0] / each[1]
         runner.most_work = most / to_all
-        runner.tasks.append(Task(list(tried), _LOOSER_STEPS * self._tolerance))
+        runner.tasks.append(Task(list(tried), _LOOSER_STEPS * self.sizes.tolerance))
         with self._phases("pilots"):
             while runner.tasks and runner.work <= runner.most_work:
                 runner.advance()
@@ -122,57 +123,82 @@ class Pilot:
             end = min(self.done + math.ceil(at_once / size) * size * comm.size, count)
             ours = np.array_split(np.arange(self.done, end), comm.size)[comm.rank]
             with self._phases("pilots"):
-                values, failed = self.run(ours)
+                rows, failed = self.rows(ours)
             with self._phases("compression"):
-                self._compress(ours, values, failed)
+                self.compress(ours, rows, failed)
             self.done = end
             yield StageProgress(f"pilots on {'x'.join(map(str, self.cells))}", self.done, count)
 
-    def run(self, numbers: Array) -> tuple[list[Array], Array]:
-        """For each quantity, these consecutive members' values as (members, components, points); and which failed.
-
-        This is not collective.
-        """
+    def _run(self, numbers: Array) -> tuple[Array, list[Array], Array]:
+        """These consecutive members' frames and series, each as (members, components, points); and which failed."""
         runner = self._runner
-        model = self._runner.model
-        records = len(self._schedule.records)
+        rows = runner.model.rows
         size = self._batch_size
         for first in range(0, len(numbers), size):
-            runner.tasks.append(Task(numbers[first : first + size].tolist(), _LOOSER_STEPS * self._tolerance))
+            runner.tasks.append(Task(numbers[first : first + size].tolist(), _LOOSER_STEPS * self.sizes.tolerance))
         while runner.tasks:
             runner.advance()
         output = runner.take()
-        shape = (model.rows.variables, model.rows.cell_count)
-        frames = [np.zeros((len(numbers), *shape), self._members.pilot_type) for _ in self._schedule.frames]
-        series = {path: np.zeros((len(numbers), width, records)) for path, width in self._series.items()}
+        frames = np.zeros((len(self._schedule.frames), len(numbers), rows.variables, rows.cell_count), self.sizes.dtype)
+        length = len(self._schedule.records) + 2
+        series = {path: np.zeros((length, len(numbers), width)) for path, width in self._members.series.items()}
         failed = np.zeros(len(numbers), bool)
         for number, members, states in output.frames:
-            frames[number or 0][members - numbers[0]] = states.reshape(len(members), *shape[::-1]).swapaxes(1, 2)
+            frames[number or 0][members - numbers[0]] = states.reshape(len(members), -1, rows.variables).swapaxes(1, 2)
         for new in output.records:
+            own = new.members - numbers[0]
             for path, part in new.values.items():
-                series[path][new.members - numbers[0], :, new.first : new.first + len(part)] = part.transpose(1, 2, 0)
+                series[path][new.first : new.first + len(part) - 2, own] = part[:-2]
+                series[path][-2:, own] = extremes_of(part, series[path][-2:, own]) if new.first else part[-2:]
         for outcome in output.outcomes:
             failed[outcome.members - numbers[0]] = bool(outcome.failure)
         for values in series.values():
-            failed |= ~np.isfinite(values).all(axis=(1, 2))
-        return [*frames, *series.values()], failed
+            failed |= ~np.isfinite(values).all(axis=(0, 2))
+        frames[:, failed] = 0
+        return frames, [np.where(failed[:, None], 0, each).transpose(1, 2, 0) for each in series.values()], failed
 
-    def _compress(self, numbers: Array, values: list[Array], failed: Array) -> None:
+    def units(self, number: int) -> Array:
+        series = number - len(self._schedule.frames)
+        return self.sizes.units if series < 0 else np.array([self.sizes.typical[series] or 1.0])
+
+    def rows(self, numbers: Array) -> tuple[list[tuple[Array, Array]], Array]:
+        """Run these consecutive members, on this rank alone. Returns each quantity's rows and sizes; and who failed.
+
+        A row's norm is the root mean square of its values in `units`.
+        """
+        frames, series, failed = self._run(numbers)
+        whole = self.sizes.of_members(signals(frames))
+        frames /= (self.sizes.units * math.sqrt(frames.shape[-1]))[:, None].astype(frames.dtype)
+        rows = [(frame.reshape(len(numbers), math.prod(frame.shape[1:])), whole) for frame in frames]
+        for number, values in enumerate(series):
+            length = math.prod(values.shape[1:])
+            (unit,) = self.units(len(rows))
+            own = values.reshape(len(numbers), length) / (unit * math.sqrt(length))
+            rows.append((own, self.sizes.of_series(number, values, whole) / unit))
+        return rows, failed
+
+    def _constants(self, number: int, rows: Array) -> Array:
+        """The first vectors of a quantity's basis."""
+        is_frame = number < len(self._schedule.frames)
+        constant = self._runner.model.cell_weights() if is_frame else np.ones(rows.shape[1])
+        return np.kron(np.eye(len(self.units(number))), constant / np.linalg.norm(constant)).astype(rows.dtype)
+
+    def compress(self, numbers: Array, rows: list[tuple[Array, Array]], failed: Array) -> None:
         comm = self._members.model.comm
-        count = len(self._members)
-        rows = [each.reshape(len(numbers), math.prod(each.shape[1:])) for each in values]
-        self.quantities = self.quantities or [Compressed.empty(count, each.shape[1], each.dtype) for each in rows]
+        if not self.quantities:
+            bases = (self._constants(number, own) for number, (own, _) in enumerate(rows))
+            self.quantities = [Compressed.empty(len(self._members), basis) for basis in bases]
         self.failed[np.concatenate(comm.allgather(numbers[failed]))] = True
-        for quantity, each in zip(self.quantities, rows, strict=True):
-            lasting = each[~failed] if failed.any() else each
-            self.failed[quantity.add(numbers[~failed], lasting, PILOT_LOST_SHARE * self._tolerance, comm)] = True
+        for quantity, (own, sizes) in zip(self.quantities, rows, strict=True):
+            self.failed[quantity.add(numbers, own, sizes, self.lost, comm)] = True
 
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for quantity in self.quantities for array in vars(quantity).values())
 
     def saved(self) -> dict[str, Any]:
-        return _KEYS.saved(self) | {"quantities": [Compressed.KEYS.saved(quantity) for quantity in self.quantities]}
+        quantities = [Compressed.KEYS.saved(quantity) for quantity in self.quantities]
+        return _KEYS.saved(self) | {"quantities": quantities, "sizes": Sizes.KEYS.saved(self.sizes)}
 
     def restore(self, saved: dict[str, Any]) -> None:
         _KEYS.restore(self, saved)

@@ -10,6 +10,7 @@ from ..core.errors import InputError
 from ..core.memory import total_memory
 from .members import Members
 from .pilot import Pilot
+from .sizes import Sizes
 from .surrogate import Surrogate
 
 #: So many cells along an axis hold any stencil.
@@ -24,7 +25,7 @@ _MEMORY_SHARE = 0.25
 _CURVATURE_LEADERS = 4
 
 
-def pilot_grids(members: Members, frames: int, curvatures: Array) -> list[list[int]]:
+def pilot_grids(members: Members, frames: int, itemsize: int, curvatures: Array) -> list[list[int]]:
     """The coarsest first, each √2 finer than the last, up to about half the cells along each axis. Collective.
 
     A pilot errs by a spacing squared times the curvature along it. So an axis is one such step finer or coarser than
@@ -33,7 +34,7 @@ def pilot_grids(members: Members, frames: int, curvatures: Array) -> list[list[i
     model = members.model
     cells = model.geometry.cells[: model.axes]
     room = _MEMORY_SHARE * total_memory(model.comm) / model.comm.size / (frames * _USUAL_VECTORS)
-    most = min(room / members.pilot_type.itemsize, _MOST_ROWS) / model.rows.variables
+    most = min(room / itemsize, _MOST_ROWS) / model.rows.variables
     factors = 2 ** (np.arange(2 * math.log2(cells.max()), 1.5, -1).round() / 2)
     logarithms = np.log2(np.maximum(curvatures, TINY))
     aspect = 2 ** (np.trunc(logarithms - logarithms.mean()).clip(-1, 1) / 2)
@@ -43,7 +44,9 @@ def pilot_grids(members: Members, frames: int, curvatures: Array) -> list[list[i
 
 
 class PilotGrids:
-    def __init__(self, members: Members, surrogate: Surrogate, make_pilot: Callable[[Sequence[int]], Pilot]) -> None:
+    def __init__(
+        self, members: Members, surrogate: Surrogate, make_pilot: Callable[[Sequence[int], Sizes], Pilot]
+    ) -> None:
         self._members = members
         self._surrogate = surrogate
         self._make_pilot = make_pilot
@@ -54,8 +57,9 @@ class PilotGrids:
         if not leaders:
             return
         if self._grids is None:
-            curvatures = self._members.model.comm.bcast(self._surrogate.curvatures(leaders[:_CURVATURE_LEADERS]))
-            self._grids = pilot_grids(self._members, self._surrogate.frames, curvatures)
+            surrogate = self._surrogate
+            curvatures = self._members.model.comm.bcast(surrogate.curvatures(leaders[:_CURVATURE_LEADERS]))
+            self._grids = pilot_grids(self._members, surrogate.frames, surrogate.sizes.dtype.itemsize, curvatures)
         for cells in self._grids:
             growth = math.prod(cells) / math.prod(last.cells) if last else math.inf
             if growth <= 1:
@@ -63,7 +67,7 @@ class PilotGrids:
             if last and growth * last.cost > most:
                 return
             try:
-                pilot = self._make_pilot(cells)
+                pilot = self._make_pilot(cells, self._surrogate.sizes)
             except InputError:
                 continue
             if pilot.trial(leaders, most) and pilot.cost <= most:

@@ -185,7 +185,8 @@ def plan_ensemble(
     settings.output.probes = on_root(
         comm, lambda: read_settings({**given, "problem.name": name}, model.problem)
     ).output.probes
-    members = Members(base, table, model, run.tolerance or 0.0, run.steps is None and run.end_time is None)
+    members = Members(base, table, model, settings, given.get("output.probes") is not None)
+    members.found.has_own_end = run.steps is None and run.end_time is None
     chosen = settings.output.probe_every
     limit = stable_step(model)
     set_clock(settings, model.problem, lambda: limit)
@@ -208,6 +209,27 @@ def _latest(folder: Path) -> StoredEnsemble:
     """The ensemble that is being computed anew, if there is one."""
     stored = StoredEnsemble(folder)
     return opened(stored.folder / RENEWED) if (stored.folder / RENEWED).exists() else stored
+
+
+def plan_like(
+    stored: StoredEnsemble,
+    table: MemberTable,
+    settings: Settings,
+    problem: tuple[Problem, Origin],
+    folder: Path,
+    comm: Comm,
+    cleanup: ExitStack,
+) -> EnsemblePlan:
+    """For these members, with the scales, the probes, the frames and the records of a stored ensemble."""
+    store = store_of(stored)
+    base, origin = problem
+    model = _build(settings, base, table, comm, cleanup, stored)
+    members = Members(base, table, model, settings, store.has_given_probes)
+    members.found.data_alike = store.data_alike  # the model has the stored ones
+    members.stored_type = np.promote_types(members.stored_type, store.dtype)
+    schedule = Schedule.of(settings, store.frame_steps.tolist(), store.planned_records)
+    room = _room(members, settings, schedule)
+    return EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room)
 
 
 def plan_ensemble_restart(
@@ -236,12 +258,10 @@ def plan_ensemble_restart(
             raise InputError(f"All members share their frames and records, so a restart cannot change output.{key}.")
     if (steps := stored.settings["run"]["steps"]) > settings.run.steps:
         raise InputError(f"{folder} runs to step {steps}, and a restart cannot shorten an ensemble.")
-    model = _build(settings, base, table, comm, cleanup, stored)
-    members = Members(base, table, model, settings.run.tolerance or 0.0, False)
-    file = store.file.path.name
-    schedule = Schedule.of(settings, store.frame_steps.tolist(), store.planned_records)
-    room = _room(members, settings, schedule)
-    plan = EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room, file=file)
+    plan = plan_like(stored, table, settings, (base, origin), folder, comm, cleanup)
+    model = plan.model
+    members = plan.members
+    plan.file = file = store.file.path.name
     plan.warnings = _overridden(origin, table)
     summary = on_root(comm, lambda: sound_summary(stored))
     is_finished = file == ENSEMBLE and summary.get("status") == "finished"
@@ -262,6 +282,9 @@ def plan_ensemble_restart(
         plan.earlier = plan.checkpoint
     else:
         raise InputError(f"{folder} has not finished. Restart it as it is, and then add members.")
-    _check_disk(members, settings, schedule, folder)
+    _check_disk(members, settings, plan.schedule, folder)
     _check_in_time(members, settings, folder, began, verbose)
+    if plan.earlier and members.probes_move and "probe_cells" not in plan.earlier.small["found"]:
+        plan.earlier = None
+        note = _ANEW.format("its probes moved with the members' domains")
     return replace(plan, checkpoint=None, notes=(*table.notes, note), file=RENEWED)

@@ -1,12 +1,14 @@
-"""New members of a finished ensemble, with no full run.
+"""New members of a finished ensemble.
 
 Their records come from a regression on the parameters, if that predicts the members from each other well enough.
-Otherwise, and for their fields, they follow the leaders as the ensemble's own followers do: see `newcomers.py`.
+Otherwise, and for their fields, they follow the leaders as the ensemble's own followers do. Those for which the members
+cannot vouch run by themselves: see `design.py` and `newcomers.py`.
 """
 
 import dataclasses
 import math
 import warnings
+import weakref
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -18,19 +20,17 @@ from ..core.arrays import Array
 from ..core.errors import InputError, suggestion
 from ..integrate.budget import WARNING_FACTOR
 from ..problems.data_files import real_values
+from .design import Design
 from .outputs import FIELDS, largest_differences
-from .regression import MOST_KRIGED, Regression
+from .regression import Regression
 from .result import StoredEnsemble, store_of
+from .sizes import series_signals, signals
 from .store import MemberStore
 from .stored_states import Where
-from .table import MemberTable, Ranges, farthest_first
+from .table import MemberTable
 
 #: Fewer members cannot show how well they predict each other.
 _FEWEST = 4
-#: N members leave gaps of 1/N of their range at its ends. A value may lie so many gaps beyond them,
-_GAPS = 2
-#: but at most this share of the range.
-_MOST_BEYOND = 0.05
 #: A field's size is taken from so many points along each axis,
 _POINTS = 32
 #: in so many frames.
@@ -71,13 +71,13 @@ def _new_table(members: Mapping[str, Any], old: MemberTable) -> MemberTable:
 
 
 def _typical(ensemble: Any, path: str, records: Array) -> float:
-    """The largest root mean square of a member's records, or of the mean field: a probe may lie in a calm."""
-    squares = [np.square(records).mean(axis=(0, 2)).max()]
+    """The largest signal of a member's records, or of the mean field: a probe may lie in a calm. Or their spread."""
+    found = [series_signals(records.transpose(1, 2, 0)).max(), records.std(axis=1).max()]
     if path.startswith(FIELDS):
         where = [slice(None, None, math.ceil(len(line) / _POINTS)) for line in ensemble.coordinates.values()][::-1]
-        frames = slice(-1, 0, -math.ceil(len(ensemble.time) / _FRAMES))
-        squares += [np.square(frame).mean() for frame in ensemble.mean(path.removeprefix(FIELDS), frames, *where)]
-    return math.sqrt(max(squares))
+        frames = np.linspace(0, len(ensemble.time) - 1, _FRAMES + 1).astype(int)
+        found.append(signals([ensemble.mean(path.removeprefix(FIELDS), frame, *where).ravel() for frame in frames]))
+    return float(max(found))
 
 
 class Predictor:
@@ -91,23 +91,21 @@ class Predictor:
         self._finished = self.store.not_failed
         if len(self._finished) < _FEWEST:
             raise InputError(f"A prediction needs at least {_FEWEST} members that have finished.")
-        self.ranges = Ranges(self._table.values[self._finished])
+        self._design = Design(self._table.values[self._finished])
         self._regression: Regression | None = None
         #: Of the records: the relative error, and by output what it adds to a member's absolute error.
         self._error = 0.0
         self._added: dict[str, float] = {}
         self._remedy = "Add members."
-        self._typical: dict[str, float] = {}
         if self.store.paths:
             self._choose()
 
     def _choose(self) -> None:
         ensemble = self.ensemble
-        places = self.ranges.places(self._table.values[self._finished])
-        chosen = farthest_first(places, MOST_KRIGED)
-        records = {path: self.store.records(path)[:, self._finished[chosen]] for path in self.store.paths}
-        self._typical = {path: _typical(ensemble, path, values) for path, values in records.items()}
-        regression = Regression(places[chosen], records, self._typical)
+        chosen = self._finished[self._design.chosen]
+        records = {path: self.store.series(path)[:, chosen] for path in self.store.paths}
+        typical = {path: _typical(ensemble, path, values) for path, values in records.items()}
+        regression = Regression(self._design.places, records, typical)
         if regression.error > self.tolerance and self._pilots_error() < regression.error:
             self._error = self.leaders.error
             self._added = self.leaders.output_errors
@@ -132,25 +130,25 @@ class Predictor:
     def leaders(self) -> Any:
         from .newcomers import Leaders  # it starts MPI
 
-        return Leaders(self.ensemble, self.ranges, self._typical, self._has_pilot)
+        return Leaders(self.ensemble, self._design.ranges, self._has_pilot)
 
     @cached_property
     def output_errors(self) -> dict[str, float]:
         own: dict[str, float] = {}
         with suppress(InputError):  # an earlier format holds none
             own = self.ensemble.output_errors
-        return {name: math.hypot(own.get(name, math.nan), added) for name, added in self._added.items()}
+        return {name: own.get(name, math.nan) + added for name, added in self._added.items()}
 
-    def _outside(self, table: MemberTable) -> list[str]:
-        low = self.ranges.low
-        high = self.ranges.high
-        beyond = (high - low) * min(_GAPS / len(self._finished), _MOST_BEYOND)
-        columns = np.flatnonzero(((table.values < low - beyond) | (table.values > high + beyond)).any(axis=0))
-        if not columns.size:
-            return []
-        named = ", ".join(f"{table.names[n]} ({low[n]:.4g} to {high[n]:.4g})" for n in columns[:3])
-        more = f" and {len(columns) - 3} more" if len(columns) > 3 else ""
-        return [f"A prediction lies outside the members' range of {named}{more}. Its error is unknown."]
+    def _run_apart(self, table: MemberTable) -> Any:
+        from .newcomers import run_apart
+
+        try:
+            folder = run_apart(self.ensemble, table)
+        except InputError as error:
+            raise InputError(f"The members cannot vouch for {table.title(0)}, so it has to run. {error}") from None
+        apart = type(self.ensemble)(folder.name, self.ensemble.problem)
+        weakref.finalize(apart, folder.cleanup)
+        return apart
 
     def too_wrong(self, what: str, error: float) -> list[str]:
         if error <= WARNING_FACTOR * self.tolerance:
@@ -160,31 +158,54 @@ class Predictor:
 
     def predict(self, members: Mapping[str, Any]) -> "Prediction":
         table = _new_table(members, self._table)
-        store = _PredictedStore(self, table, self._error)
-        if self._regression:
-            store.series = self._regression(self.ranges.places(table.values))
-        elif self._added:
-            store.run_pilots()
-        store.warn(self._outside(table) + self.too_wrong("records", self._error))
-        return Prediction(self, store)
+        novelty = self._design.novelty(table.values)
+        is_apart = np.isinf(novelty)
+        apart = self._run_apart(table.with_rows(table.values[is_apart])) if is_apart.any() else None
+        store = _PredictedStore(self, table, is_apart, apart)
+        store.errors[~is_apart] = np.fmax.reduce(self.store.errors, initial=self._error) * novelty[~is_apart]
+        errors = [apart.output_errors] if apart else []
+        if not is_apart.all():
+            most = novelty[~is_apart].max()
+            errors.append({name: most * error for name, error in self.output_errors.items()})
+            if self._regression:
+                store.put_series(self._regression(self._design.ranges.places(table.values[~is_apart])))
+            elif self._added:
+                store.run_pilots()
+            store.warn(self.too_wrong("records", self._error))
+        return Prediction(self, store, {name: float(np.max([own[name] for own in errors])) for name in errors[-1]})
 
 
 class _PredictedStore(MemberStore):
     """It computes what an ensemble's own store reads from the file."""
 
-    def __init__(self, predictor: Predictor, table: MemberTable, error: float) -> None:
+    def __init__(self, predictor: Predictor, table: MemberTable, is_apart: Array, apart: Any) -> None:
+        """`apart` is the ensemble of those members that have run by themselves."""
         stored = predictor.store
         super().__init__(**{field.name: getattr(stored, field.name) for field in dataclasses.fields(stored)})
         self.table = table
         self.roles = ["predicted"] * len(table)
-        self.errors = np.full(len(table), np.fmax.reduce(stored.errors, initial=error))
+        self.errors = np.zeros(len(table))
         self.failures = {}
         self.reached = np.full(len(table), stored.frame_steps[-1])
-        #: By dataset, all members' records.
-        self.series: dict[str, Array] = {}
         self.warnings: list[str] = []
         self._predictor = predictor
+        self._apart = apart
+        self._predicted = np.flatnonzero(~is_apart)
         self._parts: dict[int, Any] = {}
+        #: By member: its part, or −1 if it has run; and its place there.
+        self._part_of, self._place = np.divmod(np.cumsum(~is_apart) - 1, _PART)
+        self._series = {path: np.repeat(stored.series(path, slice(1)), len(table), axis=1) for path in self.paths}
+        if apart:
+            own = np.flatnonzero(is_apart)
+            store = store_of(apart)
+            self._part_of[own] = -1
+            self._place[own] = np.arange(len(own))
+            self.errors[own] = store.errors
+            self.reached[own] = store.reached
+            self.failures = {int(own[number]): reason for number, reason in store.failures.items()}
+            self.warn(apart.summary["warnings"])
+            for path, values in self._series.items():
+                values[:, own] = store.series(path)
 
     def warn(self, texts: list[str]) -> None:
         for text in texts:
@@ -197,27 +218,48 @@ class _PredictedStore(MemberStore):
         if number not in self._parts:
             if len(self._parts) >= _KEPT_PARTS:
                 self._parts.clear()
-            table = self.table.with_rows(self.table.values[number * _PART : (number + 1) * _PART])
+            table = self.table.with_rows(self.table.values[self._predicted[number * _PART : (number + 1) * _PART]])
             self._parts[number] = part = self._predictor.leaders.joined_by(table)
             if part.failed.any():
                 self.warn(["A predicted member's pilot has failed, so its values are NaN."])
         return self._parts[number]
 
-    def _by_parts(self, members: Array, read: Callable[[Any, Array], Array]) -> Array:
-        """A row a member, from what `read` gives for a part and some of its members."""
-        parts, places = np.divmod(members, _PART)
-        found = [read(self._part(number), places[parts == number]) for number in np.unique(parts)]
+    def _by_parts(
+        self, members: Array, read: Callable[[Any, Array], Array], of_runs: Callable[[Any, Array], Any]
+    ) -> Any:
+        """A row a member, from what `read` gives for a part and some of its members, and `of_runs` for a store."""
+        parts = self._part_of[members]
+        found = []
+        for number in np.unique(parts):
+            own = self._place[members[parts == number]]
+            found.append(of_runs(store_of(self._apart), own) if number < 0 else read(self._part(number), own))
         return np.concatenate(found)[np.argsort(np.argsort(parts, kind="stable"))]
 
+    def put_series(self, series: Mapping[str, Array]) -> None:
+        """Of the members that have not run."""
+        for path, values in series.items():
+            self._series[path][:, self._predicted] = (
+                values.clip(0) if path.removeprefix(FIELDS) in self.nonnegative else values
+            )
+
     def run_pilots(self) -> None:
-        found = [self._part(number).records() for number in range(math.ceil(len(self.table) / _PART))]
-        self.series = {path: np.concatenate([each[path] for each in found], axis=1) for path in found[0]}
+        found = [self._part(number).records() for number in range(math.ceil(len(self._predicted) / _PART))]
+        self.put_series({path: np.concatenate([each[path] for each in found], axis=1) for path in found[0]})
 
     def own_values(self, name: str, members: Array) -> Array:
-        return self._by_parts(members, lambda part, own: part.own_values[name][own])
+        return np.asarray(
+            self._by_parts(
+                members, lambda part, own: part.own_values[name][own], lambda store, own: store.own_values(name, own)
+            )
+        )
 
-    def records(self, path: str, members: int | slice = slice(None)) -> Array:
-        return self.series[path][:, members].copy()
+    def own_probe_cells(self, member: int) -> Array:
+        if self._part_of[member] >= 0:
+            return np.asarray(self._part(self._part_of[member]).probe_cells[self._place[member]])
+        return store_of(self._apart).own_probe_cells(self._place[member])
+
+    def series(self, path: str, members: int | slice = slice(None)) -> Array:
+        return self._series[path][:, members].copy()
 
     def states(self, frame: int, members: Array, where: Where) -> Array:
         def read(part: Any, own: Array) -> Array:
@@ -225,7 +267,7 @@ class _PredictedStore(MemberStore):
             self.warn(self._predictor.too_wrong("fields", error))
             return np.asarray(states)
 
-        return self._by_parts(members, read)
+        return np.asarray(self._by_parts(members, read, lambda store, own: store.states(frame, own, where)))
 
 
 class Prediction(StoredEnsemble):
@@ -233,10 +275,12 @@ class Prediction(StoredEnsemble):
 
     #: What it has warned of.
     warnings: list[str]
+    #: By output, the stated absolute error of any of these members' values.
+    output_errors: dict[str, float]
 
-    def __init__(self, predictor: Predictor, store: _PredictedStore) -> None:
+    def __init__(self, predictor: Predictor, store: _PredictedStore, output_errors: dict[str, float]) -> None:
         ensemble = predictor.ensemble
-        self._predictor = predictor
+        self.output_errors = output_errors
         self._describe_as(ensemble)
         self._use(store)
         self.problem = ensemble.problem
@@ -244,11 +288,6 @@ class Prediction(StoredEnsemble):
         self.warnings = store.warnings
 
     @property
-    def output_errors(self) -> dict[str, float]:
-        """By output, the stated absolute error of any predicted value inside the members' range."""
-        return self._predictor.output_errors
-
-    @property
     def summary(self) -> dict[str, Any]:
         """The number of `members`, their `estimated_error`, and the `warnings`."""
-        return {"members": len(self), "estimated_error": float(self.errors[0]), "warnings": self.warnings}
+        return {"members": len(self), "estimated_error": float(np.fmax.reduce(self.errors)), "warnings": self.warnings}

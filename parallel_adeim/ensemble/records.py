@@ -30,13 +30,16 @@ class Linear(NamedTuple):
 
 
 class Recorder:
-    """A probe's series has a fit of its own, and is then shifted linearly between the frames to agree with them."""
+    """A probe's series has a fit of its own, and is then shifted linearly between the frames to agree with them.
 
-    def __init__(self, members: Members, schedule: Schedule, paths: Sequence[str], extras: Array) -> None:
-        """For the series with these `paths`. `extras` are those of the probes' cells."""
+    Where the members' probes lie in different cells, it stands alone.
+    """
+
+    def __init__(self, members: Members, schedule: Schedule) -> None:
+        """Collective."""
         self._members = members
-        self._paths = paths
-        self._extras = extras
+        self._extras = members.probe_extras
+        self._has_frames = not members.probes_move
         self._frame_records = schedule.records.searchsorted(schedule.frames)
         self._between = between(schedule.frames, schedule.records)
 
@@ -46,10 +49,13 @@ class Recorder:
         at_frames = self._members.fields(numbers, np.stack(quantities[:count], axis=1).swapaxes(2, 3), self._extras)
         frames, weights = self._between
         found = {}
-        for path, values in zip(self._paths, quantities[count:], strict=True):
+        for path, values in zip(self._members.series, quantities[count:], strict=True):
             found[path] = series = values.transpose(2, 0, 1).copy()
-            if (name := path.removeprefix(FIELDS)) in at_frames:
-                series += np.einsum("rsmp,rs->rmp", (at_frames[name] - series[self._frame_records])[frames], weights)
+            if (name := path.removeprefix(FIELDS)) in at_frames and self._has_frames:
+                shifts = at_frames[name] - series[self._frame_records]
+                series[:-2] += np.einsum("rsmp,rs->rmp", shifts[frames], weights)
+            if name in self._members.model.problem.nonnegative:
+                np.maximum(series, 0, out=series)
         return found
 
     def records(self, numbers: Array, quantities: Sequence[Linear]) -> tuple[Records, Array]:

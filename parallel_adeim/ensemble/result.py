@@ -137,6 +137,8 @@ class StoredEnsemble(Stored):
                 values[has_come] = self._frame(name, frame, members[has_come], where)
             return values
         states = np.moveaxis(self._store.states(frame, members, where), -1, 0)
+        for number in map(self.variables.index, self._store.nonnegative):
+            states[number] = np.maximum(states[number], 0)
         factors = relative_volumes(self, *where) ** -0.5
         if name in self.variables:
             number = self.variables.index(name)
@@ -166,14 +168,14 @@ class StoredEnsemble(Stored):
     def probe(self, name: str, members: int | slice = slice(None)) -> Array:
         """A field at the probes, shaped (records, members, probes); NaN where a member has not come so far."""
         self._require_probe(name)
-        return self._store.records(FIELDS + name, members)
+        return self._store.series(FIELDS + name, members)[:-2]
 
     def integral_records(self, name: str, members: int | slice = slice(None)) -> Array:
         """One of the problem's integrals at each `probe_time`, shaped (records, members); NaN where it is not known."""
         self._require_integral(name)
         if not self._store.has_integral_records:
             raise InputError(f"{self.folder} has a format before version 4, with integrals at its frames only.")
-        return self._store.records(INTEGRALS + name, members)[..., 0]
+        return self._store.series(INTEGRALS + name, members)[:-2, ..., 0]
 
     def integral(self, name: str, members: int | slice = slice(None)) -> Array:
         """One of the problem's integrals at each `time`, shaped (frames, members); NaN where it is not known.
@@ -228,7 +230,8 @@ class Member(Result):
         self.probe_time = store.record_times[store.record_steps <= store.reached[number]]
         self.coordinates = ensemble._coordinates_of(number)
         lines = self.coordinates.values()
-        self.probe_positions = np.column_stack([x[store.probe_cells[:, axis]] for axis, x in enumerate(lines)])
+        indices = np.unravel_index(store.own_probe_cells(number), ensemble._shape)[::-1]
+        self.probe_positions = np.column_stack([x[index] for x, index in zip(lines, indices, strict=True)])
 
     def field(self, name: str, frame: int | slice = slice(None), *where: int | slice) -> Array:
         require_field(self, name)

@@ -2,12 +2,14 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, ratio
+from ..core.arrays import Array
 from ..core.checkpoint import Keys
 from ..core.errors import InputError, StepError
 from ..core.settings import Settings
@@ -15,17 +17,25 @@ from ..core.timing import Phases
 from ..integrate.budget import ErrorBudget
 from ..integrate.costs import CALL
 from ..integrate.integrator import Integrator
+from ..integrate.measure import distances
 from ..integrate.reference import Reference
 from ..integrate.settling import Settling
 from ..linalg.rows import summed
 from ..model.base import Model, invalid_state
 from .batch import Batch, Posed
 from .members import MemberModel, Members
-from .outputs import FIELDS, INTEGRALS, REFERENCE
+from .outputs import FIELDS, INTEGRALS, REFERENCE, peaks_between, with_extremes
 from .schedule import Schedule
 
 #: The modelled cost of ending a step at a record, and of recording.
 _RECORD_COST = 25 * CALL
+#: The values at the ends of so many steps wait to become a series.
+_OBSERVED = 4096
+#: A frame may lose this share of the tolerance by being stored in single precision.
+_ROUNDING_SHARE = 0.02
+
+#: For cells of the full grid, a row each: some of the model's local cells, and weights that give their values there.
+Locate = Callable[[Array], tuple[Array, Array]]
 
 
 @dataclass
@@ -55,7 +65,7 @@ class Frame(NamedTuple):
 
 
 class Records(NamedTuple):
-    """From record `first` on. By its dataset, a field at the probes or an integral: (records, members, probes or 1)."""
+    """From record `first` on. By its dataset, the series of a field at the probes or of an integral."""
 
     first: int
     members: Array
@@ -85,13 +95,13 @@ class Computed:
     work: float = 0.0
 
 
-class Probes(NamedTuple):
-    """A probe's scaled values are its row of `weights` times those of its row of local `cells`, summed over ranks."""
+class _Observed(NamedTuple):
+    """This rank's part of each member's scaled variables at the probes, and of its integrals."""
 
-    cells: Array
-    weights: Array
-    #: `Members.extras_at` the probes' cells on the full grid.
-    extras: Array
+    time: float
+    is_record: bool
+    probed: Array
+    integrals: Array
 
 
 class Runner:
@@ -101,7 +111,7 @@ class Runner:
         self,
         members: Members,
         model: MemberModel,
-        probes: Probes,
+        locate: Locate,
         schedule: Schedule,
         settings: Settings,
         phases: Phases,
@@ -110,8 +120,11 @@ class Runner:
         self.tasks: deque[Task] = deque()
         #: The modelled cost at which a task fails.
         self.most_work = math.inf
+        #: Of the frames. Where single precision proves too coarse, it becomes double, and that task begins again.
+        self.frame_type: np.dtype[Any] = np.dtype(float)
         self._members = members
-        self._probes = probes
+        self._locate = locate
+        self._extras = members.probe_extras
         self._schedule = schedule
         self._phases = phases
         self._budget = ErrorBudget(1.0, settings.run.end_time, settings.solver.single_precision)
@@ -120,8 +133,8 @@ class Runner:
         self._reference: Reference | None = None
         self._is_running = False
         self._output = Computed()
-        #: For each record since the last `_note_records`: what `_observe` gives of the task, and of its reference.
-        self._observed: dict[str, list[tuple[Array, Array]]] = {"": [], REFERENCE: []}
+        #: Since the last `_note_records`: of the task, and of its reference.
+        self._observed: dict[str, list[_Observed]] = {"": [], REFERENCE: []}
 
     def _integrator_for(self, system: Model) -> Integrator | Settling:
         if self._is_steady:
@@ -153,6 +166,8 @@ class Runner:
         else:
             if task.record == len(self._schedule.records):
                 self._end(None)
+            elif len(self._observed[""]) > _OBSERVED:
+                self._note_records()
         self._output.work += self._integrator.work - work + _RECORD_COST
 
     def _begin(self, task: Task) -> None:
@@ -178,6 +193,10 @@ class Runner:
             integrator.model.origin = integrator.model.state_of(np.array(starts))
         else:
             model.origin = starts[0]
+        cells = self._members.found.probe_cells[task.members]
+        self._probes = [each.reshape(*cells.shape, each.shape[1]) for each in self._locate(cells.ravel())]
+        #: By member and variable, the largest norms of a frame's change, and of a frame that was rounded.
+        self._signal, self._rounded = np.zeros((2, len(states), model.rows.variables))
         self._budget.tolerance = task.tolerance
         integrator.most_work = self.most_work
         integrator.start(state, step * schedule.dt)
@@ -196,76 +215,96 @@ class Runner:
         system = self._integrator.model
         t = schedule.time(task.record)
         frame = schedule.frame_at(task.record)
-        if task.record:
+        if task.record and isinstance(integrator, Settling):
             integrator.advance(t)
+        elif task.record and isinstance(integrator, Integrator):
+            integrator.advance(t, partial(self._observe, ""))
         if task.record + 1 == len(schedule.records) and not integrator.is_valid(t):
             raise invalid_state(system, integrator.state)
         task.states = self._states(integrator.state)
         if frame is not None:
-            self._output.frames.append(Frame(frame, task.members, task.states.astype(self._members.stored_type)))
-            self._output.states += len(task.members)
-        self._observed[""].append(self._observe(integrator.state, t))
+            self._keep_frame(task, frame, task.states)
+        self._observe("", integrator.state, t, is_record=True)
         if isinstance(integrator, Settling):
             task.errors = [integrator.error] * len(task.members)
-        elif self._reference and task.record:
+        elif self._reference:
             self._compare(task, self._reference, integrator.pace(), frame is not None)
-        if self._reference:
-            probed, integrals = self._observe(self._reference.state, t)
-            if self._reference.failure:  # it stands at an earlier time
-                probed.fill(math.nan)
-                integrals.fill(math.nan)
-            self._observed[REFERENCE].append((probed, integrals))
         task.record += 1
+
+    def _keep_frame(self, task: Task, frame: int, states: Array) -> None:
+        self._output.frames.append(Frame(frame, task.members, states.astype(self.frame_type)))
+        self._output.states += len(task.members)
+        if self.frame_type == np.float32 or self._rounded.any():
+            system = self._integrator.model
+            change, norm = distances(system, (self._integrator.state, system.origin), (self._integrator.state, None))
+            self._signal = np.maximum(self._signal, change)
+            self._rounded = np.maximum(self._rounded, norm * (self.frame_type == np.float32))
+
+    def _is_rounded_too_much(self, task: Task) -> bool:
+        allowed = _ROUNDING_SHARE * (task.tolerance * self._signal + self._integrator.model.negligible())
+        return bool((np.finfo(np.float32).epsneg * self._rounded > allowed).any())
 
     def _states(self, state: Array) -> Array:
         system = self._integrator.model
         return system.states(state) if isinstance(system, Batch) else state[np.newaxis]
 
-    def _observe(self, state: Array, t: float) -> tuple[Array, Array]:
-        """This rank's part of each member's scaled variables at the probes, and of its integrals."""
+    def _observe(self, prefix: str, state: Array, t: float, is_record: bool = False) -> None:
         system = self._integrator.model
-        by_cell = self._states(state).reshape(system.systems, -1, system.rows.variables)
-        probed = np.einsum("mpcv,pc->mpv", by_cell[:, self._probes.cells], self._probes.weights)
+        cells, weights = self._probes
+        by_cell = state.reshape(system.systems, -1, system.rows.variables)
+        probed = np.einsum("mpcv,mpc->mpv", by_cell[np.arange(system.systems)[:, None, None], cells], weights)
         integrals = np.zeros((system.systems, self.model.kernels.spec.integrals))
+        if isinstance(system, Batch):
+            probed *= system.sizes[..., None]
         if integrals.size and isinstance(system, Batch):
             states = state.reshape(system.systems, -1)
             self._members.kernels.integrals(states, t, self.model.tiling, system.extras, system.constants, integrals)
         elif integrals.size:
             integrals[0] = self.model.integrals(state, t)
-        return probed, integrals
+        self._observed[prefix].append(_Observed(t, is_record, probed, integrals))
 
     def _compare(self, task: Task, reference: Reference, pace: tuple[float, int], is_frame: bool) -> None:
+        t = self._schedule.time(task.record)
         with self._phases("error estimate"):
-            if reference.catch_up(self._schedule.time(task.record), pace):
+            if reference.catch_up(t, pace, partial(self._observe, REFERENCE)):
                 reference.compare(self._integrator.state, is_frame)
-        if is_frame:
-            pair = np.array([self._integrator.state - reference.state, reference.state]).reshape(
-                2, len(task.members), -1
-            )
-            wrong, right = np.sqrt(summed(self.model.comm, np.einsum("kmi,kmi->km", pair, pair)))
-            errors = ratio(wrong, right) if reference.error is not None else math.inf
-            task.errors = np.maximum(task.errors or 0.0, self._errors_before + errors).tolist()
+        self._observe(REFERENCE, reference.state * math.nan if reference.failure else reference.state, t, True)
+        task.errors = (self._errors_before + (math.inf if reference.failure else reference.measure.errors)).tolist()
 
     def _note_records(self) -> None:
-        comm = self.model.comm
         for prefix, observed in self._observed.items():
-            if not observed:
-                continue
-            task = self.tasks[0]
-            numbers = np.array(task.members)
-            probed, integrals = (summed(comm, np.stack(each, axis=1)) for each in zip(*observed, strict=True))
-            fields = self._members.fields(numbers, probed, self._probes.extras)
-            values = {prefix + FIELDS + name: field for name, field in fields.items() if field.size}
-            for n, name in enumerate(self.model.problem.integral_names):
-                values[prefix + INTEGRALS + name] = integrals[..., n].T[..., None]
-            self._output.records.append(Records(task.record - len(observed), numbers, values))
-            observed.clear()
+            while observed and not observed[-1].is_record:  # a step after it has failed
+                observed.pop()
+            if observed:
+                self._output.records.append(self._as_records(prefix, self.tasks[0], observed))
+                observed.clear()
+
+    def _as_records(self, prefix: str, task: Task, observed: list[_Observed]) -> Records:
+        numbers = np.array(task.members)
+        problem = self.model.problem
+        times, is_record, probed, integrals = map(np.array, zip(*observed, strict=True))
+        probed = summed(self.model.comm, probed).swapaxes(0, 1)
+        fields = self._members.fields(numbers, probed, self._extras)
+        values = {FIELDS + name: field for name, field in fields.items() if field.size}
+        by_name = np.moveaxis(summed(self.model.comm, integrals)[..., None], 2, 0)
+        values |= dict(zip((INTEGRALS + name for name in problem.integral_names), by_name, strict=True))
+        apart = np.diff(times, append=math.inf) > 0
+        series = {}
+        for path, each in values.items():
+            peaks = peaks_between(times[apart], each[apart]) if apart.sum() > 3 else each
+            if path.removeprefix(FIELDS) in (*problem.positive, *problem.nonnegative):
+                peaks = np.where(peaks > 0, peaks, each[0])
+            series[prefix + path] = with_extremes(each[is_record], np.concatenate([each, peaks]))
+        return Records(task.record - int(is_record.sum()), numbers, series)
 
     def _end(self, failure: str | None) -> None:
         self._note_records()
         task = self.tasks.popleft()
         if failure and (half := len(task.members) // 2):
             self.tasks.extendleft([task.part(slice(half, None)), task.part(slice(half))])
+        elif not failure and self._is_rounded_too_much(task):
+            self.frame_type = np.dtype(float)
+            self.tasks.appendleft(Task(task.members, task.tolerance, task.errors and [0.0] * len(task.members)))
         else:
             # Only the step after a record shows whether that was physical.
             records = task.record - bool(

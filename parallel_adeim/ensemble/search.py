@@ -1,5 +1,7 @@
 """The search for leaders: run a few members in full, test the fits on them, and go on until the tests pass.
 
+After each test that fails, the pilot is refined if a finer one costs little beside the leaders. Otherwise the leaders
+grow, and double in two such rounds. Where that has hardly helped, the pilot may cost as much as they have.
 Costs are those of `integrate/costs.py`, and never timed.
 """
 
@@ -14,11 +16,12 @@ from ..core.arrays import Array
 from ..core.checkpoint import Keys
 from ..core.settings import RunSettings
 from .fit import Fit, Test
-from .full_runs import CHECKED_COST, FullRuns
+from .full_runs import FullRuns
 from .members import Members
 from .pilot import Pilot
 from .pilot_grids import PilotGrids
 from .schedule import StageProgress
+from .sizes import Sizes
 from .surrogate import LOST_SHARE, Surrogate
 from .table import farthest_first
 from .writer import Roster
@@ -33,21 +36,16 @@ _WITNESSES = 8
 _WITNESS_ONE_IN = 4
 #: The most leaders. The fits' algebra grows as their cube.
 _MOST = 512
-#: Testing a frame costs this times the leaders squared.
-_TEST_COST = 4e4
-#: Tests may cost these few seconds even where the runs cost less.
-_FREE_TESTS = 3e9
-#: A further round of tests takes about a second.
-_ROUND_COST = 1e9
-#: The share of running all members alone that pilots and repeated runs may cost. It is lost if nothing reduces.
-_MOST_SPENT = 1 / 8
-#: The first pilot of N members may cost this many full runs times √N, and more if the parameters outnumber the fewest
-#: leaders, which then cannot span the details;
-_FIRST_PILOT = 0.2
-#: or else about a fifth of a second.
+#: A frame's test and statistics cost about this times the leaders squared.
+_TEST_COST = 4e5
+#: Pilots may always cost this, about a fifth of a second.
 _CHEAP = 2e8
-#: A pilot of twice the cost saves about a sixth of the leaders, so it should cost this share of them.
-_PILOT_SHARE = 0.25
+#: A pilot may cost this share of the leaders while those still help.
+_PILOT_SHARE = 1 / 3
+#: Each round multiplies the leaders by this. They help if the error falls by more.
+_GROWTH = math.sqrt(2)
+#: The share of running all members alone that the pilots may cost. It is lost if nothing reduces.
+_MOST_SPENT = 1 / 8
 #: The share of the tolerance that the leaders' time steps may err by.
 _TIME_SHARE = 0.5
 #: The most that their own tolerance falls for that. A flow that needs more is chaotic.
@@ -64,6 +62,7 @@ class SearchProgress:
         latest="latest",
         pilots="pilots",
         spent="spent",
+        excess="excess",
         is_over="is_over",
         why_alone="why_alone",
     )
@@ -73,9 +72,11 @@ class SearchProgress:
     #: In the order in which they were begun, with those that have failed; and where the latest round begins.
     leaders: list[int] = field(default_factory=list)
     latest: int = 0
-    #: The pilots that were run, or None before the first was sought; and the cost of those and of repeated runs.
+    #: The pilots that were run, or None before the first was sought; and their cost.
     pilots: int | None = None
     spent: float = 0.0
+    #: That of the last test with this pilot.
+    excess: float = math.inf
     is_over: bool = False
     why_alone: str | None = None
     #: Once it is over and members follow: each quantity's test.
@@ -92,7 +93,7 @@ class Search:
         roster: Roster,
         runs: FullRuns,
         surrogate: Surrogate,
-        make_pilot: Callable[[Sequence[int]], Pilot],
+        make_pilot: Callable[[Sequence[int], Sizes], Pilot],
         room: int,
     ) -> None:
         """Memory has `room` for so many leaders."""
@@ -106,9 +107,15 @@ class Search:
         self._cap = min(run.full_runs or len(members), len(members))
         self.progress = SearchProgress(self._tolerance)
         self.pilot: Pilot | None = None
+        self._wanted: dict[str, Any] | None = None
         self._grids = PilotGrids(members, surrogate, make_pilot)
         #: At the latest test, the worst error over what it may be.
         self.excess = math.nan
+
+    @property
+    def pilot_plan(self) -> dict[str, Any] | None:
+        """The `cells` and the `cost` of the pilot, also of one that has yet to be made."""
+        return {"cells": self.pilot.cells, "cost": self.pilot.cost} if self.pilot else self._wanted
 
     @property
     def _is_capped(self) -> bool:
@@ -129,8 +136,9 @@ class Search:
     def _most_that_pay(self) -> int:
         """With half of all members as leaders little is left to gain, and their tests must not cost more than that."""
         half = len(self._members) // 2
-        allowed = max(half * self._runs.cost, _FREE_TESTS)
-        return min(half, max(math.isqrt(int(allowed / _TEST_COST / self._surrogate.frames)), 2 * _FEWEST))
+        return min(
+            half, max(math.isqrt(int(half * self._runs.cost / _TEST_COST / self._surrogate.frames)), 4 * _FEWEST)
+        )
 
     @property
     def _spare(self) -> float:
@@ -156,28 +164,31 @@ class Search:
 
     def _decide(self) -> None:
         progress = self.progress
-        if not progress.leaders:
-            self._begin()
-        elif self._runs.time_error > _TIME_SHARE * self._tolerance and self._may_repeat():
+        count = len(self._members)
+        is_few = count < 2 * _FEWEST and not self._is_capped
+        if self._room < _FEWEST:
+            self._give_up("memory is too short for the leaders")
+        elif not progress.leaders and is_few:
+            self._start(self._runs.far_apart_first(self._roster.having("follower")))
+        elif not progress.leaders:
+            self._start(farthest_first(self._members.places, self._round(_FIRST)))
+        elif self.learn() and self._runs.time_error > _TIME_SHARE * self._step_tolerance and self._may_repeat():
             self._repeat()
-        elif progress.pilots is None:
+        elif is_few:
+            self._give_up(f"{count} member(s) are too few to pay for leaders and witnesses")
+        elif self._wanted and self.leaders:
+            self.pilot = self._make_pilot(self._wanted["cells"], self._surrogate.sizes)
+            self.pilot.cost = self._wanted["cost"]
+            self._wanted = None
+        elif progress.pilots is None and self.leaders:
             progress.pilots = 0
-            count, parameters = self._members.places.shape
-            self._refine(max(_FIRST_PILOT * math.sqrt(count * max(parameters / _FEWEST, 1)) * self._runs.cost, _CHEAP))
+            self._refine(len(progress.leaders))
         elif len(self.leaders) < _FEWEST and self._runs_left > 0:
             self._add(_FEWEST - len(self.leaders))
         elif self.leaders:
             self._test()
         else:
             self._give_up("no full run that could lead has reached its end")
-
-    def _begin(self) -> None:
-        if not self._is_capped and len(self._members) < 2 * _FEWEST:
-            self._give_up(f"{len(self._members)} member(s) are too few to pay for leaders and witnesses")
-        elif self._room < _FEWEST:
-            self._give_up("memory is too short for the leaders")
-        else:
-            self._start(farthest_first(self._members.places, self._round(_FIRST)))
 
     def take_over(self, earlier: dict[str, Any], count: int) -> None:
         """From the search that was `saved` for the first `count` members. The new ones get their share of witnesses."""
@@ -189,8 +200,8 @@ class Search:
         progress.leaders = list(earlier["standing"]["leaders"]) or list(range(count))
         self._roster.assign(progress.leaders, "leader")
         if pilot := earlier["pilot"]:
-            self.pilot = self._make_pilot(pilot["cells"])
-            self.pilot.cost = progress.spent = pilot["cost"] * total / count
+            progress.spent = pilot["cost"] * total / count
+            self._wanted = {"cells": pilot["cells"], "cost": progress.spent}
             progress.pilots = 1
         if (wanted := self._round(math.ceil(_WITNESSES * (1 - count / total)))) > 0:
             self._start([count + new for new in farthest_first(self._members.places[count:], wanted)])
@@ -210,31 +221,34 @@ class Search:
     def _add(self, wanted: int) -> None:
         barred = self._without_pilot.copy()
         barred[self._roster.having("leader", "alone")] = True
-        self._start(self._surrogate.next_leaders(self._round(wanted), barred, self.pilot, self.leaders))
+        self._start(self._surrogate.next_leaders(self._round(wanted), barred, self.leaders))
+
+    @property
+    def _step_tolerance(self) -> float:
+        return self._surrogate.sizes.tolerance
 
     def _may_repeat(self) -> bool:
-        is_affordable = CHECKED_COST * len(self.progress.leaders) * self._runs.cost <= self._spare
         is_loose = self.progress.run_tolerance > _TIGHTEST * self._tolerance
-        return is_affordable and is_loose and math.isfinite(self._runs.time_error) and not self._is_capped
+        return is_loose and math.isfinite(self._runs.time_error) and not self._is_capped
 
     def _repeat(self) -> None:
         """Run all leaders again with shorter steps, and first the one whose steps have erred most."""
         progress = self.progress
         runs = self._runs
-        progress.spent += CHECKED_COST * len(progress.leaders) * runs.cost
-        progress.run_tolerance *= _TIME_SHARE**2 * self._tolerance / runs.time_error
-        progress.run_tolerance = max(progress.run_tolerance, _TIGHTEST * self._tolerance)
+        wanted = min(progress.run_tolerance * _TIME_SHARE**2 / runs.time_error, 1) * self._step_tolerance
+        progress.run_tolerance = max(wanted, _TIGHTEST * self._tolerance)
         errors = np.nan_to_num(runs.totals.measured)
         numbers = sorted(set(progress.leaders) - set(self._roster.failed), key=lambda member: -errors[member])
         self._surrogate.forget()
         runs.forget()
         runs.start(numbers, progress.run_tolerance)
 
-    def _refine(self, most: float) -> bool:
-        """Take the finest pilot that costs at most this, if there is one finer than the present."""
+    def _refine(self, runs: float) -> bool:
+        """Take the finest pilot that costs at most so many full runs, if there is one finer than the present."""
+        most = min(max(runs * self._runs.cost, _CHEAP), self._spare)
         best = self.pilot
         tried = [member for member in self.progress.leaders if member not in self._roster.failed]
-        for pilot in self._grids.finer_pilots(self.pilot, tried, min(most, self._spare)):
+        for pilot in self._grids.finer_pilots(self.pilot, tried, most):
             if best is not None:
                 best.close()
             best = pilot
@@ -250,36 +264,30 @@ class Search:
         leaders = self.leaders
         time_share = min(np.nan_to_num(self._runs.time_error) / self._tolerance, _TIME_SHARE)
         is_last = self._runs_left <= 0
-        self.learn()
         target = self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2)
         tests, self.excess = self._surrogate.test(target, whole=is_last and self._is_capped)
-        # Errors fall about as 1/leaders² at best. Hoping for that wastes no leader.
-        missing = len(leaders) * max(math.sqrt(self.excess) - 1, 0)
-        if self._refine(self._worth_of_finer_pilot(missing)):
+        share = 1 if _GROWTH * self.excess > progress.excess else _PILOT_SHARE
+        worth = self._without_pilot.sum() + share * len(leaders) * (self.excess > 1)
+        progress.excess = self.excess
+        if worth and self._refine(worth):
+            progress.excess = math.inf
             return
         # Near a member that has failed, followers may be wrong in a way that no test shows.
         has_failures = bool(set(progress.leaders[progress.latest :]) & set(self._roster.failed))
         if not is_last and (self.excess > 1 or has_failures):
-            self._add(max(math.ceil(min(missing, len(self.witnesses))), 2))
+            self._add(math.ceil((_GROWTH - 1) * len(leaders)))
         elif self.excess <= 1 or self._is_capped:
             self._follow([tests[number] for number in sorted(tests)])
         else:
             worst = max(test.errors.max() for number, test in tests.items() if self._surrogate.is_held(number))
             self._give_up(f"{len(leaders)} full runs predicted the others with an error of {worst:.1e}")
 
-    def _worth_of_finer_pilot(self, missing: float) -> float:
-        """The cost that it may save, with so many leaders still `missing`."""
-        cost = self._runs.cost
-        worth = float(self._without_pilot.sum()) * cost
-        if self.excess <= 1:
-            return worth
-        leaders = len(self.leaders)
-        # Each pilot has a floor. The more leaders it has taken without a pass, the more it may still take.
-        feared = missing + max(leaders - _FEWEST, 0)
-        return worth + min(feared, _PILOT_SHARE * (leaders + missing)) * cost + _ROUND_COST
-
-    def learn(self) -> None:
-        self._surrogate.learn(self.leaders, len(self.witnesses), self.pilot)
+    def learn(self) -> bool:
+        """Bring the surrogate up to date. Returns whether there are leaders."""
+        self._surrogate.pilot = self.pilot
+        if leaders := self.leaders:
+            self._surrogate.learn(leaders, len(self.witnesses), self._runs.time_error)
+        return bool(leaders)
 
     def _follow(self, tests: list[Test]) -> None:
         progress = self.progress
@@ -293,6 +301,7 @@ class Search:
     def _give_up(self, reason: str) -> None:
         self.progress.is_over = True
         self.close()
+        self._wanted = None
         self._roster.assign(self.progress.leaders, "alone")
         self.run_alone(np.arange(len(self._members)), reason)
 
@@ -308,22 +317,33 @@ class Search:
         roster.assign(numbers, "alone")
         roster.fail(numbers[max(left, 0) :].tolist(), f"it needs a full run, and --full-runs leaves none: {reason}")
         if len(numbers := numbers[: max(left, 0)]):
-            self._runs.start(self._runs.far_apart_first(numbers), self._tolerance)
+            has_helped = self._runs.time_error <= self._tolerance
+            tolerance = progress.run_tolerance if has_helped else self._tolerance
+            self._runs.start(self._runs.far_apart_first(numbers), tolerance)
 
     def saved(self) -> dict[str, Any]:
-        tests = [[[*test.fit], test.errors, test.by_component] for test in self.progress.tests]
+        tests = [[[*test.fit], test.errors, test.by_variable] for test in self.progress.tests]
         standing = SearchProgress.KEYS.saved(self.progress) | {"tests": tests}
-        return {"standing": standing, "pilot": self.pilot and self.pilot.saved()}
+        return {"standing": standing, "pilot": self.pilot_plan}
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        SearchProgress.KEYS.restore(self.progress, saved["standing"])
+    def restore(self, saved: dict[str, Any], of_pilot: dict[str, Any] | None) -> None:
+        """Without what the pilot has `saved` itself, that runs again."""
+        SearchProgress.KEYS.restore(self.progress, {"excess": math.inf} | saved["standing"])
         self.progress.tests = [
-            Test(Fit(kind, tuple(lattice)), errors, by_component)
-            for (kind, lattice), errors, by_component in saved["standing"]["tests"]
+            Test(Fit(kind, tuple(lattice)), errors, by_variable)
+            for (kind, lattice), errors, by_variable in saved["standing"]["tests"]
         ]
-        if saved["pilot"]:
-            self.pilot = self._make_pilot(saved["pilot"]["cells"])
-            self.pilot.restore(saved["pilot"])
+        self._wanted = saved["pilot"]
+        if of_pilot and self._wanted:
+            self.pilot = self._make_pilot(self._wanted["cells"], Sizes(**Sizes.KEYS.arguments(of_pilot["sizes"])))
+            self.pilot.cost = self._wanted["cost"]
+            self.pilot.restore(of_pilot)
+            self._wanted = None
+
+    def reopen(self) -> None:
+        """The tests count no more."""
+        self.progress.is_over = False
+        self.progress.tests = []
 
     def close(self) -> None:
         if self.pilot:

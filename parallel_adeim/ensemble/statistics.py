@@ -21,7 +21,7 @@ _LIFTED = 1 << 23
 #: Values that a kernel is given at a time.
 _AT_ONCE = 1 << 19
 #: A sample's mean and standard deviation are off by about this share of the tolerance.
-_SAMPLE_SHARE = 0.3
+_SAMPLE_SHARE = 0.5
 
 
 def representative(points: Array, error: float) -> Array:
@@ -98,7 +98,7 @@ class Moments:
         return summed(self._model.comm, means)
 
     def _sample(self, numbers: Array, spread: Array) -> Array:
-        """Places among the followers. `spread` has each one's deviation from their mean, over that mean's size."""
+        """Places among the followers. `spread` has each one's deviation from their mean, in the variables' units."""
         members = self._members
         if len(numbers) * self._model.rows.count <= _LIFTED:
             return np.arange(len(numbers))
@@ -107,11 +107,12 @@ class Moments:
         return representative(spread, _SAMPLE_SHARE * self._tolerance)
 
     def add_followers(
-        self, numbers: Array, lifting: Lifting, leaders: Array, tested: tuple[Array, Array]
+        self, numbers: Array, lifting: Lifting, leaders: Array, tested: tuple[Array, Array], units: Array
     ) -> tuple[Array, Array]:
         """Returns what `add` does, and those followers that are not physical.
 
-        `leaders` has the leaders' states, and `tested` their values at a few points, and those points.
+        `leaders` has the leaders' states, and `tested` their values at a few points, and those points. `units` are
+        those of `Sizes`.
         """
         model = self._model
         variables = self._model.rows.variables
@@ -124,8 +125,11 @@ class Moments:
         new = np.empty_like(self._moments)
         faults = np.zeros(len(numbers), np.int64)
         sample = np.zeros(0, np.int64)
-        if len(self._members.kept) > variables or model.problem.positive:
-            sample = agreed(model.comm, lambda: self._sample(numbers, _spread(own, self._lifted.at(*tested))))
+        is_small = len(numbers) * model.rows.count <= _LIFTED
+        if len(self._members.kept) > variables or model.problem.positive or (model.nonnegative and is_small):
+            sample = agreed(
+                model.comm, lambda: self._sample(numbers, _spread(own, self._lifted.at(*tested) / units[:, None]))
+            )
         weights = own[sample].astype(leaders.dtype)
         of_sample = faults[sample]
         means = np.zeros((own.shape[1], variables))
@@ -134,9 +138,10 @@ class Moments:
             if len(sample):
                 piece = self._of_lifted(numbers[sample], weights, basis, cells, of_sample)
                 piece[1] *= len(numbers) / len(sample)
-            factors = model.scales[:, None] * model.volume_factors[cells]
-            piece[0, :variables] = basis[0] * factors
-            piece[1, :variables] = np.einsum("kvc,kvc->vc", basis[1:], basis[1:]) * factors**2
+            if len(sample) < len(numbers):
+                factors = model.scales[:, None] * model.volume_factors[cells]
+                piece[0, :variables] = self._members.cut_off(basis[0] * factors, 0)
+                piece[1, :variables] = np.einsum("kvc,kvc->vc", basis[1:], basis[1:]) * factors**2
             new[..., cells] = piece
             if self._wants_means:
                 means += basis @ self._shares[cells]
@@ -162,9 +167,8 @@ class Moments:
 
     def _of_lifted(self, numbers: Array, weights: Array, basis: Array, cells: Array, faults: Array) -> Array:
         parts = self._parts(len(cells), len(numbers) * basis.shape[1])
-        return np.concatenate(
-            [self._of(numbers, np.tensordot(weights, basis[..., part], 1), cells[part], faults) for part in parts], 2
-        )
+        lifted = ((self._members.cut_off(np.tensordot(weights, basis[..., part], 1), 1), cells[part]) for part in parts)
+        return np.concatenate([self._of(numbers, values, own, faults) for values, own in lifted], 2)
 
     def _seek_faults(self, numbers: Array, weights: Array, moments: Array, faults: Array) -> None:
         """Lift all followers where a positive value varies most for its size; and after any fault, everywhere."""
@@ -187,8 +191,8 @@ class Moments:
 
 
 def _spread(own: Array, basis: Array) -> Array:
-    """Coordinates of the followers' deviations, whose distances are those of their values over the mean's norm."""
+    """Coordinates of the followers' deviations, whose distances are the root mean squares of their values'."""
     rows = basis.reshape(len(basis), -1).astype(float)
     energies, vectors = np.linalg.eigh(rows[1:] @ rows[1:].T)
-    spread: Array = own[:, 1:] @ vectors * np.sqrt(np.maximum(energies, 0) / max(rows[0] @ rows[0], TINY))
+    spread: Array = own[:, 1:] @ vectors * np.sqrt(np.maximum(energies, 0) / basis[0].size)
     return spread

@@ -13,7 +13,7 @@ from ..core.arrays import Array
 from ..io.result import Stored, file_of
 from ..io.stored_file import StoredFile
 from ..problems.formula import Formula
-from .outputs import FIELDS, INTEGRALS, outputs_of
+from .outputs import FIELDS, INTEGRALS, outputs_of, stored_series
 from .stored_states import Where, member_states
 from .table import MemberTable
 
@@ -47,7 +47,7 @@ class MemberStore:
     record_times: Array
     #: The datasets of records.
     paths: list[str]
-    #: For each probe, its cell's index along each axis.
+    #: The central member's probes, by their cells' natural numbers.
     probe_cells: Array
     #: Whether integrals are stored at each record. Before format version 4 they are at the frames alone.
     has_integral_records: bool
@@ -55,6 +55,11 @@ class MemberStore:
     #: The problem's `derived`, if it could be written as a formula, and the names of its values.
     formula: Formula | None
     derived_names: list[str]
+    nonnegative: list[str]
+    #: Whether a setting has placed the probes.
+    has_given_probes: bool
+    #: That of the states.
+    dtype: Any
 
     @staticmethod
     def read(stored: Stored, file: Any) -> "MemberStore":
@@ -78,11 +83,16 @@ class MemberStore:
             record_steps=record_steps[is_recorded],
             record_times=stored.probe_time[is_recorded],
             paths=paths,
-            probe_cells=file["probes/cell"][:],
+            probe_cells=np.ravel_multi_index(
+                file["probes/cell"][:].T, [*map(len, stored.coordinates.values())], order="F"
+            ),
             has_integral_records=has_integral_records,
             data_alike=bool(file.attrs.get("data_alike", True)),
             formula=description["formula"],
             derived_names=description["derived_names"],
+            nonnegative=description.get("nonnegative", []),
+            has_given_probes=description.get("has_given_probes", True),
+            dtype=file["states"].dtype if "states" in file else np.float32,
         )
 
     @property
@@ -109,15 +119,21 @@ class MemberStore:
         """A row for each of these members: see `Members.own_values`."""
         return np.asarray(self._own_values[name][members])
 
+    def own_probe_cells(self, member: int) -> Array:
+        """Naturally numbered."""
+        return self.file.read(
+            lambda file: file["own_probes/cell"][member] if "own_probes" in file else self.probe_cells
+        )
+
     def states(self, frame: int, members: Array, where: Where) -> Array:
         """Shaped (members, the part of the grid, variables)."""
         follows = np.array([self.roles[member] == "follower" for member in members])
         return self.file.read(lambda file: member_states(file, frame, members, follows, where))
 
-    def records(self, path: str, members: int | slice = slice(None)) -> Array:
-        """Shaped (records, members, probes or 1); NaN where a member has not come so far."""
-        values: Array = self.file.read(lambda file: file[path][: len(self.record_steps), members])
-        values[np.greater.outer(self.record_steps, self.reached[members])] = np.nan
+    def series(self, path: str, members: int | slice = slice(None)) -> Array:
+        """See `outputs.py`. It is NaN where a member has not come so far."""
+        values: Array = self.file.read(lambda file: stored_series(file, path, members, len(self.record_steps)))
+        values[:-2][np.greater.outer(self.record_steps, self.reached[members])] = np.nan
         return values
 
     def outputs(self, members: slice) -> dict[str, Array]:
@@ -128,7 +144,7 @@ class MemberStore:
         parts = [slice(first, min(first + width, numbers.stop)) for first in numbers[::width]]
         found: dict[str, Array] = {}
         for path in self.paths:
-            outputs = [outputs_of(self.record_times, {path: self.records(path, part)}) for part in parts]
+            outputs = [outputs_of(self.record_times, {path: self.series(path, part)}) for part in parts]
             found |= {name: np.concatenate([each[name] for each in outputs]) for name in outputs[0]}
         return found
 

@@ -105,13 +105,18 @@ class Ensemble(StoredEnsemble):
         return Predictor(self)
 
     def predict(self, members: Mapping[str, Any]) -> Prediction:
-        """New members, with no full run. It has `outputs`, `output_errors`, `probe`, `field` and `member`.
+        """New members, with no full run where the ensemble's own can vouch for them.
+
+        It has `outputs`, `output_errors`, `probe`, `field` and `member`.
 
         Args:
             members: for each parameter of the ensemble, one value or a sequence of them.
 
+        Raises:
+            InputError: if a member has to run, and the problem cannot be loaded.
+
         Warns:
-            UserWarning: for a value outside the members' range, and if the error is above what a follower may have.
+            UserWarning: if the error is above what a follower may have.
         """
         return self._predictor.predict(members)
 

@@ -50,7 +50,7 @@ def _of_tests(members: Members, search: Search, output: Output) -> dict[str, Any
     frames = search.progress.tests[: output.frames]
     series = search.progress.tests[output.frames :]
     by_witness = np.max([test.errors for test in frames], axis=0)
-    by_variable = np.max([test.by_component for test in frames], axis=0)
+    by_variable = np.max([test.by_variable for test in frames], axis=0)
     names = [path.split("/", 2)[2] for path in output.paths]
     return {
         "witness_errors": {str(member): _number(e) for member, e in zip(search.witnesses, by_witness, strict=True)},
@@ -99,7 +99,7 @@ def summarise(
         "members_failed": len(roster.failures),
         "estimated_error": _number(errors.max()) if errors.size else None,
         "time_error": _number(runs.time_error),
-        "pilot": search.pilot and search.pilot.cells,
+        "pilot": search.pilot_plan and search.pilot_plan["cells"],
         "passes": progress.pilots or 1,
         **(_of_tests(members, search, output) if progress.tests else {}),
     }

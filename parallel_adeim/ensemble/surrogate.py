@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from ..core.arrays import Array, ratio
+from ..core.arrays import Array
 from ..core.collective import agreed
 from ..integrate.budget import WARNING_FACTOR
+from ..integrate.measure import LAST_BITS, LEAST_SHARE, round_off_response
+from ..integrate.spectrum import stable_step
 from .fit import Fit, Quantity, Test
 from .kriging import fitted_lengths, kernel_of, squared_distances
-from .lifting import Lifting
+from .lifting import Interpolation, Lifting
 from .members import Members
 from .outputs import FIELDS
 from .pilot import Pilot
 from .schedule import Schedule
-from .writer import EnsembleWriter
+from .sizes import Sizes, series_signals, signals
 
 #: The share of the tolerance that a stored follower may lose. In quadrature, that leaves the fit 98% of it.
 LOST_SHARE = 0.2
@@ -27,6 +31,8 @@ _RANDOM_ONE_IN = 3
 _CHOOSING = 4
 #: by a kernel of this length over the members' typical distance, which spans them all.
 _CHOOSING_LENGTH = 3.0
+#: The sizes come from so many leaders.
+_SIZED_BY = 64
 #: A variance that rounding could make.
 _NEGLIGIBLE = 1e-12
 
@@ -36,82 +42,117 @@ def tested_cells(count: int) -> Array:
     return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
-class Surrogate:
-    """*Quantities* are numbered through the frames, and then the writer's `series`. All methods are collective."""
+class Source(Protocol):
+    """Of the full runs. See `EnsembleWriter`."""
 
-    def __init__(self, members: Members, writer: EnsembleWriter, schedule: Schedule, tolerance: float) -> None:
+    def samples(self, members: Sequence[int], cells: Array) -> Array: ...
+
+    def records(self, members: Sequence[int], paths: Sequence[str]) -> dict[str, Array]: ...
+
+
+class Surrogate:
+    """*Quantities* are numbered through the frames, and then the members' `series`. All methods are collective."""
+
+    def __init__(self, members: Members, source: Source, schedule: Schedule, tolerance: float) -> None:
         self._members = members
-        self._writer = writer
+        self._source = source
         self._schedule = schedule
         self._tolerance = tolerance
         self._comm = members.model.comm
         self._tested = tested_cells(members.model.geometry.cell_count)
         self._extras = members.model.extras_at(self._tested)[np.newaxis]
-        #: By leader: its frames at the tested cells and then the probes, and its series.
+        #: By leader: its frames at the tested cells and then the probes, its series, and its variables' signals.
         self._frames: dict[int, Array] = {}
         self._series: dict[int, list[Array]] = {}
+        self._signals: dict[int, Array] = {}
+        #: By field, the largest signal of a leader.
+        self._of_fields = dict.fromkeys(members.model.fields, 0.0)
         self.frames = len(schedule.frames)
-        self.paths = list(writer.series)
-        self._places = members.places
+        self.paths = list(members.series)
         self._is_kriged = False
-        self._pilot: Pilot | None = None
+        #: Kriging's, along each parameter.
+        self.lengths = np.ones(members.places.shape[1])
+        self.pilot: Pilot | None = None
         #: The quantities by their latest errors. Before any test, the last frame counts as the worst.
         self._worst_first = [*reversed(range(self.frames)), *range(self.frames, self.frames + len(self.paths))]
         self._is_tested = False
 
-    def learn(self, leaders: Sequence[int], witnesses: int, pilot: Pilot | None) -> None:
+    @cached_property
+    def _least_sizes(self) -> Array:
+        """What f makes of round-off, which is all that a variable has that should be zero; and what is negligible."""
+        model = self._members.model
+        h = min(stable_step(model), self._schedule.time(-1))
+        response = round_off_response(model, model.initial_state(), 0.0, h, np.asarray) / LAST_BITS
+        least = LEAST_SHARE * response + model.negligible() / self._tolerance
+        return np.asarray(least[0] / math.sqrt(model.rows.cell_count))
+
+    def _read(self, new: Sequence[int]) -> None:
+        samples = self._source.samples(new, np.r_[self._tested, self._members.probe_cells])
+        series = self._source.records(new, self.paths).values()
+        for n, member in enumerate(new):
+            self._frames[member] = samples[:, n]
+            self._series[member] = [values[:, n].T for values in series]
+            tested = samples[:, n, :, : len(self._tested)]
+            self._signals[member] = signals(tested)
+            fields = self._members.fields(np.array([member]), tested.swapaxes(1, 2)[np.newaxis], self._extras)
+            for name, values in fields.items():
+                self._of_fields[name] = np.fmax(self._of_fields[name], signals(values).item())
+
+    def _typical(self, number: int) -> float:
+        if (name := self.paths[number].removeprefix(FIELDS)) != self.paths[number]:
+            return float(self._of_fields[name])
+        values = self.known(self.frames + number)[0]
+        return max(float(series_signals(values).max()), float(values.std(axis=0).max()))
+
+    def learn(self, leaders: Sequence[int], witnesses: int, time_error: float) -> None:
         """Predict from these leaders from now on, of which the last are the `witnesses`."""
         if new := [member for member in leaders if member not in self._frames]:
-            samples = self._writer.samples(new, np.r_[self._tested, self._writer.probe_cells])
-            series = self._writer.records(new, self.paths).values()
-            for n, member in enumerate(new):
-                self._frames[member] = samples[:, n]
-                self._series[member] = [values[:, n].T for values in series]
+            self._read(new)
         self.leaders = np.array(leaders)
-        self._witnesses = witnesses
-        self._pilot = pilot
+        self._witnesses = min(witnesses, len(leaders))
+        frames = np.stack([self._frames[member][..., : len(self._tested)] for member in leaders[:_SIZED_BY]], axis=1)
+        typical = [self._typical(number) for number in range(len(self.paths))]
+        self.sizes = Sizes.of_leaders(frames, typical, self._least_sizes, self._tolerance, time_error)
         # Kriging's lengths must not have seen the witnesses.
-        known = self.leaders[:-witnesses]
-        frames = [self.frames // 2, -1]
-        values = np.array([self._frames[member][frames].ravel() for member in known])
-        lengths = agreed(self._comm, lambda: fitted_lengths(self._members.places[known], values))
-        self._places = self._members.places / lengths
+        known = self.leaders[:-witnesses][:_SIZED_BY]
+        values = np.hstack(frames[[self.frames // 2, -1], : len(known)] / self.sizes.units[:, None])
+        values = values.reshape(len(known), math.prod(values.shape[1:]))
+        self.lengths = agreed(self._comm, lambda: fitted_lengths(self._members.places[known], values))
 
     def curvatures(self, leaders: Sequence[int]) -> Array:
-        """Along each axis, the norm of these leaders' second differences over their own, where the sum is largest."""
+        """Along each axis, the norm of these leaders' second differences, in the frame where their sum is largest."""
         geometry = self._members.model.geometry
         strides = geometry.strides[: geometry.axes, None]
         if geometry.axes == 1:
             return np.ones(1)
         middles = geometry.index_of(self._tested).clip(1, geometry.cells - 2)[:, : geometry.axes] @ strides[:, 0]
         cells = middles + np.array([-1, 0, 1])[:, None, None] * strides
-        samples = self._writer.samples(leaders, cells.ravel()).astype(float)
-        before, middle, after = np.moveaxis(samples.reshape(-1, samples.shape[2], *cells.shape), 2, 0)
-        squares = ratio(np.square(before - 2 * middle + after).sum(axis=(1, 3)), np.square(middle).sum(axis=(1, 3)))
-        by_frame = np.nan_to_num(squares, posinf=0).reshape(self.frames, -1, geometry.axes).sum(axis=1)[1:]
+        samples = self._source.samples(leaders, cells.ravel()) / self.sizes.units[:, None]
+        before, middle, after = np.moveaxis(samples.reshape(self.frames, -1, *cells.shape), 2, 0)
+        by_frame = np.square(before - 2 * middle + after).sum(axis=(1, 3))[1:]
         return np.asarray(np.sqrt(by_frame[by_frame.sum(axis=1).argmax()]))
 
     def forget(self) -> None:
         """The leaders will run again."""
         self._frames.clear()
 
-    def _typical(self, path: str, values: Array) -> float:
-        """A probe may lie where next to nothing happens, and an integral may cancel."""
-        kind, _, name = path.removeprefix("probes/").partition("/")
-        if kind == "fields":
-            states = self._frames[self.leaders[0]][..., : len(self._tested)].swapaxes(1, 2)
-            values = self._members.fields(self.leaders[:1], states[np.newaxis], self._extras)[name]
-        return math.sqrt(np.square(values).mean(axis=(1, 2)).max())
-
     def quantity(self, number: int) -> Quantity:
         values, points = self.known(number)
+        own = np.array([self._signals[member] for member in self.leaders])
         if number < self.frames:
-            quantity = Quantity.of_frame(self._members.model.geometry.shape, points, self.leaders, values, self._places)
+            shape = self._members.model.geometry.shape
+            sizes = self.sizes.of_states(own)
+            units = self.sizes.units
         else:
-            typical = self._typical(self.paths[number - self.frames], values)
-            quantity = Quantity.of_series(self.leaders, values, self._places, typical)
-        if pilot := self._pilot:
-            return quantity.with_pilot(pilot.quantities[number], pilot.interpolations[number])
+            shape = points.shape
+            sizes = self.sizes.of_series(number - self.frames, values, self.sizes.of_members(own))[:, None]
+            units = np.array([sizes.max() or 1.0])
+        sizes = np.where(sizes > 0, sizes, units)
+        places = self._members.places / self.lengths
+        no_pilot = None, Interpolation.of_hats([1] * len(shape), shape)
+        quantity = Quantity(shape, points, self.leaders, values, sizes, units, places, *no_pilot)
+        if pilot := self.pilot:
+            return quantity.with_pilot(pilot.quantities[number], pilot.units(number), pilot.interpolations[number])
         return quantity
 
     def is_held(self, number: int) -> bool:
@@ -145,25 +186,25 @@ class Surrogate:
         self._is_kriged = tests[worst].fit.kind == "kriging"
         return tests, excess[worst]
 
-    def next_leaders(self, count: int, barred: Array, pilot: Pilot | None, leaders: Sequence[int]) -> list[int]:
+    def next_leaders(self, count: int, barred: Array, leaders: Sequence[int]) -> list[int]:
         """Each is the member that is least like those before it."""
-        return agreed(self._comm, lambda: self._choose(count, barred.copy(), pilot, list(leaders)))
+        return agreed(self._comm, lambda: self._choose(count, barred.copy(), list(leaders)))
 
-    def _points(self, pilot: Pilot | None) -> list[Array]:
+    def _points(self) -> list[Array]:
         """All members as the fits see them: in the frames that have erred most, and in some spread over the run."""
-        if not pilot or self._is_kriged:
-            return [self._places]
+        if not (pilot := self.pilot) or self._is_kriged:
+            return [self._members.places / self.lengths]
         spread = np.linspace(1, self.frames - 1, _CHOOSING).round().astype(int)
         points = []
         for number in {*self._worst_first[: _CHOOSING // 2], *spread}:
-            own = pilot.quantities[number].coordinates.astype(float)
+            own = pilot.quantities[number].coordinates[:, len(pilot.units(number)) :].astype(float)
             own /= _CHOOSING_LENGTH * max(math.sqrt(2 * own.var(axis=0).sum()), self._tolerance)
             points.append(own)
         return points
 
-    def _choose(self, count: int, barred: Array, pilot: Pilot | None, leaders: list[int]) -> list[int]:
+    def _choose(self, count: int, barred: Array, leaders: list[int]) -> list[int]:
         """By pivoted Cholesky factorisations of the kernels, which leave each member's kriging variance."""
-        points = self._points(pilot)
+        points = self._points()
         random = np.random.default_rng(len(leaders))
         variances = np.ones((len(points), len(barred)))
         factors = np.zeros((len(points), len(leaders) + count, len(barred)))
@@ -181,14 +222,14 @@ class Surrogate:
     def lifting(self, number: int, fit: Fit, followers: Array) -> tuple[Lifting, Array]:
         """Also those followers that it cannot hold."""
         lost = LOST_SHARE * self._tolerance
-        dtype = self._members.pilot_type
+        dtype = self.sizes.dtype if number < self.frames else float
         return self.quantity(number).lifting(fit, followers, lost, dtype, self._comm)
 
     def known(self, number: int, at_probes: bool = False) -> tuple[Array, Array]:
         """The leaders' values of a quantity at the points where it is tested, or a frame's at the probes; and those."""
         if number >= self.frames:
             values = np.array([self._series[member][number - self.frames] for member in self.leaders])
-            return values, np.arange(len(self._schedule.records))
+            return values, np.arange(values.shape[2])
         part = slice(len(self._tested), None) if at_probes else slice(len(self._tested))
         values = np.array([self._frames[member][number, :, part] for member in self.leaders])
-        return values, self._writer.probe_cells if at_probes else self._tested
+        return values, self._members.probe_cells if at_probes else self._tested

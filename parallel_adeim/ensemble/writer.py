@@ -25,7 +25,7 @@ from ..io.xdmf import ascii_path
 from ..linalg.rows import summed
 from .lifting import Lifting
 from .members import Members
-from .outputs import FIELDS, INTEGRALS, REFERENCE
+from .outputs import EXTREMES, REFERENCE, extremes_of, stored_series
 from .runner import Frame, Records
 from .schedule import Schedule
 from .store import MOMENTS, ROLES
@@ -90,15 +90,11 @@ def _pick_cells(states: Any, row: int, cells: Array, out: Array) -> None:
 class EnsembleWriter:
     """Methods that take no `file` are collective. States are only ever appended, so no restart can orphan a member."""
 
-    def __init__(self, path: Path, members: Members, probe_cells: Array) -> None:
+    def __init__(self, path: Path, members: Members) -> None:
         model = members.model
         count = len(members)
         self.path = path
-        self.probe_cells = probe_cells
         self.roster = Roster(np.zeros(count, np.int8), np.full(count, np.nan), np.full(count, -1))
-        #: By dataset of records, its values for one member and time.
-        self.series = {FIELDS + name: probe_cells.size for name in model.fields if probe_cells.size}
-        self.series |= {INTEGRALS + name: 1 for name in model.problem.integral_names}
         self._members = members
         self._model = model
         self._comm = model.comm
@@ -115,10 +111,12 @@ class EnsembleWriter:
             "formula": self._members.formula,
             "units": {name: model.problem.units.get(name, "") for name in names},
             "derived_names": list(model.problem.derived_names),
+            "nonnegative": list(model.problem.nonnegative),
+            "has_given_probes": self._members.given_probes is not None,
         }
         texts = {**texts, "description": json.dumps(description).encode()}
         lay_out = partial(self._lay_out, settings, schedule)
-        on_root(self._comm, lambda: create_file(self.path, model, self.probe_cells, texts, lay_out))
+        on_root(self._comm, lambda: create_file(self.path, model, self._members.probe_cells, texts, lay_out))
         store_inputs(self.path, model)
 
     def _lay_out(self, settings: Settings, schedule: Schedule, file: Any) -> None:
@@ -129,7 +127,7 @@ class EnsembleWriter:
         for group, steps in (("", schedule.frames), ("probes/", schedule.records)):
             append(file[f"{group}step"], steps)
             append(file[f"{group}time"], steps * schedule.dt)
-        file["probes/cell"] = model.geometry.index_of(self.probe_cells)[:, : model.axes]
+        file["probes/cell"] = model.geometry.index_of(members.probe_cells)[:, : model.axes]
         by_member = {name: getattr(self.roster, name) for name in ("role", "error", "step")}
         for name, values in {"parameters": members.table.values, **members.own_values(), **by_member}.items():
             file[f"members/{name}"] = values
@@ -138,7 +136,7 @@ class EnsembleWriter:
         growing(file, "states", self._state_shape, members.stored_type, chunks)
         chunks = (1, min(len(members), _CHUNK[1]))
         file.create_dataset("state_rows", (len(schedule.frames), len(members)), np.int64, chunks=chunks, fillvalue=-1)
-        for path, width in self.series.items():
+        for path, width in members.series.items():
             self._records_dataset(file, path, width)
         for kind in MOMENTS:
             for name in field_paths(model):
@@ -147,12 +145,12 @@ class EnsembleWriter:
                     file[ascii_path(name, kind)] = file[f"{kind}/{name}"]
         growing(file, "history", (4,))
         file.attrs["statistics"] = 0
-        file.attrs["data_alike"] = int(members.found.data_alike)
+        self._put_found(file)
 
     def _records_dataset(self, file: Any, path: str, width: int) -> Any:
         if path in file:
             return file[path]
-        size = (len(file["probes/step"]), len(self._members), width)
+        size = (2 if path.startswith(EXTREMES) else len(file["probes/step"]), len(self._members), width)
         return file.create_dataset(path, size, float, chunks=tuple(np.minimum(size, _CHUNK)), fillvalue=np.nan)
 
     @contextmanager
@@ -172,9 +170,28 @@ class EnsembleWriter:
         with self.changing() as change:
             if file := change.file:
                 stamp(file, settings)
-                file.attrs["data_alike"] = int(self._members.found.data_alike)
-                for name, values in self._members.own_values().items():
-                    file[f"members/{name}"][:] = values
+                self._put_found(file)
+
+    def _put_found(self, file: Any) -> None:
+        members = self._members
+        file.attrs["data_alike"] = int(members.found.data_alike)
+        for name, values in members.own_values().items():
+            file[f"members/{name}"][:] = values
+        file.pop("own_probes", None)
+        if members.probes_move:
+            file["own_probes/cell"] = members.found.probe_cells
+
+    def widen_states(self) -> None:
+        """To double precision."""
+        self._members.stored_type = np.dtype(float)
+        with self.changing() as change:
+            if file := change.file:
+                file.move("states", "single_states")
+                single = file["single_states"]
+                states = growing(file, "states", self._state_shape, float, single.chunks)
+                for row in range(0, len(single), single.chunks[0]):
+                    append(states, single[row : row + single.chunks[0]])
+                del file["single_states"]
 
     def put_states(self, change: Change, grid: Grid, frames: Sequence[Frame]) -> dict[int, int]:
         """Append each team's `frames`, which are on its own grid. By a batch's first member, returns its last row."""
@@ -200,8 +217,12 @@ class EnsembleWriter:
         return rows
 
     def put_records(self, file: Any, records: Records) -> None:
+        first, members, _ = records
         for path, values in records.values.items():
-            _put(self._records_dataset(file, path, values.shape[2]), records.first, records.members, values)
+            _put(self._records_dataset(file, path, values.shape[2]), first, members, values[:-2])
+            extremes = self._records_dataset(file, EXTREMES + path, values.shape[2])
+            before = np.stack([extremes[:, member] for member in members], axis=1) if first else values[-2:]
+            _put(extremes, 0, members, extremes_of(values[-2:], before))
 
     def put_lifting(self, file: Any, frame: int, lifting: Lifting) -> None:
         file.pop(f"liftings/{frame}", None)
@@ -246,7 +267,9 @@ class EnsembleWriter:
                     states = source.states(rows[rows >= 0]).reshape(len(saved), -1)
                     with self.changing() as change:
                         self.put_states(change, model.grid, [Frame(frame, saved.tolist(), states)])
-            records = source.records(part, [prefix + path for prefix in ("", REFERENCE) for path in self.series])
+            records = source.records(
+                part, [prefix + path for prefix in ("", REFERENCE) for path in self._members.series]
+            )
             with self.changing() as change:
                 if change.file:
                     self.put_records(change.file, Records(0, part, records))
@@ -298,12 +321,11 @@ class EnsembleWriter:
         return summed(comm, found).reshape(*rows.shape, *found.shape[1:])
 
     def records(self, members: Sequence[int] | Array, paths: Sequence[str]) -> dict[str, Array]:
-        """By dataset, those of these members on every rank: (records, members, values). NaN where there are none."""
+        """By dataset, these members' series on every rank. NaN where there are none."""
 
         def pick(file: Any, path: str) -> Array:
             if path not in file:
                 return np.nan * pick(file, path.removeprefix(REFERENCE))
-            dataset = file[path]
-            return np.stack([dataset[:, member] for member in members], axis=1)
+            return np.stack([stored_series(file, path, member) for member in members], axis=1)
 
         return dict(self._read(lambda file: {path: pick(file, path) for path in paths}))

@@ -1,7 +1,7 @@
 """A full model under error control: it takes the steps that the parts of `control/` choose."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -125,11 +125,13 @@ class Integrator:
         """Whether `state` is physical, which otherwise only the next step would show."""
         return math.isfinite(self.model.rows.total(self.model.combine_rhs(self.state, t, self._new, 0.0)))
 
-    def advance(self, end: float) -> None:
-        """Advance `state` to exactly this time."""
+    def advance(self, end: float, on_step: Callable[[Array, float], None] | None = None) -> None:
+        """Advance `state` to exactly this time. `on_step` gets the state and the time after each step but the last."""
         room = end - self.time
         while self.time < end:
             self.step_towards(end, room)
+            if on_step and self.time < end:
+                on_step(self.state, self.time)
 
     def step_towards(self, end: float, room: float) -> None:
         """Take one step, which does not pass the time `end`. `room` is the longest that any such end leaves."""

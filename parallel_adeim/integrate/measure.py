@@ -21,6 +21,8 @@ from ..model.base import Model
 LAST_BITS = 2.0**-51
 #: Two results of a step differ by up to so many times the round-off of one, since they combine many stages.
 ROUND_OFF_MARGIN = 16
+#: Where round-off is not measured, a signal counts as at least this share of its variable's magnitude.
+LEAST_SHARE = 1e-8
 _KEYS = Keys(signal="signal", round_off="round_off", worst="_worst", earlier_signal="_earlier_signal")
 
 
@@ -120,6 +122,11 @@ class ErrorMeasure:
     def error(self) -> float:
         """That of the worst variable in the worst frame."""
         return self.relative(self._worst, self._earlier_signal)
+
+    @property
+    def errors(self) -> Array:
+        """Likewise of each system."""
+        return ratio(self._worst, self.signal).max(axis=1)
 
     @property
     def worst_variable(self) -> str:

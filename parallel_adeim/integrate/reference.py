@@ -5,6 +5,7 @@ the reference's errors just as much. So those are kept below a share of the dist
 """
 
 import math
+from collections.abc import Callable
 
 from ..core.arrays import Array
 from ..core.checkpoint import Checkpoint, Keys
@@ -87,7 +88,9 @@ class Reference:
         """That of the run's frames so far."""
         return None if self.failure or not self.distance < math.inf else self.measure.error
 
-    def catch_up(self, t: float, pace: tuple[float, int]) -> bool:
+    def catch_up(
+        self, t: float, pace: tuple[float, int], on_step: Callable[[Array, float], None] | None = None
+    ) -> bool:
         """Advance to where the run stands, whose steps have this length and order. Returns whether it got there.
 
         Raises StepError if the equations raise an exception on the way.
@@ -99,7 +102,7 @@ class Reference:
         self._credit += self._credit_a_step * (t - self.time) / pace[0]
         integrator.most_work = self._credit
         try:
-            integrator.advance(t)
+            integrator.advance(t, on_step)
         except StepError as error:
             self.failure = f"before t = {t:.4g}, {error}"
             if self._model.has_raised():

@@ -114,12 +114,16 @@ def read_settings(given: Mapping[str, Any], problem: Problem, has_hooks: bool = 
     if output.estimate_error is None:
         output.estimate_error = not run.steady
     if output.probes is None:
-        middle = [sum(ends) / 2 for ends in problem.domain]
-        output.probes = convert("probes", problem.probes or [middle], Points)
+        output.probes = default_probes(problem)
     elif len(problem.domain) == 1:  # a flat list is then several positions
         output.probes = Points(tuple((x,) for point in output.probes for x in point))
     _check(settings, problem, rows)
     return settings
+
+
+def default_probes(problem: Problem) -> Points:
+    middle = [sum(ends) / 2 for ends in problem.domain]
+    return Points(convert("probes", problem.probes or [middle], Points))
 
 
 def _check(settings: Settings, problem: Problem, rows: int) -> None:

@@ -32,6 +32,8 @@ _STREAMS = {
     "cold_temperature": (270, 330),
 }
 _MIXING = _study("mixing-layer", _STREAMS, 1e-4)
+_PULSE = {"east": (0.3, 0.7), "north": (0.3, 0.7), "width": (0.04, 0.08), "speed": (0.8, 1.2)}
+_SOUND = _study("ensemble_problems.py:Sound", _PULSE)
 _TEXTBOOK = {
     "cookies": _study("ensemble_problems.py:EightCookies", {f"k{n}": (0.01, 1, "log") for n in range(1, 9)}),
     "source": _study("ensemble_problems.py:Spill", {"east": (0, 1), "north": (0, 1)}),
@@ -106,7 +108,8 @@ def ensemble_gains(quick: bool) -> Any:
     share = 8 if quick else 1
     report = {}
     for title, study, targets in (
-        ("mixing layer", _on(_MIXING, "130x130" if quick else "500x500"), {1024: 30, 10_000: 100}),
+        ("mixing layer", _on(_MIXING, "130x130" if quick else "500x500"), {1024: 15, 10_000: 100}),
+        ("sound", _on(_SOUND, "64x64" if quick else "256x256"), {1024: 8}),
         ("cookies", _on(_TEXTBOOK["cookies"], "64x64" if quick else "256x256"), {1024: 15}),
         ("source", _on(_TEXTBOOK["source"], "64x64" if quick else "256x256"), {1024: 20}),
     ):
@@ -119,17 +122,17 @@ def _at_two_tolerances(studies: dict[str, Study], quick: bool, least: float | No
     report = {}
     for title, study in studies.items():
         count = 32 if quick else 256
-        report[title] = [_gain(title, study, count, _TOLERANCE, least), _gain(title, study, count, 1e-3, None)]
+        report[title] = [_gain(title, study, count, _TOLERANCE, least), _gain(title, study, count, 1e-3, least)]
         _check(study, report[title], 2 if quick else count)
     return report
 
 
 def ensemble_studies(quick: bool) -> Any:
-    return _at_two_tolerances(_TEXTBOOK, quick, 0.8)
+    return _at_two_tolerances(_TEXTBOOK, quick, 0.9)
 
 
 def ensemble_held_out(quick: bool) -> Any:
-    return _at_two_tolerances(_HELD_OUT, quick, None)
+    return _at_two_tolerances(_HELD_OUT, quick, 0.9)
 
 
 def ensemble_scaling(quick: bool) -> Any:

@@ -64,13 +64,12 @@ def loop(study: Study, tolerance: float, count: int) -> dict[str, float]:
 
 
 def _worst_frame(ensemble: Ensemble, member: int, reference: Result, frames: list[int]) -> float:
-    def state(result: Result, frame: int) -> Any:
-        return np.array(
-            [result.field(name, frame) / scale for name, scale in zip(result.variables, ensemble.scales, strict=True)]
-        )
-
-    pairs = ((state(ensemble.member(member), frame), state(reference, frame)) for frame in frames)
-    return max(float(np.linalg.norm(ours - right) / np.linalg.norm(right)) for ours, right in pairs)
+    errors = []
+    for name in reference.variables:
+        right = reference.field(name)
+        wrong = max(np.linalg.norm(ensemble.field(name, frame, member) - right[frame]) for frame in frames)
+        errors.append(wrong / max(np.linalg.norm(each - right[0]) for each in right))
+    return float(max(errors))
 
 
 def check(study: Study, folders: list[str], count: int, most_leaders: int) -> list[dict[str, float]]:

@@ -87,9 +87,11 @@ def test_a_lifted_follower_is_its_pilot_plus_the_blended_details():
 def test_compression_loses_no_more_of_a_small_member_than_of_a_large_one():
     x, centres = np.linspace(0, 1, 300), np.linspace(0.2, 0.8, 200)[:, None]
     rows = np.logspace(-6, 6, 200)[:, None] * np.exp(-50 * (x - centres) ** 2)
-    compressed = Compressed.empty(200, 300, float)
+    compressed = Compressed.empty(200, np.zeros((0, 300)))
     for numbers in np.split(np.arange(200), 2):
-        assert not len(compressed.add(numbers, rows[numbers], 1e-4, MPI.COMM_SELF))
+        assert not len(
+            compressed.add(numbers, rows[numbers], np.linalg.norm(rows[numbers], axis=1), 1e-4, MPI.COMM_SELF)
+        )
     kept = compressed.sizes[:, None] * compressed.coordinates @ compressed.basis
     assert (np.linalg.norm(kept - rows, axis=1) <= 1e-4 * np.linalg.norm(rows, axis=1)).all()
     assert len(compressed.basis) < 30
@@ -97,7 +99,7 @@ def test_compression_loses_no_more_of_a_small_member_than_of_a_large_one():
 
 def test_a_member_that_misses_the_basis_by_a_rounding_extends_it():
     compressed = Compressed(np.eye(1, 2, dtype=np.float32), np.zeros((1, 1), np.float32), np.zeros(1))
-    unfit = compressed.add(np.arange(1), np.float32([[1, 2**-14]]), 2**-14 * (1 - 1e-9), MPI.COMM_SELF)
+    unfit = compressed.add(np.arange(1), np.float32([[1, 2**-14]]), np.ones(1), 2**-14 * (1 - 1e-9), MPI.COMM_SELF)
     assert len(compressed.basis) == 2 and not len(unfit)
 
 

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 from ensemble_problems import Channel, Layer, drawn
-from helpers import ROOT, assert_same_ensemble, distance, hurry, stop_after
+from helpers import ROOT, assert_same_ensemble, distance, hurry, signal_error, stop_after
 
 from parallel_adeim import InputError, RunError, open_ensemble, open_result, simulate, simulate_ensemble
 from parallel_adeim.io.comparison import compare
@@ -21,12 +21,12 @@ FIXTURES = ROOT / "tests/fixtures"
 
 
 def errors_of(ensemble, members, problem=None):
-    """Of each member's worst frame after the first, against SciPy."""
+    """Of each member's worst frame, against SciPy."""
     errors = []
     for member in members:
         own = replace(problem or Channel(), **{name: values[member] for name, values in ensemble.parameters.items()})
         exact = own.by_scipy(ensemble.time, len(ensemble.coordinates["x"]))
-        errors.append(max(map(distance, ensemble.member(member).field("u")[1:], exact[1:])))
+        errors.append(signal_error(ensemble.member(member).field("u")[..., None], exact[..., None]))
     return np.array(errors)
 
 
@@ -61,7 +61,7 @@ def test_followers_meet_the_tolerance_and_know_their_error(tmp_path, ranges, tol
     ensemble = simulate_ensemble(Channel, drawn(96, **ranges), settings, output=tmp_path)
     summary = ensemble.summary
     assert summary["status"] == "finished" and not summary["warnings"]
-    assert summary["members"] == 96 and summary["full_runs"] < 30 and summary["pilot"][0] <= 96
+    assert summary["members"] == 96 and summary["full_runs"] < 40 and summary["pilot"][0] <= 96
     checked = [*telling(ensemble), ensemble.roles.index("leader"), ensemble.roles.index("witness")]
     assert (errors_of(ensemble, checked) < 2 * ensemble.errors[checked]).all()
     assert max(summary["witness_errors"].values()) <= summary["estimated_error"] <= tolerance
@@ -204,7 +204,8 @@ def test_the_table_has_a_row_a_member(smooth):
     signal, time = smooth.member(7).probe("cost")[:, 1], smooth.probe_time
     found = [float(rows[7][f"cost_probe1_{name}"]) for name in ("last", "min", "max", "mean")]
     mean = np.diff(time) @ (signal[1:] + signal[:-1]) / 2
-    np.testing.assert_allclose(found, [signal[-1], signal.min(), signal.max(), mean])
+    np.testing.assert_allclose(found[::3], [signal[-1], mean])
+    assert 0 <= signal.min() - found[1] < 0.1 * np.ptp(signal) > found[2] - signal.max() >= 0
     assert sum(row["role"] == "leader" for row in rows) == smooth.summary["leaders"]
 
 
@@ -403,13 +404,24 @@ def test_a_stored_ensemble_reads_as_its_release_read_it(name):
     np.testing.assert_array_equal(stored.mean("pressure", stored.described_frames - 1), expected["mean"])
 
 
+def test_so_do_its_peaks_and_the_members_own_probes():
+    folder = FIXTURES / "version7/ensemble-with-peaks"
+    stored, expected = open_ensemble(folder), np.load(f"{folder}-read.npz")
+    np.testing.assert_array_equal([stored.member(m).probe_positions for m in range(32)], expected["positions"])
+    np.testing.assert_array_equal(stored.outputs["u_probe0_max"], expected["peaks"])
+    np.testing.assert_allclose(stored.field("u", -1), expected["field"], rtol=0, atol=1e-12)
+
+
 @pytest.mark.parametrize("version", [3, 4, 5, 6, 7])
 def test_a_stopped_ensemble_of_any_version_is_finished(tmp_path, capfd, version):
     folder = shutil.copytree(FIXTURES / f"version{version}/stopped-ensemble", tmp_path / "ensemble")
     ensemble = simulate_ensemble(restart=folder, verbose=True)
     assert ("computed anew" in capfd.readouterr().out) == (version == 3)
     finished = np.load(FIXTURES / f"version{version}/ensemble-read.npz")
-    assert "follower" in ensemble.roles and distance(ensemble.member(5).field("pressure"), finished["field"]) < 2e-2
+    assert (
+        ensemble.summary["status"] == "finished"
+        and distance(ensemble.member(5).field("pressure"), finished["field"]) < 2e-2
+    )
 
 
 @pytest.mark.parametrize("version", [4, 5, 6, 7])

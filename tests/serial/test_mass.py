@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from helpers import distance, signal_error
 from systems import Pulse, Ring, reduced, stepped
 
-from parallel_adeim import AdaptiveModel, InputError
+from parallel_adeim import AdaptiveModel, InputError, System
 
 END = 0.4
 STEPS = 1000
@@ -75,6 +76,23 @@ def test_a_mass_that_couples_variables_of_other_units_and_rows_that_f_does_not_r
     model = reduced(ring, 100, rhs=lambda q, t: mass @ ring.rhs(q, t), pattern=pattern, restrict=restrict, mass=mass)
     assert distance(model.state() / units.diagonal(), ring.exact(0.2) / units.diagonal()) < 2e-3
     assert model.fallback_steps == 0
+
+
+def test_a_mass_may_have_zeros_on_its_diagonal():
+    """A damped string in its symmetric form."""
+    count = 40
+    lumps = scipy.sparse.diags([1.0, 4.0, 1.0], [-1, 0, 1], (count, count)) / 6
+    springs = scipy.sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (count, count))
+    mass = scipy.sparse.bmat([[0.1 * lumps, lumps], [lumps, None]]).tocsr()
+    matrix = scipy.sparse.block_diag([springs, lumps]).tocsr()
+    start = np.r_[np.exp(-(np.linspace(-3, 3, count) ** 2)), np.zeros(count)]
+
+    def restrict(rows, columns):
+        return lambda values, t: matrix[rows][:, columns] @ values
+
+    with AdaptiveModel(System(start, lambda q, t: matrix @ q, matrix, restrict, mass=mass), 0.1) as model:
+        state = stepped(model, 20).state()
+    assert distance(state, scipy.linalg.expm(2 * np.linalg.solve(mass.toarray(), matrix.toarray())) @ start) < 1e-4
 
 
 def test_restrict_gets_the_columns_of_its_own_pattern_alone():

@@ -1,6 +1,7 @@
 """Outputs with their errors, intervals, predictions and added members, on a study with exact answers."""
 
 import csv
+import itertools
 import pickle
 import shutil
 
@@ -15,6 +16,8 @@ from parallel_adeim import InputError, open_ensemble, simulate_ensemble
 from parallel_adeim.commands import ensemble_figures
 
 SETTINGS = {"output.save_every": 20}
+#: What the exact extremes miss by being sampled in time.
+SAMPLED = 3e-6
 MEMBERS = hotplates(160)
 FIRST = {name: values[:96] for name, values in MEMBERS.items()}
 
@@ -109,17 +112,52 @@ def test_without_its_problem_a_prediction_is_kriged_and_says_what_that_costs(stu
         assert np.abs(values - study.outputs[name][:2]).max() <= prediction.output_errors[name] + 1e-12
 
 
-def test_one_is_predicted_by_regression_and_warns_outside_its_range(tmp_path):
+def test_one_is_predicted_by_regression_and_runs_outside_its_range(tmp_path):
     ensemble = simulate_ensemble(Hotplate, {"decay": np.linspace(0.5, 2, 12)}, SETTINGS, output=tmp_path)
     prediction = ensemble.predict({"decay": 1.234})
     assert ensemble._predictor._regression and "leaders" not in vars(ensemble._predictor)
     exact = exact_fields({"decay": [1.234]}, 0, ensemble)
     assert distance(prediction.member(0).integral("heat"), exact["heat"]) < 1e-3
     assert distance(prediction.member(0).field("work"), exact["work"]) < 1e-2
-    with pytest.warns(UserWarning, match=r"outside the members' range of decay \(0.5 to 2\)"):
-        ensemble.predict({"decay": [1.0, 2.5]})
+    mixed = ensemble.predict({"decay": [9.0, 1.0]})
+    for number, decay in enumerate([9.0, 1.0]):
+        assert distance(mixed.member(number).field("u"), exact_fields({"decay": [decay]}, 0, ensemble)["u"]) < 1e-2
+    with pytest.raises(InputError, match=r"cannot vouch for .*decay = 9.*gone.py does not exist"):
+        open_ensemble(tmp_path, "gone.py:Hotplate").predict({"decay": 9.0})
     with pytest.raises(InputError, match="do not differ in diffusivity"):
         ensemble.predict({"decay": 1.0, "diffusivity": 0.1})
+
+
+def designs(name, random):
+    """96 members in the unit cube."""
+    line, middle = np.linspace(0, 1, 32), np.full(32, 0.5)
+    return {
+        "Sobol": stats.qmc.Sobol(3, seed=random).random(128)[:96],
+        "one at a time": np.vstack([np.roll([line, middle, middle], n, axis=0).T for n in range(3)]),
+        "two levels": np.column_stack([np.arange(96) % 2, random.random((96, 2))]),
+        "factorial": np.array(list(itertools.product([0, 1], [0, 0.5, 1], np.linspace(0, 1, 16)))),
+        "correlated": (random.random((96, 1)) + random.normal(0, 0.02, (96, 3))).clip(0, 1),
+    }[name]
+
+
+def plates_at(points):
+    xi = np.column_stack([points[:, 2] - 0.5, np.full((len(points), 2), 0.2)])
+    return {"diffusivity": 0.01 * 4 ** points[:, 0], "decay": 0.5 + 1.5 * points[:, 1], "xi": xi}
+
+
+@pytest.mark.parametrize("design", ["Sobol", "one at a time", "two levels", "factorial", "correlated"])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(1, 4))])
+def test_predictions_are_within_their_errors_wherever_they_are_asked(tmp_path, design, seed):
+    random = np.random.default_rng(seed)
+    points = designs(design, random)
+    ensemble = simulate_ensemble(Hotplate, plates_at(points), SETTINGS | {"run.grid": "24x20"}, output=tmp_path)
+    near = points[random.integers(96, size=4)] + random.normal(0, [[0.001], [0.001], [0.02], [0.02]], (4, 3))
+    shares = []
+    for point in (*near, *random.random((3, 3)), *random.uniform(-0.3, 1.5, (3, 3))):
+        prediction = ensemble.predict(new := plates_at(point[np.newaxis]))
+        for name, exact in exact_table(Hotplate, new, ensemble).items():
+            shares.append(abs(prediction.outputs[name] - exact).max() / (prediction.output_errors[name] + SAMPLED))
+    assert np.mean(np.array(shares) <= 1) >= 0.95 and max(shares) <= 3
 
 
 def test_a_restart_adds_members_and_keeps_the_full_runs(study, tmp_path):
