@@ -31,6 +31,8 @@ _VALUE_LENGTHS = (3.0, LINEAR)
 _ROUND_OFF = 1e-7
 #: Details that cancel at the tested points may not elsewhere, so each also counts by itself with this share.
 _UNSEEN = 1e-3
+#: Up to this ratio of the members' sizes, details are better left as they are: a size is not smooth in the parameters.
+_UNLIKE = 8
 #: A leader that hardly changes does not hold the others' storage to less than this share of their size.
 _SMALLEST = 0.01
 #: Weights that a rank computes at a time.
@@ -101,8 +103,10 @@ class Quantity:
     _validations: dict[Fit, CrossValidation] = field(default_factory=dict, init=False)
 
     def with_pilot(self, pilot: Compressed, units: Array, interpolation: Interpolation) -> "Quantity":
-        """Details are taken over the members' sizes if that makes them more alike. Those of a background are not."""
+        """Details are taken over the members' sizes if those differ much, and that makes the details more alike."""
         new = replace(self, pilot=pilot, units=units, interpolation=interpolation)
+        if pilot.sizes.max() <= _UNLIKE * pilot.sizes[pilot.sizes > 0].min(initial=np.inf):
+            return new
         details = np.sqrt(np.square(new._details / units[:, None]).sum(axis=(1, 2)))
         sizes = pilot.sizes[self.leaders]
         if (sizes[details > 0] > 0).all() and details.any():

@@ -62,15 +62,16 @@ class Sizes:
         cls, frames: Array, typical: list[float], least: Array, tolerance: float, time_error: float
     ) -> "Sizes":
         """From their frames, shaped (frames, leaders, variables, cells)."""
-        signal = np.maximum(signals(frames).max(axis=0), least)
+        own = np.maximum(signals(frames), least)
+        signal = own.max(axis=0)
         deviation = np.max([_root_mean_square(frame.std(axis=0, dtype=float)) for frame in frames], axis=0)
         allowed = _OF_DEVIATION * deviation if frames.shape[1] >= _FEWEST else np.full_like(signal, np.inf)
         needed = min(float(ratio(allowed, signal).max()) or tolerance, tolerance)
         noise = min(np.fmax(_OF_TIME_ERROR * time_error, _FINEST * needed), needed)
         most = np.maximum(np.maximum(allowed, noise * signal) / tolerance, least)
         units = np.where(signal > 0, np.minimum(signal, most), 1.0)
-        rounding = np.finfo(np.float32).epsneg * _root_mean_square(frames[[0, -1]]).max(axis=(0, 1))
-        is_fine = bool((rounding > _ROUNDING_SHARE * tolerance * units).any())
+        rounding = np.finfo(np.float32).epsneg * _root_mean_square(frames[[0, -1]]).max(axis=0)
+        is_fine = bool((rounding > _ROUNDING_SHARE * tolerance * np.minimum(own, most)).any())
         return cls(least, np.where(signal > 0, most, np.inf), units, typical, needed, is_fine)
 
     @property

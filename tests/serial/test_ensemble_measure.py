@@ -10,7 +10,7 @@ from helpers import distance, signal_error, stop_after
 from scipy.linalg import expm
 
 from parallel_adeim import InputError, Problem, open_ensemble, simulate_ensemble
-from parallel_adeim.ensemble import members as members_module
+from parallel_adeim.ensemble.members import Members
 
 FEW_FRAMES = {"output.save_every": 50}
 
@@ -91,7 +91,11 @@ def test_the_deviation_is_right_however_little_the_members_differ(tmp_path, spre
 
 @pytest.mark.parametrize("zero, dtype", [(0.0, np.float32), (1e7, float)])
 def test_states_are_stored_in_single_precision_only_if_that_keeps_their_signal(tmp_path, monkeypatch, zero, dtype):
-    monkeypatch.setattr(members_module, "_LARGE", 0)
+    def as_if_large(members, *arguments, plain=Members.__init__):
+        plain(members, *arguments)
+        members.stored_type = np.dtype(np.float32)
+
+    monkeypatch.setattr(Members, "__init__", as_if_large)
     with stop_after(3):
         simulate_ensemble(Patch(zero=zero), drawn(48, speed=(0.2, 0.4)), FEW_FRAMES, output=tmp_path)
     ensemble = simulate_ensemble(Patch(zero=zero), restart=tmp_path)

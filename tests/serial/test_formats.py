@@ -165,7 +165,7 @@ def test_another_release_takes_the_portable_part_alone(tmp_path, monkeypatch, me
 
 def test_nor_in_an_ensemble_or_an_adaptive_model(tmp_path):
     ensemble = simulate_ensemble(restart=shutil.copytree(NEWEST / "stopped-ensemble", tmp_path / "old"))
-    assert checkpoint_keys(ensemble.folder) <= checkpoint_keys(NEWEST / "ensemble-with-peaks")
+    assert checkpoint_keys(ensemble.folder) <= checkpoint_keys(NEWEST / "ensemble-with-peaks") | {"/search/pilot"}
     with AdaptiveModel(Ring().system(), DT, check=False) as model:
         model.restore(stored := np.load(NEWEST / "adaptive_model_with_basis.npz"))
         assert keys(from_bytes(model.checkpoint()["record"])) == keys(from_bytes(stored["record"]))

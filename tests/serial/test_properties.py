@@ -1,6 +1,7 @@
 """Random settings, with rollbacks forced at random steps and restarts at others. Seeded."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -43,16 +44,20 @@ def adeim_settings(draw):
 
 def fail_at(patch, steps):
     """Make these reduced steps fail once they have done their work. Returns the list of those that do."""
-    run, failed = Runner.steps, []
+    plain, failed = Runner.__init__, []
 
-    def failing(self, first, last, *others):
-        found = run(self, first, last, *others)
+    def failing(run, first, last, *others):
+        found = run(first, last, *others)
         if faults := steps & set(range(first, last + 1)):
             failed.append(min(faults))
             raise StepError("forced")
         return found
 
-    patch.setattr(Runner, "steps", failing)
+    def make(runner, adeim):
+        plain(runner, adeim)
+        runner.steps = partial(failing, runner.steps)
+
+    patch.setattr(Runner, "__init__", make)
     return failed
 
 
