@@ -203,7 +203,8 @@ class _PredictedStore(MemberStore):
             self.errors[own] = store.errors
             self.reached[own] = store.reached
             self.failures = {int(own[number]): reason for number, reason in store.failures.items()}
-            self.warn(apart.summary["warnings"])
+            failed = [f"Predicted {table.title(member)} has failed: {why}." for member, why in self.failures.items()]
+            self.warn(failed[:1] + apart.summary["warnings"][bool(failed) :])  # the first tells of those too
             for path, values in self._series.items():
                 values[:, own] = store.series(path)
 

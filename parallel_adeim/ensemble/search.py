@@ -42,7 +42,7 @@ _TEST_COST = 4e5
 _CHEAP = 2e8
 #: A pilot may cost this share of the leaders while those still help.
 _PILOT_SHARE = 1 / 3
-#: Each round multiplies the leaders by this. They help if the error falls by more.
+#: The leaders' growth in a round. They help if the error falls by its root, as a random sample's does.
 _GROWTH = math.sqrt(2)
 #: The share of running all members alone that the pilots may cost. It is lost if nothing reduces.
 _MOST_SPENT = 1 / 8
@@ -266,7 +266,7 @@ class Search:
         is_last = self._runs_left <= 0
         target = self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2)
         tests, self.excess = self._surrogate.test(target, whole=is_last and self._is_capped)
-        share = 1 if _GROWTH * self.excess > progress.excess else _PILOT_SHARE
+        share = 1 if math.sqrt(_GROWTH) * self.excess > progress.excess else _PILOT_SHARE
         worth = self._without_pilot.sum() + share * len(leaders) * (self.excess > 1)
         progress.excess = self.excess
         if worth and self._refine(worth):
