@@ -16,10 +16,6 @@ from .harness import stepping_seconds
 _ERROR = 1e-6
 #: The ends that it may choose from, by the share of the problem's.
 _ENDS = [2 ** (power / 2) for power in range(-6, 5)]
-_STEPPING: dict[str, dict[str, Any]] = {
-    "--tolerance 1e-2": {"run.tolerance": 1e-2},
-    "--method full": {"run.method": "full"},
-}
 
 
 def _timed(problem: Any, settings: dict[str, Any]) -> dict[str, float]:
@@ -39,7 +35,7 @@ def beside_stepping(name: str, side: int, rounds: int) -> dict[str, Any]:
     late = next(
         end for end in ends if _timed(problem, grid | {"run.tolerance": 1e-2, "run.end_time": end})["error"] < _ERROR
     )
-    runs |= {title: grid | own | {"run.end_time": late} for title, own in _STEPPING.items()}
+    runs["--tolerance 1e-2"] = grid | {"run.tolerance": 1e-2, "run.end_time": late}
     found = [{title: _timed(problem, settings) for title, settings in runs.items()} for _ in range(rounds)]
     return {
         title: found[0][title] | {"seconds": np.median([each[title]["seconds"] for each in found])} for title in runs

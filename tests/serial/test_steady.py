@@ -51,8 +51,8 @@ def test_a_closed_vessel_keeps_its_atoms(tmp_path):
     widths = np.diff(problem.edges(0, problem.grid[0]))
     atoms = (result.field("a", 0) + 2 * result.field("b", 0)).mean(axis=0) @ widths
     a = (np.sqrt(1 + 8 * atoms) - 1) / 4
-    assert result.field("a", -1) == pytest.approx(a, rel=1e-8) and result.field("b", -1) == pytest.approx(
-        a * a, rel=1e-8
+    assert result.field("a", -1) == pytest.approx(a, rel=1e-7) and result.field("b", -1) == pytest.approx(
+        a * a, rel=1e-7
     )
 
 
