@@ -69,8 +69,8 @@ def simulate(
         points: ``f(basis, comm)`` returns n row numbers or more, as `qdeim` does, and in place of it.
         predictor: ``f(rhs, state, t, dt)`` returns the predicted state at t + dt, in place of ADEIM's predictor.
             `state` holds some of this rank's rows in physical units, and ``rhs(q, t)`` returns dq/dt on those rows.
-        basis: the static model's, in physical units: an array shaped (n, variables, *grid) as `Result.basis` returns
-            it, or a ``.npy`` file with one. Only its span counts.
+        basis: the static model's, in physical units: an array as `Result.basis` returns it, or a ``.npy`` file with
+            one. Only its span counts.
 
     Raises:
         InputError, RunError: on all ranks together. An exception in your code that only some ranks meet ends the

@@ -227,7 +227,7 @@ class Result(Stored):
         return rows[:, 0] * self.settings["run"]["dt"], rows[:, 1], rows[:, 2]
 
     def basis(self) -> Array:
-        """The last basis of a reduced run, shaped (n, variables, *grid), in physical units. It is in the checkpoint."""
+        """A reduced run's last basis, from its checkpoint: (n, variables, nz, ny, nx), in physical units."""
         shape = [len(values) for values in self.coordinates.values()][::-1]
         count = len(self.variables)
         scaled = scaled_basis(self.folder, self._file.run, count).reshape(-1, *shape, count)
