@@ -178,7 +178,8 @@ class EnsembleJob(Job):
 
     def _restore(self, saved: Checkpoint) -> None:
         small = saved.small
-        CheckedMembers.KEYS.restore(found := self._members.found, {"probe_cells": found.probe_cells} | small["found"])
+        found = self._members.found
+        CheckedMembers.KEYS.restore(found, {"probe_cells": found.probe_cells} | small["found"])
         Roster.KEYS.restore(self._roster, small["ledger"])
         self._output.restore(small["output"])
         self._search.restore(small["search"], saved.controllers.small["pilot"] if saved.controllers else None)

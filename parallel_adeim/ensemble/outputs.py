@@ -40,7 +40,9 @@ def peaks_between(time: Array, values: Array) -> Array:
     """
     h = np.diff(time)[:, None, None]
     changes = np.diff(values, axis=0)
-    before, after = (curvatures := np.diff(changes / h, axis=0) / (h[1:] + h[:-1]))[:-1], curvatures[1:]
+    curvatures = np.diff(changes / h, axis=0) / (h[1:] + h[:-1])
+    before = curvatures[:-1]
+    after = curvatures[1:]
     bend = np.where(before * after > 0, np.where(abs(before) < abs(after), before, after), 0) * h[1:-1] ** 2
     share = (0.5 - ratio(changes[1:-1], 2 * bend)).clip(0, 1)
     return np.asarray(values[1:-2] + share * (changes[1:-1] + (share - 1) * bend))

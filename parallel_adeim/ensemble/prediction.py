@@ -194,7 +194,9 @@ class _PredictedStore(MemberStore):
         self._parts: dict[int, Any] = {}
         #: By member: its part, or −1 if it has run; and its place there.
         self._part_of, self._place = np.divmod(np.cumsum(~is_apart) - 1, _PART)
-        self._series = {path: np.repeat(stored.series(path, slice(1)), len(table), axis=1) for path in self.paths}
+        widths = {path: len(self.probe_cells) if path.startswith(FIELDS) else 1 for path in self.paths}
+        length = len(self.record_steps) + 2  # with the extremes
+        self._series = {path: np.full((length, len(table), width), np.nan) for path, width in widths.items()}
         if apart:
             own = np.flatnonzero(is_apart)
             store = store_of(apart)

@@ -177,9 +177,7 @@ class Search:
         elif is_few:
             self._give_up(f"{count} member(s) are too few to pay for leaders and witnesses")
         elif self._wanted and self.leaders:
-            self.pilot = self._make_pilot(self._wanted["cells"], self._surrogate.sizes)
-            self.pilot.cost = self._wanted["cost"]
-            self._wanted = None
+            self._make_wanted_pilot(self._wanted, self._surrogate.sizes)
         elif progress.pilots is None and self.leaders:
             progress.pilots = 0
             self._refine(len(progress.leaders))
@@ -189,6 +187,12 @@ class Search:
             self._test()
         else:
             self._give_up("no full run that could lead has reached its end")
+
+    def _make_wanted_pilot(self, wanted: dict[str, Any], sizes: Sizes) -> Pilot:
+        self.pilot = self._make_pilot(wanted["cells"], sizes)
+        self.pilot.cost = wanted["cost"]
+        self._wanted = None
+        return self.pilot
 
     def take_over(self, earlier: dict[str, Any], count: int) -> None:
         """From the search that was `saved` for the first `count` members. The new ones get their share of witnesses."""
@@ -335,10 +339,8 @@ class Search:
         ]
         self._wanted = saved["pilot"]
         if of_pilot and self._wanted:
-            self.pilot = self._make_pilot(self._wanted["cells"], Sizes(**Sizes.KEYS.arguments(of_pilot["sizes"])))
-            self.pilot.cost = self._wanted["cost"]
-            self.pilot.restore(of_pilot)
-            self._wanted = None
+            sizes = Sizes(**Sizes.KEYS.arguments(of_pilot["sizes"]))
+            self._make_wanted_pilot(self._wanted, sizes).restore(of_pilot)
 
     def reopen(self) -> None:
         """The tests count no more."""

@@ -154,11 +154,11 @@ class EquilibriumSolver:
 
         length = np.sqrt(product(new, new))
         for j in range(_ARNOLDI_STEPS):
-            vectors.append(times(model, new, ratio(length > 0, length) + 0 * weights))
+            vectors.append(times(model, new, ratio(length > 0, length)))
             new = self._damped(solver, vectors[j])
             for i, vector in enumerate(vectors):
                 hessenberg[:, [i], j] = along = product(vector, new)
-                new -= times(model, vector, along + 0 * weights)
+                new -= times(model, vector, along)
             hessenberg[:, [j + 1], j] = length = np.sqrt(product(new, new))
         return agreed(model.comm, lambda: _converged_rates(np.nan_to_num(hessenberg), h))
 
