@@ -44,7 +44,7 @@ from .tiling import Tiling, plan_tiles
 
 #: A method that cannot cut off a nonnegative variable may take it below zero by this share of its scale.
 _UNDERSHOOT = 1e-2
-#: The cells of each rank that are searched for pulses of their own. If one has any, all cells are.
+#: The random cells of each rank that are searched for pulses of their own. If one has any, all cells are.
 _SWITCH_CELLS = 8
 
 
@@ -300,7 +300,7 @@ class GridModel(ReducibleModel):
         methods = self.kernels.timed_methods
         if self.event_time > tick or not methods:
             return np.zeros(0)
-        some = self.trial_cells(_SWITCH_CELLS)
+        some = self.trial_cells(_SWITCH_CELLS, with_extremes=True)
         shared = on_root(self.comm, lambda: switches_in(self.problem, methods, some[0], end))
         if not shared.depend_on_cell:
             return np.array(shared.times)
@@ -311,13 +311,19 @@ class GridModel(ReducibleModel):
 
         return np.union1d(shared.times, list(pulses(some) and pulses(self.trial_cells())))
 
-    def trial_cells(self, count: int | None = None) -> list[TrialCell]:
-        """So many of this rank's cells at the start: its first, and others at random. By default all. Collective."""
+    def trial_cells(self, count: int | None = None, with_extremes: bool = False) -> list[TrialCell]:
+        """So many of this rank's cells at the start: its first, and others at random. By default all. Collective.
+
+        The extremes are its last cell, and those where a datum is least or largest, which may be the only ones to differ.
+        """
         geometry = self.geometry
         variables = self.rows.variables
         own = self.grid.cell_count
         picked = np.arange(own) if count is None else np.random.default_rng(0).integers(own, size=count)
         picked[0] = 0
+        if with_extremes:
+            data = self.extras[:, : self.kernels.spec.data]
+            picked = np.r_[picked, own - 1, data.argmin(axis=0), data.argmax(axis=0)]
         cells = self.rows.ids[picked * variables] // variables
         widths = np.transpose([geometry.sizes(axis)[geometry.index_of(cells)[:, axis]] for axis in range(self.axes)])
         values = [*(each.flat[picked] for each in self.initial), *self.extras[picked, : self.kernels.spec.data].T]

@@ -115,3 +115,22 @@ def test_a_pulse_is_found_however_short_it_is(tmp_path, problem, width, level):
     result = simulate(problem(width, level), output=tmp_path)
     np.testing.assert_allclose(result.field("u", -1) - level, 1, rtol=1e-3)
     assert not result.summary["warnings"]
+
+
+class OneIgnition(Pulses):
+    """One cell of many has a pulse, at a time that the data give."""
+
+    never: float = 1e30
+    grid, data_names = (200,), ("onset",)
+
+    def data(self):
+        return (np.where(np.arange(200) == 77, 0.61375, self.never),)
+
+    def rhs(self, q, x, h, t):
+        return 1 / self.width if q[1, 0] < t < q[1, 0] + self.width else 0.0
+
+
+@pytest.mark.parametrize("never", [1e30, -1.0])
+def test_a_short_pulse_in_a_single_cell_is_found(tmp_path, never):
+    heat = simulate(OneIgnition(never=never), output=tmp_path).field("u", -1) - Pulses.level
+    np.testing.assert_allclose(heat, np.arange(200) == 77, atol=1e-3)

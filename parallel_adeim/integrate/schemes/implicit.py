@@ -13,8 +13,8 @@ from ..solvers.dirk import Tableau
 from .base import Scheme, Step
 from .fixed_step import STAGE
 
-#: The share of a step's allowance that solving its stages may take.
-_SOLVING = 0.03
+#: The share of a step's allowance that solving its stages may take. Less only adds iterations.
+_SOLVING = 0.2
 #: A trial is broken off at this multiple of its expected cost. One that converges badly could outcost the whole run.
 _TRIAL_AT_MOST = 6
 #: The power of e by which a mode may grow in a step. Far beyond it, an implicit step would damp that mode.
