@@ -314,7 +314,7 @@ class GridModel(ReducibleModel):
     def trial_cells(self, count: int | None = None, with_extremes: bool = False) -> list[TrialCell]:
         """So many of this rank's cells at the start: its first, and others at random. By default all. Collective.
 
-        The extremes are its last cell, and those where a datum is least or largest, which may be the only ones to differ.
+        The extremes are its last cell, and those where a datum is least or largest. They may differ from all others.
         """
         geometry = self.geometry
         variables = self.rows.variables
