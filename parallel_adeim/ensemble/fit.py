@@ -17,8 +17,7 @@ from scipy.ndimage import correlate1d
 from ..core.arrays import Array, Comm, ratio
 from ..core.collective import agreed
 from .compressed import Compressed
-from .cross_validation import CrossValidation, Kernel
-from .kriging import LINEAR, squared_norms
+from .kriging import LINEAR, CrossValidation, Kernel, squared_norms
 from .lifting import Interpolation, Lifting, Piece, pieces
 
 #: The lattices that are tried, by about their number of hats.
@@ -27,6 +26,8 @@ _HATS = (1, 9, 81)
 _CURVATURE_LENGTHS = (0.75, 2.0)
 #: By the pilots' values: for smooth waves, and for linear problems.
 _VALUE_LENGTHS = (3.0, LINEAR)
+#: Pilots are compared on at most so many of their cells, which is about 25 under each hat.
+_COMPARED_CELLS = 2048
 #: Pilots over their sizes that are nearer than this differ by rounding.
 _ROUND_OFF = 1e-7
 #: Details that cancel at the tested points may not elsewhere, so each also counts by itself with this share.
@@ -54,6 +55,12 @@ class Test(NamedTuple):
     #: The relative error of each witness, and the worst one's for each variable by itself.
     errors: Array
     by_variable: Array
+
+
+def scattered(count: int, most: int) -> Array:
+    """Of `count` points, a random one from each of at most so many equal stretches."""
+    edges = np.linspace(0, count, min(count, most) + 1).astype(np.int64)
+    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
 @lru_cache(8 * len(_HATS))
@@ -168,11 +175,12 @@ class Quantity:
     def _kernels(self, coordinates: Array, lattice: tuple[int, ...]) -> list[Kernel]:
         """A coarse grid errs where the solution is curved, so pilots that are curved alike often have like details."""
         shape = self.interpolation.shape
+        points = scattered(math.prod(shape), _COMPARED_CELLS)
         own = coordinates[self.leaders] - coordinates[self.leaders].mean(axis=0, dtype=float)
 
         def metric(basis: Array) -> Array:
             """Under each hat, the leaders' mean squared distance is 1."""
-            products = _products(lattice, shape, np.arange(basis.shape[2]), basis)
+            products = _products(lattice, shape, points, basis[..., points])
             mean = 2 * squared_norms(own, products).mean(axis=1)
             return np.asarray(products / np.maximum(mean, _ROUND_OFF**2)[:, None, None])
 

@@ -20,16 +20,15 @@ from ..core.timing import Phases
 from ..simulation.execute import carry_out
 from ..simulation.origin import problem_to_continue
 from ..simulation.restart import stored_settings
-from .checks import check_members, describe_members
 from .fit import Quantity, Test
 from .job import EnsembleJob
-from .members import Members
-from .output_errors import MARGIN
+from .members import Members, check_members, describe_members
 from .outputs import largest_differences
 from .pilot import Pilot
 from .plan import EnsemblePlan, plan_like
+from .records import MARGIN
 from .result import StoredEnsemble, store_of
-from .stored_states import Where, in_slabs, points_of
+from .store import Where, in_slabs, points_of
 from .surrogate import Surrogate
 from .table import MemberTable, Ranges, farthest_first
 

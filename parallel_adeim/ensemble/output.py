@@ -19,14 +19,12 @@ from ..io.tables import table_bytes, write_table
 from ..io.xdmf import ascii_path, describe
 from .fit import Test
 from .members import Members
-from .output_errors import SAMPLED, fit_errors, stated_errors, time_errors
 from .outputs import REFERENCE, STATISTICS
-from .records import Linear, Recorder
+from .records import SAMPLED, Linear, Recorder, fit_errors, stated_errors, time_errors
 from .result import opened, store_of
 from .schedule import Schedule, StageProgress
 from .statistics import Moments
-from .store import MOMENTS
-from .stored_states import stored_lifting
+from .store import MOMENTS, stored_lifting
 from .surrogate import Surrogate
 from .writer import EnsembleWriter
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..core.arrays import Array, between
+from ..core.arrays import TINY, Array, between
 from ..core.checkpoint import Keys
+from ..core.memory import total_memory
 from ..core.settings import Settings
 from ..core.timing import Phases
 from ..grid.geometry import Geometry
@@ -23,6 +24,14 @@ from .runner import Runner, Task
 from .schedule import Schedule, StageProgress
 from .sizes import Sizes, signals
 
+#: So many cells along an axis hold any stencil.
+_FEWEST_CELLS = 8
+#: The most rows of a pilot, which has one rank.
+_MOST_ROWS = 1 << 21
+#: Bases of so many vectors
+_USUAL_VECTORS = 100
+#: may take this share of a rank's memory.
+_MEMORY_SHARE = 0.25
 #: The share of the tolerance that a basis may lose of a pilot. With more, the fits miss its curvature.
 _LOST_SHARE = 0.1
 #: Most of what a pilot's steps miss is in the leaders' details too, so they may be so many times looser.
@@ -31,11 +40,27 @@ _LOOSER_STEPS = 5
 _COST_APART = 1e9
 #: They do so sooner if they hold so many values.
 _HELD = 1 << 25
-#: The members of a trial: enough for a batch's pace.
-_TRIED = 8
-#: A batch fails once it costs so many times what that pace would.
+#: A batch fails once it costs so many times what the trial has led to expect.
 _PATIENCE = 20
 _KEYS = Keys(done="done", failed="failed")
+
+
+def pilot_grids(members: Members, frames: int, itemsize: int, curvatures: Array) -> list[list[int]]:
+    """The coarsest first, each √2 finer than the last, up to about half the cells along each axis. Collective.
+
+    A pilot errs by a spacing squared times the curvature along it. So an axis is one such step finer or coarser than
+    the others, where that evens out their errors.
+    """
+    model = members.model
+    cells = model.geometry.cells[: model.axes]
+    room = _MEMORY_SHARE * total_memory(model.comm) / model.comm.size / (frames * _USUAL_VECTORS)
+    most = min(room / itemsize, _MOST_ROWS) / model.rows.variables
+    factors = 2 ** (np.arange(2 * math.log2(cells.max()), 1.5, -1).round() / 2)
+    logarithms = np.log2(np.maximum(curvatures, TINY))
+    aspect = 2 ** (np.trunc(logarithms - logarithms.mean()).clip(-1, 1) / 2)
+    wanted = np.round(cells * aspect / factors[:, None])
+    grids = np.unique(np.clip(wanted, np.minimum(cells, _FEWEST_CELLS), None), axis=0)
+    return [grid.astype(int).tolist() for grid in grids if grid.prod() <= min(most, cells.prod() / 2)]
 
 
 def _interpolation(coarse: Geometry, full: Geometry) -> Interpolation:
@@ -70,17 +95,17 @@ class Pilot:
         full = members.model
         model = members.model_on(MPI.COMM_SELF, cells)
         model.has_planes = full.has_planes and cells[0] >= SHORTEST_LINE  # their kernels are compiled anyway
-        # Its steps are longer than a full run's, and would be cut short by all records.
-        self._schedule = schedule.thinned(float(np.max(full.geometry.cells / model.geometry.cells)))
+        self._schedule = schedule
         to_full_grid = _interpolation(model.geometry, full.geometry)
-        # After its records, a series has its two extremes.
-        coarse, fine = (np.r_[own.records, own.records[-1] + [1, 2]] for own in (self._schedule, schedule))
-        to_all_records = Interpolation(coarse.shape, *zip(between(coarse, fine), strict=True))
+        places = np.arange(len(schedule.records) + 2)  # with the two extremes
+        identity = Interpolation(places.shape, *zip(between(places, places), strict=True))
         #: For each frame, and then each series.
-        self.interpolations = [to_full_grid] * len(schedule.frames) + [to_all_records] * len(members.series)
-        self._runner = Runner(members, model, to_full_grid.entries, self._schedule, settings, phases)
+        self.interpolations = [to_full_grid] * len(schedule.frames) + [identity] * len(members.series)
+        self._runner = Runner(members, model, to_full_grid.entries, schedule, settings, phases)
         #: The modelled cost of all members, once `trial` has found it.
         self.cost = math.inf
+        #: That of this rank's latest runs.
+        self._work = 0.0
         #: The members that have run, from the first on, and whether each is without a pilot.
         self.done = 0
         self.failed = np.zeros(len(members), bool)
@@ -91,24 +116,26 @@ class Pilot:
     def _batch_size(self) -> int:
         return min(batch_size(self._runner.model), math.ceil(len(self._members) / self._members.model.comm.size))
 
-    def trial(self, order: Sequence[int], most: float) -> bool:
-        """Set `cost` by a run of the first members, unless it is above `most`. Returns whether half of them lasted."""
+    def trial(self, leaders: Sequence[int], most: float) -> bool:
+        """Run the leaders, and set `cost` by them. They stop once that passes `most`. Returns whether half lasted."""
         runner = self._runner
-        count = len(self._members)
-        size = batch_size(runner.model)
-        tried = order[: min(size, _TRIED)]
+        comm = self._members.model.comm
+        share = math.ceil(len(leaders) / comm.size)
         # In a full batch the members share the interpreter's part.
-        each = [evaluation_cost(Batch(runner.model, n)) for n in (min(size, count), len(tried))]
-        to_all = count / min(size, count) * each[0] / each[1]
+        each = [evaluation_cost(Batch(runner.model, n)) / n for n in (self._batch_size, min(self._batch_size, share))]
+        to_all = len(self._members) / len(leaders) * each[0] / each[1]
         runner.most_work = most / to_all
-        runner.tasks.append(Task(list(tried), _LOOSER_STEPS * self.sizes.tolerance))
+        self._add(np.sort(leaders), runner.most_work)
+        self.cost = comm.allreduce(self._work) * to_all
+        return self.cost <= most and 2 * self.failed.sum() <= len(leaders)
+
+    def _add(self, numbers: Array, most_work: float = math.inf) -> None:
+        comm = self._members.model.comm
+        ours = np.array_split(numbers, comm.size)[comm.rank]
         with self._phases("pilots"):
-            while runner.tasks and runner.work <= runner.most_work:
-                runner.advance()
-        output = runner.take()
-        failed = sum(bool(outcome.failure) for outcome in output.outcomes)
-        self.cost, lasted = self._members.model.comm.bcast((output.work * to_all, 2 * failed <= len(tried)))
-        return bool(lasted)
+            rows, failed = self.rows(ours, most_work)
+        with self._phases("compression"):
+            self.compress(ours, rows, failed)
 
     def finish(self) -> Iterator[StageProgress]:
         """Run all members that have not run."""
@@ -121,37 +148,35 @@ class Pilot:
         at_once = min(_COST_APART * count / self.cost, _HELD / values_each)
         while self.done < count:
             end = min(self.done + math.ceil(at_once / size) * size * comm.size, count)
-            ours = np.array_split(np.arange(self.done, end), comm.size)[comm.rank]
-            with self._phases("pilots"):
-                rows, failed = self.rows(ours)
-            with self._phases("compression"):
-                self.compress(ours, rows, failed)
+            self._add(np.arange(self.done, end))
             self.done = end
             yield StageProgress(f"pilots on {'x'.join(map(str, self.cells))}", self.done, count)
 
-    def _run(self, numbers: Array) -> tuple[Array, list[Array], Array]:
-        """These consecutive members' frames and series, each as (members, components, points); and which failed."""
+    def _run(self, numbers: Array, most_work: float) -> tuple[Array, list[Array], Array]:
+        """These ascending members' frames and series, each as (members, components, points); and which failed."""
         runner = self._runner
         rows = runner.model.rows
         size = self._batch_size
         for first in range(0, len(numbers), size):
             runner.tasks.append(Task(numbers[first : first + size].tolist(), _LOOSER_STEPS * self.sizes.tolerance))
-        while runner.tasks:
+        while runner.tasks and runner.work <= most_work:
             runner.advance()
         output = runner.take()
+        self._work = output.work
         frames = np.zeros((len(self._schedule.frames), len(numbers), rows.variables, rows.cell_count), self.sizes.dtype)
         length = len(self._schedule.records) + 2
         series = {path: np.zeros((length, len(numbers), width)) for path, width in self._members.series.items()}
-        failed = np.zeros(len(numbers), bool)
+        failed = np.ones(len(numbers), bool)
         for number, members, states in output.frames:
-            frames[number or 0][members - numbers[0]] = states.reshape(len(members), -1, rows.variables).swapaxes(1, 2)
+            by_variable = states.reshape(len(members), -1, rows.variables).swapaxes(1, 2)
+            frames[number or 0][numbers.searchsorted(members)] = by_variable
         for new in output.records:
-            own = new.members - numbers[0]
+            own = numbers.searchsorted(new.members)
             for path, part in new.values.items():
                 series[path][new.first : new.first + len(part) - 2, own] = part[:-2]
                 series[path][-2:, own] = extremes_of(part, series[path][-2:, own]) if new.first else part[-2:]
         for outcome in output.outcomes:
-            failed[outcome.members - numbers[0]] = bool(outcome.failure)
+            failed[numbers.searchsorted(outcome.members)] = bool(outcome.failure)
         for values in series.values():
             failed |= ~np.isfinite(values).all(axis=(0, 2))
         frames[:, failed] = 0
@@ -161,12 +186,12 @@ class Pilot:
         series = number - len(self._schedule.frames)
         return self.sizes.units if series < 0 else np.array([self.sizes.typical[series] or 1.0])
 
-    def rows(self, numbers: Array) -> tuple[list[tuple[Array, Array]], Array]:
-        """Run these consecutive members, on this rank alone. Returns each quantity's rows and sizes; and who failed.
+    def rows(self, numbers: Array, most_work: float = math.inf) -> tuple[list[tuple[Array, Array]], Array]:
+        """Run these ascending members, on this rank alone. Returns each quantity's rows and sizes; and who failed.
 
         A row's norm is the root mean square of its values in `units`.
         """
-        frames, series, failed = self._run(numbers)
+        frames, series, failed = self._run(numbers, most_work)
         whole = self.sizes.of_members(signals(frames))
         frames /= (self.sizes.units * math.sqrt(frames.shape[-1]))[:, None].astype(frames.dtype)
         rows = [(frame.reshape(len(numbers), math.prod(frame.shape[1:])), whole) for frame in frames]
@@ -188,7 +213,8 @@ class Pilot:
         if not self.quantities:
             bases = (self._constants(number, own) for number, (own, _) in enumerate(rows))
             self.quantities = [Compressed.empty(len(self._members), basis) for basis in bases]
-        self.failed[np.concatenate(comm.allgather(numbers[failed]))] = True
+        for theirs, have_failed in comm.allgather((numbers, failed)):
+            self.failed[theirs] = have_failed
         for quantity, (own, sizes) in zip(self.quantities, rows, strict=True):
             self.failed[quantity.add(numbers, own, sizes, self.lost, comm)] = True
 

@@ -30,10 +30,9 @@ from ..simulation.resources import check_disk, check_memory
 from ..simulation.restart import stored_settings
 from ..simulation.slot import Slot
 from ..simulation.stopping import Ending, StopCheck
-from .checks import check_members, member_problem
-from .members import Members
+from .members import Members, check_members, member_problem
 from .result import StoredEnsemble, opened, store_of
-from .schedule import Schedule, default_probe_every, steps_beside
+from .schedule import Schedule, default_probe_every
 from .surrogate import TESTED_CELLS
 from .table import MemberTable, farthest_first
 
@@ -48,7 +47,7 @@ _USUAL_RUNS = 16
 _MEMBER_BYTES = 2000
 #: and those that it adds for each frame.
 _FRAME_BYTES = 200
-#: Members whose initial states set the scales, and whose switches get records.
+#: Members whose initial states set the scales.
 _SCALED_BY = 8
 _ANEW = (
     "Note: the ensemble is computed anew from t = 0, since {}. Its stored members stay as they are until the new ones "
@@ -144,16 +143,6 @@ def _check_in_time(members: Members, settings: Settings, folder: Path, began: fl
             return
 
 
-def _steps_at_switches(members: Members, settings: Settings) -> list[int]:
-    """Beside the switches of the members that lie farthest apart."""
-    model = members.model
-    times = [np.zeros(0)]
-    for member in agreed(model.comm, lambda: farthest_first(members.places, _SCALED_BY)):
-        problem = on_each(model.comm, partial(member_problem, members.base, members.table, member))
-        times.append(model.with_parameters_of(problem).switch_times(settings.run.dt, settings.run.end_time))
-    return steps_beside(np.concatenate(times), settings)
-
-
 def _overridden(origin: Origin, table: MemberTable) -> tuple[str, ...]:
     """Warnings of settings that have no effect. An array may take some of its entries from one."""
     varied = [name for name, own in table.columns.items() if not own.ndim or np.ptp(table.values[:, own], axis=0).all()]
@@ -193,8 +182,7 @@ def plan_ensemble(
     settings.output.probe_every = 1 if run.steady else chosen or default_probe_every(settings, limit)
     settings = comm.bcast(settings)
     origin = on_root(comm, lambda: Origin.of_name(name, given, marks | initial_fingerprint(base, run.grid)))
-    has_peaks = model.kernels.reads_time and not (run.steady or chosen)
-    schedule = Schedule.of(settings, (), _steps_at_switches(members, settings) if has_peaks else ())
+    schedule = Schedule.of(settings)
     room = _room(members, settings, schedule)
     _check_disk(members, settings, schedule, folder)
     _check_in_time(members, settings, folder, began, verbose)

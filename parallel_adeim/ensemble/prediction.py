@@ -2,7 +2,7 @@
 
 Their records come from a regression on the parameters, if that predicts the members from each other well enough.
 Otherwise, and for their fields, they follow the leaders as the ensemble's own followers do. Those for which the members
-cannot vouch run by themselves: see `design.py` and `newcomers.py`.
+cannot vouch run by themselves: see `regression.py` and `newcomers.py`.
 """
 
 import dataclasses
@@ -20,13 +20,11 @@ from ..core.arrays import Array
 from ..core.errors import InputError, suggestion
 from ..integrate.budget import WARNING_FACTOR
 from ..problems.data_files import real_values
-from .design import Design
 from .outputs import FIELDS, largest_differences
-from .regression import Regression
+from .regression import Design, Regression
 from .result import StoredEnsemble, store_of
 from .sizes import series_signals, signals
-from .store import MemberStore
-from .stored_states import Where
+from .store import MemberStore, Where
 from .table import MemberTable
 
 #: Fewer members cannot show how well they predict each other.

@@ -17,8 +17,7 @@ from ..problems.formula import evaluate, leaves_read
 from ..problems.loader import load_problem
 from ..problems.parameters import as_declared, rebuilt
 from .outputs import FIELDS, INTEGRALS
-from .store import MemberStore, description_of
-from .stored_states import Where, points_of
+from .store import MemberStore, Where, description_of, points_of
 
 #: Some of the members: one, a slice, their numbers, or a truth value for each.
 Which = int | slice | Sequence[int] | Array

@@ -17,7 +17,9 @@ from ..core.timing import Phases
 from ..integrate.budget import ErrorBudget
 from ..integrate.costs import CALL
 from ..integrate.integrator import Integrator
+from ..integrate.interpolant import Interpolant
 from ..integrate.measure import distances
+from ..integrate.nonnegative import cut_off
 from ..integrate.reference import Reference
 from ..integrate.settling import Settling
 from ..linalg.rows import summed
@@ -27,7 +29,7 @@ from .members import MemberModel, Members
 from .outputs import FIELDS, INTEGRALS, REFERENCE, peaks_between, with_extremes
 from .schedule import Schedule
 
-#: The modelled cost of ending a step at a record, and of recording.
+#: The modelled cost of a record.
 _RECORD_COST = 25 * CALL
 #: The values at the ends of so many steps wait to become a series.
 _OBSERVED = 4096
@@ -132,6 +134,7 @@ class Runner:
         self._integrator = self._integrator_for(model)
         self._reference: Reference | None = None
         self._is_running = False
+        self._interpolant: Interpolant | None = None
         self._output = Computed()
         #: Since the last `_note_records`: of the task, and of its reference.
         self._observed: dict[str, list[_Observed]] = {"": [], REFERENCE: []}
@@ -200,6 +203,7 @@ class Runner:
         self._budget.tolerance = task.tolerance
         integrator.most_work = self.most_work
         integrator.start(state, step * schedule.dt)
+        self._interpolant = None
         if task.errors is not None and not self._is_steady:
             self._errors_before = np.array(task.errors)
             budget = self._budget
@@ -209,26 +213,41 @@ class Runner:
             self._reference.start(state, step * schedule.dt)
         self._is_running = True
 
+    def _state_at(self, record: int) -> Array:
+        """Steps end at the frames. Other records are interpolated, and the ends of steps between them observed."""
+        integrator = self._integrator
+        t = self._schedule.time(record)
+        if isinstance(integrator, Settling):
+            integrator.advance(t)
+            return integrator.state
+        end = self._schedule.next_frame(record)
+        while integrator.time < t:
+            if integrator.time > self._schedule.time(record - 1):
+                self._observe("", integrator.state, integrator.time)
+            integrator.step_towards(end, float(self._schedule.frames[1]) * self._schedule.dt)
+            self._interpolant = None
+        if integrator.time == t:
+            return integrator.state
+        self._interpolant = self._interpolant or integrator.interpolant()
+        cut_off(integrator.model, state := self._interpolant.at(np.array([t]))[0])
+        return np.asarray(state)
+
     def _record(self, task: Task) -> None:
         integrator = self._integrator
         schedule = self._schedule
-        system = self._integrator.model
         t = schedule.time(task.record)
         frame = schedule.frame_at(task.record)
-        if task.record and isinstance(integrator, Settling):
-            integrator.advance(t)
-        elif task.record and isinstance(integrator, Integrator):
-            integrator.advance(t, partial(self._observe, ""))
+        state = self._state_at(task.record) if task.record else integrator.state
         if task.record + 1 == len(schedule.records) and not integrator.is_valid(t):
-            raise invalid_state(system, integrator.state)
-        task.states = self._states(integrator.state)
+            raise invalid_state(integrator.model, state)
+        task.states = self._states(state)
         if frame is not None:
             self._keep_frame(task, frame, task.states)
-        self._observe("", integrator.state, t, is_record=True)
+        self._observe("", state, t, is_record=True)
         if isinstance(integrator, Settling):
             task.errors = [integrator.error] * len(task.members)
         elif self._reference:
-            self._compare(task, self._reference, integrator.pace(), frame is not None)
+            self._compare(task, self._reference, state, integrator.pace(), frame is not None)
         task.record += 1
 
     def _keep_frame(self, task: Task, frame: int, states: Array) -> None:
@@ -263,11 +282,11 @@ class Runner:
             integrals[0] = self.model.integrals(state, t)
         self._observed[prefix].append(_Observed(t, is_record, probed, integrals))
 
-    def _compare(self, task: Task, reference: Reference, pace: tuple[float, int], is_frame: bool) -> None:
+    def _compare(self, task: Task, reference: Reference, state: Array, pace: tuple[float, int], is_frame: bool) -> None:
         t = self._schedule.time(task.record)
         with self._phases("error estimate"):
             if reference.catch_up(t, pace, partial(self._observe, REFERENCE)):
-                reference.compare(self._integrator.state, is_frame)
+                reference.compare(state, is_frame)
         self._observe(REFERENCE, reference.state * math.nan if reference.failure else reference.state, t, True)
         task.errors = (self._errors_before + (math.inf if reference.failure else reference.measure.errors)).tolist()
 

@@ -1,6 +1,5 @@
 """The steps at which an ensemble saves fields and records probes, and how far its work has come."""
 
-import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,15 +11,12 @@ from ..core.arrays import Array
 from ..core.limits import ENSEMBLE_FRAMES, ENSEMBLE_RECORDS, refuse_beyond
 from ..core.settings import Settings
 
-#: Every run ends a step at each record. So by default records are this many ticks or stable steps apart, whichever is
-#: longer.
+#: A record costs about a step. So by default records are this many ticks or stable steps apart, whichever is longer.
 _STEPS_A_RECORD = 20
 #: A run still has so many, two a frame,
 _FEWEST_RECORDS = 40
 #: and at most so many, since all members store theirs.
 _MOST_RECORDS = 1000
-#: So many records still show the course of a series.
-_FEWEST_THINNED = 20
 
 
 def default_probe_every(settings: Settings, stable_step: float) -> int:
@@ -32,14 +28,6 @@ def default_probe_every(settings: Settings, stable_step: float) -> int:
     count = max(round(save_every / wanted), 1)
     near = sorted(range(math.ceil(0.75 * count), 2 * count), key=lambda other: abs(other - count))
     return math.ceil(save_every / next((other for other in near if save_every % other == 0), count))
-
-
-def steps_beside(times: Array, settings: Settings) -> list[int]:
-    """The steps on both sides of these times, at which a series may peak. None if they would be too many to store."""
-    ticks = np.asarray(times) / settings.run.dt
-    steps = np.unique([np.floor(ticks), np.ceil(ticks)]).astype(np.int64)
-    steps = steps[steps < settings.run.steps]
-    return list(steps) if steps.size <= _MOST_RECORDS else []
 
 
 @dataclass
@@ -61,16 +49,13 @@ class Schedule:
         records = np.union1d(frames, [*range(0, run.steps, output.probe_every), *more_records])
         return cls(run.dt, frames, records)
 
-    def thinned(self, factor: float) -> "Schedule":
-        """With the same frames, and about this factor fewer records between them."""
-        factor = max(min(factor, len(self.records) / _FEWEST_THINNED), 1)
-        spans = itertools.pairwise(self.records.searchsorted(self.frames))
-        kept = [np.linspace(first, last, math.ceil((last - first) / factor) + 1).round() for first, last in spans]
-        return Schedule(self.dt, self.frames, self.records[np.unique(np.concatenate(kept)).astype(int)])
-
     def frame_at(self, record: int) -> int | None:
         frame = int(self.frames.searchsorted(self.records[record]))
         return frame if self.frames[frame] == self.records[record] else None
+
+    def next_frame(self, record: int) -> float:
+        """The time of the first frame that is not before this record."""
+        return float(self.frames[self.frames.searchsorted(self.records[record])]) * self.dt
 
     def time(self, record: int) -> float:
         return float(self.records[record]) * self.dt

@@ -1,25 +1,27 @@
 """The search for leaders: run a few members in full, test the fits on them, and go on until the tests pass.
 
-After each test that fails, the pilot is refined if a finer one costs little beside the leaders. Otherwise the leaders
-grow, and double in two such rounds. Where that has hardly helped, the pilot may cost as much as they have.
+The first pilot is a cheap one. After each test that fails, finer ones are tried on the leaders alone. Errors fall about
+as the leaders grow, which gives each pilot a price in further full runs. If the cheapest passes the test, all members
+run it. Otherwise the leaders grow, and double in two such rounds.
 Costs are those of `integrate/costs.py`, and never timed.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.checkpoint import Keys
+from ..core.errors import InputError
 from ..core.settings import RunSettings
 from .fit import Fit, Test
 from .full_runs import FullRuns
 from .members import Members
-from .pilot import Pilot
-from .pilot_grids import PilotGrids
+from .pilot import Pilot, pilot_grids
 from .schedule import StageProgress
 from .sizes import Sizes
 from .surrogate import LOST_SHARE, Surrogate
@@ -40,12 +42,14 @@ _MOST = 512
 _TEST_COST = 4e5
 #: Pilots may always cost this, about a fifth of a second.
 _CHEAP = 2e8
-#: A pilot may cost this share of the leaders while those still help.
-_PILOT_SHARE = 1 / 3
-#: The leaders' growth in a round. They help if the error falls by its root, as a random sample's does.
+#: The leaders' growth in a round.
 _GROWTH = math.sqrt(2)
-#: The share of running all members alone that the pilots may cost. It is lost if nothing reduces.
-_MOST_SPENT = 1 / 8
+#: The share of running all members alone that a pilot may cost. Its modelled cost is about half of the true one.
+_DEAREST_PILOT = 1 / 4
+#: Likewise for the first pilot and all trials, which are lost if nothing reduces.
+_MOST_SPENT = 1 / 16
+#: A pilot whose cells need less than this share of what it may cost is passed over for a finer one.
+_WORTH_A_TRIAL = 1 / 16
 #: The share of the tolerance that the leaders' time steps may err by.
 _TIME_SHARE = 0.5
 #: The most that their own tolerance falls for that. A flow that needs more is chaotic.
@@ -62,7 +66,6 @@ class SearchProgress:
         latest="latest",
         pilots="pilots",
         spent="spent",
-        excess="excess",
         is_over="is_over",
         why_alone="why_alone",
     )
@@ -72,11 +75,9 @@ class SearchProgress:
     #: In the order in which they were begun, with those that have failed; and where the latest round begins.
     leaders: list[int] = field(default_factory=list)
     latest: int = 0
-    #: The pilots that were run, or None before the first was sought; and their cost.
+    #: The pilots that were run, or None before the first was sought; and the cost of that and all trials.
     pilots: int | None = None
     spent: float = 0.0
-    #: That of the last test with this pilot.
-    excess: float = math.inf
     is_over: bool = False
     why_alone: str | None = None
     #: Once it is over and members follow: each quantity's test.
@@ -108,7 +109,6 @@ class Search:
         self.progress = SearchProgress(self._tolerance)
         self.pilot: Pilot | None = None
         self._wanted: dict[str, Any] | None = None
-        self._grids = PilotGrids(members, surrogate, make_pilot)
         #: At the latest test, the worst error over what it may be.
         self.excess = math.nan
 
@@ -141,14 +141,14 @@ class Search:
         )
 
     @property
-    def _spare(self) -> float:
-        return _MOST_SPENT * len(self._members) * self._runs.cost - self.progress.spent
+    def _lasted(self) -> list[int]:
+        failed = set(self._roster.failed)
+        return [member for member in self.progress.leaders if member not in failed]
 
     @property
     def leaders(self) -> list[int]:
         """Those that followers can be made of."""
-        failed = set(self._roster.failed)
-        return [member for member in self.progress.leaders if member not in failed and not self._without_pilot[member]]
+        return [member for member in self._lasted if not self._without_pilot[member]]
 
     @property
     def witnesses(self) -> list[int]:
@@ -166,21 +166,22 @@ class Search:
         progress = self.progress
         count = len(self._members)
         is_few = count < 2 * _FEWEST and not self._is_capped
+        self.learn()
         if self._room < _FEWEST:
             self._give_up("memory is too short for the leaders")
         elif not progress.leaders and is_few:
             self._start(self._runs.far_apart_first(self._roster.having("follower")))
         elif not progress.leaders:
             self._start(farthest_first(self._members.places, self._round(_FIRST)))
-        elif self.learn() and self._runs.time_error > _TIME_SHARE * self._step_tolerance and self._may_repeat():
-            self._repeat()
+        elif self.leaders and self._runs.time_error > _TIME_SHARE * self._step_tolerance and self._may_repeat():
+            self._surrogate.forget()
+            self._repeat(self._lasted)
         elif is_few:
             self._give_up(f"{count} member(s) are too few to pay for leaders and witnesses")
         elif self._wanted and self.leaders:
             self._make_wanted_pilot(self._wanted, self._surrogate.sizes)
         elif progress.pilots is None and self.leaders:
-            progress.pilots = 0
-            self._refine(len(progress.leaders))
+            self._choose_first_pilot()
         elif len(self.leaders) < _FEWEST and self._runs_left > 0:
             self._add(_FEWEST - len(self.leaders))
         elif self.leaders:
@@ -204,8 +205,7 @@ class Search:
         progress.leaders = list(earlier["standing"]["leaders"]) or list(range(count))
         self._roster.assign(progress.leaders, "leader")
         if pilot := earlier["pilot"]:
-            progress.spent = pilot["cost"] * total / count
-            self._wanted = {"cells": pilot["cells"], "cost": progress.spent}
+            self._wanted = {"cells": pilot["cells"], "cost": pilot["cost"] * total / count}
             progress.pilots = 1
         if (wanted := self._round(math.ceil(_WITNESSES * (1 - count / total)))) > 0:
             self._start([count + new for new in farthest_first(self._members.places[count:], wanted)])
@@ -235,33 +235,90 @@ class Search:
         is_loose = self.progress.run_tolerance > _TIGHTEST * self._tolerance
         return is_loose and math.isfinite(self._runs.time_error) and not self._is_capped
 
-    def _repeat(self) -> None:
-        """Run all leaders again with shorter steps, and first the one whose steps have erred most."""
+    def repeats_those_alone(self) -> bool:
+        """Whether the members that ran alone begin again, since a reference has found one beyond the tolerance."""
+        alone = np.setdiff1d(self._roster.having("alone"), self._roster.failed)
+        if is_due := bool((self._runs.totals.measured[alone] > self._tolerance).any() and self._may_repeat()):
+            self._repeat(alone.tolist())
+        return is_due
+
+    def _repeat(self, members: list[int]) -> None:
+        """Run these again with shorter steps, and first the one whose steps have erred most."""
         progress = self.progress
         runs = self._runs
         wanted = min(progress.run_tolerance * _TIME_SHARE**2 / runs.time_error, 1) * self._step_tolerance
         progress.run_tolerance = max(wanted, _TIGHTEST * self._tolerance)
         errors = np.nan_to_num(runs.totals.measured)
-        numbers = sorted(set(progress.leaders) - set(self._roster.failed), key=lambda member: -errors[member])
-        self._surrogate.forget()
+        numbers = sorted(members, key=lambda member: -errors[member])
         runs.forget()
         runs.start(numbers, progress.run_tolerance)
 
-    def _refine(self, runs: float) -> bool:
-        """Take the finest pilot that costs at most so many full runs, if there is one finer than the present."""
-        most = min(max(runs * self._runs.cost, _CHEAP), self._spare)
-        best = self.pilot
-        tried = [member for member in self.progress.leaders if member not in self._roster.failed]
-        for pilot in self._grids.finer_pilots(self.pilot, tried, most):
-            if best is not None:
-                best.close()
-            best = pilot
-        if best is None or best is self.pilot:
-            return False
-        self.pilot = best
+    @cached_property
+    def _grids(self) -> list[list[int]]:
+        surrogate = self._surrogate
+        curvatures = self._members.model.comm.bcast(surrogate.curvatures(self._lasted[:_FIRST]))
+        return pilot_grids(self._members, surrogate.frames, surrogate.sizes.dtype.itemsize, curvatures)
+
+    def _finer_pilots(self, runs: Callable[[], float]) -> Iterator[Pilot]:
+        """Ever finer ones that have lasted a trial on the leaders, for as long as they cost at most so many `runs`."""
+        progress = self.progress
+        count = len(self._members)
+        tried = self._lasted
+        last = self.pilot
+        for cells in self._grids:
+            spare = (_MOST_SPENT * count * self._runs.cost - progress.spent) * count / len(tried)
+            most = min(max(runs() * self._runs.cost, _CHEAP), _DEAREST_PILOT * count * self._runs.cost, spare)
+            growth = math.prod(cells) / math.prod(last.cells) if last else math.inf
+            work = count * self._runs.cost * math.prod(cells) / self._members.model.geometry.cell_count
+            if growth <= 1 or (work < _WORTH_A_TRIAL * most and cells != self._grids[-1]):
+                continue
+            if most <= (growth * last.cost if last else 0):
+                return
+            try:
+                pilot = self._make_pilot(cells, self._surrogate.sizes)
+            except InputError:
+                continue
+            has_lasted = pilot.trial(tried, most)
+            progress.spent += pilot.cost * len(tried) / count
+            if has_lasted:
+                yield (last := pilot)
+            pilot.close()
+            if pilot.cost > most:
+                return
+
+    def _adopt(self, pilot: Pilot) -> None:
+        """All members will run it."""
+        self.close()
+        self._make_wanted_pilot({"cells": pilot.cells, "cost": pilot.cost}, pilot.sizes)
         self.progress.pilots = (self.progress.pilots or 0) + 1
-        self.progress.spent += best.cost
-        return True
+
+    def _choose_first_pilot(self) -> None:
+        """The finest that costs no more than the leaders have."""
+        self.progress.pilots = 0
+        for finest in [*self._finer_pilots(lambda: min(len(self._lasted), _MOST_SPENT * len(self._members)))][-1:]:
+            self._adopt(finest)
+            self.progress.spent += finest.cost
+
+    def _price(self, excess: float, without_pilot: float) -> float:
+        """The further full runs that a pilot needs, if its test has this excess and so many members are without it."""
+        leaders = len(self.leaders)
+        if excess > 1 and self._runs_left <= 0 and not self._is_capped:
+            return len(self._members) - leaders
+        return leaders * max(excess - 1, 0) + without_pilot
+
+    def _refine(self, target: float) -> bool:
+        """Adopt the pilot of the least price, if that is a finer one and needs no further leaders."""
+        prices = [self._price(self.excess, self._without_pilot.sum())]
+        best = None
+        for pilot in self._finer_pilots(lambda: prices[-1]) if prices[-1] else ():
+            excess = self._surrogate.excess_with(pilot, target)
+            without_pilot = pilot.failed.sum() * len(self._members) / len(self._lasted)
+            if (price := pilot.cost / self._runs.cost + self._price(excess, without_pilot)) < prices[-1]:
+                prices.append(price)
+                best = pilot if excess <= 1 or (self._runs_left <= 0 and self._is_capped) else None
+        if best:
+            self._adopt(best)
+        return best is not None
 
     def _test(self) -> None:
         progress = self.progress
@@ -270,11 +327,7 @@ class Search:
         is_last = self._runs_left <= 0
         target = self._tolerance * math.sqrt(1 - time_share**2 - LOST_SHARE**2)
         tests, self.excess = self._surrogate.test(target, whole=is_last and self._is_capped)
-        share = 1 if math.sqrt(_GROWTH) * self.excess > progress.excess else _PILOT_SHARE
-        worth = self._without_pilot.sum() + share * len(leaders) * (self.excess > 1)
-        progress.excess = self.excess
-        if worth and self._refine(worth):
-            progress.excess = math.inf
+        if self._refine(target):
             return
         # Near a member that has failed, followers may be wrong in a way that no test shows.
         has_failures = bool(set(progress.leaders[progress.latest :]) & set(self._roster.failed))
@@ -286,12 +339,11 @@ class Search:
             worst = max(test.errors.max() for number, test in tests.items() if self._surrogate.is_held(number))
             self._give_up(f"{len(leaders)} full runs predicted the others with an error of {worst:.1e}")
 
-    def learn(self) -> bool:
-        """Bring the surrogate up to date. Returns whether there are leaders."""
+    def learn(self) -> None:
+        """Bring the surrogate up to date."""
         self._surrogate.pilot = self.pilot
         if leaders := self.leaders:
             self._surrogate.learn(leaders, len(self.witnesses), self._runs.time_error)
-        return bool(leaders)
 
     def _follow(self, tests: list[Test]) -> None:
         progress = self.progress
@@ -332,7 +384,7 @@ class Search:
 
     def restore(self, saved: dict[str, Any], of_pilot: dict[str, Any] | None) -> None:
         """Without what the pilot has `saved` itself, that runs again."""
-        SearchProgress.KEYS.restore(self.progress, {"excess": math.inf} | saved["standing"])
+        SearchProgress.KEYS.restore(self.progress, saved["standing"])
         self.progress.tests = [
             Test(Fit(kind, tuple(lattice)), errors, by_variable)
             for (kind, lattice), errors, by_variable in saved["standing"]["tests"]

@@ -6,13 +6,14 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 
 from ..core.arrays import Array
 from ..core.collective import agreed
 from ..integrate.budget import WARNING_FACTOR
 from ..integrate.measure import LAST_BITS, LEAST_SHARE, round_off_response
 from ..integrate.spectrum import stable_step
-from .fit import Fit, Quantity, Test
+from .fit import Fit, Quantity, Test, scattered
 from .kriging import fitted_lengths, kernel_of, squared_distances
 from .lifting import Interpolation, Lifting
 from .members import Members
@@ -23,7 +24,7 @@ from .sizes import Sizes, series_signals, signals
 
 #: The share of the tolerance that a stored follower may lose. In quadrature, that leaves the fit 98% of it.
 LOST_SHARE = 0.2
-#: Cells on which tests measure a frame's error: one from each of so many equal stretches of the grid.
+#: Cells on which tests measure a frame's error.
 TESTED_CELLS = 4096
 #: One of so many leaders is drawn at random, since a pilot may not show what makes a member hard to predict.
 _RANDOM_ONE_IN = 3
@@ -35,11 +36,6 @@ _CHOOSING_LENGTH = 3.0
 _SIZED_BY = 64
 #: A variance that rounding could make.
 _NEGLIGIBLE = 1e-12
-
-
-def tested_cells(count: int) -> Array:
-    edges = np.linspace(0, count, min(count, TESTED_CELLS) + 1).astype(np.int64)
-    return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
 
 class Source(Protocol):
@@ -59,7 +55,7 @@ class Surrogate:
         self._schedule = schedule
         self._tolerance = tolerance
         self._comm = members.model.comm
-        self._tested = tested_cells(members.model.geometry.cell_count)
+        self._tested = scattered(members.model.geometry.cell_count, TESTED_CELLS)
         self._extras = members.model.extras_at(self._tested)[np.newaxis]
         #: By leader: its frames at the tested cells and then the probes, its series, and its variables' signals.
         self._frames: dict[int, Array] = {}
@@ -136,7 +132,7 @@ class Surrogate:
         """The leaders will run again."""
         self._frames.clear()
 
-    def quantity(self, number: int) -> Quantity:
+    def quantity(self, number: int, pilot: Pilot | None = None) -> Quantity:
         values, points = self.known(number)
         own = np.array([self._signals[member] for member in self.leaders])
         if number < self.frames:
@@ -151,7 +147,7 @@ class Surrogate:
         places = self._members.places / self.lengths
         no_pilot = None, Interpolation.of_hats([1] * len(shape), shape)
         quantity = Quantity(shape, points, self.leaders, values, sizes, units, places, *no_pilot)
-        if pilot := self.pilot:
+        if pilot := pilot or self.pilot:
             return quantity.with_pilot(pilot.quantities[number], pilot.units(number), pilot.interpolations[number])
         return quantity
 
@@ -185,6 +181,13 @@ class Surrogate:
         worst = self._worst_first[0]
         self._is_kriged = tests[worst].fit.kind == "kriging"
         return tests, excess[worst]
+
+    def excess_with(self, pilot: Pilot, target: float) -> float:
+        """What `test` would find with a pilot that only the leaders have run, in the worst quantity and last frame."""
+        excess = 0.0
+        for number in [*dict.fromkeys([self._worst_first[0], self.frames - 1])][self._comm.rank :: self._comm.size]:
+            excess = max(excess, self._excess(number, self.quantity(number, pilot).test(self._witnesses), target))
+        return float(self._comm.allreduce(excess, MPI.MAX))
 
     def next_leaders(self, count: int, barred: Array, leaders: Sequence[int]) -> list[int]:
         """Each is the member that is least like those before it."""

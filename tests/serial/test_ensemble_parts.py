@@ -8,8 +8,7 @@ from scipy.interpolate import RBFInterpolator, RegularGridInterpolator
 
 from parallel_adeim.ensemble.batch import Batch, Posed
 from parallel_adeim.ensemble.compressed import Compressed
-from parallel_adeim.ensemble.cross_validation import CrossValidation, Kernel
-from parallel_adeim.ensemble.kriging import LINEAR, Kriging, kernel_of, squared_distances
+from parallel_adeim.ensemble.kriging import LINEAR, CrossValidation, Kernel, Kriging, kernel_of, squared_distances
 from parallel_adeim.ensemble.lifting import Interpolation, Lifted, Lifting, between
 from parallel_adeim.ensemble.statistics import representative
 from parallel_adeim.grid.model import GridModel
