@@ -40,6 +40,7 @@ def simulate(
     comm: Comm = None,
     output: str | os.PathLike[str] | None = None,
     restart: str | os.PathLike[str] | None = None,
+    trust: bool = False,
     overwrite: bool = False,
     verbose: bool = False,
     observer: Callable[[View], Any] | None = None,
@@ -58,6 +59,7 @@ def simulate(
         output: the result's folder; by default a new one under ``results/``.
         restart: a folder to continue. It needs the functions in place of ADEIM's that its run had. It needs
             `problem` only if that class cannot be imported, or was given arrays.
+        trust: whether a restart may run the Python that its folder holds, as it must if the problem's file is gone.
         overwrite: whether a result in `output` may be replaced.
         verbose: whether to print progress. Otherwise warnings go to the logger ``parallel_adeim``.
         observer: ``f(view)`` is called on all ranks with a `View` at each probe record. If it returns True on any
@@ -83,7 +85,9 @@ def simulate(
     comm, given, problem = _arguments(comm, settings, output, problem)
     place = Path(restart) if restart else None
     hooks = Hooks(update, score_rows, points, predictor, basis)
-    folder, _ = execute(given, comm, monotonic(), problem, place, overwrite, verbose, hooks=hooks, observer=observer)
+    folder, _ = execute(
+        given, comm, monotonic(), problem, place, overwrite, verbose, hooks=hooks, observer=observer, trust=trust
+    )
     return on_root(comm, lambda: Result(folder))
 
 
@@ -96,6 +100,7 @@ def simulate_ensemble(
     comm: Comm = None,
     output: str | os.PathLike[str] | None = None,
     restart: str | os.PathLike[str] | None = None,
+    trust: bool = False,
     overwrite: bool = False,
     verbose: bool = False,
 ) -> Ensemble:
@@ -106,8 +111,8 @@ def simulate_ensemble(
     Args:
         members: by parameter, a sequence with one value a member; for an array, one shaped (members, entries). Those of
             rank 0 count. A restart may list further members after its own.
-        problem, settings, comm, output, restart, overwrite, verbose: as in `simulate`. ``run.tolerance`` defaults to
-            1e-2.
+        problem, settings, comm, output, restart, trust, overwrite, verbose: as in `simulate`. ``run.tolerance``
+            defaults to 1e-2.
 
     >>> ensemble = simulate_ensemble("detonation", {"injection": [2.0, 2.5, 3.0]}, {"run.grid": 64, "run.steps": 100})
     >>> ensemble.mean("intensity").shape, ensemble.member(2).field("intensity", -1).shape
@@ -119,7 +124,7 @@ def simulate_ensemble(
     comm, given, problem = _arguments(comm, settings, output, problem)
     source = None if comm.bcast(members is None) else partial(from_sequences, {} if members is None else members)
     place = Path(restart) if restart else None
-    folder, _ = execute_ensemble(given, source, comm, monotonic(), problem, place, overwrite, verbose)
-    ensemble = on_root(comm, lambda: Ensemble(folder))
+    folder, _ = execute_ensemble(given, source, comm, monotonic(), problem, place, overwrite, verbose, trust)
+    ensemble = on_root(comm, lambda: Ensemble(folder, trust=trust or not restart))
     ensemble.problem = problem
     return ensemble

@@ -40,7 +40,9 @@ def main(argv: list[str] | None = None) -> int:
         from .simulation.execute import execute
 
         given = on_root(comm, lambda: given_settings(arguments))
-        _, summary = execute(given, comm, began, restart=arguments.restart, overwrite=arguments.overwrite)
+        _, summary = execute(
+            given, comm, began, restart=arguments.restart, overwrite=arguments.overwrite, trust=arguments.trust
+        )
         return STOPPED if summary["status"] == "stopped" else FINISHED
 
     return run_on_ranks(work, petsc_options)

@@ -26,6 +26,10 @@ fi
 # This job as SLURM's commands name it. One task of an array has the number that stands for the whole array.
 job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_}${SLURM_ARRAY_TASK_ID:-$SLURM_JOB_ID}
 
+# A job that has been requeued goes on with its own folder, and so may run the copy of the problem that lies there.
+trust=
+((${SLURM_RESTART_COUNT:-0} == 0)) || trust=--trust
+
 # Seconds that the job may still use, less a tenth (at most 2 minutes) for launching and requeueing.
 time_budget() {
     local answer left

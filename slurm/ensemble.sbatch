@@ -18,7 +18,7 @@ options=("${@:2}")
 ((${#options[@]})) || options=(--count 1024 --vary problem.inlet_temperature=700:1200 --vary problem.inlet_speed=340:460
     --vary problem.cold_speed=70:130 --vary problem.cold_temperature=270:330)
 if [[ -e $folder/ensemble.h5 ]]; then
-    run_or_requeue -m parallel_adeim ensemble --restart "$folder"
+    run_or_requeue -m parallel_adeim ensemble --restart "$folder" $trust
 else
     run_or_requeue -m parallel_adeim ensemble "${options[@]}" --output "$folder"
 fi

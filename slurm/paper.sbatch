@@ -17,7 +17,7 @@ folder=${1:-results/paper-$SLURM_JOB_ID}
 options=("${@:2}")
 ((${#options[@]})) || options=(--end-time 0.01 --save-every 10000)
 if [[ -e $folder/solution.h5 ]]; then
-    run_or_requeue -m parallel_adeim.run --restart "$folder"
+    run_or_requeue -m parallel_adeim.run --restart "$folder" $trust
 else
     run_or_requeue -m parallel_adeim.run "${options[@]}" --output "$folder"
 fi

@@ -19,7 +19,7 @@ class Slab(Problem):
 
     file: str = ""
 
-    variables, data_names, units = ("u",), ("k",), {"x": "m"}
+    variables, data_names, units = ("u",), ("k",), {"x": "m", "k": "1/s"}
     domain, grid, dt, end_time = ((0.0, 3.0), (-1.0, 2.0)), (12, 12), 0.01, 0.2
 
     def data(self):
@@ -66,3 +66,42 @@ FORMS = {
         path, kind="i2", format="NETCDF3_64BIT_OFFSET", scale_factor=1e-3
     ),
 }
+
+
+def write_at_random(path, seed):
+    """The values of `labelled`, in a random form. Returns the name of the field, and how exactly it is stored."""
+    random = np.random.default_rng(seed)
+    array = labelled()
+    for name in array.dims:
+        finer = random.choice([1, 1, 3])
+        unit, factor = random.choice([("m", 1), ("km", 1e-3), ("cm", 100)] if name == "x" else [("", 1)])
+        positions = np.add.outer(array[name].values, (np.arange(finer) - finer // 2) / (4 * finer)).ravel()
+        array = array.isel({name: np.arange(12).repeat(finer)})
+        attributes = {"units": str(unit), "axis": name.upper()}
+        array = array.assign_coords({name: (name, positions * float(factor), attributes)})
+        array = array.isel({name: slice(None, None, random.choice([1, -1]))})
+        kind = random.choice(["plain", "renamed", "auxiliary"])
+        if kind != "plain":
+            array = array.rename({name: f"along{name}"})
+        if kind == "auxiliary":
+            array = array.swap_dims({f"along{name}": f"index{name}"})
+    unit, factor = [("s-1", 1), ("1/min", 60)][random.integers(2)]
+    array = (array * factor).assign_attrs(units=unit).expand_dims("time")
+    array = array.transpose(*random.permutation(array.dims))
+    packing = {"scale_factor": 1e-3 * factor, "add_offset": 4.0 * factor} if random.integers(2) else {}
+    group = random.choice(["", "site"])
+    if random.integers(2):
+        encoding = {"k": packing | {"dtype": "i2", "_FillValue": -9999}} if packing else None
+        array.to_netcdf(path, group=group or None, encoding=encoding, engine=random.choice(["netcdf4", "h5netcdf"]))
+    else:
+        form = "NETCDF4" if group else random.choice(["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"])
+        with netCDF4.Dataset(path, "w", format=form) as file:
+            for name, size in array.sizes.items():
+                file.createDimension(name, size)
+            for name, coordinate in array.coords.items():
+                file.createVariable(name, "f8", coordinate.dims).setncatts(coordinate.attrs)
+                file[name][:] = coordinate.values
+            variable = file.createVariable(f"{group}/k".strip("/"), "i2" if packing else "f8", array.dims)
+            variable.setncatts(packing | array.attrs | {"coordinates": " ".join(array.coords)})
+            variable[:] = array.values
+    return f"{path}:{group}/k", 1e-3 if packing else 1e-12

@@ -49,5 +49,7 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
     source = _source(arguments)
     refuse_both_folder_options(arguments)
     given = on_root(comm, lambda: given_settings(arguments))
-    _, summary = execute_ensemble(given, source, comm, began, None, arguments.restart, arguments.overwrite)
+    _, summary = execute_ensemble(
+        given, source, comm, began, None, arguments.restart, arguments.overwrite, trust=arguments.trust
+    )
     return STOPPED if summary["status"] == "stopped" else FAILED if summary["members_failed"] else FINISHED

@@ -92,6 +92,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 
 def add_folder_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--restart", type=Path, metavar="DIR", help="continue the run in DIR")
+    parser.add_argument("--trust", action="store_true", help="let a restart run the Python that DIR holds")
     parser.add_argument("--overwrite", action="store_true", help="replace the result in the output folder")
 
 

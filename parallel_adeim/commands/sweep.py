@@ -21,6 +21,7 @@ from ..core.console import say
 from ..core.errors import FAILED, FINISHED, STOPPED, InputError, RunError
 from ..core.limits import SWEEP_ITEMS, refuse_beyond
 from ..io.claim import wait_for
+from ..io.folder import not_ours
 from ..io.result import SOLUTION, Result, read_json, sound_summary
 from ..io.safe_writes import write_whole
 from ..simulation import stop_signals
@@ -29,7 +30,7 @@ from ..simulation.origin import refuse_if_changed
 from ..simulation.prepare import choose_problem
 from ..simulation.restart import CHANGEABLE
 from .options import add_run_options, given_settings, overridden
-from .sweep_table import Item, collect, item_folder
+from .sweep_table import Item, collect, item_folder, refuse_foreign_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,11 +74,15 @@ def _in_turn(folder: Path, work: Callable[[], None]) -> None:
 def _keep_settings(folder: Path, shared: dict[str, Any]) -> None:
     """Finished items count only for the same settings."""
     path = folder / "sweep.json"
+    for own in (folder / "sweep.csv", folder / "sweep.png"):
+        if own.exists() and not path.exists():
+            raise not_ours(own)
     if not path.exists():
         write_whole(path, json.dumps(shared, indent=2).encode())
     stored = read_json(path, "Delete it, if this command has the settings that began the sweep.")
     if changed := [key for key in stored | shared if stored.get(key) != shared.get(key)]:
         raise InputError(f"{folder} holds a sweep with another {changed[0]}. Choose another --output.")
+    refuse_foreign_table(folder, shared["varied setting"].split(", "))
 
 
 def _is_readable(item: Path) -> bool:
@@ -121,7 +126,8 @@ def _run_item(given: dict[str, Any], item: Path, comm: Comm, job_began: float) -
         try:
             settings = changes if state else given | {"output.directory": item}
             restart = item if state else None
-            _, summary = execute(settings, comm, monotonic(), restart=restart, verbose=False, job_began=job_began)
+            problem = choose_problem(given, None, comm)[0] if state else None
+            _, summary = execute(settings, comm, monotonic(), problem, restart, verbose=False, job_began=job_began)
             outcome = summary["status"]
             status = FINISHED if outcome == "finished" else STOPPED
         except (InputError, RunError) as error:

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..core.console import say
 from ..core.errors import InputError
+from ..io.folder import not_ours
 from ..io.result import SOLUTION, Result
-from ..io.tables import NUMBER, write_table
+from ..io.tables import NUMBER, table_bytes, write_table
 
 #: The value of each varied setting, as typed.
 Item = dict[str, str]
@@ -78,6 +79,12 @@ def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
     if keys[1:]:
         grid[0, 0].legend(fontsize="x-small")
     figure.savefig(path)
+
+
+def refuse_foreign_table(folder: Path, keys: list[str]) -> None:
+    path = folder / "sweep.csv"
+    if path.exists() and not path.read_bytes().startswith(table_bytes([[*keys, "status"]]).rstrip()):
+        raise not_ours(path)
 
 
 def collect(folder: Path, items: list[Item]) -> None:

@@ -14,13 +14,16 @@ from .text import decode
 _SIZE_LIMIT = 1 << 28
 #: The rows in which the header is sought.
 _TOP = 200
+#: The rows that show the delimiter.
+_SNIFFED = 30
 _DELIMITERS = ";,\t| "
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NUMBER = re.compile(r"[-+−]?([.,]?\d+([.,]\d+)*\.?)([eEdD][-+]?\d+)?", re.ASCII)
 #: A number whose point or comma may as well group thousands.
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _DATE = re.compile(
-    r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b.*|\d\d?:\d\d\b.*|(\d\d?[- ][A-Za-z]{3,9}|[A-Za-z]{3,9} \d\d?,)[- ]\d{2,4}\b.*"
+    r"\d{1,4}([-/.]) ?\d\d?\1 ?\d.*|\d\d?:\d\d\b.*|\d{4}-\d\d|\d{8}T.*"
+    r"|([A-Za-z]+,? )?(\d\d?\.?[- /]?[A-Za-z]{3,9},?|[A-Za-z]{3,9}\.? \d\d?,)[- /]?\d{2,4}\b.*"
 )
 #: What programs write for a truth value or for a missing number.
 _WORD = re.compile(r"(?i:true|false|yes|no|on|off|[-+]?inf|nan|n/?a|null|none)|#N/A|#[A-Z/0]+[!?]")
@@ -61,6 +64,8 @@ class Sheet:
     units: Row | None
     #: Those below both, each as wide as the header.
     rows: list[Row]
+    #: Whether the header begins with %, as Dakota's does.
+    is_dakota: bool
 
     def column(self, number: int) -> list[str]:
         return [row.cells[number] for row in self.rows]
@@ -173,17 +178,14 @@ def _top(lines: Sequence[str], delimiter: str, path: Path) -> list[Row]:
     return found
 
 
-def _layout(lines: Sequence[str], path: Path, is_title: Callable[[str], bool]) -> tuple[str, Row]:
-    """The delimiter that gives rows of numbers under the most known titles; and its header."""
-    found = []
-    for delimiter in _DELIMITERS:
-        top = _top(lines, delimiter, path)
-        header = _header(top, is_title)
-        below = [row for row in top if row.number > header.number]
-        titles = sum(map(is_title, header.cells))
-        numeric = sum(_count_numbers(row) > 1 and _width(row) == (_width(header) or _width(row)) for row in below)
-        found.append(((numeric > 0, titles, numeric, delimiter != " ", _width(header)), delimiter, header))
-    return max(found, key=lambda entry: entry[0])[1:]
+def _delimiter(lines: Sequence[str]) -> str:
+    """By the last lines, which hold numbers. One column has the semicolon, so that its commas mark decimals."""
+    from clevercsv import Sniffer
+
+    last = [line.strip(" ") for line in map(_without_comment, lines[-_TOP:]) if line.strip()][-_SNIFFED:]
+    text = re.sub(r" *([;,\t|]) *|( ) +", r"\1\2", "\n".join(last))
+    dialect = Sniffer().sniff(text, list(_DELIMITERS)) if text else None
+    return str(dialect and dialect.delimiter or ";")
 
 
 def _without_comment(line: str) -> str:
@@ -199,7 +201,10 @@ def read_sheet(path: Path, is_title: Callable[[str], bool], limit: Callable[[int
     lines = _text(path).rstrip().split("\n")
     if not any(map(str.strip, lines)):
         raise InputError(f"{path} is empty.")
-    delimiter, header = _layout(lines, path, is_title)
+    delimiter = _delimiter(lines)
+    header = _header(_top(lines, delimiter, path), is_title)
+    if delimiter == "," and len(header.cells) == 1:
+        delimiter = ";"
     if limit:
         limit(len(lines) - header.number)
     is_labelled = delimiter != " " and bool(header.cells) and not is_title(header.cells[0])
@@ -218,4 +223,5 @@ def read_sheet(path: Path, is_title: Callable[[str], bool], limit: Callable[[int
             hint = " Is a decimal comma outside quotation marks?" if delimiter == "," else ""
             raise InputError(f"{path}, row {row.number} has {len(row.cells)} cells, and the {other} {width}.{hint}")
         row.cells[:] = (row.cells + [""] * width)[:width]
-    return Sheet(path, delimiter, Row(header.number, header.cells or [""] * width), units, rows)
+    is_dakota = lines[header.number - 1].startswith("%") or header.cells[:1] == ["eval_id"]
+    return Sheet(path, delimiter, Row(header.number, header.cells or [""] * width), units, rows, is_dakota)

@@ -1,24 +1,21 @@
 """Text files as users' editors save them, and sizes as users read them."""
 
-import codecs
 import math
 import re
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+#: Of the old code pages only Western Europe's is tried, since a short text does not tell one from another.
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
 
 def decode(data: bytes) -> str:
-    """The text. Bytes that are not UTF-8 survive as surrogates, since in a comment they do no harm."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    """With plain ends of lines. Raises UnicodeError if it is no text."""
+    from chardet import detect
+
+    data = data.rstrip(b"\x1a")
+    encoding = detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
+    if encoding is None:
+        raise UnicodeError("it holds control characters")
+    return re.sub(r"\r+\n?", "\n", data.decode(encoding).lstrip("\ufeff").rstrip("\x1a"))
 
 
 def size_text(count: float) -> str:

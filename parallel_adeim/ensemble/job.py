@@ -11,12 +11,10 @@ from mpi4py import MPI
 
 from ..core.arrays import Array, Comm
 from ..core.checkpoint import Checkpoint
-from ..core.collective import on_root
 from ..core.errors import InputError, RunError
 from ..core.settings import Settings
 from ..integrate.budget import WARNING_FACTOR
 from ..io.result import ENSEMBLE
-from ..io.safe_writes import journal_of, put_in_place
 from ..problems.base import Problem
 from ..simulation.execute import carry_out, named
 from ..simulation.job import Job
@@ -139,7 +137,7 @@ class EnsembleJob(Job):
         self._tolerance = tolerance
         self._ensemble = plan
         self._members = members
-        self._writer = writer = EnsembleWriter(plan.folder / plan.file, members)
+        self._writer = writer = EnsembleWriter(plan.destination.file, members)
         self._roster = writer.roster
         self._runs = FullRuns(members, writer, schedule, settings, self._phases)
         surrogate = Surrogate(members, writer, schedule, tolerance)
@@ -233,13 +231,11 @@ class EnsembleJob(Job):
         self._runs.flush()
 
     def _close(self) -> None:
-        folder = self._plan.folder
-        path = self._writer.path
-        if self._is_done and path.name != ENSEMBLE:
-            on_root(self._comm, lambda: journal_of(folder / ENSEMBLE).unlink(missing_ok=True))
-            on_root(self._comm, lambda: put_in_place(path, folder / ENSEMBLE))
-            self._writer.path = folder / ENSEMBLE
-        if self._writer.path.name == ENSEMBLE:
+        destination = self._plan.destination
+        if self._is_done and destination.is_aside:
+            destination.replace_old(self._comm)
+            self._writer.path = destination.file
+        if not destination.is_aside:
             self._output.close(self._is_done)
 
     def _position(self) -> str:
@@ -316,12 +312,13 @@ def execute_ensemble(
     restart: Path | None = None,
     overwrite: bool = False,
     verbose: bool = True,
+    trust: bool = False,
 ) -> tuple[Path, dict[str, Any]]:
     """Run the members that `source` reads, or those of `restart`. Returns the folder and the summary."""
 
     def plan(comm: Comm, cleanup: ExitStack, claims: ExitStack) -> EnsemblePlan:
         if restart is not None:
-            return plan_ensemble_restart(restart, given, problem, source, comm, cleanup, claims, began, verbose)
+            return plan_ensemble_restart(restart, given, problem, trust, source, comm, cleanup, claims, began, verbose)
         if source is None:
             raise InputError("An ensemble needs members: --members TABLE.csv, or --vary NAME=LOW:HIGH with --count N.")
         return plan_ensemble(*named(given, problem), source, overwrite, comm, cleanup, claims, began, verbose)

@@ -33,7 +33,7 @@ def _sort_columns(sheet: Sheet, parameters: Parameters) -> _Columns:
     titles = sheet.header.cells
     known = [column for column, title in enumerate(titles) if parameters.find(title)]
     # Dakota's responses follow its variables.
-    responses = range(known[-1] + 1, len(titles)) if titles[0] == "eval_id" else range(0)
+    responses = range(known[-1] + 1, len(titles)) if sheet.is_dakota else range(0)
     wanted = []
     labels = []
     others = []
@@ -62,8 +62,6 @@ def _ids(sheet: Sheet, column: int | None) -> list[str]:
             raise InputError(
                 f"{sheet.path}, row {row.number} is named {name!r}. Delete it, or rename it if it is a member."
             )
-        if re.search("[\udc80-\udcff]", name):
-            raise sheet.error(row, "the member's name is in a legacy code page. Save it as CSV UTF-8.")
     return ids
 
 

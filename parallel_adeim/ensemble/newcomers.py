@@ -39,7 +39,7 @@ _TESTED = 8
 
 
 def _plan(ensemble: StoredEnsemble, table: MemberTable, folder: Path, comm: Comm, cleanup: ExitStack) -> EnsemblePlan:
-    problem = problem_to_continue(ensemble, ensemble.problem, {}, comm)
+    problem = problem_to_continue(ensemble, ensemble.problem, {}, ensemble.trust, comm)
     settings = stored_settings(ensemble.settings, {}, problem[0])
     settings.run.full_runs = None
     return plan_like(ensemble, table, settings, problem, folder, comm, cleanup)

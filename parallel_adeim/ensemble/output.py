@@ -13,6 +13,7 @@ from ..core.checkpoint import Keys
 from ..core.collective import on_root
 from ..core.timing import Phases
 from ..grid.conservation import by_variable, means
+from ..io.folder import refuse_foreign_table
 from ..io.result import OUTPUTS
 from ..io.safe_writes import aside, put_in_place, reading
 from ..io.tables import table_bytes, write_table
@@ -21,7 +22,7 @@ from .fit import Test
 from .members import Members
 from .outputs import REFERENCE, STATISTICS
 from .records import SAMPLED, Linear, Recorder, fit_errors, stated_errors, time_errors
-from .result import opened, store_of
+from .result import StoredEnsemble, store_of
 from .schedule import Schedule, StageProgress
 from .statistics import Moments
 from .store import MOMENTS, stored_lifting
@@ -226,7 +227,7 @@ class Output:
         written = self._written
         count = len(self._members)
         path = aside(self._table)
-        store = cache(lambda: store_of(opened(self._writer.path)))
+        store = cache(lambda: store_of(StoredEnsemble(self._writer.path)))
 
         def extend(part: slice) -> int:
             with open(path, "ab") as file:
@@ -251,7 +252,8 @@ class Output:
         datasets = {f"{name}_{kind}": ascii_path(name, kind) for name in self._members.model.fields for kind in MOMENTS}
 
         def work() -> None:
-            ensemble = opened(self._writer.path)
+            refuse_foreign_table(self._table.parent)
+            ensemble = StoredEnsemble(self._writer.path)
             describe(self._writer.path, ensemble, self._roster.statistics, datasets)
             if is_done:
                 put_in_place(aside(self._table), self._table)

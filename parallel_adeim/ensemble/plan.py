@@ -18,7 +18,8 @@ from ..core.settings import Settings
 from ..grid.model import GridModel
 from ..integrate.budget import DEFAULT_TOLERANCE
 from ..integrate.spectrum import stable_step
-from ..io.result import ENSEMBLE, RENEWED, sound_summary
+from ..io.folder import Destination, refuse_foreign_table
+from ..io.result import ENSEMBLE, sound_summary
 from ..problems.base import Problem
 from ..problems.fingerprint import fingerprint, initial_fingerprint
 from ..simulation.footprint import Footprint
@@ -31,7 +32,7 @@ from ..simulation.restart import stored_settings
 from ..simulation.slot import Slot
 from ..simulation.stopping import Ending, StopCheck
 from .members import Members, check_members, member_problem
-from .result import StoredEnsemble, opened, store_of
+from .result import StoredEnsemble, store_of
 from .schedule import Schedule, default_probe_every
 from .surrogate import TESTED_CELLS
 from .table import MemberTable, farthest_first
@@ -61,8 +62,6 @@ class EnsemblePlan(Plan):
     schedule: Schedule
     #: The leaders that memory has room for.
     room: int
-    #: The name of the file that is written.
-    file: str = ENSEMBLE
     #: The summary, if nothing is left to do.
     finished: dict[str, Any] | None = None
     #: Where members are added to a finished ensemble: its last checkpoint.
@@ -167,6 +166,8 @@ def plan_ensemble(
     if settings.output.track_error:
         raise InputError("An ensemble measures its error on witnesses; leave out --track-error.")
     folder = wanted_folder(settings, overwrite, comm)
+    if settings.output.directory:
+        on_root(comm, lambda: refuse_foreign_table(folder))
     name = settings.problem["name"]
     run = settings.run
     table, marks = on_root(comm, lambda: (source(base), fingerprint(base)))
@@ -187,16 +188,12 @@ def plan_ensemble(
     _check_disk(members, settings, schedule, folder)
     _check_in_time(members, settings, folder, began, verbose)
     folder = claim_folder(settings, "ensemble", overwrite, comm, claims)
-    plan = EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room)
+    plan = EnsemblePlan(
+        Destination(folder, ENSEMBLE), settings, model, origin, members=members, schedule=schedule, room=room
+    )
     plan.notes = tuple(table.notes)
     plan.warnings = _overridden(origin, table)
     return plan
-
-
-def _latest(folder: Path) -> StoredEnsemble:
-    """The ensemble that is being computed anew, if there is one."""
-    stored = StoredEnsemble(folder)
-    return opened(stored.folder / RENEWED) if (stored.folder / RENEWED).exists() else stored
 
 
 def plan_like(
@@ -217,13 +214,16 @@ def plan_like(
     members.stored_type = np.promote_types(members.stored_type, store.dtype)
     schedule = Schedule.of(settings, store.frame_steps.tolist(), store.planned_records)
     room = _room(members, settings, schedule)
-    return EnsemblePlan(folder, settings, model, origin, members=members, schedule=schedule, room=room)
+    return EnsemblePlan(
+        Destination(folder, ENSEMBLE), settings, model, origin, members=members, schedule=schedule, room=room
+    )
 
 
 def plan_ensemble_restart(
     folder: Path,
     given: Mapping[str, Any],
     problem: Problem | str | None,
+    trust: bool,
     source: MemberSource | None,
     comm: Comm,
     cleanup: ExitStack,
@@ -231,8 +231,8 @@ def plan_ensemble_restart(
     began: float,
     verbose: bool,
 ) -> EnsemblePlan:
-    stored = reopen(_latest, folder, comm, claims)
-    base, origin = problem_to_continue(stored, problem, given, comm)
+    stored = reopen(StoredEnsemble, folder, comm, claims)
+    base, origin = problem_to_continue(stored, problem, given, trust, comm)
     settings = stored_settings(stored.settings, given, base)
     store = store_of(stored)
     old = store.table
@@ -249,13 +249,14 @@ def plan_ensemble_restart(
     plan = plan_like(stored, table, settings, (base, origin), folder, comm, cleanup)
     model = plan.model
     members = plan.members
-    plan.file = file = store.file.path.name
+    plan.destination.is_aside = store.file.path.name != ENSEMBLE
     plan.warnings = _overridden(origin, table)
     summary = on_root(comm, lambda: sound_summary(stored))
-    is_finished = file == ENSEMBLE and summary.get("status") == "finished"
+    is_finished = not plan.destination.is_aside and summary.get("status") == "finished"
     if is_finished and settings.run.steps == steps and len(table) == len(old):
         plan.finished = summary
         return plan
+    on_root(comm, lambda: refuse_foreign_table(folder))
     plan.checkpoint, plan.notes = last_checkpoint(folder, model, lambda *_: None)  # another's is passed over below
     if settings.run.steps > steps:
         note = _ANEW.format("its end has moved")
@@ -275,4 +276,5 @@ def plan_ensemble_restart(
     if plan.earlier and members.probes_move and "probe_cells" not in plan.earlier.small["found"]:
         plan.earlier = None
         note = _ANEW.format("its probes moved with the members' domains")
-    return replace(plan, checkpoint=None, notes=(*table.notes, note), file=RENEWED)
+    plan.destination.is_aside = True
+    return replace(plan, checkpoint=None, notes=(*table.notes, note))

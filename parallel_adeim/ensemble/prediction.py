@@ -144,7 +144,7 @@ class Predictor:
             folder = run_apart(self.ensemble, table)
         except InputError as error:
             raise InputError(f"The members cannot vouch for {table.title(0)}, so it has to run. {error}") from None
-        apart = type(self.ensemble)(folder.name, self.ensemble.problem)
+        apart = type(self.ensemble)(folder.name, self.ensemble.problem, self.ensemble.trust)
         weakref.finalize(apart, folder.cleanup)
         return apart
 
@@ -285,6 +285,7 @@ class Prediction(StoredEnsemble):
         self._describe_as(ensemble)
         self._use(store)
         self.problem = ensemble.problem
+        self.trust = ensemble.trust
         self.described_frames = ensemble.described_frames
         self.warnings = store.warnings
 

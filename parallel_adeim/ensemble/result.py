@@ -3,14 +3,13 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError
-from ..io.result import ENSEMBLE, RENEWED, Result, Stored, relative_volumes, require_field
+from ..io.result import ENSEMBLE, Result, Stored, relative_volumes, require_field
 from ..problems.base import Problem
 from ..problems.check import data_sources, whole_data
 from ..problems.formula import evaluate, leaves_read
@@ -42,9 +41,14 @@ class StoredEnsemble(Stored):
     described_frames: int
     #: The problem or its name. It gives what is not stored: data that differ by member, and some derived fields.
     problem: Problem | str | None
+    #: Whether a prediction may run the Python that the folder holds.
+    trust: bool
 
-    def __init__(self, folder: str | os.PathLike[str], problem: Problem | type[Problem] | str | None = None) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], problem: Problem | type[Problem] | str | None = None, trust: bool = False
+    ) -> None:
         super().__init__(folder)
+        self.trust = trust
         self.problem = problem() if isinstance(problem, type) else problem
 
     def _describe(self, file: Any) -> None:
@@ -203,15 +207,6 @@ class StoredEnsemble(Stored):
 def store_of(ensemble: StoredEnsemble) -> MemberStore:
     """For the package's own use. It is no part of an ensemble's public names."""
     return ensemble._store
-
-
-class _Renewed(StoredEnsemble):
-    _FILE = RENEWED
-
-
-def opened(path: Path) -> StoredEnsemble:
-    """The ensemble in this file, which may be the one that is to replace its folder's."""
-    return (_Renewed if path.name == RENEWED else StoredEnsemble)(path)
 
 
 class Member(Result):

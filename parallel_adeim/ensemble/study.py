@@ -61,7 +61,7 @@ def _entry_axes(count: int) -> list[str]:
 class Ensemble(StoredEnsemble):
     """An ensemble as it stood when it was opened. `time` and `probe_time` reach as far as any member has.
 
-    `simulate_ensemble` and `open_ensemble` return one; the latter explains `folder` and `problem`.
+    `simulate_ensemble` and `open_ensemble` return one; the latter explains the arguments.
 
     >>> from parallel_adeim import simulate_ensemble
     >>> ensemble = simulate_ensemble("detonation", {"injection": [2.0, 3.0]}, {"run.grid": 64, "run.steps": 100})
@@ -144,13 +144,14 @@ class Ensemble(StoredEnsemble):
         self._require_finished("predictions")
         return Predictor(self)
 
-    def predict(self, members: Mapping[str, Any]) -> Prediction:
+    def predict(self, members: Mapping[str, Any], trust: bool = False) -> Prediction:
         """New members, with no full run where the ensemble's own can vouch for them.
 
         It has `outputs`, `output_errors`, `probe`, `field` and `member`.
 
         Args:
             members: for each parameter of the ensemble, one value or a sequence of them.
+            trust: sets `trust`, which is needed if the problem is not given and its file is gone.
 
         Raises:
             InputError: if a member has to run, and the problem cannot be loaded.
@@ -158,6 +159,9 @@ class Ensemble(StoredEnsemble):
         Warns:
             UserWarning: if the error is above what a follower may have.
         """
+        if trust and not self.trust:
+            self.trust = True
+            vars(self).pop("_predictor", None)  # it may have done without the pilots
         return self._predictor.predict(members)
 
     def history(self) -> tuple[Array, ...]:
@@ -173,12 +177,16 @@ class Ensemble(StoredEnsemble):
         return {name: value for name, value in vars(self).items() if name != "_predictor"}
 
 
-def open_ensemble(folder: str | os.PathLike[str], problem: Problem | type[Problem] | str | None = None) -> Ensemble:
+def open_ensemble(
+    folder: str | os.PathLike[str], problem: Problem | type[Problem] | str | None = None, trust: bool = False
+) -> Ensemble:
     """Open an ensemble's `folder`, finished or not. `problem`, or its name, is needed only if a read says so.
+
+    With `trust`, a prediction may instead run the copy of the problem that the folder holds.
 
     >>> from parallel_adeim import simulate_ensemble
     >>> _ = simulate_ensemble("detonation", {"injection": [2.0, 3.0]}, {"run.grid": 64, "run.steps": 100}, output="two")
     >>> open_ensemble("two").parameters["injection"].tolist()
     [2.0, 3.0]
     """
-    return Ensemble(folder, problem)
+    return Ensemble(folder, problem, trust)

@@ -190,7 +190,7 @@ class Surrogate:
         return float(self._comm.allreduce(excess, MPI.MAX))
 
     def next_leaders(self, count: int, barred: Array, leaders: Sequence[int]) -> list[int]:
-        """Each is the member that is least like those before it."""
+        """Each is the member whose error is likely to be largest, given those before it."""
         return agreed(self._comm, lambda: self._choose(count, barred.copy(), list(leaders)))
 
     def _points(self) -> list[Array]:
@@ -199,21 +199,33 @@ class Surrogate:
             return [self._members.places / self.lengths]
         spread = np.linspace(1, self.frames - 1, _CHOOSING).round().astype(int)
         points = []
-        for number in {*self._worst_first[: _CHOOSING // 2], *spread}:
+        for number in dict.fromkeys([*self._worst_first[: _CHOOSING // 2], *spread]):
             own = pilot.quantities[number].coordinates[:, len(pilot.units(number)) :].astype(float)
             own /= _CHOOSING_LENGTH * max(math.sqrt(2 * own.var(axis=0).sum()), self._tolerance)
             points.append(own)
         return points
 
+    def _roughness(self, points: Array) -> Array:
+        """For each member, the squared error for a unit of kriging's variance, by the leaders near it."""
+        if not self._is_tested or len(self.leaders) <= 2:
+            return np.ones(len(points))
+        errors = self.quantity(self._worst_first[0]).test(len(self.leaders)).errors.clip(_NEGLIGIBLE, 1)
+        squares = squared_distances(points, points[self.leaders])
+        kernel = 1 + kernel_of(squares[self.leaders], 1.0) + _NEGLIGIBLE * np.eye(len(errors))
+        variances = 1 / np.abs(np.linalg.inv(kernel).diagonal())
+        nearness = 1 / (squares + _NEGLIGIBLE) ** 2
+        return np.asarray(np.exp(nearness @ np.log(errors**2 / variances) / nearness.sum(axis=1)))
+
     def _choose(self, count: int, barred: Array, leaders: list[int]) -> list[int]:
         """By pivoted Cholesky factorisations of the kernels, which leave each member's kriging variance."""
         points = self._points()
+        roughness = self._roughness(points[0])
         random = np.random.default_rng(len(leaders))
         variances = np.ones((len(points), len(barred)))
         factors = np.zeros((len(points), len(leaders) + count, len(barred)))
         for row in range(len(leaders) + count):
             if row >= len(leaders):
-                scores = variances.max(axis=0) if row % _RANDOM_ONE_IN else random.random(len(barred))
+                scores = roughness * variances.max(axis=0) if row % _RANDOM_ONE_IN else random.random(len(barred))
                 leaders.append(int(np.where(barred, -np.inf, scores).argmax()))
             barred[new := leaders[row]] = True
             for own, factor, variance in zip(points, factors, variances, strict=True):

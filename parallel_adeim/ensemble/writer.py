@@ -15,12 +15,13 @@ from ..core.checkpoint import Keys
 from ..core.collective import on_each, on_root, seen_by_all
 from ..core.settings import Settings
 from ..grid.dmda import Grid
-from ..io.chunks import append, growing, store_checked
+from ..io.chunks import CHECKED, append, growing, store_checked
 from ..io.inputs import store_inputs
 from ..io.labels import label_ensemble
 from ..io.safe_writes import reading
 from ..io.shared_file import Change, Region, changing, damage_as_error, shared_reading, slab_chunks
 from ..io.solution import create_file, field_paths, stamp
+from ..io.stored_file import run_of
 from ..io.xdmf import ascii_path
 from ..linalg.rows import summed
 from .lifting import Lifting
@@ -127,15 +128,17 @@ class EnsembleWriter:
         for group, steps in (("", schedule.frames), ("probes/", schedule.records)):
             append(file[f"{group}step"], steps)
             append(file[f"{group}time"], steps * schedule.dt)
-        file["probes/cell"] = model.geometry.index_of(members.probe_cells)[:, : model.axes]
+        store_checked(file, "probes/cell", model.geometry.index_of(members.probe_cells)[:, : model.axes])
         by_member = {name: getattr(self.roster, name) for name in ("role", "error", "step")}
         for name, values in {"parameters": members.table.values, **members.own_values(), **by_member}.items():
-            file[f"members/{name}"] = values
+            store_checked(file, f"members/{name}", values)
         append(growing(file, "members/failures", dtype=np.uint8), np.frombuffer(b"[]", np.uint8))
         chunks = (max(_CHUNK_VALUES // model.rows.count, 1), *slab_chunks(self._state_shape))
         growing(file, "states", self._state_shape, members.stored_type, chunks)
         chunks = (1, min(len(members), _CHUNK[1]))
-        file.create_dataset("state_rows", (len(schedule.frames), len(members)), np.int64, chunks=chunks, fillvalue=-1)
+        file.create_dataset(
+            "state_rows", (len(schedule.frames), len(members)), np.int64, chunks=chunks, fillvalue=-1, **CHECKED
+        )
         for path, width in members.series.items():
             self._records_dataset(file, path, width)
         for kind in MOMENTS:
@@ -151,7 +154,9 @@ class EnsembleWriter:
         if path in file:
             return file[path]
         size = (2 if path.startswith(EXTREMES) else len(file["probes/step"]), len(self._members), width)
-        return file.create_dataset(path, size, float, chunks=tuple(np.minimum(size, _CHUNK)), fillvalue=np.nan)
+        return file.create_dataset(
+            path, size, float, chunks=tuple(np.minimum(size, _CHUNK)), fillvalue=np.nan, **CHECKED
+        )
 
     @contextmanager
     def changing(self) -> Iterator[Change]:
@@ -179,7 +184,7 @@ class EnsembleWriter:
             file[f"members/{name}"][:] = values
         file.pop("own_probes", None)
         if members.probes_move:
-            file["own_probes/cell"] = members.found.probe_cells
+            store_checked(file, "own_probes/cell", members.found.probe_cells)
 
     def widen_states(self) -> None:
         """To double precision."""
@@ -283,7 +288,7 @@ class EnsembleWriter:
 
     def run_name(self) -> str:
         """What tells this file from any other."""
-        return str(self._read(lambda file: file.attrs["run"]))
+        return str(self._read(run_of))
 
     def described_frames(self) -> int:
         return int(self._read(lambda file: file.attrs["statistics"]))

@@ -1,6 +1,5 @@
 """Values in every cell that a run is given: the problem's data, and a start from another result."""
 
-import operator
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,9 +10,8 @@ from ..core.arrays import Array
 from ..core.collective import on_each, seen_by_all
 from ..core.errors import InputError
 from ..problems.base import Problem
-from ..problems.check import data_sources, function_values
+from ..problems.check import data_sources, function_values, on_cells
 from ..problems.data_files import place_of, refuse_non_finite, split_place
-from ..problems.regrid import on_cells
 from .dmda import Grid
 from .geometry import Geometry
 from .initial import on_boxes
@@ -56,14 +54,12 @@ class CellReader:
         self._problem = problem
         self._grid = grid
         self._geometry = geometry
-        #: Of what has been read, where its coordinates could mean two things.
-        self.warnings: list[str] = []
 
-    def _of_function(self, function: Callable[[Any], Any], title: str) -> Array:
+    def _of_function(self, function: Callable[[Any], Any], name: str, title: str) -> Array:
         grid = self._grid
         geometry = self._geometry
         (values,) = on_boxes(
-            lambda lines: [function_values(self._problem, function, title, lines)], 1, title, grid, geometry
+            lambda lines: [function_values(self._problem, function, name, title, lines)], 1, title, grid, geometry
         )
         finite = np.isfinite(values).ravel()
         if faults := grid.comm.allreduce(grid.rows.ids[:: grid.variables][~finite][:1].tolist()):
@@ -73,26 +69,22 @@ class CellReader:
 
     def _of_array(self, source: Any, name: str, title: str) -> Array:
         lines = self._geometry.lines()
-        warnings: set[str] = set()
 
         def load(layers: slice) -> Array:
             with on_cells(source, name, title, self._problem, lines) as field:
                 values = field.layers(layers)
                 refuse_non_finite(values, field.title, layers.start)
-                warnings.update(field.warnings)
             return values
 
         place = place_of(source)
-        values = Layers(load, split_place(place)[0] if place else None).read(self._grid)
-        self.warnings += sorted(self._grid.comm.allreduce(warnings, operator.or_))
-        return values
+        return Layers(load, split_place(place)[0] if place else None).read(self._grid)
 
     def _read(self, source: Any, name: str, title: str) -> Array:
         if isinstance(source, Fetched):
             return source.fetch(self._grid)
         if isinstance(source, Layers):
             return source.read(self._grid)
-        return self._of_function(source, title) if callable(source) else self._of_array(source, name, title)
+        return self._of_function(source, name, title) if callable(source) else self._of_array(source, name, title)
 
     def arrays(self, sources: Sequence[Any], names: Sequence[str], owner: str) -> list[Array]:
         return [self._read(source, name, f"{owner}'s {name}") for source, name in zip(sources, names, strict=True)]

@@ -103,7 +103,6 @@ class GridModel(ReducibleModel):
         self.has_planes = suits_planes(cells)
         self.event_time = comm.bcast(event_time(problem)) if self.kernels.reads_time else math.inf
         reader = CellReader(problem, self.grid, geometry)
-        self.data_warnings = reader.warnings
         try:
             extras = reader.extras(given.data)
             #: Each variable in this rank's cells, if the run does not start from the problem's `initial`.

@@ -49,7 +49,7 @@ def problem_warnings(model: GridModel, run: RunSettings) -> list[str]:
         missed = missed_by_steps(timed, run.dt, run.end_time) if has_fixed_steps else []
         return near_misses(model.problem) + outside_the_run(timed, run.end_time) + missed
 
-    found = on_root(model.comm, of_names_and_series) + model.data_warnings + stretching_faults(model)
+    found = on_root(model.comm, of_names_and_series) + stretching_faults(model)
     return list(dict.fromkeys(found))
 
 

@@ -37,8 +37,16 @@ def append(dataset: Any, values: Any) -> None:
     dataset[count:] = values
 
 
-def store_checked(group: Any, name: str, values: Array) -> None:
-    group.create_dataset(name, data=values, **(CHECKED if values.size else {}))
+def store_checked(group: Any, name: str, values: Array) -> Any:
+    return group.create_dataset(name, data=values, **(CHECKED if values.size else {}))
+
+
+def store_text(file: Any, name: str, text: str) -> None:
+    """As an attribute of fixed length, since HDF5 keeps the others in a heap that has no checksum.
+
+    A file that has the other kind keeps it. Its attributes are limited to 64 kB.
+    """
+    file.attrs[name] = text if isinstance(file.attrs.get(name), str) else np.bytes_(text)
 
 
 def encoded(values: Array, size: int) -> bytes:

@@ -15,22 +15,26 @@ from ..grid.geometry import Geometry
 from ..grid.model import GridModel
 from ..problems.base import Problem
 from ..problems.data_files import Field, refuse_non_finite
+from ..problems.netcdf import Dimension
 from ..problems.regrid import Regridded
 from .chunks import CHECKED
 from .labels import attach_axes
-from .result import Result, Stored, cell_edges, file_of, require_field
+from .result import Result, Stored, file_of, require_field
 from .shared_file import Region, changing, slab_chunks
+
+#: Where in its cell a value sits is not stored, so a result covers a whole spacing beyond its outer points.
+_REACH = 1.0
 
 
 def _interpolated(result: Result, name: str, problem: Problem, geometry: Geometry, layers: slice) -> Array:
     """Some layers of the new grid. Only the layers around them are read."""
-    axes = [*result.coordinates][::-1]
-    positions = [result.coordinates[axis] for axis in axes]
-    shape = tuple(map(len, positions))
-    read = partial(result.field, name, -1)
-    field = Field(shape, lambda where: read(*where), False, axes, [None] * len(axes), positions, [""] * len(axes))
+    axes = [Dimension(axis, None, line, result.units.get(axis, "")) for axis, line in result.coordinates.items()][::-1]
+    shape = tuple(map(len, result.coordinates.values()))[::-1]
+    field = Field(shape, lambda where: result.field(name, -1, *where), False, axes, result.units[name], _REACH)
+    widths = [geometry.sizes(axis) for axis in range(geometry.axes)]
     title = f"{name} in {result.folder}"
-    refuse_non_finite(values := Regridded(field, title, problem, geometry.lines()).layers(layers), title, layers.start)
+    values = Regridded(field, name, title, problem, geometry.lines(), widths).layers(layers)
+    refuse_non_finite(values, title, layers.start)
     return values
 
 
@@ -42,15 +46,6 @@ def _open_start(folder: str, problem: Problem, geometry: Geometry) -> Result:
         require_field(result, name)
     if len(result.coordinates) != geometry.axes:
         raise InputError(f"{folder} has {len(result.coordinates)} axes, and this run {geometry.axes}.")
-    for axis, name in enumerate(result.coordinates):
-        edges = cell_edges(result, name)
-        ours = geometry.coordinates(axis)
-        # Where in its cell a value sits is not stored, so half a cell is let pass.
-        if ours[0] < 1.51 * edges[0] - 0.51 * edges[1] or ours[-1] > 1.51 * edges[-1] - 0.51 * edges[-2]:
-            raise InputError(
-                f"{folder} covers {name} from {edges[0]:.6g} to {edges[-1]:.6g}, and this run needs it from "
-                f"{geometry.lower[axis]:.6g} to {geometry.upper[axis]:.6g}."
-            )
     return result
 
 

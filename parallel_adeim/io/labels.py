@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from h5py.h5ds import is_scale
 
+from .chunks import store_checked
+
 #: netCDF's mark on a dataset that is a dimension and nothing to show.
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable."
 #: Names in the root that mean something else, whether a file has them or not.
@@ -24,11 +26,12 @@ _RESERVED = (
 
 
 def _attach(dataset: Any, *scales: Any) -> None:
+    if "DIMENSION_LIST" in dataset.attrs:  # reading it would trust a heap that has no checksum
+        return
     for dimension, scale in zip(dataset.dims, scales, strict=True):
         if not is_scale(scale.id):
             scale.make_scale(scale.name.rpartition("/")[2])
-        if not len(dimension):
-            dimension.attach_scale(scale)
+        dimension.attach_scale(scale)
 
 
 def attach_axes(file: Any, dataset: Any, *before: Any) -> None:
@@ -68,7 +71,8 @@ def _label_texts_and_probes(file: Any, *member: Any) -> None:
     probes = file["probes"]
     _attach(probes["time"], probes["step"])  # a tree of groups cannot have two axes called time
     if probes["position"].size and "probe" not in probes:
-        probes["probe"], probes["axis"] = map(np.arange, probes["position"].shape)
+        for name, count in zip(("probe", "axis"), probes["position"].shape, strict=True):
+            store_checked(probes, name, np.arange(count))
         _attach(probes["position"], probes["probe"], probes["axis"])
         for dataset in probes["fields"].values():
             _attach(dataset, probes["step"], *member, probes["probe"])
@@ -81,7 +85,7 @@ def label_ensemble(file: Any) -> None:
     time = file["time"]
     members = file["members"]
     if "member" not in file:
-        file["member"] = np.arange(len(members["role"]))
+        store_checked(file, "member", np.arange(len(members["role"])))
     member = file["member"]
     _attach(file["step"], time)
     for kind in ("mean", "std"):

@@ -1,5 +1,6 @@
 """One rank's own writes into a file that other ranks write too, through MPI-IO, which locks where NFS needs it."""
 
+import fcntl
 import os
 import tempfile
 import uuid
@@ -10,6 +11,16 @@ from pathlib import Path
 from mpi4py import MPI
 
 from .safe_writes import start_storing, write_at
+
+
+def has_locks(path: Path, rank: int) -> bool:
+    """Whether this rank can lock a byte of the file. Where it cannot, ROMIO would abort the job."""
+    try:
+        with open(path, "r+b") as file:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, rank)
+    except OSError:
+        return False
+    return True
 
 
 def _write_plainly(path: Path, descriptor: int, offset: int, data: bytes) -> None:
@@ -30,7 +41,7 @@ def _open(descriptor: int) -> MPI.File:
     link = Path("/dev/shm" if os.access("/dev/shm", os.W_OK) else tempfile.gettempdir(), uuid.uuid4().hex)
     link.symlink_to(f"/dev/fd/{descriptor}")
     try:
-        return MPI.File.Open(MPI.COMM_SELF, str(link), MPI.MODE_WRONLY)
+        return MPI.File.Open(MPI.COMM_SELF, str(link), MPI.MODE_RDWR)
     finally:
         link.unlink()
 
@@ -39,7 +50,7 @@ def _open(descriptor: int) -> MPI.File:
 def writing_at(path: Path) -> Iterator[Callable[[int, bytes], None]]:
     """Yields `write(offset, data)` for a file that exists. Leaving syncs it. Failures are OSErrors. Not collective."""
     with ExitStack() as stack:
-        descriptor = os.open(path, os.O_WRONLY)
+        descriptor = os.open(path, os.O_RDWR)  # under macOS, opening it again cannot widen the mode
         stack.callback(os.close, descriptor)
 
         def write(offset: int, data: bytes) -> None:

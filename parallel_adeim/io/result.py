@@ -3,10 +3,11 @@
 import inspect
 import json
 import os
+import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,8 +22,6 @@ ENSEMBLE = "ensemble.h5"
 SUMMARY = "summary.json"
 #: An ensemble's table.
 OUTPUTS = "outputs.csv"
-#: The file that takes the place of its `ENSEMBLE` once that has been computed anew.
-RENEWED = "ensemble.next.h5"
 #: In solution.h5: a row of (step, z, C_τ) for each change.
 CHOICES = "indicator/choices"
 _OTHER_KIND = {
@@ -35,9 +34,22 @@ _SAME_PLACE = 1e-6
 _ROUND_OFF = 1e-14
 
 
+def renewed(name: str) -> str:
+    """Of a result's file or summary: the name under which it is computed anew, until it takes the old one's place."""
+    return name.replace(".", ".next.")
+
+
+def with_checksum(record: dict[str, Any]) -> dict[str, Any]:
+    rest = {key: value for key, value in record.items() if key != "checksum"}
+    return rest | {"checksum": zlib.crc32(json.dumps(rest).encode())}
+
+
 def read_json(path: Path, remedy: str) -> dict[str, Any]:
     try:
-        return dict(json.loads(path.read_bytes()))
+        record = dict(json.loads(path.read_bytes()))
+        if record.get("checksum") not in (None, with_checksum(record)["checksum"]):
+            raise ValueError("it does not match its checksum")
+        return record
     except (ValueError, TypeError) as error:
         raise InputError(f"{path} is cut short or damaged ({error}). {remedy}") from None
 
@@ -80,11 +92,12 @@ class Stored:
     scales: Array
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder).parent if Path(folder).name == self._FILE else Path(folder)
-        if not (self.folder / self._FILE).is_file():
+        path = Path(folder) if Path(folder).name in (self._FILE, renewed(self._FILE)) else Path(folder) / self._FILE
+        self.folder = path.parent
+        if not path.is_file():
             other = next((hint for name, hint in _OTHER_KIND.items() if (self.folder / name).is_file()), None)
             raise InputError(f"{self.folder} holds {other or f'no result: it has no {self._FILE}'}.")
-        self._file = StoredFile(self.folder / self._FILE)
+        self._file = StoredFile(path)
         self._file.read(self._describe)
 
     def _describe(self, file: Any) -> None:
@@ -131,6 +144,9 @@ class Stored:
         return summary
 
 
+S = TypeVar("S", bound=Stored)
+
+
 class Result(Stored):
     """The result in a `folder`, as it stood when it was opened. `simulate` and `open_result` return one.
 
@@ -156,7 +172,10 @@ class Result(Stored):
         labelled = self._paths | {name: name for name in (*self.coordinates, "time")}
         labelled |= {name: f"probes/integrals/{name}" for name in self.integrals}
         labelled |= {name: f"data/{name}" for name in self.data_names if "data" in file}
-        self.units = {name: file[path].attrs["units"] for name, path in labelled.items()}
+        if "named_units" in file.attrs:
+            self.units = {name: json.loads(file.attrs["named_units"]).get(name, "") for name in labelled}
+        else:
+            self.units = {name: file[path].attrs["units"] for name, path in labelled.items()}
         if any(len(file[path]) < len(self.time) for path in (*self._paths.values(), "step")):
             raise OSError("its datasets differ in length")
         self._probe_step = file["probes/step"][:]
@@ -258,6 +277,13 @@ class Result(Stored):
         axes = list(self.coordinates.values())
         index = np.unravel_index(cells, [len(axis) for axis in axes], order="F")
         return np.column_stack([axis[i] for axis, i in zip(axes, index, strict=True)]), variable
+
+
+def latest(kind: type[S], folder: Path) -> S:
+    """What a restart goes on with: the folder's result, or the one that is to replace it."""
+    stored = kind(folder)
+    path = stored.folder / renewed(stored._FILE)
+    return kind(path) if path.exists() else stored
 
 
 def file_of(result: Stored) -> StoredFile:

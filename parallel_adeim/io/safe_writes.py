@@ -3,6 +3,7 @@
 import io
 import os
 import struct
+import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +17,10 @@ from ..core.errors import RunError
 from .claim import confirm_claim
 
 _HEADER = struct.Struct("<QQ")
+#: In place of an offset, it marks a journal's first entry: the CRC-32 of the others.
+_CHECKSUM = 2**64 - 1
+#: The first in which HDF5's own metadata have checksums.
+_HDF5_FORMAT = ("v110", "v110")
 #: HDF5 reads and writes its metadata in pieces below this size.
 _METADATA = 1 << 16
 #: Bytes of a page, by which waiting changes are found again.
@@ -83,6 +88,14 @@ def _address(buffer: Any) -> int:
     return int(np.frombuffer(buffer, np.uint8).ctypes.data)
 
 
+def _entry(offset: int, data: bytes) -> bytes:
+    return _HEADER.pack(offset, len(data)) + data
+
+
+def _checksum(data: bytes) -> bytes:
+    return zlib.crc32(data).to_bytes(4, "little")
+
+
 class _Patches:
     """Changes to a file in their order, each an offset and its bytes."""
 
@@ -132,17 +145,24 @@ class JournalledFile(io.RawIOBase):
             journal = io.BytesIO(journal_of(self._path).read_bytes())
             while header := journal.read(_HEADER.size):
                 offset, size = _HEADER.unpack(self._whole(header, _HEADER.size))
-                patches.add(offset, self._whole(journal.read(min(size, len(journal.getvalue()))), size))
+                data = self._whole(journal.read(min(size, len(journal.getvalue()))), size)
+                if not size or (offset == _CHECKSUM and data != _checksum(journal.getvalue()[journal.tell() :])):
+                    raise self._damaged()
+                if offset != _CHECKSUM:
+                    patches.add(offset, data)
         return patches
 
     def _whole(self, data: bytes, size: int) -> bytes:
         """A journal is renamed into place, so no kill cuts it short. A broken copy does."""
         if len(data) < size:
-            raise OSError(
-                f"{journal_of(self._path)} is cut short. Copy it again. Without it, the file may lack its last change "
-                "or be unreadable."
-            )
+            raise self._damaged()
         return data
+
+    def _damaged(self) -> OSError:
+        return OSError(
+            f"{journal_of(self._path)} is cut short or damaged. Copy it again. Without it, the file may lack its last "
+            "change or be unreadable."
+        )
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = offset + (0, self._position, self._size)[whence]
@@ -225,7 +245,8 @@ class JournalledFile(io.RawIOBase):
             os.ftruncate(self._descriptor, self._size)
         os.fsync(self._descriptor)
         if patches := self._patches.all:
-            write_whole(journal_of(self._path), b"".join(_HEADER.pack(o, len(d)) + d for o, d in patches))
+            entries = b"".join(_entry(*patch) for patch in patches)
+            write_whole(journal_of(self._path), _entry(_CHECKSUM, _checksum(entries)) + entries)
         self._protected = max(self._protected, self._size)  # committed: `close` must not cut it off
         for offset, data in patches:
             write_at(self._descriptor, offset, data)
@@ -250,7 +271,7 @@ def journalled(path: Path, create: bool = False) -> Iterator[tuple[Any, Journall
     confirm_claim(path.parent)
     with JournalledFile(path, writable=True) as raw:
         try:
-            with h5py.File(raw, "w" if create else "r+") as file:
+            with h5py.File(raw, "w" if create else "r+", libver=_HDF5_FORMAT) as file:
                 yield file, raw
             raw.commit()
         except Exception as error:

@@ -20,7 +20,7 @@ from ..core.errors import InputError, RunError
 from ..grid.dmda import Grid
 from ..grid.slabs import SLAB_VALUES, Slab, Slabs, slab_depth
 from .chunks import encoded
-from .mpi_file import writing_at
+from .mpi_file import has_locks, writing_at
 from .safe_writes import JournalledFile, journalled, reading
 
 #: Of the messages in which a team hands its slabs to rank 0.
@@ -130,13 +130,23 @@ class Change:
     def _open(self, stack: ExitStack, create: bool) -> None:
         self.file, self._raw = stack.enter_context(journalled(self._path, create))
 
+    def _can_all_write(self) -> bool:
+        comm = self._comm
+        if comm.size == 1:
+            return False
+        on_root(comm, lambda: self._raw.sync())  # or NFS would show the others an earlier size and time
+        return seen_by_all(comm, self._path) and not comm.allreduce(not has_locks(self._path, comm.rank))
+
     def _write(self) -> None:
         comm = self._comm
         by_rank = comm.gather([put.region for put in self._puts if put.grid.comm.rank == 0]) or []
         regions = [region for own in by_rank for region in own]
         is_large = comm.bcast(sum(region.count * math.prod(region.shape) for region in regions) > SLAB_VALUES)
-        in_parallel = is_large and seen_by_all(comm, self._path)
-        if in_parallel and (offsets := on_root(comm, lambda: _reserve(self.file, self._raw, regions))):
+        if (
+            is_large
+            and self._can_all_write()
+            and (offsets := on_root(comm, lambda: _reserve(self.file, self._raw, regions)))
+        ):
             self._write_on_all(offsets)
         else:
             self._write_on_root([rank for rank, own in enumerate(by_rank) if own and rank])

@@ -19,12 +19,14 @@ from ..core.settings import Settings
 from ..grid.model import GridModel
 from ..grid.slabs import SLAB_VALUES
 from ..linalg.rows import summed
-from .chunks import append, growing
+from .chunks import append, growing, store_checked, store_text
+from .folder import Destination
 from .inputs import store_inputs
 from .labels import label_solution
-from .result import CHOICES, SOLUTION
+from .result import CHOICES
 from .safe_writes import aside, journal_of, put_in_place, reading, transaction
 from .shared_file import Change, Region, changing, slab_chunks
+from .stored_file import run_of
 from .xdmf import ascii_path, write_xdmf
 
 #: solution.xdmf waits this many times as long as it took to write, which keeps it to 1% of a run.
@@ -47,7 +49,8 @@ def field_paths(model: GridModel) -> dict[str, str]:
 
 
 def stamp(file: Any, settings: Settings) -> None:
-    file.attrs.update(format_version=FORMAT_VERSION, version=__version__, settings=json.dumps(settings.as_dict()))
+    file.attrs.update(format_version=FORMAT_VERSION, version=__version__)
+    store_text(file, "settings", json.dumps(settings.as_dict()))
 
 
 def create_file(
@@ -55,26 +58,27 @@ def create_file(
 ) -> None:
     """A new file with what every kind of result has, and what `lay_out` adds. It appears whole."""
     geometry = model.geometry
-    units = model.problem.units
+    problem = model.problem
+    units = problem.units
     for stale in (aside(path), journal_of(path)):
         stale.unlink(missing_ok=True)
     with transaction(aside(path), create=True) as file:
-        file.attrs["run"] = uuid.uuid4().hex
-        file.attrs.update(variables=json.dumps(list(model.problem.variables)), scales=model.scales)
-        file.attrs["fields"] = json.dumps(model.fields)
-        file.attrs["data"] = json.dumps(list(model.problem.data_names))
-        file.attrs["integrals"] = json.dumps(list(model.problem.integral_names))
+        store_text(file, "run", uuid.uuid4().hex)
+        file.attrs["scales"] = model.scales
+        names = {"variables": problem.variables, "fields": model.fields}
+        for key, own in (names | {"data": problem.data_names, "integrals": problem.integral_names}).items():
+            store_text(file, key, json.dumps(list(own)))
+        store_text(file, "named_units", json.dumps(dict(units)))
         for axis, name in enumerate("xyz"[: geometry.axes]):
-            file[name] = geometry.coordinates(axis)
-            file[name].attrs["units"] = units.get(name, "")
+            store_checked(file, name, geometry.coordinates(axis)).attrs["units"] = units.get(name, "")
             if axis in geometry.edges:
-                file[f"edges/{name}"] = geometry.edges[axis]
+                store_checked(file, f"edges/{name}", geometry.edges[axis])
         for group in ("", "probes/"):
             growing(file, f"{group}step", dtype=np.int64)
             growing(file, f"{group}time").attrs["units"] = units.get("time", "")
-        file["probes/position"] = geometry.position_of(probe_cells)
+        store_checked(file, "probes/position", geometry.position_of(probe_cells))
         for name, text in texts.items():
-            file[name] = np.frombuffer(text, np.uint8)
+            store_checked(file, name, np.frombuffer(text, np.uint8))
         lay_out(file)
     put_in_place(aside(path), path)
 
@@ -82,13 +86,16 @@ def create_file(
 class SolutionWriter:
     """All methods are collective, and each is one transaction."""
 
-    def __init__(self, folder: Path, model: GridModel) -> None:
-        self._folder = folder
-        self._path = folder / SOLUTION
+    def __init__(self, destination: Destination, model: GridModel) -> None:
+        self._destination = destination
         self._model = model
         self._comm = model.comm
         self._paths = field_paths(model)
         self._describe_after = 0.0
+
+    @property
+    def _path(self) -> Path:
+        return self._destination.file
 
     def create(self, settings: Settings, probe_cells: Array, texts: Mapping[str, bytes]) -> None:
         def lay_out(file: Any) -> None:
@@ -142,10 +149,11 @@ class SolutionWriter:
         def work() -> None:
             if at_once or monotonic() >= self._describe_after:
                 began = monotonic()
-                write_xdmf(self._folder)
+                write_xdmf(self._destination.folder)
                 self._describe_after = monotonic() + _XDMF_WAIT * (monotonic() - began)
 
-        on_root(self._comm, work)
+        if not self._destination.is_aside:
+            on_root(self._comm, work)
 
     def _put_frames(self, change: Change, frames: Sequence[Frame]) -> None:
         model = self._model
@@ -198,7 +206,7 @@ def _lengths(file: Any) -> dict[str, int]:
     return lengths
 
 
-def written_so_far(folder: Path) -> dict[str, Any]:
+def written_so_far(path: Path) -> dict[str, Any]:
     """For a checkpoint: the name of the run, and the length of each dataset that grows with time."""
-    with reading(folder / SOLUTION) as file:
-        return {"run": str(file.attrs.get("run", "")), "lengths": _lengths(file)}
+    with reading(path) as file:
+        return {"run": run_of(file), "lengths": _lengths(file)}

@@ -1,5 +1,6 @@
 """Reads of a result's HDF5 file, which a running job may be changing."""
 
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -23,6 +24,11 @@ def check_version(file: Any, path: Path) -> None:
         raise InputError(f"{path} has format {version}; this release reads up to {FORMAT_VERSION}. Upgrade it.")
 
 
+def run_of(file: Any) -> str:
+    """The name that tells this run from any other. It is empty in format version 1."""
+    return os.fsdecode(file.attrs["run"]) if "run" in file.attrs else ""
+
+
 def _explained(error: Exception) -> str:
     """HDF5 speaks of a wrong checksum as of a filter that has failed."""
     is_damage = "inflate" in str(error) or "filter returned failure" in str(error)
@@ -34,12 +40,12 @@ class StoredFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        #: The name that tells this run from any other. It is empty in format version 1, and None before a read.
+        #: See `run_of`. It is None before a read.
         self.run: str | None = None
 
     def _read_once(self, pick: Callable[[Any], T]) -> T:
         with reading(self.path) as file:
-            run = str(file.attrs.get("run", ""))
+            run = run_of(file)
             if self.run not in (None, run):
                 raise InputError(f"{self.path.parent} was overwritten after this result was opened. Open it again.")
             found = pick(file)

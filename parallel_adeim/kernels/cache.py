@@ -11,6 +11,7 @@ import os
 import pickle
 import sys
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
@@ -32,6 +33,7 @@ _PACKAGE = "parallel_adeim."
 COMPILE_ERRORS = errors.NumbaError, errors.UnsupportedBytecodeError
 #: New objects between two runs of the garbage collector, while numba works. Python's own 700 cost a tenth of its time.
 _COLLECTED_EVERY = 200_000
+_CHECKSUM_BYTES = 4
 CPU_FEATURES: str = llvmlite.binding.get_host_cpu_features().flatten()
 
 
@@ -86,6 +88,11 @@ def cache_folder() -> Path | None:
     return next((folder for folder in _folders() if _store(folder, "writable", b"yes\n")), None)
 
 
+def _with_checksum(data: bytes) -> bytes:
+    """A damaged kernel would crash the process, so it is compiled again."""
+    return data + zlib.crc32(data).to_bytes(_CHECKSUM_BYTES)
+
+
 class _Entries(caching.NullCache):
     """One file a signature. numba's own index of them would need a lock that holds across nodes."""
 
@@ -98,16 +105,17 @@ class _Entries(caching.NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
         for folder in _folders():
-            with suppress(OSError, EOFError, pickle.UnpicklingError):  # absent, or cut short by a crash
-                stored = pickle.loads((folder / self._file(signature, context.codegen())).read_bytes())
-                return numba.core.compiler.CompileResult._rebuild(context, *stored)
+            with suppress(OSError):
+                stored = (folder / self._file(signature, context.codegen())).read_bytes()
+                if (data := stored[:-_CHECKSUM_BYTES]) and _with_checksum(data) == stored:
+                    return numba.core.compiler.CompileResult._rebuild(context, *pickle.loads(data))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # such as the address of a large array
             return
         name = self._file(signature, compiled.codegen)
-        data = serialize.dumps(compiled._reduce())
+        data = _with_checksum(serialize.dumps(compiled._reduce()))
         folder = next((folder for folder in _folders() if _store(folder, name, data)), None)
         if numba.config.DEBUG_CACHE and folder:
             print(f"[cache] data saved to {folder / name}")

@@ -8,6 +8,7 @@ Compiled methods take positional arguments alone, and make no new objects. They 
 leaks what its callers hold. numba's own `jitclass` cannot be cached, and cannot run uncompiled.
 """
 
+import inspect
 import sys
 from functools import cache
 from typing import Any, TypeVar
@@ -37,7 +38,7 @@ def compilable(kind: Class) -> Class:
 
 def _fields(kind: type) -> list[str]:
     marked = [base for base in reversed(kind.__mro__) if base in _MARKED]
-    return list(dict.fromkeys(name for base in marked for name in vars(base).get("__annotations__", {})))
+    return list(dict.fromkeys(name for base in marked for name in inspect.get_annotations(base)))
 
 
 def _is_object(value: Any) -> bool:

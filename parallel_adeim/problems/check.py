@@ -5,7 +5,8 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,11 @@ from ..core.errors import InputError, suggestion
 from ..core.parsing import by_variable
 from ..core.settings import SCHEMES
 from .base import Problem, defines, value_names
-from .data_files import as_field, is_array, real_values
+from .data_files import as_field, is_array, place_of, real_values, stored_field
 from .loader import failure
 from .near_misses import near_misses
 from .netcdf import is_labelled
-from .regrid import Regridded, on_cells
+from .regrid import Regridded
 
 _ON_STENCILS = ("rhs", "flux", "integrands")
 #: The share of an axis by which a formula's round-off may miss its ends.
@@ -156,18 +157,45 @@ def _positions(lines: Sequence[Array]) -> tuple[Array, ...]:
     return tuple(np.meshgrid(*lines[::-1], indexing="ij")[::-1])
 
 
-def _real_field(problem: Problem, values: Any, title: str, lines: Sequence[Array]) -> Array:
-    """Of what a function of x gives. An array with named dimensions is put onto these cells."""
-    if is_labelled(values) and set((field := as_field(values, title)).axes) - {None}:
-        return Regridded(field, title, problem, lines).layers()
-    return real_values(values, title)
+def _widths(problem: Problem, lines: Sequence[Array]) -> list[Array]:
+    """Of the cells with these centres. They may be a part of a uniform axis, in either direction."""
+    stretched = stretched_edges(problem, [len(line) for line in lines])
+    widths = []
+    for axis, (line, (low, high)) in enumerate(zip(lines, problem.domain, strict=True)):
+        if (edges := stretched.get(axis)) is None:
+            count = round((high - low) / abs(line[1] - line[0])) if len(line) > 1 else 1
+            widths.append(np.full(len(line), (high - low) / count))
+        elif np.array_equal(line, (edges[:-1] + edges[1:]) / 2):
+            widths.append(np.diff(edges))
+        else:
+            raise InputError("A field is placed on the whole of a stretched axis.")
+    return widths
 
 
-def function_values(problem: Problem, function: Callable[[Any], Any], title: str, lines: Sequence[Array]) -> Array:
+@contextmanager
+def on_cells(source: Any, name: str, title: str, problem: Problem, lines: Sequence[Array]) -> Iterator[Regridded]:
+    """The problem's field called `name`, from a number, an array or the name of a file."""
+    place = place_of(source)
+    with stored_field(place, name) if place else nullcontext(as_field(source, title)) as field:
+        title = f"{place}, the file of {name}," if place else title
+        yield Regridded(field, name, title, problem, lines, _widths(problem, lines))
+
+
+def _real_field(problem: Problem, values: Any, name: str, title: str, lines: Sequence[Array]) -> Array:
+    """Of what a function of x gives. A DataArray is put onto these cells."""
+    if not is_labelled(values):
+        return real_values(values, title)
+    with on_cells(values, name, title, problem, lines) as field:
+        return field.layers()
+
+
+def function_values(
+    problem: Problem, function: Callable[[Any], Any], name: str, title: str, lines: Sequence[Array]
+) -> Array:
     """Like `initial_values`, for a function that gives one field."""
     x = _positions(lines)
     result = _attempt(title, function, x)
-    values = _real_field(problem, result, title, lines) if is_array(result) else None
+    values = _real_field(problem, result, name, title, lines) if is_array(result) else None
     if values is None or values.shape not in ((), x[0].shape):
         found = repr(result)[:60] if values is None else f"the shape {values.shape}"
         raise InputError(f"{title} gives {found}; it must give a number, or an array of x[0]'s shape {x[0].shape}.")
@@ -178,7 +206,7 @@ def whole_data(problem: Problem, source: Any, name: str, lines: Sequence[Array])
     """One of the problem's `data_sources`, on all cells with these coordinates along each axis."""
     title = f"{type(problem).__name__}'s {name}"
     if callable(source):
-        return function_values(problem, source, title, lines)
+        return function_values(problem, source, name, title, lines)
     with on_cells(source, name, title, problem, lines) as field:
         return field.layers()
 
@@ -222,7 +250,7 @@ def initial_values(problem: Problem, lines: Sequence[Array], any_shape: bool = F
     if any_shape:
         return values
     title = f"{type(problem).__name__}.initial"
-    values = [_real_field(problem, value, title, lines) for value in values]
+    values = [_real_field(problem, *each, title, lines) for each in zip(values, problem.variables, strict=True)]
     for name, value in zip(problem.variables, values, strict=True):
         if np.shape(value) not in ((), x[0].shape):
             raise InputError(

@@ -26,11 +26,28 @@ class Field(NamedTuple):
     read: Callable[[tuple[slice, ...]], Array]
     #: Whether it holds whole numbers, which may be labels.
     is_whole: bool
-    #: For each dimension: its name, which of x, y and z it says it is, its positions and their units.
-    names: Sequence[str]
-    axes: Sequence[int | None]
-    coordinates: Sequence[Array | None]
-    units: Sequence[str]
+    dimensions: Sequence[netcdf.Dimension]
+    unit: str = ""
+    #: The spacings beyond its outer points that it still covers.
+    reach: float = 0.5
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dimension.name for dimension in self.dimensions)
+
+
+def in_unit(values: Array, given: str, wanted: str, title: str) -> Array:
+    """As they are, unless both units are stated and differ."""
+    if {given, wanted} & {"", "-", "unknown"} or given == wanted:
+        return values
+    from cf_units import Unit, suppress_errors
+
+    try:
+        with suppress_errors():
+            theirs, ours = (Unit(re.sub(r"^deg(rees?)?( (?=[CFK])|$)", "degree", unit)) for unit in (given, wanted))
+            return np.asarray(theirs.convert(values, ours))
+    except ValueError:
+        raise InputError(f"{title} is in {given}, which cannot be converted to the problem's {wanted}.") from None
 
 
 def real_values(values: Any, title: str) -> Array:
@@ -56,21 +73,26 @@ def is_array(value: Any) -> bool:
 def as_field(array: Any, title: str) -> Field:
     """Of anything that `is_array`."""
     if netcdf.is_labelled(array):
-        values = netcdf.decoder(array)
-        is_whole = array.dtype.kind in "biu" and not netcdf.is_packed(array)
-        return Field(array.shape, lambda where: real_values(values(where), title), is_whole, *netcdf.dimensions(array))
+        array = netcdf.decoded(array, title)
+
+        def read(where: tuple[slice, ...]) -> Array:
+            values = real_values(array.variable[where].values, title)
+            return np.where(netcdf.is_missing(array, values), np.nan, values)
+
+        dimensions = [netcdf.dimension_of(array, name, title) for name in array.dims]
+        return Field(array.shape, read, netcdf.is_whole(array), dimensions, str(array.attrs.get("units", "")))
+    unit = os.fsdecode(np.ravel(array.attrs.get("units", ""))[0]) if isinstance(array, h5py.Dataset) else ""
     if not isinstance(array, np.ndarray | h5py.Dataset):
         array = np.asanyarray(array) if hasattr(array, "__array__") else real_values(array, title)
-    count = len(array.shape)
-    unknown = ([""] * count, [None] * count, [None] * count, [""] * count)
-    return Field(array.shape, lambda where: real_values(array[where], title), array.dtype.kind in "biu", *unknown)
+    unknown = [netcdf.Dimension()] * len(array.shape)
+    return Field(array.shape, lambda where: real_values(array[where], title), array.dtype.kind in "biu", unknown, unit)
 
 
 def place_of(source: Any) -> str | os.PathLike[str] | None:
     """Where it is stored, if it is the name of a file, or an open variable with conventions that NumPy would drop."""
     if isinstance(source, str | os.PathLike):
         return source
-    if isinstance(source, h5py.Dataset) and netcdf.has_conventions(source):
+    if isinstance(source, h5py.Dataset) and netcdf.CONVENTIONS & source.attrs.keys():
         file = source.file.filename
         name = source.name
     elif type(source).__module__.startswith("netCDF4") and hasattr(source, "group"):
@@ -118,18 +140,16 @@ def _open(path: Path, wanted: str | None, name: str, files: ExitStack) -> Any:
     if _first_bytes(path).startswith(_NPY):
         return np.load(path, mmap_mode="r")
     if _is_classic_netcdf(path):
-        group = files.enter_context(netcdf.open_group(path, None))
-        return group[_chosen(path, wanted, name, [*group.variables], [v for v in group.data_vars if group[v].ndim])]
+        names = netcdf.classic_variables(path, files)
+        key = _chosen(path, wanted, name, [*names], [each for each in names if names[each]])
+        return netcdf.open_variable(path, key, True, files)
     file = files.enter_context(h5py.File(path, "r"))
     found: list[str] = []
     file.visititems(lambda key, item: found.append(key) if isinstance(item, h5py.Dataset) else None)
     main = [key for key in found if file[key].ndim and not h5py.h5ds.is_scale(file[key].id)]
     linked = [key.strip("/") for key in (wanted, name) if key and isinstance(file.get(key), h5py.Dataset)]
     key = _chosen(path, wanted, name, found + linked, main or found)
-    if not netcdf.has_conventions(file[key]):
-        return file[key]
-    group, _, variable = key.rpartition("/")
-    return files.enter_context(netcdf.open_group(path, group))[variable]
+    return netcdf.open_variable(path, key, False, files) if netcdf.CONVENTIONS & file[key].attrs.keys() else file[key]
 
 
 @contextmanager
@@ -143,7 +163,7 @@ def stored_field(place: str | os.PathLike[str], name: str) -> Iterator[Field]:
             yield as_field(_open(path, wanted, name, files), os.fspath(place))
         except InputError:
             raise
-        except (OSError, ValueError, EOFError, TypeError, IndexError, KeyError) as error:
+        except (OSError, ValueError, EOFError, TypeError, IndexError, KeyError, RuntimeError) as error:
             raise InputError(f"Cannot read {place}: {error}") from None
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import InputError, suggestion
-from .data_files import holds_arrays, real_values, refuse_non_finite, split_place
+from .data_files import as_field, holds_arrays, real_values, refuse_non_finite, split_place
+from .netcdf import is_labelled
 from .series_file import read_series
 
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -26,11 +27,20 @@ def _as_datetime64(moment: Any) -> Any:
     return np.datetime64(moment, "us")
 
 
+def _as_date(moment: Any, calendar: str | None) -> Any:
+    if not calendar:
+        return _as_datetime64(moment)
+    import cftime
+
+    return cftime.num2date(0, f"days since {moment}", calendar)
+
+
 def _in_run_time(times: Any, start: Any, unit: str | None, title: str) -> Array:
     array = np.asanyarray(times)
     first = array.flat[0] if array.size else None
     is_duration = isinstance(first, np.timedelta64 | timedelta)
-    if not (is_duration or isinstance(first, np.datetime64 | date)):
+    calendar = getattr(first, "calendar", None)
+    if not (is_duration or calendar or isinstance(first, np.datetime64 | date)):
         if start is not None or unit is not None:
             raise InputError(f"{title} has numbers for its times, and `start` and `unit` are for dates.")
         return real_values(array, title)
@@ -41,8 +51,9 @@ def _in_run_time(times: Any, start: Any, unit: str | None, title: str) -> Array:
         )
     if not is_duration:
         try:
-            array = np.array([_as_datetime64(moment) for moment in array])
-            array = array - (array[0] if start is None else _as_datetime64(start))
+            if not calendar:
+                array = np.array([_as_datetime64(moment) for moment in array])
+            array = array - (array[0] if start is None else _as_date(start, calendar))
         except (ValueError, TypeError) as error:
             raise InputError(f"{title} needs dates such as 2024-03-01 14:30, also for `start`: {error}") from None
     return np.asarray(array.astype("timedelta64[us]") / np.timedelta64(1, "s") / _SECONDS[unit])
@@ -69,7 +80,7 @@ class Series:
         self, times: Any, values: Any, title: str = "The series", *, unit: str | None = None, start: Any = None
     ) -> None:
         self.times = _in_run_time(times, start, unit, title).copy()
-        self.values = real_values(values, title).copy()
+        self.values = (as_field(values, title).read(()) if is_labelled(values) else real_values(values, title)).copy()
         self.title = title
         if self.times.ndim != 1 or self.times.shape != self.values.shape or self.times.size < 2:
             shapes = f"{self.times.shape} and {self.values.shape}"

@@ -1,12 +1,11 @@
 """The times and values of a series, from a table, a pair of columns in an array, or a netCDF variable."""
 
 import re
-from datetime import datetime
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.errors import InputError, suggestion
 from ..core.parsing import convert
 from ..core.sheet import Sheet, is_date, is_value, read_sheet
@@ -41,6 +40,8 @@ def _columns(sheet: Sheet, wanted: str | None) -> tuple[int, int]:
     numeric = [n for n in ranked if not is_date(sheet.rows[0].cells[n])]
     time = (numeric or ranked or columns)[0]
     others = {sheet.title(n): n for n in columns if n != time and not is_date(sheet.rows[0].cells[n])}
+    alike = [title for title in others if title.casefold() == (wanted or "").casefold()]
+    wanted = alike[0] if len(alike) == 1 else wanted
     if wanted and wanted not in others:
         raise InputError(f"{sheet.path} has no column {wanted}. {suggestion(wanted, others)}")
     if not wanted and len(others) != 1:
@@ -49,41 +50,58 @@ def _columns(sheet: Sheet, wanted: str | None) -> tuple[int, int]:
     return time, others[wanted] if wanted else next(iter(others.values()))
 
 
-def _time(place: str, cell: str) -> float | datetime:
-    if not is_date(cell):
-        return float(convert(place, cell, float))
-    try:  # with slashes and the year last, the day and the month may be either way round
-        year_first = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", cell)
-        return datetime.fromisoformat(re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", year_first))
-    except ValueError:
-        raise InputError(f"{place} is {cell!r}. Write times as numbers, or as dates like 2024-03-01 14:30.") from None
+def _dates(sheet: Sheet, column: int) -> Array:
+    """Where the year comes last, the whole column must show whether the day comes first. With points it does."""
+    import pandas
+
+    cells = pandas.Series(sheet.column(column)).str.replace(r"(GMT|UTC)(?=[-+])", "", regex=True)
+    first = cells.str.extract(r"^(\d\d?)[-/.] ?\d")[0].astype(float)
+    readings = []
+    for is_day_first in (False,) if first.isna().all() else (True,) if "." in cells[0][:3] else (True, False):
+        dates = pandas.to_datetime(cells, "coerce", is_day_first, utc=True, format="mixed")
+        is_swapped = first.notna() & (first != (dates.dt.day if is_day_first else dates.dt.month))
+        readings.append(dates.mask(is_swapped | ~cells.str.contains(r"\d{4}")).dt.tz_localize(None).to_numpy())
+    best = min(readings, key=lambda dates: np.isnat(dates).sum())
+    is_doubtful = np.any([dates != best for dates in readings if not np.isnat(dates).any()], axis=0)
+    for n in np.flatnonzero(np.isnat(best) | is_doubtful):
+        cause = f"{sheet.title(column)} is {cells[n]!r}. Write times as numbers, or as dates like 2024-03-01 14:30."
+        raise sheet.error(sheet.rows[n], cause)
+    return np.asarray(best)
 
 
-def _from_table(sheet: Sheet, wanted: str | None) -> tuple[Any, Any]:
+def _from_table(sheet: Sheet, wanted: str | None) -> tuple[Array, Array]:
     if not sheet.rows:
         raise InputError(f"{sheet.path} needs two or more times, and has none.")
     columns = _columns(sheet, wanted)
-    time_title, value_title = map(sheet.title, columns)
-    times = []
-    values = []
-    for row, (time, value) in zip(sheet.rows, sheet.with_decimal_points(columns), strict=True):
-        place = f"{sheet.path}, row {row.number}"
-        times.append(_time(f"{place}: {time_title}", time))
-        values.append(convert(f"{place}: {value_title}", value, float))
-        if type(times[-1]) is not type(times[0]):
-            raise sheet.error(row, "the times must be all numbers or all dates.")
-    return times, values
+    cells = sheet.with_decimal_points(columns)
+
+    def numbers(which: int) -> Array:
+        places = (f"{sheet.path}, row {row.number}: {sheet.title(columns[which])}" for row in sheet.rows)
+        return np.array([convert(place, own[which], float) for place, own in zip(places, cells, strict=True)])
+
+    times = _dates(sheet, columns[0]) if is_date(cells[0][0]) else numbers(0)
+    for n in np.flatnonzero(times[1:] < times[:-1]) + 1:
+        raise sheet.error(
+            sheet.rows[n], f"a series needs ascending times, and {cells[n][0]} follows {cells[n - 1][0]}."
+        )
+    return times, numbers(1)
 
 
 @lru_cache(16)
-def read_series(place: str, _: object) -> tuple[Any, Any]:
+def read_series(place: str, _: object) -> tuple[Array, Array]:
     """The second argument tells a changed file from the one that was read."""
     path, wanted = split_place(place)
     if not holds_arrays(path):
         return _from_table(read_sheet(path, _is_time), wanted)
     with stored_field(place, "series") as field:
-        if len(field.shape) == 1 and field.coordinates[0] is not None:
-            return field.coordinates[0], field.read(())
+        kept = [dimension for dimension, length in zip(field.dimensions, field.shape, strict=True) if length > 1]
+        if len(kept) == 1 and kept[0].positions is not None:
+            return kept[0].positions, field.read(()).ravel()
+        if len(kept) > 1 and any(each.positions is not None or each.axis is not None for each in kept):
+            raise InputError(
+                f"{place} has the dimensions {field.names} and the shape {field.shape}. Choose one station with "
+                "xarray's `sel`, and give its times and values to `Series`."
+            )
         if len(field.shape) != 2 or field.shape[1] != 2:
             raise InputError(f"{place} has the shape {field.shape}; a series needs a row (time, value) for each time.")
         times, values = np.transpose(field.read(()))

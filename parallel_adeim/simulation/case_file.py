@@ -49,9 +49,6 @@ def read_case(path: Path) -> dict[str, Any]:
         settings |= {f"{section}.{key}": value for key, value in table.items()}
     if not settings:
         raise InputError(f"{path} holds no settings. `parallel-adeim case` prints a case file to start from.")
-    for key, value in settings.items():
-        if re.search("[\udc80-\udcff]", json.dumps(value, ensure_ascii=False, default=str)):
-            raise InputError(f"{path}: the value of {key} is in a legacy code page. Save the file as UTF-8.")
     return settings
 
 

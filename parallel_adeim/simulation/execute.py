@@ -30,6 +30,7 @@ def execute(
     job_began: float | None = None,
     hooks: Hooks = NO_HOOKS,
     observer: Callable[[Any], Any] | None = None,
+    trust: bool = False,
 ) -> tuple[Path, dict[str, Any]]:
     """Run with the settings `given` by ``section.key``. Returns the folder and the summary.
 
@@ -41,7 +42,7 @@ def execute(
         if comm.allreduce(hooks.basis is not None) not in (0, comm.size):
             raise InputError("basis is given on some ranks only. All ranks must be given it.")
         if restart is not None:
-            return plan_restart(restart, given, problem, hooks, comm, cleanup, claims)
+            return plan_restart(restart, given, problem, trust, hooks, comm, cleanup, claims)
         return plan_new(*named(given, problem), hooks, overwrite, comm, cleanup, claims)
 
     def job(made: Plan, cleanup: ExitStack) -> SingleRun:
@@ -69,7 +70,7 @@ def carry_out(
                 summary = make_job(plan, cleanup).run()
             except BaseException as error:
                 if comm.rank == 0 or not isinstance(error, InputError | RunError):
-                    mark_failed(plan.folder, error)
+                    mark_failed(plan.destination.summary, error)
                 raise
     except BaseException as error:
         # Freeing PETSc objects is collective, and ranks that fail by themselves may have made different ones.

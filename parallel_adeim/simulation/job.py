@@ -49,7 +49,7 @@ class Job(ABC):
             *compilation_warnings(plan.model),
         ]
         self._is_continued = plan.checkpoint is not None
-        self._slot = on_root(self._comm, lambda: Slot.before(plan.folder))
+        self._slot = on_root(self._comm, lambda: Slot.before(plan.destination.summary))
         plan.model.memory.tell = self._progress.warn
 
     @property
@@ -224,5 +224,5 @@ class Job(ABC):
         counted = self._comm.allreduce(self._model.memory.most_counted)
         summary |= {"memory": {"counted": counted, "peak": peak_memory(self._comm)}, "slot": self._slot.entry()}
         summary["warnings"] = self._warnings + summary["warnings"]
-        on_root(self._comm, lambda: write_summary(self._plan.folder, summary))
+        on_root(self._comm, lambda: write_summary(self._plan.destination.summary, summary))
         return summary

@@ -1,6 +1,7 @@
 """Which problem a result came from, so that a restart or a sweep goes on with that problem and no other."""
 
 import json
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -57,19 +58,44 @@ class Origin:
         )
 
 
+def _untrusted(result: Stored) -> InputError:
+    return InputError(
+        f"The problem's code would be taken from {result.folder}, and could do anything. If you trust that folder, add "
+        "--trust, or trust=True in Python. Or pass your own copy of the problem from Python."
+    )
+
+
+def _lies_inside(result: Stored, origin: Origin) -> bool:
+    """Whether the problem's file, or the module that its name would import, is in the result's folder."""
+    module = result.settings["problem"]["name"].rpartition(":")[0]
+    if origin.file:
+        places = [Path(origin.file)]
+    else:
+        stems = [] if not module or module in sys.modules else [Path(root, *module.split(".")) for root in sys.path]
+        places = [place for stem in stems for place in (stem, stem.with_suffix(".py")) if place.exists()]
+    folder = result.folder.resolve()
+    return any((place.parent.resolve() / place.name).is_relative_to(folder) for place in places)
+
+
 def _load(result: Stored, origin: Origin, source: bytes | None) -> Problem:
     name = result.settings["problem"]["name"]
     problem = load_problem(f"{origin.file}:{name.rpartition(':')[2]}" if origin.file else name, source)
     return with_stored_parameters(problem, result.settings["problem"], origin.overridden)
 
 
-def refuse_if_changed(result: Stored, problem: Problem, remedy: str) -> None:
+def _present_source(origin: Origin) -> bytes | None:
+    return Path(origin.file).read_bytes() if origin.file and Path(origin.file).is_file() else None
+
+
+def refuse_if_changed(result: Stored, problem: Problem, remedy: str, trust: bool = False) -> None:
     """Raise InputError unless `problem` is the one that it was run with."""
     origin = Origin.of_result(result)
     present = fingerprint(problem)
     if (stored := origin.fingerprint) is not None:
         present |= initial_fingerprint(problem, result.settings["run"]["grid"])
-    elif origin.source:
+    elif origin.source and origin.source != _present_source(origin):
+        if not trust:
+            raise _untrusted(result)
         stored = fingerprint(_load(result, origin, origin.source))
     values = storable(problem)  # an instance in the problem's file may have been given others
     parameters = (
@@ -80,20 +106,33 @@ def refuse_if_changed(result: Stored, problem: Problem, remedy: str) -> None:
 
 
 def problem_to_continue(
-    result: Stored, problem: Problem | str | None, given: Mapping[str, Any], comm: Comm
+    result: Stored, problem: Problem | str | None, given: Mapping[str, Any], trust: bool, comm: Comm
 ) -> tuple[Problem, Origin]:
-    """The given problem, or else the result's own, with the result's parameters. Collective."""
+    """The given problem, or else the result's own, with the result's parameters. Collective.
+
+    Code that the folder holds runs only with `trust`, or if the user names its file.
+    """
+    name = result.settings["problem"]["name"]
+    is_own = problem is None or problem == name
 
     def find() -> tuple[Origin, bytes | None]:
         origin = Origin.of_result(result)
-        return origin, Path(origin.file).read_bytes() if origin.file and Path(origin.file).is_file() else origin.source
+        present = _present_source(origin)
+        named = problem_file(name) if name in (problem, given.get("problem.name")) else None
+        if named and named.is_file() and not (present and named.samefile(origin.file or "")):
+            origin.file = str(named.absolute())
+            present = _present_source(origin)
+        is_held = (origin.source and not present) or (not named and _lies_inside(result, origin))
+        if is_own and is_held and not trust:
+            raise _untrusted(result)
+        return origin, present or origin.source
 
     origin, source = on_root(comm, find)
 
     def load() -> Problem:
-        if problem is None or problem == result.settings["problem"]["name"]:
+        if is_own:
             return _load(result, origin, source)
-        passed = load_problem(problem) if isinstance(problem, str) else problem
+        passed: Any = load_problem(problem) if isinstance(problem, str) else problem
         return with_stored_parameters(passed, result.settings["problem"], given)
 
     loaded = on_each(comm, load)
@@ -101,8 +140,8 @@ def problem_to_continue(
         raise InputError(f"{result.folder} was run with the variables {result.variables}; the problem now has others.")
     remedy = "Undo that, or start a new run."
     if source != origin.source:
-        remedy += f" If {origin.file} is moved away, the restart uses the result's own copy of it."
+        remedy += f" If {origin.file} is moved away, a restart with --trust uses the result's own copy of it."
     elif problem is None and not origin.file:
         remedy += " An array that was passed to the problem is not stored: pass that problem to the restart too."
-    on_root(comm, lambda: refuse_if_changed(result, loaded, remedy))
+    on_root(comm, lambda: refuse_if_changed(result, loaded, remedy, trust))
     return loaded, origin

@@ -1,11 +1,11 @@
 """Check everything that can be checked before the first step, and build the model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from ..adeim.rules import NO_HOOKS, Hooks
 from ..core.arrays import Comm
@@ -19,9 +19,9 @@ from ..grid.trials import checked_reach, stretching_faults
 from ..integrate.spectrum import stable_step
 from ..io.checkpoint import Refusal, read_checkpoint
 from ..io.claim import FolderLock
-from ..io.folder import clear_result, new_folder, refuse_result
+from ..io.folder import Destination, clear_result, new_folder, refuse_result
 from ..io.inputs import given_to
-from ..io.result import Result, Stored
+from ..io.result import SOLUTION, Result, S, Stored, file_of, latest
 from ..io.training import basis_size, saved_state
 from ..kernels.cache import COMPILE_ERRORS
 from ..problems.base import Problem
@@ -37,14 +37,13 @@ from .scales import with_unknown_scales_found
 
 #: Cells at which a run tries the problem's methods in plain Python: enough for the usual slips, in milliseconds.
 _TRIALS = 12
-S = TypeVar("S", bound=Stored)
 
 
 @dataclass
 class Plan:
     """A run that is ready to go, in a folder that it has claimed."""
 
-    folder: Path
+    destination: Destination
     settings: Settings
     model: GridModel
     origin: Origin
@@ -52,6 +51,12 @@ class Plan:
     #: Said at the start. Warnings also go into the summary.
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    #: The last step of the result that a run writes aside from.
+    stored_step: int = 0
+
+    @property
+    def folder(self) -> Path:
+        return self.destination.folder
 
 
 def build_model(
@@ -161,14 +166,15 @@ def plan_new(
     marks |= on_root(comm, lambda: initial_fingerprint(problem, settings.run.grid))
     origin = on_root(comm, lambda: Origin.of_name(settings.problem["name"], given, marks))
     origin.hooks = hooks.names
-    return Plan(claim_folder(settings, method.name, overwrite, comm, claims), settings, model, origin)
+    folder = claim_folder(settings, method.name, overwrite, comm, claims)
+    return Plan(Destination(folder, SOLUTION), settings, model, origin)
 
 
-def reopen(kind: Callable[[Path], S], folder: Path, comm: Comm, claims: ExitStack) -> S:
+def reopen(kind: type[S], folder: Path, comm: Comm, claims: ExitStack) -> S:
     """Hold a folder that has a result of this kind, and return that as it stands then."""
     on_root(comm, lambda: kind(folder))
     _claim(folder, comm, claims)
-    return on_root(comm, lambda: kind(folder))
+    return on_root(comm, lambda: latest(kind, folder))
 
 
 def last_checkpoint(folder: Path, model: GridModel, refuse: Refusal) -> tuple[Checkpoint | None, tuple[str, ...]]:
@@ -184,13 +190,14 @@ def plan_restart(
     folder: Path,
     given: Mapping[str, Any],
     problem: Problem | str | None,
+    trust: bool,
     hooks: Hooks,
     comm: Comm,
     cleanup: ExitStack,
     claims: ExitStack,
 ) -> Plan:
     result = reopen(Result, folder, comm, claims)
-    problem, origin = problem_to_continue(result, problem, given, comm)
+    problem, origin = problem_to_continue(result, problem, given, trust, comm)
     hooks.refuse_unless(origin.hooks, str(folder), "Continue it from Python, and pass the same to `simulate` again.")
     settings = stored_settings(result.settings, given, problem)
     model = build_model(settings, problem, comm, cleanup, result)
@@ -198,8 +205,13 @@ def plan_restart(
     if checkpoint and "origin" not in checkpoint.tall and not settings.run.steady:
         checkpoint = checkpoint.with_({"origin": saved_state(model, result, 0)})  # before format 7
     step = checkpoint.small["stepper"]["step"] if checkpoint else 0
-    if (reached := step if checkpoint else int(result.step.max(initial=0))) > settings.run.steps:
+    stored_step = on_root(comm, lambda: int(Result(folder).step.max(initial=0)))
+    is_aside = file_of(result).path.name != SOLUTION or (checkpoint is None and stored_step > 0)
+    if (reached := max(step, stored_step * is_aside)) > settings.run.steps:
         raise InputError(f"{folder} is already at step {reached}, past the requested {settings.run.steps}.")
     if step < settings.run.steps:
         on_root(comm, lambda: check_disk(*disk_bytes(method_of(settings), problem, step), folder))
-    return Plan(folder, settings, model, origin, checkpoint, notes)
+    if is_aside:
+        notes += (f"The stored frames stay as they are until this run has passed step {stored_step}.",)
+    destination = Destination(result.folder, SOLUTION, is_aside)
+    return Plan(destination, settings, model, origin, checkpoint, notes, stored_step=stored_step)

@@ -37,7 +37,7 @@ class SingleRun(Job):
         self._method = method_of(settings)
         self._stepper = stepper = self._method.stepper(plan.model, self._phases, hooks)
         cleanup.callback(stepper.close)
-        run = Run(plan.folder, settings, plan.origin, plan.model, self._method, stepper, self._progress, observer)
+        run = Run(plan.destination, settings, plan.origin, plan.model, self._method, stepper, self._progress, observer)
         self._trackers = trackers_of(run)
         cleanup.callback(self._trackers.close)
         #: The stepper stops at the multiples of these.
@@ -105,6 +105,11 @@ class SingleRun(Job):
             every = output.probe_every
             records = range((before // every + 1) * every, stepper.step + 1, every)
             self._track(records, is_frame=stepper.step % output.save_every == 0)
+            is_past = stepper.step % output.save_every == 0 and stepper.step >= self._plan.stored_step
+            if is_past and self._plan.destination.is_aside:
+                self._flush()
+                self._plan.destination.replace_old(self._comm)
+                self._summarise("running")
 
     def _track(self, records: range, is_frame: bool) -> None:
         stepper = self._stepper
@@ -136,6 +141,9 @@ class SingleRun(Job):
         output = self._settings.output
         if self._stepper.has_state:
             self._track(range(step, step + (step % output.probe_every > 0)), is_frame=step % output.save_every > 0)
+        if self._is_done and self._plan.destination.is_aside:
+            self._flush()
+            self._plan.destination.replace_old(self._comm)
         for tracker in self._trackers:
             tracker.finish(has_failed=False)
 

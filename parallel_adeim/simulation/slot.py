@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from ..core.errors import InputError
-from ..io.result import SUMMARY, read_json
+from ..io.result import read_json
 
 #: Bytes a second of a busy shared disk, until a write has been timed that is large enough to tell.
 _ASSUMED_RATE = 1e8
@@ -27,10 +27,10 @@ class Slot:
     stopped_at: str | None = None
 
     @classmethod
-    def before(cls, folder: Path) -> "Slot":
+    def before(cls, summary: Path) -> "Slot":
         """As the last job left it. A summary may be older, lost or damaged."""
         with suppress(InputError, OSError, KeyError, TypeError):
-            return cls(**read_json(folder / SUMMARY, "")["slot"])
+            return cls(**read_json(summary, "")["slot"])
         return cls()
 
     def entry(self) -> dict[str, object]:

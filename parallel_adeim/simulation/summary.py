@@ -16,7 +16,7 @@ from ..core.checkpoint import FORMAT_VERSION
 from ..core.errors import InputError, RunError
 from ..core.petsc import PETSc
 from ..core.stack import mpi_library
-from ..io.result import SUMMARY
+from ..io.result import read_json, with_checksum
 from ..io.safe_writes import write_whole
 
 
@@ -34,16 +34,16 @@ def library_versions() -> dict[str, str]:
     }
 
 
-def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    record = {"format_version": FORMAT_VERSION, **summary, "versions": library_versions()}
-    write_whole(folder / SUMMARY, json.dumps(record, indent=2).encode() + b"\n", shared=True)
+def write_summary(path: Path, summary: dict[str, Any]) -> None:
+    record = with_checksum({"format_version": FORMAT_VERSION, **summary, "versions": library_versions()})
+    write_whole(path, json.dumps(record, indent=2).encode() + b"\n", shared=True)
 
 
-def mark_failed(folder: Path, error: BaseException) -> None:
+def mark_failed(path: Path, error: BaseException) -> None:
     """Note a failure in the summary as it stands. Any rank may call this alone, since rank 0 may never hear of it."""
     summary: dict[str, Any] = {"warnings": [], "estimated_error": None}
-    with suppress(OSError, ValueError):
-        summary = json.loads((folder / SUMMARY).read_text())
+    with suppress(OSError, InputError):
+        summary = read_json(path, "")
     reason = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
     with suppress(OSError, RunError):
-        write_summary(folder, summary | {"status": "failed", "reason": reason})
+        write_summary(path, summary | {"status": "failed", "reason": reason})

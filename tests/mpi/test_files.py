@@ -92,6 +92,19 @@ def test_a_folder_on_the_first_ranks_own_disk_is_served_by_that_rank(comm, tmp_p
     grid.close()
 
 
+def test_so_is_one_where_a_rank_cannot_lock(comm, folder, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    if comm.rank == comm.size - 1:
+        monkeypatch.setattr(mpi_file.fcntl, "lockf", no_locks)
+    grid, own, whole = numbered(comm, *SHAPES[1])
+    written = write(comm, folder / "nfs.h5", grid, own, whole.shape[1:])
+    assert (written >= whole.nbytes) == (comm.rank == 0)
+    np.testing.assert_array_equal(stored(folder / "nfs.h5"), whole)
+    grid.close()
+
+
 def test_committed_chunks_are_never_overwritten_past_the_journal(comm, folder):
     grid, own, whole = numbered(comm, *SHAPES[1])
     write(comm, folder / "file.h5", grid, own, whole.shape[1:])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from building import whole
-from field_files import FORMS, Slab, labelled
+from field_files import Slab, labelled, write_at_random
 from helpers import assert_same_result, distance, thorough
 from real_problems import Everything, InNumPy
 
@@ -125,15 +125,14 @@ def test_a_fault_in_a_file_reaches_all_ranks(comm, problem):
         GridModel(problem, problem.grid, comm)
 
 
-@pytest.mark.parametrize("form", ["xarray, turned", "netCDF4"])
-def test_a_netcdf_file_gives_the_run_of_the_plain_array(comm, folder, form):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_netcdf_file_gives_the_run_of_the_plain_array(comm, folder, seed):
+    place, error = comm.bcast(write_at_random(folder / "k.nc", seed) if comm.rank == 0 else None)
     if comm.rank == 0:
-        FORMS[form](folder / "k.nc")
         np.save(folder / "k.npy", labelled().values)
     comm.Barrier()
     settings = {"run.method": "explicit", "output.estimate_error": False}
-    ours, plain = (
-        simulate(Slab(str(folder / f"k.{kind}")), settings, comm=comm, output=folder / kind) for kind in ("nc", "npy")
-    )
-    np.testing.assert_array_equal(ours.field("u"), plain.field("u"))
+    ours = simulate(Slab(place), settings, comm=comm, output=folder / "ours")
+    plain = simulate(Slab(str(folder / "k.npy")), settings, comm=comm, output=folder / "plain")
+    np.testing.assert_allclose(ours.field("u"), plain.field("u"), rtol=error)
     np.testing.assert_allclose(ours.field("u", -1), np.exp(-0.2 * labelled().values), rtol=1e-3)

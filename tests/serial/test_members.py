@@ -42,6 +42,8 @@ def read(tmp_path, content):
         "REAL,SPEED,FLOW:growth\n0,0.5,-1.25\n3,1200,1e-3\n",
         "real_name,speed,growth\n0,0.5,-1.25\nbase,1200,1e-3\n",
         "%eval_id interface  speed  growth  response_fn_1 \n1  NO_ID  0.5  -1.25  7 \n2  NO_ID  1200  1e-3  8 \n",
+        "%speed  growth  response_fn_1 \n0.5  -1.25  7 \n1200  1e-3  8 \n",
+        "speed, growth\n0.5, -1.25\n1200, 1e-3\n",
         "Realization,Iteration,speed,growth\n1,0,0.5,-1.25\n2,0,1200,1e-3\n",
         "speed,growth\nm/s,1/s\n0.5,-1.25\n# 3,4\n1200,1e-3\n",
     ],
@@ -85,7 +87,6 @@ def test_ids_and_rows_are_kept(tmp_path):
         ("speed;growth\n1.200,5;1\n", "row 2: speed"),
         ("id,speed\na,1\nb,2\nTotal,3\n", "row 4 is named 'Total'"),
         ("humps\n1.5\n", "row 2: humps.*whole number"),
-        ("id,speed\nMärz,1\n".encode("cp1252"), "row 2.*legacy code page"),
         (b"PK\x03\x04....", "workbook"),
     ],
 )

@@ -1,5 +1,7 @@
 """Series from the files that programs write, and what a run makes of them."""
 
+from datetime import datetime, timedelta
+
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -64,7 +66,7 @@ def test_a_table_as_programs_write_it(tmp_path, text):
         ("0s,1\n1,2\n2,2", "row 1"),
         ("t,v\n0,1\n1,\n2,2", "row 3: v is empty"),
         ("0,1\n1,nan", "row 2.*finite"),
-        ("0,1\n2,1\n1,1", "ascending times, and 1 follows 2"),
+        ("0,1\n2,1\n1,1", "row 3: .*ascending times, and 1 follows 2"),
         ("0,1\n1,1\n1,2\n1,3", "three times"),
         ("t,v\n", "two or more times"),
         ("t,a,b\n0,1,2\n1,2,3", "one column of values, and has 'a', 'b'"),
@@ -79,7 +81,38 @@ def test_a_doubtful_table_is_refused(tmp_path, text, message):
 
 
 def test_a_column_is_chosen_by_name(tmp_path):
-    assert load(tmp_path, "a,time,b\n1,0,2\n2,1,3", ":b").values.tolist() == [2, 3]
+    assert load(tmp_path, "a,time,b\n1,0,2\n2,1,3", ":B").values.tolist() == [2, 3]
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%Y-%m-%dT%H:%M:%S", "%Y-%m-%dT%H:%MZ", "%Y/%m/%d %H:%M", "%d/%m/%Y %H:%M", "%m/%d/%Y %I:%M %p", "%d %b %Y %H:%M"],
+)
+@pytest.mark.parametrize("year", [2024, 2300])
+def test_dates_as_programs_spell_them(tmp_path, form, year):
+    dates = [datetime(year, 3, 11, 6) + timedelta(hours=hours) for hours in (0, 12, 60)]
+    series = load(
+        tmp_path, "date,v\n" + "".join(f"{date:{form}},1\n" for date in dates), unit="h", start=f"{year}-03-11"
+    )
+    assert series.times.tolist() == [6, 18, 66]
+
+
+@pytest.mark.parametrize("calendar, days", [("noleap", 59), ("360_day", 60), ("standard", 60)])
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_64BIT_DATA"])
+def test_a_site_in_any_calendar_and_one_of_two_stations(tmp_path, calendar, days, form):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w", format=form) as file:
+        for name, size in {"time": 3, "lat": 1, "lon": 1, "station": 2}.items():
+            file.createDimension(name, size)
+        file.createVariable("time", "f8", "time").setncatts({"units": "days since 2400-03-01", "calendar": calendar})
+        file["time"][:] = [0, 1, 2]
+        file.createVariable("site", "f8", ("time", "lat", "lon"))[:] = [5, 6, 7]
+        file.createVariable("both", "f8", ("time", "station"))[:] = [[1, 5], [2, 6], [3, 7]]
+    with xr.open_dataset(path, decode_times=xr.coders.CFDatetimeCoder(use_cftime=True)) as opened:
+        chosen = Series(opened["time"], opened["both"].sel(station=1), unit="d", start="2400-01-01")
+    for series in (Series.load(f"{path}:site", unit="d", start="2400-01-01"), chosen):
+        assert (series.times - days).tolist() == [0, 1, 2] and series.values.tolist() == [5, 6, 7]
+    with pytest.raises(InputError, match="Choose one station"):
+        Series.load(f"{path}:both", unit="d")
 
 
 def test_dates_need_a_unit_and_then_count_from_the_start(tmp_path):

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from ...core.settings import Settings
 from ...grid.model import GridModel
 from ...integrate.stepper import Stepper
+from ...io.folder import Destination
 from ..methods.base import Method
 from ..origin import Origin
 from ..progress import Progress
@@ -16,7 +16,7 @@ from ..progress import Progress
 
 @dataclass
 class Run:
-    folder: Path
+    destination: Destination
     settings: Settings
     origin: Origin
     model: GridModel

@@ -40,7 +40,7 @@ class Recorder(Tracker):
     def __init__(self, run: Run) -> None:
         self._run = run
         self._stepper = run.stepper
-        self._writer = SolutionWriter(run.folder, run.model)
+        self._writer = SolutionWriter(run.destination, run.model)
         self._cells = probe_cells(run.model, run.settings)
         self._probes = ProbeRecords(run.model, run.stepper, self._cells)
         if run.settings.output.probe_every <= default_probe_every(run.settings.run.steps):
@@ -124,7 +124,7 @@ class Recorder(Tracker):
 
     def checkpoint(self) -> Checkpoint:
         self.flush()
-        written = on_root(self._run.model.comm, lambda: written_so_far(self._run.folder))
+        written = on_root(self._run.model.comm, lambda: written_so_far(self._run.destination.file))
         waiting = {name: values for name, values in self._run.records.items() if values}
         return Checkpoint().with_(**written, **_KEYS.saved(self), waiting=waiting, probes=self._probes.saved())
 
