@@ -15,7 +15,7 @@ from .core.collective import on_root
 from .core.failures import failing_together
 from .core.petsc import in_turn, start_petsc
 from .ensemble.study import Ensemble
-from .io.result import Result
+from .io.result import Result, with_job_summary
 from .problems.base import Problem
 from .simulation.execute import execute
 from .simulation.trackers.observer import View
@@ -88,7 +88,7 @@ def simulate(
     folder, _ = execute(
         given, comm, monotonic(), problem, place, overwrite, verbose, hooks=hooks, observer=observer, trust=trust
     )
-    return on_root(comm, lambda: Result(folder))
+    return on_root(comm, lambda: with_job_summary(Result(folder)))
 
 
 @in_turn
@@ -125,6 +125,6 @@ def simulate_ensemble(
     source = None if comm.bcast(members is None) else partial(from_sequences, {} if members is None else members)
     place = Path(restart) if restart else None
     folder, _ = execute_ensemble(given, source, comm, monotonic(), problem, place, overwrite, verbose, trust)
-    ensemble = on_root(comm, lambda: Ensemble(folder, trust=trust or not restart))
+    ensemble = on_root(comm, lambda: with_job_summary(Ensemble(folder, trust=trust or not restart)))
     ensemble.problem = problem
     return ensemble

@@ -61,7 +61,7 @@ def _entry_axes(count: int) -> list[str]:
 class Ensemble(StoredEnsemble):
     """An ensemble as it stood when it was opened. `time` and `probe_time` reach as far as any member has.
 
-    `simulate_ensemble` and `open_ensemble` return one; the latter explains the arguments.
+    `simulate_ensemble` and `open_ensemble` return one; the latter explains `folder`, `problem` and `trust`.
 
     >>> from parallel_adeim import simulate_ensemble
     >>> ensemble = simulate_ensemble("detonation", {"injection": [2.0, 3.0]}, {"run.grid": 64, "run.steps": 100})

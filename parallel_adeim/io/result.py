@@ -61,6 +61,7 @@ class Stored:
     """
 
     _FILE = SOLUTION
+    _summary_name = SUMMARY
 
     #: The result folder.
     folder: Path
@@ -138,7 +139,7 @@ class Stored:
     @property
     def summary(self) -> dict[str, Any]:
         """The content of summary.json; empty if there is none yet."""
-        path = self.folder / SUMMARY
+        path = self.folder / self._summary_name
         summary = read_json(path, "--restart writes it anew.") if path.exists() else {}
         self._file.read(lambda _: None)  # it must still be this run's
         return summary
@@ -284,6 +285,13 @@ def latest(kind: type[S], folder: Path) -> S:
     stored = kind(folder)
     path = stored.folder / renewed(stored._FILE)
     return kind(path) if path.exists() else stored
+
+
+def with_job_summary(stored: S) -> S:
+    """For the caller of a job. If that has stopped before its result could replace the old one, it says so."""
+    if (stored.folder / renewed(SUMMARY)).exists():
+        stored._summary_name = renewed(SUMMARY)
+    return stored
 
 
 def file_of(result: Stored) -> StoredFile:

@@ -58,13 +58,6 @@ class Origin:
         )
 
 
-def _untrusted(result: Stored) -> InputError:
-    return InputError(
-        f"The problem's code would be taken from {result.folder}, and could do anything. If you trust that folder, add "
-        "--trust, or trust=True in Python. Or pass your own copy of the problem from Python."
-    )
-
-
 def _lies_inside(result: Stored, origin: Origin) -> bool:
     """Whether the problem's file, or the module that its name would import, is in the result's folder."""
     module = result.settings["problem"]["name"].rpartition(":")[0]
@@ -95,7 +88,10 @@ def refuse_if_changed(result: Stored, problem: Problem, remedy: str, trust: bool
         present |= initial_fingerprint(problem, result.settings["run"]["grid"])
     elif origin.source and origin.source != _present_source(origin):
         if not trust:
-            raise _untrusted(result)
+            raise InputError(
+                f"The problem's file has changed since {result.folder} was run. With --trust, the stored copy runs "
+                f"and shows whether that matters. {remedy}"
+            )
         stored = fingerprint(_load(result, origin, origin.source))
     values = storable(problem)  # an instance in the problem's file may have been given others
     parameters = (
@@ -124,7 +120,10 @@ def problem_to_continue(
             present = _present_source(origin)
         is_held = (origin.source and not present) or (not named and _lies_inside(result, origin))
         if is_own and is_held and not trust:
-            raise _untrusted(result)
+            raise InputError(
+                f"The problem's code would be taken from {result.folder}, and could do anything. If you trust that "
+                "folder, add --trust, or trust=True in Python. Or give your own copy of the problem."
+            )
         return origin, present or origin.source
 
     origin, source = on_root(comm, find)

@@ -1,7 +1,5 @@
 """We replace only what we wrote, keep old results until new ones are complete, and run no stored code unasked."""
 
-import json
-
 import numpy as np
 import pytest
 
@@ -63,8 +61,8 @@ def test_frames_stay_until_a_restart_without_a_checkpoint_has_passed_them(tmp_pa
     for path in folder.glob("checkpoint*"):
         path.unlink()
     stopped = simulate(None, {"run.max_wall_time": 1e-3}, restart=folder)
-    assert json.loads((folder / "summary.next.json").read_text())["status"] == "stopped"
-    assert stopped.summary == summary
+    assert stopped.summary["status"] == "stopped"
+    assert open_result(folder).summary == summary
     np.testing.assert_array_equal(old.field("u"), frames)
     with pytest.raises(RunError):
         simulate(None, {"run.end_time": 2.0}, restart=folder)

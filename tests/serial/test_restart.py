@@ -166,7 +166,7 @@ def test_restart_needs_only_the_folder(tmp_path):
     settings = {"run.grid": 100, "run.method": "explicit", "output.save_every": 5, "problem.viscosity": 0.02}
     simulate(f"{source}:Burgers", settings | {"run.steps": 7}, output=tmp_path / "before")
     source.unlink()
-    moved = simulate(None, {"run.steps": 20}, restart=(tmp_path / "before").rename(tmp_path / "after"))
+    moved = simulate(None, {"run.steps": 20}, restart=(tmp_path / "before").rename(tmp_path / "after"), trust=True)
     assert_same_result(moved, simulate(EXAMPLES["burgers"], settings | {"run.steps": 20}, output=tmp_path / "whole"))
 
 

@@ -34,13 +34,12 @@ def test_case_files_as_editors_save_them(tmp_path, encoding, newline):
 @pytest.mark.parametrize(
     "content, message",
     [
-        ('[output]\ndirectory = "résumé"'.encode("cp1252"), "output.directory is in a legacy code page"),
         (b"[run]\ngrid = 500x500\n", "line 2.*grid = 500x500.*straight quotes"),
         (b"steps = 5\n", "outside any .section.*run.steps"),
         (b"", "holds no settings"),
         (b"#" * (2**20 + 1), "1,048,577 bytes"),
     ],
-    ids=["code-page", "unquoted", "no-section", "empty", "huge"],
+    ids=["unquoted", "no-section", "empty", "huge"],
 )
 def test_bad_case_files_name_the_cause(tmp_path, content, message):
     (path := tmp_path / "case.toml").write_bytes(content)

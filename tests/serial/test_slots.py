@@ -53,7 +53,7 @@ def test_the_real_size_is_that_of_the_files(tmp_path, monkeypatch, steps):
         file["tall"].visititems(lambda _, item: items.append(getattr(item, "nbytes", 0)))
     frame = sum(result.field(name, -1).nbytes for name in {*result.fields, *result.variables})
     assert sizes[-1][0] == sum(items) + frame < sizes[-1][1]
-    assert Slot.before(tmp_path).written_bytes == sum(items)
+    assert Slot.before(tmp_path / "summary.json").written_bytes == sum(items)
 
 
 def test_a_requeued_job_with_no_time_to_work_fails_and_loses_nothing(tmp_path, monkeypatch):
