@@ -14,8 +14,9 @@ from .text import decode
 _SIZE_LIMIT = 1 << 28
 #: The rows in which the header is sought.
 _TOP = 200
-#: The rows that show the delimiter.
+#: The rows that show the delimiter, and the characters of each.
 _SNIFFED = 30
+_SNIFFED_LENGTH = 1000
 _DELIMITERS = ";,\t| "
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NUMBER = re.compile(r"[-+−]?([.,]?\d+([.,]\d+)*\.?)([eEdD][-+]?\d+)?", re.ASCII)
@@ -182,7 +183,9 @@ def _delimiter(lines: Sequence[str]) -> str:
     """By the last lines, which hold numbers. One column has the semicolon, so that its commas mark decimals."""
     from clevercsv import Sniffer
 
-    last = [line.strip(" ") for line in map(_without_comment, lines[-_TOP:]) if line.strip()][-_SNIFFED:]
+    last = [line.strip(" ")[:_SNIFFED_LENGTH] for line in map(_without_comment, lines[-_TOP:]) if line.strip()][
+        -_SNIFFED:
+    ]
     text = re.sub(r" *([;,\t|]) *|( ) +", r"\1\2", "\n".join(last))
     dialect = Sniffer().sniff(text, list(_DELIMITERS)) if text else None
     return str(dialect and dialect.delimiter or ";")

@@ -13,9 +13,9 @@ def decode(data: bytes) -> str:
 
     data = data.rstrip(b"\x1a")
     encoding = detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
-    if encoding is None:
+    if encoding is None or "\0" in (text := data.decode(encoding)):
         raise UnicodeError("it holds control characters")
-    return re.sub(r"\r+\n?", "\n", data.decode(encoding).lstrip("\ufeff").rstrip("\x1a"))
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def size_text(count: float) -> str:

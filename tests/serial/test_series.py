@@ -1,5 +1,6 @@
 """Series from the files that programs write, and what a run makes of them."""
 
+import random
 from datetime import datetime, timedelta
 
 import netCDF4
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from helpers import thorough
 
 from parallel_adeim import InputError, Problem, Series, simulate, simulate_ensemble
 
@@ -69,6 +71,7 @@ def test_a_table_as_programs_write_it(tmp_path, text):
         ("0,1\n2,1\n1,1", "row 3: .*ascending times, and 1 follows 2"),
         ("0,1\n1,1\n1,2\n1,3", "three times"),
         ("t,v\n", "two or more times"),
+        ("time,level\n0,1.5\n1,2.5\0\n", "not a text file"),
         ("t,a,b\n0,1,2\n1,2,3", "one column of values, and has 'a', 'b'"),
         ("t;v\n0;1.200\n1;1.300", "decimals or thousands"),
         ("date,v\n01/02/2024,1\n02/02/2024,2", "dates like 2024-03-01"),
@@ -78,6 +81,24 @@ def test_a_table_as_programs_write_it(tmp_path, text):
 def test_a_doubtful_table_is_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=f"level.csv.*{message}"):
         load(tmp_path, text)
+
+
+@pytest.mark.parametrize("seeds", [range(150), thorough(range(150, 5000))])
+def test_a_table_of_a_random_form(tmp_path, seeds):
+    for seed in seeds:
+        pick = random.Random(seed).choice
+        delimiter = pick([",", ", ", ";", "; ", "\t", "|", " | ", " ", "    "])
+        mark = pick(".,") if delimiter[0] in ";\t" else "."
+        form = pick(["g", ".2f", ".6e"])
+        rows = [(n / 2, pick([1, -2.25, 40.5, 0, 7])) for n in range(pick([2, 3, 8, 50]))]
+        titles = pick([["t", "v"], ["time", "level"], ["Time (s)", "Level (m)"], ['"time"', '"water level"'], []])
+        lines = [pick(["", "# "]) + delimiter.join(titles)] if titles else []
+        lines += [delimiter.join(f"{value:{form}}".replace(".", mark) for value in row) for row in rows]
+        above = pick([[], [], ["Gauge at the old mill"], ["# made by hand, in March", ""], ["Results", ""]])
+        text = pick(["\n", "\r\n"]).join(above + lines)
+        (path := tmp_path / f"{seed}.csv").write_bytes(text.encode(pick(["utf-8", "utf-8-sig", "utf-16"])))
+        series = Series.load(path)
+        assert list(zip(series.times, series.values, strict=True)) == rows, text
 
 
 def test_a_column_is_chosen_by_name(tmp_path):
