@@ -13,8 +13,6 @@ from .arrays import Array
 from .checkpoint import Checkpoint, numbered, release
 
 Small = dict[str, Any]
-#: Settings that version 1 lacks, with the values that continue its runs as they began.
-_SETTINGS_OF_VERSION_1 = {"adeim.spread": False, "run.subdivide": False, "output.estimate_error": False}
 #: The parts of a single run's checkpoint before version 7 that are made anew.
 _REPLACED = ("stepper", "companion", "estimate", "recorder", "tracked_error", "advice")
 
@@ -27,7 +25,8 @@ def upgraded_settings(stored: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]
         values["run.method"] = "tolerance"
     if values.get("run.steady"):
         values["run.method"] = "steady"
-    return _SETTINGS_OF_VERSION_1 | values
+    # Version 1 had no reference, and one cannot begin in the middle of a run.
+    return {"output.estimate_error": False} | values
 
 
 def upgraded_origin(stored: Mapping[str, Any], parameters: Mapping[str, Any], file: str | None) -> dict[str, Any]:

@@ -115,7 +115,7 @@ def summarise(
         "estimated_error": _number(errors.max()) if errors.size else None,
         "time_error": _number(runs.time_error),
         "pilot": search.pilot_plan and search.pilot_plan["cells"],
-        "passes": progress.pilots or 1,
+        "pilots": progress.pilots or 0,
         **(_of_tests(members, search, output) if progress.tests else {}),
     }
     summary["warnings"] = _warnings(summary, settings) if output.is_complete else []
@@ -326,4 +326,4 @@ def execute_ensemble(
     def job(made: EnsemblePlan, cleanup: ExitStack) -> EnsembleJob:
         return (_Finished if made.finished else EnsembleJob)(made, began, verbose, cleanup)
 
-    return carry_out(plan, job, comm)
+    return carry_out(plan, job, comm, verbose)

@@ -22,11 +22,11 @@ from ..grid.geometry import Geometry
 from ..grid.model import GridModel
 from ..problems.base import Problem, event_time
 from ..problems.check import check_description, data_sources, whole_data
+from ..problems.code import names_reached
 from ..problems.formula import leaves_read, trace_derived
 from ..problems.loader import failure
 from ..problems.own_values import MOST_PASSED, first_unlike
 from ..problems.parameters import same
-from ..problems.translate import names_reached
 from ..simulation.resolve import default_probes
 from ..simulation.trackers.recorder import probe_cells
 from .outputs import FIELDS, INTEGRALS

@@ -58,7 +58,7 @@ def run_apart(ensemble: StoredEnsemble, table: MemberTable) -> tempfile.Temporar
         list(check_members(made.members))
         return made
 
-    carry_out(plan, lambda made, cleanup: EnsembleJob(made, monotonic(), False, cleanup), MPI.COMM_SELF)
+    carry_out(plan, lambda made, cleanup: EnsembleJob(made, monotonic(), False, cleanup), MPI.COMM_SELF, False)
     return folder
 
 

@@ -24,11 +24,11 @@ from ..model.base import Model, ReducibleModel
 from ..model.sample_mesh import SampledRhs, SampleMesh
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
+from ..problems.code import slow_calls
 from ..problems.operations import operations
 from ..problems.series import Series
 from ..problems.series_use import break_times, over_time
 from ..problems.switches import short_pulses, switches_in
-from ..problems.translate import slow_calls
 from ..problems.trials import TrialCell
 from .colouring import StageBands
 from .data import CellReader, Given

@@ -57,7 +57,7 @@ class Planes(Stages):
         try:
             self.load(self.model.vector(), vector)
             self._kernels.combine_rhs(layout.whole[:0], (vector,) * 6, (0.0,) * 6, self._no_halo, *self._context)
-        except (*COMPILE_ERRORS, AssertionError, TypeError):
+        except COMPILE_ERRORS:
             return False
         return True
 

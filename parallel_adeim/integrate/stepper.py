@@ -72,8 +72,9 @@ class Stepper(ABC):
         return f"step {advances} (t = {advances * self.dt:.6g})"
 
     def place(self, steps: int) -> Place:
-        """In a run of so many steps."""
-        return Place(self.step, f"step {self.step}/{steps}  t = {self.time:.4g}", "indicator", self.indicator)
+        """How far it has come in a run of so many steps. The start-up's pace says nothing of the time left."""
+        done = self.step if self.step >= self.startup_steps else np.nan
+        return Place(done, f"step {self.step}/{steps}  t = {self.time:.4g}", "indicator", self.indicator)
 
     @abstractmethod
     def start(self, state: Array, step: int = 0) -> None:

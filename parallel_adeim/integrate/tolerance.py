@@ -39,8 +39,6 @@ _VERIFICATIONS = 20
 _AIMS = (0.2, 1e-2, 1e-2)
 #: Below this, the steps' round-off adds up to more than their tolerance.
 _FINEST = 1e-10
-#: Released keys of the summary, which programs may read.
-_NOTHING_REDUCED = {"reduced_steps": 0, "reduced_share": 0.0, "bases": 0, "basis_size": 0}
 _KEYS = Keys(
     step="step",
     verified="_verified",
@@ -276,9 +274,7 @@ class ToleranceStepper(Stepper):
         own = {
             **{f"{kind}_steps": integrator.steps.get(kind, 0) for kind in (self._companion or integrator).steps},
             "single_precision_steps": integrator.single_precision_steps,
-            **_NOTHING_REDUCED,
             "local_errors": integrator.local_errors,
-            "estimated_error": integrator.local_errors if error is None else error,
             "repetitions": self.repetitions,
             "right_until": self._right_until if warning else None,
         }

@@ -1,28 +1,23 @@
 """One job at a time writes to a folder. Everything here runs on rank 0.
 
 A file lock settles that at once among the jobs that it reaches, but on BeeGFS, GPFS and some Lustre mounts it
-succeeds on every node, and elsewhere there is none. So the holder also creates a file that names it, and keeps
-changing that file. One that stops changing has lost its owner. No two nodes' clocks are compared.
+succeeds on every node, and elsewhere there is none. So the holder also takes a lease (`core/lease.py`).
 """
 
 import fcntl
-import json
 import os
-import threading
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, RunError
-from ..core.processes import is_on_this_node, is_running, this_process
+from ..core.lease import Heartbeat, has_died, holder_of, is_on_this_node, next_sign, read_lease, this_process
 
-#: Seconds between an owner's signs of life.
-BEAT = 1.0
-#: After so many without one it counts as dead.
+#: An owner counts as dead after so many seconds without a sign of life.
 LEASE = 60.0
-#: Looks at an owner in a beat, so that none is missed.
-_LOOKS = 10
+#: Seconds between two attempts at a folder that is held briefly.
+_RETRY = 0.1
 #: The leases to wait for an owner that may be compiling.
 _LEASES = 10
 OWNER = ".owner"
@@ -38,30 +33,13 @@ def unwritable(folder: Path, error: OSError) -> InputError:
     return InputError(f"Cannot write to the output folder {folder}: {error.strerror}.")
 
 
-def _read(path: Path) -> bytes | None:
-    try:
-        return path.read_bytes()  # opened anew each time, or NFS would answer from its cache
-    except FileNotFoundError:
-        return None
-
-
 def _is_gone(path: Path, seen: bytes, me: dict[str, Any]) -> bool:
     """Whether the job that wrote `seen` into the owner's file has ended. Finding out may take a whole lease."""
-    owner: dict[str, Any] = {"beat": 0}  # a file that was cut short is watched like any other
-    with suppress(ValueError, TypeError):
-        owner = dict(json.loads(seen))
+    owner = holder_of(seen)
     if me["job"] is not None and owner.get("job") == me["job"] and owner.get("requeues") != me["requeues"]:
         return True
-    if is_on_this_node(owner):
-        is_copy = "inode" in owner and owner["inode"] != path.stat().st_ino
-        if is_copy or not is_running(owner["pid"]):
-            return True
-    if "beat" not in owner:  # release 0.1 gave no signs of life
-        return False
-    deadline = time.monotonic() + LEASE
-    while time.monotonic() < deadline and (now := _read(path)) == seen:
-        time.sleep(BEAT / _LOOKS)
-    return now in (seen, None)
+    is_copy = is_on_this_node(owner) and owner.get("inode") != path.stat().st_ino
+    return is_copy or has_died(owner) or next_sign(path, seen, LEASE) is None
 
 
 def _identity() -> dict[str, Any]:
@@ -79,7 +57,6 @@ class FolderLock:
     def __init__(self, folder: Path) -> None:
         self._path = folder.absolute() / OWNER
         self._me = _identity()
-        self._released = threading.Event()
         try:
             folder.mkdir(parents=True, exist_ok=True)
             self._lock = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
@@ -91,8 +68,6 @@ class FolderLock:
             os.close(self._lock)
             raise
         _held[folder.absolute()] = self
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._heart.start()
 
     def _take(self, folder: Path) -> None:
         try:
@@ -102,7 +77,7 @@ class FolderLock:
         except OSError:
             pass
         with suppress(FileNotFoundError):
-            if (seen := _read(self._path)) is not None and _is_gone(self._path, seen, self._me):
+            if (seen := read_lease(self._path)) is not None and _is_gone(self._path, seen, self._me):
                 self._remove(seen)
         try:
             self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
@@ -112,7 +87,7 @@ class FolderLock:
             raise unwritable(folder, error) from None
         self._me["inode"] = os.fstat(self._file).st_ino
         try:
-            self._sign(0)
+            self._heart = Heartbeat(self._file, self._me, sync=True)
         except OSError as error:
             os.close(self._file)
             self._path.unlink()
@@ -120,31 +95,20 @@ class FolderLock:
 
     def _remove(self, seen: bytes) -> None:
         """Of two jobs that found the same dead owner, the slower must not remove the faster one's file."""
-        if _read(self._path) != seen:  # it left by itself, and the file may be a living job's by now
+        if read_lease(self._path) != seen:  # it left by itself, and the file may be a living job's by now
             return
         taken = self._path.rename(self._path.with_name(f"{OWNER}.{self._me['token']}"))
-        if _read(taken) == seen:
+        if read_lease(taken) == seen:
             taken.unlink()
         else:
             taken.rename(self._path)
 
-    def _sign(self, beat: int) -> None:
-        os.pwrite(self._file, json.dumps(self._me | {"beat": beat}).encode(), 0)  # in place: a full disk allows it
-        os.fsync(self._file)
-
-    def _beat(self) -> None:
-        beat = 0
-        while not self._released.wait(BEAT):
-            with suppress(OSError):
-                self._sign(beat := beat + 1)
-
     def is_lost(self) -> bool:
         """Whether another job has taken the folder, as it may from one that was suspended for a whole lease."""
-        return self._me["token"].encode() not in (_read(self._path) or b"")
+        return self._me["token"].encode() not in (read_lease(self._path) or b"")
 
     def release(self) -> None:
-        self._released.set()
-        self._heart.join()
+        self._heart.stop()
         os.close(self._file)
         with suppress(OSError):
             if not self.is_lost():
@@ -168,4 +132,4 @@ def wait_for(folder: Path) -> FolderLock:
         except FolderBusy:
             if time.monotonic() > deadline:
                 raise
-            time.sleep(BEAT / _LOOKS)
+            time.sleep(_RETRY)

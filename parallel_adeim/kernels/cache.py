@@ -11,6 +11,7 @@ import os
 import pickle
 import sys
 import tempfile
+import time
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -24,7 +25,7 @@ import numba
 from numba.core import caching, ccallback, errors, serialize, sigutils
 from numba.core.compiler_lock import global_compiler_lock
 
-from ..core.turns import first_alone, is_done
+from ..core.lease import first_alone, is_done
 
 # These flags allow fused multiply-adds and reciprocals, and leave NaN and infinity their meaning.
 FAST_MATH = frozenset({"contract", "arcp", "nsz"})
@@ -52,7 +53,7 @@ def _leaf() -> str:
     """The name of the folder for this CPU and these libraries."""
     here = Path(__file__).parent
     helpers = [_file_digest(str(path)) for path in sorted(here.glob("*.py"))]
-    return digest(sys.version, numba.__version__, CPU_FEATURES, str(here), helpers)
+    return digest(sys.version, numba.__version__, CPU_FEATURES, helpers)
 
 
 def _folders() -> Iterator[Path]:
@@ -131,6 +132,15 @@ def _collecting_seldom() -> Iterator[None]:
         gc.set_threshold(*usual)
 
 
+class Compilation:
+    """What a progress line needs to know of this process's compilations."""
+
+    #: The seconds spent on compiling and loading kernels.
+    seconds = 0.0
+    #: It is called before a kernel is compiled that no process has compiled yet.
+    announce: Callable[[], None] | None = None
+
+
 @contextmanager
 def _one_compiler(name: str) -> Iterator[None]:
     """For the block that compiles or loads `name`. Once it has been compiled, nothing is written or waited for.
@@ -139,8 +149,13 @@ def _one_compiler(name: str) -> Iterator[None]:
     """
     with global_compiler_lock, _collecting_seldom():
         folder = None if any(is_done(folder / name) for folder in _folders()) else cache_folder()
+        before = Compilation.seconds
+        began = time.monotonic()
+        if folder and Compilation.announce:
+            Compilation.announce()
         with first_alone(folder / name) if folder else nullcontext():
             yield
+        Compilation.seconds = before + time.monotonic() - began  # the block may have held others
 
 
 def module_digest(scope: dict[str, Any]) -> str:

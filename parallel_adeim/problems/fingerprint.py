@@ -20,8 +20,8 @@ from ..core.errors import InputError
 from ..kernels.cache import digest
 from .base import Problem
 from .check import initial_values
+from .code import code_objects, is_installed, names_in, referenced
 from .parameters import attributes, storable
-from .translate import code_objects, is_installed
 
 #: By the path that leads to it, each item as text, or as text and three sums of its numbers.
 Fingerprint = dict[str, Any]
@@ -126,12 +126,8 @@ class _Walk:
             if not isinstance(item, CodeType) and item is not function.__doc__
         ]
         self.found[path] = _PYTHON + digest([(code.co_code, code.co_names) for code in codes], constants)
-        names = sorted({name for code in codes for name in code.co_names})
-        reached = {name: function.__globals__[name] for name in names if name in function.__globals__}
-        for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-            reached[name] = cell.cell_contents
         defaults = {"defaults": (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())}
-        self.members(f"{path} → ", reached | defaults, names)
+        self.members(f"{path} → ", referenced(function) | defaults, names_in(function))
 
 
 def _is_numeric(value: Any) -> bool:

@@ -2,10 +2,9 @@
 
 import inspect
 from difflib import get_close_matches
-from types import FunctionType
 
 from .base import Problem
-from .translate import code_objects
+from .code import names_used
 
 _KNOWN = [name for name in {*vars(Problem), *inspect.get_annotations(Problem)} if not name.startswith("_")]
 #: `boundaries` is nearer than this to `boundary`, and `initial_energy` is not to `initial`.
@@ -21,17 +20,6 @@ _OTHER_NAMES = {
 _START_TIMES = ("start_time", "initial_time", "t_start", "t0")
 
 
-def _names_read(problem: Problem) -> set[str]:
-    """By any of its methods, or by any function of their modules."""
-    found = [item for kind in type(problem).__mro__ for item in vars(kind).values()]
-    for wrapped in ("fget", "func", "__func__"):
-        found = [getattr(item, wrapped, item) for item in found]
-    methods = [item for item in found if isinstance(item, FunctionType)]
-    scopes = {id(method.__globals__): method.__globals__ for method in methods}.values()
-    helpers = [item for scope in scopes for item in list(scope.values()) if getattr(item, "__globals__", 0) is scope]
-    return {name for each in methods + helpers for code in code_objects(each.__code__) for name in code.co_names}
-
-
 def _meant(name: str) -> str | None:
     known = {other: ours for ours, others in _OTHER_NAMES.items() for other in others}
     return known.get(name.lower()) or next(iter(get_close_matches(name.lower(), _KNOWN, 1, _CLOSENESS)), None)
@@ -41,7 +29,7 @@ def near_misses(problem: Problem) -> list[str]:
     """A sentence for each. A name is let pass if the one that it resembles stands beside it."""
     classes = [kind for kind in type(problem).__mro__ if kind not in Problem.__mro__]
     scopes = [{**vars(problem), **vars(classes[0])}, *map(vars, classes[1:])]
-    read = _names_read(problem)
+    read = names_used(problem, (item for kind in type(problem).__mro__ for item in vars(kind).values()))
     found = {}
     for depth, scope in enumerate(scopes):
         for name in scope:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .base import Problem
-from .translate import code_objects
+from .code import rebound
 
 #: NumPy's names for operators on truth values, and for functions of `math`.
 ALIASES = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not", "pow": "power"}
@@ -45,11 +45,8 @@ def traceable(value: Any, names: Sequence[str] = (), done: dict[Any, Any] | None
         held = [name for name in names if hasattr(value, name) and getattr(value, name) is not value]
         return SimpleNamespace(**{name: traceable(getattr(value, name), names, done) for name in held})
     if isinstance(value, FunctionType) and value not in done:
-        scope = _BUILTINS | value.__globals__
-        code = value.__code__
-        used = [name for inner in code_objects(code) for name in inner.co_names]
-        done[value] = FunctionType(code, scope, value.__name__, value.__defaults__, value.__closure__)
-        scope.update({name: traceable(scope[name], used, done) for name in used if name in value.__globals__})
+        done[value], replace = rebound(value, _BUILTINS | value.__globals__)
+        replace(functools.partial(traceable, done=done))
     return done[value] if isinstance(value, FunctionType) else value
 
 

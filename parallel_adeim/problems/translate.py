@@ -1,14 +1,8 @@
 """Turn a problem's plain methods into numba functions, with a digest of all that they compute from."""
 
-import dis
-import inspect
 import math
-import re
-import sysconfig
-from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import takewhile
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,79 +13,11 @@ from ..kernels.exponential import exp
 from ..kernels.own import Attributes, own_maker
 from ..kernels.precision import PRECISIONS
 from .base import Problem, defines
+from .code import code_objects, names_in, reads_time, rebound
 from .own_values import is_fixed, lay_out, numeric
-from .parameters import settable
 from .series import Series, as_function
 
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
-#: With these, code may read any parameter.
-_BY_ANY_NAME = {"getattr", "vars", "__dict__", "asdict", "astuple"}
-#: A call of one of these keeps a loop from using SIMD.
-_SLOW = re.compile(r"expm1|log(1p|10)?|pow|erfc?|a?(rc)?(sin|cos|tan)[h2]?")
-
-
-def code_objects(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from code_objects(constant)
-
-
-def _reads_time(method: FunctionType) -> bool:
-    """Whether `rhs`, `flux` or `boundary` may use its last argument, t."""
-    code = method.__code__
-    if code.co_flags & inspect.CO_VARARGS or method.__defaults__:
-        return True
-    time = code.co_varnames[code.co_argcount - 1]
-    return time in _locals_read(dis.get_instructions(code))
-
-
-def _locals_read(instructions: Iterable[dis.Instruction]) -> set[str]:
-    read = [i.argval for i in instructions if i.opcode in dis.haslocal or i.opcode in dis.hasfree]
-    return {name for names in read for name in (names if isinstance(names, tuple) else (names,))}
-
-
-def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -> int:
-    """About how often a method and its helpers call a transcendental function, on more than parameters and time."""
-    count = 0
-    for code in code_objects(function.__code__):
-        instructions = list(dis.get_instructions(code))
-        for n, name in ((n, i.argval) for n, i in enumerate(instructions) if i.opcode in dis.hasname):
-            helper = getattr(found := function.__globals__.get(name), "py_func", found)
-            if isinstance(helper, FunctionType) and helper not in (function, *callers):
-                count += slow_calls(helper, (function, *callers))
-            elif _SLOW.fullmatch(name):
-                count += bool(_locals_read(takewhile(lambda i: i.opname != "CALL", instructions[n:])) - {"self", "t"})
-    return count
-
-
-def is_installed(path: str) -> bool:
-    """Whether a file belongs to Python or to a package, and so is not the user's own."""
-    return "-packages" in path or path.startswith(sysconfig.get_path("stdlib"))
-
-
-def _is_library(value: Any) -> bool:
-    path = getattr(value, "__file__", None) or getattr(getattr(value, "__code__", None), "co_filename", None)
-    return path is None or path.startswith("<frozen") or is_installed(path)
-
-
-def names_reached(problem: Problem, method: str) -> set[str]:
-    """Every name that a method uses, with those of the methods and the user's functions that it may call."""
-    names = set()
-    waiting = [getattr(type(problem), method)]
-    seen = set()
-    while waiting:
-        function = waiting.pop()
-        if isinstance(function := getattr(function, "py_func", function), FunctionType) and function not in seen:
-            seen.add(function)
-            names |= (own := {name for code in code_objects(function.__code__) for name in code.co_names})
-            scope = function.__globals__
-            found = [scope[name] for name in own if name in scope]
-            modules = [each for each in found if isinstance(each, ModuleType) and not _is_library(each)]
-            found += [vars(module).get(name) for module in modules for name in own]
-            waiting += [getattr(kind, name, None) for kind in type(problem).__mro__ for name in own]
-            waiting += [f for f in found if getattr(f, "__globals__", 0) is scope or not _is_library(f)]
-    return names | (set(settable(problem)) if names & _BY_ANY_NAME else set())
 
 
 def _is_random(value: Any, names: list[str]) -> bool:
@@ -128,7 +54,7 @@ class Translation:
         names = [*timed, "derived", "integrands"] if problem.integral_names else [*timed, "derived"]
         self.methods = {name: self._function(getattr(type(problem), name)) for name in names}
         #: The names of those parts of f that may use the time.
-        self.timed_methods = [name for name in timed if _reads_time(self.methods[name].py_func)]
+        self.timed_methods = [name for name in timed if reads_time(self.methods[name].py_func)]
         self.attributes = self._attributes(problem)
         self.digest = digest(
             self._facts, self.attributes.slots, list(self.attributes.fixed), list(self.attributes.methods), names
@@ -171,20 +97,14 @@ class Translation:
     def _function(self, function: FunctionType) -> Any:
         if function in self._done:
             return self._done[function]
-        codes = list(code_objects(function.__code__))
-        names = sorted({name for code in codes for name in code.co_names})
-        self._names.update(names)
-        for code in codes:
+        self._names.update(names_in(function))
+        for code in code_objects(function.__code__):
             constants = [c for c in code.co_consts if not isinstance(c, CodeType)]
             self._facts.append((code.co_code, code.co_names, constants, function.__defaults__))
         # A cached kernel imports its functions' module by name, and the user's may have another name by then.
-        scope = function.__globals__ | {"__name__": "parallel_adeim"}
-        cells = tuple(CellType() for _ in function.__closure__ or ())
-        copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells or None)
+        copy, replace = rebound(function, function.__globals__ | {"__name__": "parallel_adeim"})
         self._done[function] = self._inline(copy)
-        scope.update({name: self._value(scope[name], names) for name in names if name in scope})
-        for cell, original in zip(cells, function.__closure__ or (), strict=True):
-            cell.cell_contents = self._value(original.cell_contents, names)
+        replace(self._value)
         return self._done[function]
 
     def _value(self, value: Any, names: list[str], parents: tuple[ModuleType, ...] = ()) -> Any:

@@ -13,6 +13,7 @@ from ..core.hooks import refuse_unlike
 from ..problems.base import Problem
 from .job import Job
 from .prepare import Plan, plan_new, plan_restart
+from .progress import announcing_compilation
 from .single_run import SingleRun
 from .summary import mark_failed
 
@@ -48,7 +49,7 @@ def execute(
     def job(made: Plan, cleanup: ExitStack) -> SingleRun:
         return SingleRun(made, began, job_began or began, verbose, cleanup, hooks, observer)
 
-    return carry_out(plan, job, comm)
+    return carry_out(plan, job, comm, verbose)
 
 
 def named(given: Mapping[str, Any], problem: Problem | str | None) -> tuple[Mapping[str, Any], Problem | None]:
@@ -57,14 +58,17 @@ def named(given: Mapping[str, Any], problem: Problem | str | None) -> tuple[Mapp
 
 
 def carry_out(
-    make_plan: Callable[[Comm, ExitStack, ExitStack], P], make_job: Callable[[P, ExitStack], Job], comm: Comm
+    make_plan: Callable[[Comm, ExitStack, ExitStack], P],
+    make_job: Callable[[P, ExitStack], Job],
+    comm: Comm,
+    verbose: bool,
 ) -> tuple[Path, dict[str, Any]]:
     """The first stack gets what all ranks must free together, and the second what a rank can give up alone."""
     cleanup = ExitStack()
     comm = comm.Dup()  # our messages cannot meet the caller's
     cleanup.callback(comm.Free)
     try:
-        with failing_together(comm), ExitStack() as claims:
+        with failing_together(comm), announcing_compilation(verbose and comm.rank == 0), ExitStack() as claims:
             plan = make_plan(comm, cleanup, claims)
             try:
                 summary = make_job(plan, cleanup).run()

@@ -3,11 +3,19 @@
 import logging
 import math
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from time import monotonic
 
-from ..core.console import on_terminal, say
+from tqdm import tqdm
 
+from ..core.arrays import TINY
+from ..core.console import on_terminal, say
+from ..kernels.cache import Compilation
+
+#: On a terminal, this erases the line.
+_CLEAR = "\r\x1b[K"
 #: A bar's characters.
 _BAR_WIDTH = 16
 #: Seconds between its updates, which is as fast as one can read.
@@ -35,12 +43,10 @@ class Progress:
         self._visible = root and verbose
         self._folder = folder
         self._bar = self._visible and on_terminal()
-        self._drawn = False
 
     def say(self, text: str) -> None:
         if self._visible:
-            say(("\r\x1b[K" if self._drawn else "") + text)
-            self._drawn = False
+            say(_CLEAR * self._bar + text)
 
     def warn(self, text: str) -> None:
         if self._root and not self._visible:
@@ -51,7 +57,8 @@ class Progress:
         self._steps = steps
         self._began = monotonic()
         self._shown = (self._began, step)
-        #: Fading sums. Unlike a mean of paces, they are not thrown off by one step that compiles.
+        self._compiled = Compilation.seconds
+        #: These are fading sums, without the time of compiling.
         self._seconds = self._done = 0.0
 
     def show(self, step: float, place: str, measure: str, error: float) -> None:
@@ -62,19 +69,35 @@ class Progress:
         if not self._visible or now - then < wait or step == earlier:
             return
         kept = 1 - (_BAR_WEIGHT if self._bar else _LOG_WEIGHT)
-        self._seconds = kept * self._seconds + now - then
-        self._done = kept * self._done + step - earlier
+        compiled = Compilation.seconds - self._compiled
+        if step > earlier:
+            self._seconds = kept * self._seconds + max(now - then - compiled, TINY)
+            self._done = kept * self._done + step - earlier
         self._shown = (now, step)
+        self._compiled = Compilation.seconds
         text = place
-        if not math.isnan(step):
-            text += f"  {clock(self._seconds / self._done * (self._steps - step))} left"
+        if self._done and not math.isnan(step):
+            form = f"[{{bar:{_BAR_WIDTH}}}] " * self._bar + "{desc}  {remaining} left"
+            rate = self._done / self._seconds
+            text = tqdm.format_meter(step, self._steps, 0, prefix=place, ascii=" #", rate=rate, bar_format=form)
         if not math.isnan(error):
             text += f"  {measure} {error:.1e}"
-        if not self._bar:
-            self.say(text)
-            return
-        if not math.isnan(step):
-            text = f"[{'#' * int(_BAR_WIDTH * step // self._steps):<{_BAR_WIDTH}}] {text}"
-        line = text[: shutil.get_terminal_size().columns - 1]
-        say(f"\r\x1b[K{line}", end="")
-        self._drawn = True
+        if self._bar:
+            say(_CLEAR + text[: shutil.get_terminal_size().columns - 1], end="")
+        else:
+            say(text)
+
+
+@contextmanager
+def announcing_compilation(is_visible: bool) -> Iterator[None]:
+    """Say once in the block that kernels are being compiled, if they are."""
+
+    def announce() -> None:
+        Compilation.announce = None
+        say(_CLEAR * on_terminal() + "Compiling. That may take a minute, and later runs will not need it.")
+
+    Compilation.announce = announce if is_visible else None
+    try:
+        yield
+    finally:
+        Compilation.announce = None

@@ -97,7 +97,7 @@ def test_a_pilot_that_is_too_coarse_is_refined(tmp_path):
     settings = FEW_FRAMES | {"run.grid": 1024, "run.tolerance": 1e-3, "run.end_time": 0.25}
     ensemble = simulate_ensemble(Channel(humps=4), members, settings, output=tmp_path)
     summary = ensemble.summary
-    assert summary["passes"] > 1 and summary["members_run_alone"] == 0 and summary["estimated_error"] <= 1e-3
+    assert summary["pilots"] > 1 and summary["members_run_alone"] == 0 and summary["estimated_error"] <= 1e-3
 
 
 def test_leaders_run_again_if_the_flow_amplifies_their_time_error(tmp_path):

@@ -89,7 +89,7 @@ def test_a_run_that_stopped_in_reduced_steps_of_version_3_goes_on_in_full(tmp_pa
     before = open_result(stored).summary["tolerance"]
     result = simulate(restart=shutil.copytree(stored, tmp_path / "old"))
     assert distance(result.field("pressure", -1), np.load(f"{stored}-end.npy")) < 1e-3
-    assert before["reduced_steps"] > 0 and result.summary["tolerance"].keys() >= before.keys()
+    assert before["reduced_steps"] > 0
     assert result.summary["tolerance"]["local_errors"] >= before["local_errors"]
 
 

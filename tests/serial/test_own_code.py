@@ -135,3 +135,25 @@ def test_the_hint_reaches_a_run_and_a_refusal(tmp_path):
 def test_complex_and_random_values_are_refused_by_name(tmp_path, attributes, message):
     with pytest.raises(InputError, match=message):
         simulate(with_(**attributes), SHORT, output=tmp_path)
+
+
+def test_a_script_may_hold_anything_that_the_problem_does_not_reach(tmp_path):
+    (tmp_path / "mine.py").write_text("""
+from parallel_adeim import Problem
+
+class Closed:
+    def __getattr__(self, name):
+        raise ValueError("it is closed")
+
+file = Closed()
+
+class Decay(Problem):
+    variables, domain, grid, dt, end_time = ("u",), ((0.0, 1.0),), (8,), 0.1, 0.1
+
+    def initial(self, x):
+        return 1.0
+
+    def rhs(self, q, x, h, t):
+        return -q[0, 0]
+""")
+    assert simulate(f"{tmp_path}/mine.py:Decay", output=tmp_path / "out").field("u", -1) == pytest.approx(0.905, 1e-3)

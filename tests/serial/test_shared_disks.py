@@ -14,6 +14,7 @@ import pytest
 from helpers import SMALL
 
 from parallel_adeim import InputError, RunError, open_result, simulate
+from parallel_adeim.core import lease
 from parallel_adeim.core.memory import node_memory
 from parallel_adeim.io import claim, safe_writes
 from parallel_adeim.kernels import cache
@@ -53,7 +54,7 @@ def test_a_job_on_another_node_keeps_its_folder(tmp_path, elsewhere):
 def test_a_dead_owner_is_outwaited(tmp_path, elsewhere, monkeypatch):
     elsewhere(tmp_path, alive=False)
     slept = []
-    monkeypatch.setattr(claim, "time", SimpleNamespace(monotonic=lambda: sum(slept), sleep=slept.append))
+    monkeypatch.setattr(lease, "time", SimpleNamespace(monotonic=lambda: sum(slept), sleep=slept.append))
     assert simulate(None, SHORT, output=tmp_path).summary["status"] == "finished"
     assert sum(slept) == pytest.approx(60, abs=1)
 

@@ -18,7 +18,7 @@ from parallel_adeim.integrate.schemes.implicit import ImplicitFourthOrder, Impli
 from parallel_adeim.integrate.solvers.chord import Allowance, ChordSolver
 from parallel_adeim.integrate.solvers.dirk import DirkSolver
 from parallel_adeim.integrate.solvers.snes import Anchor
-from parallel_adeim.problems.translate import slow_calls
+from parallel_adeim.problems.code import slow_calls
 
 TABLEAUX = {2: ImplicitSecondOrder.tableau, 4: ImplicitFourthOrder.tableau}
 

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from parallel_adeim.core import turns
-from parallel_adeim.core.processes import this_process
+from parallel_adeim.core import lease
+from parallel_adeim.core.lease import this_process
 
 
 def test_one_goes_first_and_then_all_others_at_once(tmp_path):
@@ -19,7 +19,7 @@ def test_one_goes_first_and_then_all_others_at_once(tmp_path):
     compiled = []
 
     def load(_):
-        with turns.first_alone(tmp_path / "kernel"):
+        with lease.first_alone(tmp_path / "kernel"):
             if not compiled:
                 time.sleep(0.2)
                 compiled.append(True)
@@ -28,14 +28,14 @@ def test_one_goes_first_and_then_all_others_at_once(tmp_path):
 
     with ThreadPoolExecutor(16) as pool:
         errors = [task.exception() for task in [pool.submit(load, number) for number in range(16)]]
-    assert len(compiled) == 1 and errors.count(None) == 15 and turns.is_done(tmp_path / "kernel")
+    assert len(compiled) == 1 and errors.count(None) == 15 and lease.is_done(tmp_path / "kernel")
 
 
 @pytest.mark.parametrize("process, wait", [({"pid": 2**22 + 1}, 0), ({"host": "another-node"}, 10)])
 def test_a_first_one_that_has_died_is_replaced(tmp_path, monkeypatch, process, wait):
     (tmp_path / "kernel.0.turn").write_text(json.dumps(this_process() | process))
     slept = []
-    monkeypatch.setattr(turns, "time", SimpleNamespace(monotonic=lambda: sum(slept), sleep=slept.append))
-    with turns.first_alone(tmp_path / "kernel"):
-        assert not turns.is_done(tmp_path / "kernel") and os.path.exists(tmp_path / "kernel.1.turn")
-    assert sum(slept) == pytest.approx(wait, abs=1.1) and turns.is_done(tmp_path / "kernel")
+    monkeypatch.setattr(lease, "time", SimpleNamespace(monotonic=lambda: sum(slept), sleep=slept.append))
+    with lease.first_alone(tmp_path / "kernel"):
+        assert not lease.is_done(tmp_path / "kernel") and os.path.exists(tmp_path / "kernel.1.turn")
+    assert sum(slept) == pytest.approx(wait, abs=1.1) and lease.is_done(tmp_path / "kernel")
