@@ -39,7 +39,7 @@ if TYPE_CHECKING:  # what editors and mypy see
     from .library.system import System
     from .problems.base import Problem
     from .problems.series import Series
-    from .simulation.trackers.observer import View
+    from .simulation.trackers import View
 else:
     _HOMES = {
         "api": ("simulate", "simulate_ensemble"),

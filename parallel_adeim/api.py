@@ -18,7 +18,7 @@ from .ensemble.study import Ensemble
 from .io.result import Result, with_job_summary
 from .problems.base import Problem
 from .simulation.execute import execute
-from .simulation.trackers.observer import View
+from .simulation.trackers import View
 
 start_petsc()  # on import, which all ranks do: `simulate` may be called on some alone
 

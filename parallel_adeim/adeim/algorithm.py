@@ -11,22 +11,18 @@ import numpy as np
 from ..core.arrays import TINY, Array
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.settings import AdeimSettings, SolverSettings
-from ..kernels.laps import Laps
-from ..kernels.objects import compilable
+from ..kernels.objects import Laps, compilable
 from ..linalg.blocks import unbounded_columns
-from ..linalg.pod import pod
 from ..linalg.rows import aligned_vectors, squared_distances, summed
 from ..linalg.small import mix, norm, stacked
+from ..linalg.tsqr import pod
 from ..model.base import ReducibleModel
 from .fast.deferred import DeferredSubspace, WideSubspace
-from .fit import new_fit
 from .health import RefreshMeasures, measure_refresh
-from .limiter import Limiter
-from .lspg import reduced_model
-from .own_predictor import OwnPredictor
-from .predictor import HISTORY, Predictor
+from .predictor import HISTORY, OwnPredictor, Predictor
 from .predictor_choice import PredictorChoice
-from .reduced_model import ReducedModel, extrapolated
+from .reduced_model import Limiter, ReducedModel, extrapolated, reduced_model
+from .reduced_solver import new_fit
 from .rules import Hooks, Rules, rules_for
 from .sampler import Sampler
 from .subspace import PlainSubspace, Subspace

@@ -1,28 +1,32 @@
-"""The samples that fill the window: an explicit formula of `integrate/`, run on all rows or on the sampled rows."""
+"""The samples that fill the window, by an explicit formula of `integrate/` or by a user's own predictor."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.hooks import call_hook, returned_array
 from ..core.settings import AdeimSettings
 from ..integrate.control.formula import Formula
-from ..integrate.schemes.tables import STATE, VECTORS, A, D, Table, euler
+from ..integrate.schemes.ssp import STATE, VECTORS, A, D, Table, euler
 from ..kernels.cache import kernel
 from ..kernels.objects import compilable
-from ..linalg.products import add_combination, sum_of_three
+from ..linalg.blocks import add_combination, sum_of_three
 from ..linalg.rows import aligned_vectors
 from ..linalg.small import copy_into, mix
-from ..model.base import Model
-from .fit import Fit, fitted
+from ..model.base import Model, ReducibleModel
 from .reduced_model import ReducedModel, extrapolated
+from .reduced_solver import LeastSquares, fitted
 from .subspace import Subspace
 
 #: The states that a predictor may look back on: enough for a parabola.
 HISTORY = 3
 #: A `TableRow` begins with so many numbers of vectors.
 _NAMED = 4
+#: dq/dt on some rows, from the state on those rows and the time.
+Rhs = Callable[[Array, float], Array]
 
 
 class PackedTable(NamedTuple):
@@ -40,7 +44,7 @@ def _packed(table: Table, needs_guess: bool = False) -> PackedTable:
 
 
 @kernel
-def _move_into_basis(move: Array, fit: Fit, used: Array, coefficients: Array, correction: Array) -> None:
+def _move_into_basis(move: Array, fit: LeastSquares, used: Array, coefficients: Array, correction: Array) -> None:
     """Add `move` to the coefficients and take V·move from the correction, which is then dropped off the rows in use."""
     add_combination(mix(-1.0, move, 0.0, move), fit.vectors, correction)
     for i in range(correction.size):
@@ -124,7 +128,7 @@ class Predictor:
         return self._on_all_rows(self._accurate, state, t)
 
     def sampled(
-        self, reduced: ReducedModel, fit: Fit, used: Array, history: Array, known_rate: Array, t: float
+        self, reduced: ReducedModel, fit: LeastSquares, used: Array, history: Array, known_rate: Array, t: float
     ) -> tuple[Array, Array]:
         """The sample as V·coefficients + correction, where the correction is zero off the sampled rows in use.
 
@@ -161,3 +165,51 @@ class Predictor:
             if n < self._projected:
                 rest[out].fill(0.0)
         return within[out], rest[out]
+
+
+class OwnPredictor(Predictor):
+    def __init__(self, model: ReducibleModel, dt: float, settings: AdeimSettings, hook: Callable[..., Any]) -> None:
+        super().__init__(model, dt, settings)
+        self._hook = hook
+        self._scales = model.row_scales()
+
+    def _predict(self, rhs: Rhs, state: Array, scales: Array, t: float) -> Array:
+        """A result that is not finite fails the step, as it does for our own predictors."""
+        start = self._model.start_time
+
+        def own_rhs(q: Any, time: float) -> Array:
+            rows = returned_array(q, state.shape, "the rows of `state`", verb="called `rhs` with")
+            return rhs(rows / scales, float(time) - start) * scales
+
+        def work(_: Any) -> Array:
+            return returned_array(
+                self._hook(own_rhs, state * scales, start + t, self._dt), state.shape, "the next state"
+            )
+
+        return call_hook("predictor", self._model.comm, work) / scales
+
+    def full(self, state: Array, history: Array, space: Subspace, t: float) -> Array:
+        def rhs(q: Array, time: float) -> Array:
+            out = self._model.vector()
+            return out if np.isfinite(self._model.combine_rhs(q, time, out, 1.0)) else out * np.nan
+
+        sample = self.spare()
+        sample[:] = self._predict(rhs, state, self._scales, t)
+        return sample
+
+    def sampled(
+        self, reduced: ReducedModel, fit: LeastSquares, used: Array, history: Array, known_rate: Array, t: float
+    ) -> tuple[Array, Array]:
+        mesh = reduced.rhs.mesh
+        state = history[0] @ fit.vectors
+
+        def split(q: Array) -> tuple[Array, Array]:
+            move = fitted(fit, (q - state)[np.newaxis])[0]
+            return history[0] + move, (q - state - move @ fit.vectors) * used
+
+        def rhs(q: Array, time: float) -> Array:
+            coefficients, correction = split(q)
+            return reduced.slopes(coefficients @ reduced.basis + mesh.spread(mesh.route.back(correction)), time)
+
+        scales = mesh.route.forward(self._scales[mesh.owned])
+        return split(self._predict(rhs, state, scales, t))

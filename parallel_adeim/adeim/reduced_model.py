@@ -1,4 +1,13 @@
-"""The reduced model dq̃/dt = (PᵀV)⁺ Pᵀ f(Vq̃) for one basis and one set of rows."""
+"""The reduced model dq̃/dt = (PᵀV)⁺ Pᵀ f(Vq̃), its least-squares Petrov–Galerkin form, and the limiter of its step.
+
+With LSPG, each implicit stage minimises its own residual, ‖W Pᵀ (M V x − base − weight·f(V x))‖, by the
+Gauss–Newton method. Galerkin projection makes that residual orthogonal to the basis instead.
+
+The solve sees f on a few rows, so its result is noisy and does not conserve. But the predictor's error is known to be a
+share of the *third difference* τ: the sample less the parabola through the last three states. So the solve may move the
+state from the sample by up to that share of τ, which conserves as those states do. In any other direction it may spend
+a little of the error budget.
+"""
 
 import math
 from contextlib import suppress
@@ -6,18 +15,24 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import TINY, Array
 from ..core.errors import StepError
-from ..integrate.schemes.fixed_step import IMPLICIT_SCHEMES
+from ..integrate.schemes.fixed_step import CARRY, GAMMA, IMPLICIT_SCHEMES, STAGE
 from ..kernels.cache import exact_kernel
 from ..kernels.objects import compilable
-from ..linalg.products import picked
+from ..linalg.blocks import picked
+from ..linalg.small import dot, mix, norm
 from ..model.base import Model, ReducibleModel
 from ..model.sample_mesh import SampledRhs
-from .fit import Fit, fitted, new_fit
-from .reduced_solver import implicit_step, linear_guess, parabolic_guess, reduced_rates
+from .reduced_solver import LeastSquares, fitted, implicit_step, linear_guess, new_fit, parabolic_guess, reduced_rates
 
 UNSOLVED = "the reduced model's state is not physical, or its Newton solve did not converge"
+#: The relative nudge of a central difference. It is below the usual one, since f may have kinks.
+_NUDGE = 1e-7
+#: Gauss–Newton steps in a stage. With a large residual they converge only linearly.
+_MOST_ITERATIONS = 100
+#: A move enters the next third differences eight times over, so noise above this share of τ would feed on itself.
+_OF_THIRD_DIFFERENCE = 0.1
 
 
 @exact_kernel
@@ -33,7 +48,7 @@ class ReducedModel:
     rhs: SampledRhs
     #: V on the mesh rows, one vector a row.
     basis: Array
-    fit: Fit
+    fit: LeastSquares
     #: The solver's running guess at a stage's inverse Jacobian. It serves the next basis too, if that is near.
     inverse: Array
     #: One number: the residual that ends a solve, over the state's norm.
@@ -55,7 +70,7 @@ class ReducedModel:
         self.basis = basis
         self.fit = new_fit(picked(basis, rhs.mesh.places), weights, self._handle)
 
-    def rate_fit(self) -> Fit:
+    def rate_fit(self) -> LeastSquares:
         """The fit that turns f on the sampled rows into the coefficients' rate."""
         return self.fit
 
@@ -108,7 +123,7 @@ class ReducedMassModel(ReducedModel):
                 self._factors = splu(self._mass[:, rhs.mesh.places].tocsc())
         self._mass_fit = new_fit(np.ascontiguousarray((self._mass @ basis.T).T), weights, self._handle)
 
-    def rate_fit(self) -> Fit:
+    def rate_fit(self) -> LeastSquares:
         return self._mass_fit
 
     def slopes(self, state: Array, t: float) -> Array:
@@ -120,3 +135,98 @@ class ReducedMassModel(ReducedModel):
         rest = rates - within @ self._mass_fit.vectors
         slopes: Array = within @ self.fit.vectors + (self._factors.solve(rest) if self._factors else rest)
         return slopes
+
+
+class LspgModel(ReducedModel):
+    #: Of f on the sampled rows, so far.
+    evaluations = 0
+
+    def _rates(self, x: Array, t: float) -> Array:
+        self.evaluations += 1
+        return self.rhs.rates(x @ self.basis, t)
+
+    def _solved(self, q: Array, rate: Array, guess: Array, t: float, dt: float) -> tuple[Array, Array]:
+        sampled = self.rate_fit().vectors
+        if len(guess) == 1:
+            new = self._stage(q @ sampled, dt, t + dt, guess[0], q)
+        else:
+            weight = STAGE * dt
+            middle = self._stage(q @ sampled + weight * self._rates(q, t), weight, t + GAMMA * dt, guess[0], q)
+            new = self._stage(((1 + CARRY) * middle - CARRY * q) @ sampled, weight, t + dt, guess[1], middle)
+        return new, self.rate(new, t + dt)
+
+    def _stage(self, base: Array, weight: float, t: float, guess: Array, safe: Array) -> Array:
+        """From the `guess`, or from `safe` if that is better. NaN on failure."""
+        sampled = self.rate_fit().vectors
+        weights = self.fit.weights
+
+        def residual(x: Array) -> Array:
+            return x @ sampled - base - weight * self._rates(x, t)
+
+        def misfit(x: Array) -> float:
+            squares = self._rows.total(float(np.square(weights * residual(x)).sum()))
+            return squares if math.isfinite(squares) else math.inf
+
+        x = min(guess, safe, key=misfit)
+        least = misfit(x)
+        for _ in range(_MOST_ITERATIONS):
+            nudge = _NUDGE * (norm(x) or 1.0)
+            changes = [residual(x + move) - residual(x - move) for move in nudge * np.eye(x.size)]
+            jacobian = np.array(changes) / (2 * nudge)
+            if not math.isfinite(least + self._rows.total(float(jacobian.sum()))):
+                break
+            step = fitted(new_fit(jacobian, weights, self._rows.handle), residual(x)[np.newaxis])[0]
+            negligible = self.tolerance[0] * norm(x)
+            while norm(step) > negligible and not (trial := misfit(x - step)) < least:
+                step /= 2
+            if not norm(step) > negligible:
+                return x - step
+            x = x - step
+            least = trial
+        return x * math.nan
+
+
+class LspgMassModel(LspgModel, ReducedMassModel):
+    """With a mass matrix."""
+
+
+def reduced_model(
+    model: ReducibleModel, projection: str, rhs: SampledRhs, basis: Array, weights: Array, tolerance: float
+) -> ReducedModel:
+    """For ``adeim.projection``."""
+    kinds = (LspgModel, LspgMassModel) if projection == "lspg" else (ReducedModel, ReducedMassModel)
+    return kinds[model.has_mass](model, rhs, basis, weights, tolerance)
+
+
+@compilable
+class Limiter:
+    #: That share. If it is infinite, nothing is limited.
+    mismatch: float
+    #: One number: how far the solve may go in other directions.
+    radius: Array
+    #: The coefficients of τ in the latest step.
+    third_difference: Array
+    #: The furthest that it has tried to go since the last refresh.
+    gap: float
+
+    def __init__(self, size: int) -> None:
+        self.third_difference = np.zeros(size)
+        self.mismatch = np.inf
+        self.radius = np.zeros(1)
+        self.gap = 0.0
+
+    def limited(self, solved: Array, sample: Array, history: Array) -> Array:
+        """The coefficients of the next state: the `solved` ones, or the nearest that are allowed."""
+        self.third_difference = third = mix(1.0, sample, -1.0, extrapolated(history))
+        if self.mismatch == np.inf:
+            return solved
+        away = mix(1.0, solved, -1.0, sample)
+        share = min(max(dot(away, third) / max(dot(third, third), TINY), 0.0), self.mismatch)
+        rest = mix(1.0, away, -share, third)
+        distance = norm(rest)
+        self.gap = max(self.gap, distance)
+        radius = min(self.radius[0], _OF_THIRD_DIFFERENCE * norm(third))
+        if not distance > radius:
+            return solved
+        limited: Array = mix(1.0, solved, radius / distance - 1, rest)
+        return limited

@@ -20,10 +20,9 @@ from ..core.settings import AdeimSettings
 from ..kernels.objects import compilable
 from ..linalg.blocks import Columns
 from ..linalg.largest import block_peaks
-from ..linalg.pod import numerical_rank
 from ..linalg.points import column_pivots, odeim
 from ..linalg.rows import Rows, summed
-from ..linalg.tsqr import tsqr
+from ..linalg.tsqr import numerical_rank, tsqr
 from .subspace import PlainSubspace, Subspace
 
 

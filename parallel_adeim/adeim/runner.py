@@ -33,7 +33,7 @@ _FUNCTIONS = _steps, Adeim.look_ahead, Adeim.defect, _state, _state_rows
 _COMPILED = {function: exact_kernel(function) for function in _FUNCTIONS}
 
 
-class Runner:
+class CycleRunner:
     """For an `Adeim` that has been started or restored. After a change to that from outside, make a new one."""
 
     def __init__(self, adeim: Adeim) -> None:

@@ -15,7 +15,7 @@ from ..kernels.mpi import COLLECTIVES
 from ..linalg.points import odeim, qdeim
 from ..linalg.rows import summed
 from ..model.base import ReducibleModel, evaluate_ahead
-from .lspg import LspgModel, reduced_model
+from .reduced_model import LspgModel, reduced_model
 
 
 class StaticStepper(Stepper):

@@ -13,7 +13,7 @@ from ..integrate.control.formula import affordable_evaluations
 from ..integrate.measure import times
 from ..integrate.schemes.fixed_step import stage_times
 from ..integrate.stepper import Stepper
-from ..kernels.laps import Laps
+from ..kernels.objects import Laps
 from ..linalg.rows import summed
 from ..linalg.tsqr import tsqr
 from ..model.base import ReducibleModel, evaluate_ahead, invalid_state
@@ -21,7 +21,7 @@ from . import reduced_model
 from .algorithm import INVALID_SAMPLE, PHASES, RANK_LOST, UNSOLVED, Adeim, PrintedAdeim
 from .health import Health, RefreshMeasures
 from .rules import Hooks
-from .runner import Runner
+from .runner import CycleRunner
 from .tuning import Tuning
 
 #: What lowers the error that the reduction adds.
@@ -75,7 +75,7 @@ class AdeimStepper(Stepper):
         self._shortest_stretch = _FEWEST * self._recent
         #: The steps in which f switches. The implicit model takes them, since a predictor would see another pulse.
         self._breaks = np.ceil(model.break_times(self.dt, end_time) / self.dt) if adeim.recover else np.zeros(0)
-        self._runner: Runner
+        self._runner: CycleRunner
         #: The portable part of the last basis, while the implicit model takes the steps.
         self._last_basis: Checkpoint | None = None
 
@@ -215,7 +215,7 @@ class AdeimStepper(Stepper):
                 snapshots /= np.resize(self._units, self.model.rows.size)
             if not self._adeim.start(snapshots.T):
                 raise StepError(_FAILURES[RANK_LOST])
-            self._runner = Runner(self._adeim)
+            self._runner = CycleRunner(self._adeim)
         if self.settings.start == "recent" and (ending := self._runner.look_ahead(self.step)):
             raise StepError(_FAILURES[ending])
         self._adeim.aim_at(tuning.radius(self.step), self.model.rows.norm(self._adeim.good_state()))
@@ -269,7 +269,7 @@ class AdeimStepper(Stepper):
         else:
             if (choice.formula, choice.accurate) != before:
                 self.adeim.use_predictor(choice)
-                self._runner = Runner(self._adeim)
+                self._runner = CycleRunner(self._adeim)
                 tuning.check_next()
             self._adeim.aim_at(tuning.radius(self.step), state_norm)
 
@@ -372,7 +372,7 @@ class AdeimStepper(Stepper):
             self._last_basis = None
             self._adeim = self._new_adeim()
             self._adeim.restore(controllers, saved.part("basis"))
-            self._runner = Runner(self._adeim)
+            self._runner = CycleRunner(self._adeim)
             self._good_step = small["good_step"]
         else:
             self.full.restore(saved)

@@ -13,8 +13,7 @@ from ..core.checkpoint import Checkpoint, numbered
 from ..linalg.blocks import Columns, unbounded_columns
 from ..linalg.largest import block_peaks
 from ..linalg.rows import Rows, summed
-from ..linalg.tsqr import combine, right_singular
-from ..linalg.update import Update, rank_one_update, updated
+from ..linalg.tsqr import Update, combine, rank_one_update, right_singular, updated
 from ..model.sample_mesh import SampleMesh
 
 

@@ -1,4 +1,4 @@
-"""What keeps an ADEIM run to its target: it judges each cycle, and chooses the next one's length and predictor.
+"""What keeps an ADEIM run to its target: the signals that its errors are relative to, and the choices of each cycle.
 
 Step k may lose the share 1 / (k + `_HORIZON`) of the error budget that is left. So the run's end need not be known.
 """
@@ -13,12 +13,19 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.checkpoint import Keys
 from ..core.settings import AdeimSettings, sample_count
-from ..integrate.control.checks import CheckSchedule
+from ..integrate.control.step_size import CheckSchedule
+from ..integrate.measure import LAST_BITS, LEAST_SHARE, ErrorMeasure, norms, round_off_response
+from ..linalg.tsqr import WINDOW_TOLERANCE
 from ..model.base import Model
 from .health import RefreshMeasures
 from .predictor_choice import PredictorChoice
-from .sizes import Sizes
 
+#: The size of a variable that has always been zero. Its first change is then an event, however small.
+_AT_REST = 2.0**-200
+#: The basis gets new units once the sizes in its present ones differ by this factor.
+_IMBALANCE = 16.0
+#: What a step loses to round-off, as a share of the state's norm.
+_NOISE = 4 * WINDOW_TOLERANCE
 #: The steps over which the budget is spread at first. A flow has the most time to amplify its early errors.
 _HORIZON = 4000
 #: Nothing looks at the unsampled rows between refreshes, and longer cycles would save little more.
@@ -39,6 +46,56 @@ _BAD_CHECKS = 4
 #: The share of a step's allowed loss by which the solve may leave the limiter's line.
 _OF_SOLVE = 0.25
 _KEYS = Keys(steps="_steps", refreshes="_refreshes", losses="losses", bad_checks="_bad_checks")
+
+
+class SignalScales:
+    """A variable's size is its signal so far, with the floors of the error measure. Arrays have one for each variable.
+
+    The reduced model's state is the model's own, divided by `units`. Methods that take a state are collective.
+    """
+
+    KEYS = Keys(values="_values", response="_response", units="units", least="least")
+
+    def __init__(self, model: Model, target: float) -> None:
+        self._model = model
+        self._target = target
+        self.measure = ErrorMeasure(model)
+        self._values = np.ones(model.rows.variables)
+        #: What f makes of round-off in the state, over `LAST_BITS`. It is all that a variable has which should be zero.
+        self._response = np.zeros_like(self._values)
+        #: Powers of two, so that they change no bit.
+        self.units = np.ones_like(self._values)
+        #: The smallest size in those units.
+        self.least = 1.0
+
+    def measure_round_off(self, state: Array, t: float, stable_step: float) -> None:
+        self._response = round_off_response(self._model, state, t, stable_step, np.asarray)[0] / LAST_BITS
+
+    def follow(self, state: Array) -> None:
+        """Take in one of the model's own states."""
+        measure = self.measure
+        measure.follow(state)
+        floor = np.maximum(LEAST_SHARE * (norms(self._model, state)[0] + self._response), _AT_REST)
+        self._values = np.maximum(measure.signal[0] + measure.negligible[0] / self._target, floor)
+        self.least = float((self._values / self.units).min())
+
+    @property
+    def are_unbalanced(self) -> bool:
+        return bool((self._values / self.units).max() > _IMBALANCE * self.least)
+
+    def balance(self) -> None:
+        """Choose units in which all sizes are alike."""
+        exponents = np.frexp(self._values)[1]
+        self.units = np.ldexp(1.0, exponents - exponents.max())
+        self.least = float((self._values / self.units).min())
+
+    def error(self, distance: float, norm: float) -> float:
+        """The most that a distance between reduced states of this norm can be of any variable's size."""
+        return max(distance - _NOISE * norm, 0.0) / self.least
+
+    def worst_error(self, distances: Array, norm: float) -> float:
+        """Likewise from each variable's own distance."""
+        return float(np.maximum((distances - _NOISE * norm) * self.units / self._values, 0.0).max())
 
 
 @dataclass
@@ -99,7 +156,7 @@ class Tuning:
         self._dt = dt
         self._settings = settings
         self._is_users_predictor = is_users_predictor
-        self.sizes = Sizes(model, settings.target_error)
+        self.sizes = SignalScales(model, settings.target_error)
         self.predictor = PredictorChoice(model, dt, settings, is_users_predictor)
         # What f does by itself between two refreshes would go unseen.
         longest = settings.refresh_every or int(min(max(model.event_time / dt, 1), LONGEST))
@@ -191,7 +248,7 @@ class Tuning:
     def saved(self) -> dict[str, Any]:
         return _KEYS.saved(self) | {
             "control": CycleControl.KEYS.saved(self.control),
-            "sizes": Sizes.KEYS.saved(self.sizes),
+            "sizes": SignalScales.KEYS.saved(self.sizes),
             "predictor": self.predictor.saved(),
             "checks": self._checks.saved(),
         }
@@ -199,6 +256,6 @@ class Tuning:
     def restore(self, saved: dict[str, Any]) -> None:
         _KEYS.restore(self, saved)
         CycleControl.KEYS.restore(self.control, saved["control"])
-        Sizes.KEYS.restore(self.sizes, saved["sizes"])
+        SignalScales.KEYS.restore(self.sizes, saved["sizes"])
         self.predictor.restore(saved["predictor"])
         self._checks.restore(saved["checks"])

@@ -27,8 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
     from ..core.text import size_text
-    from ..grid.comparison import disturbed_state, unlike_python
-    from ..grid.trials import checked_reach, problem_warnings
+    from ..grid.trials import checked_reach, disturbed_state, problem_warnings, unlike_python
     from ..integrate.solvers.memory import krylov_bytes, matrix_bytes
     from ..integrate.spectrum import stable_step
     from ..simulation.prepare import build_model, choose_problem

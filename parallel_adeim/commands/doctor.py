@@ -21,7 +21,7 @@ import h5py, numpy
 from mpi4py import MPI
 from parallel_adeim.core.stack import srun_advice
 from parallel_adeim.kernels.cache import cache_folder
-from parallel_adeim.simulation.summary import PETSc, library_versions
+from parallel_adeim.simulation.job import PETSc, library_versions
 for name, version in library_versions().items():
     print(f"{name:<16}{version}")
 print(f"{'parallel HDF5':<16}{'yes' if h5py.get_config().mpi else 'no'} (not needed)")

@@ -11,9 +11,8 @@ from time import monotonic
 from ..core.arrays import Comm
 from ..core.collective import on_root
 from ..core.errors import FAILED, FINISHED, STOPPED, InputError
-from ..ensemble.given import from_ranges
+from ..ensemble.given import from_ranges, read_members
 from ..ensemble.job import execute_ensemble
-from ..ensemble.member_file import read_members
 from ..ensemble.plan import MemberSource
 from .options import add_flag, add_folder_options, add_run_options, given_settings, refuse_both_folder_options
 

@@ -11,9 +11,8 @@ from ..ensemble.outputs import source_of
 from ..ensemble.result import store_of
 from ..ensemble.store import ROLES
 from ..ensemble.study import Ensemble
-from .field_figures import draw_image, field_panels
+from .field_figures import Plane, Survey, draw_image, field_panels
 from .figures import escaped, label, nearest_frame, panels
-from .planes import Plane, Survey
 
 #: More probes would leave the panels too small to read. outputs.csv has all.
 _MOST_PROBES = 4

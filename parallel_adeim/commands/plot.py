@@ -10,7 +10,7 @@ from ..core.console import say
 from ..core.errors import FINISHED, InputError, suggestion
 from ..ensemble.study import Ensemble
 from ..io.result import ENSEMBLE, Result, Stored, require_field
-from .planes import Plane, named_planes
+from .field_figures import Plane, named_planes
 
 KINDS = ("fields", "probes", "integrals", "space-time", "error", "choices", "samples", "animation", "outputs")
 #: By kind, what makes its figure.

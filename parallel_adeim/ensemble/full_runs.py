@@ -17,7 +17,7 @@ from ..core.timing import Phases
 from ..linalg.rows import Rows
 from .batch import batch_size
 from .members import Members
-from .runner import Frame, Outcome, Runner, Task
+from .runner import MemberFrame, Outcome, Runner, Task
 from .schedule import Schedule, StageProgress
 from .table import farthest_first
 from .writer import EnsembleWriter
@@ -199,7 +199,9 @@ class FullRuns:
         if world.allreduce(self._runner.frame_type != self._members.stored_type):
             self._writer.widen_states()
             self._runner.frame_type = self._members.stored_type
-        output.frames += [Frame(None, task.members, task.states) for task in unfinished if task.states is not None]
+        output.frames += [
+            MemberFrame(None, task.members, task.states) for task in unfinished if task.states is not None
+        ]
         speaks = self._runner.model.comm.rank == 0
         begun = [(task.members, task.record) for task in self._runner.tasks if task.record]
         for outcomes, work, running in world.allgather(

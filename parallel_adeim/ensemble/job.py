@@ -13,7 +13,7 @@ from ..core.arrays import Array, Comm
 from ..core.checkpoint import Checkpoint
 from ..core.errors import InputError, RunError
 from ..core.settings import Settings
-from ..integrate.budget import WARNING_FACTOR
+from ..integrate.control.local_error import WARNING_FACTOR
 from ..io.result import ENSEMBLE
 from ..problems.base import Problem
 from ..simulation.execute import carry_out, named

@@ -17,18 +17,17 @@ from ..core.errors import InputError
 from ..core.settings import Settings
 from ..grid.conservation import conserved_near, may_conserve
 from ..grid.data import Fetched, Given
-from ..grid.dmda import Grid
-from ..grid.geometry import Geometry
+from ..grid.dmda import Geometry, Grid
 from ..grid.model import GridModel
 from ..problems.base import Problem, event_time
 from ..problems.check import check_description, data_sources, whole_data
 from ..problems.code import names_reached
 from ..problems.formula import leaves_read, trace_derived
 from ..problems.loader import failure
-from ..problems.own_values import MOST_PASSED, first_unlike
 from ..problems.parameters import same
+from ..problems.translate import MOST_PASSED, first_unlike
+from ..simulation.recorder import probe_cells
 from ..simulation.resolve import default_probes
-from ..simulation.trackers.recorder import probe_cells
 from .outputs import FIELDS, INTEGRALS
 from .schedule import StageProgress
 from .table import MemberTable, farthest_first

@@ -18,8 +18,7 @@ from ..core.arrays import Array, Comm
 from ..core.petsc import in_turn, start_petsc
 from ..core.timing import Phases
 from ..simulation.execute import carry_out
-from ..simulation.origin import problem_to_continue
-from ..simulation.restart import stored_settings
+from ..simulation.restart import problem_to_continue, stored_settings
 from .fit import Quantity, Test
 from .job import EnsembleJob
 from .members import Members, check_members, describe_members

@@ -14,14 +14,14 @@ from ..core.collective import on_root
 from ..core.timing import Phases
 from ..grid.conservation import by_variable, means
 from ..io.folder import refuse_foreign_table
+from ..io.labels import ascii_path, describe
 from ..io.result import OUTPUTS
 from ..io.safe_writes import aside, put_in_place, reading
 from ..io.tables import table_bytes, write_table
-from ..io.xdmf import ascii_path, describe
 from .fit import Test
 from .members import Members
 from .outputs import REFERENCE, STATISTICS
-from .records import SAMPLED, Linear, Recorder, fit_errors, stated_errors, time_errors
+from .records import SAMPLED, Linear, RecordAssembler, fit_errors, stated_errors, time_errors
 from .result import StoredEnsemble, store_of
 from .schedule import Schedule, StageProgress
 from .statistics import Moments
@@ -117,7 +117,7 @@ class Output:
         if not (self.paths and written.recorded < len(followers)):
             return
         with self._phases("records"):
-            recorder = Recorder(self._members, self._schedule)
+            recorder = RecordAssembler(self._members, self._schedule)
             quantities = self._at_probes(followers, tests)
             count = max(_RECORD_VALUES // (len(self._schedule.records) * sum(self._members.series.values())), 1)
             while len(numbers := followers[written.recorded : written.recorded + count]):
@@ -202,7 +202,7 @@ class Output:
             sample = np.unique(followers[np.linspace(0, len(followers) - 1, SAMPLED).astype(int)])
             stored = writer.records(sample, self.paths)
             parts += fit_errors(
-                self._surrogate, tests, Recorder(self._members, self._schedule), sample, stored, time, self._comm
+                self._surrogate, tests, RecordAssembler(self._members, self._schedule), sample, stored, time, self._comm
             )
         return stated_errors(parts)
 

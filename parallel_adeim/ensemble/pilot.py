@@ -12,11 +12,11 @@ from ..core.checkpoint import Keys
 from ..core.memory import total_memory
 from ..core.settings import Settings
 from ..core.timing import Phases
-from ..grid.geometry import Geometry
+from ..grid.dmda import Geometry
 from ..grid.planes import SHORTEST_LINE
 from ..integrate.costs import evaluation_cost
 from .batch import Batch, batch_size
-from .compressed import Compressed
+from .fit import Compressed
 from .lifting import Interpolation
 from .members import Members
 from .outputs import extremes_of

@@ -16,21 +16,19 @@ from ..core.collective import agreed, on_each, on_root
 from ..core.errors import InputError
 from ..core.settings import Settings
 from ..grid.model import GridModel
-from ..integrate.budget import DEFAULT_TOLERANCE
+from ..integrate.control.local_error import DEFAULT_TOLERANCE
 from ..integrate.spectrum import stable_step
 from ..io.folder import Destination, refuse_foreign_table
 from ..io.result import ENSEMBLE, sound_summary
 from ..problems.base import Problem
 from ..problems.fingerprint import fingerprint, initial_fingerprint
 from ..simulation.footprint import Footprint
-from ..simulation.origin import Origin, problem_to_continue
 from ..simulation.prepare import Plan, build_model, choose_problem, claim_folder, last_checkpoint, reopen, wanted_folder
 from ..simulation.progress import Progress
 from ..simulation.resolve import read_settings, set_clock
 from ..simulation.resources import check_disk, check_memory
-from ..simulation.restart import stored_settings
-from ..simulation.slot import Slot
-from ..simulation.stopping import Ending, StopCheck
+from ..simulation.restart import Origin, problem_to_continue, stored_settings
+from ..simulation.stopping import Allocation, Ending, StopCheck
 from .members import Members, check_members, member_problem
 from .result import StoredEnsemble, store_of
 from .schedule import Schedule, default_probe_every
@@ -135,7 +133,7 @@ def _check_in_time(members: Members, settings: Settings, folder: Path, began: fl
     progress = Progress(comm.rank == 0, verbose, folder)
     progress.begin(0, len(members))
     size = partial(float, 4 * members.found.constants.nbytes)
-    stop_check = StopCheck(comm, began, settings, Slot(), Ending(size, size), 1)
+    stop_check = StopCheck(comm, began, settings, Allocation(), Ending(size, size), 1)
     for title, done, total in check_members(members):
         progress.show(done, f"{done}/{total} {title}", "", math.nan)
         if (decisions := stop_check.poll()) and decisions.stop:

@@ -43,7 +43,7 @@ class Linear(NamedTuple):
         return np.tensordot(self.features[members] * self.sizes[members, None], self.units, 1)
 
 
-class Recorder:
+class RecordAssembler:
     """A probe's series has a fit of its own, and is then shifted linearly between the frames to agree with them.
 
     Where the members' probes lie in different cells, it stands alone.
@@ -85,7 +85,7 @@ class Recorder:
 def fit_errors(
     surrogate: Surrogate,
     tests: Sequence[Test],
-    recorder: Recorder,
+    recorder: RecordAssembler,
     sample: Array,
     stored: Mapping[str, Array],
     time: Array,

@@ -14,12 +14,10 @@ from ..core.checkpoint import Keys
 from ..core.errors import InputError, StepError
 from ..core.settings import Settings
 from ..core.timing import Phases
-from ..integrate.budget import ErrorBudget
+from ..integrate.control.local_error import ErrorBudget
 from ..integrate.costs import CALL
-from ..integrate.integrator import Integrator
-from ..integrate.interpolant import Interpolant
-from ..integrate.measure import distances
-from ..integrate.nonnegative import cut_off
+from ..integrate.integrator import Integrator, Interpolant
+from ..integrate.measure import cut_off, distances
 from ..integrate.reference import Reference
 from ..integrate.settling import Settling
 from ..linalg.rows import summed
@@ -59,7 +57,7 @@ class Task:
         return replace(self, members=self.members[which], errors=self.errors and self.errors[which], states=states)
 
 
-class Frame(NamedTuple):
+class MemberFrame(NamedTuple):
     #: None for the states of a task that has not ended.
     number: int | None
     members: list[int]
@@ -88,7 +86,7 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Computed:
-    frames: list[Frame] = field(default_factory=list)
+    frames: list[MemberFrame] = field(default_factory=list)
     records: list[Records] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
     #: The states in `frames`.
@@ -251,7 +249,7 @@ class Runner:
         task.record += 1
 
     def _keep_frame(self, task: Task, frame: int, states: Array) -> None:
-        self._output.frames.append(Frame(frame, task.members, states.astype(self.frame_type)))
+        self._output.frames.append(MemberFrame(frame, task.members, states.astype(self.frame_type)))
         self._output.states += len(task.members)
         if self.frame_type == np.float32 or self._rounded.any():
             system = self._integrator.model

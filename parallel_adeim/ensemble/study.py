@@ -16,7 +16,7 @@ from ..io.as_xarray import DatasetBuilder
 from ..io.result import require_field
 from ..problems.base import Problem
 from .outputs import source_of
-from .prediction import Prediction, Predictor
+from .prediction import Prediction, PredictionModel
 from .result import StoredEnsemble, store_of
 from .store import MOMENTS, Where, in_slabs
 
@@ -140,9 +140,9 @@ class Ensemble(StoredEnsemble):
         return float(values.mean() - half), float(values.mean() + half)
 
     @cached_property
-    def _predictor(self) -> Predictor:
+    def _predictor(self) -> PredictionModel:
         self._require_finished("predictions")
-        return Predictor(self)
+        return PredictionModel(self)
 
     def predict(self, members: Mapping[str, Any], trust: bool = False) -> Prediction:
         """New members, with no full run where the ensemble's own can vouch for them.

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ..core.arrays import Array
 from ..core.collective import agreed
-from ..integrate.budget import WARNING_FACTOR
+from ..integrate.control.local_error import WARNING_FACTOR
 from ..integrate.measure import LAST_BITS, LEAST_SHARE, round_off_response
 from ..integrate.spectrum import stable_step
 from .fit import Fit, Quantity, Test, scattered
@@ -38,7 +38,7 @@ _SIZED_BY = 64
 _NEGLIGIBLE = 1e-12
 
 
-class Source(Protocol):
+class FullRunReader(Protocol):
     """Of the full runs. See `EnsembleWriter`."""
 
     def samples(self, members: Sequence[int], cells: Array) -> Array: ...
@@ -49,7 +49,7 @@ class Source(Protocol):
 class Surrogate:
     """*Quantities* are numbered through the frames, and then the members' `series`. All methods are collective."""
 
-    def __init__(self, members: Members, source: Source, schedule: Schedule, tolerance: float) -> None:
+    def __init__(self, members: Members, source: FullRunReader, schedule: Schedule, tolerance: float) -> None:
         self._members = members
         self._source = source
         self._schedule = schedule

@@ -17,17 +17,16 @@ from ..core.settings import Settings
 from ..grid.dmda import Grid
 from ..io.chunks import CHECKED, append, growing, store_checked
 from ..io.inputs import store_inputs
-from ..io.labels import label_ensemble
+from ..io.labels import ascii_path, label_ensemble
 from ..io.safe_writes import reading
 from ..io.shared_file import Change, Region, changing, damage_as_error, shared_reading, slab_chunks
 from ..io.solution import create_file, field_paths, stamp
 from ..io.stored_file import run_of
-from ..io.xdmf import ascii_path
 from ..linalg.rows import summed
 from .lifting import Lifting
 from .members import Members
 from .outputs import EXTREMES, REFERENCE, extremes_of, stored_series
-from .runner import Frame, Records
+from .runner import MemberFrame, Records
 from .schedule import Schedule
 from .store import MOMENTS, ROLES
 
@@ -198,7 +197,7 @@ class EnsembleWriter:
                     append(states, single[row : row + single.chunks[0]])
                 del file["single_states"]
 
-    def put_states(self, change: Change, grid: Grid, frames: Sequence[Frame]) -> dict[int, int]:
+    def put_states(self, change: Change, grid: Grid, frames: Sequence[MemberFrame]) -> dict[int, int]:
         """Append each team's `frames`, which are on its own grid. By a batch's first member, returns its last row."""
         file = change.file
         speaks = grid.comm.rank == 0
@@ -271,7 +270,7 @@ class EnsembleWriter:
                 if len(saved := part[rows >= 0]):
                     states = source.states(rows[rows >= 0]).reshape(len(saved), -1)
                     with self.changing() as change:
-                        self.put_states(change, model.grid, [Frame(frame, saved.tolist(), states)])
+                        self.put_states(change, model.grid, [MemberFrame(frame, saved.tolist(), states)])
             records = source.records(
                 part, [prefix + path for prefix in ("", REFERENCE) for path in self._members.series]
             )

@@ -17,26 +17,21 @@ from ..core.errors import InputError
 from ..core.parsing import by_variable
 from ..kernels.cache import COMPILE_ERRORS, address_of, kernel
 from ..kernels.objects import compilable
-from ..kernels.pointers import call_kernel
-from ..kernels.row_function import RowFunction
+from ..kernels.pointers import RowFunction, call_kernel
 from ..linalg.routes import Fetcher
 from ..model.base import Model, ReducibleModel
 from ..model.sample_mesh import SampledRhs, SampleMesh
 from ..problems.base import Problem, defines, event_time, field_names, value_names
 from ..problems.check import initial_values
 from ..problems.code import slow_calls
-from ..problems.operations import operations
 from ..problems.series import Series
 from ..problems.series_use import break_times, over_time
 from ..problems.switches import short_pulses, switches_in
-from ..problems.trials import TrialCell
-from .colouring import StageBands
-from .data import CellReader, Given
-from .dmda import Grid
+from ..problems.trials import TrialCell, operations
+from .data import CellReader, Given, on_boxes
+from .dmda import Geometry, Grid
 from .exceptions import described_exception, drop_arguments, holds_arguments, keep_arguments, room_for_arguments
-from .geometry import Geometry
-from .initial import on_boxes
-from .jacobian import GridJacobian
+from .jacobian import GridJacobian, StageBands
 from .kernels.instantiate import Kernels
 from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh

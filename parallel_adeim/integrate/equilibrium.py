@@ -14,8 +14,7 @@ from ..core.collective import agreed
 from ..core.errors import NoMemory
 from ..model.base import Model
 from .costs import CALL, CALLS_AN_ITERATION, evaluation_cost
-from .measure import LAST_BITS, ROUND_OFF_MARGIN, distances, norms, products, round_off_response, times
-from .nonnegative import cut_off
+from .measure import LAST_BITS, ROUND_OFF_MARGIN, cut_off, distances, norms, products, round_off_response, times
 from .solvers.chord import Allowance, ChordSolver
 from .solvers.magnified import Frozen, Magnified
 from .solvers.memory import SolverMemory

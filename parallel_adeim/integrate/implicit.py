@@ -13,7 +13,7 @@ from ..core.petsc import PETSc
 from ..core.settings import SolverSettings
 from ..core.timing import Phases
 from ..model.base import Model
-from .nonnegative import cut_off, refuse_sinks
+from .measure import cut_off, refuse_sinks
 from .schemes.fixed_step import IMPLICIT_SCHEMES
 from .solvers.magnified import Magnified
 from .solvers.memory import SolverMemory

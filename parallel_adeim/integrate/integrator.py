@@ -1,7 +1,8 @@
-"""A full model under error control: it takes the steps that the parts of `control/` choose."""
+"""A full model under error control. It takes the steps that the parts of `control/` choose."""
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,19 +10,24 @@ from ..core.arrays import SLACK, Array, parts, ratio
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import StepError
 from ..model.base import Model, invalid_state
-from .budget import ErrorBudget
-from .control.checks import CheckSchedule
-from .control.local_error import Results
-from .control.selection import SchemeSelector
+from .control.local_error import ErrorBudget, Results
+from .control.selection import SchemeSelector, StabilityControl
 from .control.sources import Sources
-from .control.stability import StabilityControl
-from .control.step_size import LENIENCY, StepSizeControl
-from .interpolant import Interpolant
-from .nonnegative import cut_off, refuse_sinks
-from .schemes.base import Scheme, Step
-from .schemes.registry import SCHEMES
-from .schemes.workspace import Workspace
+from .control.step_size import LENIENCY, CheckSchedule, StepSizeControl
+from .measure import cut_off, refuse_sinks
+from .schemes.base import Scheme, Step, Workspace
+from .schemes.chebyshev import Chebyshev
+from .schemes.implicit import ImplicitFourthOrder, ImplicitSecondOrder
+from .schemes.ssp import FourthOrder, SecondOrder
 
+#: A run begins with the first, and returns to it. The others are tried in this order, so the cheapest come first.
+SCHEMES: list[type[Scheme]] = [
+    FourthOrder,
+    SecondOrder,
+    Chebyshev,
+    ImplicitFourthOrder,
+    ImplicitSecondOrder,
+]
 #: A young variable's error does not count in a step of this share of the run times the tolerance. That error is like a
 #: delay of less than the step,
 _YOUNG_OF_RUN = 1e-4
@@ -30,6 +36,33 @@ _YOUNG_OF_STABLE = 1e-2
 #: An exception is the solution's own if a step of this share of the tick and of the stable step still meets it.
 _UNAVOIDABLE = 1e-6
 _KEYS = Keys(time="time", steps="steps")
+
+
+class Interpolant(NamedTuple):
+    """Hermite's cubic from the time `t` to `t + h`. Each slope is the rate of change times h."""
+
+    t: float
+    h: float
+    old: Array
+    new: Array
+    old_slope: Array
+    new_slope: Array
+
+    @classmethod
+    def constant(cls, state: Array) -> "Interpolant":
+        no_slope = np.broadcast_to(0.0, state.shape)
+        return cls(0.0, 1.0, state, state, no_slope, no_slope)
+
+    def at(self, times: Array, rows: Array | slice = slice(None)) -> Array:
+        """Some local rows, shaped (times, rows)."""
+        share = ((times - self.t) / self.h)[:, np.newaxis]
+        rest = 1 - share
+        old = self.old[rows]
+        values: Array = (self.new[rows] - old) * (share * share * (1 + 2 * rest))
+        values += self.old_slope[rows] * (share * rest * rest)
+        values -= self.new_slope[rows] * (share * share * rest)
+        values += old
+        return values
 
 
 class Integrator:

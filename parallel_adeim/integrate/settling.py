@@ -1,4 +1,4 @@
-"""The steady state that the flow reaches from its start.
+"""``--steady``: the steady state that the flow reaches from its start.
 
 The error-controlled integrator follows the flow. Whenever its time has doubled and it has nearly come to rest, Newton's
 method tries to finish. That result counts only if it is near and stable. A linear f needs no flow.
@@ -6,18 +6,21 @@ method tries to finish. That result counts only if it is near and stable. A line
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..core.arrays import Array, ratio
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import StepError
-from ..core.settings import TOLERANCE
+from ..core.settings import TOLERANCE, Settings
+from ..core.timing import Phases
 from ..model.base import Model
-from .budget import ErrorBudget
+from .control.local_error import ErrorBudget
 from .equilibrium import Equilibrium, EquilibriumSolver, at_time, is_linear
 from .integrator import Integrator
 from .measure import distances
+from .stepper import Place, Stepper
 
 #: The error that is asked of Newton's method, as a share of the tolerance; and the least, which round-off allows.
 _OF_TOLERANCE = 1e-3
@@ -192,3 +195,55 @@ class Settling:
     def close(self) -> None:
         self._flow.close()
         self._newton.close()
+
+
+class SteadyStepper(Stepper):
+    stops_freely = False
+
+    def __init__(self, model: Model, settings: Settings, tick: float, phases: Phases) -> None:
+        """`tick` is the problem's own time step."""
+        run = settings.run
+        super().__init__(model, run.dt, phases)
+        budget = ErrorBudget(run.tolerance or 0.0, run.end_time, settings.solver.single_precision)
+        self._settling = Settling(model, budget, tick)
+
+    def start(self, state: Array, step: int = 0) -> None:
+        self._settling.start(state, 0.0)
+
+    def advance(self, limit: int) -> None:
+        """One iteration."""
+        with self.phases("full model"):
+            self.step = int(self._settling.iterate())
+
+    @property
+    def advances(self) -> int:
+        return self._settling.iterations
+
+    def state(self) -> Array:
+        return self._settling.state
+
+    def name_of(self, advances: int) -> str:
+        return f"iteration {advances}"
+
+    def place(self, steps: int) -> Place:
+        """No one knows how many iterations are left."""
+        words = f"{self.name_of(self.advances)}  t = {self._settling.time:.3g}"
+        return Place(math.nan, words, "residual", self._settling.residual)
+
+    def outcome(self) -> str:
+        return f"at a steady state, with a residual of {self._settling.residual:.1e} after {self.advances} iterations,"
+
+    def report(self) -> dict[str, Any]:
+        found = self._settling
+        steady = {"residual": found.residual, "initial_residual": found.first_residual, "iterations": found.iterations}
+        return {"steady": steady, "estimated_error": found.error if self.step else None, "seconds_per_step": None}
+
+    def checkpoint(self) -> Checkpoint:
+        return self._settling.checkpoint().with_(step=self.step)
+
+    def restore(self, saved: Checkpoint) -> None:
+        self.step = saved.small["step"]
+        self._settling.restore(saved)
+
+    def close(self) -> None:
+        self._settling.close()

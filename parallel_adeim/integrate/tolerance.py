@@ -19,9 +19,8 @@ from ..core.errors import StepError
 from ..core.settings import Settings
 from ..core.timing import Phases
 from ..model.base import Model
-from .budget import WARNING_FACTOR, ErrorBudget
-from .integrator import Integrator
-from .interpolant import Interpolant
+from .control.local_error import WARNING_FACTOR, ErrorBudget
+from .integrator import Integrator, Interpolant
 from .reference import SHARE, reference_integrator, refine
 from .stepper import Place, Stepper
 

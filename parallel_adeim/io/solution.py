@@ -22,12 +22,11 @@ from ..linalg.rows import summed
 from .chunks import append, growing, store_checked, store_text
 from .folder import Destination
 from .inputs import store_inputs
-from .labels import label_solution
+from .labels import ascii_path, label_solution, write_xdmf
 from .result import CHOICES
 from .safe_writes import aside, journal_of, put_in_place, reading, transaction
 from .shared_file import Change, Region, changing, slab_chunks
 from .stored_file import run_of
-from .xdmf import ascii_path, write_xdmf
 
 #: solution.xdmf waits this many times as long as it took to write, which keeps it to 1% of a run.
 _XDMF_WAIT = 100

@@ -1,4 +1,4 @@
-"""Plain Python objects that can also run as compiled code.
+"""Plain Python objects that can also run as compiled code, and a clock for their phases.
 
 A class marked `compilable` is written in the part of Python that numba compiles, and its annotations list the
 attributes that its methods use. It works as it stands. `CompiledCopy` copies such an object, and those that it
@@ -10,6 +10,7 @@ leaks what its callers hold. numba's own `jitclass` cannot be cached, and cannot
 
 import inspect
 import sys
+import time
 from functools import cache
 from typing import Any, TypeVar
 
@@ -24,10 +25,13 @@ from numba.core.typing import templates
 from numba.experimental import structref
 from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, lower_setattr_generic
 
+from ..core.arrays import Array
 from .cache import digest, kernel, module_digest
 
 Class = TypeVar("Class", bound=type)
 _MARKED: set[type] = set()
+_MONOTONIC = time.CLOCK_MONOTONIC
+_clock_gettime = types.ExternalFunction("clock_gettime", types.int32(types.int32, types.uintp))
 
 
 def compilable(kind: Class) -> Class:
@@ -120,7 +124,7 @@ def _method_template(function: Any) -> Any:
 
 
 @templates.infer_getattr
-class _Attributes(templates.AttributeTemplate):
+class _ObjectAttributes(templates.AttributeTemplate):
     key = _ObjectType
 
     def generic_resolve(self, owner: _ObjectType, name: str) -> Any:
@@ -211,3 +215,32 @@ class CompiledCopy:
         for item, reference in self._pairs.values():
             names = [name for name in _fields(type(item)) if not _is_object(getattr(item, name))]
             vars(item).update(zip(names, _read(reference), strict=True))
+
+
+@kernel
+def _now(room: Array) -> float:
+    _clock_gettime(_MONOTONIC, room.ctypes.data)
+    return float(room[0] + 1e-9 * room[1])
+
+
+@compilable
+class Laps:
+    """A stopwatch that adds each lap to one entry of `seconds`."""
+
+    seconds: Array
+    _room: Array
+    _since: float
+
+    def __init__(self, count: int) -> None:
+        self.seconds = np.zeros(count)
+        self._room = np.zeros(2, np.int64)
+        self.start()
+
+    def start(self) -> None:
+        self._since = _now(self._room)
+
+    def end(self, phase: int) -> None:
+        """End a lap, and start the next."""
+        began = self._since
+        self.start()
+        self.seconds[phase] += self._since - began

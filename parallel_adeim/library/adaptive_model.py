@@ -19,10 +19,10 @@ from ..core.hooks import refuse_unlike
 from ..core.parsing import convert
 from ..core.petsc import in_turn
 from ..core.settings import Settings, all_keys
-from ..integrate.estimate import ErrorEstimate, remedies
-from ..integrate.tracker import Moment, Trackers, merged
+from ..integrate.reference import ErrorEstimate, remedies
+from ..integrate.stepper import Moment, Trackers, merged
 from .inputs import same_on_all_ranks
-from .mass_model import model_of
+from .mass import model_of
 from .saved_state import pack, unpack
 from .system import System
 from .system_model import Equations, full_stepper

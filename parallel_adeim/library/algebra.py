@@ -14,11 +14,10 @@ from mpi4py import MPI
 from ..core.arrays import Array, Comm, ratio
 from ..core.collective import agreed, on_each
 from ..core.errors import InputError
-from ..linalg import pod as modes
 from ..linalg import points
 from ..linalg import tsqr as factors
 from ..linalg.rows import Rows, summed
-from ..linalg.update import updated
+from ..linalg.tsqr import updated
 from .inputs import private, real_array, same_on_all_ranks, whole_number
 
 #: Entries up to this power of two, and down to its inverse, can be squared twice with room to spare.
@@ -100,7 +99,7 @@ def pod(snapshots: Array, size: int, comm: Comm = None) -> tuple[Array, Array]:
         size = _count("size", size, comm)
         if size > (most := min(shape := (tall.rows.count, tall.matrix.shape[1]))):
             raise InputError(f"size is {size}, but snapshots has {shape[0]} rows in all and {shape[1]} columns.")
-        basis, values = modes.pod(tall.matrix, size, tall.rows)
+        basis, values = factors.pod(tall.matrix, size, tall.rows)
     return basis, np.ldexp(values[:most], tall.exponent)
 
 
@@ -113,7 +112,7 @@ def _points(basis: _Tall, count: int) -> Array:
         raise InputError(_DEPENDENT) from None
     picked = rows.gather(matrix, found[: matrix.shape[1]])
     values = agreed(rows.comm, lambda: np.linalg.svd(ratio(picked, np.abs(picked).max(axis=0)), compute_uv=False))
-    if modes.numerical_rank(values) < values.size:
+    if factors.numerical_rank(values) < values.size:
         raise InputError(_DEPENDENT)
     return found
 

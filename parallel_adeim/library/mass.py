@@ -1,4 +1,7 @@
-"""The M of a user's M dq/dt = f(q, t)."""
+"""The M of a user's M dq/dt = f(q, t), and such a system behind the model protocol.
+
+The model's `rhs` is M⁻¹f, for explicit stages. Implicit stages and sampled rows use M and f, which are both sparse.
+"""
 
 from typing import Any
 
@@ -11,7 +14,9 @@ from ..core.collective import on_each
 from ..core.errors import InputError
 from ..core.petsc import PETSc, use_direct_solver
 from ..linalg.rows import Rows
-from .pattern import Pattern, own_rows
+from ..model.sample_mesh import SampleMesh
+from .inputs import Pattern, PatternMesh, own_rows
+from .system_model import Equations, SystemModel
 
 #: Of a solve. Differences of M⁻¹f divide it by their nudge.
 _TOLERANCE = 1e-13
@@ -94,3 +99,45 @@ class Mass:
         self._ksp.solve(self._given, self._found)
         solution: Array = self._found.array_r * (self._scales if self._ksp.getConvergedReason() > 0 else np.nan)
         return solution
+
+
+class MassModel(SystemModel):
+    has_mass = True
+
+    def __init__(self, equations: Equations, mass: Mass, comm: Comm, time_scale: float) -> None:
+        super().__init__(equations, comm, time_scale)
+        self._mass = mass
+
+    @property
+    def _couplings(self) -> Pattern:
+        return self._mass.pattern
+
+    def _divisors(self, rows: Array) -> Array:
+        divisors: Array = super()._divisors(rows) * self._mass.divisors[rows]
+        return divisors
+
+    def _slopes(self, state: Array, t: float) -> Array:
+        return self._mass.solve(self._own_rhs(state, t) / self._mass.divisors)
+
+    def stage_residual(self, x: Array, t: float, out: Array, weight: float, base: Array, share: float) -> float:
+        scales = self.equations.scales
+        residual = self._mass.times((x - base) * scales) - weight * self._own_rhs(x, t) / self._mass.divisors
+        np.multiply(residual, share / scales, out=out)
+        return float(out @ out)
+
+    def apply_mass(self, vector: Array) -> None:
+        np.divide(self._mass.times(vector * self.equations.scales), self.equations.scales, out=vector)
+
+    def sampled_mass(self, mesh: SampleMesh) -> sparse.csr_array:
+        assert isinstance(mesh, PatternMesh)
+        scales = mesh.fetch(self.equations.scales[np.newaxis])[0]
+        rows = self._mass.rows[mesh.owned]
+        rows.eliminate_zeros()
+        columns = mesh.columns.searchsorted(rows.indices)
+        values = rows.data * scales[columns] / np.repeat(scales[mesh.places], np.diff(rows.indptr))
+        return sparse.csr_array((values, columns, rows.indptr), (mesh.owned.size, mesh.size))
+
+
+def model_of(equations: Equations, mass: Mass | None, comm: Comm, time_scale: float) -> SystemModel:
+    """Collective."""
+    return MassModel(equations, mass, comm, time_scale) if mass else SystemModel(equations, comm, time_scale)

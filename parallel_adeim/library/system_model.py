@@ -16,12 +16,11 @@ from ..core.petsc import PETSc
 from ..core.settings import SolverSettings
 from ..integrate.implicit import ImplicitStepper
 from ..integrate.stepper import Stepper
-from ..kernels.row_function import PythonRowFunction
+from ..kernels.pointers import PythonRowFunction
 from ..linalg.rows import Rows, largest_by_variable
 from ..model.base import ReducibleModel
 from ..model.sample_mesh import SampledRhs, SampleMesh
-from .inputs import real_array
-from .pattern import Pattern, PatternMesh
+from .inputs import Pattern, PatternMesh, real_array
 
 #: State-sized vectors of ADEIM at its defaults, and of the error estimate.
 _VECTORS = 50

@@ -5,9 +5,8 @@ import numpy as np
 from ..core.arrays import Array
 from ..kernels.cache import kernel
 from ..kernels.objects import compilable
-from ..kernels.pointers import pointer
-from ..kernels.row_function import RowFunction, evaluate
-from ..linalg.products import picked
+from ..kernels.pointers import RowFunction, evaluate, pointer
+from ..linalg.blocks import picked
 from ..linalg.routes import Fetcher, Route
 from ..linalg.rows import first_not_below
 

@@ -1,23 +1,121 @@
-"""Turn a problem's plain methods into numba functions, with a digest of all that they compute from."""
+"""Turn a problem's plain methods into numba functions with a digest, or say in its author's terms why that fails."""
 
+import dataclasses
+import linecache
 import math
+import numbers
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
 from ..core.errors import InputError
 from ..kernels.cache import digest
 from ..kernels.exponential import exp
-from ..kernels.own import Attributes, own_maker
+from ..kernels.own import MARK, Attributes, Slot, own_maker
 from ..kernels.precision import PRECISIONS
 from .base import Problem, defines
 from .code import code_objects, names_in, reads_time, rebound
-from .own_values import is_fixed, lay_out, numeric
 from .series import Series, as_function
 
+#: A larger array is fixed in the compiled code, since an ensemble has a copy of the others for every member.
+MOST_PASSED = 256
 _LIBRARIES = ("math", "cmath", "numpy", "numba", "builtins", "operator")
+_PLAIN = (
+    "Compiled methods may use numbers, tuples, small arrays, loops, `if`, math, much of NumPy and your own plain "
+    "functions. Prepare anything else in `__post_init__`."
+)
+#: What numba says, and the remedy.
+_REMEDIES = (
+    (f"{MARK}(.*)", r"\1"),
+    (r"name 'super'|LOAD_SUPER_ATTR|<class 'super'>", "In place of super(), name the class: Parent.rhs(self, …)."),
+    (r"Cannot resolve setattr|STORE_ATTR", "Compiled methods cannot change `self`; use a local variable."),
+    (
+        r"Untyped global name '(\w+)'|unsupported NumPy function '([\w.]+)'|Unknown attribute '(\w+)' of type Module",
+        rf"`\1\2\3` is not available in compiled code. {_PLAIN} A table with numpy.interp can stand in for a function.",
+    ),
+    (
+        r">>> (range|empty|zeros|ones)\(.*float|>>> [gs]etitem\((stencil|.*, (Uni)?Tuple\().*float64.*\)\)"
+        r"|>>> [gs]etitem\(.*\), float64|Invalid use of Function\(<class 'range'>\)",
+        "That needs a whole number, and each number on `self` is a float here: write int(self.NAME).",
+    ),
+    (r"getitem\(Tuple\(", "A tuple that is indexed by a variable needs items of one kind: write 1.0 for 1."),
+    (r"[Cc]an't unify return", "Every `return` must give the same number of values, in the same kind of container."),
+    (r"Cannot unify", "A variable must keep one kind of value: a number, or a tuple of one length."),
+    (r"generator|yield", "Write the generator as a `for` loop, or as a list: [… for … in …]."),
+)
+
+
+def numeric(value: Any) -> Array | None:
+    """A number, or a rectangular tuple, list or array of them, as an array."""
+    if isinstance(value, numbers.Real | np.bool_):
+        return np.array(float(value))
+    if isinstance(value, tuple | list | np.ndarray):
+        with suppress(ValueError):
+            if (array := np.asarray(value)).dtype.kind in "biuf":
+                return array
+    return None
+
+
+def is_fixed(value: Any) -> bool:
+    """Whether compiled code holds this itself, so that another value needs other code."""
+    if isinstance(getattr(value, "py_func", value), FunctionType | Series):
+        return True
+    array = numeric(value)
+    is_table = isinstance(value, np.ndarray) and value.ndim > 0 and value.dtype.kind != "f"
+    return array is not None and (array.size > MOST_PASSED or is_table)
+
+
+def lay_out(problem: Any, values: Mapping[str, Any]) -> dict[str, Slot]:
+    """Slots for these numeric values. Whole numbers in a tuple stay whole, unless it is declared to hold floats."""
+    floats = {field.name for field in dataclasses.fields(problem) if "float" in str(field.type)}
+    slots = {}
+    first = 0
+    for name in sorted(values, key=lambda name: np.ndim(values[name]) > 0 and isinstance(values[name], np.ndarray)):
+        array = np.asarray(numeric(values[name]))
+        is_array = array.ndim > 0 and isinstance(values[name], np.ndarray)
+        slots[name] = Slot(first, array.shape, is_array, array.dtype.kind in "iu" and name not in floats)
+        first += array.size
+    return slots
+
+
+def passed_numbers(problem: Any, slots: Mapping[str, Slot]) -> list[float]:
+    """Raises ValueError if this problem's values do not fit the slots."""
+    found: list[float] = []
+    for name, slot in slots.items():
+        value = getattr(problem, name)
+        if not slot.shape:
+            found.append(float(value))
+        elif np.shape(value) != slot.shape or (slot.is_whole and np.any(np.mod(value, 1))):
+            raise ValueError(f"`{name}` changes its shape, or holds whole numbers only at times")
+        else:
+            found += np.ravel(value).astype(float).tolist()
+    return found
+
+
+def _alike(a: Any, b: Any) -> bool:
+    if isinstance(a, Series) and isinstance(b, Series):
+        a = (a.times, a.values)
+        b = (b.times, b.values)
+    if a is b or hasattr(a, "__func__"):  # a method is the class's
+        return True
+    if numeric(a) is not None and numeric(b) is not None:
+        return bool(np.array_equal(a, b, equal_nan=True))
+    try:
+        return bool(a == b) or (type(a) is type(b) and not callable(a) and not first_unlike(a, b, vars(a)))
+    except (TypeError, ValueError, RecursionError):
+        return False
+
+
+def first_unlike(one: Any, other: Any, names: Iterable[str]) -> str | None:
+    """The first of these attributes that two problems may not have in common."""
+    return next((name for name in names if not _alike(getattr(one, name, None), getattr(other, name, None))), None)
 
 
 def _is_random(value: Any, names: list[str]) -> bool:
@@ -139,3 +237,17 @@ class Translation:
         else:
             self._facts.append(repr(value))
         return value
+
+
+def complaint(error: Exception) -> str:
+    """The innermost line of the user's code in numba's report, and a remedy."""
+    text = str(error)
+    package = Path(__file__).resolve().parents[1]
+    found = ((re.search(pattern, text), remedy) for pattern, remedy in _REMEDIES)
+    remedy = next((match.expand(remedy) for match, remedy in found if match), _PLAIN)
+    for file, number in re.findall(r'File "(.+?)", line (\d+)', text):
+        path = Path(file).resolve()
+        if "numba" not in path.parts and path.parent not in (package / "kernels", package / "grid/kernels"):
+            line = linecache.getline(file, int(number)).strip()
+            return f"{file}, line {number}" + (f", `{line}`" if line else "") + f". {remedy}"
+    return remedy

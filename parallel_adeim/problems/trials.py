@@ -1,7 +1,8 @@
-"""Find mistakes in a problem's compiled methods by running them in plain Python first."""
+"""Run a problem's methods in plain Python, to find mistakes in them and to count their work."""
 
 import itertools
 import numbers
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -11,6 +12,9 @@ import numpy as np
 from ..core.errors import InputError
 from .base import Problem, defines
 from .check import MethodRaised, returned
+
+#: The count ends here, and with it a loop that does not end on such a cell.
+_MOST = 10**6
 
 
 class _WatchedStencil:
@@ -112,3 +116,38 @@ def check_methods(problem: Problem, cells: Sequence[TrialCell]) -> int:
         with suppress(MethodRaised):  # the run may never meet such a state
             attempt(cell, values, lambda: random.choice([1, 1.01, 0.99, -1, 0]), problem.end_time * trial / len(cells))
     return reach
+
+
+#: Modules whose Python is no part of the compiled f.
+_LEFT_OUT = ("numpy", "numba", UniformStencil.__module__, f"{__package__}.base")
+
+
+class _Enough(BaseException):
+    """The problem's own `except Exception` must not catch it."""
+
+
+def operations(problem: Problem, cell: TrialCell) -> int:
+    """The instructions that Python executes for `derived`, `rhs` and the fluxes, with their loops and helpers."""
+    count = 0
+
+    def trace(frame: Any, event: str, _: Any) -> Any:
+        nonlocal count
+        if frame.f_globals.get("__name__", "").startswith(_LEFT_OUT):
+            return None
+        frame.f_trace_opcodes = True
+        count += event == "opcode"
+        if count >= _MOST:
+            raise _Enough
+        return trace
+
+    debugger = sys.gettrace()
+    with suppress(Exception, _Enough), np.errstate(all="ignore"):  # the checks of the problem name its faults
+        try:
+            sys.settrace(trace)
+            q = UniformStencil([*cell.q, *np.ravel(problem.derived(cell.q))])
+            for method, face in stencil_uses(problem):
+                if method != "integrands":
+                    getattr(problem, method)(q, *([] if face is None else [face]), cell.x, cell.h, 0.0)
+        finally:
+            sys.settrace(debugger)
+    return count

@@ -11,11 +11,10 @@ from ..core.errors import InputError, RunError
 from ..core.failures import failing_together
 from ..core.hooks import refuse_unlike
 from ..problems.base import Problem
-from .job import Job
+from .job import Job, mark_failed
 from .prepare import Plan, plan_new, plan_restart
 from .progress import announcing_compilation
 from .single_run import SingleRun
-from .summary import mark_failed
 
 P = TypeVar("P", bound=Plan)
 

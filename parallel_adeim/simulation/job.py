@@ -1,26 +1,64 @@
 """The time loop of single runs and of ensembles: progress, checkpoints, stopping and the summary."""
 
+import json
+import platform
 import shlex
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
 from time import monotonic, perf_counter
 from typing import Any
 
+import h5py
+import mpi4py
 import numpy as np
 from mpi4py import MPI
 
-from ..core.checkpoint import Checkpoint
+from .. import __version__
+from ..core.checkpoint import FORMAT_VERSION, Checkpoint
 from ..core.collective import on_root
-from ..core.errors import RunError
+from ..core.errors import InputError, RunError
 from ..core.memory import peak_memory
+from ..core.petsc import PETSc
+from ..core.stack import mpi_library
 from ..core.timing import Phases
 from ..grid.trials import compilation_warnings, problem_warnings
 from ..io.checkpoint import write_checkpoint
+from ..io.result import read_json, with_checksum
+from ..io.safe_writes import write_whole
 from .prepare import Plan
 from .progress import Progress, clock
-from .slot import Slot
-from .stopping import WALL_TIME, Ending, StopCheck
-from .summary import write_summary
+from .stopping import WALL_TIME, Allocation, Ending, StopCheck
+
+
+def library_versions() -> dict[str, str]:
+    return {
+        "parallel_adeim": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "numba": metadata.version("numba"),
+        "mpi": mpi_library(),
+        "mpi4py": mpi4py.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "h5py": h5py.__version__,
+        "hdf5": h5py.version.hdf5_version,
+    }
+
+
+def write_summary(path: Path, summary: dict[str, Any]) -> None:
+    record = with_checksum({"format_version": FORMAT_VERSION, **summary, "versions": library_versions()})
+    write_whole(path, json.dumps(record, indent=2).encode() + b"\n", shared=True)
+
+
+def mark_failed(path: Path, error: BaseException) -> None:
+    """Note a failure in the summary as it stands. Any rank may call this alone, since rank 0 may never hear of it."""
+    summary: dict[str, Any] = {"warnings": [], "estimated_error": None}
+    with suppress(OSError, InputError):
+        summary = read_json(path, "")
+    reason = str(error) if isinstance(error, InputError | RunError) else f"{type(error).__name__}: {error}"
+    with suppress(OSError, RunError):
+        write_summary(path, summary | {"status": "failed", "reason": reason})
 
 
 class Job(ABC):
@@ -49,7 +87,7 @@ class Job(ABC):
             *compilation_warnings(plan.model),
         ]
         self._is_continued = plan.checkpoint is not None
-        self._slot = on_root(self._comm, lambda: Slot.before(plan.destination.summary))
+        self._slot = on_root(self._comm, lambda: Allocation.before(plan.destination.summary))
         plan.model.memory.tell = self._progress.warn
 
     @property

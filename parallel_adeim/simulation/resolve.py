@@ -20,7 +20,7 @@ from ..problems.base import Problem, has_time_step
 from ..problems.check import check_description
 from ..problems.detonation import PAPER_SETTINGS, Detonation
 from ..problems.parameters import rebuilt, settable, storable
-from .methods.registry import method_name, method_of
+from .methods import method_name, method_of
 
 #: By default, frames enough for a film strip.
 FRAMES = 20

@@ -18,7 +18,7 @@ from ..integrate.solvers.memory import krylov_bytes, matrix_bytes
 from ..linalg.largest import INDEX_BITS
 from ..problems.base import Problem
 from .footprint import IMPLICIT_STEPPER, Footprint, of_grid, of_integrator
-from .methods.base import Method
+from .methods import Method
 
 #: State-sized vectors in the checkpoint of a full model that runs alongside.
 _FULL_CHECKPOINT = 3

@@ -8,15 +8,14 @@ from typing import Any
 from ..adeim.rules import Hooks
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import HookError, RunError, StepError
-from ..integrate.tracker import Moment, merged
+from ..integrate.stepper import Moment, merged
 from .job import Job
-from .methods.registry import method_of
+from .methods import method_of
 from .prepare import Plan
+from .recorder import Recorder, Run
 from .resources import checkpoint_bytes, frame_bytes
 from .stopping import Ending
-from .trackers.context import Run
-from .trackers.recorder import Recorder
-from .trackers.registry import trackers_of
+from .trackers import trackers_of
 
 _KEYS = Keys(evaluations="_evaluations", timed="_timed")
 

@@ -1,9 +1,12 @@
-"""Decisions that depend on clocks and signals, which all ranks must take at the same step."""
+"""Decisions that depend on clocks and signals, which all ranks must take alike, and what one job hands to the next."""
 
 import math
+import os
 import signal
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from time import monotonic
 from typing import NamedTuple
 
@@ -11,10 +14,17 @@ import numpy as np
 from mpi4py import MPI
 
 from ..core.arrays import Comm
+from ..core.errors import InputError
 from ..core.settings import Settings
+from ..io.result import read_json
 from . import stop_signals
-from .slot import Slot
 
+#: Bytes a second of a busy shared disk, until a write has been timed that is large enough to tell.
+_ASSUMED_RATE = 1e8
+#: A smaller write takes mostly the time of opening and syncing files.
+_TELLING_BYTES = 1 << 25
+#: A requeued job that works for less of its time would fill the queue with starts and stops.
+_SLOT_LEAST_SHARE = 0.1
 WALL_TIME = "the wall-time limit"
 #: Seconds between polls, which is too short to notice.
 _POLL_SECONDS = 0.05
@@ -30,6 +40,45 @@ _LAUNCHER = 3.0
 _MOST_SHARE = 0.1
 #: and get this share of a long one, as large jobs are slower at both.
 _LEAST_SHARE = 0.01
+
+
+@dataclass
+class Allocation:
+    """It is the entry ``slot`` of summary.json, and the same on all ranks."""
+
+    #: Of the latest write that was timed.
+    written_bytes: float = 0.0
+    write_seconds: float = 0.0
+    #: Where the latest job has stopped.
+    stopped_at: str | None = None
+
+    @classmethod
+    def before(cls, summary: Path) -> "Allocation":
+        """As the last job left it. A summary may be older, lost or damaged."""
+        with suppress(InputError, OSError, KeyError, TypeError):
+            return cls(**read_json(summary, "")["slot"])
+        return cls()
+
+    def entry(self) -> dict[str, object]:
+        return asdict(self)
+
+    def seconds_to_write(self, size: float) -> float:
+        if self.written_bytes >= _TELLING_BYTES:
+            return size * self.write_seconds / self.written_bytes
+        return self.write_seconds + size / _ASSUMED_RATE
+
+    def stall(self, place: str, worked: float, used: float) -> str | None:
+        """Why another requeue would be in vain, for a job that has continued a run and has now run out of time.
+
+        It has `worked` for so many of the seconds that it has `used`. A first job is never judged, as it may compile.
+        """
+        if os.environ.get("SLURM_RESTART_COUNT", "0") == "0":
+            return None
+        if place == self.stopped_at:
+            return "has come no further than the one before"
+        if worked < _SLOT_LEAST_SHARE * used:
+            return f"could work for only {worked:.2g} of its {used:.3g} s, beside starting and stopping"
+        return None
 
 
 @dataclass
@@ -58,7 +107,7 @@ class StopCheck:
     """Polls the ranks about 20 times a second, so that short steps do not each pay for a reduction."""
 
     def __init__(
-        self, comm: Comm, began: float, settings: Settings, slot: Slot, ending: Ending, longest_stride: int
+        self, comm: Comm, began: float, settings: Settings, slot: Allocation, ending: Ending, longest_stride: int
     ) -> None:
         """Polls are at most `longest_stride` steps apart, since steps may suddenly slow down."""
         self._comm = comm

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from parallel_adeim.linalg.pod import pod
 from parallel_adeim.linalg.points import qdeim
 from parallel_adeim.linalg.rows import Rows
+from parallel_adeim.linalg.tsqr import pod
 
 from .harness import WORLD, interleaved
 

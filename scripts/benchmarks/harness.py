@@ -16,7 +16,7 @@ from parallel_adeim.core.timing import Phases
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.explicit import ExplicitStepper
 from parallel_adeim.integrate.spectrum import stable_step
-from parallel_adeim.simulation.methods.registry import method_of
+from parallel_adeim.simulation.methods import method_of
 from parallel_adeim.simulation.prepare import choose_problem
 from parallel_adeim.simulation.resolve import set_clock
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from parallel_adeim import Result, RunError
 from parallel_adeim.api import simulate
+from parallel_adeim.integrate.integrator import SCHEMES
 from parallel_adeim.integrate.schemes.chebyshev import Chebyshev
-from parallel_adeim.integrate.schemes.registry import SCHEMES
 from parallel_adeim.io.comparison import compare
 
 from .harness import WORLD, largest_stable_step, stepping_seconds

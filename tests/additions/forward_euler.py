@@ -1,7 +1,7 @@
 """A new method: forward Euler steps of dt."""
 
 from parallel_adeim.integrate.stepper import Stepper
-from parallel_adeim.simulation.methods.base import Method
+from parallel_adeim.simulation.methods import Method
 
 
 class _EulerStepper(Stepper):

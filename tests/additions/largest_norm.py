@@ -1,7 +1,7 @@
 """A new tracker: the largest norm of the state in a frame."""
 
 from parallel_adeim.core.checkpoint import Checkpoint
-from parallel_adeim.integrate.tracker import Tracker
+from parallel_adeim.integrate.stepper import Tracker
 
 
 class LargestNorm(Tracker):

@@ -32,7 +32,7 @@ def test_an_exception_on_one_rank_reaches_the_summary(tmp_path):
 import sys
 from mpi4py import MPI
 from parallel_adeim import run
-from parallel_adeim.simulation.trackers.recorder import Recorder
+from parallel_adeim.simulation.recorder import Recorder
 if MPI.COMM_WORLD.rank:
     Recorder.see = lambda self, moment: 1 / 0
 sys.exit(run.main())

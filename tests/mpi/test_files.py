@@ -11,10 +11,9 @@ from helpers import EXAMPLES, assert_same_result
 from mpi4py import MPI
 
 from parallel_adeim import RunError, simulate
-from parallel_adeim.grid.dmda import Grid
-from parallel_adeim.grid.geometry import Geometry
+from parallel_adeim.grid.dmda import Geometry, Grid
 from parallel_adeim.grid.slabs import Slabs
-from parallel_adeim.io import mpi_file
+from parallel_adeim.io import shared_file
 from parallel_adeim.io.chunks import growing
 from parallel_adeim.io.shared_file import Region, changing, shared_reading, slab_chunks
 from parallel_adeim.problems.loader import load_problem
@@ -97,7 +96,7 @@ def test_so_is_one_where_a_rank_cannot_lock(comm, folder, monkeypatch):
         raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
 
     if comm.rank == comm.size - 1:
-        monkeypatch.setattr(mpi_file.fcntl, "lockf", no_locks)
+        monkeypatch.setattr(shared_file.fcntl, "lockf", no_locks)
     grid, own, whole = numbered(comm, *SHAPES[1])
     written = write(comm, folder / "nfs.h5", grid, own, whole.shape[1:])
     assert (written >= whole.nbytes) == (comm.rank == 0)
@@ -131,8 +130,8 @@ def test_a_full_disk_under_the_last_rank_is_one_error_and_changes_nothing(comm, 
     write(comm, path, grid, own[:0], whole.shape[1:])
     before = path.read_bytes()
     if comm.rank == comm.size - 1:
-        monkeypatch.setattr(mpi_file.MPI, "File", Failing)
-        monkeypatch.setattr(mpi_file.os, "pwrite", full)
+        monkeypatch.setattr(shared_file.MPI, "File", Failing)
+        monkeypatch.setattr(shared_file.os, "pwrite", full)
     with pytest.raises(RunError, match="No space left on device: .*file.h5"):
         write(comm, path, grid, own, whole.shape[1:], create=False)
     comm.Barrier()
@@ -150,10 +149,10 @@ def test_mpi_io_never_gets_the_same_name_twice(tmp_path, monkeypatch):
             names.append(os.path.basename(path))
             return real(comm, path, mode)
 
-    monkeypatch.setattr(mpi_file.MPI, "File", Noting)
+    monkeypatch.setattr(shared_file.MPI, "File", Noting)
     (path := tmp_path / "file").write_bytes(b"..")
     for place in range(2):
-        with mpi_file.writing_at(path) as write_at:
+        with shared_file.writing_at(path) as write_at:
             write_at(place, b"x")
     assert path.read_bytes() == b"xx" and len(set(MPI.COMM_WORLD.allreduce(names))) == 2 * MPI.COMM_WORLD.size
 

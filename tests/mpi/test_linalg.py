@@ -4,11 +4,9 @@ import scipy.linalg
 
 from parallel_adeim.linalg.blocks import BLOCK
 from parallel_adeim.linalg.largest import block_peaks, largest_entries
-from parallel_adeim.linalg.pod import pod, streamed_pod
 from parallel_adeim.linalg.points import odeim, qdeim
 from parallel_adeim.linalg.rows import Rows
-from parallel_adeim.linalg.tsqr import triangular_factor, tsqr
-from parallel_adeim.linalg.update import updated
+from parallel_adeim.linalg.tsqr import pod, streamed_pod, triangular_factor, tsqr, updated
 
 pytestmark = pytest.mark.mpi
 SIZE = 701

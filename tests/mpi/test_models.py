@@ -4,8 +4,8 @@ from building import advanced, final_state, started, whole
 from helpers import EXAMPLES, SMALL, distance
 from mpi4py import MPI
 
-from parallel_adeim.adeim.fit import fitted
 from parallel_adeim.adeim.reduced_model import ReducedModel
+from parallel_adeim.adeim.reduced_solver import fitted
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.kernels.mpi import COLLECTIVES, comm_handle
 from parallel_adeim.linalg.routes import Route

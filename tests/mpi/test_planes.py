@@ -8,7 +8,7 @@ from helpers import thorough
 
 from parallel_adeim import Problem
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.grid.plane_layout import Visit
+from parallel_adeim.grid.planes import Visit
 from parallel_adeim.integrate.schemes.ssp import FOURTH_ORDER, HEUN, SecondOrderSsp
 from parallel_adeim.problems.mixing_layer import MixingLayer
 

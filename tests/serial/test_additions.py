@@ -11,9 +11,9 @@ from building import stop_at
 from helpers import assert_same_result
 
 from parallel_adeim import InputError, Problem, simulate
-from parallel_adeim.integrate.schemes.registry import SCHEMES
-from parallel_adeim.simulation.methods.registry import METHODS
-from parallel_adeim.simulation.trackers.registry import TRACKERS
+from parallel_adeim.integrate.integrator import SCHEMES
+from parallel_adeim.simulation.methods import METHODS
+from parallel_adeim.simulation.trackers import TRACKERS
 
 
 class Decay(Problem):

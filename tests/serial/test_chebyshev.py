@@ -9,10 +9,9 @@ from test_stiff import Relaxing
 
 from parallel_adeim import Problem, simulate
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.integrate.budget import ErrorBudget
+from parallel_adeim.integrate.control.local_error import ErrorBudget
 from parallel_adeim.integrate.schemes import chebyshev
-from parallel_adeim.integrate.schemes.base import Step
-from parallel_adeim.integrate.schemes.workspace import Workspace
+from parallel_adeim.integrate.schemes.base import Step, Workspace
 
 
 @pytest.mark.parametrize("stages", [2, 5, 12])

@@ -10,16 +10,13 @@ from test_tolerance import Forced
 
 from parallel_adeim.core.errors import StepError
 from parallel_adeim.grid.model import GridModel
-from parallel_adeim.integrate.budget import ErrorBudget
-from parallel_adeim.integrate.control.checks import CheckSchedule
-from parallel_adeim.integrate.control.precision import PrecisionControl
-from parallel_adeim.integrate.control.selection import SchemeSelector
-from parallel_adeim.integrate.control.stability import StabilityControl
-from parallel_adeim.integrate.control.step_size import Refinement, StepSizeControl
+from parallel_adeim.integrate.control.local_error import ErrorBudget
+from parallel_adeim.integrate.control.selection import SchemeSelector, StabilityControl
+from parallel_adeim.integrate.control.step_size import CheckSchedule, Refinement, StepSizeControl
 from parallel_adeim.integrate.costs import Work
-from parallel_adeim.integrate.schemes.base import Step
-from parallel_adeim.integrate.schemes.registry import SCHEMES
-from parallel_adeim.integrate.schemes.workspace import Workspace
+from parallel_adeim.integrate.integrator import SCHEMES
+from parallel_adeim.integrate.schemes.base import Step, Workspace
+from parallel_adeim.integrate.schemes.layouts import PrecisionControl
 
 BUDGET = ErrorBudget(1e-3, 1.0, may_round=True)
 

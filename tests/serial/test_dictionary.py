@@ -6,8 +6,8 @@ import scipy.linalg
 from mpi4py import MPI
 
 from parallel_adeim.adeim.fast import dictionary
+from parallel_adeim.linalg.blocks import combinations
 from parallel_adeim.linalg.points import qdeim
-from parallel_adeim.linalg.products import combinations
 from parallel_adeim.linalg.rows import Rows, aligned_zeros
 
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.interpolate import RBFInterpolator, RegularGridInterpolator
 
 from parallel_adeim.ensemble.batch import Batch, Posed
-from parallel_adeim.ensemble.compressed import Compressed
+from parallel_adeim.ensemble.fit import Compressed
 from parallel_adeim.ensemble.kriging import LINEAR, CrossValidation, Kernel, Kriging, kernel_of, squared_distances
 from parallel_adeim.ensemble.lifting import Interpolation, Lifted, Lifting, between
 from parallel_adeim.ensemble.statistics import representative

@@ -6,7 +6,7 @@ import pytest
 
 from parallel_adeim import InputError, simulate, simulate_ensemble
 from parallel_adeim.commands.sweep import _items
-from parallel_adeim.ensemble.member_file import read_members
+from parallel_adeim.ensemble.given import read_members
 from parallel_adeim.problems.loader import load_problem
 from parallel_adeim.simulation.case_file import read_case
 

@@ -10,8 +10,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 from parallel_adeim import InputError
-from parallel_adeim.ensemble.given import from_ranges, from_sequences
-from parallel_adeim.ensemble.member_file import read_members
+from parallel_adeim.ensemble.given import from_ranges, from_sequences, read_members
 from parallel_adeim.kernels.own import Slot
 from parallel_adeim.problems.formula import evaluate, trace_derived
 

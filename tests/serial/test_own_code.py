@@ -9,10 +9,10 @@ from mpi4py import MPI
 from real_problems import Everything
 
 from parallel_adeim import InputError, Problem, simulate
-from parallel_adeim.grid.comparison import unlike_python
 from parallel_adeim.grid.model import GridModel
+from parallel_adeim.grid.trials import unlike_python
+from parallel_adeim.problems.check import near_misses
 from parallel_adeim.problems.loader import load_problem
-from parallel_adeim.problems.near_misses import near_misses
 
 SHORT = {"run.method": "explicit", "run.dt": 1e-3, "run.steps": 2, "output.estimate_error": False}
 ORDER = 2

@@ -12,7 +12,7 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from parallel_adeim import InputError, simulate
 from parallel_adeim.commands import field_figures, plot
-from parallel_adeim.commands.planes import named_planes
+from parallel_adeim.commands.field_figures import named_planes
 from parallel_adeim.io.comparison import compare
 from parallel_adeim.problems.detonation import Detonation
 

@@ -18,7 +18,7 @@ from parallel_adeim.core import lease
 from parallel_adeim.core.memory import node_memory
 from parallel_adeim.io import claim, safe_writes
 from parallel_adeim.kernels import cache
-from parallel_adeim.simulation.trackers.recorder import Recorder
+from parallel_adeim.simulation.recorder import Recorder
 
 SHORT = SMALL | {"run.steps": 3}
 

@@ -9,8 +9,7 @@ from parallel_adeim import RunError, open_result, simulate
 from parallel_adeim.core.settings import Settings
 from parallel_adeim.simulation import stopping
 from parallel_adeim.simulation.single_run import SingleRun
-from parallel_adeim.simulation.slot import Slot
-from parallel_adeim.simulation.stopping import Ending, StopCheck
+from parallel_adeim.simulation.stopping import Allocation, Ending, StopCheck
 
 GB = 1e9
 
@@ -30,7 +29,11 @@ def stopping_time(monkeypatch, slot, ending):
 
 @pytest.mark.parametrize(
     "slot, owed, expected",
-    [(Slot(GB, 2.0), 0, 56.8 - 2 * 3), (Slot(GB, 2.0), 4, 56.8 - 2 * 7), (Slot(1e4, 0.5), 0, 56.8 - 2 * 15.5)],
+    [
+        (Allocation(GB, 2.0), 0, 56.8 - 2 * 3),
+        (Allocation(GB, 2.0), 4, 56.8 - 2 * 7),
+        (Allocation(1e4, 0.5), 0, 56.8 - 2 * 15.5),
+    ],
     ids=["a measured rate", "an estimate to catch up", "too small a write to tell"],
 )
 def test_the_reserve_is_twice_what_the_real_size_takes(monkeypatch, slot, owed, expected):
@@ -53,7 +56,7 @@ def test_the_real_size_is_that_of_the_files(tmp_path, monkeypatch, steps):
         file["tall"].visititems(lambda _, item: items.append(getattr(item, "nbytes", 0)))
     frame = sum(result.field(name, -1).nbytes for name in {*result.fields, *result.variables})
     assert sizes[-1][0] == sum(items) + frame < sizes[-1][1]
-    assert Slot.before(tmp_path / "summary.json").written_bytes == sum(items)
+    assert Allocation.before(tmp_path / "summary.json").written_bytes == sum(items)
 
 
 def test_a_requeued_job_with_no_time_to_work_fails_and_loses_nothing(tmp_path, monkeypatch):
@@ -69,6 +72,6 @@ def test_a_requeued_job_with_no_time_to_work_fails_and_loses_nothing(tmp_path, m
 
 def test_so_does_one_that_stops_where_the_last_did(monkeypatch):
     monkeypatch.setenv("SLURM_RESTART_COUNT", "4")
-    slot = Slot(stopped_at="3 full runs, 2/11 frames")
+    slot = Allocation(stopped_at="3 full runs, 2/11 frames")
     assert "no further" in slot.stall("3 full runs, 2/11 frames", 50, 60)
     assert slot.stall("3 full runs, 3/11 frames", 50, 60) is None

@@ -12,10 +12,10 @@ from textbook_problems import Switch
 from unseen_problems import Solitons
 
 from parallel_adeim import AdaptiveModel, InputError, Problem, simulate
-from parallel_adeim.adeim.limiter import Limiter
+from parallel_adeim.adeim.reduced_model import Limiter
 from parallel_adeim.adeim.tuning import LONGEST, CycleControl
 from parallel_adeim.integrate.control.formula import EXPLICIT, ITERATIONS, Formula, Formulas
-from parallel_adeim.integrate.schemes.tables import STATE, VECTORS, A
+from parallel_adeim.integrate.schemes.ssp import STATE, VECTORS, A
 
 FULL = {"run.method": "full"}
 QUIET = {"output.estimate_error": False}

@@ -11,7 +11,7 @@ from helpers import ROOT
 
 from parallel_adeim import InputError, Problem, open_result, simulate
 from parallel_adeim.io.comparison import compare
-from parallel_adeim.simulation.trackers.recorder import Recorder
+from parallel_adeim.simulation.recorder import Recorder
 
 FULL = {"run.method": "full", "output.estimate_error": False}
 HALF = FULL | {"run.steps": 50}

@@ -19,14 +19,13 @@ from ...core.collective import agreed
 from ...kernels.cache import exact_kernel, kernel
 from ...kernels.mpi import total_of
 from ...kernels.objects import compilable
-from ...linalg.blocks import Columns
-from ...linalg.products import add_combination, combinations, picked, products
+from ...linalg.blocks import Columns, add_combination, combinations, picked, products
 from ...linalg.rows import Rows, place_of, summed
 from ...linalg.small import copy_into, dot, identity, mix, product, resized, stacked, times, transposed
-from ...linalg.update import Update, rank_one_update
+from ...linalg.tsqr import Update, rank_one_update
 from ...model.sample_mesh import SampleMesh
 from ..subspace import Subspace
-from . import coordinates
+from . import dictionary
 from .dictionary import Dictionary
 
 #: If a new sparse column keeps this share of its square, its products need no second sum. Two digits are lost.
@@ -119,7 +118,7 @@ class DeferredSubspace(Subspace):
 
     def _append(self, known_part: Array, overlaps: Array) -> None:
         """Push the sample (coordinates `known_part`) + (a new column with these `overlaps` with all columns)."""
-        self._frame, self._basis, self._window = coordinates.extended(
+        self._frame, self._basis, self._window = dictionary.extended(
             self._frame, self._basis, self._window, known_part, overlaps, self.width, self._dense.noise
         )
 
@@ -131,14 +130,14 @@ class DeferredSubspace(Subspace):
         count = self._dense.factors.size
         samples = min(self._window.shape[1], self.width - 1)
         window = resized(self._window, len(self._window), samples, self._window.shape[1] - samples)
-        weights, kept, norm = coordinates.state_first(self._frame, self._kept_axes(window), window, coefficients)
+        weights, kept, norm = dictionary.state_first(self._frame, self._kept_axes(window), window, coefficients)
         patches = product(transposed(self._sparse), weights[count:])
         patched_rows = self.mesh.owned if len(self._sparse) else self.mesh.owned[:0]
         basis, bounds, gram = self._dense.rewrite(weights[:count], patched_rows, patches, norm, out, self.size)
         self._sparse = self._sparse[:0]
 
         # The columns are orthonormal up to amplified round-off, which their measured Gram matrix takes out.
-        self._frame, self._basis, self._window = coordinates.reframed(total_of(self.rows.handle, gram), self.size, kept)
+        self._frame, self._basis, self._window = dictionary.reframed(total_of(self.rows.handle, gram), self.size, kept)
         return basis, bounds
 
     def use_mesh(self, mesh: SampleMesh) -> None:
@@ -179,10 +178,10 @@ class DeferredSubspace(Subspace):
         self, sample: Array, coefficients: Array, lifted: Array, points: Array, by_residual: bool
     ) -> tuple[Array, Array]:
         at_points = total_of(self.rows.handle, self._dense.at_points(points, sample, lifted))
-        fits = coordinates.interpolation(at_points, self.size)
+        fits = dictionary.interpolation(at_points, self.size)
         # Just after `settle`, the first columns are orthonormal and span V.
         scored = self._residual_weights(fits) if by_residual else identity(len(fits), self.size)
-        fit, known = coordinates.with_fit(self._frame, self._basis, coefficients, fits[-1])
+        fit, known = dictionary.with_fit(self._frame, self._basis, coefficients, fits[-1])
         overlaps, peaks = self._dense.append(sample, lifted, fit, scored)
         self._append(known, total_of(self.rows.handle, overlaps))
         return sample, peaks
@@ -211,7 +210,7 @@ class DeferredSubspace(Subspace):
         return math.isfinite(dot(newest, newest))
 
     def split_newest(self) -> tuple[Array, float]:
-        inside, outside = coordinates.split_newest(self._basis, self._window)
+        inside, outside = dictionary.split_newest(self._basis, self._window)
         return inside, outside
 
     def _adopt(self, new: Array, states: Array) -> Array:
@@ -281,5 +280,5 @@ class WideSubspace(DeferredSubspace):
         return np.hstack([self._basis, agreed(self.comm, leading_outside)])
 
     def _residual_weights(self, fits: Array) -> Array:
-        weights: Array = coordinates.residual_weights(self._frame, self._window, fits, self.outside + 1)
+        weights: Array = dictionary.residual_weights(self._frame, self._window, fits, self.outside + 1)
         return weights

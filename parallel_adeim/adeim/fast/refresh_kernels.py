@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.arrays import Array, Pointer
 from ...kernels.cache import inline, kernel
-from ...kernels.pointers import pointer, shifted, stack_doubles
+from ...kernels.pointers import FLUSH, pointer, set_flushing, shifted, stack_doubles
 from ...kernels.simd import (
     WIDE,
     fma,
@@ -26,7 +26,6 @@ from ...kernels.simd import (
     stream,
     wide_zeros,
 )
-from ...kernels.unaliased import FLUSH, set_flushing
 from ...linalg.blocks import (
     BLOCK,
     COLUMNS_AT_ONCE,

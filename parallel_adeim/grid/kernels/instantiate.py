@@ -14,9 +14,8 @@ from ...core.arrays import Array
 from ...kernels.cache import digest
 from ...kernels.stencil import Reach
 from ...problems.base import Problem, value_names
-from ...problems.own_values import passed_numbers
-from ...problems.translate import Translation
-from ..geometry import Geometry
+from ...problems.translate import Translation, passed_numbers
+from ..dmda import Geometry
 
 # Cells of a tile along x, y and z, by the number of axes. A tile of all values fits the second-level cache.
 _TILES = {1: (1024, 1, 1), 2: (512, 16, 1), 3: (128, 16, 8)}

@@ -7,8 +7,7 @@ import numpy as np
 
 from ...core.arrays import Pointer
 from ...kernels.cache import c_kernel, inline
-from ...kernels.pointers import shifted, write_tuple
-from ...kernels.row_function import SIGNATURE
+from ...kernels.pointers import SIGNATURE, shifted, write_tuple
 from ...kernels.stencil import stencil_maker
 
 physics: Any = globals()["physics"]

@@ -12,11 +12,10 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from ...core.arrays import Array, Pointer
 from ...kernels.cache import inline, kernel
-from ...kernels.pointers import pointer, read_tuple, shifted, write_tuple
+from ...kernels.pointers import FLUSH, fence, pointer, read_tuple, set_flushing, shifted, tuple_access, write_tuple
 from ...kernels.simd import prefetch
 from ...kernels.stencil import planar_stencil_maker
-from ...kernels.unaliased import FLUSH, fence, set_flushing, tuple_access
-from ..plane_layout import LANES, Shape, Visit
+from ..planes import LANES, Shape, Visit
 from ..tiling import Ghost
 
 physics: Any = globals()["physics"]

@@ -12,10 +12,9 @@ import numpy as np
 from ...core.arrays import Array
 from ...model.base import Model
 from ..costs import CALL, row_cost
-from ..schemes import chebyshev, tables
+from ..schemes import chebyshev, ssp
 from ..schemes.fixed_step import IMPLICIT_SCHEMES
-from ..schemes.ssp import FOURTH_ORDER, HEUN, SecondOrder, SecondOrderSsp
-from ..schemes.tables import Table
+from ..schemes.ssp import FOURTH_ORDER, HEUN, SecondOrder, SecondOrderSsp, Table
 from ..solvers.dirk import guessed_stage_cost
 from ..spectrum import SAFE_SHARE, largest_stable
 
@@ -73,18 +72,18 @@ class Formula(NamedTuple):
         return self.name in ITERATIONS
 
     def _iterations(self) -> tuple[Table, float]:
-        return (tables.relaxed if self.name == "relaxed" else tables.relaxed_chebyshev)(self.stages, self.stiffness)
+        return (ssp.relaxed if self.name == "relaxed" else ssp.relaxed_chebyshev)(self.stages, self.stiffness)
 
     def table(self) -> Table:
         if self.iterates:
             return self._iterations()[0]
         if self.name == "euler":
-            return tables.euler(self.parts, 1 / self.parts)
+            return ssp.euler(self.parts, 1 / self.parts)
         if self.name in STAGES:
-            part = tables.third_order() if self.name == "third-order" else tables.fourth_order()
+            part = ssp.third_order() if self.name == "third-order" else ssp.fourth_order()
         else:
-            part = (tables.second_order if self.name == "second-order" else chebyshev.table)(self.stages)
-        return tables.in_parts(part, self.parts)
+            part = (ssp.second_order if self.name == "second-order" else chebyshev.table)(self.stages)
+        return ssp.in_parts(part, self.parts)
 
     @property
     def error(self) -> float:

@@ -1,4 +1,4 @@
-"""The error of one step, from two results of it, in the measure of `measure.py`.
+"""How much error a step may add, and how much it has added, in the measure of `measure.py`.
 
 The signals of the whole run are not known yet, so those so far stand in for them. That is stricter, and it holds a
 small variable that multiplies, such as a radical before ignition, to the tolerance by its own size.
@@ -6,6 +6,7 @@ small variable that multiplies, such as a radical before ignition, to the tolera
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,24 @@ import numpy as np
 from ...core.arrays import Array, ratio
 from ...core.checkpoint import Keys
 from ...model.base import Model
-from ..budget import ErrorBudget
 from ..measure import LAST_BITS, ROUND_OFF_MARGIN, ErrorMeasure, distances, products, round_off_response
 
+#: The error that an ensemble is held to by default, and above which a run with fixed steps warns.
+DEFAULT_TOLERANCE = 1e-2
+#: The sum of the steps' own errors is no bound. A run that has nothing better warns at so many times its tolerance.
+WARNING_FACTOR = 3
+#: The share of the run from which on time is counted in decades. Faster transients share one allowance.
+_EARLY = 1e-4
+#: −ln of that, written out so that it has the same bits on every rank.
+_LOG_SPAN = 9.21
+#: The error of a step over a jump shrinks no faster than the step. So any step may add this share of the tolerance.
+_ANY_STEP = 1e-6
+#: An error that the model damps counts for so many of its decay times.
+_DECAY_TIMES = 100
+#: This share of it counts for ever: a part of any error at a front is a shift, which never decays.
+_FOR_EVER = 0.1
+#: Conservation puts a front back in its place, so there both are this many times less.
+_CONSERVED = 3
 #: The response to round-off is measured again after the step has grown by this factor.
 _LONGER = 2.0
 #: A step may err by this share of the tolerance times what it adds to a signal. These errors sum to that share.
@@ -24,6 +40,34 @@ _OF_GROWTH = 0.05
 #: then has the same relative error however short the step is.
 _YOUNG = 2.0
 _KEYS = Keys(response="_response", measured_for="_measured_for", round_off="round_off")
+
+
+@dataclass
+class ErrorBudget:
+    """Shares the tolerance out over the run: once evenly, and once evenly in log time for early transients.
+
+    Steps aim below their allowance and local errors partly cancel, so the sum stays near the tolerance.
+    """
+
+    tolerance: float
+    end_time: float
+    #: Whether some of it may go to single precision.
+    may_round: bool = False
+
+    def rate(self, t: float) -> float:
+        """The relative error that a unit of time at `t` may add."""
+        early = _EARLY * self.end_time
+        return self.tolerance * (1 / self.end_time + 1 / ((t + early) * _LOG_SPAN))
+
+    def allowed(self, t: float, h: float) -> float:
+        """`rate` for a step of length `h`."""
+        return max(self.rate(t), _ANY_STEP * self.tolerance / h)
+
+    def lasting_share(self, damping: Array, is_conserved: bool) -> Array:
+        """The share of a local error that is counted, if the model damps it at this rate."""
+        less = _CONSERVED if is_conserved else 1
+        decay_times = less * np.maximum(damping, 0.0) * self.end_time
+        return np.maximum(1 / (1 + decay_times / _DECAY_TIMES), _FOR_EVER / less)
 
 
 class Results(NamedTuple):

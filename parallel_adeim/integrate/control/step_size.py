@@ -1,4 +1,4 @@
-"""The step size controller: from a step's error, whether it stands and how long the next may be."""
+"""The step size controller: when a step is checked, whether it is accepted, and how long the next may be."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,9 +6,14 @@ from typing import Any, NamedTuple
 from ...core.arrays import SLACK, TINY
 from ...core.checkpoint import Keys
 from ...core.errors import StepError
-from ..budget import ErrorBudget
 from ..schemes.base import Scheme
+from .local_error import ErrorBudget
 
+#: The gap's growth after each good check: four such checks reach the longest.
+_GAP_GROWTH = 4
+#: A second derivative that has grown by this factor is a new event or an instability. Either calls for a check.
+_SUDDEN = 2
+_CHECKS_KEYS = Keys(unchecked="unchecked", gap="_gap", second_derivative="_second_derivative")
 #: The usual guards of a step controller: aim a little low, so that few steps are redone,
 _AIM = 0.85
 #: and shrink by at most this on the word of one check, or after a failure.
@@ -34,6 +39,51 @@ _MOST_REFINED = 1e-3
 _KEYS = Keys(
     accurate="accurate", error_rate="error_rate", last_step="last_step", crawls="_crawls", retraced="_retraced"
 )
+
+
+class CheckSchedule:
+    def __init__(self) -> None:
+        #: The steps that have stood since the last check.
+        self.unchecked = 0
+        self._gap = 1
+        #: About ‖d²q/dt²‖ at the last check.
+        self._second_derivative = math.inf
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the next step is to be checked."""
+        return self.unchecked + 1 >= self._gap
+
+    @property
+    def most_second_derivative(self) -> float:
+        """A step with a larger one is checked even if that is not due."""
+        return _SUDDEN * self._second_derivative
+
+    def skips(self, second_derivative: float) -> bool:
+        """Whether a step stands without a check. If so, it is counted."""
+        if self.is_due or not second_derivative <= self.most_second_derivative:
+            return False
+        self.unchecked += 1
+        return True
+
+    def next_gap(self, longest: int) -> int:
+        return min(_GAP_GROWTH * self._gap, longest)
+
+    def note_good_check(self, second_derivative: float, longest_gap: int) -> None:
+        self.unchecked = 0
+        self._gap = self.next_gap(longest_gap)
+        self._second_derivative = second_derivative
+
+    def check_next(self) -> None:
+        """Check the next step, and begin the gaps anew."""
+        self.unchecked = 0
+        self._gap = 1
+
+    def saved(self) -> dict[str, Any]:
+        return _CHECKS_KEYS.saved(self)
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        _CHECKS_KEYS.restore(self, saved)
 
 
 def resized(step: float, error: float, allowed: float, power: int, most_growth: float) -> float:

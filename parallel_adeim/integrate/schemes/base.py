@@ -1,16 +1,55 @@
-"""The one interface of the schemes that error control chooses from."""
+"""The interface of the schemes that error control chooses from, and what those of one integrator share."""
 
 import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
 from ...core.arrays import Array
+from ...core.checkpoint import Checkpoint
+from ...model.base import Model
+from ..control.local_error import ErrorBudget, LocalError
+from ..costs import Work
+from ..solvers.dirk import DirkSolver
 from ..spectrum import largest_stable
-from .workspace import Workspace
+from .layouts import Layouts
 
 #: The first part's share, where a step is redone in two. In exact halves, a step over a jump often errs just as the
 #: whole one does.
 NEAR_HALF = 0.4596
+
+
+class Workspace:
+    def __init__(self, model: Model, budget: ErrorBudget) -> None:
+        self.model = model
+        self.work = Work()
+        #: Three states, free for any use within one attempt and its `redo`.
+        self.vectors = [model.vector() for _ in range(3)]
+        self.local_error = LocalError(model, budget)
+        self.layouts = Layouts(model, budget, self.work, self.vectors, self.local_error)
+        self.dirk = DirkSolver(model)
+
+    def reset(self) -> None:
+        """For a new run on the same vectors and solvers."""
+        self.work.spent = 0.0
+        self.local_error.reset()
+        self.layouts.precision.reset()
+        self.dirk.reset()
+
+    def checkpoint(self) -> Checkpoint:
+        return (
+            self.dirk.checkpoint()
+            .inside("solver")
+            .with_(work=self.work.spent, layouts=self.layouts.saved(), local_error=self.local_error.saved())
+        )
+
+    def restore(self, saved: Checkpoint) -> None:
+        self.work.spent = saved.small["work"]
+        self.local_error.restore(saved.small["local_error"])
+        self.layouts.restore(saved.small["layouts"])
+        self.dirk.restore(saved.part("solver"))
+
+    def close(self) -> None:
+        self.dirk.close()
 
 
 class Step(NamedTuple):
@@ -27,7 +66,7 @@ class Step(NamedTuple):
 class Scheme(ABC):
     """A way to take a step.
 
-    A new one needs `key`, `order`, `growth`, `cost` and `attempt`, and a line in `registry.py`.
+    A new one needs `key`, `order`, `growth`, `cost` and `attempt`, and a line in `trackers.py`.
     `attempt`, `redo` and `after_check` are collective.
     """
 

@@ -9,11 +9,11 @@ from functools import lru_cache
 import numpy as np
 
 from ...core.arrays import Array
-from ...linalg.products import sum_of_three
+from ...linalg.blocks import sum_of_three
 from ..costs import CALL, evaluation_cost
 from ..spectrum import largest_stable
 from .base import Scheme, Step
-from .tables import STATE, A, B, C, Table, TableRow
+from .ssp import STATE, A, B, C, Table, TableRow
 
 #: Rounding errors grow with the square of the stages.
 MOST_STAGES = 200

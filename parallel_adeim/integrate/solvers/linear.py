@@ -12,8 +12,7 @@ from ...linalg.banded import BandedMatrix
 from ...model.base import Bands, Model
 from ..costs import row_cost
 from .memory import SHORT_SOLVE, SolverMemory
-from .newton import LINEAR_TOLERANCE, stage_matrix
-from .preconditioner import MOST_LINEAR_ITERATIONS, Preconditioner, entries_a_row, is_given
+from .newton import LINEAR_TOLERANCE, MOST_LINEAR_ITERATIONS, Preconditioner, entries_a_row, is_given, stage_matrix
 from .snes import Anchor
 
 #: Nanoseconds for an entry of a banded matrix: to make and factor it,

@@ -1,1 +1,0 @@
-"""What ``--method`` and ``--tolerance`` choose from. `base.py` has the interface, and `registry.py` the list."""

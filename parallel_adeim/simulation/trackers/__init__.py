@@ -1,1 +1,0 @@
-"""What follows a run from step to step. `registry.py` has the list."""
