@@ -34,7 +34,7 @@ LONGEST = 8
 _CALM_SHARE = 0.25
 #: A cycle grows by a step after so many calm ones in a row. Its effect shows only after a whole window.
 _CALM_REFRESHES = 4
-#: A cycle that loses this share of what is left of the budget must not stand.
+#: A cycle that loses this share of what is left of the budget is rejected.
 _MOST_SHARE = 0.1
 #: Nor must one of a fixed length that loses so many budgets. Its loss is a bound, and often thirty times its error.
 _MOST_IF_FIXED = 30
@@ -130,7 +130,7 @@ class CycleControl:
         return loss <= (_MOST_IF_FIXED * self.budget if self.is_fixed else _MOST_SHARE * (self.budget - self.spent))
 
     def note_cycle(self, step: int, loss: float, sampled_loss: float) -> None:
-        """Take in one that stands and ends at this step, and choose the length of the next."""
+        """Take in one that is accepted and ends at this step, and choose the length of the next."""
         if self.is_fixed:
             return
         self.spent += min(loss, _MOST_SHARE * (self.budget - self.spent))
@@ -164,7 +164,7 @@ class Tuning:
         self._checks = CheckSchedule()
         #: Whether a check could change anything.
         self._is_checked = settings.recover or not settings.refresh_every
-        #: Of the cycles that have stood: their steps, their number, and the sum of their losses.
+        #: Of the cycles that were accepted: their steps, their number, and the sum of their losses.
         self._steps = 0
         self._refreshes = 0
         self.losses = 0.0
@@ -202,7 +202,7 @@ class Tuning:
         self._checks.check_next()
 
     def accepts(self, step: int, length: int, measures: RefreshMeasures, check: Callable[[], Array]) -> bool:
-        """Take in a cycle of this length, which ends here, and say whether it may stand. Collective.
+        """Take in a cycle of this length, which ends here, and say whether it is accepted. Collective.
 
         `check` returns `Adeim.defect`, and brings the sizes up to date.
         """

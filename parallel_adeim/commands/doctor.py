@@ -30,7 +30,7 @@ print(f"{'under SLURM':<16}{srun_advice(MPI.Get_library_version())}")
 print(f"{'kernel cache':<16}{cache_folder() or 'none is writable: every run compiles; set NUMBA_CACHE_DIR'}")
 """
 #: Seconds for a trial, which may have to compile the kernels.
-_PATIENCE = 300
+_TIME_OUT = 300
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,10 +52,10 @@ def _succeeds(command: list[str], title: str) -> bool:
         start_new_session=True,
     ) as child:
         try:
-            output = child.communicate(timeout=_PATIENCE)[0]
+            output = child.communicate(timeout=_TIME_OUT)[0]
         except subprocess.TimeoutExpired:
             os.killpg(child.pid, signal.SIGTERM)
-            output = child.communicate()[0] + f"No answer in {_PATIENCE} s.\n"
+            output = child.communicate()[0] + f"No answer in {_TIME_OUT} s.\n"
     say(output, end="")
     if child.returncode:
         say(f"FAILED: {title}. {import_trouble(output) or ''}".rstrip())

@@ -26,7 +26,7 @@ def batch_size(model: GridModel) -> int:
     return count if count >= _FEWEST and model.comm.size == 1 else 1
 
 
-class Posed(NamedTuple):
+class BatchEntry(NamedTuple):
     """What a batch keeps of a member's model."""
 
     constants: Array
@@ -35,7 +35,7 @@ class Posed(NamedTuple):
     break_times: Array
 
     @classmethod
-    def of(cls, model: GridModel, tick: float, end: float) -> "Posed":
+    def of(cls, model: GridModel, tick: float, end: float) -> "BatchEntry":
         return cls(model.constants, model.tiling.extras, model.stated_step(), model.break_times(tick, end))
 
 
@@ -73,7 +73,7 @@ class Batch(Model):
         self._break_times = np.zeros(0)
         self.sizes = np.ones((count, 1))
 
-    def adopt(self, members: Sequence[Posed], states: Array, t: float, tick: float) -> Array:
+    def adopt(self, members: Sequence[BatchEntry], states: Array, t: float, tick: float) -> Array:
         """Returns the batch's state, from those of these members at `t`."""
         self.constants = constants = np.array([member.constants for member in members])
         are_alike = all(member.extras is members[0].extras for member in members)

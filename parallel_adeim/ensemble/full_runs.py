@@ -159,7 +159,7 @@ class FullRuns:
         totals.checked += checked
         totals.measured[numbers] = np.nan
         totals.local[numbers] = np.nan
-        self._writer.roster.step[numbers] = -1
+        self._writer.status_table.step[numbers] = -1
         runner.tasks.extend(task for task, team in zip(tasks, self._deal(tasks), strict=True) if team == self._team)
 
     def _deal(self, tasks: list[Task]) -> list[int]:
@@ -209,7 +209,7 @@ class FullRuns:
         ):
             self.totals.work += work
             for members, record in running:
-                self._writer.roster.step[members] = self._schedule.records[record - 1]
+                self._writer.status_table.step[members] = self._schedule.records[record - 1]
             for outcome in outcomes:
                 self._enter(outcome)
         with self._phases("output"), self._writer.changing() as change:
@@ -219,12 +219,12 @@ class FullRuns:
             return self._writer.put_states(change, self._runner.model.grid, output.frames)
 
     def _enter(self, outcome: Outcome) -> None:
-        roster = self._writer.roster
+        status_table = self._writer.status_table
         numbers = outcome.members
-        roster.step[numbers] = outcome.step
+        status_table.step[numbers] = outcome.step
         self.totals.ended += len(numbers)
         if outcome.failure:
-            roster.fail(numbers, outcome.failure)
+            status_table.fail(numbers, outcome.failure)
         else:
             self.totals.measured[numbers] = outcome.errors or np.nan
             self.totals.local[numbers] = outcome.local_errors

@@ -28,7 +28,7 @@ from .schedule import StageProgress
 from .search import Search
 from .sizes import Sizes
 from .surrogate import LOST_SHARE, Surrogate
-from .writer import EnsembleWriter, Roster
+from .writer import EnsembleWriter, StatusTable
 
 #: The search ends at its first pass, which may be a lucky one. So the stated error lies halfway from the measured one
 #: to the tolerance, on a logarithmic scale, and is at most this many times the measured one.
@@ -39,12 +39,12 @@ def _number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def first_failure(members: Members, roster: Roster) -> str:
-    member, reason = min(roster.failures, key=lambda failure: failure[0])
+def first_failure(members: Members, status_table: StatusTable) -> str:
+    member, reason = min(status_table.failures, key=lambda failure: failure[0])
     return f"The first is {members.table.title(member)}: {reason}."
 
 
-def state_errors(roster: Roster, search: Search, runs: FullRuns, tolerance: float, frames: int) -> Array:
+def state_errors(status_table: StatusTable, search: Search, runs: FullRuns, tolerance: float, frames: int) -> Array:
     """Enter each member's error. Returns a row a frame: the leaders, the followers' stated error and the witnesses'.
 
     A follower's is the worst witness's in any frame, with what the time steps and the compression add. A full run's is
@@ -54,10 +54,10 @@ def state_errors(roster: Roster, search: Search, runs: FullRuns, tolerance: floa
     stated = np.hypot(measured, math.hypot(runs.time_error, LOST_SHARE * tolerance))
     stated = np.clip(np.sqrt(stated * tolerance), stated, _MARGIN * stated)
     most = stated.max() if len(stated) else tolerance
-    unchecked = np.full(len(roster.error), most if len(stated) else runs.time_error)
+    unchecked = np.full(len(status_table.error), most if len(stated) else runs.time_error)
     own = np.where(np.isnan(runs.totals.measured), unchecked, runs.totals.measured)
-    roster.error[:] = np.maximum(own, np.minimum(np.nan_to_num(runs.totals.local), most))
-    roster.error[roster.failed] = np.nan
+    status_table.error[:] = np.maximum(own, np.minimum(np.nan_to_num(runs.totals.local), most))
+    status_table.error[status_table.failed] = np.nan
     return np.column_stack([np.full(len(stated), len(search.leaders)), stated, measured])
 
 
@@ -96,22 +96,22 @@ def _warnings(summary: dict[str, Any], settings: Settings) -> list[str]:
 
 
 def summarise(
-    members: Members, roster: Roster, search: Search, runs: FullRuns, settings: Settings, output: Output
+    members: Members, status_table: StatusTable, search: Search, runs: FullRuns, settings: Settings, output: Output
 ) -> dict[str, Any]:
     run = settings.run
     progress = search.progress
-    alone = len(roster.having("alone"))
-    steps = int(np.delete(roster.step, roster.failed).clip(0).min(initial=run.steps))
-    errors = np.delete(roster.error, roster.failed)
+    alone = len(status_table.having("alone"))
+    steps = int(np.delete(status_table.step, status_table.failed).clip(0).min(initial=run.steps))
+    errors = np.delete(status_table.error, status_table.failed)
     summary: dict[str, Any] = {
         "steps": steps,
         "time": steps * run.dt,
         "members": len(members),
-        "full_runs": min(len(members) - len(roster.having("follower")), run.full_runs or len(members)),
-        "leaders": len(roster.having("leader")),
+        "full_runs": min(len(members) - len(status_table.having("follower")), run.full_runs or len(members)),
+        "leaders": len(status_table.having("leader")),
         "members_run_alone": alone,
         "why_alone": (progress.why_alone or "their full runs or their pilots failed") if alone else None,
-        "members_failed": len(roster.failures),
+        "members_failed": len(status_table.failures),
         "estimated_error": _number(errors.max()) if errors.size else None,
         "time_error": _number(runs.time_error),
         "pilot": search.pilot_plan and search.pilot_plan["cells"],
@@ -119,9 +119,9 @@ def summarise(
         **(_of_tests(members, search, output) if progress.tests else {}),
     }
     summary["warnings"] = _warnings(summary, settings) if output.is_complete else []
-    if roster.failures:
-        failed = f"{len(roster.failures)} member(s) have failed, and are left out of the statistics."
-        summary["warnings"].insert(0, f"{failed} {first_failure(members, roster)}")
+    if status_table.failures:
+        failed = f"{len(status_table.failures)} member(s) have failed, and are left out of the statistics."
+        summary["warnings"].insert(0, f"{failed} {first_failure(members, status_table)}")
     return summary
 
 
@@ -138,14 +138,14 @@ class EnsembleJob(Job):
         self._ensemble = plan
         self._members = members
         self._writer = writer = EnsembleWriter(plan.destination.file, members)
-        self._roster = writer.roster
+        self._status_table = writer.status_table
         self._runs = FullRuns(members, writer, schedule, settings, self._phases)
         surrogate = Surrogate(members, writer, schedule, tolerance)
 
         def make_pilot(cells: Sequence[int], sizes: Sizes) -> Pilot:
             return Pilot(cells, members, sizes, schedule, settings, self._phases)
 
-        self._search = Search(members, settings.run, writer.roster, self._runs, surrogate, make_pilot, plan.room)
+        self._search = Search(members, settings.run, writer.status_table, self._runs, surrogate, make_pilot, plan.room)
         self._output = Output(members, writer, schedule, tolerance, self._phases, surrogate)
         cleanup.callback(self._runs.close)
         cleanup.callback(self._search.close)
@@ -163,11 +163,11 @@ class EnsembleJob(Job):
             yield from search.stages()
         while not output.is_complete:
             if why := search.progress.why_alone:
-                self._progress.say(f"Note: {len(self._roster.having('alone'))} member(s) run alone: {why}.")
+                self._progress.say(f"Note: {len(self._status_table.having('alone'))} member(s) run alone: {why}.")
             yield from self._runs.finish()
-            if len(self._roster.failures) == len(self._members):
+            if len(self._status_table.failures) == len(self._members):
                 self._close()
-                raise RunError(f"All members have failed. {first_failure(self._members, self._roster)}")
+                raise RunError(f"All members have failed. {first_failure(self._members, self._status_table)}")
             if search.repeats_those_alone():
                 output.begin_again()
                 continue
@@ -177,7 +177,7 @@ class EnsembleJob(Job):
             if output.unphysical:
                 search.run_alone(output.take_unphysical(), "as followers they were not physical, or unlike all others")
             else:
-                history = state_errors(self._roster, search, self._runs, self._tolerance, output.frames)
+                history = state_errors(self._status_table, search, self._runs, self._tolerance, output.frames)
                 output.complete(history, search.progress.tests, self._runs.totals.measured)
         yield from output.tabulate()
 
@@ -203,11 +203,11 @@ class EnsembleJob(Job):
 
     def _take_over(self, saved: dict[str, Any]) -> None:
         """The full runs of the finished ensemble of the first members."""
-        old = Roster(**Roster.KEYS.arguments(saved["ledger"]))
+        old = StatusTable(**StatusTable.KEYS.arguments(saved["ledger"]))
         ran = old.having("leader", "witness", "alone")
-        self._roster.assign(ran, "alone")
-        self._roster.step[ran] = old.step[ran]
-        self._roster.failures = old.failures
+        self._status_table.assign(ran, "alone")
+        self._status_table.step[ran] = old.step[ran]
+        self._status_table.failures = old.failures
         source = EnsembleWriter(self._plan.folder / ENSEMBLE, self._members)
         with self._phases("output"):
             self._writer.copy_runs(source, ran)
@@ -260,10 +260,10 @@ class EnsembleJob(Job):
         return (
             Checkpoint()
             .with_(
-                runs=self._runs.saved(),  # first, since it brings the roster up to date
+                runs=self._runs.saved(),  # first, since it brings the status table up to date
                 run=self._writer.run_name(),
                 found=CheckedMembers.KEYS.saved(self._members.found),
-                ledger=Roster.KEYS.saved(self._roster),
+                ledger=StatusTable.KEYS.saved(self._status_table),
                 search=self._search.saved(),
                 output=self._output.saved(),
             )
@@ -274,7 +274,7 @@ class EnsembleJob(Job):
         small = saved.small
         found = self._members.found
         CheckedMembers.KEYS.restore(found, {"probe_cells": found.probe_cells} | small["found"])
-        Roster.KEYS.restore(self._roster, small["ledger"])
+        StatusTable.KEYS.restore(self._status_table, small["ledger"])
         self._output.restore(small["output"])
         self._search.restore(small["search"], saved.controllers.small["pilot"] if saved.controllers else None)
         if not (saved.controllers or self._output.is_complete) and self._search.progress.tests:
@@ -284,7 +284,7 @@ class EnsembleJob(Job):
         self._runs.restore(small["runs"])
 
     def _report(self, status: str) -> dict[str, Any]:
-        summary = summarise(self._members, self._roster, self._search, self._runs, self._settings, self._output)
+        summary = summarise(self._members, self._status_table, self._search, self._runs, self._settings, self._output)
         return summary | self._output.report() if status == "finished" else summary
 
     def _outcome(self, seconds: str) -> str:

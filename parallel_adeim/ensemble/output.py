@@ -39,7 +39,7 @@ _TABLE_VALUES = 1 << 18
 
 @dataclass
 class Written:
-    """What a checkpoint keeps, beside the roster."""
+    """What a checkpoint keeps, beside the status table."""
 
     KEYS = Keys(
         first_means="first_means",
@@ -77,7 +77,7 @@ class Output:
     ) -> None:
         self._members = members
         self._writer = writer
-        self._roster = writer.roster
+        self._status_table = writer.status_table
         self._schedule = schedule
         self._tolerance = tolerance
         self._phases = phases
@@ -106,14 +106,14 @@ class Output:
 
     def begin_again(self) -> None:
         self._written = Written(self._written.first_means, 0 * self._written.drift)
-        self._roster.statistics = 0
+        self._status_table.statistics = 0
 
     def describe(self, tests: Sequence[Test]) -> Iterator[StageProgress]:
         """Store the statistics, and what gives the followers by these tests' fits."""
-        followers = self._roster.having("follower")
+        followers = self._status_table.having("follower")
         written = self._written
-        while self._roster.statistics < self.frames:
-            yield from self._describe_frame(self._roster.statistics, followers, tests)
+        while self._status_table.statistics < self.frames:
+            yield from self._describe_frame(self._status_table.statistics, followers, tests)
         if not (self.paths and written.recorded < len(followers)):
             return
         with self._phases("records"):
@@ -156,14 +156,14 @@ class Output:
         written.drift = np.maximum(written.drift, np.abs(found - written.first_means[numbers]).max(axis=0))
 
     def _describe_frame(self, frame: int, followers: Array, tests: Sequence[Test]) -> Iterator[StageProgress]:
-        roster = self._roster
+        status_table = self._status_table
         writer = self._writer
         model = self._members.model
         with self._phases("statistics"):
             moments = Moments(self._members, self._tolerance, self._covers)
             rows = writer.rows(frame)
             lifting = None
-            others = np.setdiff1d(roster.having("leader", "witness", "alone"), roster.failed)
+            others = np.setdiff1d(status_table.having("leader", "witness", "alone"), status_table.failed)
             if len(followers):
                 lifting, unlike = self._surrogate.lifting(frame, tests[frame].fit, followers)
                 states = writer.states(rows[lifting.leaders])
@@ -181,7 +181,7 @@ class Output:
                     yield StageProgress("frames described", frame + first / len(others), self.frames)
                 numbers = others[first : first + count]
                 self._note_means(frame, numbers, moments.add(numbers, writer.states(rows[numbers])))
-        roster.statistics = frame + 1
+        status_table.statistics = frame + 1
         with self._phases("output"), writer.changing() as change:
             writer.put_statistics(change, frame, moments.result())
             if change.file and lifting:
@@ -193,12 +193,12 @@ class Output:
             return {}
         writer = self._writer
         time = self._schedule.records * self._schedule.dt
-        finished = np.setdiff1d(self._roster.having("leader", "witness", "alone"), self._roster.failed)
+        finished = np.setdiff1d(self._status_table.having("leader", "witness", "alone"), self._status_table.failed)
         checked = finished[np.argsort(-np.nan_to_num(measured[finished], nan=-1), kind="stable")[:SAMPLED]]
         references = writer.records(checked, [REFERENCE + path for path in self.paths])
         references = dict(zip(self.paths, references.values(), strict=True))
         parts = [time_errors(writer.records(checked, self.paths), references, time, np.fmax.reduce(measured))]
-        if len(followers := self._roster.having("follower")):
+        if len(followers := self._status_table.having("follower")):
             sample = np.unique(followers[np.linspace(0, len(followers) - 1, SAMPLED).astype(int)])
             stored = writer.records(sample, self.paths)
             parts += fit_errors(
@@ -210,7 +210,7 @@ class Output:
         """From now on readers see the followers. `measured` has each member's time error, where it is known."""
         with self._phases("tests"):
             of_outputs = self._output_errors(tests, measured)
-        self._roster.step[self._roster.having("follower")] = self._schedule.frames[-1]
+        self._status_table.step[self._status_table.having("follower")] = self._schedule.frames[-1]
         self._written.is_complete = True
         times = self._schedule.frames[: len(history)] * self._schedule.dt
         with self._writer.changing() as change:
@@ -254,7 +254,7 @@ class Output:
         def work() -> None:
             refuse_foreign_table(self._table.parent)
             ensemble = StoredEnsemble(self._writer.path)
-            describe(self._writer.path, ensemble, self._roster.statistics, datasets)
+            describe(self._writer.path, ensemble, self._status_table.statistics, datasets)
             if is_done:
                 put_in_place(aside(self._table), self._table)
             elif len(ensemble) <= self._rows_at_once:
@@ -275,4 +275,4 @@ class Output:
     def restore(self, saved: dict[str, Any]) -> None:
         Written.KEYS.restore(self._written, saved)
         if not self.is_complete:  # after a kill, the file may hold fewer frames than the checkpoint knew of
-            self._roster.statistics = min(self._roster.statistics, self._writer.described_frames())
+            self._status_table.statistics = min(self._status_table.statistics, self._writer.described_frames())

@@ -41,7 +41,7 @@ _COST_APART = 1e9
 #: They do so sooner if they hold so many values.
 _HELD = 1 << 25
 #: A batch fails once it costs so many times what the trial has led to expect.
-_PATIENCE = 20
+_MOST_OVERRUN = 20
 _KEYS = Keys(done="done", failed="failed")
 
 
@@ -143,7 +143,7 @@ class Pilot:
         count = len(self._members)
         runner = self._runner
         size = self._batch_size
-        runner.most_work = _PATIENCE * self.cost * size / count
+        runner.most_work = _MOST_OVERRUN * self.cost * size / count
         values_each = len(self._schedule.frames) * runner.model.rows.count
         at_once = min(_COST_APART * count / self.cost, _HELD / values_each)
         while self.done < count:

@@ -2,7 +2,7 @@
 
 Their records come from a regression on the parameters, if that predicts the members from each other well enough.
 Otherwise, and for their fields, they follow the leaders as the ensemble's own followers do. Those for which the members
-cannot vouch run by themselves: see `Design` and `newcomers.py`.
+cannot vouch run by themselves: see `Design` and `new_members.py`.
 """
 
 import dataclasses
@@ -213,7 +213,7 @@ class PredictionModel:
 
     @cached_property
     def leaders(self) -> Any:
-        from .newcomers import Leaders  # it starts MPI
+        from .new_members import Leaders  # it starts MPI
 
         return Leaders(self.ensemble, self._design.ranges, self._has_pilot)
 
@@ -225,7 +225,7 @@ class PredictionModel:
         return {name: own.get(name, math.nan) + added for name, added in self._added.items()}
 
     def _run_apart(self, table: MemberTable) -> Any:
-        from .newcomers import run_apart
+        from .new_members import run_apart
 
         try:
             folder = run_apart(self.ensemble, table)
@@ -302,7 +302,7 @@ class _PredictedStore(MemberStore):
                 warnings.warn(text, stacklevel=4)
 
     def _part(self, number: int) -> Any:
-        """The `Newcomers` that hold so many members."""
+        """The `NewMembers` that hold so many members."""
         if number not in self._parts:
             if len(self._parts) >= _KEPT_PARTS:
                 self._parts.clear()

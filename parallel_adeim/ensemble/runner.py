@@ -22,7 +22,7 @@ from ..integrate.reference import Reference
 from ..integrate.settling import Settling
 from ..linalg.rows import summed
 from ..model.base import Model, invalid_state
-from .batch import Batch, Posed
+from .batch import Batch, BatchEntry
 from .members import MemberModel, Members
 from .outputs import FIELDS, INTEGRALS, REFERENCE, peaks_between, with_extremes
 from .schedule import Schedule
@@ -174,12 +174,12 @@ class Runner:
     def _begin(self, task: Task) -> None:
         model = self.model
         schedule = self._schedule
-        posed = []
+        entries = []
         starts = []
         for member in task.members:
             self._members.pose(model, member)
             if len(task.members) > 1:
-                posed.append(Posed.of(model, schedule.dt, self._budget.end_time))
+                entries.append(BatchEntry.of(model, schedule.dt, self._budget.end_time))
             starts.append(model.initial_state())
         states = np.array(starts) if task.states is None else task.states
         if self._integrator.state.size != states.size:
@@ -190,7 +190,7 @@ class Runner:
         state = states[0]
         step = int(schedule.records[max(task.record - 1, 0)])
         if isinstance(integrator.model, Batch):
-            state = integrator.model.adopt(posed, states, step * schedule.dt, schedule.dt)
+            state = integrator.model.adopt(entries, states, step * schedule.dt, schedule.dt)
             integrator.model.origin = integrator.model.state_of(np.array(starts))
         else:
             model.origin = starts[0]

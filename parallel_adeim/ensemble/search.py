@@ -26,7 +26,7 @@ from .schedule import StageProgress
 from .sizes import Sizes
 from .surrogate import LOST_SHARE, Surrogate
 from .table import farthest_first
-from .writer import Roster
+from .writer import StatusTable
 
 #: The first leaders, which are chosen by their parameters. Later ones are better chosen by their pilots.
 _FIRST = 4
@@ -91,7 +91,7 @@ class Search:
         self,
         members: Members,
         run: RunSettings,
-        roster: Roster,
+        status_table: StatusTable,
         runs: FullRuns,
         surrogate: Surrogate,
         make_pilot: Callable[[Sequence[int], Sizes], Pilot],
@@ -99,7 +99,7 @@ class Search:
     ) -> None:
         """Memory has `room` for so many leaders."""
         self._members = members
-        self._roster = roster
+        self._status_table = status_table
         self._runs = runs
         self._surrogate = surrogate
         self._make_pilot = make_pilot
@@ -128,7 +128,7 @@ class Search:
     @property
     def _runs_left(self) -> int:
         """Leaders that may still be added."""
-        free = self._without_pilot[self._roster.having("follower")]
+        free = self._without_pilot[self._status_table.having("follower")]
         most = self._cap - min(free.sum(), self._cap // 2) if self._is_capped else self._most_that_pay
         return int(min(min(most, self._room, _MOST) - len(self.progress.leaders), np.sum(~free)))
 
@@ -142,7 +142,7 @@ class Search:
 
     @property
     def _lasted(self) -> list[int]:
-        failed = set(self._roster.failed)
+        failed = set(self._status_table.failed)
         return [member for member in self.progress.leaders if member not in failed]
 
     @property
@@ -170,7 +170,7 @@ class Search:
         if self._room < _FEWEST:
             self._give_up("memory is too short for the leaders")
         elif not progress.leaders and is_few:
-            self._start(self._runs.far_apart_first(self._roster.having("follower")))
+            self._start(self._runs.far_apart_first(self._status_table.having("follower")))
         elif not progress.leaders:
             self._start(farthest_first(self._members.places, self._round(_FIRST)))
         elif self.leaders and self._runs.time_error > _TIME_SHARE * self._step_tolerance and self._may_repeat():
@@ -203,7 +203,7 @@ class Search:
             return
         progress.run_tolerance = earlier["standing"]["run_tolerance"]
         progress.leaders = list(earlier["standing"]["leaders"]) or list(range(count))
-        self._roster.assign(progress.leaders, "leader")
+        self._status_table.assign(progress.leaders, "leader")
         if pilot := earlier["pilot"]:
             self._wanted = {"cells": pilot["cells"], "cost": pilot["cost"] * total / count}
             progress.pilots = 1
@@ -219,12 +219,12 @@ class Search:
         progress = self.progress
         progress.latest = len(progress.leaders)
         progress.leaders += numbers
-        self._roster.assign(numbers, "leader")
+        self._status_table.assign(numbers, "leader")
         self._runs.start(numbers, progress.run_tolerance)
 
     def _add(self, wanted: int) -> None:
         barred = self._without_pilot.copy()
-        barred[self._roster.having("leader", "alone")] = True
+        barred[self._status_table.having("leader", "alone")] = True
         self._start(self._surrogate.next_leaders(self._round(wanted), barred, self.leaders))
 
     @property
@@ -237,7 +237,7 @@ class Search:
 
     def repeats_those_alone(self) -> bool:
         """Whether the members that ran alone begin again, since a reference has found one beyond the tolerance."""
-        alone = np.setdiff1d(self._roster.having("alone"), self._roster.failed)
+        alone = np.setdiff1d(self._status_table.having("alone"), self._status_table.failed)
         if is_due := bool((self._runs.totals.measured[alone] > self._tolerance).any() and self._may_repeat()):
             self._repeat(alone.tolist())
         return is_due
@@ -330,7 +330,7 @@ class Search:
         if self._refine(target):
             return
         # Near a member that has failed, followers may be wrong in a way that no test shows.
-        has_failures = bool(set(progress.leaders[progress.latest :]) & set(self._roster.failed))
+        has_failures = bool(set(progress.leaders[progress.latest :]) & set(self._status_table.failed))
         if not is_last and (self.excess > 1 or has_failures):
             self._add(math.ceil((_GROWTH - 1) * len(leaders)))
         elif self.excess <= 1 or self._is_capped:
@@ -349,29 +349,31 @@ class Search:
         progress = self.progress
         progress.tests = tests
         progress.is_over = True
-        self._roster.assign(progress.leaders, "alone")
-        self._roster.assign(self.leaders, "leader")
-        self._roster.assign(self.witnesses, "witness")
+        self._status_table.assign(progress.leaders, "alone")
+        self._status_table.assign(self.leaders, "leader")
+        self._status_table.assign(self.witnesses, "witness")
         self.run_alone(np.flatnonzero(self._without_pilot), "their pilots failed")
 
     def _give_up(self, reason: str) -> None:
         self.progress.is_over = True
         self.close()
         self._wanted = None
-        self._roster.assign(self.progress.leaders, "alone")
+        self._status_table.assign(self.progress.leaders, "alone")
         self.run_alone(np.arange(len(self._members)), reason)
 
     def run_alone(self, numbers: Array, reason: str) -> None:
         """Those of these that have had no full run yet. Where the cap allows none, they have failed."""
-        roster = self._roster
+        status_table = self._status_table
         progress = self.progress
         if len(numbers) and reason not in (progress.why_alone or ""):
             progress.why_alone = f"{progress.why_alone}, or {reason}" if progress.why_alone else reason
-        followers = roster.having("follower")
+        followers = status_table.having("follower")
         left = self._cap - (len(self._members) - len(followers))
         numbers = np.intersect1d(numbers, followers)
-        roster.assign(numbers, "alone")
-        roster.fail(numbers[max(left, 0) :].tolist(), f"it needs a full run, and --full-runs leaves none: {reason}")
+        status_table.assign(numbers, "alone")
+        status_table.fail(
+            numbers[max(left, 0) :].tolist(), f"it needs a full run, and --full-runs leaves none: {reason}"
+        )
         if len(numbers := numbers[: max(left, 0)]):
             has_helped = self._runs.time_error <= self._tolerance
             tolerance = progress.run_tolerance if has_helped else self._tolerance

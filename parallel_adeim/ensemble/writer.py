@@ -39,7 +39,7 @@ _COPIED = 1 << 24
 
 
 @dataclass
-class Roster:
+class StatusTable:
     """By member: its number in `ROLES`, its stated error, the last step that is stored, and why it has failed."""
 
     KEYS = Keys(role="role", error="error", step="step", failures="failures", statistics="statistics")
@@ -94,7 +94,7 @@ class EnsembleWriter:
         model = members.model
         count = len(members)
         self.path = path
-        self.roster = Roster(np.zeros(count, np.int8), np.full(count, np.nan), np.full(count, -1))
+        self.status_table = StatusTable(np.zeros(count, np.int8), np.full(count, np.nan), np.full(count, -1))
         self._members = members
         self._model = model
         self._comm = model.comm
@@ -128,7 +128,7 @@ class EnsembleWriter:
             append(file[f"{group}step"], steps)
             append(file[f"{group}time"], steps * schedule.dt)
         store_checked(file, "probes/cell", model.geometry.index_of(members.probe_cells)[:, : model.axes])
-        by_member = {name: getattr(self.roster, name) for name in ("role", "error", "step")}
+        by_member = {name: getattr(self.status_table, name) for name in ("role", "error", "step")}
         for name, values in {"parameters": members.table.values, **members.own_values(), **by_member}.items():
             store_checked(file, f"members/{name}", values)
         append(growing(file, "members/failures", dtype=np.uint8), np.frombuffer(b"[]", np.uint8))
@@ -159,15 +159,17 @@ class EnsembleWriter:
 
     @contextmanager
     def changing(self) -> Iterator[Change]:
-        """One transaction, which ends by storing the roster."""
+        """One transaction, which ends by storing the status table."""
         with changing(self._comm, self.path) as change:
             yield change
             if file := change.file:
                 for name in ("role", "error", "step"):
-                    file[f"members/{name}"][:] = getattr(self.roster, name)
+                    file[f"members/{name}"][:] = getattr(self.status_table, name)
                 file["members/failures"].resize(0, axis=0)
-                append(file["members/failures"], np.frombuffer(json.dumps(self.roster.failures).encode(), np.uint8))
-                file.attrs["statistics"] = self.roster.statistics
+                append(
+                    file["members/failures"], np.frombuffer(json.dumps(self.status_table.failures).encode(), np.uint8)
+                )
+                file.attrs["statistics"] = self.status_table.statistics
 
     def put_members(self, settings: Settings) -> None:
         """What a check of the members or a restart may have changed."""

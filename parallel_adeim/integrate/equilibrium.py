@@ -18,7 +18,7 @@ from .measure import LAST_BITS, ROUND_OFF_MARGIN, cut_off, distances, norms, pro
 from .solvers.chord import Allowance, ChordSolver
 from .solvers.magnified import Frozen, Magnified
 from .solvers.memory import SolverMemory
-from .solvers.snes import Anchor, Stage
+from .solvers.snes import Linearisation, Stage
 
 #: h over the time that the flow has taken. A state that hardly moves in such a step has no residual to speak of.
 _LONG = 1e3
@@ -32,7 +32,7 @@ _ARNOLDI_STEPS = 8
 _FURTHER = 100
 #: A mode counts as damped if its eigenvalue lies left of the imaginary axis by this share of its size.
 _DAMPED = 0.01
-#: State-sized vectors: Arnoldi's, the root, a base and an anchor, and the chord method's three.
+#: State-sized vectors: Arnoldi's, the root, a base and an linearisation, and the chord method's three.
 VECTORS = _ARNOLDI_STEPS + 7
 
 
@@ -96,7 +96,7 @@ class EquilibriumSolver:
         return found
 
     def _linearise(self, solver: ChordSolver, state: Array, h: float) -> None:
-        solver.linearise(Anchor(times(self._model, state, self._magnified.factors), h, 0.0))
+        solver.linearise(Linearisation(times(self._model, state, self._magnified.factors), h, 0.0))
 
     def _root(self, solver: ChordSolver, state: Array, h: float, target: float, furthest: float) -> Equilibrium | None:
         model = self._model

@@ -16,7 +16,7 @@ from .spectrum import SAFE_SHARE, heun_limit
 from .stepper import Stepper
 
 #: After a replay of n steps, so many times n steps keep the old state. That bounds the cost of replays by their gain.
-_WARY = 8
+_COPYING_AFTER_REPLAY = 8
 #: A check costs three steps, so even those of many parts may be so many steps apart.
 _LEAST_CHECK_GAP = 16
 #: Gaps between estimates of the spectrum double from this one on, since a flow changes most at its start.
@@ -39,14 +39,14 @@ class ExplicitStepper(Stepper):
     """Its vectors are those of `_stages`.
 
     Where that is faster, a step overwrites the state. `_next` then holds an older one, from which the steps since are
-    replayed if the step does not stand.
+    replayed if the step is rejected.
     """
 
     def start(self, state: Array, step: int = 0) -> None:
         self._stages = self.model.fast_stages(lasting=True) or self.model.plain_stages()
         self._state, self._stage, self._next = (self._stages.vector() for _ in range(3))
         self._stages.load(state, self._state)
-        self.step = self._wary_until = step
+        self.step = self._copies_until = step
         #: The step at which `_next` was the state, and the parts of all steps since; 0 if it never was.
         self._older_step = step
         self._older_parts = 0
@@ -77,7 +77,7 @@ class ExplicitStepper(Stepper):
 
     def _overwrite(self, parts: int, most_second_derivative: float) -> bool:
         """Take the step in place, if that pays and `_take` returns at most this. Else the state stays."""
-        if not (self._stages.gains_in_place and parts == self._older_parts and self.step >= self._wary_until):
+        if not (self._stages.gains_in_place and parts == self._older_parts and self.step >= self._copies_until):
             return False
         second_derivative = self._take(self._state, self.step, parts, self._state)
         if second_derivative <= most_second_derivative and second_derivative < math.inf:
@@ -87,7 +87,7 @@ class ExplicitStepper(Stepper):
             self._take(self._next, step, parts, self._next)
         self._state, self._next = self._next, self._state
         self._older_parts = 0
-        self._wary_until = self.step + _WARY * (self.step - self._older_step)
+        self._copies_until = self.step + _COPYING_AFTER_REPLAY * (self.step - self._older_step)
         return False
 
     def _failure(self, h: float) -> StepError:
@@ -191,7 +191,7 @@ class SubdividedStepper(ExplicitStepper):
         return self._local.of(Results(*states, self.time, self.dt), HEUN.order, work)
 
     def _attempt(self) -> int:
-        """Try the step into `_next`. Returns its parts if it stands, and else 0."""
+        """Try the step into `_next`. Returns its parts if it is accepted, and else 0."""
         parts = self._parts
         second_derivative = self._take(self._state, self.step, parts, self._next)
         if self._checks.skips(second_derivative):

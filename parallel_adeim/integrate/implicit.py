@@ -18,7 +18,7 @@ from .schemes.fixed_step import IMPLICIT_SCHEMES
 from .solvers.magnified import Magnified
 from .solvers.memory import SolverMemory
 from .solvers.newton import NewtonSolver
-from .solvers.snes import SIZE_RANGE, Anchor, FixedPointSolver, Stage, StageSolver, reason_name
+from .solvers.snes import SIZE_RANGE, FixedPointSolver, Linearisation, Stage, StageSolver, reason_name
 from .stepper import Stepper
 
 #: Steps for which Newton keeps its preconditioner, and stays in charge once the fixed-point solver has failed.
@@ -64,7 +64,7 @@ class ImplicitStepper(Stepper):
         self.model.combine_rhs(q, self.time, base, -self._weight, 1.0)
         self._magnified.restore({})
         self._newton_left = 0
-        self._anchor: Anchor | None = None
+        self._linearisation: Linearisation | None = None
         if self._newton:  # a checkpoint of ADEIM between two starts holds nothing of it
             self._newton.preconditioner.restore({})
 
@@ -142,11 +142,11 @@ class ImplicitStepper(Stepper):
             self._newton = NewtonSolver(self._magnified, self._tolerance, has_matrix)
         return self._newton
 
-    def _linearise(self, anchor: Anchor | None = None) -> None:
+    def _linearise(self, linearisation: Linearisation | None = None) -> None:
         """By default at the state that is typical of the present step."""
         if (solver := self._newton_solver()).jacobian:
-            self._anchor = anchor or Anchor(self._typical.copy(), self._weight, self.time)
-            solver.linearise(self._anchor)
+            self._linearisation = linearisation or Linearisation(self._typical.copy(), self._weight, self.time)
+            solver.linearise(self._linearisation)
 
     def _newton_stages(self) -> int:
         is_fresh = not self._newton_left
@@ -184,8 +184,8 @@ class ImplicitStepper(Stepper):
 
     def checkpoint(self) -> Checkpoint:
         controllers = Checkpoint({"base": self._vectors[1]}, _KEYS.saved(self) | self._magnified.saved())
-        if self._anchor is not None and self._newton_left:
-            controllers |= self._anchor.checkpoint("anchor")
+        if self._linearisation is not None and self._newton_left:
+            controllers |= self._linearisation.checkpoint("linearisation")
         if self._newton:
             controllers = controllers.with_(**self._newton.preconditioner.saved())
         return super().checkpoint().with_(newton_steps=self.newton_steps).with_controllers(controllers)
@@ -200,8 +200,8 @@ class ImplicitStepper(Stepper):
         self._magnified.restore(controllers.small)
         if "preconditioner" in controllers.small:
             self._newton_solver().preconditioner.restore(controllers.small)
-        if anchor := Anchor.restored(controllers, "anchor"):
-            self._linearise(anchor)
+        if linearisation := Linearisation.restored(controllers, "linearisation"):
+            self._linearise(linearisation)
 
     def close(self) -> None:
         for solver in (self._fixed_point, self._newton):

@@ -95,7 +95,7 @@ class Integrator:
         self._checks = CheckSchedule()
         self._stability = StabilityControl(self.model, self._schemes, work, self.measure)
         self._selector = SchemeSelector(self._schemes, work, self._tick)
-        #: The steps that have stood, by `Scheme.kind`.
+        #: The steps that were accepted, by `Scheme.kind`.
         self.steps = {scheme.kind: 0 for scheme in self._schemes}
         #: The last of them. `_new` holds the state before it, until the next one begins.
         self._last = Step(0.0, 0.0)
@@ -196,7 +196,7 @@ class Integrator:
         local.expected = np.zeros_like(local.expected) + expected
 
     def _try_step(self, end: float, is_rough: bool) -> bool:
-        """Returns whether the step stands."""
+        """Returns whether the step is accepted."""
         t = self.time
         step_size = self.step_size
         self.model.forget_exception()
@@ -209,16 +209,16 @@ class Integrator:
             self._checks.check_next()
         count = parts(end - t, longest)
         h = (end - t) / count
-        stands = self._take_step(self._describe(t, h), is_rough)
-        if stands:
+        is_accepted = self._take_step(self._describe(t, h), is_rough)
+        if is_accepted:
             self.time = end if count == 1 else t + h
         elif h <= shortest * (1 + SLACK) or self._has_met_exception(t, h):
             states = self.state, self._new, *self._workspace.vectors
             raise invalid_state(self.model, *states, otherwise="the time step has shrunk to nothing")
-        step_size.refuse_to_crawl(self.scheme.stable_step)
+        step_size.refuse_stall(self.scheme.stable_step)
         if self.work > self.most_work:
             raise StepError("it takes too many steps")
-        return stands
+        return is_accepted
 
     def _has_met_exception(self, t: float, h: float) -> bool:
         """Whether the solution itself has. A step that failed by one may have overshot, so shorter ones retrace it."""
@@ -255,11 +255,11 @@ class Integrator:
             self._workspace.layouts.weigh_by(self._local.sizes())
         second_derivative = self._attempt(scheme, step)
         if not self._checks.skips(second_derivative):
-            stands = self._check(scheme, step, second_derivative, is_rough)
-            scheme.after_check(self.state, step, self._new, self._redone, stands)
-            if not stands:
+            is_accepted = self._check(scheme, step, second_derivative, is_rough)
+            scheme.after_check(self.state, step, self._new, self._redone, is_accepted)
+            if not is_accepted:
                 return False
-        if self.model.nonnegative and not self._stands_cut_off(scheme, step):
+        if self.model.nonnegative and not self._accepts_cut_off(scheme, step):
             return False
         self.state, self._new = self._new, self.state
         self._last = step
@@ -268,8 +268,8 @@ class Integrator:
         self.steps[scheme.kind] += 1
         return True
 
-    def _stands_cut_off(self, scheme: Scheme, step: Step) -> bool:
-        """Whether the step in `_new` stands, now that its negative values count as an error."""
+    def _accepts_cut_off(self, scheme: Scheme, step: Step) -> bool:
+        """Whether the step in `_new` is accepted, now that its negative values count as an error."""
         cut = cut_off(self.model, self._new)
         if not cut.any():
             return True
@@ -282,20 +282,20 @@ class Integrator:
         return self.step_size.assess(scheme, step.t, step.h, error)
 
     def _check(self, scheme: Scheme, step: Step, second_derivative: float, is_rough: bool) -> bool:
-        """Whether the step in `_new` stands."""
+        """Whether the step in `_new` is accepted."""
         checks = self._checks
         error = self._error(scheme, step, second_derivative, is_rough)
         midway = step.t + checks.next_gap(scheme.longest_check_gap) * step.h / 2  # to the next check
-        stands = self.step_size.assess(scheme, step.t, step.h, error, is_rough, midway)
-        if not stands:
+        is_accepted = self.step_size.assess(scheme, step.t, step.h, error, is_rough, midway)
+        if not is_accepted:
             self._local.distrust_round_off()
             if not (checks.is_due and error < math.inf):
                 self._stability.estimate_soon()
-        if stands and error <= LENIENCY * step.h * self.budget.rate(step.t) and not self._local.has_young:
+        if is_accepted and error <= LENIENCY * step.h * self.budget.rate(step.t) and not self._local.has_young:
             checks.note_good_check(second_derivative, scheme.longest_check_gap)
         else:
             checks.check_next()
-        return stands
+        return is_accepted
 
     def _counts_young(self, step: Step, is_rough: bool = False) -> bool:
         """A rough source may have a time scale that is shorter than any step."""

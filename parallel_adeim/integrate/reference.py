@@ -64,9 +64,9 @@ class Reference:
         self.measure = self._integrator.measure
         self._model = model
         step_cost = max(2 * guessed_stage_cost(model), FOURTH_ORDER.stages * evaluation_cost(model))
-        self._credit_a_step = _MOST_STEPS * step_cost
+        self._work_a_step = _MOST_STEPS * step_cost
         #: The modelled cost that the run's steps so far entitle it to.
-        self._credit = _GRACE * self._credit_a_step
+        self._allowed_work = _GRACE * self._work_a_step
         #: The run's error at the last comparison, by the signals until then.
         self.distance = 0.0
         #: Why it was lost, if it was.
@@ -103,8 +103,8 @@ class Reference:
             return not self.failure
         integrator = self._integrator
         refine(integrator, _OVERSTATED * max(self.distance, self.measure.error) / t, pace)
-        self._credit += self._credit_a_step * (t - self.time) / pace[0]
-        integrator.most_work = self._credit
+        self._allowed_work += self._work_a_step * (t - self.time) / pace[0]
+        integrator.most_work = self._allowed_work
         try:
             integrator.advance(t, on_step)
         except StepError as error:
@@ -124,13 +124,13 @@ class Reference:
 
     def checkpoint(self) -> Checkpoint:
         saved = self._integrator.checkpoint().inside("integrator").with_(**_KEYS.saved(self))
-        return saved.with_controllers(Checkpoint().with_(credit=self._credit))
+        return saved.with_controllers(Checkpoint().with_(allowed_work=self._allowed_work))
 
     def restore(self, saved: Checkpoint) -> None:
         self._integrator.restore(saved.part("integrator"))
         _KEYS.restore(self, saved.small)
         if controllers := saved.controllers:
-            self._credit = controllers.small["credit"]
+            self._allowed_work = controllers.small["allowed_work"]
 
     def close(self) -> None:
         self._integrator.close()

@@ -12,7 +12,7 @@ from .safe_writes import Overtaken, reading
 
 T = TypeVar("T")
 #: Seconds for which a read is repeated while a running job keeps overtaking it.
-_PATIENCE = 60.0
+_RETRY_SECONDS = 60.0
 #: Seconds before a read is repeated: after it was overtaken,
 _AFTER_OVERTAKEN = 0.001
 #: and after other failures, which a commit may explain.
@@ -54,7 +54,7 @@ class StoredFile:
 
     def read(self, pick: Callable[[Any], T], split: Callable[[], T] | None = None) -> T:
         """What `pick` takes from the file. If a running job overtakes it, `split` reads the same in shorter parts."""
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _RETRY_SECONDS
         pauses = list(_AFTER_FAILURES)
         while True:
             try:

@@ -86,14 +86,14 @@ def test_a_refinement_shortens_steps_down_to_its_limit():
     assert control.propose(made_up(), 0.5, 0.004, error / 20) == (0.004, True)
 
 
-def test_a_crawl_ends_the_run_unless_it_passes():
+def test_a_stall_ends_the_run_unless_it_passes():
     control = StepSizeControl(BUDGET, 1e-3)
     for accurate in [1e-9] * 15_000 + [1e-3] + [1e-9] * 15_000:
         control.accurate = accurate
-        control.refuse_to_crawl(1.0)
+        control.refuse_stall(1.0)
     with pytest.raises(StepError, match="stays there"):
         for _ in range(15_000):
-            control.refuse_to_crawl(1.0)
+            control.refuse_stall(1.0)
 
 
 def test_checks_grow_rarer_until_the_solution_bends():

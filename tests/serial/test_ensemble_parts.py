@@ -6,7 +6,7 @@ from ensemble_problems import Channel
 from mpi4py import MPI
 from scipy.interpolate import RBFInterpolator, RegularGridInterpolator
 
-from parallel_adeim.ensemble.batch import Batch, Posed
+from parallel_adeim.ensemble.batch import Batch, BatchEntry
 from parallel_adeim.ensemble.fit import Compressed
 from parallel_adeim.ensemble.kriging import LINEAR, CrossValidation, Kernel, Kriging, kernel_of, squared_distances
 from parallel_adeim.ensemble.lifting import Interpolation, Lifted, Lifting, between
@@ -115,7 +115,7 @@ def test_a_batch_has_the_right_hand_side_of_each_member():
     models = [GridModel(problem, (24,), MPI.COMM_SELF, [1.0]) for problem in problems]
     states = np.array([model.initial_state() for model in models])
     batch = Batch(models[0], 4)
-    state = batch.adopt([Posed.of(model, 1e-3, 1.0) for model in models], states, 0.0, 1e-3)
+    state = batch.adopt([BatchEntry.of(model, 1e-3, 1.0) for model in models], states, 0.0, 1e-3)
     assert np.ptp(np.linalg.norm(state.reshape(4, -1), axis=1)) < 0.1 * np.linalg.norm(state)
     expected = [model.rhs(own, 0.0) for model, own in zip(models, states, strict=True)]
     np.testing.assert_allclose(batch.states(batch.rhs(state, 0.0)), expected, rtol=1e-9, atol=1e-12)

@@ -17,7 +17,7 @@ from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.schemes.implicit import ImplicitFourthOrder, ImplicitSecondOrder
 from parallel_adeim.integrate.solvers.chord import Allowance, ChordSolver
 from parallel_adeim.integrate.solvers.dirk import DirkSolver
-from parallel_adeim.integrate.solvers.snes import Anchor
+from parallel_adeim.integrate.solvers.snes import Linearisation
 from parallel_adeim.problems.code import slow_calls
 
 TABLEAUX = {2: ImplicitSecondOrder.tableau, 4: ImplicitFourthOrder.tableau}
@@ -122,7 +122,7 @@ def test_multigrid_takes_over_a_fine_grid_agrees_with_a_direct_solve_and_restart
 def linear_iterations(model, state, h):
     """The preconditioner, and the iterations of a solve with it."""
     solver = ChordSolver(model)
-    solver.linearise(Anchor(state, h, 0.0))
+    solver.linearise(Linearisation(state, h, 0.0))
     solver.damped(model.rhs(state, 0.0))
     found = solver.linear.checkpoint().small["preconditioner"], solver.snes.getKSP().getIterationNumber()
     solver.close()
@@ -142,7 +142,7 @@ def test_a_hierarchy_serves_the_next_matrix_until_the_step_has_doubled():
     solver = ChordSolver(model)
     weights = []
     for weight in (0.01, 0.015, 0.03):
-        solver.linearise(Anchor(state, weight, 0.0))
+        solver.linearise(Linearisation(state, weight, 0.0))
         assert np.isfinite(solver.damped(state)).all()
         weights.append(solver.linear.checkpoint().small["hierarchy_at"][0])
     solver.close()
@@ -214,11 +214,11 @@ def test_a_dear_matrix_is_updated_in_its_middle_band_and_restarts_to_the_bit():
     state = model.initial_state()
     later = state + 0.3 * np.abs(model.rows.noise(0))
     updated, renewed = ChordSolver(model), ChordSolver(model)
-    updated.linearise(Anchor(state, 0.002, 0.0))
+    updated.linearise(Linearisation(state, 0.002, 0.0))
     before = model.evaluations
-    updated.linearise(Anchor(later, 0.003, 0.0), is_near_last=True)
+    updated.linearise(Linearisation(later, 0.003, 0.0), is_near_last=True)
     assert model.evaluations - before == 3
-    renewed.linearise(Anchor(later, 0.003, 0.0))
+    renewed.linearise(Linearisation(later, 0.003, 0.0))
     assert distance(updated.damped(state), renewed.damped(state)) < 1e-5  # since the diffusion is linear
     solver, restarted = DirkSolver(model), DirkSolver(model)
     for number in range(12):

@@ -2,8 +2,8 @@
 
 Every rank keeps the small matrices, so all their algebra is done in the arithmetic of `linalg/small.py`.
 
-The first dense column, the *head*, is the state at the last refresh. The state is then a multiple of it plus small multiples of the
-others, so these may be stored in single precision: rounding them costs 1e-7 of the state's change in a cycle.
+The first dense column, the *head*, is the state at the last refresh. The state is then a multiple of it plus small
+multiples of the others, so these may be stored in single precision: rounding them costs 1e-7 of a cycle's change.
 
 A column is what is stored times a *factor*, which keeps singles in their range.
 """

@@ -174,7 +174,7 @@ class LocalError:
         return shares[:, np.newaxis]
 
     def note_step(self) -> None:
-        """Call for each step that stands, measured or not."""
+        """Call for each step that is accepted, measured or not."""
         self.measure.round_off = self.measure.round_off + self.round_off
 
     def saved(self) -> dict[str, Any]:

@@ -18,7 +18,7 @@ _CHECKS_KEYS = Keys(unchecked="unchecked", gap="_gap", second_derivative="_secon
 _AIM = 0.85
 #: and shrink by at most this on the word of one check, or after a failure.
 _MOST_SHRINK = 0.2
-#: A step stands with this many times its allowance, since redoing it costs more than the next steps need to make up.
+#: A step is accepted with this many times its allowance, since redoing it costs more than the next steps need to make up.
 LENIENCY = 2
 #: A step this far below the accurate one was cut short by a frame, and says little about longer ones.
 _CUT_SHORT = 2
@@ -28,22 +28,22 @@ _SHORTEST = 1e-13
 _EARLIEST = 1e-20
 #: At any tolerance the shortest step may err by this much. With more, the solution blows up.
 _JUMP_ERROR = 1e-6
-#: A step *crawls* if accuracy holds it below this share of the run,
-_CRAWL = 1e-6
+#: A step *stalls* if accuracy holds it below this share of the run,
+_STALL = 1e-6
 #: and this share of dt.
-_CRAWL_OF_TICK = 1e-3
-#: So many crawling steps in a row are no passing event.
-_MOST_CRAWLS = 20_000
+_STALL_OF_TICK = 1e-3
+#: So many stalled steps in a row are no passing event.
+_MOST_STALLS = 20_000
 #: A refinement lowers the allowance of an implicit solve by at most this factor, above which round-off stays out.
 _MOST_REFINED = 1e-3
 _KEYS = Keys(
-    accurate="accurate", error_rate="error_rate", last_step="last_step", crawls="_crawls", retraced="_retraced"
+    accurate="accurate", error_rate="error_rate", last_step="last_step", stalls="_stalls", retraced="_retraced"
 )
 
 
 class CheckSchedule:
     def __init__(self) -> None:
-        #: The steps that have stood since the last check.
+        #: The steps that were accepted since the last check.
         self.unchecked = 0
         self._gap = 1
         #: About ‖d²q/dt²‖ at the last check.
@@ -60,7 +60,7 @@ class CheckSchedule:
         return _SUDDEN * self._second_derivative
 
     def skips(self, second_derivative: float) -> bool:
-        """Whether a step stands without a check. If so, it is counted."""
+        """Whether a step is accepted without a check. If so, it is counted."""
         if self.is_due or not second_derivative <= self.most_second_derivative:
             return False
         self.unchecked += 1
@@ -114,7 +114,7 @@ class StepSizeControl:
         self.error_rate = 0.0
         self.error = 0.0
         self.last_step = 0.0
-        self._crawls = 0
+        self._stalls = 0
         #: The time up to which steps do not grow.
         self._retraced = 0.0
 
@@ -135,41 +135,41 @@ class StepSizeControl:
         rate = error / h
         allowed = self._budget.allowed(t, h)
         step = resized(h, rate, allowed, scheme.error_power, scheme.most_growth)
-        stands = rate <= LENIENCY * allowed
+        is_accepted = rate <= LENIENCY * allowed
         if (finer := self.refinement).rate < allowed:
             # Against a lower order, each of a step's Euler steps counts as a step.
             shortest = finer.shortest * (scheme.euler_steps if scheme.order > finer.order else 1)
             step = min(step, max(resized(h, rate, finer.rate, scheme.error_power, scheme.most_growth), shortest))
-            stands &= rate <= LENIENCY * finer.rate or _AIM * h <= shortest
-        return step, stands
+            is_accepted &= rate <= LENIENCY * finer.rate or _AIM * h <= shortest
+        return step, is_accepted
 
     def assess(
         self, scheme: Scheme, t: float, h: float, error: float, is_rough: bool = False, ahead: float | None = None
     ) -> bool:
-        """Set `accurate` from the error of a step at `t`, for a time `ahead`. Returns whether the step stands.
+        """Set `accurate` from the error of a step at `t`, for a time `ahead`. Returns whether the step is accepted.
 
         It `is_rough` if a source jumps within it.
         """
-        proposed, stands = self.propose(scheme, ahead or t, h, error)
+        proposed, is_accepted = self.propose(scheme, ahead or t, h, error)
         if h <= self.shortest(t) * (1 + SLACK):  # over a jump, and no step could do better
-            stands = error < (math.inf if is_rough else max(self._budget.tolerance, _JUMP_ERROR))
+            is_accepted = error < (math.inf if is_rough else max(self._budget.tolerance, _JUMP_ERROR))
         was_cut_short = proposed > _CUT_SHORT * h and self.accurate < math.inf
         proposed = max(proposed, self.accurate) if was_cut_short else proposed
         self.accurate = min(proposed, self.accurate) if t < self._retraced else proposed
-        if stands:
+        if is_accepted:
             self.error_rate = error / h
-        return stands
+        return is_accepted
 
     def note_step(self, h: float) -> None:
-        """Call for each step that stands, checked or not."""
+        """Call for each step that is accepted, checked or not."""
         self.error += self.error_rate * h
         self.last_step = h
 
-    def refuse_to_crawl(self, stable_step: float) -> None:
+    def refuse_stall(self, stable_step: float) -> None:
         """Call after every attempt."""
-        crawl = min(stable_step, _CRAWL * self._budget.end_time, _CRAWL_OF_TICK * self._tick)
-        self._crawls = self._crawls + 1 if self.accurate <= crawl else 0
-        if self._crawls > _MOST_CRAWLS:
+        stall = min(stable_step, _STALL * self._budget.end_time, _STALL_OF_TICK * self._tick)
+        self._stalls = self._stalls + 1 if self.accurate <= stall else 0
+        if self._stalls > _MOST_STALLS:
             raise StepError(
                 f"the time step has shrunk to {self.accurate:.1e} and stays there: the right-hand side keeps "
                 "jumping, or dt is far above the solution's time scale"

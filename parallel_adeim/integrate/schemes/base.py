@@ -142,8 +142,8 @@ class Scheme(ABC):
         """Write those of an `Interpolant` of the last attempt. Returns False if h·f at its two ends will do."""
         return False
 
-    def after_check(self, state: Array, step: Step, new: Array, spare: Array, stands: bool) -> None:  # noqa: B027
-        """Learn from a check, which found that the step to `new` `stands` or not."""
+    def after_check(self, state: Array, step: Step, new: Array, spare: Array, is_accepted: bool) -> None:  # noqa: B027
+        """Learn from a check, which found that the step to `new` `is_accepted` or not."""
 
 
 def two_parts(step: Step) -> tuple[Step, Step]:

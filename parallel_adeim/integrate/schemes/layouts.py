@@ -58,7 +58,7 @@ class PrecisionControl:
         self._due = self._work.next_due(cost)
 
     def distrust(self) -> None:
-        """After a step that does not stand: if it was rounded, return to double precision until the next comparison."""
+        """After a step that is rejected: if it was rounded, return to double precision until the next comparison."""
         if self.is_single:
             self.is_single = False
             self.single_steps -= 1

@@ -107,8 +107,8 @@ class _SspScheme(Scheme):
         self._layouts.in_double(formula, out, second.t, second.h, out)
         self.workspace.work.spent += 2 * self.cost(step.h)
 
-    def after_check(self, state: Array, step: Step, new: Array, spare: Array, stands: bool) -> None:
-        if stands:
+    def after_check(self, state: Array, step: Step, new: Array, spare: Array, is_accepted: bool) -> None:
+        if is_accepted:
             self._layouts.compare_precisions(self._formula(step.h), state, step.t, step.h, new, spare)
         else:
             self._layouts.precision.distrust()

@@ -16,7 +16,7 @@ from ...core.settings import SolverSettings
 from ...model.base import Model
 from ..measure import LAST_BITS, ROUND_OFF_MARGIN, distances, norms, products
 from .linear import linear_solver
-from .snes import Anchor, Stage, StageSolver
+from .snes import Linearisation, Stage, StageSolver
 
 #: A stage that needs more iterations is better tried with a shorter step.
 _MOST_ITERATIONS = 12
@@ -100,14 +100,14 @@ class ChordSolver(StageSolver):
         #: That of the matrix.
         self.weight = 0.0
 
-    def linearise(self, anchor: Anchor, is_near_last: bool = False) -> None:
-        (self.linear.update if is_near_last else self.linear.renew)(anchor)
-        self.weight = anchor.weight
+    def linearise(self, linearisation: Linearisation, is_near_last: bool = False) -> None:
+        (self.linear.update if is_near_last else self.linear.renew)(linearisation)
+        self.weight = linearisation.weight
 
     def restore(self, saved: Checkpoint) -> None:
         self.linear.restore(saved)
-        if anchor := Anchor.restored(saved, "anchor"):
-            self.weight = anchor.weight
+        if linearisation := Linearisation.restored(saved, "linearisation"):
+            self.weight = linearisation.weight
 
     def solve(self, stage: Stage, x: Array, size: float) -> int:
         self._norms = norms(self.model, x)

@@ -15,7 +15,7 @@ from ..costs import CALL, CALLS_AN_ITERATION, ROW, evaluation_cost
 from .chord import Allowance, ChordSolver
 from .magnified import Magnified
 from .memory import SolverMemory
-from .snes import Anchor, Stage
+from .snes import Linearisation, Stage
 
 #: A matrix serves steps that are up to this factor longer or shorter than its own,
 _OTHER_STEPS = 1.2
@@ -31,7 +31,7 @@ _STAGE_CALLS = 40
 _STAGE_ON_A_LINE = 30
 #: or with more.
 _STAGE_IN_SPACE = 150
-#: State-sized vectors: seven of the longest tableau, a base, two anchors, and the chord method's three.
+#: State-sized vectors: seven of the longest tableau, a base, two linearisations, and the chord method's three.
 _VECTORS = 13
 #: Slower growth, in powers of e in a step, is not looked for.
 _SLOW_GROWTH = 0.25
@@ -115,7 +115,7 @@ class DirkSolver:
         #: What a stage has lately cost, by its counted iterations; None before the first.
         self._counted_cost: float | None = None
         #: Of the matrix, if that may serve again.
-        self._anchor: Anchor | None = None
+        self._linearisation: Linearisation | None = None
         self._updates_left = 0
         self._model.restore({})
         #: In powers of e, what a mode should have grown by in the last step; 0 if none was found that does.
@@ -172,7 +172,7 @@ class DirkSolver:
         model = self._model
         solver = self._solver
         if model.follow(state, t, h):
-            self._anchor = None
+            self._linearisation = None
             self._updates_left = 0
         sizes = None if allowance.sizes is None else allowance.sizes * model.factors
         solver.allowance = allowance._replace(sizes=sizes, round_off=allowance.round_off * model.factors)
@@ -197,20 +197,22 @@ class DirkSolver:
         model.combine_rhs(state, t, self._rows[0], h)
         size = model.rows.norm(state)
         weight = tableau.weight * h
-        may_serve = self._anchor is not None and 1 / _OTHER_STEPS < weight / self._anchor.weight < _OTHER_STEPS
+        may_serve = (
+            self._linearisation is not None and 1 / _OTHER_STEPS < weight / self._linearisation.weight < _OTHER_STEPS
+        )
         solved = may_serve and self._solve_stages(tableau, t, h, size)
         self.fresh_contraction = 0.0
         if not solved:
-            self._anchor = Anchor(state.copy(), weight, t)
+            self._linearisation = Linearisation(state.copy(), weight, t)
             is_update = self._updates_left > 0
-            self._solver.linearise(self._anchor, is_near_last=is_update)
+            self._solver.linearise(self._linearisation, is_near_last=is_update)
             solved = self._solve_stages(tableau, t, h, size)
             self._updates_left = self._updates_left - 1 if is_update else _UPDATES
             if not solved:
                 self._updates_left = 0
             self.fresh_contraction = self._solver.contraction
         if not solved or self._solver.contraction > _GOOD_CONTRACTION:
-            self._anchor = None
+            self._linearisation = None
         new = self._rows[count - 1]
         if not (solved and math.isfinite(model.rows.total(model.combine_rhs(new, t + h, self._base, 0.0)))):
             raise StepError("an implicit stage has failed")
@@ -237,19 +239,21 @@ class DirkSolver:
         saved = saved.with_(updates_left=self._updates_left)
         if self._has_solver:
             saved |= self._solver.linear.checkpoint()
-        return saved | self._anchor.checkpoint("anchor") if self._anchor else saved
+        return saved | self._linearisation.checkpoint("linearisation") if self._linearisation else saved
 
     def restore(self, saved: Checkpoint) -> None:
         self.reset()
         self._counted_cost = saved.small["stage_cost"]
         self._model.restore(saved.small)
-        anchor = Anchor.restored(saved, "anchor")
-        if (held := anchor or Anchor.restored(saved, "hierarchy")) and not self.has_room(held.state, held.t):
+        linearisation = Linearisation.restored(saved, "linearisation")
+        if (held := linearisation or Linearisation.restored(saved, "hierarchy")) and not self.has_room(
+            held.state, held.t
+        ):
             return
         self._updates_left = saved.small["updates_left"]
-        if anchor or self._updates_left or saved.small["preconditioner"]:
+        if linearisation or self._updates_left or saved.small["preconditioner"]:
             self._solver.restore(saved)
-        self._anchor = anchor
+        self._linearisation = linearisation
 
     def close(self) -> None:
         if self._has_solver:

@@ -13,7 +13,7 @@ from ...model.base import Bands, Model
 from ..costs import row_cost
 from .memory import SHORT_SOLVE, SolverMemory
 from .newton import LINEAR_TOLERANCE, MOST_LINEAR_ITERATIONS, Preconditioner, entries_a_row, is_given, stage_matrix
-from .snes import Anchor
+from .snes import Linearisation
 
 #: Nanoseconds for an entry of a banded matrix: to make and factor it,
 _BANDS_MADE = 6
@@ -48,22 +48,22 @@ class BandSolver:
         self._entries = (2 * bands.width + 1) * rows.variables
         self._keeps_bands = row_cost(model) > 2 * _BANDS_MADE  # else the copy costs what it saves
         #: Where all bands were last differenced, and their copy.
-        self._whole: tuple[Anchor, Array] | None = None
+        self._whole: tuple[Linearisation, Array] | None = None
 
-    def renew(self, anchor: Anchor) -> None:
+    def renew(self, linearisation: Linearisation) -> None:
         bands = self._matrix.bands
-        self._bands.fill(bands, *anchor)
+        self._bands.fill(bands, *linearisation)
         if self._keeps_bands:
-            self._whole = anchor, bands.copy()
+            self._whole = linearisation, bands.copy()
         self._factor()
 
-    def update(self, anchor: Anchor) -> None:
-        """Like `renew`, near the last anchor. Reactions within a cell change far sooner than the transport between."""
+    def update(self, linearisation: Linearisation) -> None:
+        """Like `renew`, near the last linearisation. Reactions within a cell change far sooner than the transport between."""
         if self._whole is None:
-            return self.renew(anchor)
+            return self.renew(linearisation)
         then, bands = self._whole
-        np.multiply(bands, anchor.weight / then.weight, out=self._matrix.bands)
-        self._bands.fill_middle(self._matrix.bands, *anchor)
+        np.multiply(bands, linearisation.weight / then.weight, out=self._matrix.bands)
+        self._bands.fill_middle(self._matrix.bands, *linearisation)
         self._factor()
 
     def _factor(self) -> None:
@@ -83,10 +83,12 @@ class BandSolver:
 
     def restore(self, saved: Checkpoint) -> None:
         self._whole = None
-        if whole := Anchor.restored(saved, "whole"):
+        if whole := Linearisation.restored(saved, "whole"):
             self.renew(whole)
-        if (anchor := Anchor.restored(saved, "anchor")) and not (whole and whole[1:] == anchor[1:]):
-            self.update(anchor)
+        if (linearisation := Linearisation.restored(saved, "linearisation")) and not (
+            whole and whole[1:] == linearisation[1:]
+        ):
+            self.update(linearisation)
 
     def close(self) -> None:
         pass
@@ -119,8 +121,8 @@ class KrylovSolver:
         #: About the error of the last solve, or a bound on it.
         self.left_over = 0.0
         #: Of the matrix; and with multigrid, of the one that the hierarchy was built from.
-        self._anchor: Anchor
-        self._hierarchy: Anchor | None = None
+        self._linearisation: Linearisation
+        self._hierarchy: Linearisation | None = None
         #: Whether a solve with this matrix has shown that one cycle gives about the size of the solution.
         self._is_trusted = False
 
@@ -129,15 +131,17 @@ class KrylovSolver:
         self._snes.setJacobian(lambda *_: None, matrix, matrix)
         self._ksp.setOperators(matrix)
 
-    def renew(self, anchor: Anchor) -> None:
+    def renew(self, linearisation: Linearisation) -> None:
         before = self._jacobian.matrix
-        self._anchor = anchor
-        self._jacobian.renew(*anchor)
+        self._linearisation = linearisation
+        self._jacobian.renew(*linearisation)
         self._use_matrix()
         self._entries = entries_a_row(self._jacobian.matrix)
         self.work += self._entries * _MADE
         self._is_trusted = False
-        is_near = self._hierarchy and 1 / _OTHER_WEIGHTS < anchor.weight / self._hierarchy.weight < _OTHER_WEIGHTS
+        is_near = (
+            self._hierarchy and 1 / _OTHER_WEIGHTS < linearisation.weight / self._hierarchy.weight < _OTHER_WEIGHTS
+        )
         if is_near and self._jacobian.matrix is before:
             self._ksp.getPC().setReusePreconditioner(True)
         else:
@@ -148,10 +152,10 @@ class KrylovSolver:
         ksp.getPC().setReusePreconditioner(False)
         self._preconditioner.renew(self._entries)
         self._memory.release()
-        if self._preconditioner.patience > SHORT_SOLVE and not self._memory.for_long_solves():
+        if self._preconditioner.iteration_limit > SHORT_SOLVE and not self._memory.for_long_solves():
             ksp.setGMRESRestart(SHORT_SOLVE)
         is_multigrid = self._preconditioner.is_multigrid
-        self._hierarchy = self._anchor if is_multigrid else None
+        self._hierarchy = self._linearisation if is_multigrid else None
         self._is_trusted = False
         self.work += _SET_UP * self._iteration_cost * is_multigrid
         if self._sets_side:
@@ -160,7 +164,9 @@ class KrylovSolver:
 
     @property
     def _iteration_cost(self) -> float:
-        return (self._entries * _USED + _KRYLOV * (self._ksp.getType() != "preonly")) * self._preconditioner.dearness
+        return (
+            self._entries * _USED + _KRYLOV * (self._ksp.getType() != "preonly")
+        ) * self._preconditioner.relative_cost
 
     def _iterate(self, right: Any, out: Any, enough: float) -> bool:
         """Whether it has converged."""
@@ -168,7 +174,7 @@ class KrylovSolver:
         preconditioner = self._preconditioner
         if (affordable := (self.most_work - self.work) / self._iteration_cost) < 1:
             return False
-        most = int(min(self._most_iterations, preconditioner.patience, affordable))
+        most = int(min(self._most_iterations, preconditioner.iteration_limit, affordable))
         bounds_error = self._is_trusted or (self._sets_side and not self._hierarchy)
         ksp.setTolerances(atol=max(self._least_residual, enough * bounds_error), max_it=most)
         with preconditioner.options():
@@ -186,7 +192,7 @@ class KrylovSolver:
         """After a solve that has failed: a hierarchy of this very matrix, or else the other preconditioner."""
         if not (math.isfinite(self.left_over) or self._hierarchy) or 2 * self.work >= self.most_work:
             return False
-        if self._hierarchy is None or self._hierarchy[1:] == self._anchor[1:]:
+        if self._hierarchy is None or self._hierarchy[1:] == self._linearisation[1:]:
             if not self._preconditioner.has_successor:
                 return False
             self._preconditioner.hand_over()
@@ -212,8 +218,8 @@ class KrylovSolver:
         values: Array = out.array_w
         return values
 
-    def update(self, anchor: Anchor) -> None:
-        self.renew(anchor)
+    def update(self, linearisation: Linearisation) -> None:
+        self.renew(linearisation)
 
     def checkpoint(self) -> Checkpoint:
         saved = Checkpoint().with_(trusted=self._is_trusted, **self._preconditioner.saved())
@@ -222,12 +228,12 @@ class KrylovSolver:
     def restore(self, saved: Checkpoint) -> None:
         self._preconditioner.restore(saved.small)
         self._hierarchy = None
-        if hierarchy := Anchor.restored(saved, "hierarchy"):
+        if hierarchy := Linearisation.restored(saved, "hierarchy"):
             self.renew(hierarchy)
             with self._preconditioner.options():
                 self._ksp.setUp()
-        if anchor := Anchor.restored(saved, "anchor"):
-            self.renew(anchor)
+        if linearisation := Linearisation.restored(saved, "linearisation"):
+            self.renew(linearisation)
         self._is_trusted = bool(self._hierarchy and saved.small.get("trusted"))
 
     def close(self) -> None:

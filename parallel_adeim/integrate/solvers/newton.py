@@ -1,7 +1,7 @@
 """Newton–Krylov for one implicit stage, with the stage's matrix and its preconditioner.
 
-The preconditioner is incomplete factors or algebraic multigrid. The one in use has `patience` iterations for a solve,
-and if it needs more the other takes over. Once both have failed, the patience grows. So no choice is for good, and all
+The preconditioner is incomplete factors or algebraic multigrid. The one in use has `iteration_limit` iterations for a solve,
+and if it needs more the other takes over. Once both have failed, the limit grows. So no choice is for good, and all
 wrong ones together cost little more than the last.
 Where both stall, as on systems that are not diffusive, complete factors may take over.
 """
@@ -16,16 +16,16 @@ from ...core.arrays import Array
 from ...core.petsc import PETSc, default_options, own_exceptions, use_direct_solver
 from ...model.base import Model, StageMatrix
 from .memory import SolverMemory
-from .snes import Anchor, Stage, StageSolver
+from .snes import Linearisation, Stage, StageSolver
 
 #: A linear solve that needs more iterations is better tried with a shorter step.
 MOST_LINEAR_ITERATIONS = 300
-#: A V-cycle costs as much as so many iterations with incomplete factors. The patience grows by as much.
+#: A V-cycle costs as much as so many iterations with incomplete factors. The limit grows by as much.
 _DEARER = 4
 #: Twice what multigrid needs for diffusion.
-_FIRST_PATIENCE = 8
+_FIRST_ITERATION_LIMIT = 8
 #: Iterations have stalled once neither preconditioner has done with so many.
-_STALLED = _FIRST_PATIENCE * _DEARER
+_STALLED = _FIRST_ITERATION_LIMIT * _DEARER
 #: BoomerAMG as hypre's own manual sets it, where PETSc keeps older defaults. One level of aggressive coarsening halves
 #: the time in 3-D.
 _HYPRE = {
@@ -68,10 +68,10 @@ class Preconditioner:
         self._options = {model.options_prefix + name: value for name, value in options.items()}
         self._may_change = model.axes > 1 and not is_given(model, "pc_type")
         self.is_multigrid = False
-        self._patience = _FIRST_PATIENCE
+        self._iteration_limit = _FIRST_ITERATION_LIMIT
 
     @property
-    def dearness(self) -> int:
+    def relative_cost(self) -> int:
         """What an iteration costs, over one with incomplete factors."""
         return _DEARER if self.is_multigrid else 1
 
@@ -79,16 +79,16 @@ class Preconditioner:
     def has_successor(self) -> bool:
         """Incomplete factors are the last resort."""
         return not self._is_direct and (
-            self.is_multigrid or (self._may_change and self._patience < MOST_LINEAR_ITERATIONS)
+            self.is_multigrid or (self._may_change and self._iteration_limit < MOST_LINEAR_ITERATIONS)
         )
 
     @property
-    def patience(self) -> int:
-        return self._patience if self.has_successor else MOST_LINEAR_ITERATIONS
+    def iteration_limit(self) -> int:
+        return self._iteration_limit if self.has_successor else MOST_LINEAR_ITERATIONS
 
     def hand_over(self) -> None:
         """Call `renew` next."""
-        self._patience = min(self._patience * self.dearness, MOST_LINEAR_ITERATIONS)
+        self._iteration_limit = min(self._iteration_limit * self.relative_cost, MOST_LINEAR_ITERATIONS)
         self.is_multigrid = not self.is_multigrid
 
     def renew(self, entries: float) -> None:
@@ -96,10 +96,10 @@ class Preconditioner:
         self._memory.release()
         if self.is_multigrid and not self._memory.for_multigrid(self._multigrid, entries):
             self.is_multigrid = False
-            self._patience = MOST_LINEAR_ITERATIONS
+            self._iteration_limit = MOST_LINEAR_ITERATIONS
         if self._may_change:
             self._pc.setType("none")
-            has_stalled = self._may_factor and self._patience > _STALLED
+            has_stalled = self._may_factor and self._iteration_limit > _STALLED
             self._is_direct = has_stalled and self._memory.for_factors(entries) and use_direct_solver(self._pc)
             if self._is_direct:
                 self.is_multigrid = False
@@ -115,12 +115,15 @@ class Preconditioner:
             yield
 
     def saved(self) -> dict[str, Any]:
-        return {"preconditioner": "multigrid" if self.is_multigrid else "factors", "patience": self._patience}
+        return {
+            "preconditioner": "multigrid" if self.is_multigrid else "factors",
+            "iteration_limit": self._iteration_limit,
+        }
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Without entries it begins anew. Call `renew` next."""
         self.is_multigrid = self._may_change and saved.get("preconditioner") == "multigrid"
-        self._patience = saved.get("patience", _FIRST_PATIENCE)
+        self._iteration_limit = saved.get("iteration_limit", _FIRST_ITERATION_LIMIT)
         self._is_direct = False
 
     def close(self) -> None:
@@ -190,9 +193,9 @@ class NewtonSolver(StageSolver):
         self.owned.insert(0, ksp)
         self.preconditioner = Preconditioner(model, ksp)
 
-    def linearise(self, anchor: Anchor) -> None:
+    def linearise(self, linearisation: Linearisation) -> None:
         if self.jacobian:
-            self.jacobian.renew(*anchor)
+            self.jacobian.renew(*linearisation)
             self._weigh_rows(self.jacobian.matrix)
             self.snes.setJacobian(_assemble_products, None, self.jacobian.matrix)
             self.preconditioner.renew(entries_a_row(self.jacobian.matrix))
@@ -209,12 +212,14 @@ class NewtonSolver(StageSolver):
         weights.destroy()
 
     def solve(self, stage: Stage, x: Array, size: float) -> int:
-        """A preconditioner that has needed more than its patience hands over for the next solve."""
+        """A preconditioner that has needed more than its limit hands over for the next solve."""
         preconditioner = self.preconditioner
         with preconditioner.options():
             reason = super().solve(stage, x, size)
         iterations = self.snes.getLinearSolveIterations() / max(self.snes.getIterationNumber(), 1)
-        is_slow = iterations > preconditioner.patience or reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+        is_slow = (
+            iterations > preconditioner.iteration_limit or reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+        )
         if self.jacobian and is_slow and preconditioner.has_successor:
             preconditioner.hand_over()
             preconditioner.renew(entries_a_row(self.jacobian.matrix))

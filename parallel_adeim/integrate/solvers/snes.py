@@ -29,7 +29,7 @@ class Stage:
     t: float
 
 
-class Anchor(NamedTuple):
+class Linearisation(NamedTuple):
     """Where a stage's matrix is taken. The matrix depends on nothing else, so a checkpoint holds this in its place."""
 
     state: Array
@@ -40,8 +40,8 @@ class Anchor(NamedTuple):
         return Checkpoint({name: self.state}, {f"{name}_at": np.array(self[1:])})
 
     @staticmethod
-    def restored(saved: Checkpoint, name: str) -> "Anchor | None":
-        return Anchor(saved.tall[name], *map(float, saved.small[f"{name}_at"])) if name in saved.tall else None
+    def restored(saved: Checkpoint, name: str) -> "Linearisation | None":
+        return Linearisation(saved.tall[name], *map(float, saved.small[f"{name}_at"])) if name in saved.tall else None
 
 
 def reason_name(reason: int) -> str:

@@ -138,11 +138,11 @@ class Leaders:
         found = largest_differences(self.store.record_times, left_out, true)
         return {name: MARGIN * error for name, error in found.items()}
 
-    def joined_by(self, table: MemberTable) -> "Newcomers":
-        return Newcomers(self, table)
+    def joined_by(self, table: MemberTable) -> "NewMembers":
+        return NewMembers(self, table)
 
 
-class Newcomers:
+class NewMembers:
     @in_turn
     def __init__(self, leaders: Leaders, table: MemberTable) -> None:
         self._leaders = leaders
