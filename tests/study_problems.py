@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.fft import dctn, idctn
+from scipy.integrate import trapezoid
 from scipy.optimize import brentq
 
 from parallel_adeim import Problem
@@ -68,7 +69,7 @@ def exact_outputs(problem, stored):
             series[f"{name}_probe{probe}"] = values[:, abs(y - north).argmin(), abs(x - east).argmin()]
     found = {}
     for name, values in series.items():
-        mean = np.trapz(values[is_record], time[is_record]) / time[-1]
+        mean = trapezoid(values[is_record], time[is_record]) / time[-1]
         found |= {f"{name}_last": values[-1], f"{name}_min": values.min(), f"{name}_max": values.max()}
         found[f"{name}_mean"] = mean
     return found

@@ -25,7 +25,7 @@ class Phases:
         self._charge()
         for names, laps in self._laps:
             for place in laps.nonzero()[0]:
-                self._seconds[names[place]] += float(laps[place])
+                self._seconds[names[int(place)]] += float(laps[place])
                 self._seconds["other"] -= float(laps[place])
             laps.fill(0.0)
         return self._seconds

@@ -39,7 +39,7 @@ def as_dataset(ensemble: Any, frames: slice) -> Any:
     for name, values in ensemble.parameters.items():
         builder.add(name, ["member", *(f"{name}_{word}" for word in _entry_axes(values.ndim - 1))], values)
     builder.add("role", "member", ensemble.roles)
-    builder.add("status", "member", [store_of(ensemble).status(member) for member in members])
+    builder.add("status", "member", [store_of(ensemble).status(member) for member in range(len(ensemble))])
     builder.add("estimated_error", "member", ensemble.errors)
     _add_outputs(builder, ensemble)
     if ensemble.probe_positions.size:

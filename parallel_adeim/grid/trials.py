@@ -112,7 +112,8 @@ class _Comparison:
             total, size = summed(model.comm, np.array([parts.sum(axis=0), np.abs(parts).sum(axis=0)]))
             differs &= np.abs(total - compiled) > _ALLOWED * size
         return [
-            f"{names[n]} is {compiled[n]:.9g} compiled, and {total[n]:.9g} in Python" for n in np.flatnonzero(differs)
+            f"{names[n]} is {compiled[n]:.9g} compiled, and {total[n]:.9g} in Python"
+            for n in np.flatnonzero(differs).tolist()
         ]
 
 

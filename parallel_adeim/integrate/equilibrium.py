@@ -32,7 +32,7 @@ _ARNOLDI_STEPS = 8
 _FURTHER = 100
 #: A mode counts as damped if its eigenvalue lies left of the imaginary axis by this share of its size.
 _DAMPED = 0.01
-#: State-sized vectors: Arnoldi's, the root, a base and an linearisation, and the chord method's three.
+#: State-sized vectors: Arnoldi's, the root, a base and a linearisation, and the chord method's three.
 VECTORS = _ARNOLDI_STEPS + 7
 
 

@@ -37,7 +37,7 @@ def comm_handle(comm: Comm) -> Array:
     handle[RANKS] = comm.size
     if comm.size > 1:
         library = ctypes.CDLL(MPI.__file__)  # through mpi4py's own module, this is the MPI that it is linked to
-        handle[:_COMM] = [ctypes.cast(getattr(library, name), ctypes.c_void_p).value for name in _FUNCTIONS]
+        handle[:_COMM] = [ctypes.cast(getattr(library, name), ctypes.c_void_p).value or 0 for name in _FUNCTIONS]
         handle[_COMM:RANK] = [_c_handle(item) for item in (comm, MPI.DOUBLE, MPI.INT32_T, MPI.SUM, MPI.MAX)]
     return handle
 

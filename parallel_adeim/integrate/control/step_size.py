@@ -18,7 +18,7 @@ _CHECKS_KEYS = Keys(unchecked="unchecked", gap="_gap", second_derivative="_secon
 _AIM = 0.85
 #: and shrink by at most this on the word of one check, or after a failure.
 _MOST_SHRINK = 0.2
-#: A step is accepted with this many times its allowance, since redoing it costs more than the next steps need to make up.
+#: A step may err by so many times its allowance, since redoing it costs more than the next steps need to make up.
 LENIENCY = 2
 #: A step this far below the accurate one was cut short by a frame, and says little about longer ones.
 _CUT_SHORT = 2

@@ -58,7 +58,7 @@ class BandSolver:
         self._factor()
 
     def update(self, linearisation: Linearisation) -> None:
-        """Like `renew`, near the last linearisation. Reactions within a cell change far sooner than the transport between."""
+        """Like `renew`, near the last state. Reactions within a cell change far sooner than the transport between."""
         if self._whole is None:
             return self.renew(linearisation)
         then, bands = self._whole
@@ -150,7 +150,7 @@ class KrylovSolver:
     def _renew_preconditioner(self) -> None:
         ksp = self._ksp
         ksp.getPC().setReusePreconditioner(False)
-        self._preconditioner.renew(self._entries)
+        self._preconditioner.renew(self._jacobian.matrix)
         self._memory.release()
         if self._preconditioner.iteration_limit > SHORT_SOLVE and not self._memory.for_long_solves():
             ksp.setGMRESRestart(SHORT_SOLVE)

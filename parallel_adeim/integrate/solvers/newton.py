@@ -1,7 +1,7 @@
 """Newton–Krylov for one implicit stage, with the stage's matrix and its preconditioner.
 
-The preconditioner is incomplete factors or algebraic multigrid. The one in use has `iteration_limit` iterations for a solve,
-and if it needs more the other takes over. Once both have failed, the limit grows. So no choice is for good, and all
+The preconditioner is incomplete factors or algebraic multigrid. If the one in use needs more than `iteration_limit`
+iterations for a solve, the other takes over. Once both have failed, the limit grows. So no choice is for good, and all
 wrong ones together cost little more than the last.
 Where both stall, as on systems that are not diffusive, complete factors may take over.
 """
@@ -55,6 +55,15 @@ def is_given(model: Model, *options: str) -> bool:
     return any(PETSc.Options().hasName(model.options_prefix + name) for name in options)
 
 
+def _has_full_diagonal(matrix: Any) -> bool:
+    """Multigrid's smoothers divide by it, and after one such error hypre fails for the rest of the process."""
+    diagonal = matrix.getDiagonal()
+    diagonal.abs()
+    least = diagonal.min()[1]
+    diagonal.destroy()
+    return bool(least > 0)
+
+
 class Preconditioner:
     """That of a KSP whose options have been read. A user's ``-pc_type`` is kept. All methods are collective."""
 
@@ -91,9 +100,12 @@ class Preconditioner:
         self._iteration_limit = min(self._iteration_limit * self.relative_cost, MOST_LINEAR_ITERATIONS)
         self.is_multigrid = not self.is_multigrid
 
-    def renew(self, entries: float) -> None:
-        """Forget all earlier matrices, so that a restart gets the same. The new one has so many `entries` a row."""
+    def renew(self, matrix: Any) -> None:
+        """Forget all earlier matrices, so that a restart gets the same."""
+        entries = entries_a_row(matrix)
         self._memory.release()
+        if self.is_multigrid and not _has_full_diagonal(matrix):
+            self.hand_over()
         if self.is_multigrid and not self._memory.for_multigrid(self._multigrid, entries):
             self.is_multigrid = False
             self._iteration_limit = MOST_LINEAR_ITERATIONS
@@ -198,7 +210,7 @@ class NewtonSolver(StageSolver):
             self.jacobian.renew(*linearisation)
             self._weigh_rows(self.jacobian.matrix)
             self.snes.setJacobian(_assemble_products, None, self.jacobian.matrix)
-            self.preconditioner.renew(entries_a_row(self.jacobian.matrix))
+            self.preconditioner.renew(self.jacobian.matrix)
 
     def _weigh_rows(self, matrix: Any) -> None:
         """Scale down each equation whose round-off would be above the tolerance, as that of a penalty is."""
@@ -222,7 +234,7 @@ class NewtonSolver(StageSolver):
         )
         if self.jacobian and is_slow and preconditioner.has_successor:
             preconditioner.hand_over()
-            preconditioner.renew(entries_a_row(self.jacobian.matrix))
+            preconditioner.renew(self.jacobian.matrix)
         return reason
 
     def close(self) -> None:
