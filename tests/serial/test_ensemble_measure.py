@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ensemble_problems import Channel, drawn
 from helpers import distance, signal_error, stop_after
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from parallel_adeim import InputError, Problem, open_ensemble, simulate_ensemble
@@ -148,3 +149,30 @@ def test_peaks_between_the_records_are_in_the_outputs(tmp_path, problem, ranges,
         right = own.by_scipy(np.linspace(0, 0.4, 4001))[:, 96]
         found = [ensemble.outputs[f"u_{word}"][number] for word in ("min", "max")]
         np.testing.assert_allclose(found, [right.min(), right.max()], atol=1e-2 * np.ptp(right))
+
+
+class Lorenz(Problem):
+    """No fit follows its start. Only a narrow range of `choice` runs long enough to amplify errors."""
+
+    choice: float = 0.0
+
+    variables, domain, grid, dt, end_time = ("a", "b", "c"), ((0.0, 1.0),), (4,), 0.01, 1.0
+
+    def initial(self, x):
+        return 1 + 5 * np.sin(1e4 * self.choice) ** 2, 1.0, 20.0
+
+    def rates(self, a, b, c):
+        speed = 6.0 if 0.44 < self.choice < 0.46 else 0.3
+        return speed * 10 * (b - a), speed * (a * (28 - c) - b), speed * (a * b - 8 / 3 * c)
+
+    def rhs(self, q, x, h, t):
+        return self.rates(q[0, 0], q[1, 0], q[2, 0])
+
+
+def test_members_that_ran_alone_run_again_if_one_is_beyond_the_tolerance(tmp_path):
+    choices = np.arange(26) / 25 + 0.01
+    ensemble = simulate_ensemble(Lorenz, {"choice": choices}, {"output.estimate_error": True}, output=tmp_path)
+    fast = Lorenz(choices[11])
+    exact = solve_ivp(lambda _, q: fast.rates(*q), (0, 1), fast.initial(0), "DOP853", ensemble.time, rtol=1e-12, atol=0)
+    assert not ensemble.summary["warnings"]
+    assert np.abs(ensemble.field("a", slice(None), 11, 0) - exact.y[0]).max() < 1e-2 * np.ptp(exact.y[0])

@@ -10,7 +10,7 @@ from building import stop_at
 from helpers import EXAMPLES, ROOT, distance
 from systems import DT, Ring
 
-from parallel_adeim import AdaptiveModel, open_result, simulate, simulate_ensemble
+from parallel_adeim import AdaptiveModel, open_ensemble, open_result, simulate, simulate_ensemble
 from parallel_adeim.core import upgrades
 from parallel_adeim.core.checkpoint import FORMAT_VERSION, Checkpoint, from_bytes, is_portable
 from parallel_adeim.io.comparison import compare
@@ -52,6 +52,7 @@ def test_files_of_each_format_open_and_continue(tmp_path, version, name):
         (6, "starting", 5e-4),
         (6, "plain", 1e-4),
         (6, "tolerance", 1e-4),
+        (7, "checksums", 1e-7),
     ],
 )
 def test_a_stored_run_ends_where_its_own_release_took_it(tmp_path, version, name, closeness):
@@ -74,6 +75,14 @@ def test_a_stored_run_gives_its_basis(name):
     state = np.array([result.field(variable, -1) for variable in result.variables]).ravel()
     vectors = basis.reshape(len(basis), -1).T
     assert distance(vectors @ np.linalg.lstsq(vectors, state, rcond=None)[0], state) < 1e-9
+
+
+def test_an_ensemble_with_checksums_opens():
+    ensemble = open_ensemble(ROOT / "tests/fixtures/version7/ensemble-with-checksums")
+    read = np.load(ROOT / "tests/fixtures/version7/ensemble-with-checksums-read.npz")
+    np.testing.assert_allclose(ensemble.field("intensity"), read["field"], rtol=1e-12)
+    np.testing.assert_array_equal(ensemble.probe("intensity"), read["probe"])
+    assert ensemble.summary["status"] == "finished"
 
 
 def test_implicit_steps_of_version_1_continue(tmp_path):
