@@ -51,7 +51,7 @@ else:
         "library.system": ("System",),
         "problems.base": ("Problem",),
         "problems.series": ("Series",),
-        "simulation.trackers.observer": ("View",),
+        "simulation.trackers": ("View",),
     }
 
     def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from parallel_adeim import simulate
-from parallel_adeim.adeim.runner import Runner
+from parallel_adeim.adeim.runner import CycleRunner
 from parallel_adeim.core.errors import StepError
 
 STEPS = 70
@@ -44,7 +44,7 @@ def adeim_settings(draw):
 
 def fail_at(patch, steps):
     """Make these reduced steps fail once they have done their work. Returns the list of those that do."""
-    plain, failed = Runner.__init__, []
+    plain, failed = CycleRunner.__init__, []
 
     def failing(run, first, last, *others):
         found = run(first, last, *others)
@@ -57,7 +57,7 @@ def fail_at(patch, steps):
         plain(runner, adeim)
         runner.steps = partial(failing, runner.steps)
 
-    patch.setattr(Runner, "__init__", make)
+    patch.setattr(CycleRunner, "__init__", make)
     return failed
 
 

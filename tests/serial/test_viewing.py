@@ -12,7 +12,7 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 from parallel_adeim import Problem, open_result, simulate, simulate_ensemble
 from parallel_adeim.commands import compare as compare_command
-from parallel_adeim.commands import field_figures, figures, sweep_table
+from parallel_adeim.commands import field_figures, figures, sweep
 from parallel_adeim.io.comparison import compare
 from parallel_adeim.simulation import progress
 
@@ -81,8 +81,8 @@ def test_plots_tell_30_probes_and_all_variables_apart(runs):
 
 
 def test_a_sweeps_table_has_the_integrals(runs, tmp_path):
-    sweep_table.item_folder(tmp_path, item := {"run.method": "full"}).symlink_to(runs[0].folder)
-    sweep_table.collect(tmp_path, [item])
+    sweep.item_folder(tmp_path, item := {"run.method": "full"}).symlink_to(runs[0].folder)
+    sweep.collect(tmp_path, [item])
     (row,) = csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines())
     last = [runs[0].field(name, -1) for name in "ab"]
     assert float(row["last_mass"]) == pytest.approx(InNumPy(Everything()).integrals(np.array(last), 0.08)[0])
