@@ -15,7 +15,7 @@ from ..core.errors import InputError
 from ..core.petsc import PETSc, use_direct_solver
 from ..linalg.rows import Rows
 from ..model.sample_mesh import SampleMesh
-from .inputs import Pattern, PatternMesh, own_rows
+from .pattern import Pattern, PatternMesh, own_rows
 from .system_model import Equations, SystemModel
 
 #: Of a solve. Differences of M⁻¹f divide it by their nudge.

@@ -11,7 +11,7 @@ from ..core.collective import on_each
 from ..core.errors import InputError
 from ..core.upgrades import upgraded_checkpoint
 from ..linalg.rows import Rows, scrambled
-from .inputs import Pattern
+from .pattern import Pattern
 
 
 def _checksum(places: Array, values: Array, comm: Comm) -> int:

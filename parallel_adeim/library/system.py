@@ -16,8 +16,9 @@ from ..core.parsing import by_variable, convert
 from ..core.petsc import PETSc, start_petsc
 from ..core.settings import SCHEMES
 from ..linalg.rows import largest_by_variable, scrambled
-from .inputs import Pattern, communicator, private, real_array, same_on_all_ranks, whole_number
+from .inputs import communicator, private, real_array, same_on_all_ranks, whole_number
 from .mass import Mass
+from .pattern import Pattern
 from .system_model import Equations, Restrict, Rhs, Step, SystemModel, called
 
 #: The relative move of a row: far above round-off, and small enough to keep a state valid.

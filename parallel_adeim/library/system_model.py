@@ -20,7 +20,8 @@ from ..kernels.pointers import PythonRowFunction
 from ..linalg.rows import Rows, largest_by_variable
 from ..model.base import ReducibleModel
 from ..model.sample_mesh import SampledRhs, SampleMesh
-from .inputs import Pattern, PatternMesh, real_array
+from .inputs import real_array
+from .pattern import Pattern, PatternMesh
 
 #: State-sized vectors of ADEIM at its defaults, and of the error estimate.
 _VECTORS = 50

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from parallel_adeim import InputError
 from parallel_adeim.core.checkpoint import to_bytes
-from parallel_adeim.grid import initial
+from parallel_adeim.grid import data
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.integrate.solvers.newton import NewtonSolver
 from parallel_adeim.problems.loader import load_problem
@@ -70,7 +70,7 @@ def test_the_manuals_noise_is_white_and_needs_no_whole_grid(comm):
 
 
 def test_an_initial_state_that_needs_the_whole_grid_is_refused_beyond_memory(monkeypatch):
-    monkeypatch.setattr(initial, "node_memory", lambda: 1000)
+    monkeypatch.setattr(data, "node_memory", lambda: 1000)
     GridModel(with_density(DENSITIES["pointwise"], []), CELLS, MPI.COMM_WORLD).close()
     with pytest.raises(InputError, match="initial is not pointwise"):
         GridModel(with_density(DENSITIES["mean"], []), CELLS, MPI.COMM_WORLD)

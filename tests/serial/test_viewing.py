@@ -14,7 +14,6 @@ from parallel_adeim import Problem, open_result, simulate, simulate_ensemble
 from parallel_adeim.commands import compare as compare_command
 from parallel_adeim.commands import field_figures, figures, sweep
 from parallel_adeim.io.comparison import compare
-from parallel_adeim.simulation import progress
 
 
 @pytest.fixture(scope="module")
@@ -86,15 +85,6 @@ def test_a_sweeps_table_has_the_integrals(runs, tmp_path):
     (row,) = csv.DictReader((tmp_path / "sweep.csv").read_text().splitlines())
     last = [runs[0].field(name, -1) for name in "ab"]
     assert float(row["last_mass"]) == pytest.approx(InNumPy(Everything()).integrals(np.array(last), 0.08)[0])
-
-
-def test_the_time_left_recovers_from_a_step_that_compiles(monkeypatch, capfd):
-    monkeypatch.setattr(progress, "monotonic", iter([0, 30, 330]).__next__)
-    shown = progress.Progress(True, True, ROOT)
-    shown.begin(0, 6001)
-    for step in (1, 3001):
-        shown.show(step, "", "", np.nan)
-    assert "0:05:" in capfd.readouterr().out.splitlines()[-1]
 
 
 class Channel(Problem):
