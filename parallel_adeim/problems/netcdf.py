@@ -126,7 +126,10 @@ def _dimension(array: Any, name: str, values: Array | None) -> Dimension:
     unit = str(attributes.get("units", ""))
     keys = [key for key, names in (array.cf.axes | array.cf.coordinates).items() if name in names]
     if values is not None and values.dtype.kind in "iuf" and " since " in unit:
-        values = cftime.num2date(values, unit, attributes.get("calendar", "standard"))
+        try:
+            values = cftime.num2date(values, unit, attributes.get("calendar", "standard"))
+        except ValueError as error:
+            raise InputError(f"The coordinate {name}, in {unit}, gives no dates: {error}") from None
     if values is not None and (values.dtype.kind in "Mm" or hasattr(values[0], "calendar")):
         return Dimension(name, TIME, values)
     claims = [axis for axis, (*own, _) in enumerate(_AXES) if set(own) & set(keys)]
@@ -139,8 +142,10 @@ def _dimension(array: Any, name: str, values: Array | None) -> Dimension:
 
 def dimension_of(array: Any, name: str, title: str) -> Dimension:
     """By its own coordinate. If that is missing or merely counts, by an auxiliary one that varies along it alone."""
+    if array.sizes[name] <= 1:  # it is dropped, whatever it says
+        return Dimension(name)
     own = _dimension(array, name, array[name].values if name in array.coords else None)
-    if array.sizes[name] == 1 or not (own.positions is None or own.may_count):
+    if not (own.positions is None or own.may_count):
         return own
     others = {}
     for other in (other for other, coordinate in array.coords.items() if name in coordinate.dims and other != name):

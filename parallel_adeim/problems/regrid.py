@@ -37,11 +37,15 @@ def _dimensions(field: Field, count: int, title: str) -> list[int | None]:
     raise InputError(f"{title} has the shape {field.shape}{names}, and this grid has {count} axes.{remedy}")
 
 
-def _extents(points: Array, reach: float) -> tuple[Array, Array]:
-    """What each of these ascending points stands for: up to halfway to the next, or so many spacings into a gap."""
+def _extents(points: Array, reach: float, longest: float = np.inf) -> tuple[Array, Array]:
+    """What each of these ascending points stands for: up to halfway to the next, or so many spacings into a gap.
+
+    No interval that counts as a gap's neighbour is above `longest`, so that the gaps of a small region do not hide
+    each other.
+    """
     spacings = np.diff(points)
     around = sliding_window_view(np.pad(spacings, 3), 7)
-    is_gap = spacings > _GAP * np.delete(around, 3, axis=1).max(axis=1)
+    is_gap = spacings > _GAP * np.delete(around, 3, axis=1).max(axis=1).clip(max=longest)
     is_gap[[0, -1]] = False
     halves = np.r_[np.nan, np.where(is_gap, np.nan, spacings / 2), np.nan]
     below = np.where(np.isnan(halves[:-1]), 2 * reach * halves[1:], halves[:-1])
@@ -126,7 +130,7 @@ class Regridded:
         turns = np.round((line.mean() - given.min()) / period) + np.arange(-2, 2) if period else np.zeros(1)
         own = np.flatnonzero(given < given.min() + (period or np.inf) * (1 - _SAME_PLACE / len(given)))
         points, order = np.unique(given[own] + period * turns[:, None], return_index=True)
-        lows, highs = _extents(points, self._field.reach + _SAME_PLACE)
+        lows, highs = _extents(points, self._field.reach + _SAME_PLACE, np.ptp(given))
         if (outside := line[lows.searchsorted(line, "right") <= highs.searchsorted(line)]).size:
             raise InputError(
                 f"{self.title} covers {dimension.name} from {low[0]:.6g} to {high[-1]:.6g}, and the domain has "

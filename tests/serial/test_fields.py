@@ -56,6 +56,7 @@ class Convertible:
         xr.DataArray(WANTED.T, dims=("x", "y")),
         labelled().T.rename(x="a", y="b").assign_coords(a=("a", X, {"axis": "X"})),
         labelled().T.rename(y="depth"),
+        labelled().expand_dims("time").assign_coords(time=("time", [6], {"units": "months since 2000-01-01"})),
         lambda x: labelled().T[::-1],
     ],
 )
@@ -109,6 +110,8 @@ def test_a_region_across_the_meridian_has_no_values_beyond_it():
     np.testing.assert_allclose(read(source, domain=((-6, 6), (0, 1)), units={})[0], np.arange(-5.5, 6))
     with pytest.raises(InputError, match="no point near x = 100.5"):
         read(source, domain=((100, 112), (0, 1)), units={})
+    with pytest.raises(InputError, match="no point near x = 100.5"):
+        read(source[:3], domain=((100, 112), (0, 1)), units={})
 
 
 @pytest.mark.parametrize("domain, sign", [((-3.0, 0.0), -1), ((0.0, 3.0), 1)])
