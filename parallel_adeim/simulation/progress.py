@@ -10,7 +10,6 @@ from time import monotonic
 
 from tqdm import tqdm
 
-from ..core.arrays import TINY
 from ..core.console import on_terminal, say
 from ..kernels.cache import Compilation
 
@@ -70,8 +69,8 @@ class Progress:
             return
         kept = 1 - (_BAR_WEIGHT if self._bar else _LOG_WEIGHT)
         compiled = Compilation.seconds - self._compiled
-        if step > earlier:
-            self._seconds = kept * self._seconds + max(now - then - compiled, TINY)
+        if step > earlier and 2 * compiled < now - then:  # the rest of such a time is mostly set-up too
+            self._seconds = kept * self._seconds + now - then - compiled
             self._done = kept * self._done + step - earlier
         self._shown = (now, step)
         self._compiled = Compilation.seconds
