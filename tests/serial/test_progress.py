@@ -11,14 +11,14 @@ def test_the_time_left_leaves_out_compiling_and_repeated_steps(tmp_path, monkeyp
     monkeypatch.setattr(progress, "monotonic", lambda: now)
     line = progress.Progress(True, True, tmp_path)
     line.begin(0, 100)
-    for seconds, compiled, step in [(70, 60, 1), (22, 4, 19), (50, 0, math.nan), (50, 0, 20), (100, 0, 70)]:
+    for seconds, compiled, step in [(70, 60, 1), (22, 4, 19), (50, 0, math.nan), (50, 0, 20), (50, 0, 70)]:
         now += seconds
         monkeypatch.setattr(Compilation, "seconds", Compilation.seconds + compiled)
         line.show(step, "here", "", math.nan)
     assert capsys.readouterr().out.splitlines() == [
         "here",
-        "here  02:42 left",
+        "here  01:21 left",
         "here",
-        "here  02:40 left",
-        "here  01:00 left",
+        "here  01:20 left",
+        "here  00:30 left",
     ]
