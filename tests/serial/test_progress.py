@@ -9,6 +9,7 @@ from parallel_adeim.simulation import progress
 def test_the_time_left_leaves_out_compiling_and_repeated_steps(tmp_path, monkeypatch, capsys):
     now = 0.0
     monkeypatch.setattr(progress, "monotonic", lambda: now)
+    monkeypatch.setattr(Compilation, "seconds", 0.0)
     line = progress.Progress(True, True, tmp_path)
     line.begin(0, 100)
     for seconds, compiled, step in [(70, 60, 1), (22, 4, 19), (50, 0, math.nan), (50, 0, 20), (50, 0, 70)]:
