@@ -12,7 +12,7 @@ def test_the_time_left_leaves_out_compiling_and_repeated_steps(tmp_path, monkeyp
     monkeypatch.setattr(Compilation, "seconds", 0.0)
     line = progress.Progress(True, True, tmp_path)
     line.begin(0, 100)
-    for seconds, compiled, step in [(70, 60, 1), (22, 4, 19), (50, 0, math.nan), (50, 0, 20), (50, 0, 70)]:
+    for seconds, compiled, step in [(70, 60, 1), (22, 4, 19), (50, 0, math.nan), (50, 0, 20), (45, 0, 70)]:
         now += seconds
         monkeypatch.setattr(Compilation, "seconds", Compilation.seconds + compiled)
         line.show(step, "here", "", math.nan)
@@ -21,5 +21,5 @@ def test_the_time_left_leaves_out_compiling_and_repeated_steps(tmp_path, monkeyp
         "here  01:21 left",
         "here",
         "here  01:20 left",
-        "here  00:30 left",
+        "here  00:27 left",
     ]
