@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from field_files import FORMS, Slab, X, Y, field, labelled, with_netcdf4, write_at_random
+from helpers import thorough
 from mpi4py import MPI
 from scipy.interpolate import RegularGridInterpolator
 
@@ -34,7 +35,7 @@ def test_a_file_gives_the_plain_array(tmp_path, form):
         np.testing.assert_allclose(read(opened["k"]), WANTED, rtol=0, atol=1e-3 * ("packed" in form))
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(16), *map(thorough, range(16, 200))])
 def test_so_does_a_file_of_a_random_form(tmp_path, seed):
     place, error = write_at_random(tmp_path / "k.nc", seed)
     np.testing.assert_allclose(read(place), WANTED, rtol=0, atol=error)
