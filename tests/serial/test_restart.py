@@ -3,7 +3,6 @@ import fcntl
 import json
 import os
 import shutil
-import socket
 
 import h5py
 import numpy as np
@@ -11,6 +10,7 @@ import pytest
 from helpers import EXAMPLES, ROOT, SMALL, assert_same_result, distance, thorough
 
 from parallel_adeim import InputError, RunError, open_result, simulate
+from parallel_adeim.core.lease import this_process
 from parallel_adeim.io import safe_writes
 from parallel_adeim.io.claim import FolderLock
 
@@ -217,7 +217,7 @@ def test_a_file_system_without_locks(unbroken, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="Another job.*delete"):
         simulate("mixing-layer", SMALL, output=tmp_path)
     lock.release()
-    (tmp_path / ".owner").write_text(json.dumps({"host": socket.gethostname(), "pid": 2**22 + 1}))  # no such process
+    (tmp_path / ".owner").write_text(json.dumps(this_process() | {"pid": 2**22 + 1}))  # no such process
     assert_same_result(simulate("mixing-layer", SMALL | {"run.steps": 30}, output=tmp_path), unbroken)
 
 
