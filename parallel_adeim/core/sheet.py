@@ -14,8 +14,9 @@ from .text import decode
 _SIZE_LIMIT = 1 << 28
 #: The rows in which the header is sought.
 _TOP = 200
-#: The rows that show the delimiter, and the characters of each.
+#: The last so many rows show the delimiter, so that a long preamble has no say.
 _SNIFFED = 30
+#: Only so many characters of each count, which bounds the time for a table of many columns.
 _SNIFFED_LENGTH = 1000
 _DELIMITERS = ";,\t| "
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -65,7 +66,7 @@ class Sheet:
     units: Row | None
     #: Those below both, each as wide as the header.
     rows: list[Row]
-    #: Whether the header begins with %, as Dakota's does.
+    #: Whether the header begins with % or with eval_id, as Dakota's does.
     is_dakota: bool
 
     def column(self, number: int) -> list[str]:
@@ -183,9 +184,8 @@ def _delimiter(lines: Sequence[str]) -> str:
     """By the last lines, which hold numbers. One column has the semicolon, so that its commas mark decimals."""
     from clevercsv import Sniffer
 
-    last = [line.strip(" ")[:_SNIFFED_LENGTH] for line in map(_without_comment, lines[-_TOP:]) if line.strip()][
-        -_SNIFFED:
-    ]
+    uncommented = [line.strip(" ") for line in map(_without_comment, lines[-_TOP:]) if line.strip()]
+    last = [line[:_SNIFFED_LENGTH] for line in uncommented[-_SNIFFED:]]
     text = re.sub(r" *([;,\t|]) *|( ) +", r"\1\2", "\n".join(last))
     dialect = Sniffer().sniff(text, list(_DELIMITERS)) if text else None
     return str(dialect and dialect.delimiter or ";")

@@ -28,9 +28,9 @@ from .sizes import Sizes, signals
 _FEWEST_CELLS = 8
 #: The most rows of a pilot, which has one rank.
 _MOST_ROWS = 1 << 21
-#: Bases of so many vectors
+#: A pilot's bases are taken to have so many vectors when its memory is counted.
 _USUAL_VECTORS = 100
-#: may take this share of a rank's memory.
+#: Those bases may take this share of a rank's memory.
 _MEMORY_SHARE = 0.25
 #: The share of the tolerance that a basis may lose of a pilot. With more, the fits miss its curvature.
 _LOST_SHARE = 0.1

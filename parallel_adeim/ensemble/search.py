@@ -46,7 +46,7 @@ _CHEAP = 2e8
 _GROWTH = math.sqrt(2)
 #: The share of running all members alone that a pilot may cost. Its modelled cost is about half of the true one.
 _DEAREST_PILOT = 1 / 4
-#: Likewise for the first pilot and all trials, which are lost if nothing reduces.
+#: The first pilot and all trials may cost this share of running all members alone. It is lost if nothing reduces.
 _MOST_SPENT = 1 / 16
 #: A pilot whose cells need less than this share of what it may cost is passed over for a finer one.
 _WORTH_A_TRIAL = 1 / 16
@@ -295,9 +295,10 @@ class Search:
     def _choose_first_pilot(self) -> None:
         """The finest that costs no more than the leaders have."""
         self.progress.pilots = 0
-        for finest in [*self._finer_pilots(lambda: min(len(self._lasted), _MOST_SPENT * len(self._members)))][-1:]:
-            self._adopt(finest)
-            self.progress.spent += finest.cost
+        runs = min(len(self._lasted), _MOST_SPENT * len(self._members))
+        if tried := list(self._finer_pilots(lambda: runs)):
+            self._adopt(tried[-1])
+            self.progress.spent += tried[-1].cost
 
     def _price(self, excess: float, without_pilot: float) -> float:
         """The further full runs that a pilot needs, if its test has this excess and so many members are without it."""

@@ -174,7 +174,8 @@ class Result(Stored):
         labelled |= {name: f"probes/integrals/{name}" for name in self.integrals}
         labelled |= {name: f"data/{name}" for name in self.data_names if "data" in file}
         if "named_units" in file.attrs:
-            self.units = {name: json.loads(file.attrs["named_units"]).get(name, "") for name in labelled}
+            stated = json.loads(file.attrs["named_units"])
+            self.units = {name: stated.get(name, "") for name in labelled}
         else:
             self.units = {name: file[path].attrs["units"] for name, path in labelled.items()}
         if any(len(file[path]) < len(self.time) for path in (*self._paths.values(), "step")):

@@ -64,9 +64,10 @@ def create_file(
     with transaction(aside(path), create=True) as file:
         store_text(file, "run", uuid.uuid4().hex)
         file.attrs["scales"] = model.scales
-        names = {"variables": problem.variables, "fields": model.fields}
-        for key, own in (names | {"data": problem.data_names, "integrals": problem.integral_names}).items():
-            store_text(file, key, json.dumps(list(own)))
+        store_text(file, "variables", json.dumps(list(problem.variables)))
+        store_text(file, "fields", json.dumps(list(model.fields)))
+        store_text(file, "data", json.dumps(list(problem.data_names)))
+        store_text(file, "integrals", json.dumps(list(problem.integral_names)))
         store_text(file, "named_units", json.dumps(dict(units)))
         for axis, name in enumerate("xyz"[: geometry.axes]):
             store_checked(file, name, geometry.coordinates(axis)).attrs["units"] = units.get(name, "")
