@@ -28,6 +28,7 @@ FLAGS = (
 #: Flag, setting, value, help.
 _SWITCHES = (
     ("--steady", "run.steady", True, "solve for the steady state, from the initial one"),
+    ("--no-adapt", "run.adapt", False, "under error control, evaluate every cell of the grid at every step"),
     ("--track-error", "output.track_error", True, "advance the full model alongside, and record the error every step"),
     (
         "--estimate-error",

@@ -25,7 +25,7 @@ NEWEST = "checkpoint.h5"
 _AS_TEXT = 1 << 14
 _CONTROLLERS = "controllers"
 #: The folders whose classes have controllers.
-_CONTROLLED = ("integrate", "adeim")
+_CONTROLLED = ("integrate", "adeim", "tiles")
 
 
 @cache

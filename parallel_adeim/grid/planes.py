@@ -165,7 +165,7 @@ class Planes(Stages):
         self.model = model
         self._constants = constants
         self.cost = _COST[single]
-        self._kernels = kernels.on_planes(single)
+        self._kernels = kernels.for_stages("plane", single)
         self._weighted = kernels.weighted
         self._type = np.dtype(np.float32 if single else float)
         self._layout = layout = PlaneLayout(grid, kernels.spec.values, self._type.itemsize)

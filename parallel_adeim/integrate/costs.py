@@ -31,7 +31,7 @@ def row_cost(model: Model) -> float:
 
 
 def evaluation_cost(model: Model) -> float:
-    return CALL + row_cost(model) * model.rows.count
+    return CALL + row_cost(model) * model.row_price * model.rows.count
 
 
 class Work:

@@ -1,7 +1,8 @@
 """A full model under error control. It takes the steps that the parts of `control/` choose."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ from ..core.arrays import SLACK, Array, parts, ratio
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import StepError
 from ..model.base import Model, invalid_state
+from .control.adaptation import AdaptingModel, Outlook
 from .control.local_error import ErrorBudget, Results
 from .control.selection import SchemeSelector, StabilityControl
 from .control.sources import Sources
 from .control.step_size import LENIENCY, CheckSchedule, StepSizeControl
-from .measure import cut_off, refuse_sinks
+from .measure import ROUND_OFF_MARGIN, cut_off, refuse_sinks
 from .schemes.base import Scheme, Step, Workspace
 from .schemes.chebyshev import Chebyshev
 from .schemes.implicit import ImplicitFourthOrder, ImplicitSecondOrder
@@ -50,18 +52,17 @@ class Interpolant(NamedTuple):
 
     @classmethod
     def constant(cls, state: Array) -> "Interpolant":
-        no_slope = np.broadcast_to(0.0, state.shape)
+        no_slope = np.zeros_like(state)
         return cls(0.0, 1.0, state, state, no_slope, no_slope)
 
-    def at(self, times: Array, rows: Array | slice = slice(None)) -> Array:
-        """Some local rows, shaped (times, rows)."""
+    def at(self, times: Array) -> Array:
+        """The states, with a row for each time."""
         share = ((times - self.t) / self.h)[:, np.newaxis]
         rest = 1 - share
-        old = self.old[rows]
-        values: Array = (self.new[rows] - old) * (share * share * (1 + 2 * rest))
-        values += self.old_slope[rows] * (share * rest * rest)
-        values -= self.new_slope[rows] * (share * share * rest)
-        values += old
+        values: Array = (self.new - self.old) * (share * share * (1 + 2 * rest))
+        values += self.old_slope * (share * rest * rest)
+        values -= self.new_slope * (share * share * rest)
+        values += self.old
         return values
 
 
@@ -86,6 +87,24 @@ class Integrator:
         self.measure = self._local.measure
         self._schemes = [scheme(self._workspace) for scheme in schemes]
         self._sources = Sources(model, tick)
+        #: The model, if it chooses its own rows.
+        self.adapting = model if isinstance(model, AdaptingModel) else None
+
+    def _take_rows(self, state: Array) -> None:
+        """Go on with a state on the rows that the model has just chosen."""
+        self.state = state
+        self._new = self.model.vector()
+        self._redone = self.model.vector()
+        self._rate_time = math.nan
+        self._workspace.fit_rows()
+
+    def _take_full_rows(self) -> None:
+        """With a state that is yet to be written."""
+        if self.adapting:
+            was_reduced = self.adapting.is_reduced
+            self.adapting.reset()
+            if was_reduced:
+                self._take_rows(self.model.vector())
 
     def _reset(self) -> None:
         work = self._workspace.work
@@ -102,16 +121,24 @@ class Integrator:
         #: The time for which `_redone` holds f at the state.
         self._rate_time = math.nan
 
-    def start(self, state: Array, t: float) -> None:
-        """Begin a run from a copy of `state`. After t = 0, the model must have its `origin`."""
+    def start(self, state: Array, t: float, beside: "Integrator | None" = None) -> None:
+        """Begin a run from a copy of `state`. After t = 0, the model must have its `origin`.
+
+        One that has just begun `beside` it saves an estimate of the spectrum.
+        """
+        self._take_full_rows()
         np.copyto(self.state, state)
         self.time = t
         self.measure.start(self.state, t)
         self._reset()
-        self._stability.start(self.state, t)
+        if beside:
+            self._stability.start_like(beside._stability)
+        else:
+            self._stability.start(self.state, t)
 
     def go_back(self, state: Array, t: float) -> None:
-        """Go on from a state within the last step."""
+        """Go on from a lifted state within the last step."""
+        self._expand()
         np.copyto(self.state, state)
         self.time = t
         self._sources.ahead = []
@@ -124,7 +151,12 @@ class Integrator:
     @property
     def next_step(self) -> float:
         """The longest that is both stable and accurate."""
-        return min(self.step_size.accurate, self._selector.scheme.stable_step, self._sources.longest_step)
+        return min(self.step_size.accurate, self._selector.scheme.stable_step, self._longest_step)
+
+    @property
+    def _longest_step(self) -> float:
+        """That which the model and its sources allow any scheme."""
+        return min(self._sources.longest_step, self.model.longest_step)
 
     @property
     def work(self) -> float:
@@ -169,6 +201,7 @@ class Integrator:
     def step_towards(self, end: float, room: float) -> None:
         """Take one step, which does not pass the time `end`. `room` is the longest that any such end leaves."""
         sources = self._sources
+        self._adapt(end)
         self._selector.room = min(room, sources.longest_step)
         if not sources.ahead or sources.ahead[-1].resume > end:
             self._look_ahead(end)
@@ -186,6 +219,46 @@ class Integrator:
                 sources.ahead and sources.ahead[0].end < self.time + 2 * self.next_step
             ):
                 self._checks.check_next()  # a source sets the pace
+
+    def outlook(self, end: float) -> Outlook:
+        default = self._schemes[0]
+        times = self.time, end, self.budget.end_time, self._tick, self._sources.breaks
+        norms = self._local.sizes()[0], ROUND_OFF_MARGIN * self.measure.round_off[0]
+        euler_step = default.stable_step / default.euler_steps
+        return Outlook(*times, euler_step, *norms, self.budget.tolerance, self._workspace.work)
+
+    def _adapt(self, end: float) -> None:
+        model = self.adapting
+        if model is None or self.scheme.has_matrix:
+            return
+        reached = min(self.time + self.next_step, end)
+        if model.is_due(reached, end, self._workspace.work, self._checks.is_alert):
+            self.measure.follow(self.state)
+            self._change_rows(model, lambda: model.adapted(self.state, self.outlook(end)))
+
+    def _expand(self) -> None:
+        if (model := self.adapting) and model.is_reduced:
+            self._change_rows(model, lambda: model.expanded(self.state, self.time))
+
+    def _change_rows(self, model: AdaptingModel, changed_state: Callable[[], Array]) -> None:
+        finest = model.finest
+        if (state := changed_state()) is not self.state:
+            self._take_rows(state)
+        if model.finest < finest:
+            self._stability.estimate_next()
+
+    @contextmanager
+    def _on_rows_for(self, scheme: Scheme) -> Iterator[None]:
+        """A scheme with a matrix needs the full model's rows, also for a trial."""
+        if not (scheme.has_matrix and self.adapting and self.adapting.is_reduced):
+            yield
+            return
+        state = self.state
+        lifted = self.model.lifted(state)
+        with self.adapting.on_full_rows():
+            self._take_rows(lifted)
+            yield
+        self._take_rows(state)
 
     def _look_ahead(self, end: float) -> None:
         default = self._schemes[0]
@@ -229,18 +302,21 @@ class Integrator:
 
     def _choose_scheme(self, t: float) -> None:
         def trial(scheme: Scheme, h: float) -> float:
-            if not scheme.has_room(self.state, t):
-                return 0.0
-            step = self._describe(t, h, is_trial=True)
-            self._local.distrust_round_off()
-            error = self._error(scheme, step, self._attempt(scheme, step), False)
-            self._local.distrust_round_off()
+            with self._on_rows_for(scheme):
+                if not scheme.has_room(self.state, t):
+                    return 0.0
+                step = self._describe(t, h, is_trial=True)
+                self._local.distrust_round_off()
+                error = self._error(scheme, step, self._attempt(scheme, step), False)
+                self._local.distrust_round_off()
             return self.step_size.propose(scheme, t + 2 * h, h, error)[0]
 
         accurate = self._selector.choose(self.step_size.accurate, self.budget.end_time - t, trial)
         if accurate is not None:
             self.step_size.accurate = accurate
             self._checks.check_next()
+        if self.scheme.has_matrix:
+            self._expand()
 
     def _describe(self, t: float, h: float, is_trial: bool = False) -> Step:
         return Step(t, h, self.step_size.allowance(t, h), is_trial)
@@ -341,10 +417,13 @@ class Integrator:
             sources=self._sources.saved(),
         )
         sums = {"local_errors": self.local_errors, "single_precision_steps": self.single_precision_steps}
-        own = Checkpoint({"state": self.state}, _KEYS.saved(self) | sums)
+        if self.adapting:
+            controllers |= self.adapting.checkpoint(self.state).inside("rows")
+        own = Checkpoint({"state": self.model.lifted(self.state)}, _KEYS.saved(self) | sums)
         return (own | self.measure.checkpoint()).with_controllers(controllers)
 
     def restore(self, saved: Checkpoint) -> None:
+        self._take_full_rows()
         np.copyto(self.state, saved.tall["state"])
         self.measure.restore(saved)
         self._reset()
@@ -367,6 +446,8 @@ class Integrator:
         self._sources.restore(saved.small["sources"])
         if not self.scheme.has_room(self.state, 0.0):  # on fewer nodes than before
             self._selector.scheme = self._schemes[0]
+        if self.adapting and "rows" in saved.small:
+            self._take_rows(self.adapting.restore(saved.part("rows"), self.state))
 
     def close(self) -> None:
         self._workspace.close()

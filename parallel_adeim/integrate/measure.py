@@ -15,7 +15,7 @@ import numpy as np
 from ..core.arrays import Array, ratio
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import StepError
-from ..linalg.rows import squared_distances, summed
+from ..linalg.rows import scale_variables, squared_distances, summed
 from ..model.base import Model
 
 #: The relative change of a double's last two bits.
@@ -48,7 +48,9 @@ def by_system(model: Model, vector: Array) -> Array:
 
 def times(model: Model, vector: Array, factors: Array) -> Array:
     """A copy with each variable times its factor."""
-    return np.ravel(by_system(model, vector) * factors[:, np.newaxis])
+    out = np.empty(vector.size)
+    scale_variables(np.ascontiguousarray(vector), np.broadcast_to(factors, (model.systems, model.rows.variables)) * 1.0, out)
+    return out
 
 
 def products(model: Model, first: Array, second: Array) -> Array:
@@ -98,9 +100,10 @@ class ErrorMeasure:
         self.signal = np.fmax(self.signal, changes.max(axis=0))
 
     def difference(self, state: Array, true: Array) -> Array:
-        """What counts of it. The true state joins the signals, and the other one those that are zero."""
-        origin = self._model.origin
-        difference, change, other_change = distances(self._model, (state, true), (true, origin), (state, origin))
+        """What counts of it, for lifted states. The true state joins the signals, and the other one those that are zero."""
+        full = self._model.full
+        origin = full.origin
+        difference, change, other_change = distances(full, (state, true), (true, origin), (state, origin))
         self.signal = np.fmax(self.signal, change)
         counted: Array = np.maximum(difference - self.round_off - self.negligible, 0.0)
         self.signal = np.where((self.signal <= self.round_off) & (counted > 0), other_change, self.signal)

@@ -21,6 +21,13 @@ class Place(NamedTuple):
     error: float
 
 
+class StepEnd(NamedTuple):
+    t: float
+    #: It gives the state, or a few local rows of that. Collective.
+    state: Callable[[Array | None], Array]
+    signal: Array
+
+
 class Stepper(ABC):
     """Advances a model on a clock that ticks every `dt`. Methods that only read local rows are not collective."""
 
@@ -44,8 +51,8 @@ class Stepper(ABC):
         self.newton_steps = 0
         #: The latest error indicator of a reduced method.
         self.indicator = np.nan
-        #: A method whose own steps end between ticks calls this after each, with the state, the time and the signals.
-        self.on_step: Callable[[Array, float, Array], None] = lambda *_: None
+        #: A method whose own steps end between ticks calls this after each, with that step's end.
+        self.on_step: Callable[[StepEnd], None] = lambda *_: None
         #: How often `advance` has returned to `verified`.
         self.repetitions = 0
 
@@ -103,7 +110,7 @@ class Stepper(ABC):
         return self.state()
 
     def rows_at(self, steps: range, rows: Array) -> Array:
-        """A few local rows of `state_at`, shaped (steps, rows)."""
+        """A few local rows of `state_at`, shaped (steps, rows). Collective."""
         return self.rows_of_state(rows)[np.newaxis]
 
     def go_back(self, step: int) -> None:  # noqa: B027
@@ -115,6 +122,10 @@ class Stepper(ABC):
 
     def sample_rows(self) -> Array | None:
         """The local rows that a reduced method samples now."""
+        return None
+
+    def levels(self) -> Array | None:
+        """Those of `Model.levels` now."""
         return None
 
     def choices(self) -> tuple[int, int] | None:

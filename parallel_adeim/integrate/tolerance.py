@@ -7,22 +7,25 @@ If that is beyond the tolerance, both run again from t = 0 with tighter steps. W
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, ratio
 from ..core.checkpoint import Checkpoint, Keys
 from ..core.errors import StepError
 from ..core.settings import Settings
 from ..core.timing import Phases
 from ..model.base import Model
+from .control.adaptation import AdaptingModel
 from .control.local_error import WARNING_FACTOR, ErrorBudget
 from .integrator import Integrator, Interpolant
+from .measure import norms
 from .reference import SHARE, reference_integrator, refine
-from .stepper import Place, Stepper
+from .stepper import Place, StepEnd, Stepper
 
 #: The result's error is taken to be this share of its distance from the companion. A fifth of the companion's error
 #: would be a quarter of that distance. The rest is for fast waves, which both runs resolve about equally badly.
@@ -38,6 +41,18 @@ _VERIFICATIONS = 20
 _AIMS = (0.2, 1e-2, 1e-2)
 #: Below this, the steps' round-off adds up to more than their tolerance.
 _FINEST = 1e-10
+#: The thresholds of adaptation, over the tolerance: at the start, the least, and the largest.
+_FIRST_THRESHOLD = 10
+_THRESHOLDS = (1e-3, 1e3)
+#: They are steered so that the error in coarse cells heads for this share of the tolerance,
+_STEERED_TO = 0.4
+#: as its last growth would take it in so many verifications.
+_FORESIGHT = 4
+#: They change by at most this factor at a time,
+_MOST_CHANGE = 4
+#: and grow by only this once they have had to fall, since a leaf that merges errs many times more.
+_SLOW_RAISE = 1.2
+
 _KEYS = Keys(
     step="step",
     verified="_verified",
@@ -48,6 +63,7 @@ _KEYS = Keys(
     right_until="_right_until",
     failure="_failure",
 )
+_CONTROLLER_KEYS = Keys(last_error="_last_error", has_cut="_has_cut")
 
 
 class ToleranceStepper(Stepper):
@@ -57,7 +73,14 @@ class ToleranceStepper(Stepper):
 
     stops_freely = False
 
-    def __init__(self, model: Model, settings: Settings, phases: Phases) -> None:
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        phases: Phases,
+        adapting: Callable[[float, bool], AdaptingModel] | None = None,
+    ) -> None:
+        """`adapting` makes a model that chooses its own rows, from a threshold and whether it is the companion's."""
         super().__init__(model, settings.run.dt, phases)
         run = settings.run
         output = settings.output
@@ -65,11 +88,15 @@ class ToleranceStepper(Stepper):
         #: That of the companion's steps, at first and now.
         self._usual = self._step_tolerance = min(_LOOSER * tolerance, max(tolerance, _LOOSEST))
         may_round = settings.solver.single_precision
-        self.integrator = Integrator(model, self.dt, ErrorBudget(tolerance, run.end_time, may_round))
+        threshold = _FIRST_THRESHOLD * tolerance
+        own, loose = (adapting(threshold, is_loose) if adapting else model for is_loose in (False, True))
+        budget = ErrorBudget(tolerance, run.end_time, may_round)
         self._companion = None
-        if output.estimate_error:
-            self._companion = self.integrator
-            self.integrator = reference_integrator(model, self.dt, tolerance, run.end_time, may_round)
+        if not output.estimate_error:
+            self.integrator = Integrator(own, self.dt, budget)
+        else:
+            self._companion = Integrator(loose, self.dt, budget)
+            self.integrator = reference_integrator(own, self.dt, tolerance, run.end_time, may_round)
             if output.save_every > (most := math.ceil(run.steps / _VERIFICATIONS)):
                 self.limit_every = most
         self._room = min(output.save_every, self.limit_every or run.steps) * self.dt
@@ -85,6 +112,19 @@ class ToleranceStepper(Stepper):
         #: Why the companion was lost, if it was.
         self._failure: str | None = None
         self._interpolant: Interpolant | None = None
+        #: The error in coarse cells at the last verification, and whether the thresholds have ever had to fall.
+        self._last_error = 0.0
+        self._has_cut = False
+        #: A step and its lifted state, until the integrator moves on.
+        self._lifted: tuple[int, Array] | None = None
+
+    @property
+    def _adapting(self) -> list[AdaptingModel]:
+        return [each.adapting for each in (self.integrator, self._companion) if each and each.adapting]
+
+    @property
+    def _were_reduced(self) -> bool:
+        return any(model.was_reduced for model in self._adapting)
 
     def start(self, state: Array, step: int = 0) -> None:
         self.step = self._verified = step
@@ -92,11 +132,11 @@ class ToleranceStepper(Stepper):
 
     def _start_integrators(self, state: Array, t: float) -> None:
         self._hold_steps_to(self._step_tolerance)
-        self._interpolant = None
-        self.integrator.start(state, t)
+        self._interpolant = self._lifted = None
+        self._last_error = 0.0
         if self._companion:
-            with self._estimating():
-                self._companion.start(state, t)
+            self._companion.start(state, t)
+        self.integrator.start(state, t, self._companion)
 
     def _hold_steps_to(self, tolerance: float) -> None:
         self._step_tolerance = tolerance
@@ -124,6 +164,18 @@ class ToleranceStepper(Stepper):
 
     def advance(self, limit: int) -> None:
         """Take steps until they pass a tick. A repetition leaves `step` as it is until it has come back there."""
+        verified = self.verified
+        try:
+            self._advance(limit)
+        except StepError:
+            if not self._were_reduced:
+                raise
+            # Coarse cells may be the cause. If they are not, the user's grid names it.
+            self._verified = verified
+            self._scale_thresholds(0.0)
+            self._begin_again()
+
+    def _advance(self, limit: int) -> None:
         integrator = self.integrator
         if integrator.time > limit * self.dt:  # the run's end has moved into the last step
             self.go_back(limit)
@@ -133,18 +185,30 @@ class ToleranceStepper(Stepper):
         with self.phases("full model"):
             while integrator.time < end and self._tick_at(integrator.time) == tick:
                 self._lead_companion(end)
+                self._lifted = None
                 integrator.step_towards(end, self._room)
                 if not is_repeating and integrator.time != self._tick_at(integrator.time) * self.dt:
-                    self.on_step(integrator.state, integrator.time, integrator.measure.signal[0])
+                    lifted = partial(integrator.model.lifted, integrator.state)
+                    self.on_step(StepEnd(integrator.time, lifted, integrator.measure.signal[0]))
             self._interpolant = None
             if not is_repeating:
                 before = self.step
                 self.step = self._tick_at(integrator.time)
                 if self.step > before + 1 or integrator.time > self.time:
                     self._interpolant = integrator.interpolant()
-        if self._companion and integrator.time == end and not is_repeating:
-            self._verify(self._companion)
+        if integrator.time == end and not is_repeating:
+            self._refuse_invalid_lift()
+            if self._companion:
+                self._verify(self._companion)
         self.indicator = integrator.local_errors / self._tolerance
+
+    def _refuse_invalid_lift(self) -> None:
+        """Predictions between valid means need not be valid."""
+        if (model := self.integrator.adapting) and model.is_reduced:
+            with self._estimating():
+                change = self.model.combine_rhs(self.state(), self.time, np.empty(self.model.rows.size), 0.0)
+            if not math.isfinite(self.model.rows.total(change)):
+                raise StepError("a predicted cell is invalid")
 
     def _tick_at(self, t: float) -> int:
         """The last one that is not after this time."""
@@ -179,10 +243,16 @@ class ToleranceStepper(Stepper):
         measure = integrator.measure
         self._lead_companion(integrator.time, to_the_end=True)
         difference = np.full_like(measure.signal, math.inf)
+        coarse_error = math.inf
         if not self._failure:
-            difference = _OF_DISTANCE * measure.difference(companion.state, integrator.state)
+            with self._estimating():
+                difference, coarse_error = self._difference_from(companion)
         error = measure.relative(difference, integrator.expected_signal)
         if error > self._tolerance and self._right_until is None:
+            if 2 * coarse_error >= error and self._were_reduced:
+                self._scale_thresholds(min(_AIMS[0] * self._tolerance / coarse_error, 1 / _MOST_CHANGE**2))
+                self._begin_again()
+                return
             if self._can_tighten():
                 self._repeat(companion, error)
                 return
@@ -194,6 +264,37 @@ class ToleranceStepper(Stepper):
             self._attempts = 0
         self._largest_accepted = max(self._largest_accepted, error if error <= self._tolerance else 0.0)
         self._verified = self.step
+        self._steer_thresholds(coarse_error)
+
+    def _difference_from(self, companion: Integrator) -> tuple[Array, float]:
+        """What counts of the result's error, and the part of that which lies in coarse cells, as a relative error."""
+        integrator = self.integrator
+        measure = integrator.measure
+        other = companion.model.lifted(companion.state)
+        difference = _OF_DISTANCE * measure.difference(other, self.state())
+        if not (integrator.adapting and companion.adapting and self._were_reduced):
+            return difference, 0.0
+        unseen = integrator.adapting.unseen_error(integrator.state, integrator.outlook(integrator.time)) * measure.signal
+        coarse = _OF_DISTANCE * norms(self.model, companion.adapting.in_coarse_cells(other - self.state()))
+        return difference + unseen, measure.relative(np.minimum(coarse, difference) + unseen, integrator.expected_signal)
+
+    def _steer_thresholds(self, error: float) -> None:
+        """From the error in coarse cells. That of the steps lies mostly at the fronts, where cells are fine."""
+        left = (self.integrator.budget.end_time - self.time) / self._room
+        foreseen = error + max(error - self._last_error, 0.0) * min(left, _FORESIGHT)
+        self._last_error = error
+        if any(model.is_reduced for model in self._adapting):
+            factor = float(ratio(_STEERED_TO * self._tolerance, foreseen))
+            most = min(math.sqrt(factor), _SLOW_RAISE if self._has_cut else _MOST_CHANGE)
+            self._scale_thresholds(most if factor > 1 else max(factor, 1 / _MOST_CHANGE))
+
+    def _scale_thresholds(self, factor: float) -> None:
+        """One that falls below the least becomes 0, which ends adaptation."""
+        least, largest = (self._tolerance * limit for limit in _THRESHOLDS)
+        self._has_cut |= factor < 1
+        for model in self._adapting:
+            threshold = min(factor * model.threshold, largest)
+            model.threshold = threshold if threshold >= least else 0.0
 
     def _can_tighten(self) -> bool:
         return self._attempts < len(_AIMS) and self._step_tolerance > _FINEST
@@ -202,8 +303,13 @@ class ToleranceStepper(Stepper):
         """Where stability has kept the steps' errors below their tolerance, those errors are what must fall."""
         held_to = min(self._step_tolerance, companion.local_errors or math.inf)
         self._step_tolerance = max(held_to * _AIMS[self._attempts] * self._tolerance / min(error, 1.0), _FINEST)
-        self.repetitions += 1
+        if self._attempts:  # the flow may amplify what coarse cells leave out
+            self._scale_thresholds(0.0)
         self._attempts += 1
+        self._begin_again()
+
+    def _begin_again(self) -> None:
+        self.repetitions += 1
         self._failure = None
         self.step = self._verified
         measure = self.integrator.measure
@@ -215,22 +321,30 @@ class ToleranceStepper(Stepper):
         state = self.state_at(step)
         self.step = step
         self._verified = min(self._verified, step)
-        self._interpolant = None
+        self._interpolant = self._lifted = None
         self.integrator.go_back(state, self.time)
 
     def state(self) -> Array:
         return self.state_at(self.step)
 
     def state_at(self, step: int) -> Array:
-        if self._interpolant is None or step * self.dt == self.integrator.time:
-            return self.integrator.state
-        state: Array = self._interpolant.at(np.array([step * self.dt]))[0]
-        return state
+        if self._lifted and self._lifted[0] == step:
+            return self._lifted[1]
+        state = self.integrator.state
+        if self._interpolant and step * self.dt != self.integrator.time:
+            state = self._interpolant.at(np.array([step * self.dt]))[0]
+        self._lifted = step, self.integrator.model.lifted(state)
+        return self._lifted[1]
 
     def rows_at(self, steps: range, rows: Array) -> Array:
+        lifted = self.integrator.model.lifted
         if self._interpolant is None:
-            return self.integrator.state[np.newaxis, rows]
-        return self._interpolant.at(np.array(steps) * self.dt, rows)
+            return (self._lifted[1][rows] if self._lifted else lifted(self.integrator.state, rows))[np.newaxis]
+        t, h, *vectors = self._interpolant
+        return Interpolant(t, h, *(lifted(vector, rows) for vector in vectors)).at(np.array(steps) * self.dt)
+
+    def levels(self) -> Array | None:
+        return self.integrator.model.levels()
 
     def pace(self) -> tuple[float, int]:
         return self.integrator.pace()
@@ -277,12 +391,14 @@ class ToleranceStepper(Stepper):
             "repetitions": self.repetitions,
             "right_until": self._right_until if warning else None,
         }
-        return {"warnings": [warning] if warning else [], "estimated_error": error, "tolerance": own}
+        adapt = integrator.adapting.report(integrator.time) if integrator.adapting else {"cell_share": 1.0}
+        return {"warnings": [warning] if warning else [], "estimated_error": error, "tolerance": own, "adapt": adapt}
 
     def checkpoint(self) -> Checkpoint:
         """The integrator may stand up to a tick ahead of `step`, or behind it in a repetition."""
         saved = self.integrator.checkpoint().inside("integrator").with_(**_KEYS.saved(self))
-        if self._interpolant:
+        saved = saved.with_controllers(Checkpoint(small=_CONTROLLER_KEYS.saved(self)))
+        if self.integrator.time > self.time:
             saved = saved.with_({"state": self.state()})
         return saved | self._companion.checkpoint().inside("companion") if self._companion else saved
 
@@ -293,7 +409,9 @@ class ToleranceStepper(Stepper):
         if self._companion:
             self._companion.restore(saved.part("companion"))
         if "state" in saved.tall:
-            self._interpolant = Interpolant.constant(saved.tall["state"])
+            self._lifted = self.step, saved.tall["state"]
+        if controllers := saved.controllers:
+            _CONTROLLER_KEYS.restore(self, controllers.small)
 
     def close(self) -> None:
         self.integrator.close()

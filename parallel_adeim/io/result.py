@@ -24,6 +24,8 @@ SUMMARY = "summary.json"
 OUTPUTS = "outputs.csv"
 #: In solution.h5: a row of (step, z, C_τ) for each change.
 CHOICES = "indicator/choices"
+#: Also there: for each frame and each finest tile, the level of the tile that held it.
+LEVELS = "levels"
 _OTHER_KIND = {
     SOLUTION: "a single run, which is for `parallel-adeim run` and `open_result`",
     ENSEMBLE: "an ensemble, which is for `parallel-adeim ensemble` and `open_ensemble`",
@@ -260,6 +262,24 @@ class Result(Stored):
         Each entry is a sum over the steps since the time before. Empty unless the run tracked its error.
         """
         return self._series("error", "difference", "reference")
+
+    def levels(self, frame: int) -> Array:
+        """For each cell, how many times its tile was coarsened at a frame. Each time doubles the cells' widths.
+
+        It is shaped like a frame, and is 0 where the run took the user's own cells.
+        """
+        number = range(len(self.time))[frame]
+        shape = [len(values) for values in self.coordinates.values()][::-1]
+
+        def pick(file: Any) -> Array:
+            self._require_frames(file, number)
+            has_tiles = LEVELS in file and number < len(file[LEVELS])
+            return file[LEVELS][number] if has_tiles else np.zeros([1] * len(shape), np.int8)  # type: ignore[no-any-return]
+
+        levels = self._file.read(pick)
+        for axis, (cells, tiles) in enumerate(zip(shape, levels.shape, strict=True)):
+            levels = levels.repeat(np.diff(np.arange(tiles + 1) * cells // tiles), axis)
+        return levels
 
     def samples(self, frame: int) -> tuple[Array, Array]:
         """Where a reduced model evaluated f at a frame. Both arrays are empty where a full model took the steps.

@@ -23,7 +23,7 @@ from .chunks import append, growing, store_checked, store_text
 from .folder import Destination
 from .inputs import store_inputs
 from .labels import ascii_path, label_solution, write_xdmf
-from .result import CHOICES
+from .result import CHOICES, LEVELS
 from .safe_writes import aside, journal_of, put_in_place, reading, transaction
 from .shared_file import Change, Region, changing, slab_chunks
 from .stored_file import run_of
@@ -38,6 +38,8 @@ class Frame(NamedTuple):
     state: Array
     #: The local rows that a reduced model samples.
     sample_rows: Array | None
+    #: See `Model.levels`.
+    levels: Array | None = None
 
 
 def field_paths(model: GridModel) -> dict[str, str]:
@@ -159,11 +161,14 @@ class SolutionWriter:
         model = self._model
         file = change.file
         first = self._comm.bcast(file and len(file["step"]))
-        steps, times, states, sampled = zip(*frames, strict=True)
+        steps, times, states, sampled, levels = zip(*frames, strict=True)
         counts = [0 if rows is None else self._list_rows(file, model.rows.ids[rows]) for rows in sampled]
         if file:
             for name, values in (("step", steps), ("time", times), ("samples/count", counts)):
                 append(file[name], values)
+            for number, tiles in enumerate(levels, first):
+                if tiles is not None:
+                    _put_levels(file, number, tiles)
         for name, path in self._paths.items():
             if file:
                 file[path].resize(first + len(frames), axis=0)
@@ -186,13 +191,20 @@ class SolutionWriter:
         def work() -> None:
             with transaction(self._path) as file:
                 self._stamp(file, settings)
-                for name, count in {CHOICES: 0, **counts}.items():
+                for name, count in ({name: 0 for name in (CHOICES, LEVELS) if name in file} | dict(counts)).items():
                     if len(file[name]) < count:
                         raise InputError(f"{self._path} ends before the checkpoint: they are not of one run.")
                     file[name].resize(count, axis=0)
 
         on_root(self._comm, work)
         self.describe()
+
+
+def _put_levels(file: Any, frame: int, levels: Array) -> None:
+    """Frames without coarse tiles have zeros, or lie beyond the dataset's end."""
+    dataset = file[LEVELS] if LEVELS in file else growing(file, LEVELS, levels.shape, np.int8)
+    dataset.resize(frame + 1, axis=0)
+    dataset[frame] = levels
 
 
 def _lengths(file: Any) -> dict[str, int]:

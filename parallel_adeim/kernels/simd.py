@@ -4,12 +4,13 @@ A narrow vector is one register; a wide one is several, so that four wide accumu
 Loaded or splat from singles, a vector has twice the lanes.
 """
 
+import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from .cache import CPU_FEATURES
 
@@ -57,9 +58,8 @@ def _constructors(doubles: int) -> tuple[Any, Any, Any]:
     def splat(_: Any, value: Any) -> Any:
         vector = _Vector(doubles, value)
 
-        def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-            first = builder.insert_element(ir.Constant(vector.llvm, ir.Undefined), arguments[0], _INT(0))
-            return _shuffle(builder, first, [0] * vector.lanes)
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            return _splat(context, builder, vector, arguments[0], vector.element)
 
         return vector(vector.element), generate
 
@@ -79,6 +79,64 @@ def _constructors(doubles: int) -> tuple[Any, Any, Any]:
 
 load_narrow, _, narrow_zeros = _constructors(NARROW)
 load_wide, splat_wide, wide_zeros = _constructors(WIDE)
+
+
+def _eight(element: Any) -> _Vector:
+    return _Vector(4 if element == types.float32 else 8, element)
+
+
+def _splat(context: Any, builder: Any, vector: _Vector, value: Any, kind: Any) -> Any:
+    first = ir.Constant(vector.llvm, ir.Undefined)
+    first = builder.insert_element(first, context.cast(builder, value, kind, vector.element), _INT(0))
+    return _shuffle(builder, first, [0] * vector.lanes)
+
+
+@intrinsic
+def load_eight(_: Any, start: Any, offset: Any) -> Any:
+    """Eight lanes from ``start[offset:]``, in either precision."""
+    vector = _eight(start.dtype)
+    return vector(start, types.intp), lambda _, builder, __, given: builder.load(_at(builder, given, vector), align=4)
+
+
+@intrinsic
+def splat_eight(_: Any, start: Any, value: Any) -> Any:
+    """A number in eight lanes of the type that `start` points to."""
+    vector = _eight(start.dtype)
+    return vector(start, value), lambda context, builder, _, given: _splat(context, builder, vector, given[1], value)
+
+
+@intrinsic
+def masked(_: Any, vector: Any, first: Any, stop: Any, fill: Any) -> Any:
+    """The lanes from `first` to before `stop`, and the number `fill` in all others."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        lanes = ir.Constant(ir.VectorType(_INT, vector.lanes), list(range(vector.lanes)))
+        low, high = (builder.insert_element(lanes, end, _INT(0)) for end in arguments[1:3])
+        low, high = (_shuffle(builder, end, [0] * vector.lanes) for end in (low, high))
+        is_kept = builder.and_(builder.icmp_signed(">=", lanes, low), builder.icmp_signed("<", lanes, high))
+        return builder.select(is_kept, arguments[0], _splat(context, builder, vector, arguments[3], fill))
+
+    return vector(vector, types.int32, types.int32, fill), generate
+
+
+def _define_operator(function: Any, instruction: str) -> None:
+    type_callable(function)(lambda _: lambda a, b: a if isinstance(a, _Vector) and a == b else None)
+
+    @lower_builtin(function, _Vector, _Vector)
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.iadd, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+type_callable(abs)(lambda _: lambda vector: vector if isinstance(vector, _Vector) else None)
+
+
+@lower_builtin(abs, _Vector)
+def _magnitude(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+    return _larger(builder, arguments[0], builder.fneg(arguments[0]))
 
 
 @intrinsic

@@ -108,6 +108,21 @@ def squared_distances(first: Array, second: Array, weight: float, out: Array) ->
                 out[system, v] += sums[lane * variables + v]
 
 
+@kernel
+def scale_variables(vector: Array, factors: Array, out: Array) -> None:
+    """`factors` has a row for each of the systems that follow each other. NumPy is slow at so short a last axis."""
+    systems, variables = factors.shape
+    rows = vector.size // systems
+    width = _LANES * variables
+    repeated = np.empty(width)
+    for system in range(systems):
+        for i in range(min(width, rows)):
+            repeated[i] = factors[system, i % variables]
+        for start in range(system * rows, (system + 1) * rows, width):
+            for i in range(min(width, (system + 1) * rows - start)):
+                pointer(out)[start + i] = pointer(vector)[start + i] * pointer(repeated)[i]
+
+
 @compilable
 class Rows:
     """This rank's rows, by their ascending natural indices `ids`. A rank may hold none.

@@ -1,5 +1,6 @@
 """All that methods know of the equations. `grid/model.py` and `library/system_model.py` implement it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -69,6 +70,10 @@ class Model(ABC):
     slow_calls = 0.0
     #: The instructions that a row of f takes in plain Python; 0 if that is not known.
     operations = 0.0
+    #: What a row costs, over one of the `full` model.
+    row_price = 1.0
+    #: The longest step for which its present rows will do.
+    longest_step = math.inf
     #: The prefix of the PETSc options that reach our solvers.
     options_prefix = ""
     #: The numbers of the variables that may be zero but not negative.
@@ -94,6 +99,19 @@ class Model(ABC):
         """For a model that is built on another: take over what is known of its equations, and its memory."""
         for name in _DESCRIPTION:
             setattr(self, name, getattr(other, name))
+
+    @property
+    def full(self) -> "Model":
+        """The model on whose rows results are given. It is another one only where this chooses its own rows."""
+        return self
+
+    def lifted(self, state: Array, rows: Array | None = None) -> Array:
+        """A state on the rows of the `full` model, or on a few local ones of those. Collective."""
+        return state if rows is None else state[rows]
+
+    def levels(self) -> Array | None:
+        """For each finest tile, the level of the leaf that holds it; None on the rows of the `full` model."""
+        return None
 
     @property
     def evaluations(self) -> int:

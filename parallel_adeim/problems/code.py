@@ -102,13 +102,12 @@ def _locals_read(instructions: Iterable[dis.Instruction]) -> set[str]:
     return {name for names in read for name in (names if isinstance(names, tuple) else (names,))}
 
 
-def reads_time(method: FunctionType) -> bool:
-    """Whether `rhs`, `flux` or `boundary` may use its last argument, t."""
+def reads_argument(method: FunctionType, place: int) -> bool:
+    """Whether a method may use an argument, whose `place` is counted from the end as a negative index."""
     code = method.__code__
     if code.co_flags & inspect.CO_VARARGS or method.__defaults__:
         return True
-    time = code.co_varnames[code.co_argcount - 1]
-    return time in _locals_read(dis.get_instructions(code))
+    return code.co_varnames[code.co_argcount + place] in _locals_read(dis.get_instructions(code))
 
 
 def slow_calls(function: FunctionType, callers: tuple[FunctionType, ...] = ()) -> int:

@@ -21,7 +21,7 @@ from ..kernels.exponential import exp
 from ..kernels.own import MARK, Attributes, Slot, own_maker
 from ..kernels.precision import PRECISIONS
 from .base import Problem, defines
-from .code import code_objects, names_in, reads_time, rebound
+from .code import code_objects, names_in, reads_argument, rebound
 from .series import Series, as_function
 
 #: A larger array is fixed in the compiled code, since an ensemble has a copy of the others for every member.
@@ -152,7 +152,11 @@ class Translation:
         names = [*timed, "derived", "integrands"] if problem.integral_names else [*timed, "derived"]
         self.methods = {name: self._function(getattr(type(problem), name)) for name in names}
         #: The names of those parts of f that may use the time.
-        self.timed_methods = [name for name in timed if reads_time(self.methods[name].py_func)]
+        self.timed_methods = [name for name in timed if reads_argument(self.methods[name].py_func, -1)]
+        #: Whether f may use the position.
+        self.reads_position = any(
+            reads_argument(self.methods[name].py_func, -2 if name == "boundary" else -3) for name in timed
+        )
         self.attributes = self._attributes(problem)
         self.digest = digest(
             self._facts, self.attributes.slots, list(self.attributes.fixed), list(self.attributes.methods), names

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -29,6 +30,7 @@ from ..integrate.tolerance import ToleranceStepper
 from ..io.inputs import given_basis, open_training, training_states
 from ..linalg.tsqr import streamed_pod, streamed_vectors
 from ..problems.base import Problem
+from ..tiles.model import TiledModel, suits_tiles
 from .footprint import IMPLICIT_STEPPER, SPECTRUM, Footprint, of_integrator, of_stable_step, planar_size
 
 #: Whether it is broken, and the message then.
@@ -50,7 +52,7 @@ _FINEST = 1e-8
 
 
 class Method(ABC):
-    """A new one needs `name` and `stepper`, and a line in `trackers.py`. Methods that take a model are collective."""
+    """A new one needs `name` and `stepper`, and a line in `METHODS`. Methods that take a model are collective."""
 
     #: As ``--method`` takes it, and for the names of new folders.
     name: ClassVar[str]
@@ -267,7 +269,11 @@ class Tolerance(Method):
         ]
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> ToleranceStepper:
-        return ToleranceStepper(model, self.settings, phases)
+        run = self.settings.run
+        is_forced = self.settings.solver.force_tiles
+        if not (run.adapt and suits_tiles(model, is_forced)):
+            return ToleranceStepper(model, self.settings, phases)
+        return ToleranceStepper(model, self.settings, phases, partial(TiledModel, model, is_forced=is_forced))
 
     def footprint(self, problem: Problem, rows: int) -> Footprint:
         return of_integrator(self.settings, problem, self.settings.solver.single_precision)

@@ -20,7 +20,7 @@ from ..core.collective import on_root
 from ..core.errors import StepError
 from ..core.settings import Settings, default_probe_every
 from ..grid.model import GridModel
-from ..integrate.stepper import Moment, Stepper, Tracker
+from ..integrate.stepper import Moment, StepEnd, Stepper, Tracker
 from ..io.folder import Destination
 from ..io.result import CHOICES
 from ..io.solution import Frame, SolutionWriter, written_so_far
@@ -103,19 +103,20 @@ class ProbeRecords:
         samples = self._new_samples(len(steps))
         samples[:, _STEP] = steps
         samples[:, _TIME] = samples[:, _STEP] * stepper.dt
-        if self._rows.size:
+        if self._cells.size:
             samples[:, self._own_columns] = stepper.rows_at(steps, self._rows)
         if names:
             samples[:, self._integrals] = integrals
 
-    def note_step(self, state: Array, t: float, signal: Array) -> None:
+    def note_step(self, end: StepEnd) -> None:
         """At the end of a step that is no tick."""
-        integrals = self._integrals_of(state, t) if self._model.problem.integral_names else ()
+        integrals = self._integrals_of(end.state(None), end.t) if self._model.problem.integral_names else ()
         (sample,) = self._new_samples(1)
-        sample[:_VALUES] = t, -1
-        sample[self._own_columns] = state[self._rows]
+        sample[:_VALUES] = end.t, -1
+        if self._cells.size:
+            sample[self._own_columns] = end.state(self._rows)
         sample[self._integrals] = integrals
-        sample[self._integrals.stop :] = signal
+        sample[self._integrals.stop :] = end.signal
 
     def _all(self) -> Array:
         """In the order of their times."""
@@ -244,7 +245,7 @@ class Recorder(Tracker):
     def _take_frame(self) -> None:
         stepper = self._stepper
         model = self._run.model
-        frame = Frame(stepper.step, stepper.time, stepper.state(), stepper.sample_rows())
+        frame = Frame(stepper.step, stepper.time, stepper.state(), stepper.sample_rows(), stepper.levels())
         has_room = (len(self._frames) + 1) * model.rows.count <= _BUFFERED_VALUES
         if has_room and model.comm.bcast(monotonic() < self._written_at + _FRAME_WAIT):
             self._frames.append(copy.deepcopy(frame))

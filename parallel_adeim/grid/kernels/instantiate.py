@@ -77,6 +77,7 @@ class Kernels:
         names = value_names(problem)
         self.timed_methods = translation.timed_methods
         self.reads_time = bool(self.timed_methods)
+        self.reads_position = translation.reads_position
         self.attributes = translation.attributes
         self.series = translation.series
         self.spec = KernelSpec(
@@ -130,23 +131,24 @@ class Kernels:
         """The module of `member_template.py`. It sums the values with the numbers in `kept`."""
         return _instantiate("member", self.spec, physics=self._physics, tiles=self._tiles, kept=kept)
 
-    def on_planes(self, single: bool) -> Any:
-        """The module of `plane_template.py`."""
+    def for_stages(self, template: str | Path, single: bool) -> Any:
+        """The module of a template that takes explicit stages in either precision."""
         spec = self.spec
         if single:
             rounded = Translation(self._problem, True)
             spec = replace(spec, methods=rounded.methods, make_own=rounded.make_own, single=True)
-        return _instantiate("plane", spec, physics=_instantiate("physics", spec), exact=self._physics)
+        return _instantiate(template, spec, physics=_instantiate("physics", spec), exact=self._physics)
 
     @cached_property
     def mesh_rhs_address(self) -> int:
         return int(_instantiate("mesh", self.spec, physics=self._physics).compiled.address)
 
 
-def _instantiate(template: str, spec: KernelSpec, **more: Any) -> Any:
-    """`template` is the first word of a file in this folder."""
-    path = Path(__file__).with_name(f"{template}_template.py")
-    name = f"{__package__}.{template}_{digest(spec, spec.tile_strides, more.get('kept'))}"
+def _instantiate(template: str | Path, spec: KernelSpec, **more: Any) -> Any:
+    """`template` is a file, or the first word of one in this folder."""
+    path = template if isinstance(template, Path) else Path(__file__).with_name(f"{template}_template.py")
+    package = ".".join(path.parts[-4:-1])
+    name = f"{package}.{path.stem}_{digest(spec, spec.tile_strides, more.get('kept'))}"
     with _INSTANTIATING:
         if name not in sys.modules:
             source: Any = importlib.util.spec_from_file_location(name, path)

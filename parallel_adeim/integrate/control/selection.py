@@ -45,11 +45,14 @@ class StabilityControl:
         self._measure = measure
         self._schemes = schemes
         self._work = work
-        self._cost = _ESTIMATE_COST * evaluation_cost(model)
         #: The work at which the next estimate is made.
         self._due = 0.0
         #: The variables that the last one left out, since they had no size yet.
         self._left_out: list[int] = []
+
+    @property
+    def _cost(self) -> float:
+        return _ESTIMATE_COST * evaluation_cost(self._model)
 
     def start(self, state: Array, t: float, signal: Array | None = None) -> None:
         """A problem's stated step holds for the whole run. Later estimates hold for now, and so may go beyond it."""
@@ -57,6 +60,12 @@ class StabilityControl:
             self._estimate(state, t, ROUGH, SAFE_SHARE, self._measure.signal if signal is None else signal)
         else:
             self._set([scheme.limit_by_euler(stated) for scheme in self._schemes])
+
+    def start_like(self, other: "StabilityControl") -> None:
+        """At the state at which another one has just started. That has at least these schemes."""
+        limits = other.saved()["limits"]
+        self._left_out = other._left_out
+        self._set([limits[scheme.key] for scheme in self._schemes])
 
     def lacks(self, sizes: Array) -> bool:
         """Whether the last estimate has left out a variable that has one of these."""
@@ -89,6 +98,9 @@ class StabilityControl:
         for scheme, limit in zip(self._schemes, limits, strict=True):
             scheme.stable_step = limit
         self._due = self._work.next_due(self._cost)
+
+    def estimate_next(self) -> None:
+        self._due = 0.0
 
     def estimate_soon(self) -> None:
         """After a step that has failed out of nowhere, since the problem may have become stiffer."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...core.arrays import Array, parts
 from ...core.collective import agreed
-from ...linalg.rows import summed
+from ...linalg.rows import Rows, summed
 from ...model.base import Model
 from ..measure import by_system
 
@@ -91,26 +91,29 @@ class Sources:
         self._scans = model.event_time <= tick
         #: The longest step, where that takes the place of the scan.
         self.longest_step = math.inf if self._scans else model.event_time
-        if self._scans:
-            self._rate = model.vector()
-            cells = [by_system(model, model.rows.noise(seed))[:, :, 0] for seed in (5, 6)]
-            # Scaled so that the two projections of a vector have, on average, its norm.
-            self._directions = math.sqrt(1.5) * np.stack(cells, axis=1)
-        self._breaks = np.zeros(0)
+        self.breaks = np.zeros(0)
         self.ahead: list[Stretch] = []
+        #: The model's rows at the last scan, and two directions on those.
+        self._rows: Rows | None = None
+        self._directions = np.zeros(0)
 
     def reset(self, end_time: float) -> None:
-        self._breaks = self._model.break_times(self._tick, end_time)
+        self.breaks = self._model.break_times(self._tick, end_time)
         self.ahead = []
 
     def _projections(self, state: Array, t: float, end: float, intervals: int) -> Array:
         """Shaped (times, systems, 2, variables)."""
         model = self._model
         found = np.empty((intervals + 1, model.systems, 2, model.rows.variables))
-        rate = by_system(model, self._rate)
+        if self._rows is not model.rows:
+            self._rows = model.rows
+            cells = [by_system(model, model.rows.noise(seed))[:, :, 0] for seed in (5, 6)]
+            # Scaled so that the two projections of a vector have, on average, its norm.
+            self._directions = math.sqrt(1.5) * np.stack(cells, axis=1)
+        rate = model.vector()
         for time, out in zip(np.linspace(t, end, intervals + 1).tolist(), found, strict=True):
-            model.combine_rhs(state, time, self._rate, 1.0)
-            np.matmul(self._directions, rate, out=out)
+            model.combine_rhs(state, time, rate, 1.0)
+            np.matmul(self._directions, by_system(model, rate), out=out)
         return np.nan_to_num(summed(model.comm, found), posinf=0, neginf=0)
 
     def look_ahead(
@@ -121,7 +124,7 @@ class Sources:
         A smooth stretch hides no rate of change above `allowed`, relative to that or to the variable's size.
         """
         resume = end
-        if (later := self._breaks[self._breaks.searchsorted(t, "right") :][:1]).size:
+        if (later := self.breaks[self.breaks.searchsorted(t, "right") :][:1]).size:
             before = float(later[0]) - _BEFORE_BREAK * math.ulp(later[0])
             if before < end:
                 resume = min(float(later[0]), end)

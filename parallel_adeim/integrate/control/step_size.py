@@ -55,6 +55,11 @@ class CheckSchedule:
         return self.unchecked + 1 >= self._gap
 
     @property
+    def is_alert(self) -> bool:
+        """Whether the gaps have just begun anew."""
+        return self._gap == 1
+
+    @property
     def most_second_derivative(self) -> float:
         """A step with a larger one is checked even if that is not due."""
         return _SUDDEN * self._second_derivative

@@ -1,1 +1,1 @@
-"""The time schemes. `base.py` has their interface, and `trackers.py` those that error control chooses from."""
+"""The time schemes. `base.py` has their interface, and `../integrator.py` those that error control chooses from."""

@@ -26,7 +26,7 @@ class Workspace:
         self.vectors = [model.vector() for _ in range(3)]
         self.local_error = LocalError(model, budget)
         self.layouts = Layouts(model, budget, self.work, self.vectors, self.local_error)
-        self.dirk = DirkSolver(model)
+        self.dirk = DirkSolver(model.full)
 
     def reset(self) -> None:
         """For a new run on the same vectors and solvers."""
@@ -34,6 +34,11 @@ class Workspace:
         self.local_error.reset()
         self.layouts.precision.reset()
         self.dirk.reset()
+
+    def fit_rows(self) -> None:
+        """Call when the model has other rows."""
+        self.vectors[:] = [self.model.vector() for _ in self.vectors]
+        self.layouts.forget()
 
     def checkpoint(self) -> Checkpoint:
         return (
@@ -66,7 +71,7 @@ class Step(NamedTuple):
 class Scheme(ABC):
     """A way to take a step.
 
-    A new one needs `key`, `order`, `growth`, `cost` and `attempt`, and a line in `trackers.py`.
+    A new one needs `key`, `order`, `growth`, `cost` and `attempt`, and a line in `integrator.py`.
     `attempt`, `redo` and `after_check` are collective.
     """
 

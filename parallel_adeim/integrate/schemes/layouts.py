@@ -111,6 +111,11 @@ class Layouts:
         self._vectors = vectors
         self._plain = model.plain_stages()
 
+    def forget(self) -> None:
+        """The layouts, when the model has other rows."""
+        for name in ("_double", "_single"):
+            vars(self).pop(name, None)
+
     def weigh_by(self, sizes: Array) -> None:
         """Measure the changes that steps return relative to these sizes of the variables."""
         if sizes.size > 1:

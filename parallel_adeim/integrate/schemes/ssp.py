@@ -83,7 +83,6 @@ class _SspScheme(Scheme):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
         self._layouts = workspace.layouts
-        self._evaluation = evaluation_cost(workspace.model)
 
     @abstractmethod
     def _formula(self, h: float) -> SecondOrderSsp | FourthOrderSsp: ...
@@ -92,7 +91,7 @@ class _SspScheme(Scheme):
         return self.euler_steps * stable_euler_step
 
     def cost(self, h: float) -> float:
-        return self._formula(h).stages * self._evaluation * self._layouts.precision.stage_cost
+        return self._formula(h).stages * evaluation_cost(self.model) * self._layouts.precision.stage_cost
 
     def attempt(self, state: Array, step: Step, out: Array) -> float:
         formula = self._formula(step.h)

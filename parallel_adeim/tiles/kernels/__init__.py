@@ -1,0 +1,1 @@
+"""The compiled right-hand side on tiles."""
