@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from peer_problems import ShockTube
 
 from parallel_adeim import Problem
 
@@ -34,7 +35,8 @@ class DamBreak(Problem):
             depth = _at_face(q, 0, i, j, side)
             normal, along = _at_face(q, 1 + axis, i, j, side), _at_face(q, 2 - axis, i, j, side)
             u = normal / depth
-            return (depth, normal, along), (normal, normal * u + depth * depth / 2, along * u), abs(u) + math.sqrt(depth)
+            fluxes = normal, normal * u + depth * depth / 2, along * u
+            return (depth, normal, along), fluxes, abs(u) + math.sqrt(depth)
 
         (a, f, left), (b, g, right) = on(0), on(1)
 
@@ -79,6 +81,15 @@ class BlastWave(Problem):
         return (mixed(0), mixed(1), mixed(2), mixed(3)) if axis == 0 else (mixed(0), mixed(2), mixed(1), mixed(3))
 
 
+class Sod(ShockTube):
+    """Sod's shock tube."""
+
+    dt, end_time = None, 0.2
+
+    def initial(self, x):
+        return np.where(x[0] < 0.5, 1.0, 0.125), 0.0, np.where(x[0] < 0.5, 2.5, 0.25)
+
+
 class SteepeningBall(Problem):
     """Burgers' equation along the diagonal of a periodic cube, from a smooth ball."""
 
@@ -104,7 +115,7 @@ class Traps(Problem):
     growth: float = 0.0
     #: Heat enters through the far wall, by a ghost cell that knows the spacing.
     wall_slope: float = 0.0
-    #: The height of the front, and the width of its foot.
+    #: The inverse of the front's width.
     steepness: float = 500.0
     variables, domain, grid, end_time = ("u",), ((0.0, 1.0),), (1999,), 0.5
 

@@ -238,6 +238,38 @@ def samples(results: Sequence[Result], name: str, time: float, cuts: Sequence[Pl
     return figure
 
 
+def levels(results: Sequence[Result], name: str, time: float, cuts: Sequence[Plane] = ()) -> Any:
+    """The tiles' levels, with a field's contours or its curve; None if no result has coarse tiles at that time."""
+    from matplotlib import colormaps, ticker
+
+    shown = [(r, title, nearest_frame(r, time)) for r, title in zip(results, titles(results), strict=True)]
+    if not (shown := [entry for entry in shown if entry[0].levels(entry[2]).any()]):
+        return None
+    planes = _survey(shown[0][0], name, shown[0][2]).planes(cuts)
+    figure, grid = field_panels(shown[0][0], len(shown), len(planes), planes)
+    for row, (result, title, frame) in zip(grid, shown, strict=True):
+        everywhere = result.levels(frame)
+        count = int(everywhere.max()) + 1
+        for axes, plane in zip(row, planes, strict=True):
+            found = everywhere[tuple(plane.where(result))]
+            values = result.field(name, frame, *plane.where(result))
+            axes.set_title(f"{title}, {_when(result, frame)}{plane.place(result)}", fontsize="medium")
+            if values.ndim == 1:
+                axes.fill_between(result.coordinates["x"], found, step="mid", alpha=0.3)
+                axes.set(xlabel=label(result, "x"), ylabel="level (shaded)", yticks=range(count))
+                curve = axes.twinx()
+                curve.plot(result.coordinates["x"], values, color="0.2")
+                curve.set(ylabel=label(result, name))
+                continue
+            shades = colormaps["YlOrBr_r"].resampled(count + 1)
+            image = draw_image(axes, result, plane, found, "level", cmap=shades, vmin=-1.5, vmax=count - 0.5)
+            image.colorbar.ax.set(ylim=(-0.5, count - 0.5))
+            image.colorbar.locator = ticker.MaxNLocator(integer=True)
+            if np.ptp(values):
+                axes.contour(*(result.coordinates[axis] for axis in plane.along), values, colors="k", linewidths=0.4)
+    return figure
+
+
 def animate(
     results: Sequence[Result], name: str, path: Path, cuts: Sequence[Plane] = (), most_frames: int = 100
 ) -> None:

@@ -12,7 +12,7 @@ from ..ensemble.study import Ensemble
 from ..io.result import ENSEMBLE, Result, Stored, require_field
 from .field_figures import Plane, named_planes
 
-KINDS = ("fields", "probes", "integrals", "space-time", "error", "choices", "samples", "animation", "outputs")
+KINDS = ("fields", "probes", "integrals", "space-time", "error", "choices", "samples", "levels", "animation", "outputs")
 #: By kind, what makes its figure.
 Stills = dict[str, Callable[[], Any]]
 
@@ -64,6 +64,7 @@ def _of_results(results: Sequence[Result], names: list[str], time: float, cuts: 
         "error": partial(figures.error, results),
         "choices": partial(figures.choices, results),
         "samples": partial(field_figures.samples, results, names[-1], time, cuts),
+        "levels": partial(field_figures.levels, results, names[-1], time, cuts),
     }
 
 
@@ -105,6 +106,8 @@ def main(arguments: argparse.Namespace) -> int:
     folder.mkdir(parents=True, exist_ok=True)
     if not (arguments.kind or (results[0] if results else ensemble).integrals):
         del stills["integrals"]
+    if results and not (arguments.kind or any(result.levels(-1).any() for result in results)):
+        del stills["levels"]
     all_kinds = [*stills, "animation"] if results else list(stills)
     for kind in arguments.kind or all_kinds:
         if kind == "animation" and results:

@@ -9,7 +9,7 @@ from scipy import sparse
 from ..core.arrays import TINY, Array
 from ..core.petsc import PETSc
 from ..grid.model import GridModel
-from ..grid.tiling import Tiling, of_member
+from ..grid.patches import Patches, of_member
 from ..kernels.cache import kernel
 from ..kernels.pointers import call_kernel
 from ..linalg.rows import Rows
@@ -36,12 +36,12 @@ class BatchEntry(NamedTuple):
 
     @classmethod
     def of(cls, model: GridModel, tick: float, end: float) -> "BatchEntry":
-        return cls(model.constants, model.tiling.extras, model.stated_step(), model.break_times(tick, end))
+        return cls(model.constants, model.patches.extras, model.stated_step(), model.break_times(tick, end))
 
 
 @kernel
 def _combine_each(
-    address: int, vectors: Any, weights: Any, t: float, tiling: Tiling, extras: Array, constants: Array
+    address: int, vectors: Any, weights: Any, t: float, patches: Patches, extras: Array, constants: Array
 ) -> float:
     state, base, out = vectors
     size = state.size // len(constants)
@@ -50,8 +50,8 @@ def _combine_each(
         first = n * size
         end = (n + 1) * size
         own = state[first:end]
-        tiles = of_member(tiling, extras, n)
-        arguments = (own, base[first:end], out[first:end], weights, t, own, tiles, constants[n])
+        its = of_member(patches, extras, n)
+        arguments = (own, base[first:end], out[first:end], weights, t, own, its, constants[n])
         part, has_raised = call_kernel(address, arguments)
         if has_raised:  # the batch then goes on in halves, until that member is alone
             out.fill(np.nan)
@@ -111,7 +111,7 @@ class Batch(Model):
         weights = (0.0 if base is None else float(of_base), float(same), float(rate))
         one = self._one
         return float(
-            _combine_each(one.kernel_address, vectors, weights, float(t), one.tiling, self.extras, self.constants)
+            _combine_each(one.kernel_address, vectors, weights, float(t), one.patches, self.extras, self.constants)
         )
 
     def negligible(self) -> Array:

@@ -15,6 +15,7 @@ from ..core.collective import agreed, one_by_one
 from ..core.settings import Settings
 from ..core.timing import Phases
 from ..linalg.rows import Rows
+from ..tiles.model import suits_tiles
 from .batch import batch_size
 from .members import Members
 from .runner import MemberFrame, Outcome, Runner, Task
@@ -115,6 +116,7 @@ class FullRuns:
         self._runner = Runner(
             self._members, model, partial(_locate, model.rows), self._schedule, self._settings, self._phases
         )
+        self._runner.adapts = suits_tiles(model, self._settings)
         self._runner.frame_type = self._members.stored_type
         return self._runner
 

@@ -22,6 +22,7 @@ from ..integrate.reference import Reference
 from ..integrate.settling import Settling
 from ..linalg.rows import summed
 from ..model.base import Model, invalid_state
+from ..tiles.model import TiledModel
 from .batch import Batch, BatchEntry
 from .members import MemberModel, Members
 from .outputs import FIELDS, INTEGRALS, REFERENCE, peaks_between, with_extremes
@@ -33,6 +34,8 @@ _RECORD_COST = 25 * CALL
 _OBSERVED = 4096
 #: A frame may lose this share of the tolerance by being stored in single precision.
 _ROUNDING_SHARE = 0.02
+#: The threshold of tiles, over a task's tolerance. No second run steers it, so it is a third of a single run's first.
+_THRESHOLD = 3
 
 #: For cells of the full grid, a row each: some of the model's local cells, and weights that give their values there.
 Locate = Callable[[Array], tuple[Array, Array]]
@@ -122,6 +125,9 @@ class Runner:
         self.most_work = math.inf
         #: Of the frames. Where single precision proves too coarse, it becomes double, and that task begins again.
         self.frame_type: np.dtype[Any] = np.dtype(float)
+        #: Whether a member that runs alone may take coarse tiles. That ends once one has failed on those.
+        self.adapts = False
+        self._forces_tiles = settings.solver.force_tiles
         self._members = members
         self._locate = locate
         self._extras = members.probe_extras
@@ -162,6 +168,9 @@ class Runner:
                 self._begin(task)
             self._record(task)
         except (StepError, InputError) as error:
+            if isinstance(system := self._integrator.model, TiledModel) and system.was_reduced:
+                self._begin_again_without_tiles(task)
+                return
             when = f"after t = {self._schedule.time(max(task.record - 1, 0)):.6g}, "
             self._end(f"{'' if self._is_steady else when}{self.model.exception() or error}".rstrip("."))
         else:
@@ -170,6 +179,21 @@ class Runner:
             elif len(self._observed[""]) > _OBSERVED:
                 self._note_records()
         self._output.work += self._integrator.work - work + _RECORD_COST
+
+    def _begin_again_without_tiles(self, task: Task) -> None:
+        self._note_records()
+        self.adapts = self._is_running = False
+        self.tasks[0] = Task(task.members, task.tolerance, task.errors and [0.0])
+        self._drop_reference()
+
+    def _system_for(self, task: Task) -> Model | None:
+        """None if that of the task before will do."""
+        count = len(task.members)
+        if count == 1 and self.adapts and not self._is_steady:
+            return TiledModel(self.model, _THRESHOLD * task.tolerance, False, self._forces_tiles)
+        if self._integrator.model.systems == count and not isinstance(self._integrator.model, TiledModel):
+            return None
+        return Batch(self.model, count) if count > 1 else self.model
 
     def _begin(self, task: Task) -> None:
         model = self.model
@@ -182,9 +206,8 @@ class Runner:
                 entries.append(BatchEntry.of(model, schedule.dt, self._budget.end_time))
             starts.append(model.initial_state())
         states = np.array(starts) if task.states is None else task.states
-        if self._integrator.state.size != states.size:
+        if system := self._system_for(task):
             self._integrator.close()
-            system = Batch(model, len(states)) if len(states) > 1 else model
             self._integrator = self._integrator_for(system)
         integrator = self._integrator
         state = states[0]
@@ -206,7 +229,7 @@ class Runner:
             self._errors_before = np.array(task.errors)
             budget = self._budget
             self._reference = Reference(
-                integrator.model, task.tolerance, budget.end_time, schedule.dt, budget.may_round
+                integrator.model.full, task.tolerance, budget.end_time, schedule.dt, budget.may_round
             )
             self._reference.start(state, step * schedule.dt)
         self._is_running = True
@@ -221,14 +244,15 @@ class Runner:
         end = self._schedule.next_frame(record)
         while integrator.time < t:
             if integrator.time > self._schedule.time(record - 1):
-                self._observe("", integrator.state, integrator.time)
+                self._observe("", partial(integrator.model.lifted, integrator.state), integrator.time)
             integrator.step_towards(end, float(self._schedule.frames[1]) * self._schedule.dt)
             self._interpolant = None
         if integrator.time == t:
-            return integrator.state
+            return integrator.model.lifted(integrator.state)
         self._interpolant = self._interpolant or integrator.interpolant()
-        cut_off(integrator.model, state := self._interpolant.at(np.array([t]))[0])
-        return np.asarray(state)
+        state = integrator.model.lifted(self._interpolant.at(np.array([t]))[0])
+        cut_off(integrator.model.full, state)
+        return state
 
     def _record(self, task: Task) -> None:
         integrator = self._integrator
@@ -237,23 +261,23 @@ class Runner:
         frame = schedule.frame_at(task.record)
         state = self._state_at(task.record) if task.record else integrator.state
         if task.record + 1 == len(schedule.records) and not integrator.is_valid(t):
-            raise invalid_state(integrator.model, state)
+            raise invalid_state(integrator.model.full, state)
         task.states = self._states(state)
         if frame is not None:
-            self._keep_frame(task, frame, task.states)
-        self._observe("", state, t, is_record=True)
+            self._keep_frame(task, frame, state)
+        self._observe_whole("", state, t, is_record=True)
         if isinstance(integrator, Settling):
             task.errors = [integrator.error] * len(task.members)
         elif self._reference:
             self._compare(task, self._reference, state, integrator.pace(), frame is not None)
         task.record += 1
 
-    def _keep_frame(self, task: Task, frame: int, states: Array) -> None:
-        self._output.frames.append(MemberFrame(frame, task.members, states.astype(self.frame_type)))
+    def _keep_frame(self, task: Task, frame: int, state: Array) -> None:
+        self._output.frames.append(MemberFrame(frame, task.members, self._states(state).astype(self.frame_type)))
         self._output.states += len(task.members)
         if self.frame_type == np.float32 or self._rounded.any():
-            system = self._integrator.model
-            change, norm = distances(system, (self._integrator.state, system.origin), (self._integrator.state, None))
+            system = self._integrator.model.full
+            change, norm = distances(system, (state, system.origin), (state, None))
             self._signal = np.maximum(self._signal, change)
             self._rounded = np.maximum(self._rounded, norm * (self.frame_type == np.float32))
 
@@ -265,27 +289,33 @@ class Runner:
         system = self._integrator.model
         return system.states(state) if isinstance(system, Batch) else state[np.newaxis]
 
-    def _observe(self, prefix: str, state: Array, t: float, is_record: bool = False) -> None:
-        system = self._integrator.model
+    def _observe_whole(self, prefix: str, state: Array, t: float, is_record: bool = False) -> None:
+        self._observe(prefix, partial(self._integrator.model.full.lifted, state), t, is_record)
+
+    def _observe(self, prefix: str, lifted: Callable[..., Array], t: float, is_record: bool = False) -> None:
+        """`lifted` gives the state, or some rows of it."""
+        system = self._integrator.model.full
         cells, weights = self._probes
-        by_cell = state.reshape(system.systems, -1, system.rows.variables)
-        probed = np.einsum("mpcv,mpc->mpv", by_cell[np.arange(system.systems)[:, None, None], cells], weights)
+        variables = system.rows.variables
+        first_rows = cells * variables + np.arange(system.systems)[:, None, None] * self.model.rows.size
+        rows = first_rows[..., None] + np.arange(variables)
+        probed = np.einsum("mpcv,mpc->mpv", lifted(rows.ravel()).reshape(rows.shape), weights)
         integrals = np.zeros((system.systems, self.model.kernels.spec.integrals))
         if isinstance(system, Batch):
             probed *= system.sizes[..., None]
         if integrals.size and isinstance(system, Batch):
-            states = state.reshape(system.systems, -1)
-            self._members.kernels.integrals(states, t, self.model.tiling, system.extras, system.constants, integrals)
+            states = lifted().reshape(system.systems, -1)
+            self._members.kernels.integrals(states, t, self.model.patches, system.extras, system.constants, integrals)
         elif integrals.size:
-            integrals[0] = self.model.integrals(state, t)
+            integrals[0] = self.model.integrals(lifted(), t)
         self._observed[prefix].append(_Observed(t, is_record, probed, integrals))
 
     def _compare(self, task: Task, reference: Reference, state: Array, pace: tuple[float, int], is_frame: bool) -> None:
         t = self._schedule.time(task.record)
         with self._phases("error estimate"):
-            if reference.catch_up(t, pace, partial(self._observe, REFERENCE)):
+            if reference.catch_up(t, pace, partial(self._observe_whole, REFERENCE)):
                 reference.compare(state, is_frame)
-        self._observe(REFERENCE, reference.state * math.nan if reference.failure else reference.state, t, True)
+        self._observe_whole(REFERENCE, reference.state * math.nan if reference.failure else reference.state, t, True)
         task.errors = (self._errors_before + (math.inf if reference.failure else reference.measure.errors)).tolist()
 
     def _note_records(self) -> None:

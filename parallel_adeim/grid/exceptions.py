@@ -15,7 +15,7 @@ from ..kernels.cache import inline
 from ..problems.loader import failure
 from ..problems.plain import Index, PlainCells
 
-#: The cells that are tried in plain Python. That is a few lines of a tile, and takes about a second.
+#: The cells that are tried in plain Python. That is a few lines of a patch, and takes about a second.
 _TRIED = 5000
 
 
@@ -89,7 +89,7 @@ def described_exception(model: Any) -> str:
     state, halo = np.split(model.raised[1:], [model.rows.size])
     unwritten = np.full(model.rows.size, np.inf)
     try:
-        model.kernels.combine_rhs(state, state, unwritten, (0.0, 1.0, 0.0), t, halo, model.tiling, model.constants)
+        model.kernels.combine_rhs(state, state, unwritten, (0.0, 1.0, 0.0), t, halo, model.patches, model.constants)
     except Exception as error:
         cells = np.flatnonzero(np.isinf(unwritten[:: model.rows.variables]))[:_TRIED]
         return _in_python(model, state, t, cells, type(error)) or f"{type(error).__name__}: {error}, at t = {t:.6g}"

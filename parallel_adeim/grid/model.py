@@ -33,9 +33,9 @@ from .dmda import Geometry, Grid
 from .exceptions import described_exception, drop_arguments, holds_arguments, keep_arguments, room_for_arguments
 from .jacobian import GridJacobian, StageBands
 from .kernels.instantiate import Kernels
+from .patches import Patches, plan_patches
 from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh
-from .tiling import Tiling, plan_tiles
 
 #: A method that cannot cut off a nonnegative variable may take it below zero by this share of its scale.
 _UNDERSHOOT = 1e-2
@@ -45,7 +45,7 @@ _SWITCH_CELLS = 8
 
 @kernel
 def _combine_rhs(address: int, arguments: Any, raised: Array) -> float:
-    """A problem's tile kernel by its address, so that its callers are compiled once for all problems."""
+    """A problem's patch kernel by its address, so that its callers are compiled once for all problems."""
     change, has_raised = call_kernel(address, arguments)
     if has_raised:
         state, _, out, _, t, halo, _, _ = arguments
@@ -60,7 +60,7 @@ class GridModel(ReducibleModel):
 
     constants: Array
     _evaluations: Array
-    tiling: Tiling
+    patches: Patches
     _halo: Fetcher
     kernel_address: int
     #: See `exceptions.py`.
@@ -110,12 +110,12 @@ class GridModel(ReducibleModel):
         if scales is None:
             scales = [size if 0 < size < math.inf else 1.0 for size in self.initial_sizes()]
         self._set_scales(comm.bcast(scales))
-        self.tiling, self._halo = plan_tiles(self.grid, self.kernels.spec, extras)
+        self.patches, self._halo = plan_patches(self.grid, self.kernels.spec, extras)
         #: A row for each of this rank's cells. See `CellReader.extras`.
-        self.extras = self.tiling.extras[: self.grid.cell_count]
+        self.extras = self.patches.extras[: self.grid.cell_count]
         (first,) = self.trial_cells(1)
         self.operations = agreed(comm, lambda: operations(problem, first)) / len(problem.variables)
-        self.raised = room_for_arguments(len(self.tiling.extras) * self.rows.variables)
+        self.raised = room_for_arguments(len(self.patches.extras) * self.rows.variables)
         self._caught: list[Exception] = []
 
     @property
@@ -146,8 +146,8 @@ class GridModel(ReducibleModel):
     def _read_data(self, sources: Sequence[Any] | None = None) -> None:
         """The problem's own, or those of these `sources`, into new arrays. Collective."""
         extras = CellReader(self.problem, self.grid, self.geometry).extras(sources)
-        self.tiling = self.tiling._replace(extras=np.concatenate([extras, self._halo.fetch_cells(extras)]))
-        self.extras = self.tiling.extras[: self.grid.cell_count]
+        self.patches = self.patches._replace(extras=np.concatenate([extras, self._halo.fetch_cells(extras)]))
+        self.extras = self.patches.extras[: self.grid.cell_count]
 
     def with_scales(self, scales: Sequence[float] | Array) -> Self:
         """The model with other scales. It shares this one's grid, and needs no `close` of its own."""
@@ -201,7 +201,7 @@ class GridModel(ReducibleModel):
         out = np.zeros(self.kernels.spec.integrals)
         halo = self._halo.fetch(state) if self.comm.size > 1 else state
         with self._catching(out):
-            self.kernels.integrate(state, t, halo, self.tiling, self.constants, out)
+            self.kernels.integrate(state, t, halo, self.patches, self.constants, out)
         return out
 
     def combine_rhs(
@@ -218,7 +218,7 @@ class GridModel(ReducibleModel):
         halo = self._halo.fetch(state) if self._halo.ranks > 1 else state
         other = state if base is None else base
         weights = (0.0 if base is None else float(of_base), float(same), float(rate))
-        arguments = (state, other, out, weights, float(t), halo, self.tiling, self.constants)
+        arguments = (state, other, out, weights, float(t), halo, self.patches, self.constants)
         change: float = _combine_rhs(self.kernel_address, arguments, self.raised)
         return change
 
@@ -251,7 +251,7 @@ class GridModel(ReducibleModel):
     def kernel_address(self) -> int:
         vector = np.zeros(1)
         weights = (0.0, 0.0, 0.0)
-        return address_of(self.kernels.combine_rhs, vector, vector, vector, weights, 0.0, vector, self.tiling, vector)
+        return address_of(self.kernels.combine_rhs, vector, vector, vector, weights, 0.0, vector, self.patches, vector)
 
     def sample_mesh(self, chosen: Array) -> GridMesh:
         return GridMesh(self.grid, chosen, self.kernels.spec.values, self.extras)

@@ -19,7 +19,7 @@ from ..model.base import Model
 from ..model.stages import EulerStage, Stages
 from .dmda import Grid
 from .kernels.instantiate import Kernels
-from .tiling import cells_outside, sources
+from .patches import cells_outside, sources
 
 #: The singles in the widest SIMD register. A row has as many places before its first cell, for the ghosts.
 LANES = 16

@@ -49,7 +49,8 @@ def by_system(model: Model, vector: Array) -> Array:
 def times(model: Model, vector: Array, factors: Array) -> Array:
     """A copy with each variable times its factor."""
     out = np.empty(vector.size)
-    scale_variables(np.ascontiguousarray(vector), np.broadcast_to(factors, (model.systems, model.rows.variables)) * 1.0, out)
+    for_all = np.broadcast_to(factors, (model.systems, model.rows.variables)).astype(float, order="C")
+    scale_variables(np.ascontiguousarray(vector), for_all, out)
     return out
 
 
@@ -100,7 +101,7 @@ class ErrorMeasure:
         self.signal = np.fmax(self.signal, changes.max(axis=0))
 
     def difference(self, state: Array, true: Array) -> Array:
-        """What counts of it, for lifted states. The true state joins the signals, and the other one those that are zero."""
+        """What counts of it, for lifted states. The true one joins the signals, and the other those at zero."""
         full = self._model.full
         origin = full.origin
         difference, change, other_change = distances(full, (state, true), (true, origin), (state, origin))

@@ -274,9 +274,11 @@ class ToleranceStepper(Stepper):
         difference = _OF_DISTANCE * measure.difference(other, self.state())
         if not (integrator.adapting and companion.adapting and self._were_reduced):
             return difference, 0.0
-        unseen = integrator.adapting.unseen_error(integrator.state, integrator.outlook(integrator.time)) * measure.signal
+        outlook = integrator.outlook(integrator.time)
+        unseen = integrator.adapting.unseen_error(integrator.state, outlook) * measure.signal
         coarse = _OF_DISTANCE * norms(self.model, companion.adapting.in_coarse_cells(other - self.state()))
-        return difference + unseen, measure.relative(np.minimum(coarse, difference) + unseen, integrator.expected_signal)
+        coarse = np.minimum(coarse, difference) + unseen
+        return difference + unseen, measure.relative(coarse, integrator.expected_signal)
 
     def _steer_thresholds(self, error: float) -> None:
         """From the error in coarse cells. That of the steps lies mostly at the fronts, where cells are fine."""

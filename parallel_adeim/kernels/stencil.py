@@ -1,6 +1,6 @@
 """The `q` that a problem's right-hand side indexes as ``q[variable, di, dj, dk]``.
 
-It has three compiled forms with the same indexing, so the physics is written once. In a tile of the full grid the
+It has three compiled forms with the same indexing, so the physics is written once. In a patch of the full grid the
 neighbours lie at constant strides, and in planes at strides that depend on the grid. On a sample mesh a table says
 where they are.
 """

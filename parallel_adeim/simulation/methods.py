@@ -269,11 +269,12 @@ class Tolerance(Method):
         ]
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> ToleranceStepper:
-        run = self.settings.run
-        is_forced = self.settings.solver.force_tiles
-        if not (run.adapt and suits_tiles(model, is_forced)):
-            return ToleranceStepper(model, self.settings, phases)
-        return ToleranceStepper(model, self.settings, phases, partial(TiledModel, model, is_forced=is_forced))
+        adapting = partial(TiledModel, model, is_forced=self.settings.solver.force_tiles)
+        return ToleranceStepper(model, self.settings, phases, adapting if suits_tiles(model, self.settings) else None)
+
+    def stored_vectors(self) -> int:
+        """Each of the two runs may hold its state and its origin on tiles too."""
+        return super().stored_vectors() + 4 * self.settings.run.adapt
 
     def footprint(self, problem: Problem, rows: int) -> Footprint:
         return of_integrator(self.settings, problem, self.settings.solver.single_precision)

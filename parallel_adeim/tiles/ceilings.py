@@ -76,11 +76,11 @@ def _moved(model: GridModel, sign: int) -> GridModel:
     other = copy.copy(model)
     other.constants = model.kernels.constants(model.problem, geometry, model.scales)
     if geometry.edges:
-        extras = model.tiling.extras.copy()
+        extras = model.patches.extras.copy()
         for number, axis in enumerate(geometry.edges):
             centre = model.kernels.spec.data + 2 * number
             extras[:, centre] += sign * _SHIFT[axis] * extras[:, centre + 1]
-        other.tiling = model.tiling._replace(extras=extras)
+        other.patches = model.patches._replace(extras=extras)
     return other
 
 
@@ -90,8 +90,13 @@ class Ceilings:
         self._model = hierarchy.model
         tiles = math.prod(hierarchy.shape)
         by_variable = self._model.rows.variables, tiles
-        shapes = by_variable, tiles, tiles, by_variable, by_variable
-        self.found = Findings(*(np.zeros(shape, np.float32) for shape in shapes))
+        self.found = Findings(
+            curvature=np.zeros(by_variable, np.float32),
+            of_coefficients=np.zeros(tiles, np.float32),
+            data_roughness=np.zeros(tiles, np.float32),
+            seed_roughness=np.zeros(by_variable, np.float32),
+            seed_height=np.zeros(by_variable, np.float32),
+        )
 
     def _from_all_ranks(self, values: Array) -> Array:
         values = np.ascontiguousarray(values, np.float32)
@@ -172,7 +177,7 @@ class Ceilings:
         return values, tuple(slice(first - low, stop - low) for (first, stop), (low, _) in own)
 
     def look_at_times(self, state: Array, outlook: Outlook) -> None:
-        """How f will vary with x up to the outlook's end. A sum of its changes with random signs stands for them all."""
+        """How f will vary with x up to the outlook's end. A sum of its changes with random signs stands for all."""
         model = self._model
         t, end = outlook.t, outlook.end
         breaks = np.union1d([t, end], outlook.breaks[(outlook.breaks > t) & (outlook.breaks < end)])

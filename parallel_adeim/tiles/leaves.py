@@ -16,7 +16,7 @@ from ..grid.model import GridModel
 from ..linalg.routes import Fetcher, taken
 from ..linalg.rows import Rows, aligned_zeros
 from ..model.stages import EulerStage, Stages
-from .axes import SIDE, START, Axes, hierarchy
+from .axes import SIDE, START, Axes, Tree, hierarchy
 from .pool import load, match_fluxes, transfer, unload, unload_to_box
 from .tree import leaves_along_curve, rows_of, surroundings, transfers_for
 
@@ -26,7 +26,7 @@ LONGEST_RUN = {1: 64, 2: 8, 3: 4}
 FIFTH, FIRST, LOWEST, HIGHEST = range(4)
 DETAIL_FIELDS = 4
 #: What a coarse leaf costs, over one of level 0.
-_COARSE_COST = 2
+_COARSE_COST = 3
 #: What a stage in single precision costs, over one in double.
 _SINGLE_COST = 0.6
 _DOUBLE = np.dtype(float)
@@ -114,6 +114,10 @@ class Hierarchy:
         return np.arange(self.tree.first_tile[-1]) >= self.tree.first_tile[1]
 
 
+def _costs(tree: Tree, leaves: Array) -> Array:
+    return np.where(leaves < tree.first_tile[1], 1, _COARSE_COST)
+
+
 class Supply:
     """Completes a pool with some `wanted` tiles, from leaves that any rank has. `places` says where they then are."""
 
@@ -157,7 +161,7 @@ class Leaves:
 
         #: Those of all ranks.
         self.all = leaves_along_curve(tree, split)
-        costs = np.where(self.all < tree.first_tile[1], 1, _COARSE_COST).cumsum()
+        costs = _costs(tree, self.all).cumsum()
         #: Their work, over that with all tiles on level 0.
         self.cost = float(costs[-1] / tree.first_tile[1])
         self.finest = int(tree.first_tile.searchsorted(self.all.min(), "right")) - 1
@@ -175,9 +179,15 @@ class Leaves:
         self._around = Supply(self, around, holds_own=True)
         self._finer_faces = self._join()
         self._layouts: dict[np.dtype[Any], Layout] = {}
-        self._supplies: dict[bytes | None, Supply] = {}
+        #: What supplies the probes' tiles, where their rows are in that pool, and what a state divides those by.
+        self._probed: tuple[Supply, tuple[Array, ...], Array] | None = None
         #: The problem's data in this rank's leaves, as a pool.
         self.data = np.zeros((self.own.size, 0, hierarchy.cells))
+
+    @property
+    def work(self) -> int:
+        """This rank's, in leaves of level 0."""
+        return int(_costs(self.hierarchy.tree, self.own).sum())
 
     def set_data(self, by_cell: Array) -> None:
         """From an array with a row for each cell of this rank's leaves."""
@@ -246,7 +256,8 @@ class Leaves:
         layout = self._layout(state.dtype)
         self._around.complete(state)
         numbers = np.array([same, pull, rate, *weights], state.dtype)
-        change: float = kernel(layout, state, state if base is None else base, out, t, numbers, model.constants, details)
+        base = state if base is None else base
+        change: float = kernel(layout, state, base, out, t, numbers, model.constants, details)
         if "flux" in model.kernels.spec.methods:
             if self.ranks > 1:
                 faces = self._finer_faces
@@ -278,23 +289,31 @@ class Leaves:
 
     def lifted(self, state: Array, rows: Array | None = None) -> Array:
         """The state on this rank's box of the user's grid, or on some local rows of that."""
+        return self._on_box(state) if rows is None else self._on_rows(state, rows)
+
+    @cached_property
+    def _box_supply(self) -> Supply:
+        return Supply(self, self.hierarchy.in_box[:, None])
+
+    def _on_box(self, state: Array) -> Array:
         hierarchy = self.hierarchy
         model = hierarchy.model
-        if rows is None:
-            if None not in self._supplies:
-                self._supplies[None] = Supply(self, hierarchy.in_box[:, None])
-            supply = self._supplies[None]
-            out = np.empty(model.rows.size)
-            tiles = supply.places.ravel(), rows_of(hierarchy.tree, hierarchy.in_box), hierarchy.axes
-            unload_to_box(self._supplied(supply, state), *tiles, model.tiling.box, model.scales, out)
-            return out
-        cells, variable = np.divmod(model.rows.ids[rows], self._variables)
-        tiles, places = hierarchy.holding(model.geometry.index_of(cells).T)
-        if rows.tobytes() not in self._supplies:
-            self._supplies[rows.tobytes()] = Supply(self, tiles[:, None])
-        supply = self._supplies[rows.tobytes()]
-        physical = self._supplied(supply, state)[supply.places[:, 0], variable, places]
-        lifted: Array = physical / (model.scales[variable] * model.volume_factors[rows // self._variables])
+        out = np.empty(model.rows.size)
+        tiles = self._box_supply.places.ravel(), rows_of(hierarchy.tree, hierarchy.in_box), hierarchy.axes
+        unload_to_box(self._supplied(self._box_supply, state), *tiles, model.patches.box, model.scales, out)
+        return out
+
+    def _on_rows(self, state: Array, rows: Array) -> Array:
+        """Each rank must ask for the same rows every time, as probes do."""
+        model = self.hierarchy.model
+        if self._probed is None:
+            cells, variable = np.divmod(model.rows.ids[rows], self._variables)
+            tiles, places = self.hierarchy.holding(list(model.geometry.index_of(cells).T))
+            supply = Supply(self, tiles[:, None])
+            sizes = model.scales[variable] * model.volume_factors[rows // self._variables]
+            self._probed = supply, (supply.places[:, 0], variable, places), sizes
+        supply, where, sizes = self._probed
+        lifted: Array = self._supplied(supply, state)[where] / sizes
         return lifted
 
     def _first_cells(self) -> tuple[Array, Fetcher]:
@@ -313,7 +332,7 @@ class Leaves:
         return cells[fetcher.order], fetcher
 
     def picked(self, *arrays: Array) -> list[Array]:
-        """From arrays with a row for each cell of this rank's box, the rows of the first fine cell in each leaf cell."""
+        """From arrays with a row for each cell of this rank's box, those of the first fine cell in each leaf cell."""
         cells, fetcher = self._first_cells()
         found = [np.zeros((self.own.size * self.hierarchy.cells, values.shape[1])) for values in arrays]
         for values, out in zip(arrays, found, strict=True):

@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 from ..core.arrays import Array, ratio
 from ..core.checkpoint import Checkpoint, numbered
+from ..core.settings import Settings
 from ..grid.model import GridModel
 from ..integrate.control.adaptation import AdaptingModel, Outlook
 from ..integrate.costs import Work, evaluation_cost
@@ -32,9 +33,9 @@ from .tree import KEEP, MAY_MERGE, REFINE, adapted_split
 #: On fewer cells, calls from Python cost more than tiles save.
 _FEWEST_CELLS = 1 << 14
 #: What a cell of a finest leaf costs, over an evaluation of a cell of the user's grid.
-_LEAF_COST = 1.0
+_LEAF_COST = 1.3
 #: Tiles are used while they cost at most this share of the user's grid, whose stages have no frames to fill.
-_MOST_COST = 0.55
+_MOST_COST = 0.7
 #: In evaluations on the user's grid: the cost of a look at sample lines, of one at all tiles, and of one at f.
 _GLANCE_COST = 3
 _LOOK_COST = 40
@@ -57,10 +58,11 @@ _ROUND_OFF = DETAIL_GROWTH * 2.0**-48
 _LOOK_VECTORS = 12
 
 
-def suits_tiles(model: GridModel, is_forced: bool) -> bool:
+def suits_tiles(model: GridModel, settings: Settings) -> bool:
     geometry = model.geometry
+    is_forced = settings.solver.force_tiles
     has_levels = level_count(geometry.cells[: model.axes]) > (1 if is_forced else 2)
-    return has_levels and (is_forced or geometry.cell_count >= _FEWEST_CELLS)
+    return settings.run.adapt and has_levels and (is_forced or geometry.cell_count >= _FEWEST_CELLS)
 
 
 @kernel
@@ -109,7 +111,7 @@ class TiledModel(AdaptingModel):
     """Its states are those of its `Leaves` if it has any, and else those of the user's grid."""
 
     def __init__(self, full: GridModel, threshold: float, is_loose: bool, is_forced: bool) -> None:
-        """One that `is_loose` is a level coarser for the same threshold. One that `is_forced` does not ask what pays."""
+        """One that `is_loose` is a level coarser for the same threshold. One that `is_forced` ignores costs."""
         super().__init__(full.rows, full.scheme)
         self.describe_as(full)
         self._full = full
@@ -238,13 +240,19 @@ class TiledModel(AdaptingModel):
     def is_due(self, reached: float, end: float, work: Work, is_sudden: bool) -> bool:
         schedule = self._schedule
         if self._leaves:
-            return is_sudden or not self.threshold or reached > schedule.time + schedule.interval or self._follows_time(end)
+            return (
+                is_sudden
+                or not self.threshold
+                or reached > schedule.time + schedule.interval
+                or self._follows_time(end)
+            )
         return self.threshold > 0 and work.spent >= (schedule.look_at or 0.0)
 
     def _limits(self, outlook: Outlook) -> tuple[Array, float]:
         """The fifth difference that each scaled variable may have, and the threshold that this follows from."""
         threshold = self.threshold / (1 if self._is_loose else DETAIL_GROWTH)
-        return (threshold * outlook.sizes + outlook.round_off) / math.sqrt(self._full.rows.cell_count), threshold
+        norms = threshold * outlook.sizes + outlook.round_off
+        return norms / math.sqrt(self._full.rows.cell_count), threshold
 
     def _seems_rough(self, state: Array, limits: Array) -> bool:
         """Whether too many cells would stay fine, as one line in each row of tiles shows. It compiles nothing."""
@@ -255,9 +263,9 @@ class TiledModel(AdaptingModel):
             lines = tuple(slice(None, None, 1 if other == axis else SIDE) for other in range(full.axes))
             values = state.reshape(*box, -1)[lines] * np.reshape(full.volume_factors, (*box, 1))[lines]
             noise = _ROUND_OFF * np.abs(values).max(axis=tuple(range(full.axes)))
-            is_rough = (DETAIL_GROWTH * (np.abs(np.diff(values, 5, axis)) - noise) > limits).any(axis=-1)
+            is_rough = (_MERGING * (np.abs(np.diff(values, 5, axis)) - noise) > limits).any(axis=-1)
             out[:] = is_rough.sum(), is_rough.size
-        return bool(ratio(*summed(self.comm, counts).T).max() > _MOST_COST)
+        return bool(ratio(*summed(self.comm, counts).T).max() * _LEAF_COST > _MOST_COST)
 
     def _is_worth_a_look(self, state: Array, outlook: Outlook) -> bool:
         schedule = self._schedule
@@ -288,7 +296,8 @@ class TiledModel(AdaptingModel):
         """With f. None if the state is invalid."""
         details = np.zeros((leaves.own.size, len(self._full.names), DETAIL_FIELDS))
         rates = leaves.rates(state, t, details)
-        return None if self._full.rows.total(float(rates is None)) else (details, rates)  # type: ignore[return-value]
+        has_failed = self._full.rows.total(float(rates is None))
+        return None if has_failed or rates is None else (details, rates)
 
     def _ceiling_levels(self, outlook: Outlook) -> Array:
         coarsest = len(self._hierarchy.tree.counts) - (1 if self._is_loose else 2)
@@ -314,7 +323,8 @@ class TiledModel(AdaptingModel):
             if self._leaves:
                 levels = self._leaves.levels().ravel()
                 missed = self._ceilings.error_rates(curvature, levels, self._ceiling_levels(outlook))
-                schedule.unseen_error += float(ratio(missed * (sizes > 0), sizes).max()) * (outlook.t - schedule.positions_time)
+                rate = float(ratio(missed * (sizes > 0), sizes).max())
+                schedule.unseen_error += rate * (outlook.t - schedule.positions_time)
         if at_positions:
             schedule.positions_at = outlook.work.next_due(_POSITIONS_COST * evaluation_cost(full))
             schedule.positions_time = outlook.t

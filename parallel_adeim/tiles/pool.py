@@ -85,7 +85,7 @@ def transfer(pool: Array, transfers: Array, matrices: Array) -> None:
 def match_fluxes(out: Array, weight: float, fluxes: Array, joints: Array, rows: Array, axes: Axes) -> None:
     """At each joint, correct `out` = … + weight·f so that the coarser leaf has the mean flux of the finer one.
 
-    `fluxes` is shaped (faces, variables, cells of a face). Each joint names its finer face there, in place of that leaf.
+    `fluxes` is shaped (faces, variables, cells of a face). Each joint names its finer face there.
     """
     variables, cells = out.shape[1:]
     face_cells = fluxes.shape[2]

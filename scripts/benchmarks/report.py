@@ -11,7 +11,7 @@ from statistics import median
 from time import perf_counter, sleep
 from typing import Any
 
-from . import ensemble_report, peer_report, size_report, traffic_report, tuning_report
+from . import ensemble_report, peer_report, size_report, tile_report, traffic_report, tuning_report
 from .rows import measure, python, row, verdict
 
 PROBLEMS = ("mixing-layer", "detonation", "burgers", "reaction-front", "transport-3d")
@@ -259,6 +259,7 @@ SECTIONS = {
         *(errors, long_mixing, estimates, seeded, libraries, examples),
         *tuning_report.SECTIONS,
         *peer_report.SECTIONS,
+        *tile_report.SECTIONS,
         *ensemble_report.SECTIONS,
     )
 }

@@ -119,8 +119,8 @@ def test_viscous_operator_converges_at_second_order(stresses):
     np.testing.assert_allclose(np.log2(np.divide(errors[:-1], errors[1:])), 2, atol=0.15)
 
 
-def test_a_grid_of_several_tiles_equals_one_shifted_by_a_cell():
-    """Tile borders fall elsewhere in the flow when the first row and column are cut off."""
+def test_a_grid_of_several_patches_equals_one_shifted_by_a_cell():
+    """Patch borders fall elsewhere in the flow when the first row and column are cut off."""
     rates = []
     for cut in (0, 1):
         h = LENGTH / 1100, HEIGHT / 40

@@ -17,9 +17,9 @@ from ...problems.base import Problem, value_names
 from ...problems.translate import Translation, passed_numbers
 from ..dmda import Geometry
 
-# Cells of a tile along x, y and z, by the number of axes. A tile of all values fits the second-level cache.
-_TILES = {1: (1024, 1, 1), 2: (512, 16, 1), 3: (128, 16, 8)}
-#: Doubles between a tile's lines, for their ghosts: one cache line.
+# Cells of a patch along x, y and z, by the number of axes. A patch of all values fits the second-level cache.
+_PATCHES = {1: (1024, 1, 1), 2: (512, 16, 1), 3: (128, 16, 8)}
+#: Doubles between a patch's lines, for their ghosts: one cache line.
 LINE_MARGIN = 8
 #: Three more keep its values in other cache sets.
 _VALUE_GAP = 24
@@ -44,7 +44,7 @@ class KernelSpec:
     nonnegative: tuple[int, ...]
     periodic: tuple[bool, ...]
     widths: tuple[int, ...]
-    tile: tuple[int, ...]
+    patch: tuple[int, ...]
     single: bool = False
 
     @property
@@ -62,11 +62,11 @@ class KernelSpec:
         return Reach(self.values, self.widths[0])
 
     @property
-    def tile_strides(self) -> tuple[int, int, int]:
-        """Doubles from one line, plane and value of a tile to the next. Lines start on cache lines."""
-        line = self.tile[0] + LINE_MARGIN
-        plane = line * (self.tile[1] + 2 * self.widths[1])
-        return line, plane, plane * (self.tile[2] + 2 * self.widths[2]) + _VALUE_GAP
+    def patch_strides(self) -> tuple[int, int, int]:
+        """Doubles from one line, plane and value of a patch to the next. Lines start on cache lines."""
+        line = self.patch[0] + LINE_MARGIN
+        plane = line * (self.patch[1] + 2 * self.widths[1])
+        return line, plane, plane * (self.patch[2] + 2 * self.widths[2]) + _VALUE_GAP
 
 
 class Kernels:
@@ -94,14 +94,14 @@ class Kernels:
             nonnegative=tuple(names.index(name) for name in problem.nonnegative),
             periodic=tuple(map(bool, geometry.periodic)),
             widths=tuple(map(int, geometry.widths)),
-            tile=_TILES[geometry.axes],
+            patch=_PATCHES[geometry.axes],
         )
         self._problem = problem
         self._physics = _instantiate("physics", self.spec)
-        self._tiles = tiles = _instantiate("tile", self.spec, physics=self._physics)
-        self.combine_rhs = tiles.combine_rhs
-        self.cell_values = tiles.cell_values
-        self.integrate = tiles.integrate
+        self._patches = patches = _instantiate("patch", self.spec, physics=self._physics)
+        self.combine_rhs = patches.combine_rhs
+        self.cell_values = patches.cell_values
+        self.integrate = patches.integrate
 
     def constants(self, problem: Problem, geometry: Geometry, scales: Array) -> Array:
         """All that may differ between two models with the same kernels, as `unpack` in the template reads it."""
@@ -129,7 +129,7 @@ class Kernels:
 
     def for_members(self, kept: list[int]) -> Any:
         """The module of `member_template.py`. It sums the values with the numbers in `kept`."""
-        return _instantiate("member", self.spec, physics=self._physics, tiles=self._tiles, kept=kept)
+        return _instantiate("member", self.spec, physics=self._physics, patches=self._patches, kept=kept)
 
     def for_stages(self, template: str | Path, single: bool) -> Any:
         """The module of a template that takes explicit stages in either precision."""
@@ -148,7 +148,7 @@ def _instantiate(template: str | Path, spec: KernelSpec, **more: Any) -> Any:
     """`template` is a file, or the first word of one in this folder."""
     path = template if isinstance(template, Path) else Path(__file__).with_name(f"{template}_template.py")
     package = ".".join(path.parts[-4:-1])
-    name = f"{package}.{path.stem}_{digest(spec, spec.tile_strides, more.get('kept'))}"
+    name = f"{package}.{path.stem}_{digest(spec, spec.patch_strides, more.get('kept'))}"
     with _INSTANTIATING:
         if name not in sys.modules:
             source: Any = importlib.util.spec_from_file_location(name, path)

@@ -10,10 +10,10 @@ import numpy as np
 from ...core.arrays import Array, Pointer
 from ...kernels.cache import inline, kernel
 from ...kernels.pointers import pointer, shifted, stack_doubles, write_tuple
-from ..tiling import Tiling, of_member
+from ..patches import Patches, of_member
 
 physics: Any = globals()["physics"]
-integrate = globals()["tiles"].integrate
+integrate = globals()["patches"].integrate
 spec = physics.spec
 unpack = physics.unpack
 cell_of = physics.cell_of
@@ -44,10 +44,10 @@ def values(states: Array, constants: Array, extras: Array, out: Array) -> None:
 
 
 @kernel
-def integrals(states: Array, t: float, tiling: Tiling, extras: Array, constants: Array, out: Array) -> None:
+def integrals(states: Array, t: float, patches: Patches, extras: Array, constants: Array, out: Array) -> None:
     """Add the integrals of members whose whole grid is on this rank."""
     for n in range(len(states)):
-        integrate(states[n], t, states[n], of_member(tiling, extras, n), constants[n], out[n])
+        integrate(states[n], t, states[n], of_member(patches, extras, n), constants[n], out[n])
 
 
 @inline

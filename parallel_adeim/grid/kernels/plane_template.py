@@ -15,8 +15,8 @@ from ...kernels.cache import inline, kernel
 from ...kernels.pointers import FLUSH, fence, pointer, read_tuple, set_flushing, shifted, tuple_access, write_tuple
 from ...kernels.simd import prefetch
 from ...kernels.stencil import planar_stencil_maker
+from ..patches import Ghost
 from ..planes import LANES, Shape, Visit
-from ..tiling import Ghost
 
 physics: Any = globals()["physics"]
 spec = physics.spec

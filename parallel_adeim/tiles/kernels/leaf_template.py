@@ -211,7 +211,9 @@ def tile_at(run: Any, cell: int) -> int:
 
 
 @inline
-def fill_ghost(setup: Any, run: Any, ghost: Any, source: Any, t: float, frame: Pointer, details: Pointer, measures: bool) -> None:
+def fill_ghost(
+    setup: Any, run: Any, ghost: Any, source: Any, t: float, frame: Pointer, details: Pointer, measures: bool
+) -> None:
     """If it `measures`, it applies the boundary condition once more.
 
     A reflection then gives back the cell, and a given value stays. Any other condition, such as one that adds a slope

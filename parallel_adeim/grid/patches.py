@@ -1,4 +1,4 @@
-"""A rank's box, cut into tiles that fit the cache, with the cells outside the box that each tile reads."""
+"""A rank's box, cut into patches that fit the cache, with the cells outside the box that each patch reads."""
 
 import itertools
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Box(NamedTuple):
     nz: int
 
 
-class Tile(NamedTuple):
+class Patch(NamedTuple):
     """Its first cell in the box and the one past its last; likewise its ghosts."""
 
     i0: int
@@ -38,7 +38,7 @@ class Tile(NamedTuple):
 
 
 class Ghost(NamedTuple):
-    """A cell outside the box: its place in the tile, its source (a cell of the state, or ~cell of the halo), and
+    """A cell outside the box: its place in the patch, its source (a cell of the state, or ~cell of the halo), and
     its index in the grid.
     """
 
@@ -49,22 +49,22 @@ class Ghost(NamedTuple):
     k: int
 
 
-class Tiling(NamedTuple):
-    """The fields of a Box, a row for each Tile and for each Ghost, room for a tile's values, and the extras of the
+class Patches(NamedTuple):
+    """The fields of a Box, a row for each Patch and for each Ghost, room for a patch's values, and the extras of the
     box's cells followed by the halo's.
     """
 
     box: Array
-    tiles: Array
+    bounds: Array
     ghosts: Array
     scratch: Array
     extras: Array
 
 
 @inline
-def of_member(tiling: Tiling, extras: Array, member: int) -> Tiling:
+def of_member(patches: Patches, extras: Array, member: int) -> Patches:
     """With an ensemble's member's own row of `extras`, unless they have one row for all."""
-    return Tiling(tiling.box, tiling.tiles, tiling.ghosts, tiling.scratch, extras[member % len(extras)])
+    return Patches(patches.box, patches.bounds, patches.ghosts, patches.scratch, extras[member % len(extras)])
 
 
 def cells_outside(grid: Grid, first: Array, last: Array) -> Array:
@@ -86,20 +86,20 @@ def sources(grid: Grid, outside: Array) -> tuple[Array, Fetcher]:
     return source, halo
 
 
-def plan_tiles(grid: Grid, spec: KernelSpec, extras: Array) -> tuple[Tiling, Fetcher]:
-    """The tiling, and what fetches its halo. Collective."""
-    tiles = []
+def plan_patches(grid: Grid, spec: KernelSpec, extras: Array) -> tuple[Patches, Fetcher]:
+    """The patches, and what fetches their halo. Collective."""
+    patches = []
     frames = []
     count = 0
-    for corner in itertools.product(*(range(0, grid.extent[axis], spec.tile[axis]) for axis in (2, 1, 0))):
+    for corner in itertools.product(*(range(0, grid.extent[axis], spec.patch[axis]) for axis in (2, 1, 0))):
         first = np.array(corner[::-1])
-        last = np.minimum(first + spec.tile, grid.extent)
+        last = np.minimum(first + spec.patch, grid.extent)
         frames.append(cells_outside(grid, first, last))
-        tiles.append([*first, *last, count, count := count + len(frames[-1])])
+        patches.append([*first, *last, count, count := count + len(frames[-1])])
     outside = np.concatenate(frames)
     source, halo = sources(grid, outside)
-    ghosts = np.column_stack([outside @ (1, *spec.tile_strides[:2]), source, outside + grid.start])
+    ghosts = np.column_stack([outside @ (1, *spec.patch_strides[:2]), source, outside + grid.start])
     box = np.concatenate([grid.start, grid.extent])
-    scratch = aligned_zeros(spec.values * spec.tile_strides[2])
+    scratch = aligned_zeros(spec.values * spec.patch_strides[2])
     extras = np.concatenate([extras, halo.fetch_cells(extras)])
-    return Tiling(box, np.array(tiles), np.ascontiguousarray(ghosts), scratch, extras), halo
+    return Patches(box, np.array(patches), np.ascontiguousarray(ghosts), scratch, extras), halo

@@ -1,4 +1,4 @@
-"""f on all rows of a state, tile by tile. This is a template like `physics_template.py`.
+"""f on all rows of a state, patch by patch. This is a template like `physics_template.py`.
 
 The state is stored cell by cell and divided by the scales. The kernel converts it to physical units, adds the
 derived values and fills the ghost cells in a scratch buffer, which the problem's `rhs` then reads.
@@ -15,7 +15,7 @@ from ...kernels.cache import inline, inline_sum, kernel
 from ...kernels.pointers import pointer, read_tuple, shifted, stack_doubles, write_tuple
 from ...kernels.simd import prefetch
 from ...kernels.stencil import stencil_maker
-from ..tiling import Box, Ghost, Tile, Tiling
+from ..patches import Box, Ghost, Patch, Patches
 from .instantiate import LINE_MARGIN
 
 physics: Any = globals()["physics"]
@@ -34,16 +34,16 @@ VARIABLES = spec.variables
 HAS_FLUX = physics.HAS_FLUX
 POSITIVE = np.array(spec.positive, np.int64)
 WX, WY, WZ = spec.widths
-LINE, PLANE, VOLUME = spec.tile_strides
-LINE_CELLS = spec.tile[0]
+LINE, PLANE, VOLUME = spec.patch_strides
+LINE_CELLS = spec.patch[0]
 LINE_ROWS = LINE_CELLS * VARIABLES
 CHUNK = 16  # cells between two bursts of prefetches, which the processor can keep in flight
 CACHE_LINE = 8  # doubles
 ONE_A_VARIABLE = (1.0,) * VARIABLES
 ONE_A_VALUE = (1.0,) * spec.values
 NO_INTEGRALS = (0.0,) * spec.integrals
-tile_stencil = stencil_maker((VOLUME, 1, LINE, PLANE)[: AXES + 1], spec.reach, tabled=False)
-BOX_FIELDS, TILE_FIELDS, GHOST_FIELDS = (len(kind._fields) for kind in (Box, Tile, Ghost))
+patch_stencil = stencil_maker((VOLUME, 1, LINE, PLANE)[: AXES + 1], spec.reach, tabled=False)
+BOX_FIELDS, PATCH_FIELDS, GHOST_FIELDS = (len(kind._fields) for kind in (Box, Patch, Ghost))
 
 Vectors = namedtuple("Vectors", "state base out halo extras")
 
@@ -58,8 +58,8 @@ def line_rates(
     """
     i, j, k = first
     for n in range(cells[0], cells[1]):
-        q = tile_stencil(shifted(line, n))
-        below = tile_stencil(shifted(line, n - PLANE))
+        q = patch_stencil(shifted(line, n))
+        below = patch_stencil(shifted(line, n - PLANE))
         entering = read_tuple(shifted(south, n), LINE_CELLS, ONE_A_VARIABLE)
         rate, west, north = cell_rate(setup, q, below, (i + n, j, k), t, west, entering)
         if HAS_FLUX and AXES > 1:
@@ -69,8 +69,8 @@ def line_rates(
 
 
 @inline
-def load_ghosts(setup: Any, box: Any, ghosts: Array, tile: Any, vectors: Any, origin: Pointer, t: float) -> None:
-    for g in range(tile.ghost0, tile.ghost1):
+def load_ghosts(setup: Any, box: Any, ghosts: Array, patch: Any, vectors: Any, origin: Pointer, t: float) -> None:
+    for g in range(patch.ghost0, patch.ghost1):
         ghost = Ghost(*to_fixed_tuple(ghosts[g], GHOST_FIELDS))
         source = shifted(vectors.state, ghost.source * VARIABLES)
         cell = ghost.source
@@ -83,9 +83,9 @@ def load_ghosts(setup: Any, box: Any, ghosts: Array, tile: Any, vectors: Any, or
 
 
 @inline
-def origin_of(scratch: Array, tile: Any) -> Any:
+def origin_of(scratch: Array, patch: Any) -> Any:
     """Where the box's first cell would be in the scratch."""
-    return shifted(pointer(scratch), LINE_MARGIN + (WY - tile.j0) * LINE + (WZ - tile.k0) * PLANE - tile.i0)
+    return shifted(pointer(scratch), LINE_MARGIN + (WY - patch.j0) * LINE + (WZ - patch.k0) * PLANE - patch.i0)
 
 
 @inline
@@ -94,10 +94,10 @@ def row_of(box: Any, i: int, j: int, k: int) -> int:
 
 
 @inline
-def load_line(setup: Any, box: Any, tile: Any, j: int, k: int, vectors: Any, origin: Pointer) -> int:
-    """Fill a line of the tile; returns how many of its values should be positive and are not."""
-    left = max(tile.i0 - WX, 0)
-    count = min(tile.i1 + WX, box.nx) - left
+def load_line(setup: Any, box: Any, patch: Any, j: int, k: int, vectors: Any, origin: Pointer) -> int:
+    """Fill a line of the patch; returns how many of its values should be positive and are not."""
+    left = max(patch.i0 - WX, 0)
+    count = min(patch.i1 + WX, box.nx) - left
     cell = (k * box.ny + j) * box.nx + left
     line = shifted(origin, k * PLANE + j * LINE + left)
     source = shifted(vectors.state, cell * VARIABLES)
@@ -115,7 +115,7 @@ def load_line(setup: Any, box: Any, tile: Any, j: int, k: int, vectors: Any, ori
 def evaluate_line(
     setup: Any,
     box: Any,
-    tile: Any,
+    patch: Any,
     j: int,
     k: int,
     t: float,
@@ -124,21 +124,21 @@ def evaluate_line(
     south: Pointer,
     out: Pointer,
 ) -> None:
-    """f on a line of the tile. `south` carries the fluxes along y from one line to the next."""
+    """f on a line of the patch. `south` carries the fluxes along y from one line to the next."""
     numbers = setup.numbers
     geometry = setup.geometry
-    count = tile.i1 - tile.i0
-    line = shifted(origin, k * PLANE + j * LINE + tile.i0)
-    x = float(box.i + tile.i0)
+    count = patch.i1 - patch.i0
+    line = shifted(origin, k * PLANE + j * LINE + patch.i0)
+    x = float(box.i + patch.i0)
     y = float(box.j + j)
     z = float(box.k + k)
-    west = upper_flux(numbers, geometry, tile_stencil(shifted(line, -1)), 0, x - 1, y, z, t)
-    if HAS_FLUX and AXES > 1 and j == tile.j0:
+    west = upper_flux(numbers, geometry, patch_stencil(shifted(line, -1)), 0, x - 1, y, z, t)
+    if HAS_FLUX and AXES > 1 and j == patch.j0:
         for i in range(count):
-            values = upper_flux(numbers, geometry, tile_stencil(shifted(line, i - LINE)), 1, x + i, y - 1, z, t)
+            values = upper_flux(numbers, geometry, patch_stencil(shifted(line, i - LINE)), 1, x + i, y - 1, z, t)
             write_tuple(shifted(south, i), LINE_CELLS, values, ONE_A_VARIABLE)
-    here = row_of(box, tile.i0, j, k)
-    upcoming = row_of(box, tile.i0, j + WY + 1, k + WZ)
+    here = row_of(box, patch.i0, j, k)
+    upcoming = row_of(box, patch.i0, j + WY + 1, k + WZ)
     for chunk in range(0, count, CHUNK):
         # Memory works while the arithmetic does.
         for i in range(chunk * VARIABLES, (chunk + CHUNK) * VARIABLES, CACHE_LINE):
@@ -164,36 +164,36 @@ def combine_line(rate: Pointer, vectors: Any, row: int, count: int, weights: Any
 
 @kernel
 def combine_rhs(
-    state: Array, base: Array, out: Array, weights: Any, t: float, halo: Array, tiling: Tiling, constants: Array
+    state: Array, base: Array, out: Array, weights: Any, t: float, halo: Array, patches: Patches, constants: Array
 ) -> float:
     """out = weights · (base, state, f(state, t)). Returns ‖out − state‖², or NaN if the state is not physical.
 
     A line is evaluated as soon as its stencil is loaded, while that is still in the nearest cache.
     """
     setup = unpack(pointer(constants))
-    box = Box(*to_fixed_tuple(tiling.box, BOX_FIELDS))
+    box = Box(*to_fixed_tuple(patches.box, BOX_FIELDS))
     # A base that is `out` gets a loop of its own: one that read it beside the others would not vectorise.
     of_base, of_state, of_rate = weights
     is_in_place = base.ctypes.data == out.ctypes.data
     weights = (0.0, of_state, 1.0) if is_in_place else weights
     other = pointer(state) if is_in_place else pointer(base)
-    vectors = Vectors(pointer(state), other, pointer(out), pointer(halo), pointer(tiling.extras))
+    vectors = Vectors(pointer(state), other, pointer(out), pointer(halo), pointer(patches.extras))
     rate = stack_doubles(LINE_ROWS)
     south = stack_doubles(LINE_ROWS)
     change = 0.0
     faults = 0
-    for fields in tiling.tiles:
-        tile = Tile(*to_fixed_tuple(fields, TILE_FIELDS))
-        origin = origin_of(tiling.scratch, tile)
-        load_ghosts(setup, box, tiling.ghosts, tile, vectors, origin, t)
-        for k in range(tile.k0 - 2 * WZ, tile.k1):
-            for j in range(tile.j0 - 2 * WY, tile.j1):
+    for fields in patches.bounds:
+        patch = Patch(*to_fixed_tuple(fields, PATCH_FIELDS))
+        origin = origin_of(patches.scratch, patch)
+        load_ghosts(setup, box, patches.ghosts, patch, vectors, origin, t)
+        for k in range(patch.k0 - 2 * WZ, patch.k1):
+            for j in range(patch.j0 - 2 * WY, patch.j1):
                 if 0 <= k + WZ < box.nz and 0 <= j + WY < box.ny:
-                    faults += load_line(setup, box, tile, j + WY, k + WZ, vectors, origin)
-                if k >= tile.k0 and j >= tile.j0:
-                    evaluate_line(setup, box, tile, j, k, t, vectors, origin, south, rate)
-                    count = (tile.i1 - tile.i0) * VARIABLES
-                    row = row_of(box, tile.i0, j, k)
+                    faults += load_line(setup, box, patch, j + WY, k + WZ, vectors, origin)
+                if k >= patch.k0 and j >= patch.j0:
+                    evaluate_line(setup, box, patch, j, k, t, vectors, origin, south, rate)
+                    count = (patch.i1 - patch.i0) * VARIABLES
+                    row = row_of(box, patch.i0, j, k)
                     for i in range(count if is_in_place else 0):
                         rate[i] = of_rate * rate[i] + of_base * vectors.out[row + i]
                     change += combine_line(rate, vectors, row, count, weights)
@@ -205,29 +205,29 @@ def line_integrals(setup: Any, line: Pointer, count: int, first: Any, t: float) 
     totals = NO_INTEGRALS
     i, j, k = first
     for n in range(count):
-        values, volume = cell_integrals(setup, tile_stencil(shifted(line, n)), float(i + n), float(j), float(k), t)
+        values, volume = cell_integrals(setup, patch_stencil(shifted(line, n)), float(i + n), float(j), float(k), t)
         totals = plus_difference(totals, volume, values, NO_INTEGRALS)
     return totals
 
 
 @kernel
-def integrate(state: Array, t: float, halo: Array, tiling: Tiling, constants: Array, out: Array) -> None:
+def integrate(state: Array, t: float, halo: Array, patches: Patches, constants: Array, out: Array) -> None:
     """Add this rank's part of the problem's integrals to `out`."""
     setup = unpack(pointer(constants))
-    box = Box(*to_fixed_tuple(tiling.box, BOX_FIELDS))
-    vectors = Vectors(pointer(state), pointer(state), pointer(state), pointer(halo), pointer(tiling.extras))
-    for fields in tiling.tiles:
-        tile = Tile(*to_fixed_tuple(fields, TILE_FIELDS))
-        origin = origin_of(tiling.scratch, tile)
-        load_ghosts(setup, box, tiling.ghosts, tile, vectors, origin, t)
-        for k in range(max(tile.k0 - WZ, 0), min(tile.k1 + WZ, box.nz)):
-            for j in range(max(tile.j0 - WY, 0), min(tile.j1 + WY, box.ny)):
-                load_line(setup, box, tile, j, k, vectors, origin)
-        for k in range(tile.k0, tile.k1):
-            for j in range(tile.j0, tile.j1):
-                line = shifted(origin, k * PLANE + j * LINE + tile.i0)
-                first = (box.i + tile.i0, box.j + j, box.k + k)
-                for n, total in enumerate(line_integrals(setup, line, tile.i1 - tile.i0, first, t)):
+    box = Box(*to_fixed_tuple(patches.box, BOX_FIELDS))
+    vectors = Vectors(pointer(state), pointer(state), pointer(state), pointer(halo), pointer(patches.extras))
+    for fields in patches.bounds:
+        patch = Patch(*to_fixed_tuple(fields, PATCH_FIELDS))
+        origin = origin_of(patches.scratch, patch)
+        load_ghosts(setup, box, patches.ghosts, patch, vectors, origin, t)
+        for k in range(max(patch.k0 - WZ, 0), min(patch.k1 + WZ, box.nz)):
+            for j in range(max(patch.j0 - WY, 0), min(patch.j1 + WY, box.ny)):
+                load_line(setup, box, patch, j, k, vectors, origin)
+        for k in range(patch.k0, patch.k1):
+            for j in range(patch.j0, patch.j1):
+                line = shifted(origin, k * PLANE + j * LINE + patch.i0)
+                first = (box.i + patch.i0, box.j + j, box.k + k)
+                for n, total in enumerate(line_integrals(setup, line, patch.i1 - patch.i0, first, t)):
                     out[n] += total
 
 
