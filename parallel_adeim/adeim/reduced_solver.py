@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..integrate.schemes.fixed_step import CARRY, GAMMA, STAGE
-from ..kernels.cache import exact_kernel, kernel
+from ..kernels.cache import exact_helper, exact_kernel, helper, kernel
 from ..kernels.mpi import RANK, RANKS, total_of
 from ..kernels.pointers import RowFunction, evaluate, pointer, shifted
 from ..linalg.blocks import add_combination, products
@@ -66,7 +66,7 @@ class LeastSquares(NamedTuple):
     handle: Array
 
 
-@kernel
+@helper
 def _weighted(vectors: Array, weights: Array, is_squared: bool) -> Array:
     out = np.empty_like(vectors)
     each = pointer(weights)
@@ -84,7 +84,7 @@ def new_fit(vectors: Array, weights: Array, handle: Array) -> LeastSquares:
     return LeastSquares(vectors, weights, _weighted(vectors, weights, True), solver, np.zeros(1, np.bool_), handle)
 
 
-@kernel
+@helper
 def _sums(fit: LeastSquares, values: Array, with_gram: bool) -> Array:
     """A row of products with the tests for each row of `values`; below them, if asked, the Gram matrix's upper part."""
     size = len(fit.tests)
@@ -97,7 +97,7 @@ def _sums(fit: LeastSquares, values: Array, with_gram: bool) -> Array:
     return total
 
 
-@exact_kernel
+@exact_helper
 def _triangle(columns: Array) -> Array:
     """The R of A = QR by modified Gram–Schmidt. `columns` holds A's, one a row, and is overwritten."""
     count = len(columns)
@@ -111,7 +111,7 @@ def _triangle(columns: Array) -> Array:
     return factor
 
 
-@exact_kernel
+@exact_helper
 def _factor_by_tsqr(fit: LeastSquares) -> None:
     """With a W for which the columns of A Wᵀ are orthonormal and span A's numerical range, A⁺ = Wᵀ (W Aᵀ)."""
     size = len(fit.vectors)
@@ -159,7 +159,7 @@ def reduced_rates(f: RowFunction, basis: Array, fit: LeastSquares, x: Array, at:
     return found
 
 
-@exact_kernel
+@exact_helper
 def _residual(x: Array, base: Array, weight: float, rates: Array) -> Array:
     """Of x = base + weight·g(x), where TR-BDF2's second stage also carries the first."""
     residual = mix(1.0, mix(1.0, x, -1.0, base), -weight, rates)
@@ -168,7 +168,7 @@ def _residual(x: Array, base: Array, weight: float, rates: Array) -> Array:
     return residual
 
 
-@exact_kernel
+@exact_helper
 def _newton_step(inverses: Array, residual: Array) -> Array:
     """By forward substitution through the stages, each with its own inverse Jacobian."""
     step = np.empty_like(residual)
@@ -178,7 +178,7 @@ def _newton_step(inverses: Array, residual: Array) -> Array:
     return step
 
 
-@exact_kernel
+@exact_helper
 def _broyden(inverse: Array, move: Array, change: Array) -> None:
     """The rank-one correction after which `inverse` maps a stage's `change` of residual to its `move`."""
     mapped = times(inverse, change)
@@ -192,7 +192,7 @@ def _broyden(inverse: Array, move: Array, change: Array) -> None:
                 inverse[i, j] += (move[i] - mapped[i]) * pull
 
 
-@exact_kernel
+@exact_helper
 def _difference(
     f: RowFunction, basis: Array, fit: LeastSquares, x: Array, at: Array, weight: float, rates: Array, h: float
 ) -> Array:
@@ -212,7 +212,7 @@ def _difference(
     return inverses
 
 
-@exact_kernel
+@exact_helper
 def _repeated(values: Array, count: int) -> Array:
     out = np.empty((count, values.size))
     for s in range(count):
@@ -220,7 +220,7 @@ def _repeated(values: Array, count: int) -> Array:
     return out
 
 
-@exact_kernel
+@exact_helper
 def _bases(q: Array, rate: Array, weight: float, stages: int) -> Array:
     base = _repeated(q, stages)
     for i in range(q.size if stages > 1 else 0):

@@ -1,7 +1,7 @@
 """Run `Adeim` as compiled code where it can be, and else as Python.
 
-It is Python in the plain form, with points at every step, ODEIM, a wide window, LSPG or a user's rules, and for
-a `System`.
+It is Python in the plain form, with points at every step, ODEIM, a wide window, LSPG or a user's rules, for
+a `System`, and on so many rows that compiling would gain little.
 """
 
 from functools import partial
@@ -14,8 +14,14 @@ from ..kernels.cache import exact_kernel
 from ..kernels.objects import CompiledCopy, can_compile
 from .algorithm import Adeim
 
+#: Python adds 0.2 ms to a step. From so many rows on a rank that is a twentieth, and the first run saves 20 s.
+_INTERPRETED_FROM_ROWS = 1 << 19
+
 
 def _steps(adeim: Adeim, first: int, last: int, ends_in_refresh: bool) -> Any:
+    """With no steps to take it looks ahead from the `last`. In a kernel of its own, that would be compiled again."""
+    if first > last:
+        return (last, adeim.look_ahead(last)), adeim.measures
     return adeim.steps(first, last, ends_in_refresh), adeim.measures
 
 
@@ -29,7 +35,7 @@ def _state_rows(adeim: Adeim, rows: Array) -> Array:
     return adeim.space.lift_rows(adeim.history[0], rows)
 
 
-_FUNCTIONS = _steps, Adeim.look_ahead, Adeim.defect, _state, _state_rows
+_FUNCTIONS = _steps, Adeim.defect, _state, _state_rows
 _COMPILED = {function: exact_kernel(function) for function in _FUNCTIONS}
 
 
@@ -38,7 +44,9 @@ class CycleRunner:
 
     def __init__(self, adeim: Adeim) -> None:
         self._adeim = adeim
-        self._compiled = CompiledCopy(adeim) if can_compile(adeim) else None
+        rows = adeim.rules.rows
+        is_small = rows.count < _INTERPRETED_FROM_ROWS * rows.comm.size
+        self._compiled = CompiledCopy(adeim) if is_small and can_compile(adeim) else None
 
         def bound(function: Any) -> Any:
             return (
@@ -46,12 +54,15 @@ class CycleRunner:
             )
 
         #: `Adeim`'s methods. `steps` also returns the fields of the latest `RefreshMeasures`.
-        self.steps = bound(_steps)
-        self.look_ahead = bound(Adeim.look_ahead)
+        self.steps = self._steps = bound(_steps)
         self.defect = bound(Adeim.defect)
         self.state = bound(_state)
         self.state_rows = bound(_state_rows)
         self.caught_up()  # so that its kernels load now, and not in the middle of a timed run
+
+    def look_ahead(self, step: int) -> int:
+        (_, ending), _ = self._steps(step + 1, step, True)
+        return int(ending)
 
     @property
     def is_compiled(self) -> bool:

@@ -27,7 +27,7 @@ from ..io.claim import wait_for
 from ..io.folder import not_ours
 from ..io.result import SOLUTION, Result, read_json, sound_summary
 from ..io.safe_writes import write_whole
-from ..io.tables import NUMBER, table_bytes, write_table
+from ..io.tables import NUMBER, is_edited, table_bytes, write_table
 from ..simulation import stop_signals
 from ..simulation.execute import execute
 from ..simulation.prepare import choose_problem
@@ -104,7 +104,8 @@ def _draw(rows: list[dict[str, Any]], keys: list[str], path: Path) -> None:
 
 def refuse_foreign_table(folder: Path, keys: list[str]) -> None:
     path = folder / "sweep.csv"
-    if path.exists() and not path.read_bytes().startswith(table_bytes([[*keys, "status"]]).rstrip()):
+    header = table_bytes([[*keys, "status"]]).rstrip()
+    if path.exists() and (is_edited(path) or not path.read_bytes().startswith(header)):
         raise not_ours(path)
 
 

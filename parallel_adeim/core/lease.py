@@ -113,7 +113,9 @@ def _marker(work: Path, number: int) -> Path:
 
 
 def is_done(work: Path) -> bool:
-    return (read_lease(_marker(work, 0)) or b"").startswith(_DONE)
+    with suppress(OSError):
+        return (read_lease(_marker(work, 0)) or b"").startswith(_DONE)
+    return False
 
 
 def _outwait(marker: Path) -> bool:
@@ -131,8 +133,9 @@ def _take_turn(work: Path) -> int | None:
         try:
             os.close(os.open(_marker(work, number), os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666))
         except FileExistsError:
-            if _outwait(_marker(work, number)):
-                break
+            with suppress(OSError):  # a shared disk may fail a read, and the next marker is then tried
+                if _outwait(_marker(work, number)):
+                    break
         except OSError:
             break
         else:

@@ -58,6 +58,7 @@ class RunSettings:
         0.0,
     )
     adapt: bool = setting(True, "Under error control, take coarser cells where the state is smooth, if that pays.")
+    force_tiles: bool = setting(False, "Adapt even where that does not pay, to try it on a small grid.")
     steady: bool = setting(False, "Solve f(q) = 0, with f at the end time. The last frame is that steady state.")
     full_runs: int | None = setting(
         None, "Of an ensemble: the most members that run on the full grid. Default: as many as the tolerance needs.", 30
@@ -73,7 +74,6 @@ class SolverSettings:
         "auto", "Solver of implicit steps. auto: fixed point, and preconditioned Newton where that fails."
     )
     tolerance: float = setting(1e-10, "Root-mean-square residual, in scaled variables, that ends a solve.")
-    force_tiles: bool = setting(False, "Adapt even where that does not pay, to try it on a small grid.")
     single_precision: bool = setting(
         True,
         "Under a tolerance, take explicit stages in single precision where a comparison with double allows it. In "

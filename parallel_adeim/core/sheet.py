@@ -33,6 +33,8 @@ _WORD = re.compile(r"(?i:true|false|yes|no|on|off|[-+]?inf|nan|n/?a|null|none)|#
 _QUANTITY = re.compile(r"(?!1 ?/ ?\D)[$€£]?[-+−]?\.?\d[\d.,]*([eE][-+]?\d+)? ?([^\d\s_]\S*)?")
 #: A spreadsheet's #N/A or #DIV/0! begins none.
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")
+#: Dakota's own titles.
+_OF_DAKOTA = re.compile(r"eval_id|(response|obj)_fn(_\d+)?")
 #: The mark before a header, as numpy.savetxt and Dakota write it.
 _MARK = re.compile(r"^[ \t]*[#%][ \t]*(?=\w)")
 
@@ -66,7 +68,7 @@ class Sheet:
     units: Row | None
     #: Those below both, each as wide as the header.
     rows: list[Row]
-    #: Whether the header begins with % or with eval_id, as Dakota's does.
+    #: Whether the header has a title that only Dakota writes.
     is_dakota: bool
 
     def column(self, number: int) -> list[str]:
@@ -226,5 +228,5 @@ def read_sheet(path: Path, is_title: Callable[[str], bool], limit: Callable[[int
             hint = " Is a decimal comma outside quotation marks?" if delimiter == "," else ""
             raise InputError(f"{path}, row {row.number} has {len(row.cells)} cells, and the {other} {width}.{hint}")
         row.cells[:] = (row.cells + [""] * width)[:width]
-    is_dakota = lines[header.number - 1].startswith("%") or header.cells[:1] == ["eval_id"]
+    is_dakota = any(_OF_DAKOTA.fullmatch(title) for title in header.cells)
     return Sheet(path, delimiter, Row(header.number, header.cells or [""] * width), units, rows, is_dakota)

@@ -16,8 +16,8 @@ from ..grid.conservation import by_variable, means
 from ..io.folder import refuse_foreign_table
 from ..io.labels import ascii_path, describe
 from ..io.result import OUTPUTS
-from ..io.safe_writes import aside, put_in_place, reading
-from ..io.tables import table_bytes, write_table
+from ..io.safe_writes import aside, reading
+from ..io.tables import put_table_in_place, table_bytes, write_table
 from .fit import Test
 from .members import Members
 from .outputs import REFERENCE, STATISTICS
@@ -256,7 +256,7 @@ class Output:
             ensemble = StoredEnsemble(self._writer.path)
             describe(self._writer.path, ensemble, self._status_table.statistics, datasets)
             if is_done:
-                put_in_place(aside(self._table), self._table)
+                put_table_in_place(self._table)
             elif len(ensemble) <= self._rows_at_once:
                 write_table(self._table, store_of(ensemble).table_rows(slice(0, len(ensemble))))
 

@@ -127,7 +127,7 @@ class Runner:
         self.frame_type: np.dtype[Any] = np.dtype(float)
         #: Whether a member that runs alone may take coarse tiles. That ends once one has failed on those.
         self.adapts = False
-        self._forces_tiles = settings.solver.force_tiles
+        self._forces_tiles = settings.run.force_tiles
         self._members = members
         self._locate = locate
         self._extras = members.probe_extras

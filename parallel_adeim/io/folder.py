@@ -16,6 +16,7 @@ from .checkpoint import NEWEST, PREVIOUS
 from .claim import unwritable
 from .result import ENSEMBLE, OUTPUTS, SOLUTION, SUMMARY, renewed
 from .safe_writes import journal_of, put_in_place
+from .tables import digests_of, is_edited
 
 _RESULT_FILES = (
     *(NEWEST, PREVIOUS, SUMMARY, renewed(SUMMARY)),
@@ -86,12 +87,12 @@ def refuse_result(folder: Path) -> None:
 
 
 def is_foreign_table(folder: Path) -> bool:
-    """Whether it has an outputs.csv that is not its ensemble's, or that has been given further columns."""
+    """Whether it has an outputs.csv that is not its ensemble's, or that has been edited."""
     if not (folder / OUTPUTS).exists():
         return False
     with open(folder / OUTPUTS, "rb") as file:
         is_ours = re.fullmatch(rb"member,.*,role,status,estimated_error,(.*,)?reason\r\n", file.readline())
-    return not (is_ours and (folder / ENSEMBLE).exists())
+    return not (is_ours and (folder / ENSEMBLE).exists()) or is_edited(folder / OUTPUTS)
 
 
 def refuse_foreign_table(folder: Path) -> None:
@@ -110,5 +111,6 @@ def clear_result(folder: Path) -> None:
             raise not_ours(folder / SUMMARY)
     if not is_foreign_table(folder):
         (folder / OUTPUTS).unlink(missing_ok=True)
+        digests_of(folder / OUTPUTS).unlink(missing_ok=True)
     for name in _RESULT_FILES:
         (folder / name).unlink(missing_ok=True)

@@ -22,7 +22,7 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-from numba.core import caching, ccallback, errors, serialize, sigutils
+from numba.core import caching, ccallback, codegen, compiler, errors, serialize, sigutils
 from numba.core.compiler_lock import global_compiler_lock
 
 from ..core.lease import first_alone, is_done
@@ -100,8 +100,8 @@ class _Entries(caching.NullCache):
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def _file(self, signature: Any, codegen: Any) -> str:
-        return f"{self._name}_{digest(str(signature), codegen.magic_tuple())}.nbc"
+    def _file(self, signature: Any, generator: Any) -> str:
+        return f"{self._name}_{digest(str(signature), generator.magic_tuple())}.nbc"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
@@ -109,7 +109,7 @@ class _Entries(caching.NullCache):
             with suppress(OSError):
                 stored = (folder / self._file(signature, context.codegen())).read_bytes()
                 if (data := stored[:-_CHECKSUM_BYTES]) and _with_checksum(data) == stored:
-                    return numba.core.compiler.CompileResult._rebuild(context, *pickle.loads(data))
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(data))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
@@ -219,14 +219,62 @@ def c_kernel(function: Callable[..., Any], signature: Any) -> Any:
     return compiled
 
 
-def inline(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH, **more: Any) -> Any:
-    """A helper that is compiled into the kernels that call it. `more` are options of numba."""
-    dispatcher = numba.njit(
-        forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_options(flags), **more
-    )(function)
+class _WithoutEnvironments:
+    """A code generator for functions that never run by themselves, and so have no Python environment to be told of."""
+
+    def __init__(self, generator: Any) -> None:
+        self._generator = generator
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._generator, name)
+
+    def set_env(self, *_: Any) -> None:
+        pass
+
+
+class Unoptimised(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """A function that is optimised and made into machine code only within the kernels that call it.
+
+    numba would do both again at each level of the calls, which takes a third of all its time.
+    """
+
+    def __init__(self, generator: Any, name: str) -> None:
+        super().__init__(_WithoutEnvironments(generator), name)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class HelperCompiler(compiler.Compiler):  # type: ignore[misc]
+    """It compiles into an `Unoptimised` library."""
+
+    def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
+        super().__init__(typing, target, Unoptimised(target.codegen(), "helper"), *others)
+
+
+def helper(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH, **more: Any) -> Any:
+    """A function that only kernels can call. `more` are options of numba."""
+    options = {"pipeline_class": HelperCompiler} | _options(flags) | more
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
     if function.__module__.startswith(_PACKAGE):
-        dispatcher.source_digest = _file_digest(function.__code__.co_filename)
+        dispatcher.source_digest = module_digest(function.__globals__)
     return dispatcher
+
+
+def exact_helper(function: Callable[..., Any]) -> Any:
+    """Like `helper`, in the arithmetic of an `exact_kernel`."""
+    return helper(function, frozenset())
+
+
+def inline(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH, **more: Any) -> Any:
+    """A helper that is always written into its callers, so that their loops can use SIMD."""
+    return helper(function, flags, forceinline=True, **more)
 
 
 def inline_sum(function: Callable[..., Any]) -> Any:

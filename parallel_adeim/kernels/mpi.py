@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..core.arrays import Array, Comm
-from .cache import kernel
+from .cache import helper, kernel
 from .pointers import call_address, pointer, shifted
 
 _FUNCTIONS = ("MPI_Allreduce", "MPI_Irecv", "MPI_Isend", "MPI_Wait")
@@ -42,14 +42,14 @@ def comm_handle(comm: Comm) -> Array:
     return handle
 
 
-@kernel
+@helper
 def count_collective(handle: Array, hop_bytes: int) -> None:
     """Note work that takes log₂(ranks) hops, with so many bytes in each."""
     handle[COLLECTIVES] += 1
     handle[COLLECTIVE_BYTES] += hop_bytes
 
 
-@kernel
+@helper
 def _reduce(handle: Array, operation: int, local: Array, out: Array) -> None:
     count_collective(handle, 8 * local.size)
     if handle[RANKS] == 1:
@@ -61,7 +61,7 @@ def _reduce(handle: Array, operation: int, local: Array, out: Array) -> None:
         raise RuntimeError("MPI_Allreduce failed")
 
 
-@kernel
+@helper
 def sum_over_ranks(handle: Array, local: Array, out: Array) -> None:
     """Store in `out` the sum of every rank's `local`."""
     _reduce(handle, _SUM, local, out)
@@ -75,7 +75,7 @@ def total_of(handle: Array, local: Array) -> Array:
     return total
 
 
-@kernel
+@helper
 def highest_of(handle: Array, own: float) -> float:
     """Of every rank's number."""
     local = np.empty(1)
@@ -85,7 +85,7 @@ def highest_of(handle: Array, own: float) -> float:
     return float(highest[0])
 
 
-@kernel
+@helper
 def _begin(handle: Array, function: int, start: int, size: int, rank: int, requests: Array) -> None:
     """Begin to send or to receive `size` bytes at the address `start`. The request goes into `requests[0]`."""
     words = size // _WORD_BYTES
@@ -94,7 +94,7 @@ def _begin(handle: Array, function: int, start: int, size: int, rank: int, reque
         raise RuntimeError("an MPI message could not be sent")
 
 
-@kernel
+@helper
 def _wait(handle: Array, requests: Array) -> None:
     status = np.zeros(_STATUS, np.int64)
     failures = 0
@@ -118,7 +118,7 @@ def hop(handle: Array, sent: Array, target: int, received: Array, source: int) -
     _wait(handle, requests[:count])
 
 
-@kernel
+@helper
 def _post(handle: Array, function: int, start: int, counts: Array, item_bytes: int, requests: Array) -> int:
     """Begin a message for each rank that has items, which lie in order from the address `start`. Counts them."""
     posted = 0
@@ -130,7 +130,7 @@ def _post(handle: Array, function: int, start: int, counts: Array, item_bytes: i
     return posted
 
 
-@kernel
+@helper
 def _exchange(handle: Array, source: int, sent: Array, target: int, received: Array, item_bytes: int) -> None:
     requests = np.zeros(2 * sent.size, np.int64)
     receives = _post(handle, _IRECV, target, received, item_bytes, requests)

@@ -18,7 +18,6 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import compiler, imputils
-from numba.core.codegen import JITCodeLibrary
 from numba.core.datamodel import default_manager, models
 from numba.core.registry import cpu_target
 from numba.core.typing import templates
@@ -26,7 +25,7 @@ from numba.experimental import structref
 from numba.extending import intrinsic, lower_builtin, lower_getattr_generic, lower_setattr_generic
 
 from ..core.arrays import Array
-from .cache import digest, kernel, module_digest
+from .cache import Unoptimised, digest, kernel, module_digest
 
 Class = TypeVar("Class", bound=type)
 _MARKED: set[type] = set()
@@ -80,16 +79,6 @@ default_manager.register(_ObjectType, models.StructRefModel)
 structref.define_boxing(_ObjectType, _Reference)
 
 
-class _Unoptimised(JITCodeLibrary):
-    """A method is optimised once, in the kernel that calls it, and not again at each level of the calls."""
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-
 @cache
 def _compiled_method(function: Any, arguments: tuple[Any, ...]) -> Any:
     """In plain IEEE arithmetic, like an `exact_kernel`."""
@@ -98,7 +87,7 @@ def _compiled_method(function: Any, arguments: tuple[Any, ...]) -> Any:
     flags.error_model = "numpy"
     typing = cpu_target.typing_context
     target = cpu_target.target_context
-    library = _Unoptimised(target.codegen(), function.__qualname__)
+    library = Unoptimised(target.codegen(), function.__qualname__)
     return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
 

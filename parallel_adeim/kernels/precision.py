@@ -15,7 +15,7 @@ from numba.core import compiler, compiler_machinery, ir, ir_utils, typed_passes,
 from numba.core.errors import TypingError
 from numba.extending import intrinsic
 
-from .cache import inline
+from .cache import HelperCompiler, inline
 from .own import MARK
 
 _POWERS = (operator.pow, operator.ipow, pow)
@@ -72,7 +72,7 @@ class _RealBases(compiler_machinery.FunctionPass):  # type: ignore[misc]
         return True
 
 
-class PowersCompiler(compiler.CompilerBase):  # type: ignore[misc]
+class PowersCompiler(HelperCompiler):
     """Such a power is a float, unless it has to be whole, as an index does: numba then tries the next pipeline."""
 
     def pipeline(self) -> Any:

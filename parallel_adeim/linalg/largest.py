@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..kernels.cache import kernel
+from ..kernels.cache import helper, kernel
 from ..kernels.mpi import RANKS, highest_of, sum_over_ranks
 from ..kernels.pointers import pointer, shifted
 from .blocks import BLOCK, ask_for_block, next_block
@@ -21,7 +21,7 @@ _PROBED = 8
 _BELOW_TIES = 1 - 1e-5
 
 
-@kernel
+@helper
 def _candidates(values: Array, ids: Array, peaks: Array, floor: float) -> tuple[Array, Array]:
     """The rows that reach `floor`, and distinct keys that order them by value rounded to 20 bits, then by lowest
     natural index. The rounding ties values that differ by round-off alone, so the choice does not depend on the split.
@@ -48,7 +48,7 @@ def _candidates(values: Array, ids: Array, peaks: Array, floor: float) -> tuple[
     return local[:count], keys
 
 
-@kernel
+@helper
 def _select(values: Array, rank: int) -> Any:
     """The value that has `rank` others at or above it. This shuffles them, as in Hoare's quickselect."""
     first = 0
@@ -71,7 +71,7 @@ def _select(values: Array, rank: int) -> Any:
     return values[rank]
 
 
-@kernel
+@helper
 def _floor(values: Array, count: int, peaks: Array) -> float:
     """A value below the `count` largest: the count-th largest of any rows is one."""
     probed = _PROBED * count // BLOCK + 2
@@ -87,7 +87,7 @@ def _floor(values: Array, count: int, peaks: Array) -> float:
     return float(_select(highest[:filled], count - 1) * _BELOW_TIES) if filled >= count else 0.0
 
 
-@kernel
+@helper
 def _cut(keys: Array, wanted: int, handle: Array) -> np.uint64:
     """A key that just so many of all ranks' keys reach."""
     cut = np.uint64(0)
@@ -111,7 +111,7 @@ def _cut(keys: Array, wanted: int, handle: Array) -> np.uint64:
     return cut
 
 
-@kernel
+@helper
 def _keep(local: Array, keys: Array, cut: np.uint64) -> int:
     """Move the rows whose keys reach the cut to the front, and count them."""
     kept = 0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..core.arrays import TINY, Array, Pointer
-from ..kernels.cache import inline, kernel
+from ..kernels.cache import helper, inline, kernel
 from ..kernels.mpi import NO_RANK, RANK, RANKS, count_collective, hop
 from ..kernels.pointers import pointer, shifted
 from .blocks import BLOCK, STRIDE, Columns, ask_for_block, block_row_norms, by_columns, copy_block, next_block
@@ -25,7 +25,7 @@ def _first_above(values: Pointer, count: int, least: float) -> int:
     return 0
 
 
-@kernel
+@helper
 def _read_block(head: Array, second: Array, stride: int, b: int, weights: Array, scratch: Array) -> float:
     """Store a block's squared row norms of matrix · weights at the start of `scratch`, and return the largest."""
     count, width = weights.shape
@@ -41,7 +41,7 @@ def _read_block(head: Array, second: Array, stride: int, b: int, weights: Array,
     return block_row_norms(spare, shifted(spare, STRIDE), STRIDE, count, pointer(weights), width, norms)
 
 
-@kernel
+@helper
 def _best_row(
     head: Array, second: Array, stride: int, weights: Array, bounds: Array, scratch: Array
 ) -> tuple[float, int]:
@@ -70,7 +70,7 @@ def _best_row(
     return best, b * BLOCK + _first_above(pointer(scratch), BLOCK, best * _TIE)
 
 
-@kernel
+@helper
 def _better(first: Array, second: Array) -> Array:
     """Of two candidates, each (score, natural index, row…). A tie goes to the lower index."""
     best = max(first[0], second[0])

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..core.arrays import Array
-from ..kernels.cache import exact_kernel
+from ..kernels.cache import exact_helper, exact_kernel
 from ..kernels.pointers import pointer, shifted
 
 #: Two rows are orthogonal if their cosine is below this.
@@ -124,7 +124,7 @@ def cholesky(upper: Array) -> Array:
     return out
 
 
-@exact_kernel
+@exact_helper
 def invert(matrix: Array) -> None:
     """In place, by Gauss–Jordan elimination with row pivoting."""
     n = matrix.shape[0]
@@ -151,7 +151,7 @@ def invert(matrix: Array) -> None:
             matrix[i, j], matrix[i, pivots[j]] = matrix[i, pivots[j]], matrix[i, j]
 
 
-@exact_kernel
+@exact_helper
 def _rotate(matrix: Array, i: int, j: int, cosine: float, sine: float) -> None:
     a = shifted(pointer(matrix), i * matrix.shape[1])
     b = shifted(pointer(matrix), j * matrix.shape[1])
@@ -159,7 +159,7 @@ def _rotate(matrix: Array, i: int, j: int, cosine: float, sine: float) -> None:
         a[k], b[k] = cosine * a[k] - sine * b[k], sine * a[k] + cosine * b[k]
 
 
-@exact_kernel
+@exact_helper
 def _orthogonalise(rows: Array, turns: Array, squares: Array) -> None:
     """Rotate pairs of `rows` until all are orthogonal, and `turns` alike. `squares` follows the rows' norms."""
     count = len(rows)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.arrays import TINY, Array, Comm
 from ..core.collective import agreed
-from ..kernels.cache import exact_kernel, kernel
+from ..kernels.cache import exact_helper, exact_kernel, kernel
 from ..kernels.pointers import pointer, shifted
 from ..kernels.simd import NARROW, WIDE, fma, load_wide, splat_wide, store
 from .blocks import BLOCK, STRIDE, block_dot, by_columns, copy_block
@@ -189,7 +189,7 @@ def streamed_pod(snapshots: Iterable[Array], size: int, rows: Rows, kept: int | 
     return pod(buffer[:count].T, size, rows)[0]
 
 
-@exact_kernel
+@exact_helper
 def _orthonormal(matrix: Array) -> Array:
     """The nearest orthonormal matrix to one that nearly is, by Newton–Schulz iteration."""
     size = matrix.shape[1]
@@ -204,7 +204,7 @@ def _orthonormal(matrix: Array) -> Array:
     return matrix
 
 
-@exact_kernel
+@exact_helper
 def _split(basis: Array, window: Array) -> tuple[Array, Array]:
     """C = VᵀF and R = F − VC. R is tiny beside F, so that one projection would leave too much."""
     across = transposed(basis)

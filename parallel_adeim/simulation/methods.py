@@ -269,7 +269,7 @@ class Tolerance(Method):
         ]
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> ToleranceStepper:
-        adapting = partial(TiledModel, model, is_forced=self.settings.solver.force_tiles)
+        adapting = partial(TiledModel, model, is_forced=self.settings.run.force_tiles)
         return ToleranceStepper(model, self.settings, phases, adapting if suits_tiles(model, self.settings) else None)
 
     def stored_vectors(self) -> int:

@@ -60,7 +60,7 @@ _LOOK_VECTORS = 12
 
 def suits_tiles(model: GridModel, settings: Settings) -> bool:
     geometry = model.geometry
-    is_forced = settings.solver.force_tiles
+    is_forced = settings.run.force_tiles
     has_levels = level_count(geometry.cells[: model.axes]) > (1 if is_forced else 2)
     return settings.run.adapt and has_levels and (is_forced or geometry.cell_count >= _FEWEST_CELLS)
 

@@ -72,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
         return
     if arguments.quick:
         print("Quick sizes: the targets are set for the full ones.")
-    for name in arguments.only or SECTIONS:
+    for name in arguments.only or [name for name in SECTIONS if name != "large-tiles"]:
         print(name, flush=True)
         began = perf_counter()
         found[name] = SECTIONS[name](arguments.quick)

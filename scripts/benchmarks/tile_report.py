@@ -6,18 +6,18 @@ import numpy as np
 
 from .rows import measure, row
 
-#: Heun's method at its stable step, and ADEIM, both without an estimate of their error.
-_OTHERS = {"Heun": {"run.method": "explicit"}, "ADEIM": {"run.method": "adeim"}}
+#: Heun's method at its stable step, and ADEIM.
+_OTHERS = {"Heun's method": "explicit", "ADEIM": "adeim"}
 
 
 def _gain(name: str, grid: list[int], tolerance: float, least: float | None, **more: Any) -> Any:
-    settings = {"run.grid": grid, "run.tolerance": tolerance} | {f"run.{key}": value for key, value in more.items()}
-    others = _OTHERS if name == "mixing-layer" and not more and tolerance == 1e-2 else {}
-    found = measure("tiles.beside_uniform", name, settings, others)
+    settings = {"run.grid": grid} | {f"run.{key}": value for key, value in more.items()}
+    found = measure("tiles.beside_uniform", name, settings | {"run.tolerance": tolerance})
     title = f"{name}, {'x'.join(map(str, grid))}, {tolerance:g}" + "".join(f", to {end:g}" for end in more.values())
     row(f"{title}: --no-adapt / tiles ({found['tiles']:.3g} s)", found["uniform"] / found["tiles"], least=least)
-    for other in others:
-        row(f"    {other} / tiles", found[other] / found["tiles"])
+    for other, method in _OTHERS.items() if name == "mixing-layer" else ():
+        found[method] = measure("tiles.by_fixed_steps", name, settings | {"run.method": method})
+        row(f"    {other} / tiles", found[method] / found["tiles"])
     row("    share of the cells", found["share"])
     row(f"    distance from --no-adapt, stating {found['stated']:.1e}", found["error"], most=tolerance)
     return found

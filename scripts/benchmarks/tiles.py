@@ -19,6 +19,10 @@ from .harness import WORLD
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 #: Frames in a run, few enough for any disk. It is verified as often as with more.
 _FRAMES = 4
+#: By the number of axes, the side of a grid that takes the same kernels as a large one.
+_SMALL = {1: 128, 2: 128, 3: 32}
+#: Enough for ADEIM's start-up and some cycles.
+_PACE_STEPS = 240
 _NOT_COMPUTING = ("output", "checkpoints")
 
 
@@ -43,28 +47,40 @@ def _error(result: Result, exact: Result) -> float:
     return float(max(errors))
 
 
+def _steps(name: str, settings: dict[str, Any], folder: Path) -> int:
+    """Those of a run, from one that ends at once."""
+    ended = simulate(_problem(name), settings, output=folder, overwrite=True, observer=lambda _: True)
+    return int(ended.settings["run"]["steps"])
+
+
 def _run(name: str, settings: dict[str, Any], folder: Path) -> Result:
     """After a short run on a small grid, which loads its kernels."""
     problem = _problem(name)
-    small = {"run.grid": [128] * len(settings["run.grid"]), "solver.force_tiles": True, "run.steps": 120}
-    warm_up = {key: value for key, value in settings.items() if key != "run.end_time"} | small
-    steps = simulate(problem, settings | {"run.method": "tolerance"}, output=folder, observer=lambda _: True).settings
-    frames = {"output.save_every": math.ceil(steps["run"]["steps"] / _FRAMES)} if "run.tolerance" in settings else {}
+    small = {"run.grid": [_SMALL[len(settings["run.grid"])]] * len(settings["run.grid"]), "run.force_tiles": True}
+    warm_up = {key: value for key, value in settings.items() if key != "run.end_time"} | small | {"run.steps": 120}
     simulate(problem, warm_up, output=folder, overwrite=True)
-    return simulate(problem, settings | frames | {"output.checkpoint_interval": 1e6}, output=folder, overwrite=True)
+    steps = _steps(name, settings | {"output.estimate_error": False}, folder)
+    output = {"output.save_every": math.ceil(steps / _FRAMES), "output.checkpoint_interval": 1e6}
+    return simulate(problem, settings | output, output=folder, overwrite=True)
 
 
-def beside_uniform(name: str, settings: dict[str, Any], others: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    """Seconds without the output. The error is against the run with --no-adapt. `others` replace the tolerance."""
+def by_fixed_steps(name: str, settings: dict[str, Any]) -> float:
+    """The seconds of a whole run without an estimate, at the pace of its first steps."""
+    settings = settings | {"output.estimate_error": False}
+    first = {key: value for key, value in settings.items() if key != "run.end_time"}
+    first |= {"run.steps": _PACE_STEPS, "output.save_every": _PACE_STEPS}
+    with tempfile.TemporaryDirectory() as folder:
+        steps = _steps(name, settings, Path(folder))
+        return steps * float(simulate(_problem(name), first, output=folder, overwrite=True).summary["seconds_per_step"])
+
+
+def beside_uniform(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Seconds without the output. The error is against the run with --no-adapt."""
     with tempfile.TemporaryDirectory() as folder:
         tiled = _run(name, settings, Path(folder, "tiles"))
         uniform = _run(name, settings | {"run.adapt": False}, Path(folder, "uniform"))
         found = {"tiles": _seconds(tiled), "uniform": _seconds(uniform), "error": _error(tiled, uniform)}
-        found |= {"stated": tiled.summary["estimated_error"], "share": tiled.summary["adapt"]["cell_share"]}
-        common = {key: value for key, value in settings.items() if key != "run.tolerance"}
-        for title, own in others.items():
-            found[title] = _seconds(_run(name, common | own | {"output.estimate_error": False}, Path(folder, title)))
-    return found
+        return found | {"stated": tiled.summary["estimated_error"], "share": tiled.summary["adapt"]["cell_share"]}
 
 
 def on_ranks(name: str, settings: dict[str, Any]) -> dict[str, float]:

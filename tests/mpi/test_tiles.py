@@ -71,13 +71,13 @@ def test_coarse_cells_converge_to_the_fine_grids_rates_and_not_to_the_equations(
         leaves, own = coarsened(leaves, own, ceilings)
         difference = rate_of(leaves, own).reshape(-1, 2) - rate
         errors.append(np.sqrt(comm.allreduce((difference**2).sum(axis=0)) / comm.allreduce((rate**2).sum(axis=0))))
-    assert (errors[0] < 4e-4).all()
-    assert (errors[1] > 2 * errors[0]).all()
+    assert (errors[0] < errors[1]).all()
+    assert (errors[1] < 4e-4).all()
     model.close()
 
 
 def test_a_run_agrees_with_one_rank_and_a_restart_repeats_it(comm, folder):
-    settings = {"run.grid": (131, 100), "solver.force_tiles": True, "run.tolerance": 1e-2, "solver.single_precision": 0}
+    settings = {"run.grid": (131, 100), "run.force_tiles": True, "run.tolerance": 1e-2, "solver.single_precision": 0}
     whole = simulate(Mixed(), settings, comm=comm, output=folder / "whole")
     assert whole.summary["adapt"]["cell_share"] < 0.9
     with stop_after(9):

@@ -70,6 +70,7 @@ def test_ids_and_rows_are_kept(tmp_path):
         ("speed,grwth\n1,2\n", "row 1: 'grwth' is no parameter.*Did you mean growth"),
         ("speed,growth [1/s]\n1,2\n", "row 1: .* is no parameter"),
         ("speed,D\n1,0.02 m2/s\n2,0.03 m2/s\n", "'D' is no parameter"),
+        ("% speed grwth\n1 5\n2 7\n", "'grwth' is no parameter"),
         ("speed,share\n1,5%\n2,7%\n", "'share' is no parameter"),
         ("heating,speed\nTrue,1\nFalse,2\n", "'heating' is no parameter"),
         ("speed\nn/a\n2\n", "row 2: speed"),

@@ -48,6 +48,15 @@ def test_so_does_one_that_has_taken_the_place_of_ours(tmp_path, problem):
     assert table.read_text() == "mine"
 
 
+def test_so_does_ours_once_a_row_is_edited(tmp_path, problem):
+    simulate_ensemble(problem, RATES, output=tmp_path)
+    edited = (table := tmp_path / "outputs.csv").read_bytes()[:-2] + b"check this one\r\n"
+    table.write_bytes(edited)
+    with pytest.raises(InputError, match="outputs.csv would be replaced"):
+        simulate_ensemble(problem, RATES, output=tmp_path, overwrite=True)
+    assert table.read_bytes() == edited
+
+
 def test_so_does_a_summary_of_the_user(tmp_path, problem):
     (tmp_path / "summary.json").write_text('{"mine": 1}')
     with pytest.raises(InputError, match="summary.json would be replaced"):

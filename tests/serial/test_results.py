@@ -126,7 +126,7 @@ def test_plot_draws_every_kind(runs, tmp_path, case):
     assert (
         plot.main(parser.parse_args([*(str(result.folder) for result in runs[case]), "--output", str(tmp_path)])) == 0
     )
-    assert {path.stem for path in tmp_path.iterdir()} == set(plot.KINDS) - {"outputs", "integrals"}
+    assert {path.stem for path in tmp_path.iterdir()} == set(plot.KINDS) - {"outputs", "integrals", "levels"}
     with Image.open(tmp_path / "animation.gif") as animation:
         assert animation.n_frames == 5
 

@@ -11,7 +11,7 @@ from parallel_adeim.grid.dmda import Geometry
 from parallel_adeim.tiles.axes import FROM_PARENT, hierarchy
 from parallel_adeim.tiles.model import TiledModel
 
-FORCED = {"solver.force_tiles": True}
+FORCED = {"run.force_tiles": True}
 
 
 def beside_the_grid(problem, settings, folder):

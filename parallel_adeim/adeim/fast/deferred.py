@@ -16,7 +16,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...core.checkpoint import Checkpoint, Keys, numbered
 from ...core.collective import agreed
-from ...kernels.cache import exact_kernel, kernel
+from ...kernels.cache import exact_kernel, helper, kernel
 from ...kernels.mpi import total_of
 from ...kernels.objects import compilable
 from ...linalg.blocks import Columns, add_combination, combinations, picked, products
@@ -33,7 +33,7 @@ _MOSTLY_NEW = 1e-2
 _KEYS = Keys(frame="_frame", basis="_basis", window="_window")
 
 
-@kernel
+@helper
 def _overlaps(columns: Array, first: int, handle: Array) -> Array:
     """The products over all ranks of the columns from `first` on, one a row, with all columns."""
     own = np.empty((len(columns) - first, len(columns)))
