@@ -22,6 +22,7 @@ from ..integrate.reference import Reference
 from ..integrate.settling import Settling
 from ..linalg.rows import summed
 from ..model.base import Model, invalid_state
+from ..tiles.ceilings import Ceilings
 from ..tiles.model import TiledModel
 from .batch import Batch, BatchEntry
 from .members import MemberModel, Members
@@ -190,7 +191,7 @@ class Runner:
         """None if that of the task before will do."""
         count = len(task.members)
         if count == 1 and self.adapts and not self._is_steady:
-            return TiledModel(self.model, _THRESHOLD * task.tolerance, False, self._forces_tiles)
+            return TiledModel(Ceilings(self.model), _THRESHOLD * task.tolerance, False, self._forces_tiles)
         if self._integrator.model.systems == count and not isinstance(self._integrator.model, TiledModel):
             return None
         return Batch(self.model, count) if count > 1 else self.model

@@ -24,10 +24,14 @@ _GROWTH = 1.5
 _PAID_FOR = 5
 
 
+def scalar_share(model: Model) -> float:
+    """The share of this model's f that does not use SIMD."""
+    return min(model.operations / _TOO_LONG_FOR_SIMD, 1.0)
+
+
 def row_cost(model: Model) -> float:
-    """Of one row of this model's f."""
-    scalar_share = min(model.operations / _TOO_LONG_FOR_SIMD, 1.0)
-    return ROW * (1 + _SLOW_CALL * model.slow_calls) + _OPERATION * model.operations * scalar_share
+    """The cost of one row of this model's f."""
+    return ROW * (1 + _SLOW_CALL * model.slow_calls) + _OPERATION * model.operations * scalar_share(model)
 
 
 def evaluation_cost(model: Model) -> float:

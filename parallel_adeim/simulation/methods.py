@@ -30,6 +30,7 @@ from ..integrate.tolerance import ToleranceStepper
 from ..io.inputs import given_basis, open_training, training_states
 from ..linalg.tsqr import streamed_pod, streamed_vectors
 from ..problems.base import Problem
+from ..tiles.ceilings import Ceilings
 from ..tiles.model import TiledModel, suits_tiles
 from .footprint import IMPLICIT_STEPPER, SPECTRUM, Footprint, of_integrator, of_stable_step, planar_size
 
@@ -269,7 +270,7 @@ class Tolerance(Method):
         ]
 
     def stepper(self, model: GridModel, phases: Phases, hooks: Hooks) -> ToleranceStepper:
-        adapting = partial(TiledModel, model, is_forced=self.settings.run.force_tiles)
+        adapting = partial(TiledModel, Ceilings(model), is_forced=self.settings.run.force_tiles)
         return ToleranceStepper(model, self.settings, phases, adapting if suits_tiles(model, self.settings) else None)
 
     def stored_vectors(self) -> int:

@@ -7,6 +7,7 @@ A cell holds the mean of its fine cells. Five adjacent means give a quartic, who
 *predictions* (Harten, 1995). All weights follow from the cells' positions, so they serve uneven cells too.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -79,10 +80,12 @@ def level_count(cells: Array) -> int:
 
 def _lagrange(nodes: Array, points: Array) -> Array:
     """Lagrange's basis of the nodes on the last axis, at one point for each set of nodes."""
-    others = ~np.eye(nodes.shape[-1], dtype=bool)
-    gaps = np.where(others, nodes[..., :, None] - nodes[..., None, :], 1.0)
-    basis: Array = np.where(others, (points[..., None] - nodes)[..., None, :] / gaps, 1.0).prod(axis=-1)
-    return basis
+    by_node = np.moveaxis(nodes, -1, 0).copy()
+    distances = points - by_node
+    basis = np.ones_like(distances)
+    for own, other in itertools.permutations(range(len(by_node)), 2):
+        basis[own] *= distances[other] / (by_node[own] - by_node[other])
+    return np.moveaxis(basis, 0, -1)
 
 
 def _of_means(edges: Array, of_integrals: Array) -> Array:
@@ -105,8 +108,8 @@ def _of_differences(weights: Array, middle: float) -> Array:
 def _fifth_difference(edges: Array) -> Array:
     """Weights of six cells that give zero for any quartic."""
     edges = (edges - edges[..., :1]) / (edges[..., -1:] - edges[..., :1])
-    gaps = edges[..., :, None] - edges[..., None, :] + np.eye(edges.shape[-1])
-    weights = _of_means(edges, 1 / gaps.prod(axis=-1))
+    gaps = (edges - edges[..., n, None] + unit for n, unit in enumerate(np.eye(edges.shape[-1])))
+    weights = _of_means(edges, 1 / math.prod(gaps))
     return _of_differences(weights * (DETAIL_GROWTH / np.abs(weights).sum(axis=-1, keepdims=True)), 0.0)
 
 

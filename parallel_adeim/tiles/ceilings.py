@@ -10,6 +10,7 @@ Arrays have a last axis for the tiles of level 0, and are the same on all ranks.
 import copy
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -85,12 +86,20 @@ def _moved(model: GridModel, sign: int) -> GridModel:
 
 
 class Ceilings:
-    def __init__(self, hierarchy: Hierarchy) -> None:
-        self._hierarchy = hierarchy
-        self._model = hierarchy.model
-        tiles = math.prod(hierarchy.shape)
-        by_variable = self._model.rows.variables, tiles
-        self.found = Findings(
+    """A run and its companion share them. Nothing is built before it is needed."""
+
+    def __init__(self, model: GridModel) -> None:
+        self.model = model
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy(self.model)
+
+    @cached_property
+    def found(self) -> Findings:
+        tiles = math.prod(self.hierarchy.shape)
+        by_variable = self.model.rows.variables, tiles
+        return Findings(
             curvature=np.zeros(by_variable, np.float32),
             of_coefficients=np.zeros(tiles, np.float32),
             data_roughness=np.zeros(tiles, np.float32),
@@ -101,12 +110,12 @@ class Ceilings:
     def _from_all_ranks(self, values: Array) -> Array:
         values = np.ascontiguousarray(values, np.float32)
         values[np.isnan(values)] = np.inf
-        self._model.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+        self.model.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
         return values
 
     def note_start(self, leaves: Array, details: Array) -> None:
         """From the details of the initial state in this rank's leaves, which are all of level 0."""
-        model = self._model
+        model = self.model
         found = self.found
         variables = model.rows.variables
 
@@ -119,11 +128,11 @@ class Ceilings:
         found.data_roughness = spread(_roughness(data, _DATA_ROUND_OFF).max(axis=1, initial=0.0))
         found.seed_roughness = spread(_roughness(details[:, :variables], _ROUND_OFF))
         heights = spread(SIDE * details[:, :variables, FIRST] / model.scales)
-        found.seed_height = np.array([_summits(each.reshape(self._hierarchy.shape)) for each in heights])
+        found.seed_height = np.array([_summits(each.reshape(self.hierarchy.shape)) for each in heights])
 
     def _largest_by_tile(self, vector: Array) -> Array:
         """Each variable's magnitude, from a vector of the user's grid."""
-        model = self._model
+        model = self.model
         grid = model.grid
         values = np.abs(vector.reshape(grid.cell_count, -1))
         if model.geometry.edges:
@@ -131,17 +140,17 @@ class Ceilings:
         values = values.reshape(*grid.extent[: model.axes][::-1], -1)
         box = []
         for along, axis in enumerate(reversed(range(model.axes))):
-            starts = self._hierarchy.starts(axis) - grid.start[axis]
+            starts = self.hierarchy.starts(axis) - grid.start[axis]
             first, stop = starts.searchsorted([0, grid.extent[axis] - 1], "right") - [1, 0]
             values = np.maximum.reduceat(values, starts[first:stop].clip(0), along)
             box.append(slice(first, stop))
-        everywhere = np.zeros((*self._hierarchy.shape, model.rows.variables))
+        everywhere = np.zeros((*self.hierarchy.shape, model.rows.variables))
         everywhere[tuple(box)] = values
         return self._from_all_ranks(everywhere.reshape(-1, model.rows.variables).T)
 
     def look_at_positions(self, state: Array, t: float, sizes: Array) -> Array:
         """How f varies with x at this state of the user's grid. Returns that part of the `curvature`."""
-        model = self._model
+        model = self.model
         pair = _moved(model, -1), _moved(model, 1)
 
         def second_difference(at: Array) -> Array:
@@ -165,7 +174,7 @@ class Ceilings:
 
     def _with_neighbours(self, vector: Array) -> tuple[Array, tuple[slice, ...]]:
         """The box with the cells around it, and where the box lies in that."""
-        grid = self._model.grid
+        grid = self.model.grid
         whole, local = grid.dmda.createGlobalVec(), grid.dmda.createLocalVec()
         whole.array[:] = vector
         grid.dmda.globalToLocal(whole, local)
@@ -178,7 +187,7 @@ class Ceilings:
 
     def look_at_times(self, state: Array, outlook: Outlook) -> None:
         """How f will vary with x up to the outlook's end. A sum of its changes with random signs stands for all."""
-        model = self._model
+        model = self.model
         t, end = outlook.t, outlook.end
         breaks = np.union1d([t, end], outlook.breaks[(outlook.breaks > t) & (outlook.breaks < end)])
         ticks = np.linspace(t, end, parts(end - t, max(outlook.tick, model.event_time / 2)) + 1)[1:]
@@ -206,7 +215,7 @@ class Ceilings:
         rough = np.maximum(found.data_roughness, seeds.max(axis=0))
         with np.errstate(divide="ignore", over="ignore"):
             levels = np.minimum(np.log2(1 + _MIDPOINT / curved) / 2, np.log2(threshold / rough) / 4)
-        ceilings: Array = np.fmax(levels, 0).clip(max=len(self._hierarchy.tree.counts)).astype(np.int64)
+        ceilings: Array = np.fmax(levels, 0).clip(max=len(self.hierarchy.tree.counts)).astype(np.int64)
         return ceilings
 
     def error_rates(self, curvature: Array, levels: Array, ceilings: Array) -> Array:

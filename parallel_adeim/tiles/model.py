@@ -19,7 +19,7 @@ from ..core.checkpoint import Checkpoint, numbered
 from ..core.settings import Settings
 from ..grid.model import GridModel
 from ..integrate.control.adaptation import AdaptingModel, Outlook
-from ..integrate.costs import Work, evaluation_cost
+from ..integrate.costs import CALL, Work, evaluation_cost, scalar_share
 from ..kernels.cache import COMPILE_ERRORS, kernel
 from ..kernels.pointers import pointer, shifted
 from ..linalg.blocks import sum_of_three
@@ -30,19 +30,19 @@ from .ceilings import Ceilings, Findings
 from .leaves import DETAIL_FIELDS, FIFTH, FIRST, HIGHEST, LOWEST, Hierarchy, LeafStages, Leaves
 from .tree import KEEP, MAY_MERGE, REFINE, adapted_split
 
-#: On fewer cells, calls from Python cost more than tiles save.
+#: On fewer cells, a run is over before the tiles' kernels are compiled.
 _FEWEST_CELLS = 1 << 14
-#: What a cell of a finest leaf costs, over an evaluation of a cell of the user's grid.
-_LEAF_COST = 1.3
-#: Tiles are used while they cost at most this share of the user's grid, whose stages have no frames to fill.
-_MOST_COST = 0.7
+#: Tiles are used while their modelled cost is at most this share of that on the user's grid.
+_MOST_COST = 0.9
+#: The calls from Python that a stage on tiles costs, with its share of the adaptation.
+_CALLS_A_STAGE = 30
+#: What a run on tiles does on the user's grid, mostly to verify itself, costs about so many Euler steps there.
+_STEPS_ON_GRID = 100
 #: In evaluations on the user's grid: the cost of a look at sample lines, of one at all tiles, and of one at f.
 _GLANCE_COST = 3
 _LOOK_COST = 40
 _POSITIONS_COST = 40
-#: A run of fewer Euler steps than this cannot repay a look.
-_FEWEST_STEPS = 100
-#: One of more may be stiff. It loses little by waiting until implicit steps have had their trial.
+#: A run of more Euler steps may be stiff. It loses little by waiting until implicit steps have had their trial.
 _MAYBE_STIFF = 20_000
 #: A leaf merges if its details are so many times below their limit. Its parent's are 32 times its own where the state
 #: is smooth, and no larger where it is rough. A parent that proves too coarse splits again.
@@ -103,6 +103,8 @@ class _Schedule:
     #: The integral up to that time of the share of the cells that were saved.
     saved: float = 0.0
     unseen_error: float = 0.0
+    #: The time up to which the leaves allow for f's own changes.
+    until: float = 0.0
     was_reduced: bool = False
     knows_start: bool = False
 
@@ -110,11 +112,13 @@ class _Schedule:
 class TiledModel(AdaptingModel):
     """Its states are those of its `Leaves` if it has any, and else those of the user's grid."""
 
-    def __init__(self, full: GridModel, threshold: float, is_loose: bool, is_forced: bool) -> None:
+    def __init__(self, ceilings: Ceilings, threshold: float, is_loose: bool, is_forced: bool) -> None:
         """One that `is_loose` is a level coarser for the same threshold. One that `is_forced` ignores costs."""
+        full = ceilings.model
         super().__init__(full.rows, full.scheme)
         self.describe_as(full)
         self._full = full
+        self._ceilings = ceilings
         self._evaluations = full._evaluations
         self.threshold = threshold
         self._is_loose = is_loose
@@ -123,13 +127,14 @@ class TiledModel(AdaptingModel):
         self._origin = np.zeros(0)
         self._schedule = _Schedule()
 
-    @cached_property
+    @property
     def _hierarchy(self) -> Hierarchy:
-        return Hierarchy(self._full)
+        return self._ceilings.hierarchy
 
-    @cached_property
-    def _ceilings(self) -> Ceilings:
-        return Ceilings(self._hierarchy)
+    @property
+    def _leaf_cost(self) -> float:
+        """Of a cell in a finest leaf, over one on the user's grid. A tile's short lines and its margin slow SIMD."""
+        return 1 + self._full.axes * (1 - scalar_share(self._full))
 
     @property
     def full(self) -> GridModel:
@@ -155,7 +160,7 @@ class TiledModel(AdaptingModel):
         self._leaves = leaves
         self.rows = leaves.rows if leaves else self._full.rows
         self.finest = leaves.finest if leaves else 0
-        self.row_price = _LEAF_COST * leaves.cost / self._share if leaves else 1.0
+        self.row_price = self._leaf_cost * leaves.cost / self._share if leaves else 1.0
         self.longest_step = self._schedule.interval if leaves else math.inf
 
     @property
@@ -235,7 +240,7 @@ class TiledModel(AdaptingModel):
         return self._full.negligible()
 
     def _follows_time(self, end: float) -> bool:
-        return self.event_time < math.inf and end > self._ceilings.found.until
+        return self.event_time < math.inf and end > self._schedule.until
 
     def is_due(self, reached: float, end: float, work: Work, is_sudden: bool) -> bool:
         schedule = self._schedule
@@ -254,8 +259,14 @@ class TiledModel(AdaptingModel):
         norms = threshold * outlook.sizes + outlook.round_off
         return norms / math.sqrt(self._full.rows.cell_count), threshold
 
-    def _seems_rough(self, state: Array, limits: Array) -> bool:
-        """Whether too many cells would stay fine, as one line in each row of tiles shows. It compiles nothing."""
+    def _affordable_cost(self, outlook: Outlook) -> float:
+        """The largest `Leaves.cost` that still saves time."""
+        calls = _CALLS_A_STAGE * CALL / evaluation_cost(self._full)
+        on_grid = _STEPS_ON_GRID * outlook.euler_step / outlook.end_time
+        return (_MOST_COST - calls - on_grid) / self._leaf_cost
+
+    def _rough_share(self, state: Array, limits: Array) -> float:
+        """Of the cells, as one line in each row of tiles shows. It compiles nothing."""
         full = self._full
         box = full.grid.extent[: full.axes][::-1]
         counts = np.zeros((full.axes, 2))
@@ -265,7 +276,7 @@ class TiledModel(AdaptingModel):
             noise = _ROUND_OFF * np.abs(values).max(axis=tuple(range(full.axes)))
             is_rough = (_MERGING * (np.abs(np.diff(values, 5, axis)) - noise) > limits).any(axis=-1)
             out[:] = is_rough.sum(), is_rough.size
-        return bool(ratio(*summed(self.comm, counts).T).max() * _LEAF_COST > _MOST_COST)
+        return float(ratio(*summed(self.comm, counts).T).max())
 
     def _is_worth_a_look(self, state: Array, outlook: Outlook) -> bool:
         schedule = self._schedule
@@ -279,7 +290,8 @@ class TiledModel(AdaptingModel):
         if is_first and steps > _MAYBE_STIFF:
             schedule.look_at = work.next_due(_LOOK_COST * evaluation)
             return False
-        if steps < _FEWEST_STEPS or self._seems_rough(state, self._limits(outlook)[0]):
+        affordable = self._affordable_cost(outlook)
+        if steps < _STEPS_ON_GRID or affordable <= 0 or self._rough_share(state, self._limits(outlook)[0]) > affordable:
             return False
         return self.memory.fits(8 * _LOOK_VECTORS * self._full.rows.count, self.comm)
 
@@ -311,7 +323,8 @@ class TiledModel(AdaptingModel):
         if not full.kernels.reads_position and self.event_time == math.inf:
             return
         at_positions = is_last or outlook.work.spent >= schedule.positions_at
-        at_times = not is_last and self._follows_time(outlook.end)
+        at_times = not is_last and self._follows_time(outlook.end) and outlook.end > self._ceilings.found.until
+        schedule.until = max(schedule.until, outlook.end)
         if not (at_positions or at_times):
             return
         lifted = self.lifted(state)
@@ -380,7 +393,7 @@ class TiledModel(AdaptingModel):
             coarser = Leaves(self._hierarchy, split)
             states = leaves.hand_over(coarser, states)
             leaves = coarser
-        if self._is_forced or _LEAF_COST * leaves.cost <= _MOST_COST:
+        if self._is_forced or leaves.cost <= self._affordable_cost(outlook):
             self._use(leaves)
             self._origin = states[1]
             schedule.was_reduced = True
@@ -421,7 +434,7 @@ class TiledModel(AdaptingModel):
 
     def checkpoint(self, state: Array) -> Checkpoint:
         saved = Checkpoint().with_(threshold=self.threshold, schedule=asdict(self._schedule))
-        if "_ceilings" in vars(self):
+        if "found" in vars(self._ceilings):
             saved = saved.with_(found=asdict(self._ceilings.found))
         if not (leaves := self._leaves):
             return saved
