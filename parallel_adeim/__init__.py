@@ -12,6 +12,7 @@ __all__ = [
     "AdaptiveModel",
     "Ensemble",
     "InputError",
+    "Mechanism",
     "Problem",
     "Result",
     "RunError",
@@ -31,6 +32,7 @@ __all__ = [
 
 if TYPE_CHECKING:  # what editors and mypy see
     from .api import simulate, simulate_ensemble
+    from .chemistry.mechanism import Mechanism
     from .core.errors import InputError, RunError
     from .ensemble.study import Ensemble, open_ensemble
     from .io.result import Result, open_result
@@ -43,6 +45,7 @@ if TYPE_CHECKING:  # what editors and mypy see
 else:
     _HOMES = {
         "api": ("simulate", "simulate_ensemble"),
+        "chemistry.mechanism": ("Mechanism",),
         "core.errors": ("InputError", "RunError"),
         "ensemble.study": ("Ensemble", "open_ensemble"),
         "io.result": ("Result", "open_result"),

@@ -15,12 +15,13 @@ COMMANDS = {
     "compare": "the error of one result against another",
     "plot": "draw results",
     "sweep": "run a setting over a list of values",
+    "converge": "the order and the error of a grid, from two coarser ones",
     "case": "print a commented case file",
     "check": "check a problem and its settings without running",
     "doctor": "report the software stack and test a launch",
 }
 #: The commands that start MPI. The others also work where it cannot start, such as on a login node.
-_ON_RANKS = ("ensemble", "sweep", "check")
+_ON_RANKS = ("ensemble", "sweep", "converge", "check")
 
 
 def _module(name: str) -> Any:

@@ -30,19 +30,21 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
     from ..grid.trials import checked_reach, disturbed_state, problem_warnings, unlike_python
     from ..integrate.solvers.memory import krylov_bytes, matrix_bytes
     from ..integrate.spectrum import stable_step
-    from ..simulation.prepare import build_model, choose_problem
+    from ..simulation.prepare import build_model, choose_problem, drop_solid_middle
     from ..simulation.resolve import set_clock
 
-    problem, settings = choose_problem(on_root(comm, lambda: given_settings(arguments)), None, comm)
+    given = on_root(comm, lambda: given_settings(arguments))
+    problem, settings = choose_problem(given, None, comm)
     with ExitStack() as cleanup:
         model = build_model(settings, problem, comm, cleanup)
+        drop_solid_middle(model, settings, given)
         reach = checked_reach(model, _TRIALS)
         if unlike := unlike_python(model, _TRIALS, with_integrals=True):
             raise InputError(unlike)
         limit = stable_step(model)
         solver = krylov_bytes(model) + matrix_bytes(model, model.initial_state(), 0.0)
         set_clock(settings, problem, lambda: limit)
-        warnings = problem_warnings(model, settings.run)
+        warnings = problem_warnings(model, settings)
         state = disturbed_state(model)
         chosen = np.flatnonzero(model.rows.noise(1) > 1 - 2 * _CHECKED_ROWS / model.rows.count)
         sampled = model.restricted_rhs(state, 0.0, chosen)

@@ -1,4 +1,4 @@
-"""Compare a result with a reference at the times that both have saved."""
+"""Compare a result with a reference at the times that both have saved. Of two grids, the finer is averaged."""
 
 import argparse
 import json

@@ -19,6 +19,8 @@ from .figures import STYLES, colours, escaped, label, nearest_frame, panels, sid
 _SEARCHED = 1 << 25
 #: A feature's core deviates from the field's median by at least this share of the most.
 _CORE = 0.9
+#: The colour of solid cells. They are hatched too, so that no colour scale can be taken for them.
+_SOLID = "0.75"
 #: The size of the sampled rows' marks where there are few,
 _LARGE_MARK = 22
 #: and where there are many.
@@ -75,8 +77,8 @@ class Survey:
         stride = math.ceil((math.prod(len(line) for _, line in lines) / _SEARCHED) ** (1 / len(lines)))
         values = read(*[slice(None, None, stride)] * len(lines))
         #: A colour scale for the whole field, so that a plane beside the feature looks as empty as it is.
-        self.limits = {"vmin": float(values.min()), "vmax": float(values.max())}
-        deviation = np.nan_to_num(np.abs(values - np.median(values)))
+        self.limits = {"vmin": float(np.nanmin(values)), "vmax": float(np.nanmax(values))}
+        deviation = np.nan_to_num(np.abs(values - np.nanmedian(values)))
         core = np.argwhere(deviation >= _CORE * deviation.max())
         middle = core[np.square(core - core.mean(axis=0)).sum(axis=1).argmin()]
         #: By axis, the position of the cell in the middle of where the field stands out most.
@@ -88,12 +90,23 @@ class Survey:
         return list(named) or [Plane(*entry) for entry in self.feature.items()]
 
 
+def _mark_solids(axes: Any, values: Array) -> None:
+    """An image is transparent where its values are NaN."""
+    if np.isnan(values).any():
+        axes.patch.set(facecolor=_SOLID, edgecolor="0.4", hatch="////")
+
+
+def _range(values: Array) -> float:
+    return float(np.fmax.reduce(values, None) - np.fmin.reduce(values, None))
+
+
 def draw_image(axes: Any, result: Stored, plane: Plane, values: Array, bar: str, **style: Any) -> Any:
     """With a colour bar that has the label `bar`."""
     across, up = plane.along
     x = cell_edges(result, across)
     y = cell_edges(result, up)
     axes.set(xlabel=label(result, across), ylabel=label(result, up), aspect="equal")
+    _mark_solids(axes, values)
     if result.edges:
         image = axes.pcolormesh(x, y, values, rasterized=True, **style)
     else:
@@ -164,7 +177,7 @@ def fields(results: Sequence[Result], names: Sequence[str], time: float, cuts: S
             draw_image(axes, result, plane, own, label(first, name), **surveys[name].limits)
             axes.set_title(f"{title}, {_when(result, frame)}{plane.place(result)}", fontsize="medium")
         for axes, i in zip(column[len(results) :], others, strict=True):
-            size = np.abs(difference := values[i] - values[0]).max() or 1.0
+            size = np.nan_to_num(np.abs(difference := values[i] - values[0])).max() or 1.0
             bar = f"difference in\n{label(first, name)}"
             draw_image(axes, first, plane, difference, bar, cmap="RdBu_r", vmin=-size, vmax=size)
             axes.set_title(f"{named[i]} − {named[0]}{plane.place(first)}", fontsize="medium")
@@ -183,8 +196,9 @@ def space_time(results: Sequence[Result], names: Sequence[str], time: float = 0.
         limits: dict[str, float] = {}
         for axes, result, title in zip(row, results, titles(results), strict=True):
             values = result.field(name, slice(None), *(plane.layer(result) for plane in planes))
-            limits = limits or {"vmin": values.min(), "vmax": values.max()}
+            limits = limits or {"vmin": np.fmin.reduce(values, None), "vmax": np.fmax.reduce(values, None)}
             middles = np.convolve(np.pad(result.time, 1, "edge"), [0.5, 0.5], "valid")
+            _mark_solids(axes, values)
             image = axes.pcolormesh(cell_edges(result, "x"), middles, values, **limits)
             place = "".join(plane.place(result) for plane in planes)
             axes.set(xlabel=label(result, "x"), ylabel=label(result, "time"), title=title + place)
@@ -207,7 +221,7 @@ def _draw_samples(
     if values.ndim == 1:  # a row of marks for each variable, under the curve
         axes.plot(result.coordinates["x"], values, color="0.3")
         axes.set(xlabel=label(result, "x"), ylabel=label(result, name))
-        heights = values.min() - (np.ptp(values) or 1.0) * min(0.05, 0.5 / len(shades)) * (1 + variable)
+        heights = np.nanmin(values) - (_range(values) or 1.0) * min(0.05, 0.5 / len(shades)) * (1 + variable)
         marks: dict[str, Any] = {"marker": "|", "s": 50, "linewidths": 1}
     else:  # a cell's later variables are drawn smaller, so that all show
         draw_image(axes, result, plane, values, label(result, name), cmap="Greys", alpha=0.5, **limits)
@@ -262,10 +276,19 @@ def levels(results: Sequence[Result], name: str, time: float, cuts: Sequence[Pla
                 curve.set(ylabel=label(result, name))
                 continue
             shades = colormaps["YlOrBr_r"].resampled(count + 1)
-            image = draw_image(axes, result, plane, found, "level", cmap=shades, vmin=-1.5, vmax=count - 0.5)
+            image = draw_image(
+                axes,
+                result,
+                plane,
+                np.where(np.isnan(values), np.nan, found),
+                "level",
+                cmap=shades,
+                vmin=-1.5,
+                vmax=count - 0.5,
+            )
             image.colorbar.ax.set(ylim=(-0.5, count - 0.5))
             image.colorbar.locator = ticker.MaxNLocator(integer=True)
-            if np.ptp(values):
+            if _range(values) > 0:
                 axes.contour(*(result.coordinates[axis] for axis in plane.along), values, colors="k", linewidths=0.4)
     return figure
 

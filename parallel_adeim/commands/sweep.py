@@ -6,12 +6,11 @@ interrupted ones continue from their checkpoints.
 
 import argparse
 import itertools
-import json
 import math
 import re
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -21,31 +20,20 @@ import numpy as np
 from ..core.arrays import Comm
 from ..core.collective import on_root
 from ..core.console import say
-from ..core.errors import FAILED, FINISHED, STOPPED, InputError, RunError
+from ..core.errors import STOPPED, InputError
 from ..core.limits import SWEEP_ITEMS, refuse_beyond
 from ..io.claim import wait_for
 from ..io.folder import not_ours
-from ..io.result import SOLUTION, Result, read_json, sound_summary
-from ..io.safe_writes import write_whole
+from ..io.result import SOLUTION, Result
 from ..io.tables import NUMBER, is_edited, table_bytes, write_table
 from ..simulation import stop_signals
-from ..simulation.execute import execute
 from ..simulation.prepare import choose_problem
-from ..simulation.restart import CHANGEABLE, refuse_if_changed
 from .options import add_run_options, given_settings, overridden
-
-#: The value of each varied setting, as typed.
-Item = dict[str, str]
+from .series_of_runs import Item, is_readable, item_folder, keep_settings, refuse_stale, run_item
 
 _SUMMARY_COLUMNS = ("status", "steps", "ranks", "wall_seconds", "seconds_per_step", "fallback_steps")
 #: The share of a run from which on it counts as settled, less round-off.
 _LATE = 0.9 * (1 - 1e-9)
-
-
-def item_folder(folder: Path, item: Item) -> Path:
-    """A name that no other item shares, and that stays inside the folder."""
-    parts = (re.sub(r"[^\w.=+-]", lambda match: f"%{ord(match[0]):02X}", "=".join(pair)) for pair in item.items())
-    return folder / "@".join(parts)
 
 
 def _row(folder: Path, item: Item) -> dict[str, Any]:
@@ -58,7 +46,7 @@ def _row(folder: Path, item: Item) -> dict[str, Any]:
         if row["status"] == "finished":
             late = np.flatnonzero(result.time >= _LATE * result.time[-1])
             for name in result.fields:
-                row[f"max_{name}"] = float(np.mean([result.field(name, int(frame)).max() for frame in late]))
+                row[f"max_{name}"] = float(np.mean([np.nanmax(result.field(name, int(frame))) for frame in late]))
             row |= {f"last_{name}": float(result.integral(name)[-1]) for name in result.integrals}
             row |= {f"drift_{name}": drift for name, drift in summary.get("drift", {}).items()}
             row |= {"estimated_error": summary.get("estimated_error"), "warnings": " ".join(summary["warnings"])}
@@ -159,71 +147,17 @@ def _in_turn(folder: Path, work: Callable[[], None]) -> None:
         lock.release()
 
 
-def _keep_settings(folder: Path, shared: dict[str, Any]) -> None:
-    """Finished items count only for the same settings."""
-    path = folder / "sweep.json"
-    for own in (folder / "sweep.csv", folder / "sweep.png"):
-        if own.exists() and not path.exists():
-            raise not_ours(own)
-    if not path.exists():
-        write_whole(path, json.dumps(shared, indent=2).encode())
-    stored = read_json(path, "Delete it, if this command has the settings that began the sweep.")
-    if changed := [key for key in stored | shared if stored.get(key) != shared.get(key)]:
-        raise InputError(f"{folder} holds a sweep with another {changed[0]}. Choose another --output.")
-    refuse_foreign_table(folder, shared["varied setting"].split(", "))
-
-
-def _is_readable(item: Path) -> bool:
-    """One that is damaged fails when its turn comes, and stops no other."""
-    try:
-        Result(item)
-    except InputError:
-        return False
-    return True
+def _keep_settings(folder: Path, given: dict[str, Any], varied: list[str]) -> None:
+    shared = {name: value for name, value in given.items() if name not in varied}
+    keep_settings(folder, "sweep.json", shared | {"varied setting": ", ".join(varied)}, ("sweep.csv", "sweep.png"))
+    refuse_foreign_table(folder, varied)
 
 
 def _items_to_check(folder: Path, items: list[Item], chosen: list[Item]) -> list[Item]:
     """Of those that have begun. A task of an array opens its own item, and one other to stand for the rest."""
-    own = [item for item in chosen if _is_readable(item_folder(folder, item))]
-    first = next((item for item in items if _is_readable(item_folder(folder, item))), None)
+    own = [item for item in chosen if is_readable(item_folder(folder, item))]
+    first = next((item for item in items if is_readable(item_folder(folder, item))), None)
     return own if first is None or first in own else [first, *own]
-
-
-def _status(item: Path) -> str | None:
-    """None if it has not begun. One that cannot be opened counts as running, so that its restart names the damage."""
-    if not (item / SOLUTION).exists():
-        return None
-    with suppress(InputError):
-        return str(sound_summary(Result(item)).get("status", "running"))
-    return "running"
-
-
-def _refuse_stale(given: dict[str, Any], item: Path, comm: Comm) -> None:
-    problem = choose_problem(given, None, comm)[0]
-    remedy = "Undo that, or choose another --output."
-    on_root(comm, lambda: refuse_if_changed(Result(item), problem, remedy))
-
-
-def _run_item(given: dict[str, Any], item: Path, comm: Comm, job_began: float) -> int:
-    state = on_root(comm, lambda: _status(item))
-    if state == "finished":
-        outcome = "already finished"
-        status = FINISHED
-    else:
-        changes = {key: value for key, value in given.items() if key in CHANGEABLE}
-        try:
-            settings = changes if state else given | {"output.directory": item}
-            restart = item if state else None
-            problem = choose_problem(given, None, comm)[0] if state else None
-            _, summary = execute(settings, comm, monotonic(), problem, restart, verbose=False, job_began=job_began)
-            outcome = summary["status"]
-            status = FINISHED if outcome == "finished" else STOPPED
-        except (InputError, RunError) as error:
-            outcome = f"failed: {error}"
-            status = FAILED
-    if comm.rank == 0:
-        say(f"{item.name}: {outcome}")
-    return status
 
 
 def main(arguments: argparse.Namespace, comm: Comm) -> int:
@@ -241,12 +175,9 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
     folder = Path(given.pop("output.directory")).expanduser()
     for item in chosen:
         choose_problem(overridden(given, item), None, comm)
-    free = (*items[0], "run.max_wall_time", "output.checkpoint_every", "output.checkpoint_interval")
-    shared = {name: str(value) for name, value in given.items() if name not in free}
-    shared["varied setting"] = ", ".join(items[0])
-    on_root(comm, lambda: _in_turn(folder, lambda: _keep_settings(folder, shared)))
+    on_root(comm, lambda: _in_turn(folder, lambda: _keep_settings(folder, given, list(items[0]))))
     for item in on_root(comm, lambda: _items_to_check(folder, items, chosen)):
-        _refuse_stale(overridden(given, item), item_folder(folder, item), comm)
+        refuse_stale(overridden(given, item), item_folder(folder, item), comm)
 
     groups = comm.size // size if size else min(comm.size, len(chosen))
     number = comm.rank * groups // comm.size
@@ -258,7 +189,7 @@ def main(arguments: argparse.Namespace, comm: Comm) -> int:
             stop = STOPPED in statuses or group.allreduce(stop_signals.received())
             settings = overridden(given, item)
             place = item_folder(folder, item)
-            statuses.append(STOPPED if stop else _run_item(settings, place, group, began))
+            statuses.append(STOPPED if stop else run_item(settings, place, group, began))
     statuses = comm.allreduce(statuses)
     on_root(comm, lambda: _in_turn(folder, lambda: collect(folder, items)))
     if comm.rank == 0:

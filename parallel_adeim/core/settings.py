@@ -13,6 +13,8 @@ Duration = NewType("Duration", float)
 SCHEMES = ("tr-bdf2", "implicit-euler")
 #: The tolerance of a run that names no method.
 TOLERANCE = 1e-3
+#: Below this the steps' round-off adds up to more than the tolerance.
+FINEST_TOLERANCE = 1e-8
 #: By default, probe records enough for any plot.
 _PROBE_RECORDS = 20_000
 PredictorName = Literal[

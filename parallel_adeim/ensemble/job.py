@@ -273,7 +273,7 @@ class EnsembleJob(Job):
     def _restore(self, saved: Checkpoint) -> None:
         small = saved.small
         found = self._members.found
-        CheckedMembers.KEYS.restore(found, {"probe_cells": found.probe_cells} | small["found"])
+        CheckedMembers.KEYS.restore(found, {"probe_cells": found.probe_cells, "solid_alike": True} | small["found"])
         StatusTable.KEYS.restore(self._status_table, small["ledger"])
         self._output.restore(small["output"])
         self._search.restore(small["search"], saved.controllers.small["pilot"] if saved.controllers else None)

@@ -19,7 +19,7 @@ from ..grid.conservation import conserved_near, may_conserve
 from ..grid.data import Fetched, Given
 from ..grid.dmda import Geometry, Grid
 from ..grid.model import GridModel
-from ..problems.base import Problem, event_time
+from ..problems.base import Problem, event_time, has_solid
 from ..problems.check import check_description, data_sources, whole_data
 from ..problems.code import names_reached
 from ..problems.formula import leaves_read, trace_derived
@@ -77,6 +77,7 @@ class CheckedMembers:
         event_time="event_time",
         start_alike="start_alike",
         data_alike="data_alike",
+        solid_alike="solid_alike",
         probe_cells="probe_cells",
     )
 
@@ -89,9 +90,10 @@ class CheckedMembers:
     checked: int = 0
     #: The shortest of the members' `Model.event_time`.
     event_time: float = math.inf
-    #: Whether all members are known to have the same initial state, and the same data.
+    #: Whether all members are known to share the initial state; the data and the solid cells; and the solid cells.
     start_alike: bool = True
     data_alike: bool = True
+    solid_alike: bool = True
 
 
 def _nearest(centres: Array, points: Array) -> Array:
@@ -138,6 +140,8 @@ class Members:
         #: The precision of stored states. It becomes double once a run needs that.
         is_single = (run.tolerance or 0.0) >= _LOOSE and len(table) * model.rows.count > _LARGE
         self.stored_type: np.dtype[Any] = np.dtype(np.float32 if is_single else float)
+        #: Whether a setting limits the full runs.
+        self.has_cap = (run.full_runs or len(table)) < len(table)
         #: Where a setting puts the probes. Without one, each member has those of its problem.
         self.given_probes = settings.output.probes if has_given_probes else None
         #: Those of the central member.
@@ -177,6 +181,8 @@ class Members:
 
     @property
     def derive_from_own_data(self) -> bool:
+        if not self.found.solid_alike:
+            return True
         if self.found.data_alike or not self.model.problem.derived_names:
             return False
         return (
@@ -247,7 +253,8 @@ class Members:
             Fetched(partial(self._at_nearest_cells, values)) for values in shared.extras.T[: shared.kernels.spec.data]
         ]
         start = [Fetched(partial(self._at_nearest_cells, values)) for values in shared.initial]
-        given = Given(data, start if self.found.start_alike else None)
+        solid = Fetched(partial(self._at_nearest_cells, shared.is_solid))
+        given = Given(data, start if self.found.start_alike else None, solid)
         model = MemberModel(shared.problem, cells or shared.geometry.shape[::-1], comm, shared.scales.tolist(), given)
         model.event_time = self.found.event_time
         model.memory = shared.memory
@@ -303,7 +310,8 @@ def _read_by_initial(problem: Problem) -> set[str] | None:
 def _probe_cells(members: Members, member: int, problem: Problem, geometry: Geometry) -> Array:
     """A probe stays at its position, in whichever cell that is."""
     central = members.model.problem
-    if all(np.array_equal(getattr(problem, name), getattr(central, name)) for name in ("domain", "centring", "probes")):
+    names = "domain", "centring", "probes"
+    if not members.probe_cells.size or all(np.array_equal(getattr(problem, n), getattr(central, n)) for n in names):
         return members.probe_cells
     points = default_probes(problem) if members.given_probes is None else members.given_probes
     if len(points) != len(members.probe_cells):
@@ -314,8 +322,13 @@ def _probe_cells(members: Members, member: int, problem: Problem, geometry: Geom
     return np.array([geometry.nearest_cell(point) for point in points])
 
 
-def _describe(members: Members, member: int, of_data: list[str], read: set[str] | None, shared: list[str]) -> Array:
-    """Its kernels' constants, its probes' cells, its event time, and whether its start and its data are the central."""
+def _describe(
+    members: Members, member: int, inputs: list[list[str]], read: set[str] | None, shared: list[str]
+) -> Array:
+    """Its kernels' constants, its probes' cells, its event time, and whether its start is the central member's.
+
+    Last comes, for each list of attributes in `inputs`, whether it shares them with that member.
+    """
     model = members.model
     table = members.table
     central = model.problem
@@ -338,8 +351,8 @@ def _describe(members: Members, member: int, of_data: list[str], read: set[str] 
         raise table.refusal(member, "it changes `edges`, which all members must share. Use `parallel-adeim sweep`.")
     values = [(getattr(problem, name, None), getattr(central, name)) for name in read or ()]
     starts_alike = read is not None and all(a is b or same(a, b) for a, b in values)
-    data_alike = first_unlike(problem, central, of_data) is None
-    return np.r_[constants, _probe_cells(members, member, problem, geometry), event, starts_alike, data_alike]
+    inputs_alike = [first_unlike(problem, central, names) is None for names in inputs]
+    return np.r_[constants, _probe_cells(members, member, problem, geometry), event, starts_alike, inputs_alike]
 
 
 def _to_try(members: Members) -> list[int]:
@@ -386,23 +399,26 @@ def describe_members(members: Members) -> Iterator[StageProgress]:
     read = set() if model.start else _read_by_initial(central)
     shared = [*_SHARED, "end_time"] if found.has_own_end else list(_SHARED)
     of_data = ["domain", *sorted(names_reached(central, "data"))] if central.data_names else []
+    of_solid = ["domain", *sorted(names_reached(central, "solid"))] if has_solid(central) else []
 
     def describe(numbers: range) -> list[Array]:
-        return [_describe(members, member, of_data, read, shared) for member in numbers]
+        return [_describe(members, member, [of_data + of_solid, of_solid], read, shared) for member in numbers]
 
     while (first := found.checked) < len(members):
         count = min(_AT_A_TIME * comm.size, len(members) - first)
         ours = range(first + count * comm.rank // comm.size, first + count * (comm.rank + 1) // comm.size)
         own = np.reshape(
-            on_each(comm, partial(describe, ours)), (-1, model.constants.size + members.probe_cells.size + 3)
+            on_each(comm, partial(describe, ours)), (-1, model.constants.size + members.probe_cells.size + 4)
         )
         rows = np.concatenate(comm.allgather(own))
-        event_times, starts_alike, data_alike = rows[:, -3:].T
+        event_times, starts_alike, data_alike, solids_alike = rows[:, -4:].T
         part = slice(first, first + count)
-        found.constants[part], found.probe_cells[part] = np.split(rows[:, :-3], [model.constants.size], axis=1)
+        found.constants[part], found.probe_cells[part] = np.split(rows[:, :-4], [model.constants.size], axis=1)
         found.event_time = min(found.event_time, float(event_times.min()))
         found.start_alike &= bool(starts_alike.all())
         found.data_alike &= bool(data_alike.all())
+        found.solid_alike &= bool(solids_alike.all())
+        found.start_alike &= found.solid_alike  # a state is zero in solid cells
         found.checked += count
         if found.checked < len(members):
             yield StageProgress("members checked", found.checked, len(members))
@@ -413,3 +429,9 @@ def check_members(members: Members) -> Iterator[StageProgress]:
     yield from describe_members(members)
     _reserve_room_for_data(members)
     _try_starts(members)
+    if members.found.solid_alike and members.model.solid_at(members.probe_cells).any():
+        raise InputError("A probe lies in a cell that is solid in all members. Move the probe.")
+    if members.has_cap and not members.found.solid_alike:
+        raise InputError("Members that differ in their solid cells all run in full. Leave out --full-runs.")
+    if members.model.start and not members.found.solid_alike:
+        raise InputError("Members that differ in their solid cells cannot all start from one result.")

@@ -52,8 +52,10 @@ def run_apart(ensemble: StoredEnsemble, table: MemberTable) -> tempfile.Temporar
 
     def plan(comm: Comm, cleanup: ExitStack, _: ExitStack) -> EnsemblePlan:
         made = _plan(ensemble, table, Path(folder.name), comm, cleanup)
+        found = made.members.found
         if not np.ptp(store_of(ensemble).table.values, axis=0).all():  # the data may depend on what has not varied
-            made.members.found.data_alike &= not ensemble.data_names
+            found.solid_alike &= not made.model.kernels.spec.has_solid
+            found.data_alike &= not made.model.kernels.spec.given
         list(check_members(made.members))
         return made
 

@@ -155,6 +155,10 @@ class Output:
             written.first_means[numbers] = found
         written.drift = np.maximum(written.drift, np.abs(found - written.first_means[numbers]).max(axis=0))
 
+    def _states(self, rows: Array) -> Array:
+        states = self._writer.states(rows)
+        return np.nan_to_num(states, copy=False) if self._members.model.kernels.spec.has_solid else states
+
     def _describe_frame(self, frame: int, followers: Array, tests: Sequence[Test]) -> Iterator[StageProgress]:
         status_table = self._status_table
         writer = self._writer
@@ -166,7 +170,7 @@ class Output:
             others = np.setdiff1d(status_table.having("leader", "witness", "alone"), status_table.failed)
             if len(followers):
                 lifting, unlike = self._surrogate.lifting(frame, tests[frame].fit, followers)
-                states = writer.states(rows[lifting.leaders])
+                states = self._states(rows[lifting.leaders])
                 self._note_means(frame, lifting.leaders, moments.add(lifting.leaders, states))
                 found, faulty = moments.add_followers(
                     followers, lifting, states, self._surrogate.known(frame), self._surrogate.sizes.units
@@ -180,7 +184,7 @@ class Output:
                 if first:
                     yield StageProgress("frames described", frame + first / len(others), self.frames)
                 numbers = others[first : first + count]
-                self._note_means(frame, numbers, moments.add(numbers, writer.states(rows[numbers])))
+                self._note_means(frame, numbers, moments.add(numbers, self._states(rows[numbers])))
         status_table.statistics = frame + 1
         with self._phases("output"), writer.changing() as change:
             writer.put_statistics(change, frame, moments.result())

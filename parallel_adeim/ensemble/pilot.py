@@ -167,7 +167,7 @@ class Pilot:
         length = len(self._schedule.records) + 2
         series = {path: np.zeros((length, len(numbers), width)) for path, width in self._members.series.items()}
         failed = np.ones(len(numbers), bool)
-        for number, members, states in output.frames:
+        for number, members, states, _ in output.frames:
             by_variable = states.reshape(len(members), -1, rows.variables).swapaxes(1, 2)
             frames[number or 0][numbers.searchsorted(members)] = by_variable
         for new in output.records:

@@ -23,7 +23,16 @@ from ..io.result import ENSEMBLE, sound_summary
 from ..problems.base import Problem
 from ..problems.fingerprint import fingerprint, initial_fingerprint
 from ..simulation.footprint import Footprint
-from ..simulation.prepare import Plan, build_model, choose_problem, claim_folder, last_checkpoint, reopen, wanted_folder
+from ..simulation.prepare import (
+    Plan,
+    build_model,
+    choose_problem,
+    claim_folder,
+    drop_solid_middle,
+    last_checkpoint,
+    reopen,
+    wanted_folder,
+)
 from ..simulation.progress import Progress
 from ..simulation.resolve import read_settings, set_clock
 from ..simulation.resources import check_disk, check_memory
@@ -173,6 +182,7 @@ def plan_ensemble(
     settings.output.probes = on_root(
         comm, lambda: read_settings({**given, "problem.name": name}, model.problem)
     ).output.probes
+    drop_solid_middle(model, settings, given)
     members = Members(base, table, model, settings, given.get("output.probes") is not None)
     members.found.has_own_end = run.steps is None and run.end_time is None
     chosen = settings.output.probe_every
@@ -209,6 +219,7 @@ def plan_like(
     model = _build(settings, base, table, comm, cleanup, stored)
     members = Members(base, table, model, settings, store.has_given_probes)
     members.found.data_alike = store.data_alike  # the model has the stored ones
+    members.found.solid_alike = store.solid_alike
     members.stored_type = np.promote_types(members.stored_type, store.dtype)
     schedule = Schedule.of(settings, store.frame_steps.tolist(), store.planned_records)
     room = _room(members, settings, schedule)

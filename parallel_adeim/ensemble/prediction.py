@@ -161,7 +161,8 @@ def _typical(ensemble: Any, path: str, records: Array) -> float:
     if path.startswith(FIELDS):
         where = [slice(None, None, math.ceil(len(line) / _POINTS)) for line in ensemble.coordinates.values()][::-1]
         frames = np.linspace(0, len(ensemble.time) - 1, _FRAMES + 1).astype(int)
-        found.append(signals([ensemble.mean(path.removeprefix(FIELDS), frame, *where).ravel() for frame in frames]))
+        means = [ensemble.mean(path.removeprefix(FIELDS), frame, *where).ravel() for frame in frames]
+        found.append(signals(np.nan_to_num(means)))
     return float(max(found))
 
 
@@ -182,7 +183,7 @@ class PredictionModel:
         self._error = 0.0
         self._added: dict[str, float] = {}
         self._remedy = "Add members."
-        if self.store.paths:
+        if self.store.paths and self.store.solid_alike:
             self._choose()
 
     def _choose(self) -> None:
@@ -244,7 +245,7 @@ class PredictionModel:
     def predict(self, members: Mapping[str, Any]) -> "Prediction":
         table = _new_table(members, self._table)
         novelty = self._design.novelty(table.values)
-        is_apart = np.isinf(novelty)
+        is_apart = np.isinf(novelty) | (not self.store.solid_alike)
         apart = self._run_apart(table.with_rows(table.values[is_apart])) if is_apart.any() else None
         store = _PredictedStore(self, table, is_apart, apart)
         store.errors[~is_apart] = np.fmax.reduce(self.store.errors, initial=self._error) * novelty[~is_apart]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -126,9 +126,12 @@ class StoredEnsemble(Stored):
             numbers = np.expand_dims(numbers, tuple(range(2, variables[0].ndim + 1)))  # alike in all cells
             return evaluate(formula, which, variables, list(numbers))
 
+        def of_cell(problem: Problem, *q: float) -> Any:
+            return np.nan if np.isnan(q[0]) else np.atleast_1d(problem.derived(q))[which]
+
         def of_member(member: int, *values: Array) -> Any:
             problem = self._problem_of(member, f"{name} comes from a `derived` that could not be stored as a formula")
-            return np.vectorize(lambda *q: np.atleast_1d(problem.derived(q))[which], [float])(*values)
+            return np.vectorize(partial(of_cell, problem), [float])(*values)
 
         return np.array(list(map(of_member, members, *np.broadcast_arrays(*variables))))
 
@@ -149,7 +152,7 @@ class StoredEnsemble(Stored):
             values *= self.scales[number] * factors
             return values
         variables = [values * (scale * factors) for values, scale in zip(states, self.scales, strict=True)]
-        return self._derived(name, members, variables, where)
+        return np.where(np.isnan(states[0]), np.nan, self._derived(name, members, variables, where))
 
     def field(
         self, name: str, frame: int | slice = slice(None), members: Which = slice(None), *where: int | slice

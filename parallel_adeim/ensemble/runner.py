@@ -66,6 +66,15 @@ class MemberFrame(NamedTuple):
     number: int | None
     members: list[int]
     states: Array
+    #: For each member and cell, if the problem has solids.
+    is_solid: Array | None = None
+
+    def stored(self, kind: np.dtype[Any]) -> Array:
+        """The states with NaN in solid cells, so that all which is read from them has it too."""
+        states = np.asarray(self.states, kind)
+        if self.is_solid is None:
+            return states
+        return np.where(self.is_solid.repeat(states.shape[1] // self.is_solid.shape[1], axis=1), np.nan, states)
 
 
 class Records(NamedTuple):
@@ -201,11 +210,14 @@ class Runner:
         schedule = self._schedule
         entries = []
         starts = []
+        solids = []
         for member in task.members:
             self._members.pose(model, member)
             if len(task.members) > 1:
                 entries.append(BatchEntry.of(model, schedule.dt, self._budget.end_time))
             starts.append(model.initial_state())
+            solids.append(model.is_solid)
+        self._is_solid = np.array(solids) if model.kernels.spec.has_solid else None
         states = np.array(starts) if task.states is None else task.states
         if system := self._system_for(task):
             self._integrator.close()
@@ -274,7 +286,8 @@ class Runner:
         task.record += 1
 
     def _keep_frame(self, task: Task, frame: int, state: Array) -> None:
-        self._output.frames.append(MemberFrame(frame, task.members, self._states(state).astype(self.frame_type)))
+        states = self._states(state).astype(self.frame_type)
+        self._output.frames.append(MemberFrame(frame, task.members, states, self._is_solid))
         self._output.states += len(task.members)
         if self.frame_type == np.float32 or self._rounded.any():
             system = self._integrator.model.full

@@ -178,6 +178,8 @@ class Search:
             self._repeat(self._lasted)
         elif is_few:
             self._give_up(f"{count} member(s) are too few to pay for leaders and witnesses")
+        elif not self._members.found.solid_alike:
+            self._give_up("they differ in their solid cells")
         elif self._wanted and self.leaders:
             self._make_wanted_pilot(self._wanted, self._surrogate.sizes)
         elif progress.pilots is None and self.leaders:

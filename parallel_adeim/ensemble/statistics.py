@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.arrays import TINY, Array, ratio
 from ..core.collective import agreed
+from ..grid.kernels.instantiate import SOLID
 from ..linalg.rows import summed
 from .lifting import Lifted, Lifting
 from .members import Members
@@ -58,9 +59,11 @@ class Moments:
         self._tolerance = tolerance
         #: The mean, and the sum of squared deviations from it, each with a row for each of the members' `kept`.
         self._moments = np.zeros((2, len(members.kept), self._model.grid.cell_count))
-        self._count = 0
+        #: For each cell, the members in which it is not solid.
+        self._count = np.zeros(self._model.grid.cell_count)
         self._wants_means = members.conserved.any()
-        self._shares = 1 / self._model.volume_factors / self._model.geometry.cell_count
+        is_counted = ~self._model.is_solid | (not members.found.solid_alike)
+        self._shares = is_counted / self._model.volume_factors / self._model.geometry.cell_count
 
     def _of(self, numbers: Array, values: Array, cells: Array, faults: Array) -> Array:
         """The moments of these members' values, which are shaped (members, variables, cells)."""
@@ -70,13 +73,20 @@ class Moments:
         self._members.kernels.moments(np.ascontiguousarray(values), constants, extras, out, faults)
         return out
 
-    def _merge(self, new: Array, count: int) -> None:
+    def _merge(self, new: Array, numbers: Array) -> None:
+        """Take in the moments of members that have the same solid cells."""
+        spec = self._model.kernels.spec
+        count = np.full(self._count.size, len(numbers))
+        if spec.has_solid:
+            is_solid = self._extras[numbers[0] % len(self._extras), :, spec.data] == SOLID
+            count[is_solid] = 0
+            new[..., is_solid] = 0
         mean, squares = self._moments
-        total = self._count + count
+        share = ratio(count, self._count + count)
         shift = new[0] - mean
-        squares += new[1] + shift * shift * (self._count * count / total)
-        mean += shift * (count / total)
-        self._count = total
+        squares += new[1] + shift * shift * (self._count * share)
+        mean += shift * share
+        self._count += count
 
     @staticmethod
     def _parts(cells: int, values_a_cell: int) -> Iterator[slice]:
@@ -85,6 +95,8 @@ class Moments:
 
     def add(self, numbers: Array, states: Array) -> Array:
         """Add members that ran in full. Returns the mean of each one's scaled variables over the volume."""
+        if len(numbers) > 1 and not self._members.found.solid_alike:
+            return np.vstack([self.add(numbers[[n]], states[[n]]) for n in range(len(numbers))])
         new = np.empty_like(self._moments)
         cells = np.arange(states.shape[1])
         faults = np.zeros(len(numbers), np.int64)
@@ -94,7 +106,7 @@ class Moments:
             new[..., part] = self._of(numbers, values, cells[part], faults)
             if self._wants_means:
                 means += values @ self._shares[part]
-        self._merge(new, len(numbers))
+        self._merge(new, numbers)
         return summed(self._model.comm, means)
 
     def _sample(self, numbers: Array, spread: Array) -> Array:
@@ -148,7 +160,7 @@ class Moments:
         faults[sample] = of_sample
         if model.problem.positive and len(sample) < len(numbers):
             self._seek_faults(numbers, own.astype(leaders.dtype), new, faults)
-        self._merge(new, len(numbers))
+        self._merge(new, numbers)
         return own @ summed(model.comm, means), numbers[summed(model.comm, faults) > 0]
 
     def _pieces(self, cells: Array) -> Iterator[tuple[Array, Array]]:
@@ -175,6 +187,7 @@ class Moments:
         model = self._model
         mean, squares = moments[:, [self._members.kept.index(name) for name in model.problem.positive]]
         risk = np.nan_to_num(ratio(squares, np.maximum(mean, 0) ** 2), nan=np.inf).max(axis=0)
+        risk[model.is_solid] = 0
         order = np.argsort(-risk)
         count = math.ceil(_LIFTED / len(numbers) / model.rows.variables / model.comm.size)
         for chosen in np.split(order, [count]):
@@ -185,8 +198,9 @@ class Moments:
 
     def result(self) -> dict[str, Array]:
         """By name, the mean and the standard deviation. No member can be added after this."""
+        self._moments[..., self._count == 0] = np.nan
         squares = self._moments[1]
-        np.sqrt(np.maximum(squares, 0, out=squares) / self._count, out=squares)
+        np.sqrt(np.maximum(squares, 0, out=squares) / self._count.clip(1), out=squares)
         return dict(zip(self._members.kept, self._moments.swapaxes(0, 1), strict=True))
 
 

@@ -135,6 +135,7 @@ class MemberStore:
     #: Whether integrals are stored at each record. Before format version 4 they are at the frames alone.
     has_integral_records: bool
     data_alike: bool
+    solid_alike: bool
     #: The problem's `derived`, if it could be written as a formula, and the names of its values.
     formula: Formula | None
     derived_names: list[str]
@@ -171,6 +172,7 @@ class MemberStore:
             ),
             has_integral_records=has_integral_records,
             data_alike=bool(file.attrs.get("data_alike", True)),
+            solid_alike=bool(file.attrs.get("solid_alike", True)),
             formula=description["formula"],
             derived_names=description["derived_names"],
             nonnegative=description.get("nonnegative", []),

@@ -82,8 +82,12 @@ class Surrogate:
         least = LEAST_SHARE * response + model.negligible() / self._tolerance
         return np.asarray(least[0] / math.sqrt(model.rows.cell_count))
 
+    def _samples(self, members: Sequence[int], cells: Array) -> Array:
+        """With zeros in solid cells, as in a state."""
+        return np.nan_to_num(self._source.samples(members, cells), copy=False)
+
     def _read(self, new: Sequence[int]) -> None:
-        samples = self._source.samples(new, np.r_[self._tested, self._members.probe_cells])
+        samples = self._samples(new, np.r_[self._tested, self._members.probe_cells])
         series = self._source.records(new, self.paths).values()
         for n, member in enumerate(new):
             self._frames[member] = samples[:, n]
@@ -92,7 +96,7 @@ class Surrogate:
             self._signals[member] = signals(tested)
             fields = self._members.fields(np.array([member]), tested.swapaxes(1, 2)[np.newaxis], self._extras)
             for name, values in fields.items():
-                self._of_fields[name] = np.fmax(self._of_fields[name], signals(values).item())
+                self._of_fields[name] = np.fmax(self._of_fields[name], signals(np.nan_to_num(values)).item())
 
     def _typical(self, number: int) -> float:
         if (name := self.paths[number].removeprefix(FIELDS)) != self.paths[number]:
@@ -123,7 +127,7 @@ class Surrogate:
             return np.ones(1)
         middles = geometry.index_of(self._tested).clip(1, geometry.cells - 2)[:, : geometry.axes] @ strides[:, 0]
         cells = middles + np.array([-1, 0, 1])[:, None, None] * strides
-        samples = self._source.samples(leaders, cells.ravel()) / self.sizes.units[:, None]
+        samples = self._samples(leaders, cells.ravel()) / self.sizes.units[:, None]
         before, middle, after = np.moveaxis(samples.reshape(self.frames, -1, *cells.shape), 2, 0)
         by_frame = np.square(before - 2 * middle + after).sum(axis=(1, 3))[1:]
         return np.asarray(np.sqrt(by_frame[by_frame.sum(axis=1).argmax()]))

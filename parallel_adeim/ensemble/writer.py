@@ -181,6 +181,7 @@ class EnsembleWriter:
     def _put_found(self, file: Any) -> None:
         members = self._members
         file.attrs["data_alike"] = int(members.found.data_alike)
+        file.attrs["solid_alike"] = int(members.found.solid_alike)
         for name, values in members.own_values().items():
             file[f"members/{name}"][:] = values
         file.pop("own_probes", None)
@@ -218,7 +219,7 @@ class EnsembleWriter:
         if file:
             file["states"].resize(row, axis=0)
         for frame, first in zip(frames, grid.comm.bcast(own_rows), strict=True):
-            values = partial(np.asarray, frame.states, self._members.stored_type)
+            values = partial(frame.stored, self._members.stored_type)
             change.put(Region("states", first, self._state_shape, len(frame.members)), grid, values)
         return rows
 
@@ -299,7 +300,7 @@ class EnsembleWriter:
         return np.asarray(self._read(lambda file: file["state_rows"][frame]))
 
     def states(self, rows: Array) -> Array:
-        """This rank's part of stored states: (rows, cells, variables)."""
+        """This rank's part of stored states: (rows, cells, variables), with NaN in solid cells."""
         model = self._model
         stored_type = self._members.stored_type
         states = np.empty((len(rows), model.grid.cell_count, model.rows.variables), stored_type)

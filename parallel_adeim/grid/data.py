@@ -14,10 +14,11 @@ from ..core.arrays import Array
 from ..core.collective import on_each, on_root, seen_by_all
 from ..core.errors import InputError
 from ..core.memory import node_memory
-from ..problems.base import Problem
+from ..problems.base import Problem, has_solid
 from ..problems.check import data_sources, function_values, on_cells
 from ..problems.data_files import place_of, refuse_non_finite, split_place
 from .dmda import Geometry, Grid
+from .kernels.instantiate import CLEAR, NEAR_WALL, SOLID
 from .slabs import SLAB_VALUES, Slabs
 
 #: Arrays of the grid's size that such a function is assumed to make besides its arguments and results.
@@ -38,10 +39,10 @@ def _is_pointwise(evaluate: Evaluate, lines: Sequence[Array]) -> bool:
         for half in (slice(len(line) // 2), slice(len(line) // 2, None)):
             views.append([*everything[:axis], half, *everything[axis + 1 :]])
     try:
-        values = evaluate(lines)
+        values = [np.nan_to_num(whole) for whole in evaluate(lines)]  # solid cells may hold anything
         sizes = [np.abs(whole).max() for whole in values]
         for view in views:
-            parts = evaluate([line[cut] for line, cut in zip(lines, view, strict=True)])
+            parts = map(np.nan_to_num, evaluate([line[cut] for line, cut in zip(lines, view, strict=True)]))
             for whole, part, size in zip(values, parts, sizes, strict=True):
                 if not np.abs(np.subtract(part, whole[tuple(view[::-1])], dtype=float)).max() <= _ROUND_OFF * size:
                     return False
@@ -117,31 +118,42 @@ class Fetched(NamedTuple):
 
 
 class Given(NamedTuple):
-    """Sources in place of the problem's `data`, and of its `initial`."""
+    """Sources in place of the problem's `data`, of its `initial` and of its `solid`."""
 
     data: Sequence[Any] | None = None
     start: Sequence[Any] | None = None
+    solid: Any = None
 
 
 class CellReader:
     """Gives a problem's fields in this rank's cells of a grid with this `geometry`. All methods are collective."""
 
-    def __init__(self, problem: Problem, grid: Grid, geometry: Geometry) -> None:
+    def __init__(self, problem: Problem, grid: Grid, geometry: Geometry, solid: Any = None) -> None:
+        """`solid` is a source in place of the problem's own."""
         self._problem = problem
         self._grid = grid
         self._geometry = geometry
+        self._is_solid: Array | None = None
+        if has_solid(problem):
+            self._is_solid = self._solid_cells(problem.solid if solid is None else solid)
+
+    def _solid_cells(self, source: Any) -> Array:
+        title = f"{type(self._problem).__name__}.solid"
+        values = self._read(source, "solid", title)
+        self._refuse_cells((values != 0) & (values != 1), f"{title} is neither true nor false")
+        return values == 1
+
+    def _refuse_cells(self, is_wrong: Array, complaint: str) -> None:
+        grid = self._grid
+        if faults := grid.comm.allreduce(grid.rows.ids[:: grid.variables][is_wrong][:1].tolist()):
+            cell = self._geometry.index_of(np.array(min(faults) // grid.variables))[: self._geometry.axes]
+            raise InputError(f"{complaint} in cell {tuple(cell.tolist())}.")
 
     def _of_function(self, function: Callable[[Any], Any], name: str, title: str) -> Array:
-        grid = self._grid
-        geometry = self._geometry
-        (values,) = on_boxes(
-            lambda lines: [function_values(self._problem, function, name, title, lines)], 1, title, grid, geometry
-        )
-        finite = np.isfinite(values).ravel()
-        if faults := grid.comm.allreduce(grid.rows.ids[:: grid.variables][~finite][:1].tolist()):
-            cell = geometry.index_of(np.array(min(faults) // grid.variables))[: geometry.axes]
-            raise InputError(f"{title} is not finite in cell {tuple(cell.tolist())}.")
-        return np.ravel(values)
+        def evaluate(lines: Sequence[Array]) -> list[Array]:
+            return [function_values(self._problem, function, name, title, lines)]
+
+        return np.ravel(on_boxes(evaluate, 1, title, self._grid, self._geometry)[0])
 
     def _of_array(self, source: Any, name: str, title: str) -> Array:
         lines = self._geometry.lines()
@@ -149,24 +161,38 @@ class CellReader:
         def load(layers: slice) -> Array:
             with on_cells(source, name, title, self._problem, lines) as field:
                 values = field.layers(layers)
-                refuse_non_finite(values, field.title, layers.start)
+                if self._is_solid is None:
+                    refuse_non_finite(values, field.title, layers.start)
             return values
 
         place = place_of(source)
         return Layers(load, split_place(place)[0] if place else None).read(self._grid)
 
     def _read(self, source: Any, name: str, title: str) -> Array:
+        """Solid cells get zeros, whatever the source has there."""
         if isinstance(source, Fetched):
-            return source.fetch(self._grid)
-        if isinstance(source, Layers):
-            return source.read(self._grid)
-        return self._of_function(source, name, title) if callable(source) else self._of_array(source, name, title)
+            values = source.fetch(self._grid)
+        elif isinstance(source, Layers):
+            values = source.read(self._grid)
+        else:
+            values = (self._of_function if callable(source) else self._of_array)(source, name, title)
+        if self._is_solid is not None:
+            values = np.where(self._is_solid, 0.0, values)
+        self._refuse_cells(~np.isfinite(values), f"{title} is not finite")
+        return values
+
+    def _kinds(self, is_solid: Array) -> Array:
+        from scipy.ndimage import maximum_filter
+
+        around, box = self._grid.with_neighbours(is_solid.repeat(self._grid.variables))
+        is_near = maximum_filter(around[..., 0], 2 * self._problem.stencil_width + 1)[box].ravel()
+        return np.where(is_solid, SOLID, np.where(is_near, NEAR_WALL, CLEAR))
 
     def arrays(self, sources: Sequence[Any], names: Sequence[str], owner: str) -> list[Array]:
         return [self._read(source, name, f"{owner}'s {name}") for source, name in zip(sources, names, strict=True)]
 
     def extras(self, sources: Sequence[Any] | None) -> Array:
-        """What the kernels read of each cell besides the state: the data, and then `Geometry.stretching`.
+        """What the kernels read of each cell besides the state: the data, its kind, and `Geometry.stretching`.
 
         Without `sources`, the data are the problem's own.
         """
@@ -175,6 +201,8 @@ class CellReader:
         if sources is None:
             sources = on_each(grid.comm, lambda: data_sources(problem)) if problem.data_names else ()
         columns = self.arrays(sources, problem.data_names, type(problem).__name__)
+        if self._is_solid is not None:
+            columns.append(self._kinds(self._is_solid))
         box = tuple(grid.extent[::-1])
         columns += [np.broadcast_to(values, box).ravel() for values in self._geometry.stretching(grid.indices())]
         return np.stack(columns, axis=1, dtype=float) if columns else np.zeros((grid.cell_count, 0))

@@ -174,5 +174,21 @@ class Grid:
         found: Array = fetcher.fetch_cells(np.ascontiguousarray(values, float))[np.argsort(fetcher.order)]
         return found
 
+    def with_neighbours(self, vector: Array) -> tuple[Array, tuple[slice, ...]]:
+        """A vector on this rank's box and the cells that its stencils read, and where the box lies in that.
+
+        The array is shaped (nz, ny, nx, variables). Collective.
+        """
+        whole = self.dmda.createGlobalVec()
+        local = self.dmda.createLocalVec()
+        whole.array[:] = vector
+        self.dmda.globalToLocal(whole, local)
+        ranges = self.dmda.getGhostRanges()[::-1]
+        values = local.array.reshape(*(high - low for low, high in ranges), -1).copy()
+        whole.destroy()
+        local.destroy()
+        own = zip(self.dmda.getRanges()[::-1], ranges, strict=True)
+        return values, tuple(slice(first - low, stop - low) for (first, stop), (low, _) in own)
+
     def close(self) -> None:
         self.dmda.destroy()

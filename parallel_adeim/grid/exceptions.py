@@ -14,6 +14,7 @@ from ..core.arrays import Array
 from ..kernels.cache import inline
 from ..problems.loader import failure
 from ..problems.plain import Index, PlainCells
+from .kernels.instantiate import CLEAR
 
 #: The cells that are tried in plain Python. That is a few lines of a patch, and takes about a second.
 _TRIED = 5000
@@ -91,6 +92,6 @@ def described_exception(model: Any) -> str:
     try:
         model.kernels.combine_rhs(state, state, unwritten, (0.0, 1.0, 0.0), t, halo, model.patches, model.constants)
     except Exception as error:
-        cells = np.flatnonzero(np.isinf(unwritten[:: model.rows.variables]))[:_TRIED]
+        cells = np.flatnonzero(np.isinf(unwritten[:: model.rows.variables]) & (model.kinds == CLEAR))[:_TRIED]
         return _in_python(model, state, t, cells, type(error)) or f"{type(error).__name__}: {error}, at t = {t:.6g}"
     return f"an exception at t = {t:.6g}"

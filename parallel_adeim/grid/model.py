@@ -28,11 +28,11 @@ from ..problems.series import Series
 from ..problems.series_use import break_times, over_time
 from ..problems.switches import short_pulses, switches_in
 from ..problems.trials import TrialCell, operations
-from .data import CellReader, Given, on_boxes
+from .data import CellReader, Fetched, Given, on_boxes
 from .dmda import Geometry, Grid
 from .exceptions import described_exception, drop_arguments, holds_arguments, keep_arguments, room_for_arguments
 from .jacobian import GridJacobian, StageBands
-from .kernels.instantiate import Kernels
+from .kernels.instantiate import CLEAR, SOLID, Kernels
 from .patches import Patches, plan_patches
 from .planes import Planes, suits_planes
 from .sample_mesh import GridMesh
@@ -97,9 +97,12 @@ class GridModel(ReducibleModel):
         #: Whether explicit stages may be taken on `Planes`.
         self.has_planes = suits_planes(cells)
         self.event_time = comm.bcast(event_time(problem)) if self.kernels.reads_time else math.inf
-        reader = CellReader(problem, self.grid, geometry)
         try:
+            reader = CellReader(problem, self.grid, geometry, given.solid)
             extras = reader.extras(given.data)
+            #: A row for each of this rank's cells. See `CellReader.extras`.
+            self.extras = extras
+            self._count_open_cells()
             #: Each variable in this rank's cells, if the run does not start from the problem's `initial`.
             self.start = given.start and reader.arrays(given.start, problem.variables, "The start")
             self.initial = self._initial_variables()
@@ -111,9 +114,8 @@ class GridModel(ReducibleModel):
             scales = [size if 0 < size < math.inf else 1.0 for size in self.initial_sizes()]
         self._set_scales(comm.bcast(scales))
         self.patches, self._halo = plan_patches(self.grid, self.kernels.spec, extras)
-        #: A row for each of this rank's cells. See `CellReader.extras`.
         self.extras = self.patches.extras[: self.grid.cell_count]
-        (first,) = self.trial_cells(1)
+        first = comm.allreduce(self.trial_cells(1))[0]
         self.operations = agreed(comm, lambda: operations(problem, first)) / len(problem.variables)
         self.raised = room_for_arguments(len(self.patches.extras) * self.rows.variables)
         self._caught: list[Exception] = []
@@ -123,11 +125,33 @@ class GridModel(ReducibleModel):
         """Of this rank's cells. A physical value is the state's, times its variable's scale and its cell's factor."""
         return self.extras[:, -1] if self.geometry.edges else np.broadcast_to(1.0, self.grid.cell_count)
 
+    @property
+    def kinds(self) -> Array:
+        """Those of this rank's cells: `CLEAR`, `NEAR_WALL` or `SOLID`."""
+        spec = self.kernels.spec
+        return self.extras[:, spec.data] if spec.has_solid else np.broadcast_to(CLEAR, self.grid.cell_count)
+
+    @property
+    def is_solid(self) -> Array:
+        """For each of this rank's cells. A state is zero in solid ones, so they add nothing to any norm or total."""
+        is_solid: Array = self.kinds == SOLID
+        return is_solid
+
+    def _count_open_cells(self) -> None:
+        """Those that are not solid."""
+        self._open_cells = self.geometry.cell_count - self.comm.allreduce(int(self.is_solid.sum()))
+        if not self._open_cells:
+            raise InputError(f"{type(self.problem).__name__}.solid is true in every cell. It marks those left out.")
+
+    def solid_at(self, cells: Array) -> Array:
+        """For a few naturally numbered cells, on every rank. Collective."""
+        return self.grid.values_at(self.is_solid[:, np.newaxis], cells)[:, 0] > 0
+
     def cell_weights(self) -> Array:
         return 1 / self.volume_factors
 
     def negligible(self) -> Array:
-        return np.array([self.absolute_tolerance / self.scales]) * math.sqrt(self.rows.cell_count)
+        return np.array([self.absolute_tolerance / self.scales]) * math.sqrt(self._open_cells)
 
     def extras_at(self, cells: Array) -> Array:
         """Of a few naturally numbered cells, on every rank. Collective."""
@@ -144,10 +168,12 @@ class GridModel(ReducibleModel):
         vars(self).pop("initial", None)
 
     def _read_data(self, sources: Sequence[Any] | None = None) -> None:
-        """The problem's own, or those of these `sources`, into new arrays. Collective."""
-        extras = CellReader(self.problem, self.grid, self.geometry).extras(sources)
+        """The problem's own, or those of these `sources` with the same solid cells, into new arrays. Collective."""
+        solid = None if sources is None else Fetched(lambda _: self.is_solid)
+        extras = CellReader(self.problem, self.grid, self.geometry, solid).extras(sources)
         self.patches = self.patches._replace(extras=np.concatenate([extras, self._halo.fetch_cells(extras)]))
         self.extras = self.patches.extras[: self.grid.cell_count]
+        self._count_open_cells()
 
     def with_scales(self, scales: Sequence[float] | Array) -> Self:
         """The model with other scales. It shares this one's grid, and needs no `close` of its own."""
@@ -182,7 +208,8 @@ class GridModel(ReducibleModel):
 
     def initial_sizes(self) -> Array:
         """Each variable's largest magnitude at the start. Collective."""
-        sizes = np.array([np.abs(values).max() for values in self.initial], float)
+        is_open = ~self.is_solid
+        sizes = np.array([np.abs(values).ravel().max(initial=0, where=is_open) for values in self.initial], float)
         self.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
         return sizes
 
@@ -191,6 +218,7 @@ class GridModel(ReducibleModel):
         state = self.vector()
         for v, values in enumerate(variables):
             state[v :: self.grid.variables] = values.ravel() / self.scales[v] / self.volume_factors
+        state.reshape(-1, self.grid.variables)[self.is_solid] = 0.0
         return state
 
     def initial_state(self) -> Array:
@@ -295,7 +323,8 @@ class GridModel(ReducibleModel):
         if self.event_time > tick or not methods:
             return np.zeros(0)
         some = self.trial_cells(_SWITCH_CELLS, with_extremes=True)
-        shared = on_root(self.comm, lambda: switches_in(self.problem, methods, some[0], end))
+        first = self.comm.allreduce(some[:1])[0]
+        shared = on_root(self.comm, lambda: switches_in(self.problem, methods, first, end))
         if not shared.depend_on_cell:
             return np.array(shared.times)
 
@@ -306,18 +335,18 @@ class GridModel(ReducibleModel):
         return np.union1d(shared.times, list(pulses(some) and pulses(self.trial_cells())))
 
     def trial_cells(self, count: int | None = None, with_extremes: bool = False) -> list[TrialCell]:
-        """So many of this rank's cells at the start: its first, and others at random. By default all. Collective.
+        """So many of this rank's open cells at the start: its first, and others at random. By default all. Collective.
 
         The extremes are its last cell, and those where a datum is least or largest. They may differ from all others.
         """
         geometry = self.geometry
         variables = self.rows.variables
-        own = self.grid.cell_count
-        picked = np.arange(own) if count is None else np.random.default_rng(0).integers(own, size=count)
-        picked[0] = 0
-        if with_extremes:
-            data = self.extras[:, : self.kernels.spec.data]
-            picked = np.r_[picked, own - 1, data.argmin(axis=0), data.argmax(axis=0)]
+        picked = own = np.flatnonzero(~self.is_solid)
+        if count is not None and own.size:
+            picked = np.r_[own[0], np.random.default_rng(0).choice(own, count)[1:]]
+        if with_extremes and own.size:
+            data = self.extras[own, : self.kernels.spec.data]
+            picked = np.r_[picked, own[-1], own[data.argmin(axis=0)], own[data.argmax(axis=0)]]
         cells = self.rows.ids[picked * variables] // variables
         widths = np.transpose([geometry.sizes(axis)[geometry.index_of(cells)[:, axis]] for axis in range(self.axes)])
         values = [*(each.flat[picked] for each in self.initial), *self.extras[picked, : self.kernels.spec.data].T]
@@ -361,7 +390,8 @@ class GridModel(ReducibleModel):
             checks += [(self.names[v], "negative", -undershoot * self.scales[v]) for v in self.nonnegative]
         for name, wrong, least in checks:
             values = self._raw_values(state, name)
-            bad = np.flatnonzero(~np.isfinite(values) if least is None else ~(values >= least))[:1]
+            is_right = np.isfinite(values) if least is None else values >= least
+            bad = np.flatnonzero(~(is_right | self.is_solid))[:1]
             variables = self.grid.variables
             found = [(int(self.rows.ids[c * variables]) // variables, float(values[c])) for c in bad]
             if found := self.comm.allreduce(found):

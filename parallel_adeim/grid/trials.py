@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from mpi4py import MPI
 
 from ..core.arrays import Array
 from ..core.collective import on_each, on_root
-from ..core.settings import RunSettings
+from ..core.settings import Settings
 from ..linalg.rows import summed
 from ..problems.check import near_misses
 from ..problems.loader import is_built_in
 from ..problems.plain import Index, PlainCells, cells_read, uniform_difference
 from ..problems.series_use import missed_by_steps, outside_the_run
 from ..problems.trials import check_methods
+from .kernels.instantiate import CLEAR
 from .model import GridModel
 
 #: Noise that makes all neighbours differ and leaves the state physical.
@@ -118,11 +120,15 @@ class _Comparison:
 
 
 def unlike_python(model: GridModel, count: int, with_integrals: bool = False) -> str | None:
-    """The first difference in about so many cells of each rank, among them its box's first and last. Collective."""
+    """The first difference in about so many cells of each rank, among them its box's first and last. Collective.
+
+    Cells near a solid are left out.
+    """
     own = model.grid.cell_count
     cells = np.unique([0, own - 1, *np.random.default_rng(0).integers(own, size=count)])
-    comparison = _Comparison(model, cells)
+    comparison = _Comparison(model, cells[model.kinds[cells] == CLEAR])
     found = (comparison.derived() if model.problem.derived_names else []) + comparison.rates()
+    with_integrals &= not model.kernels.spec.has_solid
     if with_integrals and model.problem.integral_names and model.geometry.cell_count <= _FOR_INTEGRALS * count:
         found += _Comparison(model, np.arange(own)).integrals()
     if not (found := model.comm.allreduce(found[:1])):
@@ -146,7 +152,7 @@ def stretching_faults(model: GridModel) -> list[str]:
 
     def find() -> list[tuple[str, int]]:
         axes = geometry.plain_axes()
-        methods = ((uniform_difference(model.problem, cells, a, axes[a]), a) for a in geometry.edges)
+        methods = ((uniform_difference(model.problem, cells, a, axes[a]), a) for a in geometry.edges if cells)
         return [(method, axis) for method, axis in methods if method]
 
     return [
@@ -156,16 +162,25 @@ def stretching_faults(model: GridModel) -> list[str]:
     ]
 
 
-def problem_warnings(model: GridModel, run: RunSettings) -> list[str]:
+def buried_probes(model: GridModel, settings: Settings) -> list[str]:
+    points = settings.output.probes
+    are_solid = model.solid_at(np.array([model.geometry.nearest_cell(point) for point in points], np.int64))
+    return [
+        f"The probe {list(point)} lies in a solid cell, where fields are NaN." for point in compress(points, are_solid)
+    ]
+
+
+def problem_warnings(model: GridModel, settings: Settings) -> list[str]:
     """Signs in its names, series, data and stretching that the run is not the one that the problem's author means."""
 
     def of_names_and_series() -> list[str]:
+        run = settings.run
         timed = model.timed_series()
         has_fixed_steps = run.tolerance is None and not run.steady
         missed = missed_by_steps(timed, run.dt, run.end_time) if has_fixed_steps else []
         return near_misses(model.problem) + outside_the_run(timed, run.end_time) + missed
 
-    found = on_root(model.comm, of_names_and_series) + stretching_faults(model)
+    found = on_root(model.comm, of_names_and_series) + stretching_faults(model) + buried_probes(model, settings)
     return list(dict.fromkeys(found))
 
 

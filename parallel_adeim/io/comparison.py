@@ -8,7 +8,8 @@ import numpy as np
 
 from ..core.arrays import Array, ratio
 from ..core.errors import InputError
-from .result import Result, relative_volumes, same_cells
+from .result import Result, same_cells
+from .transfer import Cells, Rule, Transfer, cells_of, share_domain, volumes_of
 
 #: Values read at a time, which bounds the memory of a comparison.
 _CHUNK_VALUES = 1 << 20
@@ -46,9 +47,6 @@ def shared_frames(result: Result, reference: Result) -> list[tuple[int, int]]:
     names = f"{result.folder} and {reference.folder}"
     if result.variables != reference.variables:
         raise InputError(f"{names} have different variables: {result.variables} and {reference.variables}.")
-    grids = [run.settings["run"]["grid"] for run in (result, reference)]
-    if not same_cells([*result.coordinates.values()], [*reference.coordinates.values()]):
-        raise InputError(f"{names} are on different grids or domains: {grids[0]} and {grids[1]}.")
     near = _SAME_TIME * min(run.settings["run"]["dt"] for run in (result, reference))
     others = reference.time.searchsorted(result.time - near)
     pairs = [
@@ -61,19 +59,37 @@ def shared_frames(result: Result, reference: Result) -> list[tuple[int, int]]:
     return pairs
 
 
-def squared_norms(result: Result, reference: Result, name: str, frames: tuple[int, int]) -> Array:
-    """Of the difference, of the reference, and of its change since the start. The grid is read in bounded parts."""
-    *others, layers = result.settings["run"]["grid"]
-    depth = max(_CHUNK_VALUES // math.prod(others), 1)
-    sums = np.zeros(3)
-    for first in range(0, layers, depth):
-        a, b, start = (
-            run.field(name, frame, slice(first, first + depth))
-            for run, frame in zip((result, reference, reference), (*frames, 0), strict=True)
-        )
-        volumes = relative_volumes(reference, slice(first, first + depth))
-        sums += [(volumes * np.square(values)).sum() for values in (a - b, b, b - start)]
-    return sums
+def common_cells(result: Result, reference: Result) -> list[Cells]:
+    """The coarser along each axis. Raises InputError unless the results have one domain."""
+    ours, theirs = cells_of(result), cells_of(reference)
+    if same_cells([*result.coordinates.values()], [*reference.coordinates.values()]):
+        return theirs
+    if len(ours) != len(theirs) or not all(map(share_domain, ours, theirs)):
+        raise InputError(f"{result.folder} and {reference.folder} are on different domains.")
+    return [min(pair, key=lambda axis: axis.centres.size) for pair in zip(theirs, ours, strict=True)]
+
+
+class _Pair:
+    """Two results on their common cells, which are read in bounded parts."""
+
+    def __init__(self, result: Result, reference: Result, rule: Rule | None) -> None:
+        self._cells = common_cells(result, reference)
+        self._result, self._reference = (Transfer(run, self._cells, rule) for run in (result, reference))
+        most = max(math.prod(run.settings["run"]["grid"]) for run in (result, reference))
+        layers = self._cells[-1].centres.size
+        depth = max(_CHUNK_VALUES * layers // most, 1)
+        self._parts = [slice(first, first + depth) for first in range(0, layers, depth)]
+
+    def squared_norms(self, name: str, frames: tuple[int, int]) -> Array:
+        """Of the difference, of the reference, and of its change since the start, in cells where neither is solid."""
+        sums = np.zeros(3)
+        for layers in self._parts:
+            ours = self._result.field(name, frames[0], layers)
+            theirs, start = (self._reference.field(name, frame, layers) for frame in (frames[1], 0))
+            is_open = ~np.isnan(start + self._result.field(name, 0, layers))
+            volumes = volumes_of(self._cells, layers)
+            sums += [(volumes * np.square(each)).sum(where=is_open) for each in (ours - theirs, theirs, theirs - start)]
+        return sums
 
 
 def probe_error(result: Result, reference: Result, name: str) -> float | None:
@@ -90,15 +106,19 @@ def probe_error(result: Result, reference: Result, name: str) -> float | None:
         theirs = np.interp(result.probe_time[within], reference.probe_time, theirs)
         size = np.abs(theirs) if theirs.min() * theirs.max() > 0 else np.abs(theirs).max()
         errors.append(ratio(np.abs(ours - theirs), size).max())
-    return float(max(errors)) if math.isfinite(max(errors)) else None
+    return _finite(np.fmax.reduce(errors))
 
 
-def compare(result: Result, reference: Result) -> dict[str, Any]:
-    """The error measures over all shared frames, those of each frame under "frames", and the probes' errors."""
+def compare(result: Result, reference: Result, rule: Rule | None = None) -> dict[str, Any]:
+    """The error measures over all shared frames, those of each frame under "frames", and the probes' errors.
+
+    Of two grids, the finer is averaged over the cells of the coarser, unless a `rule` interpolates it.
+    """
     names = list(dict.fromkeys(result.variables + [name for name in result.fields if name in reference.fields]))
 
     pairs = shared_frames(result, reference)
-    squares = np.array([[squared_norms(result, reference, name, pair) for name in names] for pair in pairs])
+    both = _Pair(result, reference, rule)
+    squares = np.array([[both.squared_norms(name, pair) for name in names] for pair in pairs])
     signals = squares[..., 2].max(axis=0)
 
     def measures(frames: Array) -> dict[str, Any]:

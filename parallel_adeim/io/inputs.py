@@ -1,7 +1,7 @@
 """What a run is given in every cell: its data, a start from another result, and a static model's basis."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,8 @@ from ..grid.data import Given, Layers
 from ..grid.dmda import Geometry
 from ..grid.model import GridModel
 from ..linalg.tsqr import numerical_rank, tsqr
-from ..problems.base import Problem
-from ..problems.data_files import Field, refuse_non_finite
+from ..problems.base import Problem, has_solid
+from ..problems.data_files import Field
 from ..problems.netcdf import Dimension
 from ..problems.regrid import Regridded
 from .chunks import CHECKED
@@ -27,18 +27,34 @@ from .shared_file import Region, changing, slab_chunks
 
 #: Where in its cell a value sits is not stored, so a result covers a whole spacing beyond its outer points.
 _REACH = 1.0
+#: The group that holds which cells are solid.
+_MASKS = "masks"
+#: A start reaches so many of its cells into its solids, since the walls of another grid lie a little elsewhere.
+_INTO_SOLID = 2
+
+
+def _extended(result: Result, name: str, where: Sequence[slice]) -> Array:
+    """A box of the last frame, in which the solid cells at a wall have the value of the nearest open one."""
+    wider = [slice(max(span.start - _INTO_SOLID, 0), span.stop + _INTO_SOLID) for span in where]
+    values = result.field(name, -1, *wider)
+    if (is_solid := np.isnan(values)).any() and not is_solid.all():
+        from scipy.ndimage import distance_transform_edt
+
+        distances, nearest = distance_transform_edt(is_solid, return_indices=True)
+        values = np.where(distances <= _INTO_SOLID, values[tuple(nearest)], np.nan)
+    return values[
+        tuple(slice(own.start - wide.start, own.stop - wide.start) for own, wide in zip(where, wider, strict=True))
+    ]
 
 
 def _interpolated(result: Result, name: str, problem: Problem, geometry: Geometry, layers: slice) -> Array:
     """Some layers of the new grid. Only the layers around them are read."""
     axes = [Dimension(axis, None, line, result.units.get(axis, "")) for axis, line in result.coordinates.items()][::-1]
     shape = tuple(map(len, result.coordinates.values()))[::-1]
-    field = Field(shape, lambda where: result.field(name, -1, *where), False, axes, result.units[name], _REACH)
+    field = Field(shape, partial(_extended, result, name), False, axes, result.units[name], _REACH)
     widths = [geometry.sizes(axis) for axis in range(geometry.axes)]
     title = f"{name} in {result.folder}"
-    values = Regridded(field, name, title, problem, geometry.lines(), widths).layers(layers)
-    refuse_non_finite(values, title, layers.start)
-    return values
+    return Regridded(field, name, title, problem, geometry.lines(), widths).layers(layers)
 
 
 def _open_start(folder: str, problem: Problem, geometry: Geometry) -> Result:
@@ -73,7 +89,8 @@ def given_to(run: RunSettings, problem: Problem, comm: Comm, stored: Stored | No
             Layers(partial(_interpolated, result, name, problem, geometry), file_of(result).path)
             for name in problem.variables
         ]
-    return Given(data, start)
+    (solid,) = kept(_MASKS, ["solid"]) or [None]
+    return Given(data, start, solid)
 
 
 def store_inputs(path: Path, model: GridModel) -> None:
@@ -81,6 +98,9 @@ def store_inputs(path: Path, model: GridModel) -> None:
     problem = model.problem
     arrays = {f"data/{name}": values for name, values in zip(problem.data_names, model.extras.T, strict=False)}
     arrays |= {f"start/{name}": values for name, values in zip(problem.variables, model.start or (), strict=False)}
+    if has_solid(problem):
+        arrays = {name: np.where(model.is_solid, np.nan, values) for name, values in arrays.items()}
+        arrays[f"{_MASKS}/solid"] = model.is_solid
     if not arrays:
         return
     shape = model.geometry.shape

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from numba import typeof, types
@@ -30,7 +31,7 @@ class Slot(NamedTuple):
 
 
 class Attributes(NamedTuple):
-    """By name: `slots`, of which the arrays come last; arrays and functions that are `fixed` in the code; `methods`,
+    """By name: `slots`, of which the arrays come last; arrays, functions and modules `fixed` in the code; `methods`,
     which take `self`; and what kind of thing each of the `others` is.
     """
 
@@ -93,7 +94,7 @@ class _Attributes(AttributeTemplate):
         if name in slots:
             return _slot_type(slots[name])
         if name in fixed:
-            found = typeof(fixed[name])
+            found = types.Module(fixed[name]) if isinstance(fixed[name], ModuleType) else typeof(fixed[name])
             return found.copy(readonly=True) if isinstance(found, types.Array) else found
         if name in methods:
             return types.BoundFunction(_method_template(name), kind)

@@ -1,5 +1,6 @@
 """What a PDE has to say about itself."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, dataclass_transform
 
@@ -16,8 +17,8 @@ class Problem:
     Subclass it. Annotated attributes with defaults are parameters, which users set as ``problem.NAME``.
     A subclass may give a parameter a new default without annotating it again. To refuse a parameter's value, raise
     ValueError in `__post_init__`.
-    `rhs`, `flux`, `boundary`, `derived` and `integrands` are compiled by numba and see one cell at a time. In them
-    `self` holds the problem's numbers, tuples and arrays. Methods and functions that they call are compiled with them.
+    `rhs`, `flux`, `boundary`, `wall`, `derived` and `integrands` are compiled by numba and see one cell at a time. In
+    them `self` holds the problem's numbers, tuples and arrays. Methods and functions that they call are compiled too.
 
     >>> class Heat(Problem):
     ...     diffusivity: float = 0.1
@@ -110,6 +111,21 @@ class Problem:
         """
         return q
 
+    def solid(self, x: Any) -> Any:
+        """True in the cells that are outside the domain, such as those of an obstacle. It gets arrays, like `initial`.
+
+        A stencil that reaches into them sees ghost cells, which `wall` gives. Results hold NaN there.
+        """
+        return False
+
+    def wall(self, q: Any, axis: int, side: int, x: Any, t: float) -> Any:
+        """Like `boundary`, for a ghost cell at `x` in a solid.
+
+        `side` is 0 if the solid lies before the mirror image along `axis`, and 1 if it lies after it. The default is a
+        zero gradient, which insulates the wall.
+        """
+        return q
+
     def derived(self, q: Any) -> Any:
         """The values named by `derived_names`, from one cell's variables and data."""
         return ()
@@ -167,9 +183,27 @@ def event_time(problem: Problem) -> float:
     for kind in type(problem).__mro__:
         if "shortest_event" in vars(kind):
             break
-        if {"rhs", "flux", "boundary"} & vars(kind).keys():
+        if {"rhs", "flux", "boundary", "wall"} & vars(kind).keys():
             return 0.0
     return float(problem.shortest_event())
+
+
+def takes(method: Any, count: int) -> bool:
+    """Whether this can be called with so many arguments. Anything else under a method's name is the problem's own."""
+    try:
+        inspect.signature(method).bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def has_solid(problem: Problem) -> bool:
+    return getattr(problem.solid, "__func__", None) is not Problem.solid and takes(problem.solid, 1)
+
+
+def ghost_methods(problem: Problem) -> list[str]:
+    """The names of those that give ghost cells."""
+    return ["boundary", "wall"] if has_solid(problem) else ["boundary"]
 
 
 def value_names(problem: Problem) -> list[str]:

@@ -16,7 +16,7 @@ from ..core.arrays import Array
 from ..core.errors import InputError, suggestion
 from ..core.parsing import by_variable
 from ..core.settings import SCHEMES
-from .base import Problem, defines, value_names
+from .base import Problem, defines, ghost_methods, has_solid, takes, value_names
 from .code import names_used
 from .data_files import as_field, is_array, place_of, real_values, stored_field
 from .loader import failure
@@ -33,6 +33,7 @@ _OTHER_NAMES = {
     "rhs": ("source", "source_term", "reaction", "right_hand_side"),
     "end_time": ("t_end", "t_final", "t_max", "final_time"),
     "flux": ("fluxes",),
+    "solid": ("obstacle", "obstacles", "is_solid"),
 }
 _START_TIMES = ("start_time", "initial_time", "t_start", "t0")
 _ON_STENCILS = ("rhs", "flux", "integrands")
@@ -60,6 +61,8 @@ def near_misses(problem: Problem) -> list[str]:
                 found[name] = f"{unread} Every run starts at t = 0: add the offset to t in your methods."
             elif (meant := _meant(name)) and not any(meant in later for later in scopes[: depth + 1]):
                 found[name] = f"{unread} Did you mean `{meant}`?"
+    if defines(problem, "wall") and takes(problem.wall, 5) and not has_solid(problem) and "wall" not in read:
+        found["wall"] = f"{type(problem).__name__} has `wall` and no `solid`. The domain's own ends take `boundary`."
     return list(found.values())
 
 
@@ -101,7 +104,8 @@ def check_description(problem: Problem) -> None:
     for listed, method in (("data_names", "data"), ("integral_names", "integrands")):
         is_needed = getattr(problem, listed)
         require_name(defines(problem, method) or not is_needed, f"`{listed}` needs the method `{method}`.")
-    for name in ("rhs", "flux", "boundary", "derived"):
+    require(not has_solid(problem) or takes(problem.wall, 5), "`wall` must be a method of (q, axis, side, x, t).")
+    for name in ("rhs", "flux", "derived", *ghost_methods(problem)):
         require(
             name not in vars(problem), f"`{name}` is compiled from the class, so set it there and not on an instance."
         )
@@ -138,7 +142,7 @@ def check_description(problem: Problem) -> None:
 
 def stretched_edges(problem: Problem, cells: Sequence[int]) -> dict[int, Array]:
     """The checked edges of each stretched axis."""
-    if not _has_edges(problem):
+    if not takes(problem.edges, 2):
         return {}
     found = {}
     for axis, (count, (low, high)) in enumerate(zip(cells, problem.domain, strict=True)):
@@ -157,15 +161,6 @@ def stretched_edges(problem: Problem, cells: Sequence[int]) -> dict[int, Array]:
             raise InputError(f"{type(problem).__name__}: a stretched grid needs the `centring` 0.5.")
         found[axis] = edges
     return found
-
-
-def _has_edges(problem: Problem) -> bool:
-    """Something else of that name is the problem's own business."""
-    try:
-        inspect.signature(problem.edges).bind(0, 1)
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def _attempt(title: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -262,7 +257,7 @@ def returned(problem: Problem, name: str, count: int, *arguments: Any) -> list[A
     if isinstance(result, np.ndarray) and result.ndim > (len(problem.domain) if name == "initial" else 0):
         result = list(result)
     values = list(result) if isinstance(result, tuple | list) else [result]
-    if name == "boundary" and len(values) == count + len(problem.data_names):  # its q, with the data
+    if name in ("boundary", "wall") and len(values) == count + len(problem.data_names):  # its q, with the data
         values = values[:count]
     if result is None or len(values) != count:
         found = 0 if result is None else len(values)

@@ -1,6 +1,5 @@
 """The series that a problem calls with the time, and what of them a run would miss."""
 
-import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from ..core.arrays import Array
 from .base import Problem, defines
 from .series import CALLS, Series
+from .trials import ghost_uses
 
 #: Shares of the run at which the methods are tried. Three show whether an argument is linear in t.
 _TRIED = np.array([0.113, 0.547, 0.971])
@@ -30,7 +30,7 @@ def _calls(problem: Problem, t: float) -> list[tuple[Series, float]]:
     h = tuple((high - low) / count for (low, high), count in zip(problem.domain, problem.grid, strict=True))
     q = (1.0,) * (len(problem.variables) + len(problem.data_names))
     uses: list[tuple[Any, ...]] = [("rhs", _Ones(), x, h)] + [("flux", _Ones(), axis, x, h) for axis in range(len(x))]
-    uses += [("boundary", q, axis, side, x) for axis, side in itertools.product(range(len(x)), (0, 1))]
+    uses += [(method, q, *where, x) for method, where in ghost_uses(problem)]
     token = CALLS.set(calls := list[tuple[Series, float]]())
     for method, *arguments in uses:
         with suppress(Exception), np.errstate(all="ignore"):  # such a state may be out of its range

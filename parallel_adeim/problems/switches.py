@@ -22,7 +22,7 @@ import numpy as np
 from ..core.limits import SWITCHES, refuse_beyond
 from .base import Problem
 from .formula import Traced, TracedSelf
-from .trials import TrialCell, UniformStencil, all_values, stencil_uses, wall_sides
+from .trials import TrialCell, UniformStencil, all_values, ghost_uses, stencil_uses
 
 #: The relative step of a function's derivative by differences.
 _NUDGE = 1e-7
@@ -279,7 +279,7 @@ class _Search:
         count = len(problem.variables)
         is_data = (count <= n < len(cell.q) for n in range(len(self._values)))
         self._sources = [Source.CELL if each else Source.STATE for each in is_data]
-        uses: list[tuple[str, Any]] = [*stencil_uses(problem), *(("boundary", wall) for wall in wall_sides(problem))]
+        uses: list[tuple[str, Any]] = [*stencil_uses(problem), *ghost_uses(problem)]
         self._uses = [use for use in uses if use[0] in methods]
         self.has_met_others = False
 
@@ -287,7 +287,7 @@ class _Search:
         cell = self._cell
         x = tuple(call.number(position, Source.CELL) for position in cell.x)
         q = tuple(map(call.number, self._values, self._sources))
-        if method == "boundary":
+        if isinstance(where, tuple):
             arguments = q[: len(cell.q)], *where, x
         else:
             arguments = UniformStencil(q), *([] if where is None else [where]), x, cell.h

@@ -14,13 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from ..chemistry.mechanism import Mechanism, compiled_form
 from ..core.arrays import Array
 from ..core.errors import InputError
 from ..kernels.cache import digest
 from ..kernels.exponential import exp
 from ..kernels.own import MARK, Attributes, Slot, own_maker
 from ..kernels.precision import PRECISIONS
-from .base import Problem, defines
+from .base import Problem, defines, ghost_methods
 from .code import code_objects, names_in, reads_argument, rebound
 from .series import Series, as_function
 
@@ -65,7 +66,7 @@ def numeric(value: Any) -> Array | None:
 
 def is_fixed(value: Any) -> bool:
     """Whether compiled code holds this itself, so that another value needs other code."""
-    if isinstance(getattr(value, "py_func", value), FunctionType | Series):
+    if isinstance(getattr(value, "py_func", value), FunctionType | Series | Mechanism):
         return True
     array = numeric(value)
     is_table = isinstance(value, np.ndarray) and value.ndim > 0 and value.dtype.kind != "f"
@@ -148,14 +149,14 @@ class Translation:
         self._facts: list[object] = []
         self._names: set[str] = {"centring"}
         self._done: dict[FunctionType, Any] = {}
-        timed = ["boundary", *(name for name in ("rhs", "flux") if defines(problem, name))]
+        timed = [*ghost_methods(problem), *(name for name in ("rhs", "flux") if defines(problem, name))]
         names = [*timed, "derived", "integrands"] if problem.integral_names else [*timed, "derived"]
         self.methods = {name: self._function(getattr(type(problem), name)) for name in names}
         #: The names of those parts of f that may use the time.
         self.timed_methods = [name for name in timed if reads_argument(self.methods[name].py_func, -1)]
         #: Whether f may use the position.
         self.reads_position = any(
-            reads_argument(self.methods[name].py_func, -2 if name == "boundary" else -3) for name in timed
+            reads_argument(self.methods[name].py_func, -3 if name in ("rhs", "flux") else -2) for name in timed
         )
         self.attributes = self._attributes(problem)
         self.digest = digest(
@@ -182,7 +183,7 @@ class Translation:
                 if isinstance(value, MethodType) and value.__self__ is problem:
                     methods[name] = self._function(value.__func__)  # type: ignore[arg-type]
                 elif is_fixed(value):
-                    fixed[name] = self._value(value if callable(value) else np.array(value, order="C"), [])
+                    fixed[name] = self._value(value if numeric(value) is None else np.array(value, order="C"), [])
                 elif numeric(value) is not None:
                     passed[name] = value
                 else:
@@ -221,6 +222,9 @@ class Translation:
             return _with_our_exp(value, names)
         elif isinstance(value, FunctionType):
             return self._function(value)
+        elif isinstance(value, Mechanism):
+            value = compiled_form(value)
+            self._facts.append(value.__name__)
         elif isinstance(value, Series):
             if value not in self.series:
                 self.series.append(value)

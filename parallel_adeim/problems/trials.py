@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.errors import InputError
-from .base import Problem, defines
+from .base import Problem, defines, ghost_methods
 from .check import MethodRaised, returned
 
 #: The count ends here, and with it a loop that does not end on such a cell.
@@ -81,10 +81,11 @@ def stencil_uses(problem: Problem) -> list[tuple[str, int | None]]:
     return uses
 
 
-def wall_sides(problem: Problem) -> list[tuple[int, int]]:
-    """The axis and the side of each wall."""
-    closed = np.flatnonzero(~np.broadcast_to(problem.periodic, len(problem.domain)))
-    return list(itertools.product(closed.tolist(), (0, 1)))
+def ghost_uses(problem: Problem) -> list[tuple[str, tuple[int, int]]]:
+    """Each method that gives ghost cells, with each axis and side that it may be called for."""
+    periodic = np.broadcast_to(problem.periodic, len(problem.domain))
+    uses = itertools.product(ghost_methods(problem), itertools.product(range(periodic.size), (0, 1)))
+    return [(method, (axis, side)) for method, (axis, side) in uses if method == "wall" or not periodic[axis]]
 
 
 def all_values(problem: Problem, q: tuple[float, ...]) -> list[Any]:
@@ -103,14 +104,15 @@ def check_methods(problem: Problem, cells: Sequence[TrialCell]) -> int:
 
     def attempt(cell: TrialCell, values: Sequence[Any], wiggle: Callable[[], float], t: float) -> None:
         nonlocal reach
-        for axis, side in wall_sides(problem):
-            returned(problem, "boundary", len(problem.variables), cell.q, axis, side, cell.x, t)
+        for method, where in ghost_uses(problem):
+            returned(problem, method, len(problem.variables), cell.q, *where, cell.x, t)
         for method, face in stencil_uses(problem):
             stencil = _WatchedStencil(problem, method, values, wiggle, face)
             stencil.call(cell.x, cell.h, t)
             reach = max(reach, stencil.reach)
 
-    attempt(cells[0], all_values(problem, cells[0].q), lambda: 1.0, 0.0)
+    for cell in cells[:1]:
+        attempt(cell, all_values(problem, cell.q), lambda: 1.0, 0.0)
     for trial, cell in enumerate(cells):
         values = [value or random.normal() for value in all_values(problem, cell.q)]
         with suppress(MethodRaised):  # the run may never meet such a state

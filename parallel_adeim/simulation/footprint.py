@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ..core.settings import Settings
 from ..grid.planes import suits_planes
 from ..integrate.spectrum import ROUGH, arnoldi_vectors
-from ..problems.base import Problem, defines
+from ..problems.base import Problem, defines, has_solid
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ SPECTRUM = Footprint(passing=arnoldi_vectors(ROUGH))
 
 def of_grid(settings: Settings, problem: Problem) -> Footprint:
     """The rows' numbers and the initial state; and for each cell its data, twice, and five for the DMDA's tables."""
-    by_cell = 5 + 2 * len(problem.data_names)
+    by_cell = 5 + 2 * (len(problem.data_names) + has_solid(problem))
     return Footprint(2 + by_cell / len(problem.variables) + bool(settings.run.initial), passing=2)
 
 
@@ -36,7 +36,7 @@ def of_stable_step(problem: Problem) -> Footprint:
 
 def planar_size(settings: Settings, problem: Problem) -> float:
     """Of a vector in planes, which holds the derived values too; 0 where there are no planes."""
-    has_planes = suits_planes(settings.run.grid) and not problem.data_names
+    has_planes = suits_planes(settings.run.grid) and not (problem.data_names or has_solid(problem))
     return has_planes * (1 + len(problem.derived_names) / len(problem.variables))
 
 

@@ -83,7 +83,7 @@ class Job(ABC):
         self._is_saved = False
         self._warnings = [
             *plan.warnings,
-            *problem_warnings(plan.model, plan.settings.run),
+            *problem_warnings(plan.model, plan.settings),
             *compilation_warnings(plan.model),
         ]
         self._is_continued = plan.checkpoint is not None

@@ -16,7 +16,7 @@ from ..core.arrays import Array
 from ..core.defaults import adeim_rules
 from ..core.errors import InputError, RunError
 from ..core.parsing import convert
-from ..core.settings import Settings, sample_count
+from ..core.settings import FINEST_TOLERANCE, Settings, sample_count
 from ..core.timing import Phases
 from ..grid.model import GridModel
 from ..integrate.equilibrium import VECTORS
@@ -48,8 +48,6 @@ _GALERKIN_BASES = 5
 _GALERKIN_MESH = 15
 #: LSPG adds the residual's Jacobian, and its weighted copy.
 _LSPG_BASES = 3
-#: Below this the steps' round-off adds up to more than the tolerance.
-_FINEST = 1e-8
 
 
 class Method(ABC):
@@ -263,7 +261,7 @@ class Tolerance(Method):
         run = self.settings.run
         return [
             (
-                not _FINEST <= (run.tolerance or 0) < 1,
+                not FINEST_TOLERANCE <= (run.tolerance or 0) < 1,
                 f"The tolerance ({run.tolerance:g}) must lie between 1e-8 and 1.",
             ),
             (run.preset == "paper", "--tolerance and --preset paper exclude each other."),

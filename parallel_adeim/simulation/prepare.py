@@ -21,9 +21,9 @@ from ..core.checkpoint import Checkpoint
 from ..core.collective import on_each, on_root
 from ..core.errors import InputError, StepError
 from ..core.parsing import convert
-from ..core.settings import Cells, Settings
+from ..core.settings import Cells, Points, Settings
 from ..grid.model import GridModel
-from ..grid.trials import checked_reach, stretching_faults
+from ..grid.trials import buried_probes, checked_reach, stretching_faults
 from ..integrate.control.local_error import ErrorBudget
 from ..integrate.integrator import Integrator
 from ..integrate.spectrum import stable_step
@@ -125,6 +125,12 @@ class Plan:
         return self.destination.folder
 
 
+def drop_solid_middle(model: GridModel, settings: Settings, given: Mapping[str, Any]) -> None:
+    """A problem without probes has one in the middle of its domain, unless that is solid. Collective."""
+    if not model.problem.probes and given.get("output.probes") is None and buried_probes(model, settings):
+        settings.output.probes = Points(())
+
+
 def build_model(
     settings: Settings,
     problem: Problem,
@@ -224,6 +230,7 @@ def plan_new(
     folder = wanted_folder(settings, overwrite, comm)
     marks = on_root(comm, lambda: fingerprint(problem))
     model = build_model(settings, problem, comm, cleanup, needs_scales=method_of(settings).needs_scales)
+    drop_solid_middle(model, settings, given)
     set_clock(settings, problem, partial(stable_step, model))
     settings = comm.bcast(settings)  # the problem's own arithmetic may round differently on another rank
     method = method_of(settings)

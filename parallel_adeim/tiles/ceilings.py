@@ -79,7 +79,7 @@ def _moved(model: GridModel, sign: int) -> GridModel:
     if geometry.edges:
         extras = model.patches.extras.copy()
         for number, axis in enumerate(geometry.edges):
-            centre = model.kernels.spec.data + 2 * number
+            centre = model.kernels.spec.given + 2 * number
             extras[:, centre] += sign * _SHIFT[axis] * extras[:, centre + 1]
         other.patches = model.patches._replace(extras=extras)
     return other
@@ -172,19 +172,6 @@ class Ceilings:
         found.of_coefficients = np.maximum(found.of_coefficients, (response / heights[:, None]).max(axis=0))
         return curvature
 
-    def _with_neighbours(self, vector: Array) -> tuple[Array, tuple[slice, ...]]:
-        """The box with the cells around it, and where the box lies in that."""
-        grid = self.model.grid
-        whole, local = grid.dmda.createGlobalVec(), grid.dmda.createLocalVec()
-        whole.array[:] = vector
-        grid.dmda.globalToLocal(whole, local)
-        ranges = grid.dmda.getGhostRanges()[::-1]
-        values = local.array.reshape(*(high - low for low, high in ranges), -1).copy()
-        whole.destroy()
-        local.destroy()
-        own = zip(grid.dmda.getRanges()[::-1], ranges, strict=True)
-        return values, tuple(slice(first - low, stop - low) for (first, stop), (low, _) in own)
-
     def look_at_times(self, state: Array, outlook: Outlook) -> None:
         """How f will vary with x up to the outlook's end. A sum of its changes with random signs stands for all."""
         model = self.model
@@ -199,7 +186,7 @@ class Ceilings:
             model.combine_rhs(state, time, change, weight, 0.0, change, 1.0)
         model.forget_exception()
         factors = model.volume_factors.repeat(model.rows.variables)
-        values, box = self._with_neighbours(change * factors)
+        values, box = model.grid.with_neighbours(change * factors)
         second = np.zeros_like(values)
         for axis in range(model.axes):
             np.moveaxis(second, axis, 0)[1:-1] += np.moveaxis(np.abs(np.diff(values, 2, axis)), axis, 0)

@@ -300,13 +300,14 @@ class TiledModel(AdaptingModel):
         full = self._full
         leaves = Leaves(self._hierarchy, self._hierarchy.unsplit_finest())
         by_cell = (each.reshape(full.grid.cell_count, -1) for each in (state, full.origin))
-        *states, data = leaves.picked(*by_cell, full.extras[:, : full.kernels.spec.data])
+        *states, data = leaves.picked(*by_cell, full.extras[:, : full.kernels.spec.given])
         leaves.set_data(data)
         return leaves, [each.ravel() for each in states]
 
     def _details(self, leaves: Leaves, state: Array, t: float) -> tuple[Array, Array] | None:
         """With f. None if the state is invalid."""
-        details = np.zeros((leaves.own.size, len(self._full.names), DETAIL_FIELDS))
+        values = len(self._full.names) + self._full.kernels.spec.has_solid
+        details = np.zeros((leaves.own.size, values, DETAIL_FIELDS))
         rates = leaves.rates(state, t, details)
         has_failed = self._full.rows.total(float(rates is None))
         return None if has_failed or rates is None else (details, rates)
@@ -355,6 +356,7 @@ class TiledModel(AdaptingModel):
         limits = threshold * extremes.sum(axis=0)  # for derived values, which have no signal
         limits[: scaled.size] = scaled * full.scales
         limits[scaled.size : scaled.size + full.kernels.spec.data] = math.inf
+        limits[len(full.names) :] = _ROUND_OFF  # for the cells' kinds, so that all leaves at a wall are the finest
         is_positive = np.isin(np.arange(limits.size), full.kernels.spec.positive)
         verdicts = np.zeros(leaves.split.size, np.uint8)
         verdicts[leaves.own], speeds = _judge(details, rates, limits, is_positive)
@@ -456,7 +458,7 @@ class TiledModel(AdaptingModel):
         leaves = Leaves(self._hierarchy, np.unpackbits(saved.small["split"], count=count).astype(bool))
         by_cell = (vector.reshape(-1, self.rows.variables) for vector in saved.columns("leaves"))
         state, origin, *columns = leaves.picked(*by_cell)
-        leaves.set_data(np.hstack([state[:, :0], *columns])[:, : self._full.kernels.spec.data])
+        leaves.set_data(np.hstack([state[:, :0], *columns])[:, : self._full.kernels.spec.given])
         self._origin = origin.ravel()
         self._use(leaves)
         return state.ravel()

@@ -86,13 +86,9 @@ def test_compare_and_tracking_match_the_formula(runs):
 
 
 def test_compare_refuses_what_it_cannot_compare(runs, tmp_path):
-    for change, message in (
-        ({"run.grid": "20x20"}, "different grids"),
-        ({"run.dt": 1.2345e-7}, "share no saved time"),
-    ):
-        other = simulate("mixing-layer", SMALL | {"run.steps": 2} | change, output=tmp_path, overwrite=True)
-        with pytest.raises(InputError, match=message):
-            compare(other, runs["2-d"][0])
+    other = simulate("mixing-layer", SMALL | {"run.steps": 2, "run.dt": 1.2345e-7}, output=tmp_path)
+    with pytest.raises(InputError, match="share no saved time"):
+        compare(other, runs["2-d"][0])
 
 
 @pytest.mark.parametrize("case", CASES)

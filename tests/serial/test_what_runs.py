@@ -237,7 +237,7 @@ def test_domains_of_nanometres_are_told_apart(tmp_path):
         simulate(with_attributes(domain=((0.0, length),)), FULL, output=tmp_path / str(length))
         for length in (5e-9, 1e-8)
     )
-    with pytest.raises(InputError, match="different grids or domains"):
+    with pytest.raises(InputError, match="different domains"):
         compare(short, long)
     static = {"run.method": "static", "static.training": [long.folder], "static.basis_size": 1}
     with pytest.raises(InputError, match="another domain"):

@@ -13,7 +13,7 @@ import numpy as np
 from ...core.arrays import Array
 from ...kernels.cache import digest
 from ...kernels.stencil import Reach
-from ...problems.base import Problem, value_names
+from ...problems.base import Problem, has_solid, value_names
 from ...problems.translate import Translation, passed_numbers
 from ..dmda import Geometry
 
@@ -23,6 +23,8 @@ _PATCHES = {1: (1024, 1, 1), 2: (512, 16, 1), 3: (128, 16, 8)}
 LINE_MARGIN = 8
 #: Three more keep its values in other cache sets.
 _VALUE_GAP = 24
+#: The *kinds* of cells: one whose stencil holds no solid, any other of the domain, and a solid one.
+CLEAR, NEAR_WALL, SOLID = range(3)
 #: No thread may find a module that another has only begun to execute.
 _INSTANTIATING = threading.RLock()
 
@@ -39,6 +41,7 @@ class KernelSpec:
     data: int
     derived: int
     integrals: int
+    has_solid: bool
     stretched: tuple[int, ...]
     positive: tuple[int, ...]
     nonnegative: tuple[int, ...]
@@ -48,9 +51,14 @@ class KernelSpec:
     single: bool = False
 
     @property
+    def given(self) -> int:
+        """The first columns of the extras, which the problem gives: its data, and the cell's kind if it has solids."""
+        return self.data + self.has_solid
+
+    @property
     def extras(self) -> int:
         """The columns of `CellReader.extras`."""
-        return self.data + 2 * len(self.stretched) + bool(self.stretched)
+        return self.given + 2 * len(self.stretched) + bool(self.stretched)
 
     @property
     def values(self) -> int:
@@ -89,6 +97,7 @@ class Kernels:
             data=len(problem.data_names),
             derived=len(problem.derived_names),
             integrals=len(problem.integral_names),
+            has_solid=has_solid(problem),
             stretched=tuple(geometry.edges),
             positive=tuple(names.index(name) for name in problem.positive),
             nonnegative=tuple(names.index(name) for name in problem.nonnegative),
@@ -98,7 +107,8 @@ class Kernels:
         )
         self._problem = problem
         self._physics = _instantiate("physics", self.spec)
-        self._patches = patches = _instantiate("patch", self.spec, physics=self._physics)
+        self._walls = _instantiate("wall", self.spec, physics=self._physics) if self.spec.has_solid else None
+        self._patches = patches = _instantiate("patch", self.spec, physics=self._physics, walls=self._walls)
         self.combine_rhs = patches.combine_rhs
         self.cell_values = patches.cell_values
         self.integrate = patches.integrate
@@ -137,11 +147,13 @@ class Kernels:
         if single:
             rounded = Translation(self._problem, True)
             spec = replace(spec, methods=rounded.methods, make_own=rounded.make_own, single=True)
-        return _instantiate(template, spec, physics=_instantiate("physics", spec), exact=self._physics)
+        return _instantiate(
+            template, spec, physics=_instantiate("physics", spec), exact=self._physics, walls=self._walls
+        )
 
     @cached_property
     def mesh_rhs_address(self) -> int:
-        return int(_instantiate("mesh", self.spec, physics=self._physics).compiled.address)
+        return int(_instantiate("mesh", self.spec, physics=self._physics, walls=self._walls).compiled.address)
 
 
 def _instantiate(template: str | Path, spec: KernelSpec, **more: Any) -> Any:

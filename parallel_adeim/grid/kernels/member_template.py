@@ -18,6 +18,9 @@ spec = physics.spec
 unpack = physics.unpack
 cell_of = physics.cell_of
 extras_of = physics.extras_of
+is_solid = physics.is_solid
+HAS_SOLID = spec.has_solid
+KIND = physics.KIND
 VARIABLES = spec.variables
 VALUES = spec.values
 EXTRAS = spec.extras
@@ -67,6 +70,9 @@ def add_member(state: Pointer, stride: int, count: int, setup: Any, extras: Poin
             deviation = everything[KEPT[k]] - first[k * STRIDE + i]
             total[k * STRIDE + i] += deviation
             squares[k * STRIDE + i] += deviation * deviation
+        if HAS_SOLID:  # noqa: SIM102 (numba drops a dead branch only if it stands alone)
+            if is_solid(everything[KIND]):
+                continue
         for k in range(POSITIVE.size):
             faults += not everything[POSITIVE[k]] > 0
     return faults

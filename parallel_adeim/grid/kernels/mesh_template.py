@@ -22,7 +22,13 @@ volume_weighted = physics.volume_weighted
 source_term = physics.source_term
 upper_flux = physics.upper_flux
 plus_difference = physics.plus_difference
+rate_near_wall = getattr(globals()["walls"], "rate_near_wall", None)
+is_near_wall = physics.is_near_wall
+is_solid = physics.is_solid
 AXES = spec.axes
+HAS_SOLID = spec.has_solid
+KIND = physics.KIND
+ZEROS = physics.ZEROS
 VARIABLES = spec.variables
 VALUES = spec.values
 HAS_FLUX = physics.HAS_FLUX
@@ -45,6 +51,26 @@ def mesh_divergence(
     lower = upper_flux(numbers, geometry, behind, axis, i - (axis == 0), j - (axis == 1), k - (axis == 2), t)
     upper = upper_flux(numbers, geometry, mesh_stencil(work, neighbours), axis, i, j, k, t)
     return plus_difference(values, 1 / width(geometry, mesh_stencil(work, neighbours), axis), lower, upper)
+
+
+@inline
+def mesh_rate(setup: Any, work: Pointer, neighbours: Pointer, index: Any, t: float) -> Any:
+    q = mesh_stencil(work, neighbours)
+    if HAS_SOLID:
+        if is_near_wall(work[neighbours[0] + KIND]):
+            return rate_near_wall(setup.constants, q, index, t, True)
+        if is_solid(work[neighbours[0] + KIND]):
+            return ZEROS
+    numbers = setup.numbers
+    geometry = setup.geometry
+    values = source_term(numbers, geometry, q, index[0], index[1], index[2], t)
+    if HAS_FLUX:
+        values = mesh_divergence(numbers, geometry, work, neighbours, 0, index, t, values)
+    if HAS_FLUX and AXES > 1:
+        values = mesh_divergence(numbers, geometry, work, neighbours, 1, index, t, values)
+    if HAS_FLUX and AXES > 2:
+        values = mesh_divergence(numbers, geometry, work, neighbours, 2, index, t, values)
+    return values
 
 
 @inline
@@ -90,20 +116,11 @@ def load_slots(setup: Any, mesh: Any, state: Pointer, t: float, work: Pointer) -
 def mesh_rates(state: Pointer, out: Pointer, t: float, integers: Pointer, constants: Pointer, work: Pointer) -> int:
     setup = unpack(constants)
     mesh = mesh_layout(integers)
-    numbers = setup.numbers
-    geometry = setup.geometry
     rates = shifted(work, mesh.slots * VALUES)
     faults = load_slots(setup, mesh, state, t, work)
     for cell in range(mesh.cells):
         neighbours = shifted(mesh.table, cell * NEIGHBOURS + NEIGHBOURS // 2)
-        i, j, k = slot_index(mesh, neighbours[0] // VALUES)
-        values = source_term(numbers, geometry, mesh_stencil(work, neighbours), i, j, k, t)
-        if HAS_FLUX:
-            values = mesh_divergence(numbers, geometry, work, neighbours, 0, (i, j, k), t, values)
-        if HAS_FLUX and AXES > 1:
-            values = mesh_divergence(numbers, geometry, work, neighbours, 1, (i, j, k), t, values)
-        if HAS_FLUX and AXES > 2:
-            values = mesh_divergence(numbers, geometry, work, neighbours, 2, (i, j, k), t, values)
+        values = mesh_rate(setup, work, neighbours, slot_index(mesh, neighbours[0] // VALUES), t)
         values = volume_weighted(values, mesh_stencil(work, neighbours))
         write_tuple(shifted(rates, cell * VARIABLES), 1, values, setup.inverse_scales)
     for sample in range(mesh.samples):

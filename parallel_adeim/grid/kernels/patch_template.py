@@ -29,7 +29,15 @@ cell_integrals = physics.cell_integrals
 physical = physics.physical
 extras_of = physics.extras_of
 plus_difference = physics.plus_difference
+rate_near_wall = getattr(globals()["walls"], "rate_near_wall", None)
+is_near_wall = physics.is_near_wall
+integrals_near_wall = getattr(globals()["walls"], "integrals_near_wall", None)
+is_clear = physics.is_clear
+volume_weighted = physics.volume_weighted
 AXES = spec.axes
+HAS_SOLID = spec.has_solid
+KIND = physics.KIND
+ZEROS = physics.ZEROS
 VARIABLES = spec.variables
 HAS_FLUX = physics.HAS_FLUX
 POSITIVE = np.array(spec.positive, np.int64)
@@ -112,6 +120,59 @@ def load_line(setup: Any, box: Any, patch: Any, j: int, k: int, vectors: Any, or
 
 
 @inline
+def evaluate_span(
+    setup: Any, line: Pointer, span: Any, first: Any, t: float, vectors: Any, rows: Any, south: Pointer, out: Pointer
+) -> None:
+    """f on a range of a line's cells, which are clear. `rows` are the line's first one, and that of one to prefetch."""
+    x, y, z = first
+    start, stop = span
+    here, upcoming = rows
+    before = patch_stencil(shifted(line, start - 1))
+    west = upper_flux(setup.numbers, setup.geometry, before, 0, x + start - 1, y, z, t)
+    for chunk in range(start, stop, CHUNK):
+        # Memory works while the arithmetic does.
+        for i in range(chunk * VARIABLES, (chunk + CHUNK) * VARIABLES, CACHE_LINE):
+            prefetch(vectors.state, upcoming + i)
+            prefetch(vectors.base, here + i)
+            prefetch(vectors.out, here + i)
+        west = line_rates(setup, line, (chunk, min(chunk + CHUNK, stop)), first, t, west, south, out)
+
+
+@inline
+def fill_south(setup: Any, line: Pointer, span: Any, first: Any, t: float, south: Pointer) -> None:
+    """With the fluxes along y into a range of a line's cells."""
+    x, y, z = first
+    if HAS_FLUX and AXES > 1:
+        for i in range(span[0], span[1]):
+            behind = patch_stencil(shifted(line, i - LINE))
+            values = upper_flux(setup.numbers, setup.geometry, behind, 1, x + i, y - 1, z, t)
+            write_tuple(shifted(south, i), LINE_CELLS, values, ONE_A_VARIABLE)
+
+
+@inline
+def evaluate_among_solids(
+    setup: Any, line: Pointer, count: int, first: Any, t: float, vectors: Any, rows: Any, south: Pointer, out: Pointer
+) -> None:
+    """The clear cells of a line are taken in spans, since a test in each would keep their loop from using SIMD."""
+    x, y, z = first
+    kinds = shifted(line, KIND * VOLUME)
+    start = 0
+    while start < count:
+        stop = start
+        while stop < count and is_clear(kinds[stop]):
+            stop += 1
+        if stop > start:
+            evaluate_span(setup, line, (start, stop), first, t, vectors, rows, south, out)
+        if stop < count:
+            q = patch_stencil(shifted(line, stop))
+            rate = ZEROS
+            if is_near_wall(kinds[stop]):
+                rate = volume_weighted(rate_near_wall(setup.constants, q, (x + stop, y, z), t, True), q)
+            write_tuple(shifted(out, stop * VARIABLES), 1, rate, setup.inverse_scales)
+        start = stop + 1
+
+
+@inline
 def evaluate_line(
     setup: Any,
     box: Any,
@@ -124,28 +185,19 @@ def evaluate_line(
     south: Pointer,
     out: Pointer,
 ) -> None:
-    """f on a line of the patch. `south` carries the fluxes along y from one line to the next."""
-    numbers = setup.numbers
-    geometry = setup.geometry
+    """f on a line of the patch. `south` carries the fluxes along y from one line to the next, between clear cells."""
     count = patch.i1 - patch.i0
     line = shifted(origin, k * PLANE + j * LINE + patch.i0)
-    x = float(box.i + patch.i0)
-    y = float(box.j + j)
-    z = float(box.k + k)
-    west = upper_flux(numbers, geometry, patch_stencil(shifted(line, -1)), 0, x - 1, y, z, t)
-    if HAS_FLUX and AXES > 1 and j == patch.j0:
-        for i in range(count):
-            values = upper_flux(numbers, geometry, patch_stencil(shifted(line, i - LINE)), 1, x + i, y - 1, z, t)
-            write_tuple(shifted(south, i), LINE_CELLS, values, ONE_A_VARIABLE)
-    here = row_of(box, patch.i0, j, k)
-    upcoming = row_of(box, patch.i0, j + WY + 1, k + WZ)
-    for chunk in range(0, count, CHUNK):
-        # Memory works while the arithmetic does.
-        for i in range(chunk * VARIABLES, (chunk + CHUNK) * VARIABLES, CACHE_LINE):
-            prefetch(vectors.state, upcoming + i)
-            prefetch(vectors.base, here + i)
-            prefetch(vectors.out, here + i)
-        west = line_rates(setup, line, (chunk, min(chunk + CHUNK, count)), (x, y, z), t, west, south, out)
+    first = float(box.i + patch.i0), float(box.j + j), float(box.k + k)
+    rows = row_of(box, patch.i0, j, k), row_of(box, patch.i0, j + WY + 1, k + WZ)
+    if HAS_SOLID:
+        for i in range(count * HAS_FLUX * (AXES > 1)):
+            if is_clear(line[KIND * VOLUME + i]) and (j == patch.j0 or not is_clear(line[KIND * VOLUME + i - LINE])):
+                fill_south(setup, line, (i, i + 1), first, t, south)
+        evaluate_among_solids(setup, line, count, first, t, vectors, rows, south, out)
+    else:
+        fill_south(setup, line, (0, count if j == patch.j0 else 0), first, t, south)
+        evaluate_span(setup, line, (0, count), first, t, vectors, rows, south, out)
 
 
 @inline_sum
@@ -205,7 +257,15 @@ def line_integrals(setup: Any, line: Pointer, count: int, first: Any, t: float) 
     totals = NO_INTEGRALS
     i, j, k = first
     for n in range(count):
-        values, volume = cell_integrals(setup, patch_stencil(shifted(line, n)), float(i + n), float(j), float(k), t)
+        q = patch_stencil(shifted(line, n))
+        index = float(i + n), float(j), float(k)
+        if HAS_SOLID:
+            if is_near_wall(line[KIND * VOLUME + n]):
+                values, volume = integrals_near_wall(setup.constants, q, index, t)
+                totals = plus_difference(totals, volume, values, NO_INTEGRALS)
+            if not is_clear(line[KIND * VOLUME + n]):
+                continue
+        values, volume = cell_integrals(setup, q, index[0], index[1], index[2], t)
         totals = plus_difference(totals, volume, values, NO_INTEGRALS)
     return totals
 

@@ -4,6 +4,7 @@ No template is imported as it stands: `instantiate.py` executes it once a proble
 problem's functions are inlined and all sizes are constants. This one is also executed for single precision.
 """
 
+import math
 from collections import namedtuple
 from typing import Any
 
@@ -12,6 +13,7 @@ from numba.cpython.unsafe.tuple import tuple_setitem
 from ...core.arrays import Pointer
 from ...kernels.pointers import read_tuple, shifted
 from ...kernels.precision import PRECISIONS
+from .instantiate import CLEAR, SOLID
 
 spec: Any = globals()["spec"]
 precision = PRECISIONS[spec.single]
@@ -22,6 +24,7 @@ rhs, flux, boundary, derived = (spec.methods.get(name) for name in ("rhs", "flux
 integrands = spec.methods.get("integrands")
 HAS_RHS = rhs is not None
 HAS_FLUX = flux is not None
+HAS_SOLID = spec.has_solid
 AXES = spec.axes
 VARIABLES = spec.variables
 DATA = spec.data
@@ -37,10 +40,13 @@ ZEROS = (0.0,) * VARIABLES
 ONE_A_VARIABLE = (1.0,) * VARIABLES
 ONE_AN_EXTRA = (1.0,) * EXTRAS
 #: By axis, where a cell's centre is among its extras, or −1. Its width is next. Among its values both are FURTHER on.
-CENTRES = tuple(DATA + 2 * spec.stretched.index(axis) if axis in spec.stretched else -1 for axis in range(3))
+CENTRES = tuple(spec.given + 2 * spec.stretched.index(axis) if axis in spec.stretched else -1 for axis in range(3))
 IS_STRETCHED = bool(spec.stretched)
 FURTHER = VARIABLES + spec.derived
+KIND = FURTHER + DATA
 VOLUME_FACTOR = spec.values - 1
+#: What a solid cell has for its variables, its data and its derived values.
+NOTHING = (math.nan,) * KIND
 #: Offsets in a stencil: none,
 HERE = (0,) * AXES
 #: and to the next cell along each axis.
@@ -54,7 +60,7 @@ INVERSE_SCALES = 9 + VARIABLES
 NUMBERS = 9 + 2 * VARIABLES
 
 Axes = namedtuple("Axes", "first spacing cells")
-Setup = namedtuple("Setup", "numbers geometry scales inverse_scales")
+Setup = namedtuple("Setup", "numbers geometry scales inverse_scales constants")
 
 
 @inline
@@ -70,7 +76,23 @@ def unpack(constants: Pointer) -> Any:
         geometry,
         read_tuple(shifted(constants, SCALES), 1, ONE_A_VARIABLE),
         read_tuple(shifted(constants, INVERSE_SCALES), 1, ONE_A_VARIABLE),
+        constants,
     )
+
+
+@inline
+def is_solid(kind: float) -> bool:
+    return kind >= SOLID
+
+
+@inline
+def is_clear(kind: float) -> bool:
+    return kind <= CLEAR
+
+
+@inline
+def is_near_wall(kind: float) -> bool:
+    return CLEAR < kind < SOLID
 
 
 @inline
@@ -110,6 +132,9 @@ def with_derived(numbers: Any, q: Any, extras: Any, source: Any) -> Any:
 
 @inline
 def cell_of(setup: Any, state: Pointer, stride: int, extras: Any) -> Any:
+    if HAS_SOLID:  # noqa: SIM102
+        if is_solid(extras[DATA]):
+            return NOTHING + extras[DATA:]
     q = physical(setup, state, stride, extras)
     return with_derived(setup.numbers, q, extras, q)
 
@@ -238,6 +263,9 @@ def position(geometry: Any, extras: Any, i: float, j: float, k: float) -> Any:
 @inline
 def ghost_cell(setup: Any, q: Any, extras: Any, index: Any, t: float) -> Any:
     """All values at `index`, which may lie outside the grid, from those of the cell it stands for."""
+    if HAS_SOLID:  # noqa: SIM102
+        if is_solid(extras[DATA]):
+            return NOTHING + extras[DATA:]
     numbers = setup.numbers
     geometry = setup.geometry
     cells = setup.geometry.cells

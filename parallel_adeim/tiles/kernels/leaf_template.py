@@ -35,7 +35,7 @@ from ..axes import (
 )
 from ..leaves import DETAIL_FIELDS, FIFTH, FIRST, HIGHEST, LONGEST_RUN, LOWEST, Layout
 from ..tree import ALIKE, COARSER
-from .predicted import Coarse, at_cell, at_face, read_table
+from .predicted import Coarse, at_cell, at_face, read_cell, read_table
 
 physics: Any = globals()["physics"]
 exact: Any = globals()["exact"]
@@ -46,17 +46,27 @@ unpack_exactly = exact.unpack
 ghost_cell = exact.ghost_cell
 with_derived = physics.with_derived
 as_floats = physics.as_floats
+as_derived = physics.as_derived
 rhs = physics.rhs
 flux = physics.flux
+rate_near_wall = getattr(globals()["walls"], "rate_near_wall", None)
+is_near_wall = physics.is_near_wall
+is_solid = physics.is_solid
+is_clear = physics.is_clear
 
 AXES = spec.axes
 VARIABLES = spec.variables
 DATA = spec.data
-#: The values that pools hold of a cell, and those that a frame does.
+#: A frame has the values that pools hold of a cell, then the derived ones, and last the kind, which a pool holds too.
 STORED = VARIABLES + DATA
-VALUES = STORED + spec.derived
+KIND = physics.KIND
+VALUES = KIND + spec.has_solid
+GIVEN = spec.given
+HAS_SOLID = spec.has_solid
 HAS_DERIVED = spec.derived > 0
 HAS_RHS = physics.HAS_RHS
+#: What the walls add to f counts as a source.
+HAS_SOURCE = HAS_RHS or HAS_SOLID
 HAS_FLUX = physics.HAS_FLUX
 IS_STRETCHED = physics.IS_STRETCHED
 CAN_MEASURE = not spec.single
@@ -66,7 +76,11 @@ STENCIL_WIDTH = spec.widths[0]
 ONE_A_VARIABLE = (1.0,) * VARIABLES
 ONE_A_DATUM = (1.0,) * DATA
 ONE_A_VALUE = (1.0,) * VALUES
-OTHER_EXTRAS = (1.0,) * (spec.extras - DATA)
+ONE_A_KIND = (1.0,) * HAS_SOLID
+OTHER_EXTRAS = (1.0,) * (spec.extras - GIVEN)
+ZEROS = physics.ZEROS
+NOT_DERIVED = (math.nan,) * spec.derived
+FURTHER = physics.FURTHER
 #: So many times a double's round-off is no change that a boundary condition has made.
 ROUND_OFF = 2.0**-48
 
@@ -80,11 +94,13 @@ VOLUME = PLANE * (SIDE + 2 * MARGIN if AXES > 2 else 1) + SIDE
 STRIDES = (1, LINE, PLANE)
 ORIGIN = SIDE + MARGIN * sum(STRIDES[1:AXES])
 #: The scratch has a frame's values, then the source of each variable, and then its flux along each axis.
-SOURCES = VALUES * VOLUME
+SOURCES = (spec.values if HAS_SOLID else VALUES) * VOLUME
 FLUXES = SOURCES + VARIABLES * VOLUME
 SCRATCH = FLUXES + AXES * VARIABLES * VOLUME
 
 stencil = planar_stencil_maker(AXES, Reach(VALUES, STENCIL_WIDTH))
+whole_stencil = planar_stencil_maker(AXES, spec.reach)
+read_one = tuple_access("stored", 1)[0]
 read_stored = tuple_access("stored", STORED)[0]
 write_derived = tuple_access("derived", max(spec.derived, 1))[1]
 write_rates = tuple_access("rate", VARIABLES)[1]
@@ -156,8 +172,9 @@ def copy_line(run: Any, around: Pointer, stage: Any, cell: int, line: Pointer) -
         if place >= 0:
             for v in range(VARIABLES):
                 store(line, v * VOLUME, load_eight(stage.state, (place * VARIABLES + v) * TILE + cell))
-            for v in range(DATA):
-                store(line, (VARIABLES + v) * VOLUME, load_eight(stage.data, (place * DATA + v) * TILE + cell))
+            for v in range(GIVEN):
+                value = VARIABLES + v if v < DATA else KIND
+                store(line, value * VOLUME, load_eight(stage.data, (place * GIVEN + v) * TILE + cell))
         line = shifted(line, run.spans[0][CELLS_BEFORE] if tile < 0 else cells_of(run, own))
 
 
@@ -166,6 +183,11 @@ def derive_cells(numbers: Any, line: Pointer, first: int, stop: int) -> int:
     """Returns how many of their values should be positive and are not."""
     faults = 0
     for n in range(first, stop):
+        if HAS_SOLID:  # noqa: SIM102 (numba drops a dead branch only if it stands alone)
+            if is_solid(read_one(shifted(line, KIND * VOLUME + n), 0)[0]):
+                if HAS_DERIVED:
+                    write_derived(shifted(line, STORED * VOLUME + n), VOLUME, as_derived(NOT_DERIVED))
+                continue
         stored = read_stored(shifted(line, n), VOLUME)
         values = with_derived(numbers, stored[:VARIABLES], stored[VARIABLES:], stored[:VARIABLES])
         if HAS_DERIVED:
@@ -221,7 +243,8 @@ def fill_ghost(
     """
     cell = shifted(frame, source[0] + source[1] * LINE + source[2] * PLANE)
     inner = read_tuple(cell, VOLUME, ONE_A_VARIABLE)
-    extras = read_tuple(shifted(cell, VARIABLES * VOLUME), VOLUME, ONE_A_DATUM) + OTHER_EXTRAS
+    data = read_tuple(shifted(cell, VARIABLES * VOLUME), VOLUME, ONE_A_DATUM)
+    extras = data + read_tuple(shifted(cell, KIND * VOLUME), VOLUME, ONE_A_KIND) + OTHER_EXTRAS
     if IS_STRETCHED:
         for axis in range(AXES):
             if CENTRES[axis] >= 0:
@@ -323,14 +346,14 @@ def coordinates(run: Any, index: Any, face: int, at_centre: int, at_face: int) -
 def flux_term(numbers: Any, q: Any, axis: int, x: Any, h: Any, t: float) -> Any:
     if HAS_FLUX:
         return as_floats(flux(numbers, q, axis, x, h, t))
-    return as_floats(ONE_A_VARIABLE)
+    return as_floats(ZEROS)
 
 
 @precision.inline
 def source_term(numbers: Any, q: Any, axis: int, x: Any, h: Any, t: float) -> Any:
     if HAS_RHS:
         return as_floats(rhs(numbers, q, x, h, t))
-    return as_floats(ONE_A_VARIABLE)
+    return as_floats(ZEROS)
 
 
 def line_of(term: Any, stencil_at: Any) -> Any:
@@ -342,6 +365,12 @@ def line_of(term: Any, stencil_at: Any) -> Any:
         for number in range(2):
             first, stop = piece(-(axis == 0), run.cells[0], number)
             for n in range(first, stop):
+                if HAS_SOLID:
+                    kind = shifted(line, KIND * VOLUME + n)
+                    beyond = shifted(kind, STRIDES[axis] if axis >= 0 else 0)
+                    if not is_clear(min(read_cell(kind, 0)[0], read_cell(beyond, 0)[0])):
+                        write_rates(shifted(out, n), VOLUME, as_floats(ZEROS))
+                        continue
                 columns = shifted(run.columns[0], n), shifted(run.columns[1], j), shifted(run.columns[2], k)
                 cell = Coarse(shifted(line, n), (VOLUME,) + STRIDES, columns, run.table_stride, VALUES, STENCIL_WIDTH)
                 x = coordinates(run, (n, j, k), axis, CENTRE, FACE)
@@ -367,6 +396,34 @@ def line_fluxes(numbers: Any, run: Any, axis: int, j: int, k: int, t: float, fra
 
 
 @inline
+def fill_stretching(run: Any, frame: Pointer) -> None:
+    """Give the frame the centres and the widths that a cell of the user's grid has among its values."""
+    for axis in range(AXES):
+        if CENTRES[axis] < 0:
+            continue
+        centres = shifted(frame, (FURTHER + CENTRES[axis]) * VOLUME)
+        for k in range(-MARGIN * (AXES > 2), run.cells[2] + MARGIN * (AXES > 2)):
+            for j in range(-MARGIN * (AXES > 1), run.cells[1] + MARGIN * (AXES > 1)):
+                for i in range(-MARGIN, run.cells[0] + MARGIN):
+                    centres[k * PLANE + j * LINE + i] = entry(run, CENTRE, axis, (i, j, k)[axis])
+                    centres[k * PLANE + j * LINE + i + VOLUME] = entry(run, WIDTH, axis, (i, j, k)[axis])
+
+
+@inline
+def wall_sources(constants: Pointer, run: Any, j: int, k: int, t: float, frame: Pointer) -> None:
+    """For a line's cells near a wall. Those are always the user's own."""
+    line = shifted(frame, k * PLANE + j * LINE)
+    fence()
+    for n in range(run.cells[0]):
+        if is_near_wall(line[KIND * VOLUME + n]):
+            x, y, z = entry(run, INDEX, 0, n), entry(run, INDEX, 1, j), entry(run, INDEX, 2, k)
+            q = whole_stencil(shifted(line, n), (VOLUME,) + STRIDES)
+            rate = rate_near_wall(constants, q, (np.float64(x), np.float64(y), np.float64(z)), t, False)
+            write_tuple(shifted(line, SOURCES + n), VOLUME, rate, ONE_A_VARIABLE)
+    fence()
+
+
+@inline
 def update_line(run: Any, stage: Any, j: int, k: int, frame: Pointer) -> float:
     """Write a line of `out` from its sources and fluxes. Returns the weighted square of its change."""
     numbers = stage.numbers
@@ -382,7 +439,7 @@ def update_line(run: Any, stage: Any, j: int, k: int, frame: Pointer) -> float:
         roots = load_eight(run.roots[0], tile * SIDE) * across
         for v in range(VARIABLES):
             here = shifted(frame, v * VOLUME + k * PLANE + j * LINE + start)
-            rate = load_eight(here, SOURCES) if HAS_RHS else splat_eight(frame, 0)
+            rate = load_eight(here, SOURCES) if HAS_SOURCE else splat_eight(frame, 0)
             for axis in range(AXES if HAS_FLUX else 0):
                 upper = FLUXES + axis * VARIABLES * VOLUME
                 inflow = load_eight(here, upper - STRIDES[axis]) - load_eight(here, upper)
@@ -437,6 +494,8 @@ def all_runs(layout: Layout, stage: Any, constants: Array, details: Array) -> fl
             return math.nan
         fence()
         fill_walls(exact_setup, run, margin, t, frame, pointer(details), measures)
+        if HAS_SOLID and IS_STRETCHED:
+            fill_stretching(run, frame)
         if CAN_MEASURE:  # noqa: SIM102 (numba drops a dead branch only if it stands alone)
             if measures:
                 measure_run(run, faces, frame, pointer(details))
@@ -452,8 +511,10 @@ def all_runs(layout: Layout, stage: Any, constants: Array, details: Array) -> fl
                     continue
                 if HAS_RHS and run.is_coarse:
                     coarse_sources(numbers, run, -1, j, k, t, frame)
-                elif HAS_RHS:
+                elif HAS_SOURCE:
                     fine_sources(numbers, run, -1, j, k, t, frame)
+                if HAS_SOLID:
+                    wall_sources(pointer(constants), run, j, k, t, frame)
                 change += update_line(run, stage, j, k, frame)
         if HAS_FLUX:
             keep_fluxes(run, faces, frame, pointer(layout.fluxes))

@@ -1,0 +1,1 @@
+"""Thermodynamics, kinetics and transport of a gas, for compiled methods."""
