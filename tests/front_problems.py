@@ -179,3 +179,53 @@ class Inflow(Problem):
 
     def flux(self, q, axis, x, h, t):
         return q[0, 0, 0] * (axis == 0)
+
+
+class Shelf(Problem):
+    """A long wave runs from a hump of water onto a shelf, whose depth is data. Fourth order, with damping."""
+
+    variables, data_names, stencil_width = ("height", "u", "v"), ("depth",), 2
+    domain, grid, end_time = ((0.0, 4.0),) * 2, (1500, 1500), 0.8
+
+    def data(self):
+        return (lambda x: 0.6 - 0.4 * np.tanh(3 * (x[0] - 2.3 + 0.1 * np.sin(2 * x[1]))),)
+
+    def initial(self, x):
+        return np.exp(-((x[0] - 1.8) ** 2 + (x[1] - 2.0) ** 2) / 0.03**2), 0.0, 0.0
+
+    def flux(self, q, axis, x, h, t):
+        i, j = 1 - axis, axis
+
+        def at_face(n):
+            return (7 * (q[n, 0, 0] + q[n, i, j]) - q[n, -i, -j] - q[n, 2 * i, 2 * j]) / 12
+
+        def damping(n):
+            return (q[n, 2 * i, 2 * j] - 3 * (q[n, i, j] - q[n, 0, 0]) - q[n, -i, -j]) / 24
+
+        return at_face(3) * at_face(1 + axis) + damping(0), i * at_face(0) + damping(1), j * at_face(0) + damping(2)
+
+
+class Spills(Problem):
+    """A river carries one spill from the start, and a second from a pipe that opens halfway through."""
+
+    variables, nonnegative = ("concentration",), ("concentration",)
+    domain, grid, end_time = ((0.0, 3.0), (0.0, 1.0)), (2400, 800), 1.5
+
+    def initial(self, x):
+        return np.hypot(x[0] - 0.3, x[1] - 0.3) < 0.05
+
+    def flux(self, q, axis, x, h, t):
+        carried = 4 * x[1] * (1 - x[1]) * q[0, 0, 0] if axis == 0 else 0.0
+        return carried - 1e-4 * (q[0, 1 - axis, axis] - q[0, 0, 0]) / h[axis]
+
+    def rhs(self, q, x, h, t):
+        return 200.0 * (t > 0.75) * ((x[0] - 0.8) ** 2 + (x[1] - 0.7) ** 2 < 0.004**2)
+
+
+class Pier(DamBreak):
+    """The bore of a dam break meets a round pier."""
+
+    grid, wall = (1500, 1500), DamBreak.boundary
+
+    def solid(self, x):
+        return np.hypot(x[0] - 1.1, x[1] - 0.2) < 0.2

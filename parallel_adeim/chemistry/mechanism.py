@@ -6,15 +6,15 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from ..core.arrays import TINY, Array
 from ..core.errors import InputError, suggestion
 from ..kernels.cache import digest, helper, inline, module_digest
 from ..kernels.exponential import exp
-from . import tables, vectors
+from . import tables
+from .kernels import vectors
+from .kernels.vectors import either, quartic, room, vector
 from .tables import GAS_CONSTANT
-from .vectors import either, room, vector
 
 #: Transport takes a mole fraction as at least this, as Cantera does. A pure gas then has diffusivities too.
 _TRACE = 1e-20
@@ -269,7 +269,7 @@ class Mechanism:
         roots = room(self._each_species)  # of each species' viscosity over √T
         sums = room(self._each_species)
         for k in range(self.molar_masses.size):
-            roots[k] = _quartic(self._viscosity_fit, (k,), log_T)
+            roots[k] = quartic(self._viscosity_fit, (k,), log_T)
             sums[k] = 0.0
         for j in range(self.molar_masses.size):
             inverse = 1 / roots[j]
@@ -289,7 +289,7 @@ class Mechanism:
         mean = 0.0
         resistance = 0.0
         for k in range(self.molar_masses.size):
-            own = _quartic(self._conductivity_fit, (k,), log_T)
+            own = quartic(self._conductivity_fit, (k,), log_T)
             mean = mean + X[k] * own
             resistance = resistance + X[k] / own
         return np.sqrt(1.0 * T) * (mean + 1 / resistance) / 2
@@ -310,19 +310,11 @@ class Mechanism:
             for k in range(self.molar_masses.size):
                 share = either(j != k, X[j], 0.0)
                 others[k] = others[k] + share * self.molar_masses[j]
-                out[k] = out[k] + share / _quartic(self._diffusion_fit, (j, k), log_T)
+                out[k] = out[k] + share / quartic(self._diffusion_fit, (j, k), log_T)
         factor = np.sqrt(1.0 * T) * T / (self.molar_mass(Y) * pressure)
         for k in range(self.molar_masses.size):
             out[k] = factor * others[k] / out[k]
         return vector(out, self._each_species)
-
-
-@register_jitable(forceinline=True)
-def _quartic(fit: Array, place: tuple[int, ...], x: Any) -> Any:
-    value = fit[(4, *place)]
-    for power in range(3, -1, -1):
-        value = value * x + fit[(power, *place)]
-    return value
 
 
 @cache

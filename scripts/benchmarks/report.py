@@ -210,8 +210,16 @@ def estimates(quick: bool) -> Any:
 
 
 def seeded(quick: bool) -> Any:
-    found = measure("seeded.family", 10 if quick else 200)
-    row(f"largest error of {len(found)} runs with no settings", max(run["true"] for run in found), most=3e-3)
+    return _seeded(quick, {})
+
+
+def seeded_tiles(quick: bool) -> Any:
+    return _seeded(quick, {"run.force_tiles": True})
+
+
+def _seeded(quick: bool, settings: dict[str, Any]) -> Any:
+    found = measure("seeded.family", 10 if quick else 200, settings)
+    row(f"largest error of {len(found)} runs", max(run["true"] for run in found), most=1e-3)
     row("median error", median(run["true"] for run in found))
     row("largest true / stated error", max(run["true"] / run["stated"] for run in found), most=3)
     row("runs that warn", sum(bool(run["warnings"]) for run in found), most=0.5)
@@ -250,13 +258,25 @@ def examples(quick: bool) -> Any:
     return found
 
 
+def chemistry(quick: bool) -> Any:
+    found = {file: measure("chemistry.rates", file, 200 if quick else 2000) for file in ("h2o2.yaml", "gri30.yaml")}
+    for file, own in found.items():
+        row(f"{file}: a cell's rates, {own['ours'] * 1e6:.2g} µs / Cantera's", own["ours"] / own["Cantera"], most=0.5)
+        row("    seconds to compile", own["compiling"], most=60)
+    runs = {"tiles": {"run.tolerance": 1e-2}, "--no-adapt": {"run.tolerance": 1e-2, "run.adapt": False}}
+    for name, settings in (runs | {"ADEIM": {"run.method": "adeim"}}).items():
+        found[name] = measure("chemistry.reacting_layer", settings | ({"run.steps": 40} if quick else {}), ranks=2)
+        row(f"reacting layer on 2 ranks, {name}, stating {found[name]['stated']:.1e}: seconds", found[name]["seconds"])
+    return found
+
+
 SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
         *(steps, growth, own_rules, algebra, ranks, memory, launch),
         *traffic_report.SECTIONS,
         *size_report.SECTIONS,
-        *(errors, long_mixing, estimates, seeded, libraries, examples),
+        *(errors, long_mixing, estimates, seeded, seeded_tiles, libraries, examples, chemistry),
         *tuning_report.SECTIONS,
         *peer_report.SECTIONS,
         *tile_report.SECTIONS,

@@ -44,7 +44,7 @@ def against_the_implicit_model(name: str, count: int) -> list[dict[str, float] |
     return [_beside_the_implicit_model(importlib.import_module(name), seed) for seed in range(count)]
 
 
-def family(count: int) -> list[dict[str, Any]]:
+def family(count: int, settings: dict[str, Any]) -> list[dict[str, Any]]:
     from seeded_problems import seeded, true_error
 
     logging.disable()
@@ -52,7 +52,7 @@ def family(count: int) -> list[dict[str, Any]]:
     for seed in range(count):
         problem, exact, signals = seeded(seed)
         with tempfile.TemporaryDirectory() as folder:
-            result = simulate(problem, output=folder)
+            result = simulate(problem, settings, output=folder)
             summary = result.summary
             errors = {"true": true_error(result, problem, exact, signals), "stated": summary["estimated_error"]}
         found.append(errors | {"warnings": summary["warnings"], "repetitions": summary["tolerance"]["repetitions"]})

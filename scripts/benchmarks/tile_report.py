@@ -47,6 +47,12 @@ def large_tiles(quick: bool) -> Any:
     ]
 
 
+def other_tiles(quick: bool) -> Any:
+    """Problems that had no part in the design."""
+    grids = {"Shelf": [1500, 1500], "Spills": [2400, 800], "Pier": [1500, 1500]}
+    return [_gain(name, [cells // 8 if quick else cells for cells in grid], 1e-3, 0.9) for name, grid in grids.items()]
+
+
 def tiles_on_ranks(quick: bool) -> Any:
     side = 200 if quick else 2000
     settings = {"run.grid": [side, side], "run.tolerance": 1e-2}
@@ -75,4 +81,4 @@ def dam_break(quick: bool) -> Any:
     return found
 
 
-SECTIONS = (tiles, large_tiles, tiles_on_ranks, dam_break)
+SECTIONS = (tiles, large_tiles, other_tiles, tiles_on_ranks, dam_break)

@@ -41,8 +41,8 @@ def _error(result: Result, exact: Result) -> float:
     """In the project's measure."""
     errors = []
     for name in exact.variables:
-        true = exact.field(name).reshape(len(exact.time), -1)
-        difference = result.field(name).reshape(true.shape) - true
+        true = np.nan_to_num(exact.field(name)).reshape(len(exact.time), -1)
+        difference = np.nan_to_num(result.field(name)).reshape(true.shape) - true
         errors.append(np.linalg.norm(difference, axis=1).max() / np.linalg.norm(true - true[0], axis=1).max())
     return float(max(errors))
 

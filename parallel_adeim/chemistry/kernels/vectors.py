@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, overload_method, register_model
+from numba.extending import intrinsic, models, overload, overload_method, register_jitable, register_model
 
-from ..kernels.pointers import stack_matrix
+from ...kernels.pointers import stack_matrix
 
 _INLINE: dict[str, Any] = {"jit_options": {"forceinline": True}, "strict": False}
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}
@@ -70,6 +70,15 @@ def either(condition: Any, if_true: Any, if_false: Any) -> Any:
 @overload(either, **_INLINE)
 def _compiled_either(condition: Any, if_true: Any, if_false: Any) -> Any:
     return lambda condition, if_true, if_false: if_true if condition else if_false
+
+
+@register_jitable(forceinline=True)
+def quartic(fit: Any, place: tuple[int, ...], x: Any) -> Any:
+    """That of x with the coefficients ``fit[:, *place]``, the constant first."""
+    value = fit[(4, *place)]
+    for power in range(3, -1, -1):
+        value = value * x + fit[(power, *place)]
+    return value
 
 
 @intrinsic

@@ -1,0 +1,1 @@
+"""What lets a mechanism run compiled."""
