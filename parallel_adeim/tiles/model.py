@@ -103,7 +103,7 @@ class _Schedule:
     #: The integral up to that time of the share of the cells that were saved.
     saved: float = 0.0
     unseen_error: float = 0.0
-    #: The time up to which the leaves allow for f's own changes.
+    #: The end of the stretch between two verifications in which the leaves were last chosen.
     until: float = 0.0
     was_reduced: bool = False
     knows_start: bool = False
@@ -239,17 +239,11 @@ class TiledModel(AdaptingModel):
     def negligible(self) -> Array:
         return self._full.negligible()
 
-    def _follows_time(self, end: float) -> bool:
-        return self.event_time < math.inf and end > self._schedule.until
-
     def is_due(self, reached: float, end: float, work: Work, is_sudden: bool) -> bool:
         schedule = self._schedule
         if self._leaves:
             return (
-                is_sudden
-                or not self.threshold
-                or reached > schedule.time + schedule.interval
-                or self._follows_time(end)
+                is_sudden or not self.threshold or reached > schedule.time + schedule.interval or end > schedule.until
             )
         return self.threshold > 0 and work.spent >= (schedule.look_at or 0.0)
 
@@ -324,8 +318,7 @@ class TiledModel(AdaptingModel):
         if not full.kernels.reads_position and self.event_time == math.inf:
             return
         at_positions = is_last or outlook.work.spent >= schedule.positions_at
-        at_times = not is_last and self._follows_time(outlook.end) and outlook.end > self._ceilings.found.until
-        schedule.until = max(schedule.until, outlook.end)
+        at_times = not is_last and self.event_time < math.inf and outlook.end > self._ceilings.found.until
         if not (at_positions or at_times):
             return
         lifted = self.lifted(state)
@@ -387,8 +380,11 @@ class TiledModel(AdaptingModel):
                 self._ceilings.note_start(leaves.own, found[0])
                 schedule.knows_start = True
         ceilings = self._ceiling_levels(outlook)
-        # From the user's grid, leaves rise by a level in each pass.
-        for _ in range(1 if self._leaves else len(self._hierarchy.tree.counts)):
+        # A pass moves leaves by one level. With a new threshold they go all the way, or a companion could stay on its
+        # result's cells, and share an error that their distance would not show.
+        is_new = not self._leaves or outlook.end > schedule.until
+        schedule.until = outlook.end
+        for _ in range(len(self._hierarchy.tree.counts) if is_new else 1):
             split = self._next_split(leaves, states[0], outlook, ceilings)
             if np.array_equal(split, leaves.split):
                 break

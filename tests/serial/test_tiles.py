@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from front_problems import DamBreak, Inflow, Traps
 from helpers import assert_same_result, signal_error, stop_after, thorough, trajectory
+from seeded_problems import seeded, true_error
 
 from parallel_adeim import Problem, RunError, simulate, simulate_ensemble
 from parallel_adeim.commands import field_figures
@@ -63,6 +64,12 @@ def test_what_is_narrower_than_a_coarse_cell_is_found(tmp_path, trap):
 
 
 @pytest.mark.thorough
+@pytest.mark.thorough
+def test_a_result_does_not_share_its_companions_coarse_cells():
+    problem, exact, signals = seeded(94)
+    assert true_error(simulate(problem, FORCED), problem, exact, signals) < 1e-3
+
+
 def test_a_slot_that_opens_in_a_wall_is_found(tmp_path):
     result, error = beside_the_grid(Inflow(), FORCED, tmp_path)
     assert result.summary["adapt"]["cell_share"] < 0.5
