@@ -9,7 +9,7 @@ import sys
 
 import pytest
 from helpers import ROOT, command, run, thorough
-from manual_pages import DOCS, follow
+from manual_pages import DOCS, blocks, follow
 
 import parallel_adeim
 from parallel_adeim.cli import COMMANDS
@@ -72,6 +72,13 @@ def test_the_readmes_links_lead_somewhere_and_the_citation_has_this_version():
     version = command("--version").strip()
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
     assert f"\n## {version}\n" in (DOCS / "changelog.md").read_text()
+
+
+def test_the_readmes_equation_runs(tmp_path):
+    (code,) = blocks("../README.md", "python")
+    peak, error = map(float, run("-c", code, prefix=[sys.executable], cwd=tmp_path).split())
+    assert 1.6 < peak < 1.75  # the shock's height at t = 0.5 is 0.74 without viscosity
+    assert error < 1e-3
 
 
 @pytest.mark.parametrize("page", sorted(str(path.relative_to(DOCS)) for path in DOCS.glob("tutorials/*.md")))

@@ -77,6 +77,20 @@ def test_a_stored_run_gives_its_basis(name):
     assert distance(vectors @ np.linalg.lstsq(vectors, state, rcond=None)[0], state) < 1e-9
 
 
+@pytest.mark.thorough
+def test_a_run_on_tiles_around_a_solid_continues(tmp_path):
+    stored = ROOT / "tests/fixtures/version7/tiles"
+    result = simulate(restart=shutil.copytree(stored, tmp_path / "old"))
+    np.testing.assert_allclose(result.field("u", -1), np.load(f"{stored}-end.npy"), rtol=0, atol=1e-3)
+
+
+def test_levels_and_solid_cells_open():
+    result = open_result(ROOT / "tests/fixtures/version7/tiles")
+    x, y = np.meshgrid(*result.coordinates.values())
+    np.testing.assert_array_equal(np.isnan(result.field("u", -1)), np.hypot(x - 0.5, y - 0.5) < 0.05)
+    assert result.levels(-1).max() == 1
+
+
 def test_an_ensemble_with_checksums_opens():
     ensemble = open_ensemble(ROOT / "tests/fixtures/version7/ensemble-with-checksums")
     read = np.load(ROOT / "tests/fixtures/version7/ensemble-with-checksums-read.npz")

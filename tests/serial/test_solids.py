@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.linalg import expm
 from solid_problems import FramedRoom, Pillar, Room, inside_frame
 
-from parallel_adeim import InputError, Problem, simulate, simulate_ensemble
+from parallel_adeim import InputError, Problem, Series, simulate, simulate_ensemble
 from parallel_adeim.commands import field_figures
 from parallel_adeim.grid.model import GridModel
 from parallel_adeim.io.comparison import compare
@@ -175,6 +175,21 @@ def test_mistakes_are_named():
     buried = simulate(Pillar(), {"output.probes": [[0.5, 0.5]], "run.steps": 2})
     assert "lies in a solid cell" in buried.summary["warnings"][0]
     assert np.isnan(buried.probe("u")).all()
+
+
+def test_a_series_and_a_number_may_still_be_called_wall_and_solid():
+    class Rod(Problem):
+        solid: float = 2.0
+        wall = Series([0.0, 1.0], [1.0, 1.0])
+        variables, domain, grid, end_time = ("u",), ((0.0, 1.0),), (8,), 1.0
+
+        def initial(self, x):
+            return 0.0
+
+        def rhs(self, q, x, h, t):
+            return self.solid * self.wall(t)
+
+    np.testing.assert_allclose(simulate(Rod).field("u", -1), 2.0)
 
 
 def test_members_that_differ_in_their_obstacle_are_those_of_single_runs():
