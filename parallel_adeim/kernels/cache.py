@@ -277,6 +277,14 @@ def inline(function: Callable[..., Any], flags: frozenset[str] = FAST_MATH, **mo
     return helper(function, flags, forceinline=True, **more)
 
 
+def inline_lookup(function: Callable[..., Any]) -> Any:
+    """Like `inline`, for a function that neither makes nor returns an array, and so need not count references.
+
+    Counting them for a tuple of arrays makes a walk through the tiles' tree fourteen times slower.
+    """
+    return inline(function, _nrt=False)
+
+
 def inline_sum(function: Callable[..., Any]) -> Any:
     """Like `inline`, and sums may be reordered so that they vectorise."""
     return inline(function, FAST_MATH | {"reassoc"})

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..kernels.cache import inline, kernel
+from ..kernels.cache import inline_lookup, kernel
 from .axes import Tree
 
 #: What a leaf's details ask for.
@@ -25,7 +25,7 @@ TRANSFER_FIELDS = 6
 JOINT_FIELDS = 6
 
 
-@inline
+@inline_lookup
 def _number(tree: Tree, level: int, i: int, j: int, k: int) -> int:
     """Of a tile. It is −1 beyond a wall."""
     number = 0
@@ -39,7 +39,7 @@ def _number(tree: Tree, level: int, i: int, j: int, k: int) -> int:
     return int(tree.first_tile[level] + number)
 
 
-@inline
+@inline_lookup
 def _position(tree: Tree, number: int) -> tuple[int, int, int, int]:
     """The inverse of `_number`."""
     level = 0
@@ -50,26 +50,26 @@ def _position(tree: Tree, number: int) -> tuple[int, int, int, int]:
     return level, i, j, k
 
 
-@inline
+@inline_lookup
 def _ancestor(tree: Tree, position: Any, up: int) -> int:
     level, i, j, k = position
     number: int = _number(tree, level + up, i >> up, j >> up, k >> up)
     return number
 
 
-@inline
+@inline_lookup
 def _child(position: Any, which: int) -> tuple[int, int, int, int]:
     """Bit `axis` of `which` tells whether it is the upper child along that axis."""
     level, i, j, k = position
     return level - 1, 2 * i + (which & 1), 2 * j + (which >> 1 & 1), 2 * k + (which >> 2)
 
 
-@inline
+@inline_lookup
 def _exists(tree: Tree, split: Array, position: Any) -> bool:
     return position[0] + 1 == len(tree.counts) or bool(split[_ancestor(tree, position, 1)])
 
 
-@inline
+@inline_lookup
 def _write_rows(tree: Tree, position: Any, out: Array, first: int) -> None:
     for axis in range(3):
         out[first + axis] = tree.first_row[position[0], axis] + position[1 + axis]
@@ -146,7 +146,7 @@ def surroundings(tree: Tree, split: Array, leaves: Array, longest_run: int) -> t
     return around, faces, runs[: run + 1], joints[:joined]
 
 
-@inline
+@inline_lookup
 def _touches(which: int, direction: int, axes: int) -> bool:
     """Whether that child of the tile in this direction, numbered as in `surroundings`, touches the middle tile."""
     for axis in range(axes):
@@ -221,7 +221,7 @@ def transfers_for(tree: Tree, split: Array, held: Array, wanted: Array) -> tuple
     return found, tiles[:count].copy(), fetched[:fetches].copy(), transfers[:done].copy()
 
 
-@inline
+@inline_lookup
 def _require_around(tree: Tree, split: Array, position: Any, reach: int) -> None:
     """Make the tiles within `reach` of one exist."""
     level, i, j, k = position
