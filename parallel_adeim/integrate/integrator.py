@@ -353,7 +353,14 @@ class Integrator:
         error = float(errors.max())
         if error <= LENIENCY * step.allowed:
             return True
-        refuse_sinks(self.model, self._new, step.t + step.h, ratio(cut, errors == error) / step.h / LENIENCY)
+        most_rate = ratio(cut, errors == error) / step.h / LENIENCY
+        if self.adapting and self.adapting.is_reduced:
+            # Predictions undershoot however short the step is. That is an error of the tiles, which is verified later.
+            lifted = self.model.lifted(self._new)
+            cut_off(self.model.full, lifted)
+            refuse_sinks(self.model.full, lifted, step.t + step.h, most_rate)
+            return True
+        refuse_sinks(self.model, self._new, step.t + step.h, most_rate)
         self._checks.check_next()
         return self.step_size.assess(scheme, step.t, step.h, error)
 
