@@ -225,7 +225,7 @@ class Spills(Problem):
 class Pier(DamBreak):
     """The bore of a dam break meets a round pier."""
 
-    grid, wall = (1500, 1500), DamBreak.boundary
+    grid, wall = (800, 800), DamBreak.boundary
 
     def solid(self, x):
         return np.hypot(x[0] - 1.1, x[1] - 0.2) < 0.2

@@ -49,7 +49,7 @@ def large_tiles(quick: bool) -> Any:
 
 def other_tiles(quick: bool) -> Any:
     """Problems that had no part in the design."""
-    grids = {"Shelf": [1500, 1500], "Spills": [2400, 800], "Pier": [1500, 1500]}
+    grids = {"Shelf": [1500, 1500], "Spills": [2400, 800], "Pier": [800, 800]}
     return [_gain(name, [cells // 8 if quick else cells for cells in grid], 1e-3, 0.9) for name, grid in grids.items()]
 
 
