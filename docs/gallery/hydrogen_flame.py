@@ -51,7 +51,7 @@ fronts = [np.interp(1000.0, kelvin, result.coordinates["x"]) for kelvin in resul
 speed = (fronts[15] - fronts[20]) / (result.time[20] - result.time[15]) / density[0]
 plt.semilogy(3e-3 * np.cumsum(1 / density), np.transpose([result.field(name, -1) for name in GAS.species[:8]]))
 plt.gca().set(xlabel="z [mm]", ylabel="mass fraction", xlim=(0.2, 1.4), ylim=(1e-6, 1))
-plt.legend(GAS.species[:8], ncols=2)
+plt.legend(GAS.species[:8], loc="lower left")
 plt.savefig("hydrogen_flame.png")
 print(f"the flame's speed: {speed:.3f} m/s")
 assert abs(speed / 2.331 - 1) < 0.01

@@ -90,6 +90,8 @@ class Ceilings:
 
     def __init__(self, model: GridModel) -> None:
         self.model = model
+        #: Whether the result is on tiles now.
+        self.has_tiled_result = False
 
     @cached_property
     def hierarchy(self) -> Hierarchy:

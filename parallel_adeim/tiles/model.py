@@ -158,6 +158,8 @@ class TiledModel(AdaptingModel):
 
     def _use(self, leaves: Leaves | None) -> None:
         self._leaves = leaves
+        if not self._is_loose:
+            self._ceilings.has_tiled_result = leaves is not None
         self.rows = leaves.rows if leaves else self._full.rows
         self.finest = leaves.finest if leaves else 0
         self.row_price = self._leaf_cost * leaves.cost / self._share if leaves else 1.0
@@ -239,13 +241,18 @@ class TiledModel(AdaptingModel):
     def negligible(self) -> Array:
         return self._full.negligible()
 
+    @property
+    def _may_adapt(self) -> bool:
+        """A companion that is on tiles alone saves little, and its error could make both runs begin again."""
+        return self.threshold > 0 and (not self._is_loose or self._ceilings.has_tiled_result)
+
     def is_due(self, reached: float, end: float, work: Work, is_sudden: bool) -> bool:
         schedule = self._schedule
         if self._leaves:
             return (
                 is_sudden or not self.threshold or reached > schedule.time + schedule.interval or end > schedule.until
             )
-        return self.threshold > 0 and work.spent >= (schedule.look_at or 0.0)
+        return self._may_adapt and work.spent >= (schedule.look_at or 0.0)
 
     def _limits(self, outlook: Outlook) -> tuple[Array, float]:
         """The fifth difference that each scaled variable may have, and the threshold that this follows from."""
@@ -367,7 +374,7 @@ class TiledModel(AdaptingModel):
     def adapted(self, state: Array, outlook: Outlook) -> Array:
         schedule = self._schedule
         leaves = self._leaves
-        if not self.threshold:
+        if not self._may_adapt:
             return self.expanded(state, outlook.t)
         if not leaves and not self._is_worth_a_look(state, outlook):
             return state
