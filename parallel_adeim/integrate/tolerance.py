@@ -43,7 +43,7 @@ _AIMS = (0.2, 1e-2, 1e-2)
 _FINEST = 1e-10
 #: The thresholds of adaptation, over the tolerance: at the start, the least, and the largest.
 _FIRST_THRESHOLD = 10
-_THRESHOLDS = (1e-3, 1e2)
+_THRESHOLDS = (1e-3, 1e3)
 #: They are steered so that the error in coarse cells heads for this share of the tolerance,
 _STEERED_TO = 0.4
 #: as its last growth would take it in so many verifications.

@@ -250,7 +250,7 @@ class TiledModel(AdaptingModel):
         schedule = self._schedule
         if self._leaves:
             return (
-                is_sudden or not self.threshold or reached > schedule.time + schedule.interval or end > schedule.until
+                is_sudden or not self._may_adapt or reached > schedule.time + schedule.interval or end > schedule.until
             )
         return self._may_adapt and work.spent >= (schedule.look_at or 0.0)
 

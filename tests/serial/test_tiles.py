@@ -76,6 +76,24 @@ def test_a_slot_that_opens_in_a_wall_is_found(tmp_path):
     assert error <= 1e-3
 
 
+def test_a_nonnegative_variable_stays_on_tiles_and_a_sink_still_ends_the_run():
+    class Dye(Traps):
+        sink: float = 0.0
+        nonnegative = ("u",)
+
+        def initial(self, x):
+            return x[0] < 0.1
+
+        def rhs(self, q, x, h, t):
+            return 300.0 * (t > 0.3) * (abs(x[0] - 0.6137) < h[0]) - self.sink * (t > 0.2)
+
+    result = simulate(Dye(), FORCED)
+    assert result.summary["adapt"]["cell_share"] < 0.7
+    assert signal_error(trajectory(result), trajectory(simulate(Dye(), {"run.adapt": False}))) < 1e-3
+    with pytest.raises(RunError, match="drive u below zero"):
+        simulate(Dye(sink=1.0), FORCED)
+
+
 def test_a_restart_repeats_the_run_and_its_levels(tmp_path):
     problem = Traps(late_source=300.0)
     whole = simulate(problem, FORCED, output=tmp_path / "whole")
