@@ -92,8 +92,7 @@ def _fall_off(reaction: Any) -> list[float]:
 
 def _padded(rows: Sequence[Sequence[float]], fill: float, kind: type) -> Array:
     """With a column for each of these rows."""
-    table = np.array(list(itertools.zip_longest(*rows, fillvalue=fill)) or np.zeros((0, len(rows))), kind)
-    return table
+    return np.array(list(itertools.zip_longest(*rows, fillvalue=fill)) or np.zeros((0, len(rows))), kind)
 
 
 def kinetics(gas: Any) -> dict[str, Array]:

@@ -97,7 +97,7 @@ def _draw(study: Study, path: Path) -> None:
 
 def _report(runs: list[Result], folder: Path) -> None:
     study = Study(runs)
-    summary = {"status": "finished"} | study.summary()
+    summary: dict[str, Any] = {"status": "finished", **study.summary()}
     summary["warnings"] += [f"{run.folder.name}: {text}" for run in runs for text in run.summary["warnings"]]
     write_whole(folder / SUMMARY, json.dumps(summary, indent=2).encode())
     estimates = study.named()

@@ -89,8 +89,8 @@ def given_to(run: RunSettings, problem: Problem, comm: Comm, stored: Stored | No
             Layers(partial(_interpolated, result, name, problem, geometry), file_of(result).path)
             for name in problem.variables
         ]
-    (solid,) = kept(_MASKS, ["solid"]) or [None]
-    return Given(data, start, solid)
+    masks = kept(_MASKS, ["solid"])
+    return Given(data, start, masks[0] if masks else None)
 
 
 def store_inputs(path: Path, model: GridModel) -> None:

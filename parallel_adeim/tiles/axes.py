@@ -7,6 +7,7 @@ A cell holds the mean of its fine cells. Five adjacent means give a quartic, who
 *predictions* (Harten, 1995). All weights follow from the cells' positions, so they serve uneven cells too.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -109,7 +110,7 @@ def _fifth_difference(edges: Array) -> Array:
     """Weights of six cells that give zero for any quartic."""
     edges = (edges - edges[..., :1]) / (edges[..., -1:] - edges[..., :1])
     gaps = (edges - edges[..., n, None] + unit for n, unit in enumerate(np.eye(edges.shape[-1])))
-    weights = _of_means(edges, 1 / math.prod(gaps))
+    weights = _of_means(edges, 1 / functools.reduce(np.multiply, gaps))
     return _of_differences(weights * (DETAIL_GROWTH / np.abs(weights).sum(axis=-1, keepdims=True)), 0.0)
 
 

@@ -19,7 +19,7 @@ def test_a_box_in_a_frame_of_solid_cells_repeats_the_plain_box(comm, folder):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"run.method": "adeim"}, thorough({"run.force_tiles": True, "run.grid": "150x140"})]
+    "settings", [thorough({"run.method": "adeim"}), thorough({"run.force_tiles": True, "run.grid": "150x140"})]
 )
 def test_a_run_around_a_pillar_agrees_with_one_rank(comm, folder, settings):
     problem = Pillar(cold=292.0, diffusivity=2e-3, radius=0.45)

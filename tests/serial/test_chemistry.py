@@ -130,6 +130,7 @@ def test_compiled_methods_get_the_same(tmp_path, file):
     np.testing.assert_allclose(model.values(state, "conductivity"), states.thermal_conductivity, rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_run_follows_canteras_reactor():
     problem, states = vessels("h2o2.yaml")
     result = simulate(problem, {"run.tolerance": 1e-5, "run.end_time": 1e-11})

@@ -91,6 +91,13 @@ def test_levels_and_solid_cells_open():
     assert result.levels(-1).max() == 1
 
 
+def test_an_ensemble_with_solids_opens():
+    ensemble = open_ensemble(ROOT / "tests/fixtures/version7/ensemble-with-solids")
+    read = np.load(ROOT / "tests/fixtures/version7/ensemble-with-solids-read.npz")
+    np.testing.assert_allclose(ensemble.field("square"), read["field"], rtol=1e-12)
+    np.testing.assert_array_equal(ensemble.mean("u"), read["mean"])
+
+
 def test_an_ensemble_with_checksums_opens():
     ensemble = open_ensemble(ROOT / "tests/fixtures/version7/ensemble-with-checksums")
     read = np.load(ROOT / "tests/fixtures/version7/ensemble-with-checksums-read.npz")
@@ -188,7 +195,8 @@ def test_another_release_takes_the_portable_part_alone(tmp_path, monkeypatch, me
 
 def test_nor_in_an_ensemble_or_an_adaptive_model(tmp_path):
     ensemble = simulate_ensemble(restart=shutil.copytree(NEWEST / "stopped-ensemble", tmp_path / "old"))
-    assert checkpoint_keys(ensemble.folder) <= checkpoint_keys(NEWEST / "ensemble-with-peaks") | {"/search/pilot"}
+    known = checkpoint_keys(NEWEST / "ensemble-with-peaks") | checkpoint_keys(NEWEST / "ensemble-with-solids")
+    assert checkpoint_keys(ensemble.folder) <= known | {"/search/pilot"}
     with AdaptiveModel(Ring().system(), DT, check=False) as model:
         model.restore(stored := np.load(NEWEST / "adaptive_model_with_basis.npz"))
         assert keys(from_bytes(model.checkpoint()["record"])) == keys(from_bytes(stored["record"]))

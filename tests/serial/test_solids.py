@@ -135,13 +135,14 @@ def test_a_steady_state_has_the_walls_temperature_or_the_mean_one(cold):
     np.testing.assert_allclose(last, cold or first.mean(), atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_a_static_model_trains_on_a_result_with_solids():
     full = simulate(Pillar(), {"run.method": "full", "output.save_every": 2})
     reduced = simulate(Pillar(), {"run.method": "static", "static.training": [str(full.folder)]})
     assert compare(reduced, full)["error"] < 1e-2
 
 
-@pytest.mark.parametrize("framed", [False, thorough(True)])
+@pytest.mark.parametrize("framed", [thorough(False), thorough(True)])
 def test_tiles_stay_fine_at_walls_and_agree_with_the_users_grid(framed):
     problem = FramedRoom(stretch=0.5, cells=(150, 140)) if framed else Pillar(cold=292.0, diffusivity=2e-3, radius=0.3)
     settings = {"run.force_tiles": True} | ({"run.end_time": 2e-3} if framed else {"run.grid": (150, 140)})

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from front_problems import DamBreak, Inflow, Traps
-from helpers import assert_same_result, signal_error, stop_after, thorough, trajectory
+from helpers import assert_same_result, signal_error, stop_after, trajectory
 from seeded_problems import seeded, true_error
 
 from parallel_adeim import Problem, RunError, simulate, simulate_ensemble
@@ -76,6 +76,7 @@ def test_a_slot_that_opens_in_a_wall_is_found(tmp_path):
     assert error <= 1e-3
 
 
+@pytest.mark.thorough
 def test_a_nonnegative_variable_stays_on_tiles_and_a_sink_still_ends_the_run():
     class Dye(Traps):
         sink: float = 0.0
@@ -133,9 +134,8 @@ def test_a_small_or_rough_grid_is_left_as_it_is(tmp_path):
         assert result.summary["adapt"]["cell_share"] > 0.99
 
 
-@pytest.mark.parametrize("cells", [20_000, thorough(100_001)])
-def test_a_large_grid_adapts_by_default(tmp_path, cells):
-    result, error = beside_the_grid(Traps(), {"run.grid": cells, "run.end_time": 0.02}, tmp_path)
+def test_a_large_grid_adapts_by_default(tmp_path):
+    result, error = beside_the_grid(Traps(), {"run.grid": 200_001, "run.end_time": 2e-3}, tmp_path)
     assert result.summary["adapt"]["cell_share"] < 0.3
     assert error <= 1e-3
 
@@ -144,7 +144,7 @@ def test_an_ensembles_leaders_adapt_and_keep_to_single_runs(tmp_path, monkeypatc
     rows = []
     adapted = TiledModel.adapted
     monkeypatch.setattr(TiledModel, "adapted", lambda own, *given: rows.append(own.rows.size) or adapted(own, *given))
-    settings = {"run.grid": 20_000, "run.end_time": 0.02, "run.tolerance": 1e-2}
+    settings = FORCED | {"run.grid": 20_000, "run.end_time": 0.02, "run.tolerance": 1e-2}
     ensemble = simulate_ensemble(Traps(), {"steepness": [300.0, 700.0]}, settings, output=tmp_path / "ensemble")
     assert min(rows) < 5000
     single = simulate(Traps(steepness=700.0), settings | {"run.adapt": False}, output=tmp_path / "single")
