@@ -34,6 +34,8 @@ from .tree import KEEP, MAY_MERGE, REFINE, adapted_split
 _FEWEST_CELLS = 1 << 14
 #: Tiles are used while their modelled cost is at most this share of that on the user's grid.
 _MOST_COST = 0.9
+#: What a cell of a leaf costs where f uses no SIMD, since the derived values of its margin are computed again.
+_WITH_MARGIN = 1.6
 #: The calls from Python that a stage on tiles costs, with its share of the adaptation.
 _CALLS_A_STAGE = 30
 #: What a run on tiles does on the user's grid, mostly to verify itself, costs about so many Euler steps there.
@@ -133,8 +135,9 @@ class TiledModel(AdaptingModel):
 
     @property
     def _leaf_cost(self) -> float:
-        """Of a cell in a finest leaf, over one on the user's grid. A tile's short lines and its margin slow SIMD."""
-        return 1 + self._full.axes * (1 - scalar_share(self._full))
+        """Of a cell in a finest leaf, over one on the user's grid. A tile's short lines slow SIMD, on each axis."""
+        scalar = scalar_share(self._full)
+        return scalar * _WITH_MARGIN + (1 - scalar) * (1 + self._full.axes)
 
     @property
     def full(self) -> GridModel:
