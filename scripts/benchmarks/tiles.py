@@ -58,7 +58,8 @@ def _run(name: str, settings: dict[str, Any], folder: Path) -> Result:
     problem = _problem(name)
     small = {"run.grid": [_SMALL[len(settings["run.grid"])]] * len(settings["run.grid"]), "run.force_tiles": True}
     warm_up = {key: value for key, value in settings.items() if key != "run.end_time"} | small | {"run.steps": 120}
-    simulate(problem, warm_up, output=folder, overwrite=True)
+    for adapts in {False, settings.get("run.adapt", True)}:  # a run on tiles may return to the grid
+        simulate(problem, warm_up | {"run.adapt": adapts}, output=folder, overwrite=True)
     steps = _steps(name, settings | {"output.estimate_error": False}, folder)
     output = {"output.save_every": math.ceil(steps / _FRAMES), "output.checkpoint_interval": 1e6}
     return simulate(problem, settings | output, output=folder, overwrite=True)
@@ -169,7 +170,7 @@ def _by_devito(radius: Array) -> tuple[float, Array]:
             sides = [[at_face(each, axis, side) for each in q] for side in (0, 1)]
             speed = Max(*(Abs(each[1 + axis] / each[0]) + sqrt(each[0]) for each in sides))
             for v in range(3):
-                mean = sum(s[v] * s[1 + axis] / s[0] + (v == 1 + axis) * s[0] * s[0] / 2 for s in sides)
+                mean = sum(s[v] * s[1 + axis] / s[0] + int(v == 1 + axis) * s[0] * s[0] / 2 for s in sides)
                 equations.append(Eq(flux[v], (mean + speed * (sides[0][v] - sides[1][v])) / 2))
         for v in range(3):
             outflow = sum(flux[v] - moved(flux[v], axis, -1) for axis, flux in enumerate(fluxes))
