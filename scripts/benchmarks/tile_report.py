@@ -65,8 +65,8 @@ def tiles_on_ranks(quick: bool) -> Any:
 
 
 def dam_break(quick: bool) -> Any:
-    found = measure("tiles.dam_break", [128, 200] if quick else [250, 500, 1000, 2000])
-    error = found["ours"][-2][1]
+    found = measure("tiles.dam_break", [128, 200] if quick else [250, 500, 1000])
+    error = found["ours"][-1][1]
 
     def seconds(name: str) -> float:
         """At that error, by a power law through the solver's last two runs."""
