@@ -66,9 +66,8 @@ def test_the_readmes_links_lead_somewhere_and_the_citation_has_this_version():
     links = re.findall(r"\]\(([^)#]+)#?([^)]*)\)", (ROOT / "README.md").read_text())
     assert len(links) > 20
     for path, heading in links:
-        assert (ROOT / path).exists() and (not heading or f"\n## {heading}\n" in (ROOT / path).read_text().lower()), (
-            path
-        )
+        assert (ROOT / path).exists(), path
+        assert not heading or f"# {heading.replace('-', ' ')}\n" in (ROOT / path).read_text().lower(), path
     version = command("--version").strip()
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
     assert f"\n## {version}\n" in (DOCS / "changelog.md").read_text()
