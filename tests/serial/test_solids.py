@@ -145,7 +145,7 @@ def test_a_static_model_trains_on_a_result_with_solids():
 @pytest.mark.parametrize("framed", [thorough(False), thorough(True)])
 def test_tiles_stay_fine_at_walls_and_agree_with_the_users_grid(framed):
     problem = FramedRoom(stretch=0.5, cells=(150, 140)) if framed else Pillar(cold=292.0, diffusivity=2e-3, radius=0.3)
-    settings = {"run.force_tiles": True} | ({"run.end_time": 2e-3} if framed else {"run.grid": (150, 140)})
+    settings = {"run.force_tiles": True} | ({"run.end_time": 2e-2} if framed else {"run.grid": (150, 140)})
     tiled, uniform = (simulate(problem, settings | {"run.adapt": adapts}) for adapts in (True, False))
     assert tiled.summary["adapt"]["cell_share"] < 0.95
     assert signal_error(open_cells(tiled), open_cells(uniform)) < 1e-3
